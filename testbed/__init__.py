@@ -1,0 +1,1 @@
+"""A testbed for coordinated multi-cell MIMO with low-resolution converters."""

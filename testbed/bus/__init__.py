@@ -1,0 +1,1 @@
+"""Messages, the node that owns a radio, and the controller's side of the bus."""

@@ -1,0 +1,90 @@
+"""The `testbed` command: finds the subcommand, and turns errors into exit statuses."""
+
+import importlib
+import importlib.util
+import json
+import os
+import signal
+import sys
+from types import FrameType
+from typing import NoReturn
+
+import typer
+
+from testbed.errors import Error, InfeasibleError
+
+# Each is a module of this package with a function `command`. They import the rest of the
+# testbed inside that function, so that --help stays quick.
+_COMMANDS = (
+    *("demo", "init", "run", "solve", "sound", "replay", "report", "export", "calibrate"),
+    *("sweep", "paper", "doctor", "mute", "firmware", "emulate", "node", "keys", "monitor"),
+)
+_INTERRUPTED = 130
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Coordinated multi-cell MIMO with b-bit converters, on simulated or real radios. "
+        "Start with `testbed demo`.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"testbed.cli.{name}"):
+            app.command(name)(importlib.import_module(f"testbed.cli.{name}").command)
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("comp-testbed"))
+        raise typer.Exit
+
+
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    # The matrices are small and the nodes run side by side, so BLAS threads only get in the way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def _fail(message: str, status: int, **details: object) -> NoReturn:
+    print(f"testbed: {message}", file=sys.stderr)
+    if "--json" in sys.argv:
+        print(json.dumps({"status": "error", "error": message, "exit_status": status, **details}))
+    sys.exit(status)
+
+
+def main() -> None:
+    # Termination and a closed terminal unwind like Ctrl-C, so that the radios are muted.
+    signal.signal(signal.SIGTERM, _interrupt)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, _interrupt)
+    try:
+        build_app()(prog_name="testbed")
+    except InfeasibleError as error:
+        limit = error.max_target_db if abs(error.max_target_db) < float("inf") else None
+        _fail(str(error), error.exit_status, max_target_db=limit, binding=list(error.binding))
+    except Error as error:
+        _fail(str(error), error.exit_status)
+    except OSError as error:
+        _fail(f"{error}. Check the path, its permissions and the free space.", 1)
+    except KeyboardInterrupt:
+        _fail("interrupted.", _INTERRUPTED)
+    except SystemExit as stop:
+        # Typer turns Ctrl-C into a silent exit.
+        if stop.code == _INTERRUPTED:
+            _fail("interrupted.", _INTERRUPTED)
+        raise

@@ -1,0 +1,1 @@
+"""Signal processing. Pure NumPy: no I/O, no radios, no global state."""

@@ -1,0 +1,1 @@
+"""The controller: rounds, calibration procedures, sweeps and replay."""

@@ -1,0 +1,1 @@
+"""Run folders, SigMF, and other people's files."""

@@ -1,0 +1,1 @@
+"""Simulated air, radios and their faults, and the iiod emulator."""

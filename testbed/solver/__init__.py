@@ -1,0 +1,1 @@
+"""Least-power beams. Pure NumPy: no I/O, no radios, no global state."""
