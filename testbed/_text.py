@@ -1,0 +1,101 @@
+"""The one place that decodes text as people's editors and spreadsheets save it."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from testbed.errors import InputError
+
+MAX_TEXT_BYTES = 16 << 20
+MAX_LINE_CHARS = 64 << 20
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Which of every four bytes are zero when the text is mostly ASCII.
+_ZERO_PATTERNS = {
+    (False, True, True, True): "utf-32-le",
+    (True, True, True, False): "utf-32-be",
+    (False, True, False, True): "utf-16-le",
+    (True, False, True, False): "utf-16-be",
+}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_PADDING = "\ufeff\x1a"  # a mark left by joining files, and the end-of-file sign of DOS
+
+
+def require_file(path: Path) -> int:
+    """The size in bytes of a file that exists and can be read."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file inside it.")
+        if not path.exists():
+            raise InputError(f"{path}: no such file. Check the name and the folder.")
+        if not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save its contents to a file first.")
+        with path.open("rb"):
+            return path.stat().st_size
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check the name and its permissions."
+        ) from None
+
+
+def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """UTF-8, -16 or -32 text, without its byte-order mark and with every line ending as LF."""
+    size = require_file(path)
+    if size > max_bytes:
+        raise InputError(
+            f"{path} has {size:,} bytes, and the limit for this kind of file is {max_bytes:,}. "
+            "Check that it is the right file."
+        )
+    encoding = _encoding(path)
+    data = path.read_bytes()
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        _refuse_binary(path, data.decode(encoding, errors="replace"))
+        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {encoding.upper()}, "
+            "and its meaning depends on the code page. Save the file as UTF-8."
+        ) from None
+    _refuse_binary(path, text)
+    return text.strip(_PADDING).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a table of numbers, one at a time and without their endings.
+
+    Digits are the same in every code page, so bytes that are not Unicode are only replaced.
+    """
+    require_file(path)
+    with path.open(encoding=_encoding(path), errors="replace") as file:
+        while line := file.readline(MAX_LINE_CHARS):
+            if len(line) == MAX_LINE_CHARS:
+                raise InputError(
+                    f"{path} has a line of more than {MAX_LINE_CHARS:,} characters. "
+                    "Write one sample a line."
+                )
+            _refuse_binary(path, line)
+            yield line.rstrip("\n").strip(_PADDING)
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = tuple(2 * head[at::4].count(0) > len(head[at::4]) for at in range(4))
+    return next((name for pattern, name in _ZERO_PATTERNS.items() if pattern == zeros), "utf-8")
+
+
+def _refuse_binary(path: Path, text: str) -> None:
+    if _CONTROL.search(text):
+        raise InputError(f"{path} holds binary data, not text. Check that it is the right file.")
