@@ -1,0 +1,158 @@
+"""The downlink under per-antenna ceilings, solved exactly through its dual.
+
+Pricing antenna n's power at q_n gives the same problem as an uplink with noise q_n on that antenna.
+Its least total φ(q) is concave and homogeneous, and its gradient is the antennas' powers a. With
+ceilings P:
+
+    least total power  = max over μ ≥ 0 of φ(1 + μ) − μ·P
+    least peak of a/P  = max over q ≥ 0 of φ(q) / q·P
+
+Every q therefore gives a bound, and beams that meet the targets. An interior-point method on the
+prices closes the gap between the two.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from testbed.errors import ConvergenceError
+from testbed.solver.curvature import price_curvature
+from testbed.solver.model import Complex, Real, antenna_power
+from testbed.solver.newton import Optimum, least_power
+from testbed.solver.power import exact_powers
+from testbed.solver.problem import Problem
+
+_MAX_STEPS = 200
+_POWER_GAP = 1e-7
+_PEAK_GAP = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    price: Real  # (cells, antennas)
+    uplink: Optimum
+    power_mw: Real
+    antenna_mw: Real  # (cells, antennas)
+
+    @property
+    def cost(self) -> float:
+        """φ at this price."""
+        return float(self.uplink.power_mw.sum())
+
+
+def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
+    """Beams, powers and steps of the least total power, or None if the ceilings provably fail."""
+    ceiling_mw = _finite_ceilings(problem, free)
+    for step, point in enumerate(_ascend(problem, free, ceiling_mw, least_peak=False), 1):
+        if point.cost > np.vdot(point.price, ceiling_mw):
+            return None
+        total_mw = point.power_mw.sum()
+        gap_mw = np.vdot(point.price - 1, ceiling_mw - point.antenna_mw)
+        if (point.antenna_mw <= ceiling_mw).all() and gap_mw <= _POWER_GAP * total_mw:
+            return point.uplink.beams, point.power_mw, step
+    raise _out_of_steps()
+
+
+def least_peak_load(problem: Problem, free: Optimum) -> Real:
+    """Each antenna's share of its ceiling, for the beams that make the largest share least."""
+    ceiling_mw = _finite_ceilings(problem, free)
+    for point in _ascend(problem, free, ceiling_mw, least_peak=True):
+        load = point.antenna_mw / ceiling_mw
+        bound = point.cost / np.vdot(point.price, ceiling_mw)
+        # Far from the ceilings, a rough value steers the search for a target just as well.
+        if load.max() <= bound * (1 + max(_PEAK_GAP, 0.02 * abs(np.log(bound)))):
+            return load
+    raise _out_of_steps()
+
+
+def _finite_ceilings(problem: Problem, free: Optimum) -> Real:
+    """An antenna without a ceiling gets one that is 90 dB above anything in the problem."""
+    ceiling_mw = problem.max_antenna_power_mw
+    limited = np.isfinite(ceiling_mw)
+    return np.where(limited, ceiling_mw, 1e9 * max(free.power_mw.sum(), ceiling_mw[limited].max()))
+
+
+def _priced(problem: Problem, price: Real, near: Optimum) -> _Point:
+    uplink = least_power(problem.network, problem.target, price, near.beams)
+    power_mw = None if uplink is None else exact_powers(uplink.coupling.downlink, problem.target)
+    if uplink is None or power_mw is None:
+        raise _out_of_steps()
+    return _Point(price, uplink, power_mw, antenna_power(uplink.beams, power_mw))
+
+
+def _ascend(
+    problem: Problem, free: Optimum, ceiling_mw: Real, least_peak: bool
+) -> Iterator[_Point]:
+    """Primal-dual Newton steps on value(y) − Σy + barrier·Σ log y, over y = μP in units of `unit`.
+
+    The value is φ(1 + μ) for the least power, and log φ(μ) for the least peak.
+    """
+    size = ceiling_mw.size
+    unit = (1.0 if least_peak else free.power_mw.sum()) / ceiling_mw
+    base = 0.0 if least_peak else 1.0
+
+    def evaluate(y: Real, near: Optimum) -> tuple[_Point, float]:
+        point = _priced(problem, base + unit * y.reshape(unit.shape), near)
+        return point, np.log(point.cost) if least_peak else point.cost / free.power_mw.sum()
+
+    barrier = 1 / size if least_peak else 0.1 / size
+    y, slack = np.full(size, barrier), np.ones(size)
+    point, value = evaluate(y, free)
+    for _ in range(_MAX_STEPS):
+        yield point
+        scale = point.cost if least_peak else free.power_mw.sum()
+        load = (unit * point.antenna_mw).ravel() / scale
+        if (
+            abs(y * (1 - load) - barrier).max() <= 0.9 * barrier
+            or abs(y * (1 - load) - barrier).mean() <= 0.3 * barrier
+        ):
+            barrier /= 10
+        # Everything is scaled by y, so that the step is a relative change of each price.
+        span = unit.ravel() * y
+        system = price_curvature(
+            problem.network, problem.target, point.price, point.uplink, point.power_mw
+        )
+        system *= np.outer(span, span / scale)
+        if least_peak:
+            system += np.outer(y * load, y * load)
+        system.flat[:: size + 1] += y * slack
+        gradient = y * (load - 1) + barrier
+        change = _solve_positive(system, gradient)
+        slack_change = barrier / y - slack - slack * change
+        length = _inside(change)
+        for _ in range(30):
+            moved = y * (1 + length * change)
+            trial, trial_value = evaluate(moved, point.uplink)
+            gain = trial_value - value - (moved - y).sum() + barrier * np.log(moved / y).sum()
+            if gain >= 0.01 * length * (gradient @ change) - 1e-11 * (1 + abs(value)):
+                break
+            length /= 2
+        y, point, value = moved, trial, trial_value
+        slack = slack + _inside(slack_change / slack) * slack_change
+        slack = np.clip(slack, barrier / y / 1e4, barrier / y * 1e4)
+
+
+def _inside(change: Real) -> float:
+    """The longest step, up to 1, that keeps 1 + step·change positive with room to spare."""
+    return 0.99 / max(0.99, float(-change.min()))
+
+
+def _solve_positive(system: Real, right: Real) -> Real:
+    """Rounding can leave the curvature slightly indefinite; a ridge then restores an ascent."""
+    for ridge in (0, *np.geomspace(1e-12, 1e6, 10)):
+        system.flat[:: len(right) + 1] += ridge * abs(system.diagonal())
+        try:
+            factor = cho_factor(system.T, check_finite=False)
+        except np.linalg.LinAlgError:
+            continue
+        return np.asarray(cho_solve(factor, right, check_finite=False))
+    raise _out_of_steps()
+
+
+def _out_of_steps() -> ConvergenceError:
+    return ConvergenceError(
+        "the solver did not settle under the antenna ceilings, which proves nothing about the "
+        "targets. They may lie within rounding of the limit: move them by 0.01 dB."
+    )

@@ -1,0 +1,94 @@
+"""Power control for fixed beams. `target` is a linear SINR per user."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from testbed.errors import ConvergenceError
+from testbed.solver.model import Coupling, Real
+
+
+def exact_powers(coupling: Coupling, target: Real) -> Real | None:
+    """The powers that meet every target with equality, or None if these beams cannot."""
+    alone = target / coupling.signal
+    return _positive_solution(alone[:, None] * coupling.leakage, alone)
+
+
+def _positive_solution(matrix: Real, constant: Real) -> Real | None:
+    """x = matrix x + constant. It is positive exactly when the spectral radius is under 1."""
+    # Powers span many decades. Solving for their ratio to a guess keeps the small ones exact.
+    guess = constant + matrix @ constant
+    for _ in range(4):
+        system = matrix * (guess / -guess[:, None])
+        system.flat[:: len(guess) + 1] += 1
+        ratio, singular = dgesv(system, constant / guess)[2:]
+        size = abs(ratio)
+        smallest, largest = size.min(), size.max()
+        if singular or not largest < np.inf:
+            return None
+        guess = guess * np.maximum(size, 1e-16 * largest)
+        if largest < 1e4 * smallest:
+            break
+    return guess if ratio.min() > 0 else None
+
+
+def spectral_radius(coupling: Coupling, target: Real) -> float:
+    """ρ of diag(γ/s) M. These beams reach the targets γ/x for every x > ρ, and for no other."""
+    matrix = (target / coupling.signal)[:, None] * coupling.leakage
+    return float(abs(np.linalg.eigvals(matrix)).max())
+
+
+def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Real) -> Real:
+    """A step of inverse iteration toward the Perron vector of diag(γ/s) M, with a peak of 1.
+
+    Unlike an eigenvector, it stays positive when some cells do not hear the others.
+    """
+    matrix = (target / coupling.signal)[:, None] * coupling.leakage
+    for margin in (1e-7, 1e-5, 1e-3, 1e-1, 1):
+        moved = _positive_solution(matrix / (radius * (1 + margin)), power_mw)
+        if moved is not None:
+            return np.maximum(moved / moved.max(), 1e-100)
+    raise ConvergenceError("the channel's gains span more than double precision can hold.")
+
+
+def largest_fitting_db(
+    load: Callable[[float], Real], upper_db: float, tolerance_db: float = 0.002
+) -> tuple[float, Real]:
+    """The largest target up to `upper_db` whose loads (power over ceiling) are all at most 1.
+
+    Power grows at least in proportion to the target, so any load brackets the answer. Returns
+    the target and its loads.
+    """
+    low_db, high_db, trial_db = -math.inf, upper_db, upper_db
+    history: list[tuple[float, float]] = []
+    for step in range(100):
+        shares = load(trial_db)
+        peak = float(shares.max())
+        if peak <= 1:
+            high_db = min(high_db, trial_db - 10 * math.log10(max(peak, 1e-300)))
+            if high_db - trial_db <= tolerance_db:
+                return trial_db, shares
+            low_db = trial_db
+        else:
+            high_db = trial_db
+            low_db = max(low_db, trial_db - 10 * math.log10(peak) - tolerance_db / 4)
+        history.append((10 ** (-trial_db / 10), 1 / max(peak, 1e-300)))
+        if high_db - low_db <= tolerance_db:
+            trial_db = low_db
+        elif low_db == -math.inf:
+            trial_db = high_db - 2.0**step / 100
+        else:
+            guess_db = _secant_db(history[-2:]) if step % 4 < 3 else math.nan
+            if not low_db - tolerance_db <= guess_db <= high_db + tolerance_db:
+                guess_db = (low_db + high_db) / 2
+            trial_db = min(max(guess_db, low_db + tolerance_db / 2), high_db - tolerance_db / 2)
+    raise ConvergenceError("the search for the largest target did not settle: give a target.")
+
+
+def _secant_db(history: list[tuple[float, float]]) -> float:
+    """Where the load reaches 1. For one user, 1/load is linear in 1/target."""
+    (x0, y0), (x1, y1) = history[0], history[-1]
+    crossing = x1 + (1 - y1) * (x1 - x0) / (y1 - y0) if y1 != y0 else 0
+    return -10 * math.log10(crossing) if crossing > 0 else math.nan
