@@ -1,0 +1,42 @@
+"""The known waveforms: random QPSK on the bins of one long FFT, so periodic and Gaussian-like."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from testbed.dsp.arrays import Complex
+from testbed.dsp.resample import frequencies
+
+OCCUPANCY = 0.96
+_QPSK = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j], np.complex64)
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """One unit-power stream per seed, each `period` symbols long.
+
+    The symbols come from SHAKE-256 of the seed, not from a library's generator, so a recording
+    means the same under any version or language.
+    """
+
+    seeds: tuple[int, ...]
+    period: int
+    occupancy: float = OCCUPANCY  # the share of the band that is used
+
+    def spectra(self) -> Complex:
+        """The streams' FFTs, (streams, period)."""
+        used = np.abs(frequencies(self.period)) < self.occupancy / 2
+        scale = (used * (self.period / np.sqrt(2 * used.sum()))).astype(np.float32)
+        digests = b"".join(
+            hashlib.shake_256(str(seed).encode()).digest(self.period) for seed in self.seeds
+        )
+        symbols = np.frombuffer(digests, np.uint8).reshape(len(self.seeds), self.period) & 3
+        spectra: Complex = _QPSK[symbols] * scale
+        return spectra
+
+    def samples(self) -> Complex:
+        """The streams in time, (streams, period)."""
+        samples: Complex = fft.ifft(self.spectra(), overwrite_x=True)
+        return samples
