@@ -1,0 +1,53 @@
+"""The kinds of value that a bench file holds."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def _not_true_or_false(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+def _bits(value: Any) -> Any:
+    if value is None or value == math.inf or str(value).strip().lower() in ("inf", "none"):
+        return "inf"
+    if isinstance(value, bool) or value not in range(1, 13):
+        raise ValueError('give a whole number from 1 to 12, or "inf"')
+    return int(value)
+
+
+def _target(value: Any) -> Any:
+    if str(value).lower() == "max":
+        return "max"
+    if isinstance(value, bool | str | list | dict) or not -60 <= value <= 100:
+        raise ValueError('give a number of dB from -60 to 100, or "max"')
+    return float(value)
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable() or len(name) > 80:
+        raise ValueError("a name needs 1 to 80 printable characters")
+    return name
+
+
+def _power_of_two(count: int) -> int:
+    if count & (count - 1):
+        raise ValueError("give a power of two, such as 8192")
+    return count
+
+
+Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Number = Annotated[float, BeforeValidator(_not_true_or_false)]
+Whole = Annotated[int, BeforeValidator(_not_true_or_false)]
+Name = Annotated[str, AfterValidator(_printable)]
+Bits = Annotated[int | Literal["inf"], BeforeValidator(_bits)]
+Length = Annotated[Whole, Field(ge=1024, le=262144), AfterValidator(_power_of_two)]
+Target = Annotated[float | Literal["max"], BeforeValidator(_target)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

@@ -1,0 +1,169 @@
+"""The bench file's tables and keys."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from testbed.bench.bus import Bus
+from testbed.bench.fields import Bits, Length, Name, Number, Table, Target, Whole, Word
+from testbed.dsp.chain import SignalPlan
+from testbed.dsp.converters import Converter
+from testbed.radio.boards import Board, load_board
+
+FORMAT = 1
+# Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.
+BACK_OFF_DB = 12.0
+
+
+class Rf(Table):
+    connection: Annotated[Literal["cabled", "radiating"], Word]
+    max_power_dbm: Number  # the ceiling on any one antenna's mean power
+    attenuation_db: Number | None = Field(None, ge=0)  # cabled: the least from any TX to any RX
+    allow_outside_ism: bool = False
+    carrier_hz: Number = Field(2.44e9, gt=0)
+    symbol_rate_hz: Number = Field(1e6, gt=0)
+    oversampling: Whole = Field(4, ge=4, le=32)
+
+
+class Experiment(Table):
+    bits: Bits = 3
+    quantizer: Annotated[Literal["truncate", "lloyd-max"], Word] = "truncate"
+    target_db: Target = 5.0
+    method: str = "optimal"
+    ignore_quantization: bool = False
+    rounds: Whole = Field(1, ge=1, le=100_000)
+    seed: Whole = Field(0, ge=0, lt=2**32)
+    sounding: Annotated[Literal["quantized", "full"], Word] = "quantized"
+    downlink: Annotated[Literal["sounded", "reciprocal", "uncalibrated"], Word] = "sounded"
+    symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
+    pilot_symbols: Length = 8192
+
+
+class Recording(Table):
+    captures: Annotated[Literal["all", "none"], Word] = "all"
+    every: Whole = Field(1, ge=1)  # keep the measurements of every n-th round
+
+
+class Faults(Table):
+    """Each key that is set overrides what `impairments` gives it."""
+
+    crystal_ppm: Number | None = Field(None, ge=0, le=100)
+    crystal_drift_ppm_per_s: Number | None = Field(None, ge=0, le=1)
+    phase_noise_deg: Number | None = Field(None, ge=0, le=30)
+    chain_gain_db: Number | None = Field(None, ge=0, le=10)
+    chain_phase: bool | None = None
+    rx_phase_steps: bool | None = None
+    tx_phase_deg_per_db: Number | None = Field(None, ge=0, le=10)
+    noise_figure_rise: bool | None = None
+    phase_scramble: bool | None = None
+    dc_offset: bool | None = None
+    lo_leakage: bool | None = None
+    iq_imbalance: bool | None = None
+    compression: bool | None = None
+    delay_spread_ns: Number | None = Field(None, ge=0, le=2000)
+    doppler_hz: Number | None = Field(None, ge=0, le=100)
+    interferer_db: Number | None = Field(None, ge=-20, le=80)  # over the noise; unset is none
+    interferer_duty: Number | None = Field(None, gt=0, le=1)
+    drop_probability: Number | None = Field(None, ge=0, le=1)
+
+
+class Simulation(Table):
+    channel: Annotated[Literal["indoor", "hexagons", "file"], Word] = "indoor"
+    channel_file: Path | None = None
+    impairments: Annotated[Literal["typical", "none"], Word] = "typical"
+    faults: Faults = Faults()
+    power_cycle: Whole = Field(0, ge=0)  # another number: the same radios, switched on anew
+
+
+class RadioSpec(Table):
+    name: Name
+    board: Annotated[str, Word]
+    uri: str | None = None
+    serial: str | None = None
+    filter: Path | None = None
+    external_clock: bool = False
+    endpoint: str | None = None
+    max_power_dbm: Number | None = None
+    position_m: tuple[Number, Number] | None = None
+
+    @property
+    def profile(self) -> Board:
+        return load_board(self.board)
+
+    @property
+    def channels(self) -> int:
+        """How many of the board's channels are in use."""
+        return 1
+
+
+class Station(RadioSpec):
+    antennas: Whole | None = Field(None, ge=1, le=1024)
+    bits: Bits | None = None
+    shared_antennas: bool = False
+
+    @property
+    def channels(self) -> int:
+        return self.antennas or self.profile.channels
+
+
+class User(RadioSpec):
+    target_db: Number | None = Field(None, ge=-60, le=100)
+
+
+class Cell(Table):
+    name: Name
+    station: Station
+    users: tuple[User, ...] = Field(min_length=1)
+
+
+class Bench(Table):
+    format: Whole = FORMAT
+    name: Name = "bench"
+    radios: Annotated[Literal["hardware", "emulated", "simulated"], Word] = "simulated"
+    rf: Rf
+    experiment: Experiment = Experiment()
+    recording: Recording = Recording()
+    simulation: Simulation = Simulation()
+    bus: Bus = Bus()
+    calibration: Path | None = None  # the folder of calibration records
+    cells: tuple[Cell, ...] = Field(min_length=1)
+
+    @property
+    def stations(self) -> tuple[Station, ...]:
+        return tuple(cell.station for cell in self.cells)
+
+    @property
+    def users(self) -> tuple[User, ...]:
+        """Cell by cell, as along a channel's last axis."""
+        return tuple(user for cell in self.cells for user in cell.users)
+
+    @property
+    def all_radios(self) -> tuple[RadioSpec, ...]:
+        return (*self.stations, *self.users)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(cells, users per cell, antennas)."""
+        return len(self.cells), len(self.cells[0].users), self.cells[0].station.channels
+
+    @property
+    def plan(self) -> SignalPlan:
+        return SignalPlan(self.rf.carrier_hz, self.rf.symbol_rate_hz, self.rf.oversampling)
+
+    def radio(self, name: str) -> RadioSpec:
+        return {radio.name: radio for radio in self.all_radios}[name]
+
+    def ceiling_dbm(self, radio: RadioSpec) -> float:
+        """The most mean power, in nominal dBm, that one antenna of this radio may send."""
+        linear = radio.profile.tx_full_scale_dbm(self.rf.carrier_hz) - BACK_OFF_DB
+        own = math.inf if radio.max_power_dbm is None else radio.max_power_dbm
+        return min(self.rf.max_power_dbm, own, linear)
+
+    def converter(self, radio: RadioSpec) -> Converter:
+        """Only stations have b-bit converters."""
+        if not isinstance(radio, Station):
+            return Converter()
+        bits = radio.bits or self.experiment.bits
+        return Converter(None if bits == "inf" else bits, self.experiment.quantizer)
