@@ -1,0 +1,103 @@
+"""The air that all of a bench's simulated radios share.
+
+Time is virtual: it moves only as radios capture, so a seed gives the same run on any machine.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.bench.schema import Bench
+from testbed.dsp.arrays import Words
+from testbed.sim.frontend import FrontEnd
+from testbed.sim.impairments import impairments_of
+from testbed.sim.propagation import draw_paths, port_count
+from testbed.sim.randomness import stream
+from testbed.sim.reception import Reception, Sender, render
+from testbed.sim.transceiver import Transceiver
+
+_LATENCY_S = (1e-3, 10e-3)
+_DROPPED_SAMPLES = (64, 4096)
+
+
+@dataclass
+class _Cursor:
+    """Where one radio's last capture ended."""
+
+    rng: np.random.Generator
+    time_s: float = 0.0
+    phase: float = 0.0
+    captures: int = 0
+
+
+class Air:
+    def __init__(self, bench: Bench) -> None:
+        self.faults = impairments_of(bench.simulation)
+        self.paths = draw_paths(bench, self.faults)
+        self.radios: dict[str, Transceiver] = {}
+        self._seed, self._boot = bench.experiment.seed, bench.simulation.power_cycle
+        self._centre_hz = bench.plan.centre_hz
+        self._cursors: dict[str, _Cursor] = {}
+        for spec in bench.all_radios:
+            ports = port_count(bench, spec)
+            made = stream(self._seed, "board", spec.name)
+            serial = made.bytes(17).hex()
+            self.radios[spec.name] = Transceiver(
+                spec.name,
+                spec.profile,
+                serial,
+                FrontEnd(spec.profile, ports, self.faults, made),
+                ports,
+                self.faults.phase_scramble,
+                stream(self._seed, "tuning", spec.name, self._boot),
+            )
+            self._cursors[spec.name] = _Cursor(stream(self._seed, "timing", spec.name, self._boot))
+        self._lock = threading.Lock()
+        self._epoch_s, self._changes = 0.0, 0
+
+    def listen(self, name: str, count: int, *, contiguous: bool = False) -> Callable[[], Words]:
+        """Takes `count` samples of the air as it is now. Calling the result works them out.
+
+        A capture starts at an unknown time and phase, unless it is `contiguous` with the last.
+        """
+        radio, cursor = self.radios[name], self._cursors[name]
+        with self._lock:
+            # Captures under the same transmissions overlap in time; a change waits for them all.
+            changes = sum(other.changes for other in self.radios.values())
+            if changes != self._changes:
+                self._changes = changes
+                self._epoch_s = max(other.time_s for other in self._cursors.values())
+            if not contiguous:
+                cursor.time_s = max(cursor.time_s, self._epoch_s) + cursor.rng.uniform(*_LATENCY_S)
+                cursor.phase = cursor.rng.uniform()
+            gap = None
+            if cursor.rng.uniform() < self.faults.drop_probability:
+                gap = int(cursor.rng.integers(count)), int(cursor.rng.integers(*_DROPPED_SAMPLES))
+            cursor.captures += 1
+            reception = Reception(
+                radio=radio,
+                state=radio.state,
+                senders=tuple(
+                    Sender(other, other.state, self.paths[other.name, name])
+                    for other in self.radios.values()
+                    if (other.name, name) in self.paths
+                ),
+                start_s=cursor.time_s,
+                count=count + (gap[1] if gap else 0),
+                phase=cursor.phase,
+                centre_hz=self._centre_hz,
+                faults=self.faults,
+                seed=self._seed,
+                key=f"{name}/{self._boot}/{cursor.captures}",
+            )
+            rate_hz = radio.state.chips[0].sample_rate_hz
+            rate_hz *= 1 + radio.front_end.crystal.error(cursor.time_s)
+            cursor.time_s += reception.count / rate_hz
+
+        def words() -> Words:
+            whole = render(reception)
+            return whole if gap is None else np.delete(whole, np.s_[gap[0] : sum(gap)], axis=1)
+
+        return words

@@ -1,0 +1,158 @@
+"""The paths between every pair of simulated radios."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from testbed.bench.schema import Bench, RadioSpec, Station, User
+from testbed.dsp.arrays import Complex, Real, from_db, mean_power, phasor
+from testbed.errors import InputError
+from testbed.records.channels import read_channel, read_downlink_channel
+from testbed.sim.frontend import thermal_noise_mw
+from testbed.sim.hexagons import draw_hexagons
+from testbed.sim.impairments import Impairments
+from testbed.sim.randomness import complex_normal, stream
+
+_INDOOR_EXPONENT = 2.5
+_DIRECT_SHARE = 0.5  # of an indoor link's power
+_OWN_PORT_LOSS_DB = 50.0
+_TAPS = 6
+Paths = dict[tuple[str, str], "Path"]
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Amplitude gains from one radio's ports to another's: (receivers, transmitters, taps).
+
+    Over time the taps turn from `taps` into the independent `later` ones and back, so that
+    their correlation is cos(2π · doppler · t).
+    """
+
+    taps: Complex
+    later: Complex
+    delays_s: tuple[float, ...]
+    doppler_hz: float = 0.0
+
+    def at(self, time_s: float) -> Complex:
+        angle = 2 * math.pi * self.doppler_hz * time_s
+        return self.taps * math.cos(angle) + self.later * math.sin(angle)
+
+    def reversed(self) -> "Path":
+        return Path(
+            self.taps.swapaxes(0, 1), self.later.swapaxes(0, 1), self.delays_s, self.doppler_hz
+        )
+
+
+@lru_cache(maxsize=8)
+def tap_phases(delays_s: tuple[float, ...], length: int, rate_hz: float) -> Complex:
+    """Each tap's response over the FFT bins of a waveform, (taps, length)."""
+    return phasor(-np.outer(delays_s, np.fft.fftfreq(length, 1 / rate_hz)))
+
+
+def draw_paths(bench: Bench, faults: Impairments) -> Paths:
+    """By (transmitter, receiver). Taps add up to the narrowband gain at the signal's centre."""
+    seed = bench.experiment.seed
+    paths: Paths = {}
+    if bench.simulation.channel == "indoor":
+        gains, reciprocal = _indoor(bench), {s.name for s in bench.stations if s.shared_antennas}
+    else:
+        gains, reciprocal = _tabulated(bench)
+    for (sender, receiver), gain in gains.items():
+        paths[sender, receiver] = _spread(gain, faults, stream(seed, "taps", sender, receiver))
+    for station in reciprocal:
+        for user in bench.users:
+            paths[station, user.name] = paths[user.name, station].reversed()
+    for radio in bench.all_radios:
+        ports = port_count(bench, radio)
+        own = (np.eye(ports) * from_db(-_OWN_PORT_LOSS_DB / 2) + 0j)[..., None]
+        paths[radio.name, radio.name] = Path(own, 0 * own, (0.0,))
+    return paths
+
+
+def port_count(bench: Bench, radio: RadioSpec) -> int:
+    """An emulated board has all of its channels, whether or not the bench uses them."""
+    return radio.channels if bench.radios == "simulated" else radio.profile.channels
+
+
+def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Path:
+    """Rayleigh taps on an exponential profile, given that they sum to `gain`."""
+    count = _TAPS if faults.delay_spread_ns else 1
+    profile = np.exp(-np.arange(count) / 1.5)
+    profile /= profile.sum()
+    delays = np.arange(count) - profile @ np.arange(count)
+    if count > 1:
+        delays *= faults.delay_spread_ns * 1e-9 / np.sqrt(profile @ delays**2)
+    scale = np.sqrt(mean_power(gain.ravel()) * profile)
+    taps, later = complex_normal(rng, 2, *gain.shape, count) * scale
+    taps += profile * (gain - taps.sum(axis=-1))[..., None]
+    return Path(taps, later, tuple(delays), faults.doppler_hz)
+
+
+def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:
+    """Log-distance loss, with a direct ray on half-wavelength arrays and as much scatter."""
+    places = _positions(bench)
+    one_metre_db = 20 * np.log10(4 * np.pi * bench.rf.carrier_hz / 299_792_458)
+    gains = {}
+    for sender in bench.all_radios:
+        for receiver in bench.all_radios:
+            if sender is receiver:
+                continue
+            rng = stream(bench.experiment.seed, "indoor", sender.name, receiver.name)
+            way = places[receiver.name] - places[sender.name]
+            loss_db = one_metre_db + 10 * _INDOOR_EXPONENT * np.log10(max(abs(way), 0.1))
+            if bench.rf.connection == "cabled":
+                loss_db = max(loss_db, bench.rf.attenuation_db or 0.0)
+            rows, columns = (
+                np.arange(r.profile.channels if r.profile.channels <= 4 else r.channels)
+                for r in (receiver, sender)
+            )
+            turns = np.sin(np.angle(way)) * (columns - rows[:, None]) / 2 + rng.uniform()
+            gain = np.sqrt(_DIRECT_SHARE) * np.exp(2j * np.pi * turns)
+            gain += np.sqrt(1 - _DIRECT_SHARE) * complex_normal(rng, *gain.shape)
+            used = gain[: port_count(bench, receiver), : port_count(bench, sender)]
+            gains[sender.name, receiver.name] = used * from_db(-loss_db / 2)
+    return gains
+
+
+def _positions(bench: Bench) -> dict[str, complex]:
+    """Without position_m, stations stand on a 10 m grid with their users around them."""
+    places = {}
+    side = math.ceil(math.sqrt(len(bench.cells)))
+    for index, cell in enumerate(bench.cells):
+        row, column = divmod(index, side)
+        centre = complex(*(cell.station.position_m or (10 * column, 10 * row)))
+        places[cell.station.name] = centre
+        for number, user in enumerate(cell.users):
+            around = centre + 2.3 * np.exp(1j * np.pi * ((number + 0.5) / len(cell.users) - 0.5))
+            places[user.name] = complex(*user.position_m) if user.position_m else around
+    return places
+
+
+def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str]]:
+    """Channels that come as SNR per mW, which holds at the radios' full receive gain."""
+    cells, users, antennas = bench.shape
+    file = bench.simulation.channel_file
+    if file is None:
+        rng = stream(bench.experiment.seed, "hexagons")
+        uplink, downlink = draw_hexagons(cells, users, antennas, rng), None
+    else:
+        uplink, downlink = read_channel(file), read_downlink_channel(file)
+    if uplink.shape != (cells, antennas, cells * users):
+        raise InputError(
+            f"{file}: the channel is {uplink.shape}, but the bench needs "
+            f"{(cells, antennas, cells * users)}. Pass it as --channel, which reshapes the bench."
+        )
+    noise: Real = np.sqrt(thermal_noise_mw(bench.rf.carrier_hz, bench.rf.symbol_rate_hz))
+
+    def ports(H: Complex, station: Station, user: User) -> Complex:
+        gain = np.zeros((port_count(bench, station), port_count(bench, user)), complex)
+        gain[:antennas, 0] = H[bench.stations.index(station), :, bench.users.index(user)] * noise
+        return gain
+
+    pairs = [(station, user) for station in bench.stations for user in bench.users]
+    gains = {(u.name, s.name): ports(uplink, s, u) for s, u in pairs}
+    if downlink is not None:
+        gains |= {(s.name, u.name): ports(downlink, s, u).T for s, u in pairs}
+    return gains, {s.name for s in bench.stations if downlink is None or s.shared_antennas}

@@ -1,0 +1,19 @@
+"""Random streams that are named, so that a run repeats whatever order its threads run in."""
+
+import zlib
+
+import numpy as np
+
+from testbed.dsp.arrays import Complex
+
+
+def stream(seed: int, *names: object) -> np.random.Generator:
+    keys = [zlib.crc32(str(name).encode()) for name in names]
+    return np.random.Generator(np.random.SFC64([seed, *keys]))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
+    """Circular Gaussian values of unit power."""
+    parts = rng.standard_normal((*shape, 2), dtype=np.float32)
+    parts *= np.float32(np.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]

@@ -1,0 +1,122 @@
+"""One simulated board on the air, below any driver: it holds whatever it is told to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from testbed.dsp.arrays import Complex, Real
+from testbed.radio.boards import Board
+from testbed.sim.frontend import FrontEnd
+
+
+@dataclass(frozen=True)
+class Chip:
+    """One AD9361's tuning, as at power-up. Its crystal's error comes on top."""
+
+    rx_lo_hz: float = 2.4e9
+    tx_lo_hz: float = 2.45e9
+    sample_rate_hz: float = 30.72e6
+    rx_bandwidth_hz: float = 18e6
+    tx_bandwidth_hz: float = 18e6
+    tx_lo_on: bool = True
+
+
+@dataclass(frozen=True)
+class Tone:
+    """A DDS tone. `amplitude` is a share of full scale, and the frequency may be negative."""
+
+    channel: int
+    frequency_hz: float
+    amplitude: complex
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A board at one moment. A change replaces it whole, so a capture can keep an old one."""
+
+    chips: tuple[Chip, ...]
+    rx_gain_db: Real
+    tx_gain_db: Real
+    rx_lo_phase: Real  # per chip, in cycles
+    tx_lo_phase: Real
+    skew: int = 0  # samples by which the second chip lags, until the chips are synchronised
+    spectrum: Complex | None = None  # the FFT of the looped waveform, after the modulator
+    start: float = 0.0  # where the loop stood at time zero, in samples
+    tones: tuple[Tone, ...] = field(default_factory=tuple)
+
+
+class Transceiver:
+    def __init__(
+        self,
+        name: str,
+        board: Board,
+        serial: str,
+        front_end: FrontEnd,
+        channels: int,
+        scramble: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self.name, self.board, self.serial, self.channels = name, board, serial, channels
+        self.front_end = front_end
+        self.changes = 0  # counts what was done to the transmitter
+        self._scramble, self._rng = scramble, rng
+        self.chip_of = np.arange(channels) * board.chips // board.channels
+        self.state = State(
+            chips=(Chip(),) * board.chips,
+            rx_gain_db=np.full(channels, board.rx_gain_range_db(Chip.rx_lo_hz)[1]),
+            tx_gain_db=np.full(channels, board.min_tx_gain_db),
+            rx_lo_phase=self._phases(),
+            tx_lo_phase=self._phases(),
+            skew=self._skew(),
+        )
+
+    def tune(self, chips: Sequence[Chip]) -> None:
+        """A new LO or rate scrambles that LO's phase, and parts the chips' sample clocks."""
+        old = self.state
+
+        def moved(*keys: str) -> list[bool]:
+            pairs = zip(old.chips, chips, strict=True)
+            return [any(getattr(a, key) != getattr(b, key) for key in keys) for a, b in pairs]
+
+        rx, tx = (
+            moved("rx_lo_hz", "sample_rate_hz"),
+            moved("tx_lo_hz", "sample_rate_hz", "tx_lo_on"),
+        )
+        self._update(
+            chips=tuple(chips),
+            rx_lo_phase=np.where(rx, self._phases(), old.rx_lo_phase),
+            tx_lo_phase=np.where(tx, self._phases(), old.tx_lo_phase),
+            skew=self._skew() if any(moved("rx_lo_hz", "tx_lo_hz", "sample_rate_hz")) else old.skew,
+        )
+
+    def synchronise_chips(self) -> None:
+        """Multichip sync: it aligns the sample clocks, and never the LOs."""
+        self._update(skew=0)
+
+    def set_rx_gain(self, gain_db: Sequence[float]) -> None:
+        self.state = replace(self.state, rx_gain_db=np.array(gain_db, float))
+
+    def set_tx_gain(self, gain_db: Sequence[float]) -> None:
+        self._update(tx_gain_db=np.array(gain_db, float))
+
+    def play(self, samples: Complex | None, tones: Sequence[Tone] = ()) -> None:
+        """Loops (channels, n) shares of full scale from an arbitrary moment, beside any tones."""
+        if samples is None:
+            self._update(spectrum=None, tones=tuple(tones))
+            return
+        spectrum = fft.fft(self.front_end.tx_distort(samples.astype(np.complex64, copy=False)))
+        start = self._rng.uniform(0, samples.shape[1])
+        self._update(spectrum=spectrum, start=start, tones=tuple(tones))
+
+    def _update(self, **changes: Any) -> None:
+        self.state = replace(self.state, **changes)
+        self.changes += 1
+
+    def _phases(self) -> Real:
+        return self._rng.uniform(size=self.board.chips) * self._scramble
+
+    def _skew(self) -> int:
+        return int(self._rng.integers(1, 4)) * (self.board.chips > 1)
