@@ -6,6 +6,8 @@ from testbed.solver.model import Complex, Network, Real, unit_norm
 
 # Above this ratio of received power to D, forming K would lose the weak users to rounding.
 _DYNAMIC_RANGE = 1e9
+# The distortion of double precision itself. It keeps noise-free beams defined when β is 0.
+ROUNDING_BETA = 1e-24
 
 
 def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:

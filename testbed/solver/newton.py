@@ -6,16 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.errors import ConvergenceError
-from testbed.solver.beams import best_beams
+from testbed.solver.beams import ROUNDING_BETA, best_beams
 from testbed.solver.model import Complex, Coupling, Network, Real, squared
 from testbed.solver.power import exact_powers, spectral_radius, toward_perron
 
 _MAX_STEPS = 200
 # A step's change is the error of the step before; the powers' own error is about its square.
 _TOLERANCE = 1e-6
-# The distortion of double precision itself. It keeps noise-free beams defined when β is 0.
-_ROUNDING_BETA = 1e-24
-MAX_TARGET_DB = 100.0
+MIN_TARGET_DB, MAX_TARGET_DB = -250.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ def _least_radius(
 
     Stops once it is, or once it provably never will be; or else at its least value.
     """
-    network = Network(network.H, np.maximum(network.beta, _ROUNDING_BETA))
+    network = Network(network.H, np.maximum(network.beta, ROUNDING_BETA))
     enough = 1 - 1e-9 if until_feasible else 10 ** (-MAX_TARGET_DB / 10)
     previous = math.inf
     for step in range(1, _MAX_STEPS):

@@ -58,8 +58,8 @@ def largest_fitting_db(
 ) -> tuple[float, Real]:
     """The largest target up to `upper_db` whose loads (power over ceiling) are all at most 1.
 
-    Power grows at least in proportion to the target, so any load brackets the answer. Returns
-    the target and its loads.
+    Power grows at least in proportion to the target, so any load brackets the answer. A load
+    may be too high by 5 % of its value in dB. Returns the target and its loads.
     """
     low_db, high_db, trial_db = -math.inf, upper_db, upper_db
     history: list[tuple[float, float]] = []
@@ -67,7 +67,7 @@ def largest_fitting_db(
         shares = load(trial_db)
         peak = float(shares.max())
         if peak <= 1:
-            high_db = min(high_db, trial_db - 10 * math.log10(max(peak, 1e-300)))
+            high_db = min(high_db, trial_db - 10.5 * math.log10(max(peak, 1e-300)))
             if high_db - trial_db <= tolerance_db:
                 return trial_db, shares
             low_db = trial_db

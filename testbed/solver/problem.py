@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from testbed.dsp.converters import converters_for
 from testbed.errors import InputError
 from testbed.solver.model import Complex, Network, Real, antenna_power
-from testbed.solver.newton import MAX_TARGET_DB
+from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 
 _GAIN_RANGE = 1e40
 _AT_CEILING = 10 ** (-0.02 / 10)
@@ -83,7 +83,7 @@ def checked_problem(
     max_antenna_power_dbm: ArrayLike | None,
     names: Names,
 ) -> Problem:
-    channel = _numbers("the channel H", H, "iufc")
+    channel = numbers("the channel H", H, "iufc")
     if channel.ndim != 3 or channel.size == 0 or channel.shape[2] % channel.shape[0]:
         raise InputError(
             f"the channel H has shape {channel.shape}. It must be (cells, antennas, cells × users), "
@@ -96,8 +96,8 @@ def checked_problem(
     _check_links(network, names)
     users = (cells, count // cells)
     targets = _spread("target_db", target_db, users, "user")
-    if not abs(targets).max() <= MAX_TARGET_DB:
-        raise InputError(f"target_db must lie between -{MAX_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
+    if not (targets.min() >= MIN_TARGET_DB and targets.max() <= MAX_TARGET_DB):
+        raise InputError(f"target_db must lie between {MIN_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
     user_mw = _ceiling("max_user_power_dbm", max_user_power_dbm, users, "user")
     antenna_mw = _ceiling(
         "max_antenna_power_dbm", max_antenna_power_dbm, (cells, antennas), "antenna"
@@ -105,7 +105,7 @@ def checked_problem(
     return Problem(network, targets, user_mw, antenna_mw, names)
 
 
-def _numbers(name: str, value: object, kinds: str = "iuf") -> NDArray[Any]:
+def numbers(name: str, value: object, kinds: str = "iuf") -> NDArray[Any]:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -150,7 +150,7 @@ def _check_links(network: Network, names: Names) -> None:
 
 def _spread(name: str, value: object, shape: tuple[int, int], each: str) -> Real:
     """One number, or one per item (flat or shaped), or for antennas one per station."""
-    array = _numbers(name, value).astype(np.float64)
+    array = numbers(name, value).astype(np.float64)
     if array.size == 1:
         return np.full(shape, array.item())
     if array.shape in (shape, (shape[0] * shape[1],)):

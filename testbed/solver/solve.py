@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.solver.exact import bounded_largest_target_db, infeasible
-from testbed.solver.methods import find_method
+from testbed.solver.exact import bounded_largest_target_db, infeasible, round_down
+from testbed.solver.methods import Method, find_method
+from testbed.solver.newton import MIN_TARGET_DB
 from testbed.solver.model import Coupling, Network, Real, antenna_power
 from testbed.solver.problem import Names, Problem, checked_problem
 from testbed.solver.solution import Design, OneWay, Solution, Status
 
 _MET_WITHIN_DB = 0.001
+_MAX_ATTEMPTS = 8
 
 
 def solve(
@@ -124,28 +126,37 @@ def _design(
     ignore_quantization: bool,
     names: Names | None,
 ) -> tuple[Problem, Design, str]:
-    name, run = find_method(method)
+    chosen = find_method(method)
     wants_max = isinstance(target_db, str)
     if wants_max and target_db != "max":
         raise InputError(f'target_db {target_db!r}: give a number of dB, one per user, or "max".')
+    target_db = 0 if wants_max else target_db
     problem = checked_problem(
-        H,
-        0 if wants_max else target_db,
-        bits,
-        quantizer,
-        beta,
-        user_dbm,
-        antenna_dbm,
-        names or Names(),
+        H, target_db, bits, quantizer, beta, user_dbm, antenna_dbm, names or Names()
     )
+    assumed = replace(problem, network=Network.of(problem.H, 0)) if ignore_quantization else problem
     if wants_max:
-        problem = problem.at(bounded_largest_target_db(problem))
-    design = run(
-        replace(problem, network=Network.of(problem.H, 0)) if ignore_quantization else problem
-    )
-    if design is None:
+        reached_db, design = _largest_reached(chosen, assumed, bounded_largest_target_db(problem))
+        return problem.at(reached_db), design, chosen.name
+    answer = chosen.design(assumed)
+    if answer is None:
         raise infeasible(problem)
-    return problem, design, name
+    return problem, answer, chosen.name
+
+
+def _largest_reached(method: Method, problem: Problem, target_db: float) -> tuple[float, Design]:
+    """Start at the network's limit, and come down to what the method reaches."""
+    for attempts_left in reversed(range(_MAX_ATTEMPTS)):
+        design = method.design(problem.at(target_db))
+        if design is None:
+            raise infeasible(problem.at(target_db))
+        up = Coupling.of(problem.network, design.uplink_beams).sinr(design.uplink_power_mw)
+        down = Coupling.of(problem.network, design.downlink_beams).downlink
+        worst_db = _decibels(min(up.min(), down.sinr(design.downlink_power_mw).min()))
+        if worst_db >= target_db - _MET_WITHIN_DB or worst_db < MIN_TARGET_DB or not attempts_left:
+            break
+        target_db = round_down(float(worst_db))
+    return target_db, design
 
 
 def _uplink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
@@ -168,8 +179,12 @@ def _downlink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
 
 
 def _outcome(problem: Problem, design: Design, sinr: Real) -> tuple[Real, Status]:
-    with np.errstate(divide="ignore"):
-        sinr_db = 10 * np.log10(sinr).reshape(problem.target_db.shape)
+    sinr_db = _decibels(sinr).reshape(problem.target_db.shape)
     if (sinr_db - problem.target_db).min() >= -_MET_WITHIN_DB:
         return sinr_db, "met"
     return sinr_db, "diverged" if design.diverged else "missed"
+
+
+def _decibels(sinr: Real) -> Real:
+    """A silent user reads −300 dB."""
+    return 10 * np.log10(np.maximum(sinr, 1e-30))

@@ -1,0 +1,114 @@
+"""The baselines: other beams than the best, with the best power control for them.
+
+When a baseline cannot reach the targets, they are all lowered by the same number of dB until its
+powers are finite and under the ceilings. That is its result.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from testbed.solver.beams import ROUNDING_BETA, mmse_beams
+from testbed.solver.model import Complex, Coupling, Network, Real, unit_norm
+from testbed.solver.power import exact_powers, largest_fitting_db, spectral_radius, toward_perron
+from testbed.solver.problem import Problem
+from testbed.solver.solution import Design
+
+# With no ceiling, a method that diverges stops this far under its limit.
+_SHORT_OF_LIMIT_DB = 0.01
+_MAX_STEPS = 300
+
+
+def mrt(problem: Problem) -> Design:
+    """Each beam is matched to its user's channel."""
+    return with_power_control(problem, unit_norm(problem.network.own))
+
+
+def zero_forcing(problem: Problem) -> Design:
+    """Each station nulls every other user that it hears, if it has the antennas for that.
+
+    If not, it nulls its own users, and then as many others as it can, the strongest first.
+    """
+    network = problem.network
+    cells, antennas, users = network.own.shape
+    beams = []
+    for cell in range(cells):
+        strength = network.gain[cell].sum(axis=0)
+        strength[cell * users : (cell + 1) * users] = np.inf
+        chosen = np.argsort(-strength, kind="stable")[: max(antennas, users)]
+        links = unit_norm(network.H[cell][None][..., chosen])[0]
+        beams.append(np.linalg.pinv(links)[:users].conj().T)
+    return with_power_control(problem, unit_norm(np.array(beams)))
+
+
+def q_percell(problem: Problem) -> Design:
+    """Each station knows its own users' channels, and only the power of the rest on each antenna."""
+    network, target = problem.network, problem.target
+    power_mw, steps = target / network.best_signal, 0
+    while steps < _MAX_STEPS:
+        steps += 1
+        beams = _percell_beams(network, power_mw, noise=1.0)
+        exact = exact_powers(Coupling.of(network, beams), target)
+        if exact is None:
+            beams, more = _percell_without_noise(network, target, power_mw)
+            steps += more
+            exact = exact_powers(Coupling.of(network, beams), target)
+            if exact is None:
+                break
+        elif abs(exact / power_mw - 1).max() < 1e-7:
+            break
+        # These beams are not the best ones, so full steps can cycle.
+        power_mw = exact if steps < 12 else np.sqrt(exact * power_mw)
+    return with_power_control(problem, beams, steps)
+
+
+def _percell_beams(network: Network, power_mw: Real, noise: float) -> Complex:
+    own_mw = network.selector.real.sum(axis=2) * power_mw
+    own = (network.gain @ own_mw[..., None])[..., 0]
+    others = (network.gain @ (power_mw - own_mw)[..., None])[..., 0]
+    diagonal = noise + others + np.maximum(network.beta, ROUNDING_BETA)[:, None] * own
+    return mmse_beams(network, network.alpha[:, None] * own_mw, diagonal, own)
+
+
+def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tuple[Complex, int]:
+    """Follow the beams as the powers grow without bound, until they suffice or stop improving."""
+    radii = [math.inf, math.inf]
+    for _ in range(40):
+        beams = _percell_beams(network, power_mw, noise=0.0)
+        coupling = Coupling.of(network, beams)
+        radii.append(spectral_radius(coupling, target))
+        if radii[-1] < 1 or max(radii[-3:]) - min(radii[-3:]) < 1e-3 * (radii[-1] - 1):
+            break
+        moved = toward_perron(coupling, target, radii[-1], power_mw)
+        power_mw = moved if len(radii) < 10 else np.sqrt(moved * power_mw)
+    return beams, len(radii) - 2
+
+
+def with_power_control(problem: Problem, beams: Complex, steps: int = 1) -> Design:
+    """The least powers for these unit-norm beams, in each direction."""
+    coupling, target = Coupling.of(problem.network, beams), problem.target
+    upper_db = 0.0
+    diverged = exact_powers(coupling, target) is None
+    if diverged:
+        upper_db = -10 * math.log10(spectral_radius(coupling, target)) - _SHORT_OF_LIMIT_DB
+    uplink_mw = _fitting_powers(coupling, target, upper_db, problem.user_load)
+    downlink_mw = _fitting_powers(
+        coupling.downlink, target, upper_db, lambda power_mw: problem.antenna_load(beams, power_mw)
+    )
+    return Design(beams, uplink_mw, beams, downlink_mw, steps, diverged)
+
+
+def _fitting_powers(
+    coupling: Coupling, target: Real, upper_db: float, load: Callable[[Real], Real]
+) -> Real:
+    tried: dict[float, Real] = {}
+
+    def load_at(shift_db: float) -> Real:
+        power_mw = exact_powers(coupling, target * 10 ** (shift_db / 10))
+        if power_mw is None:
+            return np.array([np.inf])
+        tried[shift_db] = power_mw
+        return load(power_mw)
+
+    return tried[largest_fitting_db(load_at, upper_db)[0]]
