@@ -1,0 +1,173 @@
+"""Files that appear whole or not at all, and the folders that commands write into."""
+
+import io
+import itertools
+import json
+import math
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError, StorageError
+
+LOCK = ".lock"
+SIMULATED_CHANNEL = "simulated_channel.npz"
+_PARTIAL = ".partial-"
+
+
+def commit_bytes(path: Path, data: bytes) -> None:
+    """Write, sync, rename. After a crash or a failure, `path` is as it was or is all of `data`."""
+    partial = _partial(path)
+    with storing(path):
+        try:
+            _write(partial, data)
+            partial.replace(path)
+        except BaseException:
+            with suppress(OSError):
+                partial.unlink()
+            raise
+        _sync_folder(path.parent)
+
+
+def commit_json(path: Path, value: object) -> None:
+    commit_bytes(path, json_bytes(value))
+
+
+def commit_npz(path: Path, /, **arrays: Any) -> None:
+    commit_bytes(path, npz_bytes(arrays))
+
+
+def commit_folder(path: Path, files: Mapping[str, bytes]) -> None:
+    """A new folder that appears with all of its files, or not at all."""
+    partial = _partial(path)
+    with storing(path):
+        try:
+            partial.mkdir()
+            for name, data in files.items():
+                _write(partial / name, data)
+            _sync_folder(partial)
+            partial.rename(path)
+        except BaseException:
+            shutil.rmtree(partial, ignore_errors=True)
+            raise
+        _sync_folder(path.parent)
+
+
+def make_folder(path: Path) -> Path:
+    """`path`, made durably if it is not there yet."""
+    with storing(path):
+        if not path.is_dir():
+            path.mkdir(parents=True, exist_ok=True)
+            _sync_folder(path.parent)
+    return path
+
+
+def new_folder(out: Path | None, stem: str) -> Path:
+    """`out`, which has to be absent or empty; by default a fresh runs/<stem>-<time>."""
+    if out is None:
+        name = f"{safe_name(stem) or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
+        parent = make_folder(Path("runs"))
+        for count in itertools.count(1):
+            out = parent / (name if count == 1 else f"{name}-{count}")
+            with storing(out), suppress(FileExistsError):
+                out.mkdir()
+                _sync_folder(parent)
+                return out
+    assert out is not None
+    with storing(out):
+        for part in (out, *out.parents):
+            if os.path.lexists(part) and not part.is_dir():
+                raise InputError(f"{part} is a file, not a folder. Give --out another name.")
+        if out.is_dir() and not is_empty(out):
+            raise InputError(
+                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder, "
+                "or add --resume to go on with unfinished work there."
+            )
+    return make_folder(out)
+
+
+def is_empty(folder: Path) -> bool:
+    """Whether `folder` holds no more than a run leaves when it is killed before it begins."""
+    return all(
+        entry.name in (LOCK, SIMULATED_CHANNEL) or entry.name.startswith(_PARTIAL)
+        for entry in folder.iterdir()
+    )
+
+
+def remove_partial(folder: Path) -> None:
+    """Clears away what a killed writer had not committed."""
+    for entry in folder.glob(f"{_PARTIAL}*"):
+        with storing(entry):
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+
+
+def safe_name(text: str) -> str:
+    """What any file system accepts of `text`. It may be empty, and need not be unique."""
+    return re.sub(r"[^A-Za-z0-9_]+", "-", text)[:40].strip("-")
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, which has no NaN or infinity: those become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def json_bytes(value: object) -> bytes:
+    return (json.dumps(plain(value), indent=1, allow_nan=False) + "\n").encode()
+
+
+def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
+    values: dict[str, Any] = {name: np.asarray(value) for name, value in arrays.items()}
+    if pickled := [name for name, value in values.items() if value.dtype.hasobject]:
+        raise TypeError(f"{pickled} could only be stored as pickles")
+    buffer = io.BytesIO()
+    np.savez(buffer, **values)
+    return buffer.getvalue()
+
+
+@contextmanager
+def storing(path: Path) -> Iterator[None]:
+    """Turns the system's refusal to write `path` into an error with the cure."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"{path} could not be written: {error.strerror or error}. What was finished before "
+            "is kept. Free some space or check the folder's permissions, then try again."
+        ) from None
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(_PARTIAL + secrets.token_hex(6))
+
+
+def _write(path: Path, data: bytes) -> None:
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync_folder(folder: Path) -> None:
+    # Windows and some network shares cannot open or sync a folder.
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,86 @@
+"""run.json: the first file of a run, and all that is needed to open or resume it."""
+
+import functools
+import platform
+import time
+from dataclasses import asdict, dataclass, field, fields
+from importlib import metadata
+from pathlib import Path
+
+from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.schema import Bench
+from testbed.errors import InputError
+from testbed.records.files import commit_bytes, is_empty
+from testbed.records.sealed import Record, read_sealed, seal
+
+MANIFEST = "run.json"
+_PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    kind: str  # "run" or "calibration"
+    header: Record
+    bench: Record  # the bench file's tables
+    sessions: list[Record] = field(default_factory=list)  # one for each time it was written to
+    status: str = "incomplete"
+    error: str | None = None
+    # How many there were when this was written, so that the loss of the last ones shows.
+    steps: int = 0
+    rounds: int = 0
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    commit_bytes(folder / MANIFEST, seal(asdict(manifest)))
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if not folder.is_dir():
+        raise InputError(f"{folder}: there is no such folder. Give the folder that a run wrote.")
+    if not (folder / MANIFEST).exists() and not (folder / "steps").is_dir():
+        if is_empty(folder):
+            raise InputError(f"{folder} is empty: no run has begun there. Start one afresh.")
+        inside = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
+        cure = (
+            f"Give one run, such as {inside[-1]}" if inside else "Give the folder that a run wrote"
+        )
+        raise InputError(f"{folder} is not a run: it has no {MANIFEST}. {cure}.")
+    stored = read_sealed(folder / MANIFEST)
+    return Manifest(**{key.name: stored[key.name] for key in fields(Manifest)})
+
+
+def portable_tables(bench: Bench, folder: Path) -> Record:
+    """The bench, with a channel file inside `folder` named relative to it so that it can move."""
+    tables = bench_tables(bench)
+    if bench.simulation.channel_file is not None:
+        path, root = bench.simulation.channel_file.resolve(), folder.resolve()
+        stored = path.relative_to(root).as_posix() if path.is_relative_to(root) else str(path)
+        tables["simulation"]["channel_file"] = stored
+    return tables
+
+
+def restore_bench(tables: Record, folder: Path) -> Bench:
+    simulation = dict(tables.get("simulation", {}))
+    if "channel_file" in simulation:
+        simulation["channel_file"] = str(folder.resolve() / simulation["channel_file"])
+    return build_bench({**tables, "simulation": simulation}, str(folder / MANIFEST), check=False)
+
+
+def new_session(first_step: int, first_round: int) -> Record:
+    return {
+        "time_s": time.time(),
+        "first_step": first_step,
+        "first_round": first_round,
+        "versions": versions(),
+    }
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "system": platform.system()}
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found

@@ -1,0 +1,68 @@
+"""Rounds on disk: rounds/NNNNNN.npz, and then the NNNNNN.json that commits it."""
+
+import re
+from pathlib import Path
+
+from testbed.records.files import commit_bytes, commit_npz, make_folder, npz_bytes
+from testbed.records.sealed import (
+    FORMAT,
+    Arrays,
+    DamageError,
+    Record,
+    checksum,
+    read_arrays,
+    read_sealed,
+    seal,
+)
+
+_SOLUTION = ("uplink_power", "downlink_power", "combiners", "precoders")
+_CHANNEL = (
+    *("H", "H_downlink", "H_uncertainty", "H_downlink_uncertainty"),
+    *("response", "response_downlink", "subcarrier_hz"),
+)
+
+
+def write_round(folder: Path, number: int, record: Record, arrays: Arrays) -> None:
+    make_folder(folder / "rounds")
+    data = npz_bytes({**arrays, "format": FORMAT})
+    commit_bytes(_path(folder, number, "npz"), data)
+    sealed = seal({"record": record, "arrays_sha512": checksum(data)})
+    commit_bytes(_path(folder, number, "json"), sealed)
+
+
+def write_latest(folder: Path, arrays: Arrays) -> None:
+    """The copies of the last round that other programs read."""
+    for name, keys in (("solution.npz", _SOLUTION), ("channel.npz", _CHANNEL)):
+        if chosen := {key: arrays[key] for key in keys if key in arrays}:
+            commit_npz(folder / name, format=FORMAT, **chosen)
+
+
+def last_round(folder: Path) -> int:
+    """The highest number that was committed, or 0."""
+    stems = (path.stem for path in (folder / "rounds").glob("*.json"))
+    return max((int(stem) for stem in stems if re.fullmatch(r"[0-9]{6}", stem)), default=0)
+
+
+def read_round(folder: Path, number: int) -> Record:
+    record: Record = read_sealed(_path(folder, number, "json"))["record"]
+    return record
+
+
+def read_rounds(folder: Path, count: int) -> tuple[list[Record], list[DamageError]]:
+    """The rounds that are intact, and what is wrong with the others."""
+    records, damage = [], []
+    for number in range(1, count + 1):
+        try:
+            records.append(read_round(folder, number))
+        except DamageError as error:
+            damage.append(error)
+    return records, damage
+
+
+def read_round_arrays(folder: Path, number: int) -> Arrays:
+    sha512 = read_sealed(_path(folder, number, "json"))["arrays_sha512"]
+    return read_arrays(_path(folder, number, "npz"), sha512)
+
+
+def _path(folder: Path, number: int, suffix: str) -> Path:
+    return folder / "rounds" / f"{number:06d}.{suffix}"

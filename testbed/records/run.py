@@ -1,0 +1,139 @@
+"""Reads a run folder. Nothing here writes, or needs a radio."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from testbed.bench.schema import Bench
+from testbed.dsp.arrays import Complex, from_words
+from testbed.dsp.chain import Weights
+from testbed.errors import InputError
+from testbed.records import rounds
+from testbed.records.damage import find_damage
+from testbed.records.manifest import MANIFEST, Manifest, read_manifest, restore_bench
+from testbed.records.result import build_result
+from testbed.records.sealed import Arrays, DamageError, Record
+from testbed.records.step_files import StoredStep, step_folders
+from testbed.records.steps import Step
+
+
+@dataclass(frozen=True)
+class StepInfo:
+    number: int
+    purpose: str
+    period: int
+    transmitters: tuple[str, ...]
+    receivers: tuple[str, ...]
+    kept: bool  # whether every receiver's samples were stored
+
+
+def open_run(path: str | os.PathLike[str]) -> "Run":
+    """Opens the folder of a run or a calibration, finished or not."""
+    folder = Path(path)
+    if folder.is_file():
+        if not (folder.parent / MANIFEST).exists():
+            raise InputError(f"{folder} is a file. Give the folder that a run wrote.")
+        folder = folder.parent
+    return Run(folder, read_manifest(folder))
+
+
+class Run:
+    """A recorded run, as it stood when it was opened. Rounds and steps count from 1."""
+
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        self.folder = folder
+        self.kind = manifest.kind
+        self.header = manifest.header
+        self.sessions = manifest.sessions  # the start and each resumption, with their versions
+        self.complete = manifest.status == "complete"
+        self.bench: Bench = restore_bench(manifest.bench, folder)
+        self._manifest = manifest
+        self._round_count = max(manifest.rounds, rounds.last_round(folder))
+        self._step_folders = step_folders(folder)
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: {self._manifest.status}, {self._round_count} rounds>"
+
+    @property
+    def rounds(self) -> list[Record]:
+        """The record of every finished round that is intact."""
+        return self._rounds[0]
+
+    @cached_property
+    def result(self) -> Record:
+        """What result.json holds, rebuilt from the rounds. `damaged` names any that are lost."""
+        records, damage = self._rounds
+        result = build_result(self.header, records, self._manifest.status, self._manifest.error)
+        if damage:
+            result["damaged"] = [error.path.relative_to(self.folder).as_posix() for error in damage]
+        return result
+
+    def arrays(self, round_number: int | None = None) -> Arrays:
+        """A round's powers, beams, channels and spectra; by default the last round's."""
+        if not self._round_count:
+            raise InputError(f"{self.folder} has no finished round. `--resume` goes on with a run.")
+        if round_number is None:
+            round_number = self.rounds[-1]["round"] if self.rounds else self._round_count
+        if round_number not in range(1, self._round_count + 1):
+            raise InputError(
+                f"{self.folder} has no round {round_number}: give 1 to {self._round_count}."
+            )
+        return rounds.read_round_arrays(self.folder, int(round_number))
+
+    def channel(self, direction: str = "uplink", round: int | None = None) -> Complex:
+        """The sounded channel, (cells, antennas, all users), where |h|² is SNR per mW."""
+        if direction not in ("uplink", "downlink"):
+            raise InputError(f'direction {direction!r} is unknown: use "uplink" or "downlink".')
+        return self.arrays(round)["H" if direction == "uplink" else "H_downlink"]
+
+    def steps(self, purpose: str | None = None) -> list[StepInfo]:
+        """The intact steps, or those with one purpose, without reading any samples."""
+        return [info for info in self._listing if purpose in (None, info.purpose)]
+
+    def step(self, number: int) -> Step:
+        """A step as the controller saw it, with its streams recomputed from the stored words."""
+        return self._stored(number).step(self.bench.plan)
+
+    def weights(self, number: int) -> Mapping[str, Weights]:
+        """Every node's weights in a step. They are kept even when the samples are not."""
+        return self._stored(number).weights()
+
+    def samples(self, number: int, node: str) -> Complex:
+        """What one node captured in a step: (antennas, samples), as fractions of full scale."""
+        return from_words(self._stored(number).words(node))
+
+    def verify(self) -> list[Path]:
+        """Checks every stored file, and returns those that are damaged or missing."""
+        found = find_damage(self.folder, self._manifest.steps, self._round_count)
+        return list(dict.fromkeys(error.path for error in found))
+
+    @cached_property
+    def _rounds(self) -> tuple[list[Record], list[DamageError]]:
+        return rounds.read_rounds(self.folder, self._round_count)
+
+    @cached_property
+    def _listing(self) -> list[StepInfo]:
+        listing = []
+        for number, folder in self._step_folders.items():
+            with suppress(DamageError):
+                record = StoredStep(folder).record
+                weights, captures = record["weights"], record["captures"]
+                sending = tuple(name for name, entry in weights.items() if entry["precoders"])
+                kept = all(entry["file"] for entry in captures.values())
+                listing.append(
+                    StepInfo(
+                        number, record["purpose"], record["period"], sending, tuple(captures), kept
+                    )
+                )
+        return listing
+
+    def _stored(self, number: int) -> StoredStep:
+        if number in self._step_folders:
+            return StoredStep(self._step_folders[number])
+        last = max([self._manifest.steps, *self._step_folders])
+        if number in range(1, last + 1):
+            raise DamageError(self.folder / "steps" / f"{number:06d}", "it is missing")
+        raise InputError(f"{self.folder} has no step {number!r}: it has {last}, counted from 1.")

@@ -1,0 +1,89 @@
+"""Stored records that carry a version and a checksum, so that damage is found and named."""
+
+import hashlib
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.errors import InputError, StorageError
+from testbed.records.files import plain
+
+FORMAT = 1
+Record = dict[str, Any]
+Arrays = dict[str, NDArray[Any]]
+
+
+class DamageError(StorageError):
+    """A file of a run is missing, or is not what was written."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return (
+            f"{self.path} is damaged: {self.cause}. Restore it from a copy; "
+            "what does not depend on it still opens."
+        )
+
+
+def checksum(data: bytes) -> str:
+    return hashlib.sha512(data).hexdigest()
+
+
+def seal(record: Record) -> bytes:
+    body = plain({"format": FORMAT, **record})
+    return json.dumps({**body, "sha512": _digest(body)}).encode() + b"\n"
+
+
+def read_sealed(path: Path) -> Record:
+    record = read_json(path)
+    version = record.get("format")
+    intact = record.pop("sha512", None) == _digest(record)
+    if isinstance(version, int) and version > FORMAT and (intact or path.name == "run.json"):
+        raise InputError(
+            f"{path}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
+        )
+    if not intact:
+        raise DamageError(path, "its checksum does not match")
+    return record
+
+
+def read_json(path: Path) -> Record:
+    try:
+        record = json.loads(_read(path))
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise DamageError(path, "it is not a JSON object")
+    return record
+
+
+def read_checked(path: Path, sha512: str) -> bytes:
+    data = _read(path)
+    if checksum(data) != sha512:
+        raise DamageError(path, "its checksum does not match")
+    return data
+
+
+def read_arrays(path: Path, sha512: str) -> Arrays:
+    with np.load(io.BytesIO(read_checked(path, sha512)), allow_pickle=False) as stored:
+        return {name: stored[name] for name in stored.files if name != "format"}
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise DamageError(path, "it is missing") from None
+    except OSError as error:
+        raise DamageError(path, f"it cannot be read ({error.strerror})") from None
+
+
+def _digest(body: Record) -> str:
+    # Of the content, not the bytes, so that a change of line endings or indentation is no damage.
+    return checksum(json.dumps(body, sort_keys=True).encode())
