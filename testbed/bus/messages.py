@@ -1,0 +1,164 @@
+"""What a controller and a node say to each other. docs/bus.md describes every field."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from testbed.bus.wire import Array, Reply, Request
+from testbed.dsp.arrays import Complex
+from testbed.dsp.chain import Weights
+from testbed.dsp.converters import MAX_BITS, Converter
+from testbed.dsp.waveform import Waveforms
+from testbed.radio.protocol import RadioInfo, RadioSettings
+
+
+def _printable(text: str) -> str:
+    """A peer's words end up in terminals and logs."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+Text = Annotated[str, AfterValidator(_printable)]
+Who = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
+Number = Annotated[int, Field(ge=1, lt=2**53)]
+Period = Annotated[int, Field(ge=64, le=2**20)]
+Gains = Annotated[tuple[float, ...], Field(max_length=1024)]
+
+
+class Status(Request):
+    kind = "status"
+
+
+class Mute(Request):
+    kind = "mute"
+    sender: Who
+
+
+class Acquire(Request):
+    kind = "acquire"
+    sender: Who
+    name: Who  # of the node that the sender believes it has reached
+
+
+class Release(Request):
+    kind = "release"
+
+
+class Configure(Request):
+    kind = "configure"
+    carrier_hz: float = Field(gt=0)
+    symbol_rate_hz: float = Field(gt=0)
+    oversampling: int = Field(ge=4, le=32)
+
+
+class Prepare(Request):
+    kind = "prepare"
+    number: Number
+    rx_gain_db: Gains
+    tx_gain_db: Gains
+    offset_ppm: float = 0.0
+    bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None = None
+    quantizer: Literal["truncate", "lloyd-max"] = "truncate"
+    waveforms: Waveforms | None = None
+    precoders: Array | None = None
+    combiners: Array | None = None
+
+    @classmethod
+    def of(cls, number: int, weights: Weights) -> Self:
+        waveforms, bits = weights.waveforms, weights.converter.bits
+        fields: dict[str, Any] = {
+            "number": number,
+            "rx_gain_db": tuple(map(float, weights.rx_gain_db)),
+            "tx_gain_db": tuple(map(float, weights.tx_gain_db)),
+            "offset_ppm": float(weights.offset_ppm),
+            "bits": bits and int(bits),
+            "quantizer": weights.converter.quantizer,
+            "waveforms": waveforms
+            and Waveforms(
+                tuple(map(int, waveforms.seeds)), int(waveforms.period), float(waveforms.occupancy)
+            ),
+            "precoders": _complex(weights.precoders),
+            "combiners": _complex(weights.combiners),
+        }
+        return cls(**fields)
+
+    def weights(self) -> Weights:
+        return Weights(
+            self.rx_gain_db,
+            self.tx_gain_db,
+            self.offset_ppm,
+            Converter(self.bits, self.quantizer),
+            self.waveforms,
+            self.precoders,
+            self.combiners,
+        )
+
+
+def _complex(beams: Complex | None) -> Complex | None:
+    """The signal path works in single precision, so nothing is lost."""
+    return None if beams is None else np.asarray(beams, np.complex64)
+
+
+class Commit(Request):
+    kind = "commit"
+    number: Number
+
+
+class Listen(Request):
+    kind = "capture"
+    number: Number
+    period: Period
+    words: bool = False
+    retake: bool = True
+
+
+class Confirm(Request):
+    kind = "confirm"
+    number: Number
+
+
+class Done(Reply):
+    kind = "done"
+
+
+class Refused(Reply):
+    kind = "refused"
+    cause: Literal["request", "lease", "radio"]
+    text: Text
+
+
+class State(Reply):
+    kind = "state"
+    name: Text
+    state: Literal["no radio", "unconfigured", "muted", "transmitting"]
+    number: int | None  # of the weights in force
+    holder: Text | None
+    busy_s: float = 0.0  # how long the request in hand has taken so far
+
+
+class Acquired(Reply):
+    kind = "acquired"
+    info: RadioInfo
+
+
+class Prepared(Reply):
+    kind = "prepared"
+    number: Number
+
+
+class InForce(Reply):
+    kind = "in-force"
+    number: Number
+    settings: RadioSettings
+
+
+class Captured(Reply):
+    kind = "captured"
+    number: Number
+    settings: RadioSettings
+    streams: Array
+    words: Array | None = None
+    level_dbfs: tuple[float, ...]
+    clipped: bool
+    retakes: int
+    time_s: float

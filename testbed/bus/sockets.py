@@ -1,0 +1,75 @@
+"""The bus's sockets: their options, and whole messages in and out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import zmq
+
+from testbed.bus.wire import MAX_REPLY_BYTES, MAX_REQUEST_BYTES
+
+Socket = zmq.Socket[bytes]
+Context = zmq.Context[Socket]
+
+TICK_S = 0.1
+# A node drops a connection that has been silent for this long, and with it the lease.
+LEASE_S = 1.0
+_PING_MS = 200
+# A ping queues behind whatever the kernel has buffered, which takes long on a slow network.
+_BUFFER_BYTES = 2**18
+# Plain integers: pyzmq's flag objects cost more than sending a small frame does.
+_MORE, _NOW = int(zmq.SNDMORE), int(zmq.DONTWAIT)
+
+
+@dataclass(frozen=True)
+class ClientKeys:
+    """Z85 text, as ZeroMQ writes its keys."""
+
+    node_public: str
+    secret: str
+
+
+def node_socket(context: Context, secret: str | None) -> Socket:
+    socket = context.socket(zmq.ROUTER)
+    socket.linger, socket.rcvtimeo = 0, round(TICK_S * 1e3)
+    socket.router_mandatory = 1
+    socket.maxmsgsize, socket.rcvhwm, socket.sndhwm = MAX_REQUEST_BYTES, 64, 256
+    socket.sndbuf = _BUFFER_BYTES
+    socket.heartbeat_ivl, socket.heartbeat_timeout = _PING_MS, round(LEASE_S * 1e3)
+    if secret is not None:
+        socket.curve_server, socket.curve_secretkey = 1, secret.encode()
+        socket.zap_domain = b"testbed"
+    return socket
+
+
+def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) -> Socket:
+    socket = context.socket(zmq.DEALER)
+    socket.linger, socket.maxmsgsize = 0, MAX_REPLY_BYTES
+    # A full queue would stop ZeroMQ from reading, and so from answering the node's pings.
+    socket.rcvhwm = 0
+    socket.heartbeat_ivl = _PING_MS
+    socket.heartbeat_timeout = round(max(deadline_s - _PING_MS / 1e3, LEASE_S) * 1e3)
+    if keys is not None:
+        socket.curve_serverkey = keys.node_public.encode()
+        socket.curve_secretkey = keys.secret.encode()
+        socket.curve_publickey = zmq.curve_public(keys.secret.encode())
+    return socket
+
+
+def send(socket: Socket, frames: Sequence[bytes]) -> None:
+    """Never waits: raises zmq.Again instead."""
+    for frame in frames[:-1]:
+        socket.send(frame, _MORE | _NOW)
+    socket.send(frames[-1], _NOW)
+
+
+def receive(socket: Socket, *, wait: bool) -> list[bytes] | None:
+    """One message, or None. `wait` lasts as long as the socket's RCVTIMEO."""
+    try:
+        frame = socket.recv(0 if wait else _NOW, copy=False)
+    except zmq.Again:
+        return None
+    frames = [frame.bytes]
+    while frame.more:
+        frame = socket.recv(copy=False)
+        frames.append(frame.bytes)
+    return frames

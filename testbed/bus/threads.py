@@ -1,0 +1,36 @@
+"""Nodes as threads of this process. Their addresses lead nowhere from outside it."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+
+from testbed.bench.schema import Bench, RadioSpec
+from testbed.bus.links import Address
+from testbed.bus.node import Node
+from testbed.bus.server import Server
+from testbed.bus.sockets import Context, node_socket
+from testbed.radio.protocol import Radio
+
+OpenRadio = Callable[[RadioSpec], Radio]
+
+
+def simulated_radios(bench: Bench) -> OpenRadio:
+    from testbed.sim.air import Air
+    from testbed.sim.radio import SimulatedRadio
+
+    air = Air(bench)
+    return lambda spec: SimulatedRadio(air, spec.name)
+
+
+def start_thread(
+    context: Context, bench: Bench, spec: RadioSpec, open_radio: OpenRadio
+) -> tuple[Address, threading.Thread]:
+    """The thread ends with the context. It dies with its controller, so its lease never lapses."""
+    socket = node_socket(context, None)
+    socket.rcvtimeo = -1
+    endpoint = f"inproc://node-{bench.all_radios.index(spec)}"
+    socket.bind(endpoint)
+    server = Server(Node(bench, spec, partial(open_radio, spec)), socket, None)
+    thread = threading.Thread(target=server.serve, name=f"node-{spec.name}", daemon=True)
+    thread.start()
+    return Address(endpoint), thread

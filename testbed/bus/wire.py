@@ -1,0 +1,128 @@
+"""Messages as ZeroMQ frames: a head line, a JSON body, then each array's raw bytes.
+
+To add a message, subclass `Request` or `Reply` with a new `kind`. Nothing else lists them.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationError,
+    ValidationInfo,
+)
+
+from testbed.errors import BusError
+
+VERSION = 1
+MAX_REQUEST_BYTES = 16 * 2**20  # of one frame
+MAX_REPLY_BYTES = 2**30
+_MAX_BODY_BYTES = 2**18
+_MAX_ARRAYS = 16
+_HEAD = re.compile(rb"testbed/(\d{1,6}) ([a-z-]{1,40}) (\d{1,18})")
+_DTYPES = {name: np.dtype(name) for name in ("<i2", "<f4", "<f8", "<c8", "<c16")}
+_KINDS: dict[bytes, type["Message"]] = {}
+
+
+class WireError(BusError):
+    """Frames that are not a message. `id` is the request's, or 0 if even that is unreadable."""
+
+    def __init__(self, text: str, id: int = 0) -> None:
+        super().__init__(text)
+        self.id = id
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            _KINDS[cls.kind.encode()] = cls
+
+
+class Request(Message):
+    """A node must not half understand a command, so unknown fields are refused."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+class Reply(Message):
+    """Unknown fields are ignored, so that a newer node may say more."""
+
+
+def _array_from_frame(value: Any, info: ValidationInfo) -> NDArray[Any]:
+    if isinstance(value, np.ndarray):
+        return value
+    if not isinstance(value, dict) or value.keys() != {"dtype", "shape", "frame"}:
+        raise ValueError("an array needs exactly dtype, shape and frame")
+    dtype, shape, index = _DTYPES.get(str(value["dtype"])), value["shape"], value["frame"]
+    frames = info.context or ()
+    if dtype is None:
+        raise ValueError(f"the dtype must be one of {', '.join(_DTYPES)}")
+    if type(shape) is not list or len(shape) > 4 or any(type(n) is not int or n < 0 for n in shape):
+        raise ValueError("the shape must be up to 4 whole numbers")
+    if type(index) is not int or not 2 <= index < len(frames):
+        raise ValueError("its frame is missing")
+    if math.prod(shape) * dtype.itemsize != len(frames[index]):
+        raise ValueError(f"its shape does not match its frame of {len(frames[index])} bytes")
+    # The copy is aligned and writable, as the received bytes are not.
+    return np.frombuffer(frames[index], dtype).reshape(shape).copy()
+
+
+def _array_to_frame(array: NDArray[Any], info: SerializationInfo) -> dict[str, Any]:
+    frames: Any = info.context
+    dtype = "<" + array.dtype.str[1:]
+    frames.append(array.astype(dtype, copy=False).tobytes())
+    return {"dtype": dtype, "shape": array.shape, "frame": len(frames) - 1}
+
+
+Array = Annotated[NDArray[Any], PlainValidator(_array_from_frame), PlainSerializer(_array_to_frame)]
+
+
+def encode(message: Message, id: int) -> list[bytes]:
+    frames = [b"testbed/%d %s %d" % (VERSION, message.kind.encode(), id), b""]
+    frames[1] = message.__pydantic_serializer__.to_json(message, context=frames)
+    return frames
+
+
+def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
+    """The message and its id. Raises nothing but WireError, and trusts no claimed size."""
+    head = _HEAD.fullmatch(frames[0]) if frames else None
+    if head is None:
+        raise WireError(f'a message must begin with "testbed/{VERSION} KIND ID".')
+    id, kind = int(head[3]), head[2].decode()
+    if int(head[1]) != VERSION:
+        raise WireError(
+            f"protocol version {int(head[1])} met version {VERSION}. "
+            "Install the same testbed on every host.",
+            id,
+        )
+    model = _KINDS.get(head[2])
+    if model is None:
+        raise WireError(f'"{kind}" is unknown. Install the same testbed on every host.', id)
+    if not 2 <= len(frames) <= 2 + _MAX_ARRAYS or len(frames[1]) > _MAX_BODY_BYTES:
+        raise WireError(
+            f'"{kind}" needs a body of at most {_MAX_BODY_BYTES} bytes, '
+            f"and at most {_MAX_ARRAYS} arrays.",
+            id,
+        )
+    try:
+        return model.__pydantic_validator__.validate_json(frames[1], context=frames), id
+    except ValidationError as error:
+        raise WireError(f'"{kind}" is malformed: {first_problem(error)}.', id) from None
+
+
+def first_problem(error: ValidationError) -> str:
+    problem = error.errors(include_input=False)[0]
+    where = ".".join(map(str, problem["loc"]))[:80] or "body"
+    return f"{where}: {problem['msg'].removeprefix('Value error, ')[:200]}"
