@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 from testbed.errors import InputError
@@ -69,7 +69,7 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     return text.strip(_PADDING).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_lines(path: Path) -> Iterator[str]:
+def read_lines(path: Path) -> Generator[str, None, None]:
     """The lines of a table of numbers, one at a time and without their endings.
 
     Digits are the same in every code page, so bytes that are not Unicode are only replaced.
@@ -84,6 +84,14 @@ def read_lines(path: Path) -> Iterator[str]:
                 )
             _refuse_binary(path, line)
             yield line.rstrip("\n").strip(_PADDING)
+
+
+def looks_like_text(path: Path) -> bool:
+    """Whether a file begins like a table of numbers, and not like binary samples."""
+    with path.open(encoding=_encoding(path), errors="replace") as file:
+        head = file.read(8192)
+    digits = sum(sign in "0123456789" for sign in head)
+    return not _CONTROL.search(head) and 8 * digits > len(head) > 20 * head.count("\ufffd")
 
 
 def _encoding(path: Path) -> str:

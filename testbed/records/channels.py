@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.records.foreign.axes import parse_axes, parse_slice
+from testbed.records.foreign.channel_table import read_channel_table
 from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.variables import choose, read_variables
 
@@ -39,9 +40,10 @@ def read_channel(
     names = parse_axes(axes) if axes else None
     arrays = read_variables(path)
     if arrays is None:
-        raise InputError(f"{path}: not a channel file.")
-    _check_format(path, arrays)
-    _, stored = choose(path, arrays, "H" if var is None and "H" in arrays else var)
+        stored, names = read_channel_table(path, names)
+    else:
+        _check_format(path, arrays)
+        stored = choose(path, arrays, "H" if var is None and "H" in arrays else var)
     index = parse_slice(select, stored.shape, names)
     kept = [axis for axis, entry in enumerate(index) if isinstance(entry, slice)]
     size = math.prod(
@@ -57,7 +59,7 @@ def read_channel(
     array = stored.read(index)
     _require_finite(path, array)
     if names is None:
-        from_matlab = path.suffix.lower() == ".mat" and "format" not in arrays
+        from_matlab = path.suffix.lower() == ".mat" and "format" not in (arrays or {})
         names = _default_order(path, array.shape, from_matlab, cells)
     elif len(names) == len(index):
         names = [names[axis] for axis in kept]

@@ -41,7 +41,7 @@ def read_variables(path: Path) -> dict[str, Stored] | None:
 
 def choose(
     path: Path, arrays: dict[str, Stored], name: str | None, option: str = "--var"
-) -> tuple[str, Stored]:
+) -> Stored:
     """The named array, or else the only one that can be meant."""
     found = ", ".join(f"{key}: {array}" for key, array in list(arrays.items())[:_LISTED])
     found += ", …" * (len(arrays) > _LISTED)
@@ -64,4 +64,4 @@ def choose(
             raise InputError(f"{path} holds several arrays: {found}. Choose one with {option}.")
     if not arrays[names[0]].size:
         raise InputError(f"{path}: the array is empty, {arrays[names[0]].shape}. Save it again.")
-    return names[0], arrays[names[0]]
+    return arrays[names[0]]

@@ -1,0 +1,174 @@
+"""Opens a capture or a pilot of any supported kind, to be read in pieces."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed._text import looks_like_text, require_file
+from testbed.errors import InputError
+from testbed.records.foreign import raw
+from testbed.records.foreign.axes import parse_axes, parse_slice
+from testbed.records.foreign.orient import (
+    MAX_ANTENNAS,
+    cut,
+    default_axes,
+    join_parts,
+    orient,
+    table_samples,
+)
+from testbed.records.foreign.sigmf_files import find_sigmf, read_sigmf
+from testbed.records.foreign.stored import Stored, on_disk
+from testbed.records.foreign.table import TEXT_SUFFIXES, read_table
+from testbed.records.foreign.variables import choose, read_variables
+
+_LARGEST_VALUE = 1e30
+_RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "rate_hz")
+_PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
+_Opened = tuple[Stored, list[str] | None, float | None]
+
+
+@dataclass(frozen=True)
+class Capture:
+    """Samples in a file, in the file's own units. `notes` says what had to be assumed."""
+
+    path: Path
+    rate_hz: float | None
+    notes: tuple[str, ...]
+    _stored: Stored = field(repr=False)
+
+    @property
+    def samples(self) -> int:
+        return self._stored.shape[0]
+
+    @property
+    def antennas(self) -> int:
+        return self._stored.shape[1]
+
+    def read(self, start: int = 0, stop: int | None = None) -> NDArray[np.complex128]:
+        """Samples `start` to `stop`, shaped (antennas, samples)."""
+        start, stop, _ = slice(start, stop).indices(self.samples)
+        values = self._stored.read((slice(start, max(start, stop)), slice(None)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            piece = np.ascontiguousarray(values.T, np.complex128)
+            bad = ~(np.abs(piece) < _LARGEST_VALUE)
+        if bad.any():
+            sample, antenna = np.argwhere(bad.T)[0]
+            value = piece[antenna, sample]
+            what = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.3g}"
+            raise InputError(
+                f"{self.path}: sample {start + sample} of antenna {antenna}, counted from 0, is "
+                f"{what}. Check the sample type, or leave that part out with --slice."
+            )
+        return piece
+
+    def pieces(self, samples: int = 1 << 16) -> Iterator[NDArray[np.complex128]]:
+        for start in range(0, self.samples, samples):
+            yield self.read(start, start + samples)
+
+
+def read_capture(
+    path: str | Path,
+    *,
+    var: str | None = None,
+    dtype: str | None = None,
+    antennas: int | None = None,
+    axes: str | None = None,
+    select: str | None = None,
+) -> Capture:
+    """Opens SigMF, raw, NumPy, MATLAB or text samples, without loading them.
+
+    `var` names the variable, `dtype` and `antennas` describe a raw file, `axes` names the axes
+    of the stored array, and `select` cuts it.
+    """
+    path = Path(path)
+    notes: list[str] = []
+    if antennas is not None and not 1 <= antennas <= MAX_ANTENNAS:
+        raise InputError(f"--antennas {antennas}: give a number from 1 to {MAX_ANTENNAS}.")
+    stored, names, rate_hz = _open(path, var, dtype, antennas or 1, "--", notes)
+    names = parse_axes(axes) if axes else names
+    if select:
+        if names is None and "=" in select:
+            names = default_axes(path, stored, notes)
+        index = parse_slice(select, stored.shape, names)
+        if names and len(names) == len(index):
+            names = [name for name, at in zip(names, index, strict=True) if isinstance(at, slice)]
+        stored = cut(stored, index)
+    stored = orient(path, stored, names or default_axes(path, stored, notes))
+    if not stored.is_complex:
+        raise InputError(
+            f"{path} holds real samples, not IQ: {stored.shape[1]} channel(s) of {stored.shape[0]}."
+            " If the channels are I and Q, give --axes samples,iq; if I and Q alternate in one, "
+            "--axes interleaved."
+        )
+    if stored.shape[1] > MAX_ANTENNAS or antennas not in (None, stored.shape[1]):
+        raise InputError(
+            f"{path} reads as {stored.shape[1]} antennas of {stored.shape[0]} samples, but "
+            f"{f'--antennas is {antennas}' if antennas else f'the limit is {MAX_ANTENNAS}'}. "
+            "Check --axes, or choose antennas with --slice."
+        )
+    return Capture(path, rate_hz, tuple(notes), stored)
+
+
+def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = None) -> Capture:
+    """Like a capture, but it may be real, and each of its channels is a pilot."""
+    path = Path(path)
+    notes: list[str] = []
+    stored, names, rate_hz = _open(path, var, dtype, 1, "--pilot-", notes)
+    try:
+        stored = orient(path, stored, names or default_axes(path, stored, notes))
+    except InputError:
+        raise InputError(
+            f"{path}: it is not clear which axis of the pilot, {stored}, is time. "
+            "Save each pilot as a vector of its own."
+        ) from None
+    return Capture(path, rate_hz, tuple(notes), stored)
+
+
+def _open(
+    path: Path, var: str | None, dtype: str | None, antennas: int, prefix: str, notes: list[str]
+) -> _Opened:
+    kind = raw.parse_sample_type(dtype, f"{prefix}dtype") if dtype else None
+    if meta := find_sigmf(path):
+        stored, rate_hz = read_sigmf(meta, var, f"{prefix}var", notes)
+        return stored, ["samples", "antennas"], rate_hz
+    if (arrays := read_variables(path)) is not None:
+        return _variable(path, arrays, var, f"{prefix}var"), None, _stored_rate(path, arrays, notes)
+    implied = raw.type_from_suffix(path)
+    if path.suffix.lower() in TEXT_SUFFIXES or (not implied and looks_like_text(path)):
+        return *table_samples(path, read_table(path), notes), None
+    if kind is None and implied:
+        kind = raw.parse_sample_type(implied, str(path))
+        notes.append(f"{path}: read as {implied}, by its suffix. {prefix}dtype changes that.")
+    size = require_file(path)
+    if kind is None:
+        raise InputError(
+            f"{path} is {size:,} bytes of raw data, with no metadata to give the sample type. "
+            f"Give {prefix}dtype: {raw.COMMON_TYPES}."
+        )
+    numbers = on_disk(path, kind.number, raw.layout(path, size, kind, antennas, notes))
+    return raw.as_samples(numbers, kind), ["samples", "antennas"], None
+
+
+def _variable(path: Path, arrays: dict[str, Stored], var: str | None, option: str) -> Stored:
+    parts = var.split(",") if var and var not in arrays else []
+    vectors = {name.lower() for name, array in arrays.items() if array.size > 1}
+    if var is None:
+        parts = next((list(pair) for pair in _PART_NAMES if set(pair) == vectors), [])
+    if len(parts) == 2:
+        return join_parts(path, *(choose(path, arrays, part.strip(), option) for part in parts))
+    return choose(path, arrays, var, option)
+
+
+def _stored_rate(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
+    for name, array in arrays.items():
+        if name.lower().split(".")[-1] in _RATE_NAMES and array.size == 1 and not array.is_complex:
+            rate_hz = float(array.read((0,) * len(array.shape)))
+            if 0 < rate_hz < np.inf:
+                notes.append(
+                    f'{path}: its variable "{name}" gives a sample rate of {rate_hz:g} Hz.'
+                )
+                return rate_hz
+    return None
