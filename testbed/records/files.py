@@ -88,8 +88,8 @@ def new_folder(out: Path | None, stem: str) -> Path:
                 raise InputError(f"{part} is a file, not a folder. Give --out another name.")
         if out.is_dir() and not is_empty(out):
             raise InputError(
-                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder, "
-                "or add --resume to go on with unfinished work there."
+                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder. "
+                "(An unfinished run or sweep goes on with --resume.)"
             )
     return make_folder(out)
 

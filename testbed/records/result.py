@@ -6,6 +6,9 @@ from typing import Any
 from testbed.records.files import plain
 from testbed.records.sealed import FORMAT, Record
 
+DIRECTIONS = ("uplink", "downlink")
+SPLIT = ("interference", "quantization", "noise", "dispersion")
+
 
 def build_result(
     header: Mapping[str, Any], rounds: Sequence[Record], status: str, error: str | None = None

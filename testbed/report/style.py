@@ -1,0 +1,93 @@
+"""The look that every figure shares. Figures are plain objects: pyplot is never involved."""
+
+import io
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, MUTED, RULE = "#1c2430", "#5d6878", "#e2e6ec"
+BLUE, ORANGE, GREEN, RED, GREY = "#1f66b3", "#e08a1e", "#2a9273", "#c8372d", "#9aa5b4"
+PALETTE = (BLUE, ORANGE, GREEN, "#b8509a", "#56b4e9", "#6a54b8", "#8c6d31", MUTED)
+WIDTH_IN = 9.6
+_LABEL_CHARACTERS = 22
+
+_STYLE: dict[str, Any] = {
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "font.size": 9,
+    "text.color": INK,
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": MUTED,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
+    "grid.color": RULE,
+    "lines.linewidth": 1.4,
+    "legend.frameon": False,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "savefig.dpi": 150,
+    # Text stays text, so the browser finds glyphs for any script, and the file repeats exactly.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "testbed",
+}
+# Matplotlib keeps its style in a global, which is put back after each figure.
+_STYLING = threading.RLock()
+
+
+def render(draw: Callable[[], Figure], kind: str = "svg") -> bytes:
+    """Calls `draw` under the testbed's style, whatever the user's own, and returns the file."""
+    buffer = io.BytesIO()
+    with _STYLING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        draw().savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()
+
+
+def panels(
+    height_in: float, rows: int = 1, columns: int = 2, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure of the page's width, and its axes row by row. Call it from within `render`."""
+    figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+def literal(name: str) -> str:
+    """A user's name for something, short enough for an axis and never taken for maths."""
+    if len(name) > _LABEL_CHARACTERS:
+        # Long names tend to differ at the end.
+        name = f"{name[: _LABEL_CHARACTERS - 9]}…{name[-8:]}"
+    # A legend drops labels that begin with an underscore.
+    return ("\u200b" if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def legend_below(figure: Figure, columns: int = 6) -> None:
+    """One legend for all the figure's axes, with each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        columns = min(columns, max(2, 110 // (max(map(len, entries)) + 7)))
+        place: Any = "outside lower center"
+        figure.legend(list(entries.values()), list(entries), loc=place, ncols=columns)
+
+
+def at_least(limits: tuple[float, float], span: float) -> tuple[float, float]:
+    """Axis limits no closer than `span`, so that a trifle does not fill the plot."""
+    spare = max(0.0, span - (limits[1] - limits[0])) / 2
+    return limits[0] - spare, limits[1] + spare
