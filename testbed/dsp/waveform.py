@@ -40,3 +40,6 @@ class Waveforms:
         """The streams in time, (streams, period)."""
         samples: Complex = fft.ifft(self.spectra(), overwrite_x=True)
         return samples
+
+    def only(self, stream: int) -> "Waveforms":
+        return Waveforms((self.seeds[stream],), self.period, self.occupancy)

@@ -1,0 +1,121 @@
+"""Finding one transmitter's looped waveforms in a receiver's streams: delay, carrier and clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from testbed.dsp.arrays import Complex, Real, mean_power, phasor
+from testbed.dsp.chain import MARGIN
+from testbed.dsp.resample import frequencies, resample
+
+_FALSE_ALARM = 1e-7
+_BLOCKS = 128
+_PADDING = 16
+_SUB_BANDS = 256
+# The fine search sees half of _BLOCKS bins either way.
+WIDEST_REACH = _BLOCKS // 2 - 4
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """One period of the streams, on the transmitter's own carrier and clock."""
+
+    symbols: Complex  # (streams, period)
+    spectrum: Complex  # their FFT
+    delay: float  # symbols by which they lag the known waveforms
+    offset: float  # the carrier offset that was still there, in cycles per symbol
+
+    @property
+    def lag(self) -> Complex:
+        """Multiplying a spectrum by this delays it as the arrival is delayed."""
+        return phasor(-frequencies(self.symbols.shape[1]) * self.delay)
+
+
+def find_arrival(
+    streams: Complex, known: Complex, residue: float, clock_ppm: float, reach: int
+) -> Arrival | None:
+    """None if the waveforms, whose FFTs are `known` (antennas, period), are not there.
+
+    The transmitter's carrier is expected `residue` cycles per symbol off and its clock
+    `clock_ppm` fast. The carrier may be a further `reach` FFT bins away.
+    """
+    period = known.shape[1]
+    symbols = _on_senders_clock(streams, period, clock_ppm) * phasor(-residue * np.arange(period))
+    conjugate = known.conj()
+    lag = _coarse_delay(symbols, conjugate, reach)
+    if lag is None:
+        return None
+    offset = _carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
+    symbols *= phasor(-offset * np.arange(period))
+    spectrum = fft.fft(symbols)
+    delay = lag + _fine_delay(spectrum * phasor(frequencies(period) * lag), conjugate)
+    return Arrival(symbols, spectrum, delay, offset)
+
+
+def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Complex:
+    """A looped buffer is a whole number of samples, so a sender cannot correct its own clock."""
+    if abs(clock_ppm) * 1e-6 * period < 1e-3:
+        return streams[:, MARGIN // 2 :][:, :period]
+    step = 1 / (1 + clock_ppm * 1e-6)
+    spectrum = fft.fft(streams, fft.next_fast_len(streams.shape[1], real=True))
+    return resample(spectrum, (streams.shape[1] - period * step) / 2, step, period)
+
+
+def _coarse_delay(symbols: Complex, conjugate: Complex, reach: int) -> int | None:
+    """Tries carrier offsets half a bin apart, nearest first, until a correlation stands out."""
+    period = symbols.shape[1]
+    power, known_power = mean_power(symbols), mean_power(conjugate)
+    if not power.any():
+        return None
+    unit = symbols / np.sqrt(np.where(power > 0, power, 1), dtype=np.float32)[:, None]
+    reference = conjugate / np.sqrt(known_power, dtype=np.float32)[:, None]
+    threshold = _threshold(unit, len(reference), period * (4 * reach + 1))
+    for half_bins in sorted(range(-2 * reach, 2 * reach + 1), key=abs):
+        turned = unit * phasor(np.arange(period) * (-half_bins / 2 / period)) if half_bins else unit
+        pairs = fft.ifft((fft.fft(turned)[:, None] * reference).reshape(-1, period))
+        energy = (pairs.real**2 + pairs.imag**2).sum(axis=0)
+        if energy.max() > threshold:
+            return int(energy.argmax())
+    return None
+
+
+def _threshold(unit: Complex, senders: int, tries: int) -> float:
+    """What noise adds up to over all pairs, also when it is common to the antennas."""
+    pairs, chance = len(unit) * senders, _FALSE_ALARM / tries
+    sample = unit[:, :1024]
+    common = float(np.linalg.eigvalsh(sample @ sample.conj().T / sample.shape[1])[-1])
+    independent = float(special.gammainccinv(pairs, chance))
+    return max(independent, pairs + common * (special.gammainccinv(senders, chance) - senders))
+
+
+def _carrier_offset(symbols: Complex, reference: Complex) -> float:
+    period = symbols.shape[1]
+    shape = (_BLOCKS, period // _BLOCKS)
+    blocks = np.vecdot(reference.reshape(1, -1, *shape), symbols.reshape(-1, 1, *shape))
+    energy = (np.abs(fft.fft(blocks, _BLOCKS * _PADDING)) ** 2).sum(axis=(0, 1))
+    return (_peak(np.fft.fftshift(energy)) - len(energy) // 2) / (_PADDING * period)
+
+
+def _fine_delay(spectrum: Complex, conjugate: Complex) -> float:
+    """The delay, within a symbol or so, that puts the most energy in one tap."""
+    period = spectrum.shape[1]
+    bands = (
+        (spectrum[:, None] * conjugate).reshape(-1, _SUB_BANDS, period // _SUB_BANDS).sum(axis=2)
+    )
+    centres = frequencies(period).reshape(_SUB_BANDS, -1).mean(axis=1)
+    delay = 0.0
+    for span in (1.5, 0.08):
+        grid = delay + np.linspace(-span, span, 25)
+        energy = (np.abs(bands @ np.exp(2j * np.pi * np.outer(centres, grid))) ** 2).sum(axis=0)
+        delay = float(grid[0] + _peak(energy) * (grid[1] - grid[0]))
+    return delay
+
+
+def _peak(values: Real) -> float:
+    """The index of the maximum, between samples by a parabola."""
+    index = int(values.argmax())
+    if not 0 < index < len(values) - 1:
+        return index
+    left, top, right = values[index - 1 : index + 2].astype(float)
+    return float(index + (left - right) / (2 * (left - 2 * top + right) - 1e-300))
