@@ -83,7 +83,7 @@ def _paper() -> str:
         ceiling=45,
         rate="10e6",
         target=0,
-        experiment="pilot_symbols = 4096\n",
+        experiment="symbols = 16384\npilot_symbols = 4096\n",
         captures='"none"',
         channel='"hexagons"',
         impairments='"none"',

@@ -19,7 +19,7 @@ from testbed.errors import InputError
 
 
 def is_built_in(source: str | Path) -> bool:
-    return isinstance(source, str) and source in BUILT_IN and not Path(source).is_file()
+    return isinstance(source, str) and source in BUILT_IN
 
 
 def load_bench(source: str | Path, *, check: bool = True) -> Bench:

@@ -10,7 +10,15 @@ from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.radio.boards import GENERIC
 
-_EXPERIMENT_KEYS = ("quantizer", "method", "ignore_quantization", "rounds", "seed", "sounding", "downlink")
+_EXPERIMENT_KEYS = (
+    "quantizer",
+    "method",
+    "ignore_quantization",
+    "rounds",
+    "seed",
+    "sounding",
+    "downlink",
+)
 # A built-in bench on someone else's channel has no radios to protect.
 _AMPLE_POWER_DBM = 45.0
 
@@ -23,9 +31,13 @@ def override(
     radios: str | None = None,
     impairments: str | None = None,
     channel_file: Path | None = None,
+    label: str | None = None,
     **experiment: Any,
 ) -> Bench:
-    """None leaves a key alone. Bits may be one per station, and targets one per user."""
+    """None leaves a key alone. Bits may be one per station, and targets one per user.
+
+    `label` is what errors call the bench.
+    """
     tables = bench_tables(bench)
     for key, value in experiment.items():
         if key not in _EXPERIMENT_KEYS:
@@ -43,7 +55,7 @@ def override(
         tables["simulation"]["impairments"] = impairments
     if channel_file is not None:
         tables["simulation"] |= {"channel": "file", "channel_file": str(channel_file)}
-    return build_bench(tables, bench.name)
+    return build_bench(tables, label or bench.name)
 
 
 def reshape(bench: Bench, cells: int, users: int, antennas: int, *, lift_ceiling: bool) -> Bench:

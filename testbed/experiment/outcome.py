@@ -1,0 +1,122 @@
+"""A measured round as it is stored and shown. Pure, so that a live run and a replay share it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from testbed.bench.schema import Bench
+from testbed.dsp.arrays import db
+from testbed.dsp.spectrum import spectrum_dbfs, spectrum_hz
+from testbed.experiment.causes import is_met, likely_cause
+from testbed.experiment.estimation import Sounding, subcarriers_hz
+from testbed.experiment.planning import Beams, model_db, predict, sender_power_mw
+from testbed.experiment.prediction import Prediction
+from testbed.experiment.reading import Reading
+from testbed.experiment.topology import Direction
+from testbed.records.steps import Step
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One direction of one round."""
+
+    bench: Bench
+    sounding: Sounding
+    beams: Beams
+    step: Step
+    readings: Sequence[Reading]
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        return predict(self.bench, self.sounding, self.beams)
+
+    def record(self) -> Record:
+        beams = self.beams
+        by_model_db = model_db(self.bench, self.sounding, beams)
+        cells = [cell.name for cell in self.bench.cells for _ in cell.users]
+        record = {
+            "total_power_dbm": float(db(beams.power_mw.sum())),
+            "solver_status": beams.status,
+            "binding": list(beams.binding),
+            "symbols": self.step.period,
+            "users": [
+                {"name": user.name, "cell": cells[k], **self._user(k, float(by_model_db[k]))}
+                for k, user in enumerate(self.bench.users)
+            ],
+        }
+        if beams.direction == "downlink":
+            record["antenna_power_dbm"] = db(sender_power_mw(self.bench, beams)).tolist()
+        return record
+
+    def _user(self, k: int, by_model_db: float) -> Record:
+        beams, reading = self.beams, self.readings[k]
+        met = is_met(reading, float(beams.target_db[k]))
+        return {
+            "target_db": float(beams.target_db[k]),
+            "predicted_db": float(self.prediction.sinr_db[k]),
+            "model_db": by_model_db,
+            "measured_db": reading.sinr and reading.sinr.value_db,
+            "interval_db": reading.sinr and list(reading.sinr.interval_db),
+            "correction_db": float(beams.correction_db[k]),
+            "power_dbm": float(db(beams.power_mw.flat[k])),
+            "split": self.prediction.split(k),
+            "met": met,
+            "cause": None
+            if met
+            else likely_cause(self.bench, self.step, beams, self.prediction, k, reading),
+        }
+
+
+def round_record(outcomes: Mapping[Direction, Outcome]) -> Record:
+    """The parts of a round's record that follow from its captures."""
+    return {
+        "weights": {
+            direction: next(iter(outcome.step.captures.values())).weights_number
+            for direction, outcome in outcomes.items()
+        },
+        "steps": {
+            direction: {
+                "noise": outcome.sounding.noise.step,
+                "pilots": list(outcome.sounding.pilot_steps),
+                "measurement": outcome.step.number,
+            }
+            for direction, outcome in outcomes.items()
+        },
+        **{direction: outcome.record() for direction, outcome in outcomes.items()},
+        "unheard_links": [link for o in outcomes.values() for link in o.sounding.unheard],
+        "offsets_ppm": {n: w.offset_ppm for n, w in outcomes["downlink"].step.weights.items()},
+        "notes": [
+            f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them out.'
+            for outcome in outcomes.values()
+            for name in outcome.sounding.noise.bursts
+        ],
+    }
+
+
+def round_arrays(outcomes: Mapping[Direction, Outcome]) -> dict[str, Any]:
+    up, down = outcomes["uplink"], outcomes["downlink"]
+    arrays = {
+        "uplink_power": up.beams.power_mw,
+        "downlink_power": down.beams.power_mw,
+        "combiners": up.beams.beams,
+        "precoders": down.beams.beams,
+        "H": up.sounding.H,
+        "H_downlink": down.sounding.H,
+        "H_uncertainty": up.sounding.uncertainty,
+        "H_downlink_uncertainty": down.sounding.uncertainty,
+        "response": up.sounding.response,
+        "response_downlink": down.sounding.response,
+        "subcarrier_hz": subcarriers_hz(up.bench),
+        "spectrum_hz": spectrum_hz(up.bench.plan.sample_rate_hz),
+    }
+    for direction, outcome in outcomes.items():
+        names = [r.name for r in (up.bench.stations if direction == "uplink" else up.bench.users)]
+        captures = [outcome.step.captures[name].words for name in names]
+        spectra = [spectrum_dbfs(words) for words in captures if words is not None]
+        arrays[f"{direction}_spectra_dbfs"] = np.array(spectra)
+    return arrays

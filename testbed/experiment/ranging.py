@@ -1,0 +1,96 @@
+"""Gain ranging: receive gains as high as they can be, and pilots loud enough but no louder."""
+
+import math
+
+import numpy as np
+
+from testbed.dsp.arrays import db
+from testbed.errors import RadioError
+from testbed.experiment.estimation import hear, snr
+from testbed.experiment.levels import RANGED_DBFS
+from testbed.experiment.rig import Rig
+from testbed.experiment.synchronise import pilot_not_found
+from testbed.experiment.topology import Direction, listeners, partners
+
+_PERIOD = 1024
+_AMBIENT_DBFS = -25.0
+_BLIND_STEP_DB = 15.0
+_MAX_TRIES = 16
+# Beyond this the radios' own distortion hides how strong a pilot is.
+_READABLE_SNR_DB = 30.0
+
+
+def range_ambient(rig: Rig) -> None:
+    """Lowers the gain of any receiver that is too loud with every radio muted."""
+    names, suspects = list(rig.levels), set()
+    for _ in range(_MAX_TRIES):
+        captures = rig.step("ambient", rig.weights({}), names, _PERIOD, retake=False).captures
+        excess = {name: max(c.level_dbfs) - _AMBIENT_DBFS for name, c in captures.items()}
+        names = [name for name in names if excess[name] > 0]
+        # One loud capture may be a passing burst.
+        names = [n for n in names if n not in suspects or rig.levels[n].lower_rx_gain(excess[n])]
+        suspects |= set(names)
+        if not names:
+            return
+
+
+def range_sender(
+    rig: Rig, direction: Direction, sender: str, target_db: float, fixed_dbm: float | None = None
+) -> None:
+    """Sets one radio's pilot power, unless it is given as `fixed_dbm`, and its listeners' gains."""
+    bench, level = rig.bench, rig.levels[sender]
+    names, own = [r.name for r in listeners(bench, direction)], partners(bench, sender)
+    floor_dbm, most_dbm = level.pilot_range_dbm
+    if fixed_dbm is not None:
+        floor_dbm = most_dbm = float(np.clip(fixed_dbm, floor_dbm, most_dbm))
+    period = max(_PERIOD, 2 ** math.ceil(math.log2(16 * level.radio.channels)))
+    level.set_pilot(float(np.clip(level.pilot_dbm, floor_dbm, most_dbm)))
+    raised, misses = False, 0
+    for _ in range(_MAX_TRIES):
+        weights = rig.weights({sender: rig.pilots(sender, period, quantized=False)})
+        step = rig.step("ranging", weights, names, period)
+        if clipped := [name for name, capture in step.captures.items() if capture.clipped]:
+            if not raised and level.pilot_dbm > floor_dbm:
+                level.set_pilot(max(level.pilot_dbm - _BLIND_STEP_DB, floor_dbm))
+            elif not any([rig.levels[name].lower_rx_gain(10) for name in clipped]):
+                raise overloaded(clipped[0])
+            continue
+        responses = hear(bench, step, sender, level.full_scale_dbm).responses
+        loudness = {name: float(db(found.signal.max())) for name, found in responses.items()}
+        if missing := [name for name in own if name not in responses]:
+            misses += level.pilot_dbm >= most_dbm
+            if misses == 3:
+                raise pilot_not_found(sender, missing[0], most_dbm)
+            change_db, settled = _BLIND_STEP_DB, False
+        elif not all(responses[name].steady for name in own):
+            continue
+        else:
+            snr_db = float(db(min(snr(responses[name]) for name in own)))
+            change_db = _best_change_db(snr_db, target_db, RANGED_DBFS - max(loudness.values()))
+            settled = snr_db < _READABLE_SNR_DB or change_db > -3 or level.pilot_dbm <= floor_dbm
+        before_dbm = level.pilot_dbm
+        level.set_pilot(float(np.clip(before_dbm + change_db, floor_dbm, most_dbm)))
+        raised |= level.pilot_dbm > before_dbm
+        for name, level_dbfs in loudness.items():
+            rig.levels[name].lower_rx_gain(
+                level_dbfs + level.pilot_dbm - before_dbm - RANGED_DBFS - 0.5
+            )
+        if settled:
+            return
+    raise RadioError(
+        f'the levels of radio "{sender}" did not settle in {_MAX_TRIES} tries. Look for dropped '
+        "samples, a loose cable or a strong interferer, and try another carrier."
+    )
+
+
+def _best_change_db(snr_db: float, target_db: float, headroom_db: float) -> float:
+    """Lower receive gain costs noise, so that is paid only to reach the least useful SNR."""
+    wanted_db, least_db = max(20, target_db + 10), max(8, target_db + 3)
+    return max(min(wanted_db - snr_db, headroom_db), min(least_db, 27) - snr_db)
+
+
+def overloaded(name: str) -> RadioError:
+    return RadioError(
+        f'radio "{name}" clips whatever its gain. Add attenuation, move the radios apart, or '
+        "look for a strong transmitter nearby."
+    )

@@ -1,0 +1,39 @@
+"""A whole run."""
+
+from pathlib import Path
+from typing import Any
+
+from testbed.bench.schema import Bench
+from testbed.experiment.rig import Progress
+from testbed.experiment.session import Result, Session
+
+
+def run(
+    bench: str | Path | Bench,
+    *,
+    out: str | Path | None = None,
+    record: bool = True,
+    resume: bool = False,
+    channel: Any = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Result:
+    """Sounds, solves, pushes the weights and measures, for as many rounds as are asked.
+
+    bench: a bench file, or "pluto", "lab" or "paper".
+    out: the run's folder; a new one under runs/ by default. With record=False nothing is written.
+    resume: go on with the unfinished run in `out`.
+    channel: an array, a channel file or a run, to simulate in place of the bench's own channel.
+    progress: called with a line of text at each stage.
+    settings: any of bits, target_db, quantizer, method, ignore_quantization, rounds, seed,
+        sounding, downlink, radios and impairments, in place of the bench's.
+    """
+    session = Session(
+        bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings
+    )
+    with session:
+        while session.rounds_left:
+            session.push(session.solve())
+            session.measure()
+    assert session.result is not None
+    return session.result
