@@ -67,6 +67,10 @@ def _fail(message: str, status: int, **details: object) -> NoReturn:
     sys.exit(status)
 
 
+def _with_notes(message: str, error: BaseException) -> str:
+    return "\n".join([message, *getattr(error, "__notes__", ())])
+
+
 def main() -> None:
     # Termination and a closed terminal unwind like Ctrl-C, so that the radios are muted.
     signal.signal(signal.SIGTERM, _interrupt)
@@ -78,7 +82,7 @@ def main() -> None:
         limit = error.max_target_db if abs(error.max_target_db) < float("inf") else None
         _fail(str(error), error.exit_status, max_target_db=limit, binding=list(error.binding))
     except Error as error:
-        _fail(str(error), error.exit_status)
+        _fail(_with_notes(str(error), error), error.exit_status)
     except OSError as error:
         _fail(f"{error}. Check the path, its permissions and the free space.", 1)
     except KeyboardInterrupt:
