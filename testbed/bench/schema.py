@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from testbed.bench.bus import Bus
+from testbed.bench.distributed import Distributed
 from testbed.bench.fields import Bits, Length, Name, Number, Table, Target, Whole, Word
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
@@ -127,6 +128,7 @@ class Bench(Table):
     recording: Recording = Recording()
     simulation: Simulation = Simulation()
     bus: Bus = Bus()
+    distributed: Distributed = Distributed()
     calibration: Path | None = None  # the folder of calibration records
     cells: tuple[Cell, ...] = Field(min_length=1)
 

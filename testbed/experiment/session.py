@@ -14,6 +14,7 @@ from testbed.errors import InputError
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.given import as_solution, checked_plan
 from testbed.experiment.outcome import Record
+from testbed.experiment.planning import Method
 from testbed.experiment.preparation import GivenChannel, power_cycled, prepare_bench, run_header
 from testbed.experiment.resuming import resumed_bench
 from testbed.experiment.rig import Progress, Rig
@@ -90,7 +91,9 @@ class Session:
                 self._writer.update_header(**self._header)
             method = self._settings.get("method")
             rig = Rig(bench, nodes, self._writer, self._progress)
-            self._live = Controller(rig, method if callable(method) else bench.experiment.method)
+            self._live = _controller_for(
+                rig, method if callable(method) else bench.experiment.method
+            )
             self._stack = stack.pop_all()
         return self
 
@@ -200,3 +203,11 @@ class Session:
             error.add_note(
                 f"What was measured is in {self._writer.folder}; --resume goes on from it."
             )
+
+
+def _controller_for(rig: Rig, method: Method) -> Controller:
+    if method == "distributed":
+        from testbed.experiment.distributed.controller import DistributedController
+
+        return DistributedController(rig, method)
+    return Controller(rig, method)
