@@ -1,5 +1,6 @@
 """What each board can do, read from the profiles in firmware_configs/boards."""
 
+import math
 import tomllib
 from dataclasses import dataclass
 from functools import cache
@@ -12,6 +13,8 @@ from testbed.errors import InputError
 GENERIC = "generic"
 TX_GAIN_STEP_DB = 0.25
 RX_DAMAGE_DBM = 2.5
+MIN_SAMPLE_RATE_HZ = 521e3  # with the FIR filter decimating by four
+MAX_BUFFER_BYTES = 16 << 20  # one DMA transfer; the kernel trims more without an error
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,10 @@ class Board:
     max_sample_rate_hz: float
     min_tx_gain_db: float = -89.75
     amplifier_db: float = 0.0
+    family: str = GENERIC
+    bandwidth_hz: tuple[float, float] = (0.0, math.inf)
+    matched_hz: tuple[float, float] = (0.0, math.inf)
+    power_up_tone: float = 0.0
 
     def rx_gain_range_db(self, carrier_hz: float) -> tuple[float, float]:
         if carrier_hz <= 1.3e9:
@@ -51,4 +58,5 @@ def load_board(name: str) -> Board:
     path = shipped_folder("firmware_configs") / "boards" / f"{name}.toml"
     profile = tomllib.loads(path.read_text(encoding="utf-8"))
     del profile["format"]
-    return Board(name=name, **{**profile, "carrier_hz": tuple(profile["carrier_hz"])})
+    ranges = {key: tuple(value) for key, value in profile.items() if isinstance(value, list)}
+    return Board(name=name, **(profile | ranges))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.dsp.arrays import from_words
-from testbed.radio.boards import TX_GAIN_STEP_DB
+from testbed.radio.limits import Limits
 from testbed.radio.protocol import RadioInfo, RadioSettings, Samples
 from testbed.sim.air import Air
 from testbed.sim.transceiver import Chip
@@ -14,6 +14,8 @@ from testbed.sim.transceiver import Chip
 class SimulatedRadio:
     def __init__(self, air: Air, name: str) -> None:
         self._air, self._board = air, air.radios[name]
+        self._limits = Limits(name, self._board.board, self._board.channels)
+        self._closed = self._configured = False
         self.mute()
 
     @property
@@ -22,31 +24,46 @@ class SimulatedRadio:
 
     @property
     def settings(self) -> RadioSettings:
+        self._check_ready()
         state = self._board.state
         chip = state.chips[0]
         gains = tuple(state.rx_gain_db.tolist()), tuple(state.tx_gain_db.tolist())
         return RadioSettings(chip.rx_lo_hz, chip.sample_rate_hz, chip.rx_bandwidth_hz, *gains)
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
+        self._limits.check_state(closed=self._closed)
+        self._limits.check_tuning(carrier_hz, sample_rate_hz, bandwidth_hz)
         self.mute()
         chip = Chip(carrier_hz, carrier_hz, sample_rate_hz, bandwidth_hz, bandwidth_hz)
         self._board.tune([chip] * self._board.board.chips)
         self._board.synchronise_chips()
+        span_db = self._board.board.rx_gain_range_db(carrier_hz)
+        self._board.set_rx_gain(np.clip(self._board.state.rx_gain_db, *span_db).tolist())
+        self._configured = True
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
-        self._board.set_rx_gain(np.trunc(gain_db).tolist())
+        self._board.set_rx_gain(self._limits.rx_gains(gain_db, self.settings.carrier_hz))
 
     def transmit(self, samples: Samples, gain_db: Sequence[float]) -> None:
+        self._check_ready()
+        gains = self._limits.tx_gains(gain_db)
+        self._limits.check_waveform(samples)
         self._board.play(from_words(samples))
-        steps = np.trunc(np.array(gain_db) / TX_GAIN_STEP_DB)
-        self._board.set_tx_gain((steps * TX_GAIN_STEP_DB).tolist())
+        self._board.set_tx_gain(gains)
 
     def capture(self, count: int) -> Samples:
-        return self._air.listen(self._board.name, count)()
+        self._check_ready()
+        self._limits.check_count(count)
+        return self._air.listen(self._board.name, int(count))()
 
     def mute(self) -> None:
-        self._board.set_tx_gain([self._board.board.min_tx_gain_db] * self._board.channels)
-        self._board.play(None)
+        if not self._closed:
+            self._board.set_tx_gain([self._board.board.min_tx_gain_db] * self._board.channels)
+            self._board.play(None)
 
     def close(self) -> None:
         self.mute()
+        self._closed = True
+
+    def _check_ready(self) -> None:
+        self._limits.check_state(closed=self._closed, configured=self._configured)

@@ -1,0 +1,148 @@
+"""One libiio connection to a radio: its attributes, and its failures as RadioError."""
+
+import errno
+import re
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, NamedTuple
+
+from testbed.errors import InputError, RadioError
+from testbed.radio.library import load_libiio
+
+# libiio searches for a radio when the address after `ip:` or `usb:` is left out.
+_URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
+# A timeout on our side shows as a broken pipe, the same as a server that died.
+_LOST = {
+    *(errno.EPIPE, errno.ETIMEDOUT, errno.EBADF, errno.ENODEV, errno.EIO, errno.ENOTCONN),
+    *(errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED),
+    *(errno.EHOSTUNREACH, errno.ENETUNREACH),
+}
+_CHECK = "Check its power, its cable and its `uri`"
+
+
+class Attr(NamedTuple):
+    device: str
+    name: str
+    kind: Literal["device", "input", "output", "debug", "buffer"] = "device"
+    channel: str = ""
+
+    def __str__(self) -> str:
+        parts = self.device, "" if self.kind == "device" else self.kind, self.channel, self.name
+        return " ".join(filter(None, parts))
+
+
+class Link:
+    def __init__(self, name: str, uri: str) -> None:
+        uri = uri.strip()
+        if not re.fullmatch(_URI, uri):
+            raise InputError(
+                f'radio "{name}": uri = "{uri}" is not a whole address, and radios are never '
+                "searched for. Give ip:HOST, ip:HOST:PORT or usb:BUS.DEVICE.INTERFACE."
+            )
+        self.label = f'radio "{name}" at {uri}'
+        # Once a reply is late, it would be taken for the answer to the next request.
+        self.lost = False
+        self._handles: dict[Attr, Any] = {}
+        self.iio = load_libiio()
+        try:
+            self.context = self.iio.Context(uri)
+        except OSError as error:
+            raise RadioError(f"{self.label} cannot be reached: {_why(error)}. {_CHECK}.") from None
+        self._devices = {device.name: device for device in self.context.devices}
+
+    def has(self, device: str) -> bool:
+        return device in self._devices
+
+    def device(self, name: str) -> Any:
+        if name not in self._devices:
+            raise RadioError(
+                f"{self.label} has no device {name}, so it is not an AD9361 board with ADI's "
+                "firmware. Check its `uri`."
+            )
+        return self._devices[name]
+
+    def read(self, attr: Attr) -> str:
+        with self.doing(f"read {attr}"):
+            return str(self._handle(attr).value).strip()
+
+    def number(self, attr: Attr) -> float:
+        text = self.read(attr)
+        try:
+            return float(text.partition(" ")[0])
+        except ValueError:
+            raise RadioError(
+                f"{self.label}: {attr} reads {text!r}, not a number. Update its firmware."
+            ) from None
+
+    def write(self, attr: Attr, value: object) -> None:
+        with self.doing(f"set {attr} to {str(value)[:24]!r}"):
+            self._handle(attr).value = str(value)
+
+    def ensure(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> bool:
+        """Writes `value` unless the radio holds it, and reads it back. Says whether it wrote."""
+        if self.holds(attr, value, tolerance):
+            return False
+        self.write(attr, value)
+        self.verify(attr, value, tolerance)
+        return True
+
+    def holds(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> bool:
+        if isinstance(value, str):
+            return self.read(attr) == value
+        return abs(self.number(attr) - value) <= tolerance
+
+    def verify(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> None:
+        if not self.holds(attr, value, tolerance):
+            raise RadioError(
+                f"{self.label}: {attr} was set to {value} but reads {self.read(attr)}. Check its "
+                "`board`, and that no other program is using it."
+            )
+
+    @contextmanager
+    def doing(self, what: str) -> Iterator[None]:
+        if self.lost:
+            raise RadioError(f"{self.label} has stopped answering. {_CHECK}.")
+        try:
+            yield
+        except BaseException as error:
+            # A buffer kept alive by a traceback stays open, and crashes if it outlives its context.
+            traceback.clear_frames(error.__traceback__)
+            if not isinstance(error, OSError):
+                raise
+            self.lost = error.errno in _LOST
+            raise RadioError(self._explain(what, error)) from None
+
+    def close(self) -> None:
+        """Every buffer must be gone first."""
+        self.lost = True
+        self._handles.clear()
+        self._devices.clear()
+        self.context = None
+
+    def _explain(self, what: str, error: OSError) -> str:
+        if self.lost:
+            return f"{self.label} stopped answering when asked to {what}: {_why(error)}. {_CHECK}."
+        if error.errno == errno.EBUSY:
+            return f"{self.label} is in use by another program, and cannot {what}. Stop that one."
+        return f"{self.label} refused to {what}: {_why(error)}. Check its `board` and firmware."
+
+    def _handle(self, attr: Attr) -> Any:
+        if attr not in self._handles:
+            device = self.device(attr.device)
+            if attr.channel:
+                channel = device.find_channel(attr.channel, attr.kind == "output")
+                found = channel.attrs if channel else {}
+            else:
+                kinds = {"debug": device.debug_attrs, "buffer": device.buffer_attrs}
+                found = kinds.get(attr.kind, device.attrs)
+            if attr.name not in found:
+                raise RadioError(f"{self.label} has no attribute {attr}. Update its firmware.")
+            self._handles[attr] = found[attr.name]
+        return self._handles[attr]
+
+
+def _why(error: OSError) -> str:
+    if error.errno in (errno.EPIPE, errno.ETIMEDOUT):
+        return "no answer"
+    return str(error.strerror).lower() if error.errno else "no such host or device"

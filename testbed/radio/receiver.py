@@ -1,0 +1,83 @@
+"""Captures: each is the first block of a new buffer, so it is fresh and in one piece."""
+
+import errno
+import time
+
+import numpy as np
+
+from testbed.errors import RadioError
+from testbed.radio.limits import ALIGNMENT, BYTES_PER_SAMPLE
+from testbed.radio.link import Attr, Link
+from testbed.radio.protocol import Samples
+
+_ATTEMPTS = 8
+_BLOCKS = 4
+_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
+_TIMEOUT_S = 5.0  # libiio's own
+_SHORT_S = 0.5  # captures under this length fit it with room to spare
+
+
+class Receiver:
+    """Goes to libiio itself: pyadi-iio's `rx` would turn the words into floats."""
+
+    def __init__(self, link: Link, adc: str, channels: int) -> None:
+        self._link, self._adc, self._channels = link, adc, channels
+        for channel in link.device(adc).channels:
+            if channel.scan_element:
+                channel.enabled = channel.index < 2 * channels
+
+    def capture(self, count: int, rate_hz: float) -> Samples:
+        length = -(-count // ALIGNMENT) * ALIGNMENT
+        long = length / rate_hz > _SHORT_S
+        with self._link.doing(f"capture {count} samples"):
+            if long:
+                # The radio waits for half of the time that we allow.
+                self._link.context.set_timeout(round(1e3 * (_TIMEOUT_S + 3 * length / rate_hz)))
+            attempts = (self._take(length) for _ in range(_ATTEMPTS))
+            words = next((words for words in attempts if words is not None), None)
+            if long:
+                self._link.context.set_timeout(round(1e3 * _TIMEOUT_S))
+        if words is None:
+            raise RadioError(
+                f"{self._link.label} lost samples in {_ATTEMPTS} captures in a row. Lower the "
+                "sample rate, and stop other programs on the board."
+            )
+        return words[:, :count]
+
+    def _take(self, length: int) -> Samples | None:
+        device = self._link.device(self._adc)
+        size = length * self._channels * BYTES_PER_SAMPLE
+        self._claim()
+        buffer = self._link.iio.Buffer(device, length, False)
+        try:
+            device.reg_write(_STATUS_REGISTER, _OVERFLOW)
+            buffer.refill()
+            gapped = device.reg_read(_STATUS_REGISTER) & _OVERFLOW and not self._queue_is_full(size)
+            data = buffer.read()
+        except BaseException:
+            buffer.cancel()  # or closing it would wait for a dead radio all over again
+            raise
+        finally:
+            del buffer
+        if gapped or len(data) != size:
+            return None
+        # One 32-bit item per sample keeps I and Q together, and makes the transpose quick.
+        pairs = np.frombuffer(data, np.int32).reshape(length, self._channels).T
+        return np.ascontiguousarray(pairs).view("<i2").reshape(self._channels, length, 2)
+
+    def _claim(self) -> None:
+        """The queue's depth is left over from the last client, and is busy while one is reading."""
+        for pause_s in (0.01, 0.1, None):
+            try:
+                self._link.device(self._adc).set_kernel_buffers_count(_BLOCKS)
+                return
+            except OSError as error:
+                # Older servers are still freeing our last buffer when they answer.
+                if error.errno != errno.EBUSY or pause_s is None:
+                    raise
+                time.sleep(pause_s)
+
+    def _queue_is_full(self, size: int) -> bool:
+        """The blocks behind ours fill while it travels, and that raises the overflow flag too."""
+        waiting = self._link.number(Attr(self._adc, "data_available", "buffer"))
+        return waiting >= (_BLOCKS - 1) * size

@@ -1,0 +1,124 @@
+"""Bringing a board from whatever state it was left in to a known tuning."""
+
+import time
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.radio.filters import Filter
+from testbed.radio.layout import DDS_CORES, Layout
+from testbed.radio.link import Attr, Link
+from testbed.radio.protocol import RadioSettings
+from testbed.radio.silence import tx_power_down
+
+_LO_TOLERANCE_HZ = 5
+_RATE_TOLERANCE_HZ = 10
+_ANY_FILTER_RATE_HZ = 3_000_000  # the chip reaches this rate with its FIR filter on or off
+_SETTLE_S = 0.02
+_SYNC_STEPS = 6
+_INTERFACE_DELAY_REGISTERS = (0x6, 0x7)
+_TEST_MODES = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0 0 0 0"}
+
+
+def prepare(link: Link, layout: Layout) -> None:
+    """Settings outlive a client, so undo those that would spoil a measurement."""
+    for phy in layout.phys:
+        # Transmit quadrature calibration sends a burst near full power, past any ceiling. The
+        # signal sits clear of the leakage and the image that it would lower.
+        link.ensure(Attr(phy, "calib_mode"), "manual_tx_quad")
+        link.ensure(Attr(phy, "ensm_mode"), "fdd")
+        for name, off in _TEST_MODES.items():
+            if link.number(Attr(phy, name, "debug")):
+                link.write(Attr(phy, name, "debug"), off)
+                link.verify(Attr(phy, name, "debug"), 0)
+        link.ensure(Attr(phy, "quadrature_tracking_en", "input", "voltage0"), 0)  # it moves phases
+        link.ensure(Attr(phy, "powerdown", "output", "altvoltage0"), 0)
+        link.ensure(tx_power_down(phy), 0)
+    if layout.chips > 1:
+        link.ensure(Attr(layout.phys[0], "calibration_switch_control", "debug"), 0)
+    for mode in layout.per_channel("gain_control_mode", output=False):
+        link.ensure(mode, "manual")
+
+
+def check_filter(name: str, fir: Filter | None, rate_hz: float) -> None:
+    if fir and fir.sample_rate_hz and abs(fir.sample_rate_hz - rate_hz) > _RATE_TOLERANCE_HZ:
+        raise InputError(
+            f'radio "{name}": its filter was designed for {fir.sample_rate_hz} samples/s, not '
+            f"{rate_hz:.0f}. Design it again, or change rf.symbol_rate_hz to match."
+        )
+
+
+def set_rate(
+    link: Link, layout: Layout, sdr: Any, fir: Filter | None, rate_hz: int, *, reload: bool
+) -> bool:
+    """Says whether it wrote. A filter's taps cannot be read back, hence `reload`."""
+    rates = [Attr(phy, "sampling_frequency", "input", "voltage0") for phy in layout.phys]
+    changed = reload or not all(link.holds(rate, rate_hz, _RATE_TOLERANCE_HZ) for rate in rates)
+    for phy, rate in zip(layout.phys, rates, strict=True) if changed else ():
+        enabled = Attr(phy, "voltage_filter_fir_en", "input", "out")
+        # pyadi-iio judges both chips by the first, so start them from the same state.
+        if fir or layout.chips > 1:
+            link.ensure(rate, _ANY_FILTER_RATE_HZ, _RATE_TOLERANCE_HZ)
+            link.ensure(enabled, 0)
+        if fir:
+            link.write(Attr(phy, "filter_fir_config"), fir.text)
+            link.ensure(enabled, 1)
+            link.ensure(rate, rate_hz, _RATE_TOLERANCE_HZ)
+    if changed and not fir:
+        with link.doing(f"sample at {rate_hz} Hz"):
+            sdr.sample_rate = rate_hz
+    for rate in rates:
+        link.verify(rate, rate_hz, _RATE_TOLERANCE_HZ)
+    # A Pluto's FPGA may have been left dividing the rate by eight.
+    for core in (
+        Attr(layout.adc, "sampling_frequency", "input", "voltage0"),
+        Attr(DDS_CORES[0], "sampling_frequency", "output", "voltage0"),
+    ):
+        link.ensure(core, rate_hz, _RATE_TOLERANCE_HZ)
+    return changed
+
+
+def set_carrier(link: Link, layout: Layout, carrier_hz: int, bandwidth_hz: int) -> bool:
+    """Says whether an LO moved."""
+    moved = False
+    for phy in layout.phys:
+        for lo in ("altvoltage0", "altvoltage1"):
+            moved |= link.ensure(Attr(phy, "frequency", "output", lo), carrier_hz, _LO_TOLERANCE_HZ)
+        link.ensure(Attr(phy, "rf_bandwidth", "input", "voltage0"), bandwidth_hz)
+        link.ensure(Attr(phy, "rf_bandwidth", "output", "voltage0"), bandwidth_hz)
+    return moved
+
+
+def settle(link: Link, layout: Layout) -> None:
+    """After a new rate or LO."""
+    if layout.chips > 1:
+        _synchronise(link, *layout.phys)
+    time.sleep(_SETTLE_S)
+
+
+def _synchronise(link: Link, first: str, second: str) -> None:
+    """Multichip sync. The first chip drives the sync pin, so it takes each step last."""
+    with link.doing("copy the first chip's interface timing"):
+        for register in _INTERFACE_DELAY_REGISTERS:
+            link.device(second).reg_write(register, link.device(first).reg_read(register))
+    for phy in (first, second):
+        link.ensure(Attr(phy, "ensm_mode"), "alert")
+    for step in range(_SYNC_STEPS):
+        for phy in (second, first):
+            link.write(Attr(phy, "multichip_sync"), step)
+        time.sleep(1e-3)
+    for phy in (first, second):
+        link.ensure(Attr(phy, "ensm_mode"), "fdd")
+
+
+def read_settings(link: Link, layout: Layout, channels: int) -> RadioSettings:
+    def gains(output: bool) -> tuple[float, ...]:
+        return tuple(map(link.number, layout.per_channel("hardwaregain", output=output)[:channels]))
+
+    phy = layout.phys[0]
+    return RadioSettings(
+        carrier_hz=link.number(Attr(phy, "frequency", "output", "altvoltage0")),
+        sample_rate_hz=link.number(Attr(phy, "sampling_frequency", "input", "voltage0")),
+        bandwidth_hz=link.number(Attr(phy, "rf_bandwidth", "input", "voltage0")),
+        rx_gain_db=gains(output=False),
+        tx_gain_db=gains(output=True),
+    )

@@ -1,0 +1,164 @@
+"""One emulated board: its IIO devices, wired to a transceiver on the air."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from testbed.dsp.arrays import Complex, Words, from_words, phasor, to_words
+from testbed.dsp.chain import level_dbfs
+from testbed.radio.layout import PHYS
+from testbed.sim.air import Air
+from testbed.sim.iiod.adc import Adc, Block
+from testbed.sim.iiod.attributes import context_xml, whole, within
+from testbed.sim.iiod.core_devices import adc_devices, dac_devices
+from testbed.sim.iiod.dac import Dac
+from testbed.sim.iiod.phy import Phy, Port
+from testbed.sim.iiod.phy_device import phy_device
+from testbed.sim.transceiver import Tone
+
+_AGC_TARGET_DBFS, _AGC_WINDOW_DB, _AGC_STEPS = -13.0, 2.0, 10
+_PROBE_SAMPLES = 4096
+_SYNC_SEQUENCE = [(chip, step) for step in range(6) for chip in (1, 0)]
+_BURST_AMPLITUDE = 0.7
+
+
+class EmulatedBoard:
+    """`overhear` lets every open receiver on the bench catch what is on the air this instant."""
+
+    def __init__(
+        self,
+        air: Air,
+        name: str,
+        drop_probability: float,
+        rng: np.random.Generator,
+        overhear: Callable[[], None],
+    ) -> None:
+        self._air, self._radio, self._overhear = air, air.radios[name], overhear
+        board = self._radio.board
+        self.phys = [Phy(board, self._send_burst) for _ in range(board.chips)]
+        self._ports = [(phy, port) for phy in self.phys for port in phy.ports]
+        self.dac = Dac(board, self.phys)
+        self.adc = Adc(board, self.phys[0], self._listen, drop_probability, rng)
+        dacs, adcs = dac_devices(self.dac, board.chips), adc_devices(self.adc, board.chips)
+        self.devices = [
+            phy_device(PHYS[chip], phy, self._level_dbm, partial(self._sync_step, chip))
+            for chip, phy in enumerate(self.phys)
+        ]
+        self.devices += [*dacs, *adcs]
+        self.cores: dict[str, Adc | Dac] = {dacs[0].name: self.dac, adcs[0].name: self.adc}
+        self.timeout_s = 2.5  # one value, shared by all clients
+        model = "Analog Devices PlutoSDR Rev.C" if board.family == "pluto" else board.title
+        facts = {"hw_model": f"{model} (emulated)", "hw_serial": self._radio.serial}
+        self.xml = context_xml("emulated", facts | {"fw_version": "emulated"}, self.devices)
+        self._playing: object = None
+        self._sync_steps: list[tuple[int, int]] = []
+        self._levels_dbm: list[float] = []
+        self._looped_back = 0
+        self.apply()
+
+    def apply(self) -> None:
+        """Hands the transceiver whatever has changed in the devices."""
+        radio, chips = self._radio, tuple(phy.chip() for phy in self.phys)
+        if chips != radio.state.chips:
+            radio.tune(chips)
+        radio.set_rx_gain([port.rx_gain_db for _, port in self._ports])
+        tx_gain_db = [port.tx_gain_db for _, port in self._ports]
+        if tx_gain_db != radio.state.tx_gain_db.tolist():
+            radio.set_tx_gain(tx_gain_db)
+        live = [phy.state == "fdd" and phy.loopback != 2 for phy, _ in self._ports]
+        tones = tuple(tone for tone in self.dac.tones() if live[tone.channel])
+        playing = self.dac.pushes, self.dac.buffered_words(), self.dac.division, live, tones
+        if playing != self._playing:
+            self._playing = playing
+            words = self.dac.waveform()
+            if words is None:
+                radio.play(None, tones)
+            else:
+                samples = from_words(words) * np.array(live)[:, None]
+                radio.play(_resize(samples, words.shape[1] * self.dac.division), tones)
+
+    def forget_levels(self) -> None:
+        self._levels_dbm = []
+
+    def _listen(self, count: int, contiguous: bool) -> Block:
+        if self.phys[0].loopback == 1:
+            return self._loop_back(count)
+        if any(port.gain_mode != "manual" for _, port in self._ports):
+            self._settle()
+        division = self.adc.division
+        words = self._air.listen(self._radio.name, count * division, contiguous=contiguous)
+        return words if division == 1 else lambda: to_words(_resize(from_words(words()), count))
+
+    def _loop_back(self, count: int) -> Block:
+        """The chip's digital loopback: the receiver gets the DACs' words, bit for bit."""
+        index = self._looped_back + np.arange(count)
+        self._looped_back += count
+        waveform, tones = self.dac.waveform(), self.dac.tones()
+        rate_hz = self.phys[0].chip().sample_rate_hz
+
+        def words() -> Words:
+            samples = np.zeros((len(self._ports), count), np.complex64)
+            if waveform is not None:
+                samples += from_words(waveform)[:, index % waveform.shape[1]]
+            for tone in tones:
+                samples[tone.channel] += tone.amplitude * phasor(
+                    index * tone.frequency_hz / rate_hz
+                )
+            return to_words(samples)
+
+        return words
+
+    def _level_dbm(self, port: Port) -> float:
+        if not self._levels_dbm:
+            self.adc.pause()
+            self._settle()
+        return self._levels_dbm[[own is port for _, own in self._ports].index(True)]
+
+    def _settle(self) -> None:
+        """Measures each port's level, and lets automatic gain find it, once after each change."""
+        for _ in range(0 if self._levels_dbm else _AGC_STEPS):
+            heard_dbfs = level_dbfs(self._air.listen(self._radio.name, _PROBE_SAMPLES)())
+            self._levels_dbm = (heard_dbfs - self._radio.state.rx_gain_db).tolist()
+            for (phy, port), dbfs in zip(self._ports, heard_dbfs, strict=True):
+                if port.gain_mode != "manual" and abs(_AGC_TARGET_DBFS - dbfs) > _AGC_WINDOW_DB:
+                    wanted_db = port.rx_gain_db + round(_AGC_TARGET_DBFS - dbfs)
+                    port.rx_gain_db = float(np.clip(wanted_db, *phy.rx_gain_range_db))
+            gain_db = [port.rx_gain_db for _, port in self._ports]
+            if gain_db == self._radio.state.rx_gain_db.tolist():
+                return
+            self._radio.set_rx_gain(gain_db)
+
+    def _sync_step(self, chip: int, text: str) -> None:
+        within(whole(text), 0, 5)
+        self._sync_steps = [*self._sync_steps, (chip, whole(text))][-len(_SYNC_SEQUENCE) :]
+        if any(phy.state != "alert" for phy in self.phys):
+            self._sync_steps = []
+        if self._sync_steps == _SYNC_SEQUENCE:
+            self._radio.synchronise_chips()
+
+    def _send_burst(self, source: Phy) -> None:
+        """Quadrature calibration: a tone past the attenuator, even with the LO powered down."""
+        before = self._radio.state
+        own = [phy is source for phy, _ in self._ports]
+        offset_hz = source.rate_reading_hz / 8
+        self._radio.state = replace(
+            before,
+            chips=tuple(replace(phy.chip(), tx_lo_on=True) for phy in self.phys),
+            tx_gain_db=np.where(own, 0.0, before.tx_gain_db),
+            spectrum=None,
+            tones=tuple(Tone(int(n), offset_hz, _BURST_AMPLITUDE) for n in np.flatnonzero(own)),
+        )
+        self._overhear()
+        self._radio.state = before
+
+
+def _resize(samples: Complex, count: int) -> Complex:
+    """The FPGA's rate change, as an ideal filter."""
+    if count == samples.shape[1]:
+        return samples
+    from scipy.signal import resample
+
+    resized: Complex = resample(samples, count, axis=1)
+    return resized
