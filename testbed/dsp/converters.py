@@ -14,7 +14,7 @@ from testbed.errors import InputError
 MAX_BITS = 12
 _DESIGNS = {"truncate": design.uniform, "lloyd-max": design.lloyd_max}
 _WORD_BITS = 24
-_BLOCK = 2**15  # values at a time, so that every pass stays in the cache
+_BLOCK = 2**16  # values at a time, so that every pass stays in the cache
 # An integer sample of 0 sits exactly on the middle threshold. Always rounding it up would leave
 # a DC bias, so a fixed, noise-like pattern breaks the ties.
 _TIES = np.random.default_rng(0).permutation(np.arange(_BLOCK, dtype=np.int32) % 2)

@@ -25,7 +25,8 @@ from testbed.solver.power import exact_powers
 from testbed.solver.problem import Problem
 
 _MAX_STEPS = 200
-_POWER_GAP = 1e-7
+_POWER_GAP = 1e-6
+_ROUNDING = 3e-7
 _PEAK_GAP = 2e-4
 
 
@@ -50,8 +51,9 @@ def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Re
             return None
         total_mw = point.power_mw.sum()
         gap_mw = np.vdot(point.price - 1, ceiling_mw - point.antenna_mw)
-        if (point.antenna_mw <= ceiling_mw).all() and gap_mw <= _POWER_GAP * total_mw:
-            return point.uplink.beams, point.power_mw, step
+        peak = (point.antenna_mw / ceiling_mw).max()
+        if peak <= 1 + _ROUNDING and gap_mw <= _POWER_GAP * total_mw:
+            return point.uplink.beams, point.power_mw / max(1, peak * (1 + 1e-12)), step
     raise _out_of_steps()
 
 
@@ -104,11 +106,8 @@ def _ascend(
         yield point
         scale = point.cost if least_peak else free.power_mw.sum()
         load = (unit * point.antenna_mw).ravel() / scale
-        if (
-            abs(y * (1 - load) - barrier).max() <= 0.9 * barrier
-            or abs(y * (1 - load) - barrier).mean() <= 0.3 * barrier
-        ):
-            barrier /= 10
+        if abs(y * (1 - load) - barrier).mean() <= 0.5 * barrier:
+            barrier = max(barrier / 10, 0.1 * _POWER_GAP / size)
         # Everything is scaled by y, so that the step is a relative change of each price.
         span = unit.ravel() * y
         system = price_curvature(

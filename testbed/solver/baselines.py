@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from testbed.solver.beams import ROUNDING_BETA, mmse_beams
-from testbed.solver.model import Complex, Coupling, Network, Real, unit_norm
+from testbed.solver.model import Complex, Coupling, Network, Real, squared, unit_norm
 from testbed.solver.power import exact_powers, largest_fitting_db, spectral_radius, toward_perron
 from testbed.solver.problem import Problem
 from testbed.solver.solution import Design
@@ -34,7 +34,7 @@ def zero_forcing(problem: Problem) -> Design:
     cells, antennas, users = network.own.shape
     beams = []
     for cell in range(cells):
-        strength = network.gain[cell].sum(axis=0)
+        strength = squared(network.H[cell]).sum(axis=0)
         strength[cell * users : (cell + 1) * users] = np.inf
         chosen = np.argsort(-strength, kind="stable")[: max(antennas, users)]
         links = unit_norm(network.H[cell][None][..., chosen])[0]
@@ -65,14 +65,13 @@ def q_percell(problem: Problem) -> Design:
 
 def _percell_beams(network: Network, power_mw: Real, noise: float) -> Complex:
     own_mw = network.selector.real.sum(axis=2) * power_mw
-    own = (network.gain @ own_mw[..., None])[..., 0]
-    others = (network.gain @ (power_mw - own_mw)[..., None])[..., 0]
-    diagonal = noise + others + np.maximum(network.beta, ROUNDING_BETA)[:, None] * own
-    return mmse_beams(network, network.alpha[:, None] * own_mw, diagonal, own)
+    others = (squared(network.passed) @ (power_mw - own_mw)[..., None])[..., 0]
+    return mmse_beams(network, own_mw, noise + others + network.distortion @ power_mw)
 
 
 def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tuple[Complex, int]:
     """Follow the beams as the powers grow without bound, until they suffice or stop improving."""
+    network = Network.of(network.H, np.maximum(network.beta, ROUNDING_BETA))
     radii = [math.inf, math.inf]
     for _ in range(40):
         beams = _percell_beams(network, power_mw, noise=0.0)

@@ -1,8 +1,11 @@
 """The best beams for given uplink powers: f_k ∝ K⁻¹ h_k, with K = D + α H Λ Hᴴ and D diagonal."""
 
 import numpy as np
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zposv
 
-from testbed.solver.model import Complex, Network, Real, unit_norm
+from testbed.errors import ConvergenceError
+from testbed.solver.model import Complex, Network, Real, squared, unit_norm
 
 # Above this ratio of received power to D, forming K would lose the weak users to rounding.
 _DYNAMIC_RANGE = 1e9
@@ -11,34 +14,53 @@ ROUNDING_BETA = 1e-24
 
 
 def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:
-    """Unit-norm beams of the largest SINR. `noise` is one power or (cells, antennas), and may be 0."""
-    received = network.gain @ power_mw
-    return mmse_beams(
-        network,
-        network.alpha[:, None] * power_mw,
-        noise + network.beta[:, None] * received,
-        received,
-    )
+    """Unit-norm beams of the largest SINR. `noise` is one power, 0 too, or (cells, antennas)."""
+    return mmse_beams(network, power_mw, noise + network.distortion @ power_mw)
 
 
-def mmse_beams(network: Network, weight: Real, diagonal: Real, received: Real) -> Complex:
-    """The beams for K_i = diag(diagonal_i) + H_i diag(weight_i) H_iᴴ."""
-    H, (cells, antennas, count) = network.H, network.H.shape
-    # D is zero only on an antenna that hears nothing at all, where any value will do.
-    inverse = 1 / np.where(diagonal > 0, diagonal, 1)
-    root = np.sqrt(weight)
-    if np.vdot(received, inverse) > _DYNAMIC_RANGE:
-        whiten = np.sqrt(inverse)[..., None]
-        left, values, _ = np.linalg.svd(whiten * H * root[:, None, :], full_matrices=False)
-        along = left.conj().mT @ (whiten * network.own) / (1 + values[..., None] ** 2)
-        return unit_norm(whiten * (left @ along))
-    if antennas <= count:
-        covariance = (H * weight[:, None, :]) @ network.adjoint
-        covariance.reshape(cells, -1)[:, :: antennas + 1] += 1 / inverse
-        return unit_norm(np.asarray(np.linalg.solve(covariance, network.own), np.complex128))
+def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
+    """The beams for K_i = diag(diagonal_i) + α H_i Λ H_iᴴ, with Λ common or one per station."""
+    H, (_, antennas, count) = network.passed, network.H.shape
+    if not diagonal.all():
+        # Only an antenna that hears nothing at all has no noise, and there any value will do.
+        diagonal = np.where(diagonal > 0, diagonal, 1)
+    whiten = diagonal[..., None] ** -0.5
+    # Distortion alone holds the dynamic range to antennas / β.
+    delicate = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
+    if delicate or antennas <= count:
+        scaled = H * (whiten * np.sqrt(power_mw)[..., None, :])
+        if delicate and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
+            return unit_norm(whiten * _by_svd(scaled, whiten * network.own, network.selector))
+        if antennas <= count:
+            whitened_beams = _solve_gram(scaled.conj().mT, 1.0, whiten * network.own)
+            return unit_norm(whiten * whitened_beams)
     # Woodbury: K is diagonal plus rank `count`, so a count × count system is enough.
-    whitened = (H.view(np.float64) * inverse[..., None]).view(np.complex128)
-    gram = network.adjoint @ whitened
-    gram *= root[:, :, None] * root[:, None, :]
-    gram.reshape(cells, -1)[:, :: count + 1] += 1
-    return unit_norm(whitened @ (root[..., None] * np.linalg.solve(gram, network.selector)))
+    whitened = (H.view(np.float64) * whiten).view(np.complex128)
+    mixture = _solve_gram(whitened, 1 / (power_mw + 1e-200), network.selector)
+    return unit_norm(whiten * (whitened @ mixture))
+
+
+def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
+    """(Aᴴ A + diag(ridge))⁻¹ right for each station, by Cholesky, which no scaling upsets."""
+    cells, _, size = factor.shape
+    gram = np.zeros((cells, size, size), np.complex128)
+    gram.reshape(cells, -1)[:, :: size + 1] = ridge
+    # Transposes are in Fortran's order and need no copy. They give the conjugate system.
+    answer = right.conj()
+    for cell in range(cells):
+        system = zherk(1.0, factor[cell].T, 1.0, gram[cell].T)
+        _, answer[cell], failed = zposv(system, answer[cell])
+        if failed:
+            raise ConvergenceError("the channel's gains span more than double precision can hold.")
+    return answer.conj()
+
+
+def _by_svd(scaled: Complex, own: Complex, selector: Complex) -> Complex:
+    """The directions of (I + A Aᴴ)⁻¹ own, without forming A Aᴴ."""
+    left, values, right = np.linalg.svd(scaled, full_matrices=False)
+    values = values[..., None]
+    # Projecting a strong user leaves rounding in the unused directions, which swamps its beam;
+    # a weak user is lost in A itself. So each takes the form that is exact for it.
+    strong = squared(scaled @ selector).sum(axis=1, keepdims=True) > 1
+    along = np.where(strong, values * (right @ selector), left.conj().mT @ own)
+    return np.asarray(left @ (along / (1 + values**2)))

@@ -15,16 +15,13 @@ def price_curvature(
     v_k = sqrt(p_k) f_k and Π_k the part of K⁻¹ that leaves h_k alone,
     −d²φ = 2 Σ_k (dK v_k)ᴴ Π_k (dK v_k), where dK v_k = diag(v_k) dq + E_k dλ.
     """
-    H, beams, power_mw = network.H, uplink.beams, uplink.power_mw
+    H, beams, power_mw = network.passed, uplink.beams, uplink.power_mw
     cells, antennas, count = H.shape
     users = count // cells
-    alpha, beta = network.alpha[:, None, None], network.beta[:, None, None]
 
     # K⁻¹ = Rᴴ R. Working with R keeps the result positive however strong the interference is.
-    whiten = 1 / np.sqrt(price + beta[..., 0] * (network.gain @ power_mw))
-    left, values, _ = np.linalg.svd(
-        whiten[..., None] * H * np.sqrt(alpha * power_mw), full_matrices=True
-    )
+    whiten = 1 / np.sqrt(price + network.distortion @ power_mw)
+    left, values, _ = np.linalg.svd(whiten[..., None] * H * np.sqrt(power_mw))
     damping = np.ones((cells, antennas))
     damping[:, : values.shape[1]] = 1 / np.sqrt(1 + values**2)
     root = damping[..., None] * left.conj().mT * whiten[:, None, :]
@@ -33,8 +30,8 @@ def price_curvature(
     own /= np.linalg.norm(own, axis=2, keepdims=True)
     v = beams.mT * np.sqrt(downlink_mw).reshape(cells, users, 1)
     heard = (v @ H.conj()) * (1 - network.selector.mT)
-    by_power = alpha[..., None] * (root @ H)[:, None] * heard[:, :, None, :]
-    by_power += beta[..., None] * (root[:, None] @ (v[..., None] * network.gain[:, None]))
+    by_power = (root @ H)[:, None] * heard[:, :, None, :]
+    by_power += root[:, None] @ (v[..., None] * network.distortion[:, None])
     by_power -= own[..., None] * (own.conj()[:, :, None, :] @ by_power)
     along = (own.conj() @ root) * v
 

@@ -1,7 +1,7 @@
 """The least-power design under the ceilings, and the largest common target that has one."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -24,12 +24,12 @@ def optimal(problem: Problem) -> Design | None:
 def with_downlink(problem: Problem, uplink: Optimum | None) -> Design | None:
     """Complete an uplink optimum by duality, and hold both directions to their ceilings."""
     # The optimum is the least power of every user at once, so no user can trade with another.
-    if uplink is None or problem.user_load(uplink.power_mw).max() > 1:
+    if uplink is None or (problem.limits_users and problem.user_load(uplink.power_mw).max() > 1):
         return None
     beams, power_mw, steps = uplink.beams, exact_powers(uplink.coupling.downlink, problem.target), 0
     if power_mw is None:
         raise ConvergenceError("the targets lie within rounding of the limit: lower them 0.01 dB.")
-    if problem.antenna_load(beams, power_mw).max() > 1:
+    if problem.limits_antennas and problem.antenna_load(beams, power_mw).max() > 1:
         point = under_antenna_ceilings(problem, uplink)
         if point is None:
             return None
@@ -37,12 +37,14 @@ def with_downlink(problem: Problem, uplink: Optimum | None) -> Design | None:
     return Design(uplink.beams, uplink.power_mw, beams, power_mw, uplink.steps + steps)
 
 
-def _user_load(problem: Problem) -> Real:
+def _user_load(problem: Problem, target_db: float) -> Real:
+    problem = problem.at(target_db)
     uplink = least_power(problem.network, problem.target)
     return np.array([np.inf]) if uplink is None else problem.user_load(uplink.power_mw)
 
 
-def _antenna_load(problem: Problem) -> Real:
+def _antenna_load(problem: Problem, target_db: float) -> Real:
+    problem = problem.at(target_db)
     uplink = least_power(problem.network, problem.target)
     return np.array([np.inf]) if uplink is None else least_peak_load(problem, uplink)
 
@@ -51,18 +53,17 @@ def largest_target(problem: Problem) -> tuple[float, tuple[str, ...]]:
     """The largest common target that works, rounded down to 0.01 dB, and the ceilings that set it."""
     best_db = min(limit_db(problem.network) - 0.001, MAX_TARGET_DB)
     binding: tuple[str, ...] = ()
-    ceilings: list[tuple[Real, Callable[[Problem], Real], Callable[[Real], tuple[str, ...]]]] = [
-        (problem.max_user_power_mw, _user_load, problem.binding_users),
-        (problem.max_antenna_power_mw, _antenna_load, problem.binding_antennas),
-    ]
-    for ceiling_mw, load, named in ceilings:
-        if np.isfinite(ceiling_mw).any():
-            found_db, shares = largest_fitting_db(
-                lambda db, load=load: load(problem.at(db)), best_db
-            )
+    for limited, load, named in (
+        (problem.limits_users, _user_load, problem.binding_users),
+        (problem.limits_antennas, _antenna_load, problem.binding_antennas),
+    ):
+        if limited:
+            found_db, shares = largest_fitting_db(partial(load, problem), best_db)
             if found_db < best_db:
                 best_db, binding = found_db, named(shares / shares.max())
-    return (round_down(best_db) if best_db < MAX_TARGET_DB else math.inf), binding
+    if best_db == MAX_TARGET_DB and not (problem.limits_users or problem.limits_antennas):
+        return math.inf, ()
+    return round_down(best_db), binding
 
 
 def round_down(target_db: float) -> float:

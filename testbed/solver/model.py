@@ -8,7 +8,7 @@ H is (cells, antennas, all users) in SNR per mW, with the users ordered cell by 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,7 +18,7 @@ Complex = NDArray[np.complex128]
 
 
 def squared(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
+    return np.abs(values) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,40 +26,33 @@ class Network:
     """A channel and each station's β, with the products that every step needs."""
 
     H: Complex
-    beta: Real
+    beta: Real  # (cells,)
+    passed: Complex  # sqrt(α) H: what comes through the converters
+    own: Complex  # (cells, antennas, users): its columns for each station's own users
+    selector: Complex  # (cells, all users, users): own = passed @ selector
+    distortion: Real  # β |H|²
+    best_signal: Real  # s for matched beams, which no other beams exceed
 
     @classmethod
-    def of(cls, H: ArrayLike, beta: ArrayLike) -> "Network":
-        channel = np.ascontiguousarray(H, np.complex128)
-        return cls(channel, np.zeros(len(channel)) + np.asarray(beta, np.float64))
+    def of(cls, channel: ArrayLike, share: ArrayLike) -> "Network":
+        H = np.ascontiguousarray(channel, np.complex128)
+        cells, _, count = H.shape
+        beta = np.zeros((cells, 1, 1))
+        beta[:, 0, 0] = np.asarray(share, np.float64)
+        passed = (H.view(np.float64) * np.sqrt(1 - beta)).view(np.complex128)
+        selector = _selector(cells, count)
+        own = passed @ selector
+        best_signal = np.vecdot(own, own, axis=1).real.ravel()
+        distortion = squared(H)
+        distortion *= beta
+        return cls(H, beta.ravel(), passed, own, selector, distortion, best_signal)
 
-    @cached_property
-    def alpha(self) -> Real:
-        return 1 - self.beta
 
-    @cached_property
-    def gain(self) -> Real:
-        return squared(self.H)
-
-    @cached_property
-    def adjoint(self) -> Complex:
-        return self.H.conj().mT
-
-    @cached_property
-    def selector(self) -> Complex:
-        """(cells, all users, users): multiplying by it picks each station's own users."""
-        cells, _, count = self.H.shape
-        return np.eye(count, dtype=np.complex128).reshape(cells, -1, count).mT
-
-    @cached_property
-    def own(self) -> Complex:
-        """(cells, antennas, users): the links between each station and its own users."""
-        return self.H @ self.selector
-
-    @cached_property
-    def best_signal(self) -> Real:
-        """s for matched beams, which no other beams exceed."""
-        return (self.alpha[:, None] * squared(self.own).sum(axis=1)).ravel()
+@lru_cache(maxsize=8)
+def _selector(cells: int, count: int) -> Complex:
+    selector = np.eye(count, dtype=np.complex128).reshape(cells, -1, count).mT
+    selector.flags.writeable = False
+    return selector
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +65,11 @@ class Coupling:
     @classmethod
     def of(cls, network: Network, beams: Complex) -> "Coupling":
         count = network.H.shape[2]
-        leakage = squared(network.adjoint @ beams).mT * network.alpha[:, None, None]
-        leakage = leakage.reshape(count, count)
-        signal = leakage.diagonal().copy()
-        leakage.flat[:: count + 1] = 0
-        distortion = squared(beams).mT @ network.gain * network.beta[:, None, None]
-        return cls(signal, leakage + distortion.reshape(count, count))
+        leakage = squared(beams.conj().mT @ network.passed).ravel()
+        signal = leakage[:: count + 1].copy()
+        leakage[:: count + 1] = 0
+        leakage += (squared(beams).mT @ network.distortion).ravel()
+        return cls(signal, leakage.reshape(count, count))
 
     @property
     def downlink(self) -> "Coupling":
@@ -89,8 +81,8 @@ class Coupling:
 
 def unit_norm(beams: Complex) -> Complex:
     """A beam of zeros stays zero."""
-    norm = np.sqrt(np.vecdot(beams, beams, axis=1).real)
-    return np.asarray(beams / np.where(norm > 0, norm, 1)[:, None, :])
+    energy = np.maximum(np.vecdot(beams, beams, axis=1).real, 1e-300)
+    return np.asarray(beams * (energy**-0.5)[:, None, :])
 
 
 def antenna_power(beams: Complex, power_mw: Real) -> Real:
@@ -114,6 +106,6 @@ def downlink_sinr(H: ArrayLike, precoders: ArrayLike, beta: ArrayLike) -> Real:
     The precoders are w = sqrt(p / α) f, and a user receives hᴴ times the converters' output.
     """
     network, weights = Network.of(H, beta), np.asarray(precoders, np.complex128)
-    power_mw = network.alpha[:, None] * squared(weights).sum(axis=1)
+    power_mw = (1 - network.beta[:, None]) * squared(weights).sum(axis=1)
     coupling = Coupling.of(network, unit_norm(weights)).downlink
     return coupling.sinr(power_mw.ravel()).reshape(power_mw.shape)

@@ -47,7 +47,7 @@ def least_power(
             steps, settled = steps + more, False
             continue
         # From the first feasible beams on, every power only falls.
-        if settled and (exact / power_mw).min() > 1 - _TOLERANCE:
+        if settled and min((exact / power_mw).tolist()) > 1 - _TOLERANCE:
             return Optimum(beams, coupling, exact, steps)
         power_mw, settled = exact, True
         beams = best_beams(network, power_mw, 1.0 if noise is None else noise)
@@ -73,7 +73,7 @@ def _least_radius(
 
     Stops once it is, or once it provably never will be; or else at its least value.
     """
-    network = Network(network.H, np.maximum(network.beta, ROUNDING_BETA))
+    network = Network.of(network.H, np.maximum(network.beta, ROUNDING_BETA))
     enough = 1 - 1e-9 if until_feasible else 10 ** (-MAX_TARGET_DB / 10)
     previous = math.inf
     for step in range(1, _MAX_STEPS):

@@ -21,17 +21,17 @@ def _positive_solution(matrix: Real, constant: Real) -> Real | None:
     # Powers span many decades. Solving for their ratio to a guess keeps the small ones exact.
     guess = constant + matrix @ constant
     for _ in range(4):
-        system = matrix * (guess / -guess[:, None])
-        system.flat[:: len(guess) + 1] += 1
-        ratio, singular = dgesv(system, constant / guess)[2:]
-        size = abs(ratio)
-        smallest, largest = size.min(), size.max()
-        if singular or not largest < np.inf:
+        system = np.multiply(matrix, guess / guess[:, None], order="C")
+        system.ravel()[:: len(guess) + 1] -= 1
+        ratio, singular = dgesv(system, -constant / guess)[2:]
+        values = ratio.tolist()
+        if singular or not math.isfinite(sum(values)):
             return None
-        guess = guess * np.maximum(size, 1e-16 * largest)
-        if largest < 1e4 * smallest:
-            break
-    return guess if ratio.min() > 0 else None
+        largest = max(map(abs, values))
+        if largest < 1e4 * min(map(abs, values)):
+            return guess * ratio if min(values) > 0 else None
+        guess = guess * np.maximum(abs(ratio), 1e-16 * largest)
+    return guess if min(values) > 0 else None
 
 
 def spectral_radius(coupling: Coupling, target: Real) -> float:

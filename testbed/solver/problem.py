@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,10 +51,18 @@ class Problem:
         """One per station."""
         return self.network.beta
 
-    @property
+    @cached_property
     def target(self) -> Real:
         """The linear targets, flat."""
         return np.asarray(10 ** (self.target_db.ravel() / 10))
+
+    @cached_property
+    def limits_users(self) -> bool:
+        return min(self.max_user_power_mw.ravel().tolist()) < np.inf
+
+    @cached_property
+    def limits_antennas(self) -> bool:
+        return bool(self.max_antenna_power_mw.min() < np.inf)
 
     def at(self, target_db: float) -> "Problem":
         return replace(self, target_db=np.full(self.target_db.shape, target_db))
@@ -92,11 +101,13 @@ def checked_problem(
     cells, antennas, count = channel.shape
     if len(names.users) not in (0, count) or len(names.stations) not in (0, cells):
         raise InputError(f"names must list {count} users and {cells} stations, as the channel has.")
-    network = Network.of(channel, _beta(bits, quantizer, beta, cells))
+    shares = _beta(bits, quantizer, beta, cells)
+    with np.errstate(over="ignore", invalid="ignore"):
+        network = Network.of(channel, shares)
     _check_links(network, names)
     users = (cells, count // cells)
     targets = _spread("target_db", target_db, users, "user")
-    if not (targets.min() >= MIN_TARGET_DB and targets.max() <= MAX_TARGET_DB):
+    if not all(MIN_TARGET_DB <= db <= MAX_TARGET_DB for db in targets.ravel().tolist()):
         raise InputError(f"target_db must lie between {MIN_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
     user_mw = _ceiling("max_user_power_dbm", max_user_power_dbm, users, "user")
     antenna_mw = _ceiling(
@@ -128,17 +139,15 @@ def _beta(bits: object, quantizer: str, beta: ArrayLike | None, cells: int) -> R
 
 
 def _check_links(network: Network, names: Names) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        peak = network.gain.max()
-    if not peak < _GAIN_RANGE:
-        cell, antenna, user = np.argwhere(~(network.gain < _GAIN_RANGE))[0]
+    if not np.vdot(network.H, network.H).real < _GAIN_RANGE:
+        cell, antenna, user = np.unravel_index(abs(network.H).argmax(), network.H.shape)
         value = network.H[cell, antenna, user]
-        fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "over 400 dB"
+        fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "too large"
         raise InputError(
             f"the channel H[{cell}, {antenna}, {user}], between {names.station(cell)} and "
             f"{names.user(user)}, is {fault}. |h|² is SNR per mW; use 0 for a link that is not heard."
         )
-    if network.best_signal.min() < 1 / _GAIN_RANGE:
+    if min(network.best_signal.tolist()) < 1 / _GAIN_RANGE:
         user = int(network.best_signal.argmin())
         cell = user // network.own.shape[2]
         raise InputError(

@@ -162,7 +162,7 @@ def _largest_reached(method: Method, problem: Problem, target_db: float) -> tupl
 def _uplink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
     power_mw = design.uplink_power_mw
     sinr_db, status = _outcome(problem, design, coupling.sinr(power_mw))
-    binding = problem.binding_users(problem.user_load(power_mw))
+    binding = problem.binding_users(problem.user_load(power_mw)) if problem.limits_users else ()
     return OneWay(
         *(power_mw.reshape(sinr_db.shape), design.uplink_beams, problem.target_db),
         *(sinr_db, design.steps, status, binding),
@@ -172,9 +172,11 @@ def _uplink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
 def _downlink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
     beams, power_mw = design.downlink_beams, design.downlink_power_mw
     sinr_db, status = _outcome(problem, design, coupling.downlink.sinr(power_mw))
-    binding = problem.binding_antennas(problem.antenna_load(beams, power_mw))
+    binding: tuple[str, ...] = ()
+    if problem.limits_antennas:
+        binding = problem.binding_antennas(problem.antenna_load(beams, power_mw))
     power_mw = power_mw.reshape(sinr_db.shape)
-    precoders = beams * np.sqrt(power_mw / problem.network.alpha[:, None])[:, None, :]
+    precoders = beams * np.sqrt(power_mw / (1 - problem.beta[:, None]))[:, None, :]
     return OneWay(power_mw, precoders, problem.target_db, sinr_db, design.steps, status, binding)
 
 
