@@ -165,7 +165,7 @@ class Nodes:
             or reply.streams.dtype.kind != "c"
             or not np.isfinite(reply.streams).all()
             or len(reply.level_dbfs) != channels
-            or (asked.words and (words is None or (words.shape, words.dtype) != (shape, np.int16)))
+            or (asked.words and (words is None or (words.shape, words.dtype.str) != (shape, "<i2")))
         ):
             text = f'node "{name}" sent a capture that is misshapen or not finite. Restart it.'
             self._supervisor.fail(BusError(text))

@@ -65,6 +65,7 @@ class Links:
     ) -> None:
         self.names = tuple(addresses)
         self.lost: dict[str, Error] = {}
+        self.dismissed: set[str] = set()  # those of the lost that said so themselves
         self._context, self._addresses = context, addresses
         self._deadline_s, self._tap = deadline_s, tap
         self._links: dict[str, _Link] = {}
@@ -91,6 +92,7 @@ class Links:
             self._owners[each] = name
             self._poller.register(each, zmq.POLLIN)
         self.lost.pop(name, None)
+        self.dismissed.discard(name)
         socket.ipv6 = "[" in address.endpoint
         socket.connect(address.endpoint)
 
@@ -167,6 +169,8 @@ class Links:
             return None
         if not isinstance(reply, m.Refused):
             return reply if answers else None
+        if reply.cause == "lease":
+            self.dismissed.add(name)
         if reply.cause == "lease" or not answers:
             return self._lose(name, f"is not available: {reply.text}")
         if reply.cause == "radio":

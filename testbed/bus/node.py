@@ -21,7 +21,7 @@ from testbed.dsp.chain import (
     receive_streams,
     transmit_words,
 )
-from testbed.errors import Error, InputError
+from testbed.errors import Error, InputError, RadioError
 from testbed.radio.protocol import Radio
 
 _RETAKES = 2
@@ -95,6 +95,8 @@ class Node:
             self.close()
 
     def _acquire(self, request: m.Acquire) -> Reply:
+        if self._radio is not None and self._plan is None:
+            self._silence()  # finds out whether the radio restarted while nobody used it
         return m.Acquired(info=self.open().info)
 
     def _release(self, request: m.Release) -> Reply:
@@ -103,9 +105,17 @@ class Node:
         return m.Done()
 
     def _mute(self, request: m.Mute) -> Reply:
-        self._staged = self._active = None
-        self.open().mute()
+        self._silence()
         return m.Done()
+
+    def _silence(self) -> None:
+        self._staged = self._active = None
+        try:
+            if self._radio is not None:
+                self._radio.mute()
+        except RadioError:
+            self.abandon()
+        self.open()
 
     def _configure(self, request: m.Configure) -> Reply:
         plan = SignalPlan(request.carrier_hz, request.symbol_rate_hz, request.oversampling)

@@ -16,6 +16,9 @@ LEASE_S = 1.0
 _PING_MS = 200
 # A ping queues behind whatever the kernel has buffered, which takes long on a slow network.
 _BUFFER_BYTES = 2**18
+# With a full queue libzmq stops answering pings, and can then abort (its issue 3937). Both ends
+# read all the time instead.
+_NO_LIMIT = 0
 # Plain integers: pyzmq's flag objects cost more than sending a small frame does.
 _MORE, _NOW = int(zmq.SNDMORE), int(zmq.DONTWAIT)
 
@@ -32,7 +35,8 @@ def node_socket(context: Context, secret: str | None) -> Socket:
     socket = context.socket(zmq.ROUTER)
     socket.linger, socket.rcvtimeo = 0, round(TICK_S * 1e3)
     socket.router_mandatory = 1
-    socket.maxmsgsize, socket.rcvhwm, socket.sndhwm = MAX_REQUEST_BYTES, 64, 256
+    socket.maxmsgsize, socket.sndhwm = MAX_REQUEST_BYTES, 256
+    socket.rcvhwm = _NO_LIMIT
     socket.sndbuf = _BUFFER_BYTES
     socket.heartbeat_ivl, socket.heartbeat_timeout = _PING_MS, round(LEASE_S * 1e3)
     if secret is not None:
@@ -44,10 +48,9 @@ def node_socket(context: Context, secret: str | None) -> Socket:
 def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) -> Socket:
     socket = context.socket(zmq.DEALER)
     socket.linger, socket.maxmsgsize = 0, MAX_REPLY_BYTES
-    # A full queue would stop ZeroMQ from reading, and so from answering the node's pings.
-    socket.rcvhwm = 0
+    socket.rcvhwm = _NO_LIMIT
     socket.heartbeat_ivl = _PING_MS
-    socket.heartbeat_timeout = round(max(deadline_s - _PING_MS / 1e3, LEASE_S) * 1e3)
+    socket.heartbeat_timeout = round(min(max(deadline_s - _PING_MS / 1e3, LEASE_S), 3600) * 1e3)
     if keys is not None:
         socket.curve_serverkey = keys.node_public.encode()
         socket.curve_secretkey = keys.secret.encode()

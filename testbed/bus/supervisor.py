@@ -40,6 +40,7 @@ class Supervisor:
         self._deadline_s, self._mute_s = deadline_s, deadline_s if simulated else _MUTE_S
         self._lock = threading.RLock()
         self._fault: Error | None = None  # stands until `reconnect`
+        self._doubt = self._reported = ""
         self._leased: set[str] = set()
         self._rescued: dict[str, bool] = {}
         self._awake_at, self._stall = time.monotonic(), (0.0, 0.0)
@@ -78,6 +79,7 @@ class Supervisor:
             if self._closed.is_set():
                 raise BusError("the nodes are closed. Open the bench again.")
             if self._fault is not None:
+                self._reported = self._doubt
                 raise type(self._fault)(str(self._fault))
 
     def reconnect(self) -> list[str]:
@@ -92,24 +94,25 @@ class Supervisor:
             return [name for name in self._names if name not in self._leased]
 
     def close(self) -> str:
-        """Mutes and releases every node. Returns a warning if that is not certain."""
+        """Mutes and releases every node. Returns any doubt that no error has yet told of."""
         self._closed.set()
-        self._watcher.join()
-        with self._lock:
-            try:
-                return self._silence(m.Release(), None if self.failures else self._deadline_s)
-            finally:
-                self._links.close()
+        try:
+            with self._lock:
+                doubt = self._silence(m.Release(), None if self._fault else self._deadline_s)
+                return "" if doubt == self._reported else doubt
+        finally:
+            self._watcher.join()
 
     def _watch(self) -> None:
         while not self._closed.wait(TICK_S):
             self._note_stall()
             self._events.remind()
-            if self._lock.acquire(blocking=False):
+            if not self._closed.is_set() and self._lock.acquire(blocking=False):
                 try:
                     for _, error in self._links.read(0):
                         if isinstance(error, Error) and self._fault is None:
                             self._contain(error)
+                            self._reported = ""  # perhaps nobody will ask again
                             self._awake_at = time.monotonic()
                 finally:
                     self._lock.release()
@@ -123,15 +126,19 @@ class Supervisor:
     def _contain(self, error: Error) -> Error:
         """Mutes everything, and returns the error to raise."""
         self._note_stall()
-        (stalled_at, gap_s), text = self._stall, str(error)
+        stalled_at, gap_s = self._stall
         recent = time.monotonic() - stalled_at < LEASE_S
         doubt = self._silence(m.Mute(sender=sender()))
         if recent and self._leased and self._leased <= self._links.lost.keys():
-            text = (
+            self._leased.clear()
+            doubt = ""
+            error = BusError(
                 f"this controller was frozen or suspended for {gap_s:.1f} s, so its nodes muted "
-                "themselves and ended its lease."
+                "themselves and ended its lease. Sound again, as `--resume` does."
             )
-        error = type(error)(f"{text} {doubt or 'All radios in use are muted.'}")
+        elif self._leased:
+            error = type(error)(f"{error} {doubt or 'The radios are muted.'}")
+        self._doubt = self._reported = doubt
         if self._links.lost:
             self._fault = error
         self._events.failed(str(error), self._names, self._links.lost)
@@ -147,8 +154,9 @@ class Supervisor:
                 self._rescued[name] = False
                 rescues.start(name, self._rescues[name])
 
-        silent = set()
-        requests = {name: request for name in self._names if name in self._leased}
+        self._links.read(0)  # a link that broke and came back may now lead to another's run
+        silent = set(self._links.dismissed)
+        requests = {name: request for name in self._names if name in self._leased - silent}
         for name, answer in self._links.ask(requests, wait_s or self._mute_s):
             if isinstance(answer, m.Done):
                 silent.add(name)

@@ -1,0 +1,101 @@
+"""Where nodes listen, and the rule that anything but loopback needs keys."""
+
+import ipaddress
+import re
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from testbed.bench.schema import Bench, RadioSpec
+from testbed.bus.keys import controller_keys
+from testbed.bus.links import Address
+from testbed.errors import BusError, InputError
+
+_FORM = re.compile(r"(?:tcp://)?(?:(\[[0-9a-f:.]+\]|[\w.-]+|\*)?:)?(\d{1,5}|\*)", re.ASCII)
+_LOOPBACK = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    host: str = _LOOPBACK
+    port: str = "*"  # any that is free
+
+    def __str__(self) -> str:
+        return f"tcp://{self.host}:{self.port}"
+
+    @property
+    def loopback(self) -> bool:
+        """A name never counts, since what it stands for can change."""
+        address = self._address()
+        return address is not None and address.is_loopback
+
+    @property
+    def wildcard(self) -> bool:
+        address = self._address()
+        return "*" in (self.host, self.port) or (address is not None and address.is_unspecified)
+
+    def for_binding(self) -> str:
+        """ZeroMQ looks up names when it connects, but not when it binds."""
+        if self.host == "*" or self._address() is not None:
+            return str(self)
+        try:
+            return str(Endpoint(socket.gethostbyname(self.host), self.port))
+        except (OSError, UnicodeError):
+            raise BusError(f"{self}: the name is unknown. Give an IP address.") from None
+
+    def _address(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        try:
+            return ipaddress.ip_address(self.host.strip("[]"))
+        except ValueError:
+            return None
+
+
+def parse_endpoint(text: str, label: str) -> Endpoint:
+    """`tcp://HOST:PORT`. Without a host it is loopback."""
+    match = _FORM.fullmatch(text.strip().lower())
+    if match is None or (match[2] != "*" and not 0 < int(match[2]) < 65536):
+        raise InputError(f'{label} = "{text}": give "tcp://HOST:PORT", with a port up to 65535.')
+    return Endpoint(_LOOPBACK if match[1] in (None, "localhost") else match[1], match[2])
+
+
+def require_keys(bench: Bench, endpoint: Endpoint, name: str) -> None:
+    if bench.bus.keys is None and not endpoint.loopback:
+        raise InputError(
+            f'node "{name}": {endpoint} is not loopback, and the bus switches transmitters on. '
+            'Run `testbed keys`, and set keys = "keys" under [bus].'
+        )
+
+
+def node_address(bench: Bench, spec: RadioSpec) -> Address:
+    """How this host reaches the node that `testbed node` runs for `spec`."""
+    assert spec.endpoint is not None
+    label = f'radio "{spec.name}": endpoint'
+    endpoint = parse_endpoint(spec.endpoint, label)
+    if endpoint.wildcard:
+        raise InputError(
+            f'{label} = "{spec.endpoint}" is no one place. Give the address and port of the '
+            "node's host; `testbed node --listen` takes a wildcard."
+        )
+    require_keys(bench, endpoint, spec.name)
+    folder = bench.bus.keys
+    return Address(str(endpoint), None if folder is None else controller_keys(folder))
+
+
+def events_endpoint(bench: Bench) -> Endpoint:
+    if bench.bus.events is None:
+        return Endpoint()
+    endpoint = parse_endpoint(bench.bus.events, "bus.events")
+    if not endpoint.loopback:
+        raise InputError(
+            f'bus.events = "{bench.bus.events}": events are published on loopback only. '
+            "Use 127.0.0.1, and forward the port with ssh to watch from elsewhere."
+        )
+    return endpoint
+
+
+def radios_named(bench: Bench, names: Sequence[str]) -> list[RadioSpec]:
+    known = [spec.name for spec in bench.all_radios]
+    for name in names:
+        if name not in known:
+            raise InputError(f'the bench has no radio "{name}". Use one of: {", ".join(known)}.')
+    return [bench.radio(name) for name in names]

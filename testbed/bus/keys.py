@@ -1,0 +1,88 @@
+"""A bench's CURVE keys, as ZeroMQ certificate files.
+
+node.key, node.key_secret    the nodes' pair; controllers need the public half
+controller.key_secret        this host's pair as a controller
+allowed/NAME.key             the controllers that the nodes obey
+"""
+
+import os
+import platform
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import zmq
+from zmq.auth.certs import create_certificates
+
+from testbed._text import read_text
+from testbed.bus.sockets import ClientKeys
+from testbed.errors import InputError
+
+_Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
+
+
+def make_keys(folder: Path, name: str | None = None) -> list[Path]:
+    """Makes what is missing, and returns it. No key is ever replaced."""
+    name = platform.node() or "controller" if name is None else name
+    if not re.fullmatch(r"\w[\w.@-]{0,99}", name):
+        raise InputError(f'"{name}" cannot name a key file. Use letters, digits and hyphens.')
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for the keys.")
+    pairs = {
+        "node": (folder / "node.key", folder / "node.key_secret"),
+        "controller": (folder / "allowed" / f"{name}.key", folder / "controller.key_secret"),
+    }
+    if any(path.exists() for path in pairs["node"]):
+        del pairs["node"]
+    if pairs["controller"][1].exists():
+        del pairs["controller"]
+    elif pairs["controller"][0].exists():
+        raise InputError(f"{pairs['controller'][0]} is another controller's. Give a new --name.")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    (folder / "allowed").mkdir(mode=0o700, exist_ok=True)
+    # Written in a private folder, so that no secret is readable even for a moment.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        for role, targets in pairs.items():
+            for made, target in zip(create_certificates(scratch, role), targets, strict=True):
+                Path(made).chmod(0o600)
+                Path(made).rename(target)
+    return [path for targets in pairs.values() for path in targets]
+
+
+def controller_keys(folder: Path) -> ClientKeys:
+    return ClientKeys(_read(folder / "node.key", "public"), _secret(folder, "controller"))
+
+
+def node_secret(folder: Path) -> str:
+    return _secret(folder, "node")
+
+
+def allowed_keys(folder: Path) -> Iterator[str]:
+    """A damaged file locks out its own controller only."""
+    for path in sorted((folder / "allowed").glob("*.key")):
+        with suppress(InputError, OSError):
+            yield _read(path, "public")
+
+
+def _secret(folder: Path, role: str) -> str:
+    path = folder / f"{role}.key_secret"
+    key = _read(path, "secret")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path}: other users can read this secret. Run `chmod 600 {path}`.")
+    return key
+
+
+def _read(path: Path, half: str) -> str:
+    if not path.is_file():
+        raise InputError(
+            f"{path}: this key is missing. Copy it from the host where `testbed keys` ran, "
+            f"or make new keys with `testbed keys {path.parent}`."
+        )
+    match = re.search(rf"^\s*{half}-key\s*=\s*[\"']({_Z85_KEY})[\"']\s*$", read_text(path), re.M)
+    if match is not None:
+        with suppress(zmq.ZMQError):
+            zmq.curve_public(match[1].encode())  # refuses what is not valid Z85
+            return match[1]
+    raise InputError(f"{path}: it holds no valid {half} key. Copy the file again.")

@@ -1,0 +1,108 @@
+"""What one user's processes on one host know of each other: runs, and radios in use.
+
+Each is a locked file in a private folder. A lock ends with its process, however that ends.
+"""
+
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Literal
+
+from pydantic import BaseModel, ValidationError
+
+from testbed.bus.links import Address, sender
+from testbed.errors import BusError
+
+
+class Running(BaseModel):
+    format: Literal[1] = 1
+    run: str
+    bench: str
+    radios: tuple[str, ...]
+    pid: int
+    started_s: float
+    events: str
+    nodes: dict[str, Address]  # the run's own nodes, by their radio's URI
+
+
+@contextmanager
+def announce(running: Running) -> Iterator[None]:
+    """Lets `monitor` and `mute` find a run. Without it a run is just harder to find."""
+    with ExitStack() as stack:
+        with suppress(OSError, BusError):
+            runs()  # clears away the dead
+            path = _folder() / f"run-{running.run}.json"
+            file = stack.enter_context(_open(path.with_suffix(".new")))
+            _lock(file)
+            file.write(running.model_dump_json())
+            file.flush()
+            path.with_suffix(".new").rename(path)
+            stack.callback(path.unlink, missing_ok=True)
+        yield
+
+
+def runs() -> list[Running]:
+    """Those that are alive, the newest first."""
+    found = []
+    for path in _folder().glob("run-*.json"):
+        with suppress(OSError, ValidationError), path.open(encoding="utf-8") as file:
+            if _lock(file, shared=True):
+                path.unlink()
+            else:
+                found.append(Running.model_validate_json(file.read()))
+    return sorted(found, key=lambda running: -running.started_s)
+
+
+@contextmanager
+def claim_radio(name: str, uri: str, holder: str | None = None) -> Iterator[None]:
+    """Two nodes on one radio would spoil each other's measurements without noticing."""
+    digest = hashlib.sha256(uri.strip().lower().encode()).hexdigest()[:16]
+    path = _folder() / f"radio-{digest}.lock"
+    with _open(path) as file:
+        if not _lock(file):
+            file.seek(0)
+            raise BusError(
+                f'radio "{name}" at {uri} is held by {file.read(300) or "another process"}. '
+                "Wait, or stop that process."
+            )
+        file.truncate(0)
+        file.write(holder or f"`testbed node`, run by {sender()}")
+        file.flush()
+        yield
+
+
+def _folder() -> Path:
+    if sys.platform == "win32":
+        folder = Path(tempfile.gettempdir()) / "comp-testbed"
+        folder.mkdir(exist_ok=True)
+        return folder
+    # Not TMPDIR or XDG_RUNTIME_DIR, which differ between a shell, a notebook and a service.
+    folder = Path(os.environ.get("TESTBED_RUNTIME_DIR") or f"/tmp/comp-testbed-{os.getuid()}")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
+        raise BusError(
+            f"{folder} has to be private, since runs keep their keys there. Make it yours with "
+            "mode 700, or name another folder in TESTBED_RUNTIME_DIR."
+        )
+    return folder
+
+
+def _open(path: Path) -> IO[str]:
+    return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+", encoding="utf-8")
+
+
+def _lock(file: IO[str], *, shared: bool = False) -> bool:
+    if sys.platform == "win32":
+        return not shared
+    import fcntl
+
+    try:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
