@@ -4,21 +4,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from testbed.records.rounds import read_round_arrays
-from testbed.records.sealed import DamageError, read_checked
+from testbed.records.manifest import MANIFEST, SPARE, Manifest
+from testbed.records.rounds import array_files
+from testbed.records.sealed import DamageError, read_checked, read_json, read_sealed
 from testbed.records.sigmf_pairs import DATA, META, stated_checksum
 from testbed.records.step_files import StoredStep, step_folders
 
 
-def find_damage(folder: Path, steps: int, rounds: int) -> list[DamageError]:
-    """`steps` and `rounds` are how many the run is known to have had."""
+def find_damage(folder: Path, manifest: Manifest, rounds: int) -> list[DamageError]:
+    """`rounds` is how many the run is known to have had."""
     found: list[DamageError] = []
+    with _noting(found):
+        read_sealed(folder / MANIFEST)
+    for name, read in ((SPARE, read_sealed), ("result.json", read_json)):
+        # A run that was killed as it began has neither.
+        if manifest.status == "complete" or (folder / name).exists():
+            with _noting(found):
+                read(folder / name)
+    arrays = {folder / name: sha512 for name, sha512 in manifest.checksums.items()}
     for number in range(1, rounds + 1):
         with _noting(found):
-            read_round_arrays(folder, number)
+            arrays |= array_files(folder, number)
+    for path, sha512 in arrays.items():
+        with _noting(found):
+            read_checked(path, sha512)
     waveforms: set[str] = set()
     present = step_folders(folder)
-    for number in range(1, max([steps, *present]) + 1):
+    for number in range(1, max([manifest.steps, *present]) + 1):
         with _noting(found):
             if number not in present:
                 raise DamageError(folder / "steps" / f"{number:06d}", "it is missing")

@@ -9,11 +9,12 @@ from pathlib import Path
 
 from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.schema import Bench
-from testbed.errors import InputError
+from testbed.errors import InputError, StorageError
 from testbed.records.files import commit_bytes, is_empty
-from testbed.records.sealed import Record, read_sealed, seal
+from testbed.records.sealed import DamageError, Record, read_sealed, seal
 
 MANIFEST = "run.json"
+SPARE = "run.spare.json"  # the same again, since nothing opens without it
 _PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio")
 
 
@@ -28,16 +29,18 @@ class Manifest:
     # How many there were when this was written, so that the loss of the last ones shows.
     steps: int = 0
     rounds: int = 0
+    checksums: dict[str, str] = field(default_factory=dict)  # of the .npz files, once it has ended
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    commit_bytes(folder / MANIFEST, seal(asdict(manifest)))
+    for name in (MANIFEST, SPARE):
+        commit_bytes(folder / name, seal(asdict(manifest)))
 
 
 def read_manifest(folder: Path) -> Manifest:
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Give the folder that a run wrote.")
-    if not (folder / MANIFEST).exists() and not (folder / "steps").is_dir():
+    if not (folder / MANIFEST).exists() and not (folder / SPARE).exists():
         if is_empty(folder):
             raise InputError(f"{folder} is empty: no run has begun there. Start one afresh.")
         inside = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
@@ -45,7 +48,16 @@ def read_manifest(folder: Path) -> Manifest:
             f"Give one run, such as {inside[-1]}" if inside else "Give the folder that a run wrote"
         )
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}. {cure}.")
-    stored = read_sealed(folder / MANIFEST)
+    try:
+        stored = read_sealed(folder / MANIFEST)
+    except DamageError as damage:
+        try:
+            stored = read_sealed(folder / SPARE)
+        except DamageError:
+            raise StorageError(
+                f"{damage.path} is damaged: {damage.cause}, and {SPARE} is no better. Restore one "
+                "from a copy. Without them, the captures still open in any SigMF reader."
+            ) from None
     return Manifest(**{key.name: stored[key.name] for key in fields(Manifest)})
 
 

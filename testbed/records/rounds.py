@@ -1,4 +1,4 @@
-"""Rounds on disk: rounds/NNNNNN.npz, and then the NNNNNN.json that commits it."""
+"""Rounds on disk: their arrays, and then the rounds/NNNNNN.json that commits them."""
 
 import re
 from pathlib import Path
@@ -11,6 +11,7 @@ from testbed.records.sealed import (
     Record,
     checksum,
     read_arrays,
+    read_checked,
     read_sealed,
     seal,
 )
@@ -24,10 +25,18 @@ _CHANNEL = (
 
 def write_round(folder: Path, number: int, record: Record, arrays: Arrays) -> None:
     make_folder(folder / "rounds")
-    data = npz_bytes({**arrays, "format": FORMAT})
-    commit_bytes(_path(folder, number, "npz"), data)
-    sealed = seal({"record": record, "arrays_sha512": checksum(data)})
-    commit_bytes(_path(folder, number, "json"), sealed)
+    own = npz_bytes({"format": FORMAT, **{k: v for k, v in arrays.items() if k not in _CHANNEL}})
+    commit_bytes(_path(folder, number, "npz"), own)
+    # The channel is most of a round's size, and only changes when it is sounded again.
+    channel = npz_bytes({"format": FORMAT, **{k: arrays[k] for k in _CHANNEL if k in arrays}})
+    sha512 = checksum(channel)
+    shared = folder / "rounds" / f"channel-{sha512[:16]}.npz"
+    try:
+        read_checked(shared, sha512)
+    except DamageError:
+        commit_bytes(shared, channel)
+    files = {_path(folder, number, "npz").name: checksum(own), shared.name: sha512}
+    commit_bytes(_path(folder, number, "json"), seal({"record": record, "arrays": files}))
 
 
 def write_latest(folder: Path, arrays: Arrays) -> None:
@@ -59,9 +68,17 @@ def read_rounds(folder: Path, count: int) -> tuple[list[Record], list[DamageErro
     return records, damage
 
 
+def array_files(folder: Path, number: int) -> dict[Path, str]:
+    """The files that hold a round's arrays, with their checksums."""
+    files = read_sealed(_path(folder, number, "json"))["arrays"]
+    return {folder / "rounds" / name: sha512 for name, sha512 in files.items()}
+
+
 def read_round_arrays(folder: Path, number: int) -> Arrays:
-    sha512 = read_sealed(_path(folder, number, "json"))["arrays_sha512"]
-    return read_arrays(_path(folder, number, "npz"), sha512)
+    arrays: Arrays = {}
+    for path, sha512 in array_files(folder, number).items():
+        arrays |= read_arrays(path, sha512)
+    return arrays
 
 
 def _path(folder: Path, number: int, suffix: str) -> Path:

@@ -107,7 +107,7 @@ class Run:
 
     def verify(self) -> list[Path]:
         """Checks every stored file, and returns those that are damaged or missing."""
-        found = find_damage(self.folder, self._manifest.steps, self._round_count)
+        found = find_damage(self.folder, self._manifest, self._round_count)
         return list(dict.fromkeys(error.path for error in found))
 
     @cached_property

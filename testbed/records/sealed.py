@@ -44,7 +44,8 @@ def read_sealed(path: Path) -> Record:
     record = read_json(path)
     version = record.get("format")
     intact = record.pop("sha512", None) == _digest(record)
-    if isinstance(version, int) and version > FORMAT and (intact or path.name == "run.json"):
+    # A newer run may be sealed in another way; elsewhere a stray version is only damage.
+    if isinstance(version, int) and version > FORMAT and (intact or path.name.startswith("run.")):
         raise InputError(
             f"{path}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
         )

@@ -10,7 +10,15 @@ import tomli_w
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.records import rounds
-from testbed.records.files import commit_bytes, commit_json, make_folder, plain, remove_partial
+from testbed.records.files import (
+    SIMULATED_CHANNEL,
+    commit_bytes,
+    commit_json,
+    make_folder,
+    plain,
+    remove_partial,
+    storing,
+)
 from testbed.records.lock import lock_folder
 from testbed.records.manifest import (
     MANIFEST,
@@ -23,7 +31,7 @@ from testbed.records.manifest import (
 )
 from testbed.records.result import build_result
 from testbed.records.run import Run
-from testbed.records.sealed import Arrays, DamageError, Record
+from testbed.records.sealed import Arrays, DamageError, Record, checksum
 from testbed.records.step_files import step_folders, write_step
 from testbed.records.steps import Step
 
@@ -38,7 +46,7 @@ class RunWriter:
         self.next_step = max([manifest.steps, *step_folders(folder)]) + 1
         self.next_round = max(manifest.rounds, rounds.last_round(folder)) + 1
         sessions = [*manifest.sessions, new_session(self.next_step, self.next_round)]
-        self._manifest = replace(manifest, sessions=sessions, status="incomplete", error=None)
+        self._manifest = Manifest(manifest.kind, manifest.header, manifest.bench, sessions)
         self._lock = lock
         self._last: Record | None = None
         self._open()
@@ -105,21 +113,32 @@ class RunWriter:
         """
         if status not in ("complete", "incomplete"):
             raise ValueError(f"{status!r} is not a status")
-        with self._lock:
+        # A failure to end as complete may be followed by a second call.
+        with lock_folder(self.folder) if self._lock.closed else self._lock:
             self._manifest = replace(self._manifest, status=status, error=error)
             result = Run(self.folder, self._manifest).result
-            with suppress(*([] if status == "complete" else [StorageError])):
-                if status != "complete":
+            if status == "complete":
+                self._write_end(result)
+            else:
+                with suppress(StorageError):
                     self._refresh_latest()  # an interruption may have come in mid-round
-                commit_json(self.folder / "result.json", result)
-                self._write_manifest()
+                    self._write_end(result)
         return result
 
-    def _open(self) -> None:
-        # The manifest comes first: before it the folder counts as empty, and after it as a run.
+    def _write_end(self, result: Record) -> None:
+        commit_json(self.folder / "result.json", result)
+        names = ("solution.npz", "channel.npz", SIMULATED_CHANNEL)
+        with storing(self.folder):
+            present = [path for name in names if (path := self.folder / name).exists()]
+            checksums = {path.name: checksum(path.read_bytes()) for path in present}
+        self._manifest = replace(self._manifest, checksums=checksums)
         self._write_manifest()
+
+    def _open(self) -> None:
         for name in (".", "steps", "rounds", "waveforms"):
             remove_partial(self.folder / name)
+        # The manifest comes first: before it the folder counts as empty, and after it as a run.
+        self._write_manifest()
         commit_bytes(self.folder / "bench.toml", tomli_w.dumps(self._manifest.bench).encode())
         self._refresh_latest()
         self._write_progress()

@@ -14,13 +14,19 @@ from testbed.report import style
 from testbed.report.user_figures import user_rows
 
 _RANGE_DB = 70
+_MOST_DRAWN = 64  # antennas in a row that can be told apart
 _MOST_NUMBERED = 12  # antennas in a row that still have room for their values
 
 
 def channel_figure(arrays: Arrays, bench: Bench) -> Figure:
     cells, _, antennas = bench.shape
     figure, both = user_rows([user.name for user in bench.users], 1)
-    gains = [_level_db(abs(arrays[key]) ** 2) for key in ("H", "H_downlink")]
+    powers = [abs(arrays[key]) ** 2 for key in ("H", "H_downlink")]
+    label = f"Station, antennas 1 to {antennas}" if antennas > 1 else "Station"
+    if cells * antennas > _MOST_DRAWN:
+        powers = [power.mean(axis=1, keepdims=True) for power in powers]
+        label, antennas = f"Station, the mean of its {antennas} antennas", 1
+    gains = [_level_db(power) for power in powers]
     heard = np.array(gains)[np.isfinite(gains)]
     low, high = (heard.min(), heard.max()) if heard.size else (0, 0)
     low, high = style.at_least((max(low, high - _RANGE_DB), high), 6)
@@ -28,7 +34,7 @@ def channel_figure(arrays: Arrays, bench: Bench) -> Figure:
         grid = gain.reshape(cells * antennas, -1).T
         image = axes.imshow(grid, aspect="auto", interpolation="none", vmin=low, vmax=high)
         axes.grid(False)
-        axes.set_xlabel(f"Station, antennas 1 to {antennas}" if antennas > 1 else "Station")
+        axes.set_xlabel(label)
         names = [style.literal(station.name) for station in bench.stations]
         axes.set_xticks((np.arange(cells) + 0.5) * antennas - 0.5, names)
         axes.tick_params(length=0)
@@ -39,12 +45,14 @@ def channel_figure(arrays: Arrays, bench: Bench) -> Figure:
             axes.axvline(edge * antennas - 0.5, color="white", linewidth=1.5)
         if cells * antennas <= _MOST_NUMBERED:
             for row, place in np.argwhere(np.isfinite(grid)):
-                ink = style.INK if grid[row, place] > low + 0.6 * (high - low) else "white"
-                text = f"{grid[row, place]:z.0f}"
+                ink = style.INK if grid[row, place] > low + 0.55 * (high - low) else "white"
+                text = f"{grid[row, place]:z.0f}".replace("-", "−")
                 axes.text(
                     place, row, text, color=ink, size=8, ha="center", va="center"
                 ).set_in_layout(False)
-    figure.colorbar(image, ax=both, label="SNR at 1 mW (dB)", pad=0.02)
+    figure.colorbar(
+        image, ax=both, label="SNR at 1 mW (dB)", pad=0.02, aspect=6 * figure.get_figheight()
+    )
     return figure
 
 
@@ -68,7 +76,7 @@ def flatness_figure(arrays: Arrays, bench: Bench) -> Figure:
         _lines(axes, arrays["subcarrier_hz"], gain, [user.name for user in bench.users])
         axes.set(title=direction.capitalize(), xlabel="From the signal's centre (MHz)")
     both[0].set(ylabel="Gain against its mean (dB)", ylim=style.at_least(both[0].get_ylim(), 1))
-    style.legend_below(figure, 8)
+    style.legend_below(figure)
     return figure
 
 

@@ -14,6 +14,7 @@ from testbed.report.page import Block, Mark, Notice, Picture, Section, Table, nu
 from testbed.report.round_figure import error_db, rounds_figure
 from testbed.report.style import render
 
+MOST_MISSES = 8  # that are listed at the head of the page
 _MOST_UNFOLDED = 12  # rows of a table
 
 
@@ -33,6 +34,8 @@ def sinr_section(record: Record, bench: Bench) -> Section:
         "is not flat smears across symbols.",
     )
     tables = [_user_table(direction, record[direction]["users"]) for direction in DIRECTIONS]
+    if len(missed := misses(record)) > MOST_MISSES:
+        tables.append(Table("Every miss", [""], [[line] for line in missed], folded=True))
     return Section("SINR", [sinr, *tables, split])
 
 
@@ -51,7 +54,7 @@ def power_section(record: Record, bench: Bench, unit: str) -> Section:
     if power := record["downlink"].get("antenna_power_dbm"):
         names = [station.name for station in bench.stations]
         draw = partial(user_figures.antenna_power_figure, np.array(power, float), names, unit)
-        caption = "The mean power at each antenna, with a line for each station."
+        caption = "The mean power that each antenna of each station sends."
         blocks.append(_picture("antenna-power", draw, caption))
     return Section("Power", blocks)
 
@@ -60,7 +63,7 @@ def channel_section(record: Record, arrays: Arrays, bench: Bench) -> Section:
     blocks: list[Block] = []
     if {"H", "H_downlink"} <= arrays.keys():
         draw = partial(channel_figures.channel_figure, arrays, bench)
-        caption = "The estimated gain between each user and each station antenna."
+        caption = "The sounded gain between each user and each station."
         if not (arrays["H"].all() and arrays["H_downlink"].all()):
             caption += " A blank is a link that was not heard."
         blocks.append(_picture("channel", draw, caption))
@@ -70,7 +73,7 @@ def channel_section(record: Record, arrays: Arrays, bench: Bench) -> Section:
         draw = partial(channel_figures.flatness_figure, arrays, bench)
         caption = (
             "Flatness: each user's link through its own beam, across the band, with the sounding's "
-            "noise in it. One weight per antenna suits a level line."
+            "noise in it. A level line is a flat channel."
         )
         blocks.append(_picture("flatness", draw, caption))
     return Section("Channel", blocks)
@@ -123,6 +126,22 @@ def targets_met(record: Record) -> tuple[int, int]:
     return sum(met), len(met)
 
 
+def misses(record: Record) -> list[str]:
+    lines = []
+    for direction in DIRECTIONS:
+        for user in record[direction]["users"]:
+            if user.get("met"):
+                continue
+            measured = user.get("measured_db")
+            got = "signal not found" if measured is None else f"{number(measured)} dB"
+            cause = f" Likely cause: {user['cause'].rstrip('.')}." if user.get("cause") else ""
+            lines.append(
+                f"{user['name']}, {direction}: {got}, for a target of "
+                f"{number(user.get('target_db'))} dB.{cause}"
+            )
+    return lines
+
+
 def furthest_db(record: Record, *directions: str) -> str:
     """Measured less target, for the user who is furthest from it."""
     errors = np.concatenate([error_db(record, direction) for direction in directions])
@@ -136,9 +155,9 @@ def first_of(lines: Sequence[str], most: int = 12) -> list[str]:
 
 
 def _user_table(direction: str, users: Sequence[Record]) -> Table:
-    header: tuple[str, ...] = (
+    header = (
         *("User", "Cell", "Target (dB)", "Flat model (dB)", "Predicted (dB)", "Measured (dB)"),
-        *("95 % interval (dB)", "Power (dBm)", "Target"),
+        *("95 % interval (dB)", "Power (dBm)", "Outcome"),
     )
     rows = []
     for user in users:
@@ -154,10 +173,8 @@ def _user_table(direction: str, users: Sequence[Record]) -> Table:
                 Mark("met", "good") if user.get("met") else Mark("missed", "bad"),
             ]
         )
-    if any(user.get("cause") for user in users):
-        header = (*header, "Likely cause")
-        rows = [[*row, user.get("cause") or ""] for row, user in zip(rows, users, strict=True)]
-    return Table(direction.capitalize(), header, rows, (0, 1, 9), len(rows) > _MOST_UNFOLDED)
+    title = f"{direction.capitalize()}, user by user"
+    return Table(title, header, rows, (0, 1), len(rows) > _MOST_UNFOLDED)
 
 
 def _picture(name: str, draw: Callable[[], Figure], caption: str) -> Picture:

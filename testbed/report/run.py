@@ -83,22 +83,10 @@ def _incomplete(run: Run) -> Notice:
 
 
 def _remarks(record: Record) -> list[Notice]:
-    misses = []
-    for direction in DIRECTIONS:
-        for user in record[direction]["users"]:
-            if user.get("met"):
-                continue
-            measured = user.get("measured_db")
-            got = "signal not found" if measured is None else f"{number(measured)} dB"
-            cause = f" Likely cause: {user['cause'].rstrip('.')}." if user.get("cause") else ""
-            misses.append(
-                f"{user['name']}, {direction}: {got}, for a target of "
-                f"{number(user.get('target_db'))} dB.{cause}"
-            )
     notices = []
-    if misses:
+    if misses := outcome.misses(record):
         title = f"{counted(len(misses), 'target')} missed"
-        notices.append(Notice(title, outcome.first_of(misses, 8), "bad"))
+        notices.append(Notice(title, outcome.first_of(misses, outcome.MOST_MISSES), "bad"))
     if record.get("notes"):
         notices.append(Notice("Notes", record["notes"], "warn"))
     return notices

@@ -15,6 +15,7 @@ BLUE, ORANGE, GREEN, RED, GREY = "#1f66b3", "#e08a1e", "#2a9273", "#c8372d", "#9
 PALETTE = (BLUE, ORANGE, GREEN, "#b8509a", "#56b4e9", "#6a54b8", "#8c6d31", MUTED)
 WIDTH_IN = 9.6
 _LABEL_CHARACTERS = 22
+_LINE = 125  # characters across a figure
 
 _STYLE: dict[str, Any] = {
     "font.family": "sans-serif",
@@ -75,16 +76,17 @@ def literal(name: str) -> str:
     return ("\u200b" if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
-def legend_below(figure: Figure, columns: int = 6) -> None:
+def legend_below(figure: Figure) -> None:
     """One legend for all the figure's axes, with each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
-        columns = min(columns, max(2, 110 // (max(map(len, entries)) + 7)))
+        widths = [len(label) + 7 for label in entries]
+        columns = len(widths) if sum(widths) <= _LINE else _LINE // max(widths)
         place: Any = "outside lower center"
-        figure.legend(list(entries.values()), list(entries), loc=place, ncols=columns)
+        figure.legend(list(entries.values()), list(entries), loc=place, ncols=max(1, columns))
 
 
 def at_least(limits: tuple[float, float], span: float) -> tuple[float, float]:

@@ -105,22 +105,24 @@ def user_power_figure(record: Record, cells: int, unit: str) -> Figure:
 
 def antenna_power_figure(power_dbm: Real, stations: Sequence[str], unit: str) -> Figure:
     """`power_dbm` is (stations, antennas)."""
-    figure, (axes,) = style.panels(2.7, columns=1)
-    antennas = power_dbm.shape[1]
-    named = len(stations) <= len(style.PALETTE)
-    for name, row in zip(stations, power_dbm, strict=True):
-        axes.plot(
-            np.arange(1, antennas + 1),
-            row,
-            "o-",
-            markersize=6 if antennas <= 16 else 2.5,
-            linewidth=0.8,
-            label=style.literal(name) if named else None,
-        )
-    axes.set(title="Downlink, per antenna", xlabel="Antenna", ylabel=f"Power ({unit})")
-    axes.set(xlim=(0.5, antennas + 0.5), ylim=style.at_least(axes.get_ylim(), 6))
+    count, antennas = power_dbm.shape
+    names, label = [style.literal(name) for name in stations], f"Power ({unit})"
+    if antennas <= 16 and count <= 4:
+        figure, (axes,) = style.panels(2.7, columns=1)
+        for name, row, marker in zip(names, power_dbm, "osD^", strict=False):
+            axes.plot(np.arange(1, antennas + 1), row, marker=marker, linewidth=0.8, label=name)
+        axes.set(ylabel=label, ylim=style.at_least(axes.get_ylim(), 6))
+        style.legend_below(figure)
+    else:
+        figure, (axes,) = style.panels(1.5 + 0.2 * count, columns=1)
+        extent = (0.5, antennas + 0.5, count - 0.5, -0.5)
+        image = axes.imshow(power_dbm, aspect="auto", interpolation="none", extent=extent)
+        figure.colorbar(image, label=label, pad=0.02, aspect=10)
+        axes.set_yticks(range(count), names)
+        axes.set_ylabel("Station")
+        axes.grid(False)
+    axes.set(title="Downlink, per antenna", xlabel="Antenna", xlim=(0.5, antennas + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    style.legend_below(figure, 8)
     return figure
 
 

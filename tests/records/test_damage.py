@@ -1,0 +1,84 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from testbed.bench.load import load_bench
+from testbed.errors import StorageError
+from testbed.records.run import open_run
+from testbed.records.writer import RunWriter
+from tests.records.made_up import make_round, make_run
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return make_run(tmp_path, load_bench("pluto"), rounds=3)
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    "spoil", [flip, lambda path: path.write_bytes(path.read_bytes()[:-9]), lambda p: p.unlink()]
+)
+def test_damage_to_any_file_is_named_and_the_run_opens(tmp_path, spoil):
+    folder = make_run(tmp_path, load_bench("pluto"), rounds=1)
+    paths = [p for p in folder.rglob("*.*") if p.name not in (".lock", "bench.toml")]
+    if spoil is flip:  # these two are other programs' to edit, and carry no checksum
+        paths = [p for p in paths if p.suffix != ".sigmf-meta" and p.name != "result.json"]
+    assert len(paths) >= 15
+    for path in paths:
+        intact = path.read_bytes()
+        spoil(path)
+        run = open_run(folder)
+        assert run.verify() == [path]
+        assert run.result["status"] == "complete"
+        path.write_bytes(intact)
+
+
+def test_a_damaged_capture_spares_its_neighbours(folder):
+    flip(path := folder / "steps/000002-uplink-pilots/01-a.sigmf-data")
+    run = open_run(folder)
+    with pytest.raises(StorageError, match=r"01-a\.sigmf-data is damaged: its checksum"):
+        run.step(2)
+    assert run.samples(2, "b").shape[0] == 2 and run.step(3).number == 3
+    assert run.verify() == [path]
+
+
+def test_a_changed_digit_loses_only_its_own_round(folder):
+    path = folder / "rounds/000003.json"
+    path.write_text(path.read_text().replace('"target_db": 5.0', '"target_db": 6.0', 1))
+    run = open_run(folder)
+    assert [record["round"] for record in run.rounds] == [1, 2]
+    assert run.result["damaged"] == ["rounds/000003.json"]
+    np.testing.assert_equal(run.channel(), make_round(run.bench, 2)[1]["H"])
+    with pytest.raises(StorageError, match=r"000003\.json is damaged"):
+        run.arrays(3)
+    writer = RunWriter.resume(folder)
+    assert writer.next_round == 4
+    writer.finish("complete")
+
+
+def test_a_lost_step_is_named(folder):
+    shutil.rmtree(folder / "steps/000003-uplink-pilots")
+    assert open_run(folder).verify() == [folder / "steps/000003"]
+
+
+def test_annotations_and_other_line_endings_are_no_damage(folder):
+    for path in [*folder.rglob("*.json"), *folder.rglob("*.sigmf-meta")]:
+        content = json.loads(path.read_text())
+        if "annotations" in content:
+            content["annotations"].append({"core:sample_start": 5, "core:label": "look"})
+        path.write_text(json.dumps(content, indent=4), "utf-8-sig", newline="\r\n")
+    assert open_run(folder).verify() == []
+
+
+def test_the_loss_of_both_manifests_is_explained(folder):
+    for path in folder.glob("run*.json"):
+        path.write_bytes(b"")
+    with pytest.raises(StorageError, match=r"run\.json is damaged.*Restore"):
+        open_run(folder)
