@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import zmq
 
@@ -30,8 +31,7 @@ class _Lease:
     last_reply: list[bytes] | None = None
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     request: Request
     peer: bytes | None = None  # who waits for the reply
     id: int = 0

@@ -98,7 +98,7 @@ class Limits:
                 f"not {beams.dtype} {beams.shape}."
             )
         # Larger values would overflow on their way through the signal path.
-        if not np.abs(beams.view(np.float32)).max() < 1e15:
+        if not np.vdot(beams, beams).real < 1e24:
             raise InputError(f"the {name} are not finite, or absurdly large.")
 
 

@@ -1,5 +1,6 @@
 """A client's connections to nodes: requests to all at once, each with a deadline."""
 
+import builtins
 import getpass
 import os
 import platform
@@ -106,11 +107,24 @@ class Links:
         """Each node's reply or failure as it comes, and the failure of any other node too."""
         self._id += 1
         id, waiting, end = self._id, set(requests), time.monotonic() + deadline_s
-        failures = [(name, self._send(name, request, id)) for name, request in requests.items()]
+        # All are encoded before any is sent, so that the nodes start together.
+        distinct = {builtins.id(request): request for request in requests.values()}
+        frames = {key: encode(request, id) for key, request in distinct.items()}
+        failures = [
+            (name, self._send(name, frames[builtins.id(r)])) for name, r in requests.items()
+        ]
         for name, failure in failures:
             if failure is not None:
                 waiting.remove(name)
                 yield name, failure
+        # Most replies are prompt, and waiting for each in turn costs less than polling them all.
+        for name in requests:
+            if name in waiting and name not in self.lost:
+                if (reply := receive(self._links[name].socket, wait=True)) is None:
+                    break
+                if (answer := self._understand(name, reply, id)) is not None:
+                    waiting.remove(name)
+                    yield name, answer
         while waiting:
             # One more look after the deadline: this process may be the one that was held up.
             late = time.monotonic() > end
@@ -142,10 +156,9 @@ class Links:
                 found.append((name, self._lose(name, why)))
         return found
 
-    def _send(self, name: str, request: Request, id: int) -> Error | None:
+    def _send(self, name: str, frames: list[bytes]) -> Error | None:
         if name in self.lost:
             return self.lost[name]
-        frames = encode(request, id)
         if max(map(len, frames)) > MAX_REQUEST_BYTES:
             return BusError(f'node "{name}": an array is over {MAX_REQUEST_BYTES} bytes.')
         if self._tap is not None:
@@ -163,12 +176,12 @@ class Links:
             reply, answers = decode(frames)
         except WireError as error:
             return self._lose(name, f"sent what cannot be read: {error}")
+        if answers == id and type(reply) is not m.Refused and isinstance(reply, Reply):
+            return reply
         if answers == 0 and isinstance(reply, m.State):
             self._links[name].state, self._links[name].heard_at = reply, time.monotonic()
-        if answers not in (0, id) or not isinstance(reply, Reply):
+        if answers not in (0, id) or not isinstance(reply, m.Refused):
             return None
-        if not isinstance(reply, m.Refused):
-            return reply if answers else None
         if reply.cause == "lease":
             self.dismissed.add(name)
         if reply.cause == "lease" or not answers:

@@ -1,5 +1,6 @@
 """What a controller and a node say to each other. docs/bus.md describes every field."""
 
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -23,6 +24,9 @@ Who = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 Number = Annotated[int, Field(ge=1, lt=2**53)]
 Period = Annotated[int, Field(ge=64, le=2**20)]
 Gains = Annotated[tuple[float, ...], Field(max_length=1024)]
+
+
+_converter = cache(Converter)
 
 
 class Status(Request):
@@ -87,7 +91,7 @@ class Prepare(Request):
             self.rx_gain_db,
             self.tx_gain_db,
             self.offset_ppm,
-            Converter(self.bits, self.quantizer),
+            _converter(self.bits, self.quantizer),
             self.waveforms,
             self.precoders,
             self.combiners,

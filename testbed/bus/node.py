@@ -3,10 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Literal
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import messages as m
@@ -27,8 +24,7 @@ from testbed.radio.protocol import Radio
 _RETAKES = 2
 
 
-@dataclass(frozen=True, eq=False)
-class _Checked:
+class _Checked(NamedTuple):
     number: int
     weights: Weights
     words: Words | None
@@ -206,10 +202,11 @@ class Node:
 
 def _same_signal(old: Weights, new: Weights) -> bool:
     assert old.precoders is not None and new.precoders is not None
-    alike = all(
-        getattr(old, key) == getattr(new, key) for key in ("waveforms", "converter", "offset_ppm")
+    return (
+        old.precoders.tobytes() == new.precoders.tobytes()
+        and (old.waveforms, old.converter) == (new.waveforms, new.converter)
+        and old.offset_ppm == new.offset_ppm
     )
-    return alike and np.array_equal(old.precoders, new.precoders)
 
 
 def _same_output(old: _Checked, words: Words, weights: Weights) -> bool:

@@ -14,6 +14,7 @@ TICK_S = 0.1
 # A node drops a connection that has been silent for this long, and with it the lease.
 LEASE_S = 1.0
 _PING_MS = 200
+_PROMPT_MS = 5
 # A ping queues behind whatever the kernel has buffered, which takes long on a slow network.
 _BUFFER_BYTES = 2**18
 # With a full queue libzmq stops answering pings, and can then abort (its issue 3937). Both ends
@@ -47,7 +48,7 @@ def node_socket(context: Context, secret: str | None) -> Socket:
 
 def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) -> Socket:
     socket = context.socket(zmq.DEALER)
-    socket.linger, socket.maxmsgsize = 0, MAX_REPLY_BYTES
+    socket.linger, socket.rcvtimeo, socket.maxmsgsize = 0, _PROMPT_MS, MAX_REPLY_BYTES
     socket.rcvhwm = _NO_LIMIT
     socket.heartbeat_ivl = _PING_MS
     socket.heartbeat_timeout = round(min(max(deadline_s - _PING_MS / 1e3, LEASE_S), 3600) * 1e3)

@@ -29,6 +29,7 @@ _MAX_BODY_BYTES = 2**18
 _MAX_ARRAYS = 16
 _HEAD = re.compile(rb"testbed/(\d{1,6}) ([a-z-]{1,40}) (\d{1,18})")
 _DTYPES = {name: np.dtype(name) for name in ("<i2", "<f4", "<f8", "<c8", "<c16")}
+_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _KINDS: dict[bytes, type["Message"]] = {}
 
 
@@ -76,13 +77,15 @@ def _array_from_frame(value: Any, info: ValidationInfo) -> NDArray[Any]:
     if math.prod(shape) * dtype.itemsize != len(frames[index]):
         raise ValueError(f"its shape does not match its frame of {len(frames[index])} bytes")
     # The copy is aligned and writable, as the received bytes are not.
-    return np.frombuffer(frames[index], dtype).reshape(shape).copy()
+    return np.ndarray(shape, dtype, frames[index]).copy()
 
 
 def _array_to_frame(array: NDArray[Any], info: SerializationInfo) -> dict[str, Any]:
     frames: Any = info.context
-    dtype = "<" + array.dtype.str[1:]
-    frames.append(array.astype(dtype, copy=False).tobytes())
+    if (dtype := _NAMES.get(array.dtype)) is None:
+        dtype = "<" + array.dtype.str[1:]
+        array = array.astype(dtype)
+    frames.append(array.tobytes())
     return {"dtype": dtype, "shape": array.shape, "frame": len(frames) - 1}
 
 
