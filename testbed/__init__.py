@@ -14,6 +14,7 @@ from testbed.errors import (
 )
 
 if TYPE_CHECKING:
+    from testbed.experiment.replay import replay
     from testbed.experiment.run import run
     from testbed.experiment.session import Session
     from testbed.records.channels import read_channel
@@ -35,6 +36,7 @@ __all__ = [
     "StorageError",
     "open_run",
     "read_channel",
+    "replay",
     "run",
     "solve",
 ]
@@ -46,6 +48,7 @@ _MODULES = {
     "Solution": "solver.solution",
     "open_run": "records.run",
     "read_channel": "records.channels",
+    "replay": "experiment.replay",
     "run": "experiment.run",
     "solve": "solver.solve",
 }

@@ -21,11 +21,13 @@ BACK_OFF_DB = 12.0
 class Rf(Table):
     connection: Annotated[Literal["cabled", "radiating"], Word]
     max_power_dbm: Number  # the ceiling on any one antenna's mean power
-    attenuation_db: Number | None = Field(None, ge=0)  # cabled: the least from any TX to any RX
+    attenuation_db: Number | None = Field(
+        default=None, ge=0
+    )  # cabled: the least from any TX to any RX
     allow_outside_ism: bool = False
-    carrier_hz: Number = Field(2.44e9, gt=0)
-    symbol_rate_hz: Number = Field(1e6, gt=0)
-    oversampling: Whole = Field(4, ge=4, le=32)
+    carrier_hz: Number = Field(default=2.44e9, gt=0)
+    symbol_rate_hz: Number = Field(default=1e6, gt=0)
+    oversampling: Whole = Field(default=4, ge=4, le=32)
 
 
 class Experiment(Table):
@@ -34,8 +36,8 @@ class Experiment(Table):
     target_db: Target = 5.0
     method: str = "optimal"
     ignore_quantization: bool = False
-    rounds: Whole = Field(1, ge=1, le=100_000)
-    seed: Whole = Field(0, ge=0, lt=2**32)
+    rounds: Whole = Field(default=1, ge=1, le=100_000)
+    seed: Whole = Field(default=0, ge=0, lt=2**32)
     sounding: Annotated[Literal["quantized", "full"], Word] = "quantized"
     downlink: Annotated[Literal["sounded", "reciprocal", "uncalibrated"], Word] = "sounded"
     symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
@@ -44,30 +46,32 @@ class Experiment(Table):
 
 class Recording(Table):
     captures: Annotated[Literal["all", "none"], Word] = "all"
-    every: Whole = Field(1, ge=1)  # keep the measurements of every n-th round
+    every: Whole = Field(default=1, ge=1)  # keep the measurements of every n-th round
 
 
 class Faults(Table):
     """Each key that is set overrides what `impairments` gives it."""
 
-    crystal_ppm: Number | None = Field(None, ge=0, le=100)
-    crystal_drift_ppm_per_s: Number | None = Field(None, ge=0, le=1)
-    phase_noise_deg: Number | None = Field(None, ge=0, le=30)
-    chain_gain_db: Number | None = Field(None, ge=0, le=10)
+    crystal_ppm: Number | None = Field(default=None, ge=0, le=100)
+    crystal_drift_ppm_per_s: Number | None = Field(default=None, ge=0, le=1)
+    phase_noise_deg: Number | None = Field(default=None, ge=0, le=30)
+    chain_gain_db: Number | None = Field(default=None, ge=0, le=10)
     chain_phase: bool | None = None
     rx_phase_steps: bool | None = None
-    tx_phase_deg_per_db: Number | None = Field(None, ge=0, le=10)
+    tx_phase_deg_per_db: Number | None = Field(default=None, ge=0, le=10)
     noise_figure_rise: bool | None = None
     phase_scramble: bool | None = None
     dc_offset: bool | None = None
     lo_leakage: bool | None = None
     iq_imbalance: bool | None = None
     compression: bool | None = None
-    delay_spread_ns: Number | None = Field(None, ge=0, le=2000)
-    doppler_hz: Number | None = Field(None, ge=0, le=100)
-    interferer_db: Number | None = Field(None, ge=-20, le=80)  # over the noise; unset is none
-    interferer_duty: Number | None = Field(None, gt=0, le=1)
-    drop_probability: Number | None = Field(None, ge=0, le=1)
+    delay_spread_ns: Number | None = Field(default=None, ge=0, le=2000)
+    doppler_hz: Number | None = Field(default=None, ge=0, le=100)
+    interferer_db: Number | None = Field(
+        default=None, ge=-20, le=80
+    )  # over the noise; unset is none
+    interferer_duty: Number | None = Field(default=None, gt=0, le=1)
+    drop_probability: Number | None = Field(default=None, ge=0, le=1)
 
 
 class Simulation(Table):
@@ -75,7 +79,7 @@ class Simulation(Table):
     channel_file: Path | None = None
     impairments: Annotated[Literal["typical", "none"], Word] = "typical"
     faults: Faults = Faults()
-    power_cycle: Whole = Field(0, ge=0)  # another number: the same radios, switched on anew
+    power_cycle: Whole = Field(default=0, ge=0)  # another number: the same radios, switched on anew
 
 
 class RadioSpec(Table):
@@ -100,7 +104,7 @@ class RadioSpec(Table):
 
 
 class Station(RadioSpec):
-    antennas: Whole | None = Field(None, ge=1, le=1024)
+    antennas: Whole | None = Field(default=None, ge=1, le=1024)
     bits: Bits | None = None
     shared_antennas: bool = False
 
@@ -110,7 +114,7 @@ class Station(RadioSpec):
 
 
 class User(RadioSpec):
-    target_db: Number | None = Field(None, ge=-60, le=100)
+    target_db: Number | None = Field(default=None, ge=-60, le=100)
 
 
 class Cell(Table):

@@ -10,6 +10,8 @@ def print_result(result: dict[str, Any]) -> None:
     depth = "no quantisation" if bits == "inf" else f"{bits} bit{'' if bits == 1 else 's'}"
     rounds = f", round {result['rounds_done']}" if result["rounds_done"] > 1 else ""
     print(f"{result['bench']}: {result['radios']} radios, {depth}, {result['method']}{rounds}")
+    if result.get("replayed"):
+        print("Replayed from the recorded captures.")
     if result.get("channel_source"):
         print(f"This is {result['channel_source']}.")
     for direction in ("uplink", "downlink"):

@@ -86,7 +86,8 @@ def _threshold(unit: Complex, senders: int, tries: int) -> float:
     sample = unit[:, :1024]
     common = float(np.linalg.eigvalsh(sample @ sample.conj().T / sample.shape[1])[-1])
     independent = float(special.gammainccinv(pairs, chance))
-    return max(independent, pairs + common * (special.gammainccinv(senders, chance) - senders))
+    excess = float(special.gammainccinv(senders, chance)) - senders
+    return max(independent, pairs + common * excess)
 
 
 def _carrier_offset(symbols: Complex, reference: Complex) -> float:

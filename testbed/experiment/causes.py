@@ -44,7 +44,7 @@ def _foreseen(
     bench: Bench, beams: Beams, prediction: Prediction, user: int, short_db: float
 ) -> str:
     if beams.status == "given":
-        return "weights: those that were pushed do not reach the target on this channel"
+        return "weights: they do not reach the target with this channel and these converters"
     if beams.status == "diverged":
         return "method: its beams do not reach the targets at any power"
     echoes_cost_db = -db(1 - prediction.split(user)["dispersion"])

@@ -15,7 +15,7 @@ from testbed.experiment.headroom import make_room
 from testbed.experiment.measuring import measure, power_margin_db
 from testbed.experiment.outcome import Outcome, Record, round_arrays, round_record
 from testbed.experiment.planning import Beams, Method, Planner
-from testbed.experiment.ranging import range_ambient, range_sender
+from testbed.experiment.ranging import range_ambient, range_sender, relieve
 from testbed.experiment.rig import Rig
 from testbed.experiment.sounding import sound
 from testbed.experiment.synchronise import synchronise
@@ -24,7 +24,6 @@ from testbed.experiment.topology import DIRECTIONS, Direction, senders
 Plan = Mapping[Direction, Beams]
 _MAX_RELEVELS = 6
 _UNKNOWN_TARGET_DB = 10.0
-_CLIPPED_STEP_DB = 6
 
 
 class Controller:
@@ -156,9 +155,9 @@ class Controller:
             step, readings = measure(self.rig, beams, sounding.noise, self.next_round)
         outcome = Outcome(self._bench, sounding, beams, step, readings)
         self._feedback[direction].update(readings, outcome.prediction.sinr_db)
-        for name in {reading.listener for reading in readings if reading.clipped}:
-            self.rig.levels[name].lower_rx_gain(_CLIPPED_STEP_DB)
-            self.soundings.pop(direction, None)
+        if clipped := {reading.listener for reading in readings if reading.clipped}:
+            relieve(self.rig, clipped)
+            del self.soundings[direction]
         return outcome
 
     @contextmanager

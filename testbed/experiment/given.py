@@ -19,15 +19,15 @@ def as_solution(controller: Controller, plan: Plan) -> Solution:
     up_db, down_db = (predict(bench, controller.soundings[d], plan[d]).sinr_db for d in DIRECTIONS)
     status: Any = down.status if up.status == "met" else up.status
     return Solution(
-        uplink_power=up.power_mw.copy(),
-        downlink_power=down.power_mw.copy(),
-        combiners=up.beams.copy(),
-        precoders=down.beams.copy(),
-        antenna_power=sender_power_mw(bench, down),
-        target_db=up.target_db.reshape(shape).copy(),
-        uplink_sinr_db=up_db.reshape(shape),
-        downlink_sinr_db=down_db.reshape(shape),
-        beta=betas(bench),
+        uplink_power=np.array(up.power_mw, float),
+        downlink_power=np.array(down.power_mw, float),
+        combiners=np.array(up.beams, complex),
+        precoders=np.array(down.beams, complex),
+        antenna_power=np.array(sender_power_mw(bench, down), float),
+        target_db=np.array(up.target_db, float).reshape(shape),
+        uplink_sinr_db=np.array(up_db, float).reshape(shape),
+        downlink_sinr_db=np.array(down_db, float).reshape(shape),
+        beta=np.array(betas(bench), float),
         method=bench.experiment.method,
         steps=max(up.steps, down.steps),
         status=status,
@@ -38,7 +38,7 @@ def as_solution(controller: Controller, plan: Plan) -> Solution:
 def checked_plan(
     controller: Controller, solution: object, solved: tuple[Solution, Plan] | None
 ) -> Plan:
-    """`solved` is the controller's own latest, which keeps its history if it comes back as it was."""
+    """`solved` is the controller's latest, which keeps its history if it returns unchanged."""
     if not controller.gains_held:
         raise InputError("weights need a channel under the present gains: call sound() first.")
     bench = controller.rig.bench
@@ -67,8 +67,8 @@ def checked_plan(
         for radio, power_dbm in zip(senders(bench, direction), loudest_dbm, strict=True):
             if power_dbm > (ceiling_dbm := controller.ceiling_dbm(radio.name)) + 1e-6:
                 raise InputError(
-                    f'radio "{radio.name}" would send {power_dbm:.2f} dBm from one antenna, over '
-                    f"its ceiling of {ceiling_dbm:.2f}. Lower the weights or raise rf.max_power_dbm."
+                    f'the weights have "{radio.name}" send {power_dbm:.2f} dBm on one antenna, over '
+                    f"its ceiling of {ceiling_dbm:.2f}. Lower them, or raise rf.max_power_dbm."
                 )
     return plan
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Real, from_db
+from testbed.dsp.arrays import Complex, Real, from_db
 from testbed.dsp.chain import Weights
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import RadioError
@@ -38,20 +38,28 @@ def data_weights(rig: Rig, beams: Beams, noise: Noise, label: str) -> dict[str, 
     bench = rig.bench
     period = measurement_symbols(bench, beams.target_db)
     seeds = np.reshape(rig.seeds(label, len(bench.users)), beams.power_mw.shape).tolist()
-    sending, combiners = {}, {}
+    sending = {}
     for index, cell in enumerate(bench.cells):
         station = cell.station.name
         if beams.direction == "downlink":
             waveforms = Waveforms(tuple(seeds[index]), period)
             sending[station] = Transmission(waveforms, beams.beams[index].conj())
             continue
-        combiners[station] = beams.beams[index] / np.sqrt(noise.power[station])[:, None]
         for user, seed, power_mw in zip(
             cell.users, seeds[index], beams.power_mw[index], strict=True
         ):
             amplitude = np.full((1, 1), np.sqrt(power_mw), complex)
             sending[user.name] = Transmission(Waveforms((seed,), period), amplitude)
+    combiners = whitened(bench, beams.beams, noise) if beams.direction == "uplink" else None
     return rig.weights(sending, quantized=True, combiners=combiners)
+
+
+def whitened(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:
+    """Combiners for unit noise, as each station applies them to its own samples."""
+    return {
+        station.name: beams / np.sqrt(noise.power[station.name])[:, None]
+        for station, beams in zip(bench.stations, combiners, strict=True)
+    }
 
 
 def measure(rig: Rig, beams: Beams, noise: Noise, number: int) -> tuple[Step, list[Reading]]:

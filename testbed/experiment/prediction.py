@@ -48,8 +48,8 @@ def predict_uplink(
         passed, flat = 1 - converter.beta, signals.reshape(len(signals), -1)
         covariance = converter.distortion_covariance(flat @ flat.conj().T + np.eye(len(flat)))
         gains.append(passed * np.tensordot(beams.conj(), signals, (0, 0)))
-        distortion.append(np.vecdot(beams, covariance @ beams, axis=0).real)
-        noise.append(passed**2 * np.vecdot(beams, beams, axis=0).real)
+        distortion.append(np.vecdot(beams.T, (covariance @ beams).T).real)
+        noise.append(passed**2 * np.vecdot(beams.T, beams.T).real)
     return _split(np.concatenate(gains), np.concatenate(distortion), np.concatenate(noise))
 
 

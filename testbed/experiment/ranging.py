@@ -1,6 +1,7 @@
 """Gain ranging: receive gains as high as they can be, and pilots loud enough but no louder."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from testbed.experiment.topology import Direction, listeners, partners
 _PERIOD = 1024
 _AMBIENT_DBFS = -25.0
 _BLIND_STEP_DB = 15.0
-_MAX_TRIES = 16
+_CLIPPED_STEP_DB = 8.0
+_MAX_TRIES = 24
 # Beyond this the radios' own distortion hides how strong a pilot is.
 _READABLE_SNR_DB = 30.0
 
@@ -52,8 +54,8 @@ def range_sender(
         if clipped := [name for name, capture in step.captures.items() if capture.clipped]:
             if not raised and level.pilot_dbm > floor_dbm:
                 level.set_pilot(max(level.pilot_dbm - _BLIND_STEP_DB, floor_dbm))
-            elif not any([rig.levels[name].lower_rx_gain(10) for name in clipped]):
-                raise overloaded(clipped[0])
+            else:
+                relieve(rig, clipped)
             continue
         responses = hear(bench, step, sender, level.full_scale_dbm).responses
         loudness = {name: float(db(found.signal.max())) for name, found in responses.items()}
@@ -89,8 +91,11 @@ def _best_change_db(snr_db: float, target_db: float, headroom_db: float) -> floa
     return max(min(wanted_db - snr_db, headroom_db), min(least_db, 27) - snr_db)
 
 
-def overloaded(name: str) -> RadioError:
-    return RadioError(
-        f'radio "{name}" clips whatever its gain. Add attenuation, move the radios apart, or '
-        "look for a strong transmitter nearby."
-    )
+def relieve(rig: Rig, clipped: Iterable[str]) -> None:
+    """Lowers the gain of receivers that clipped."""
+    for name in clipped:
+        if not rig.levels[name].lower_rx_gain(_CLIPPED_STEP_DB):
+            raise RadioError(
+                f'radio "{name}" clips whatever its gain. Add attenuation, move the radios apart, '
+                "or look for a strong transmitter nearby."
+            )

@@ -140,7 +140,8 @@ class Session:
         """
         self._pushed = None
         plan = checked_plan(self._controller, solution, self._solved)
-        if not all([self._controller.fits(beams) for beams in plan.values()]):
+        fitting = [self._controller.fits(beams) for beams in plan.values()]
+        if not all(fitting):
             raise InputError(
                 "these powers need other gains than the sounding had, and phase moves with gain. "
                 "The gains now suit them: call sound() again, and solve on the new channels."
@@ -194,7 +195,7 @@ class Session:
 
     def _close_record(self, kind: object, error: BaseException | None, trace: object) -> None:
         status = "incomplete" if error else "complete"
-        reason = error and ("interrupted" if isinstance(error, KeyboardInterrupt) else str(error))
+        reason = (str(error) or "interrupted") if error else None
         if self._writer is None:
             self.result = Result(build_result(self._header, self._rounds, status, reason), None)
             return

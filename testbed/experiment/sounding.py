@@ -6,14 +6,13 @@ one's quantisation noise.
 
 from testbed.errors import RadioError
 from testbed.experiment.estimation import Heard, Noise, Sounding, assemble, estimate_noise, hear
-from testbed.experiment.ranging import overloaded
+from testbed.experiment.ranging import relieve
 from testbed.experiment.rig import Rig
 from testbed.experiment.synchronise import correct_offsets, pilot_not_found
 from testbed.experiment.topology import Direction, link_name, listeners, partners, senders
 
 _NOISE_SYMBOLS = 32768
 _TRIES = 8
-_GAIN_STEP_DB = 6
 
 
 class _Clipped(Exception):
@@ -30,8 +29,7 @@ def sound(rig: Rig, direction: Direction) -> Sounding:
                 _hear_sender(rig, direction, radio.name) for radio in senders(bench, direction)
             ]
         except _Clipped as clipped:
-            if not all([rig.levels[name].lower_rx_gain(_GAIN_STEP_DB) for name in clipped.args]):
-                raise overloaded(clipped.args[0]) from None
+            relieve(rig, clipped.args)
             continue
         correct_offsets(rig, [link for pilots in heard for link in pilots.offsets])
         return assemble(bench, direction, noise, heard)
