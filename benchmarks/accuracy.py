@@ -1,0 +1,56 @@
+"""How near the measured SINR lands, over seeds: python -m benchmarks.accuracy [SEEDS]."""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from tests.trials import trial
+
+GRIDS = {
+    "none": (1, [(2, 0), (3, 5), (None, 10)]),
+    "typical": (5, [(1, -3), (2, 0), (3, 5), (4, 10)]),
+}
+LEAST_MARGIN_DB = 2
+
+
+def summarise(trials):
+    kept = [t for t in trials if t.margin_db >= LEAST_MARGIN_DB]
+    first = np.abs([t.open_loop_db for t in kept])
+    return (
+        f"{len(trials) - len(kept)}",
+        f"{100 * np.mean(first <= 0.5):.0f} %",
+        f"{first.max():.2f}",
+        f"{np.abs([t.last_round_db for t in kept]).max():.2f}",
+        f"{np.median([t.excess_power_db for t in kept]):+.2f}",
+        f"{100 * np.mean([t.covered for t in kept]):.1f} %",
+    )
+
+
+def main():
+    seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    print(
+        "| Impairments | Bench | Bits | Target, dB | Seeds left out | Open loop within 0.5 dB "
+        "| Open loop, worst, dB | Last round, worst, dB | Power over optimum, dB | Coverage |"
+    )
+    print("|---" * 10 + "|")
+    with ProcessPoolExecutor() as pool:
+        for impairments, (rounds, points) in GRIDS.items():
+            for name in ("lab", "pluto"):
+                for bits, target_db in points:
+                    job = partial(
+                        trial, name, bits, target_db, rounds=rounds, impairments=impairments
+                    )
+                    row = (
+                        impairments,
+                        name,
+                        bits or "inf",
+                        target_db,
+                        *summarise(list(pool.map(job, seeds))),
+                    )
+                    print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""The simulator's truth, worked out apart from the receiver's code: no samples are analysed."""
+
+import numpy as np
+
+from testbed.sim.air import Air
+from testbed.sim.radio import SimulatedRadio
+
+# Max's table of the best uniform step for a Gaussian, in standard deviations.
+STEP = {1: 1.5958, 2: 0.99569, 3: 0.58602, 4: 0.33520, 5: 0.18814, 6: 0.10406}
+BETA = {None: 0, 1: 0.36338, 2: 0.11885, 3: 0.03744, 4: 0.011543, 5: 0.0034952, 6: 0.00104}
+BAND = (np.arange(48) + 0.5) / 50 - 0.48
+
+
+class Truth:
+    """The air of a simulated run, built again from its seed. The channel must not be moving."""
+
+    def __init__(self, bench):
+        self.bench, self.air, plan = bench, Air(bench), bench.plan
+        for name in self.air.radios:
+            radio = SimulatedRadio(self.air, name)
+            radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
+
+    def link(self, weights, sender, listener):
+        """(frequencies, receivers, transmitters): full scale out per full scale in."""
+        tx, rx = self.air.radios[sender], self.air.radios[listener]
+        path = self.air.paths[sender, listener]
+        out = tx.front_end.tx_response(
+            self.bench.rf.carrier_hz, np.array(weights[sender].tx_gain_db)
+        )
+        out = out * np.exp(2j * np.pi * tx.state.tx_lo_phase[tx.chip_of])
+        into = rx.front_end.rx_response(np.array(weights[listener].rx_gain_db))
+        into = into * np.exp(-2j * np.pi * rx.state.rx_lo_phase[rx.chip_of])
+        turns = np.exp(-2j * np.pi * np.outer(BAND * self.bench.rf.symbol_rate_hz, path.delays_s))
+        return np.einsum("ft,rst->frs", turns, path.taps) * into[:, None] * out
+
+    def noise(self, weights, listener):
+        rf, gain_db = self.bench.rf, np.array(weights[listener].rx_gain_db)
+        front = self.air.radios[listener].front_end
+        thermal = front.rx_noise_mw(rf.carrier_hz, gain_db, rf.symbol_rate_hz)
+        return thermal * np.abs(front.rx_response(gain_db)) ** 2 + 1 / 6 / 2048**2 / rf.oversampling
+
+    def channel(self, weights, direction):
+        """(cells, antennas, all users) in SNR per nominal mW, at the gains in `weights`."""
+        H = []
+        for station in self.bench.stations:
+            columns = []
+            for user in self.bench.users:
+                sender, listener = (user, station) if direction == "uplink" else (station, user)
+                full_dbm = sender.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz)
+                full_mw = 10 ** ((full_dbm + np.array(weights[sender.name].tx_gain_db)) / 10)
+                gain = self.link(weights, sender.name, listener.name).mean(axis=0)
+                noise = self.noise(weights, listener.name)[:, None]
+                columns.append((gain / np.sqrt(noise * full_mw)).ravel())
+            H.append(np.transpose(columns))
+        return np.array(H)
+
+    def sinr_db(self, weights, direction):
+        """Per user, the SINR that these node weights give on average."""
+        return self._uplink(weights) if direction == "uplink" else self._downlink(weights)
+
+    def _uplink(self, weights):
+        users, result = [user.name for user in self.bench.users], []
+        for cell in self.bench.cells:
+            name = cell.station.name
+            bits, noise = weights[name].converter.bits, self.noise(weights, name)
+            G = np.concatenate(
+                [self.link(weights, u, name) @ weights[u].precoders for u in users], 2
+            )
+            covariance = np.einsum("fnk,fmk->nm", G, G.conj()) / len(G) + np.diag(noise)
+            Q, passed = distortion(covariance, bits), 1 - BETA[bits]
+            for user, f in zip(cell.users, weights[name].combiners.T, strict=True):
+                floor = (f.conj() @ (Q + passed**2 * np.diag(noise)) @ f).real
+                result.append(ratio_db(passed * f.conj() @ G, users.index(user.name), floor))
+        return np.array(result)
+
+    def _downlink(self, weights):
+        stations = [weights[station.name] for station in self.bench.stations]
+        Q = [distortion(w.precoders @ w.precoders.conj().T, w.converter.bits) for w in stations]
+        result = []
+        for k, user in enumerate(self.bench.users):
+            gains, floor = [], self.noise(weights, user.name)[0]
+            for station, sent, q in zip(self.bench.stations, stations, Q, strict=True):
+                g = self.link(weights, station.name, user.name)[:, 0]
+                gains.append((1 - BETA[sent.converter.bits]) * g @ sent.precoders)
+                floor += np.einsum("fn,nm,fm->", g, q, g.conj()).real / len(g)
+            result.append(ratio_db(np.concatenate(gains, axis=1), k, floor))
+        return np.array(result)
+
+
+def ratio_db(gains, own, floor):
+    """`gains` is (frequencies, streams). The signal is what one tap at the best delay holds."""
+    taps = np.exp(2j * np.pi * np.outer(np.linspace(-0.5, 0.5, 401), BAND)) @ gains[:, own]
+    signal = np.abs(taps / len(BAND)).max() ** 2
+    return 10 * np.log10(signal / ((np.abs(gains) ** 2).mean(axis=0).sum() - signal + floor))
+
+
+def distortion(covariance, bits, count=2**18):
+    """The covariance of a uniform quantiser's distortion, by Monte Carlo."""
+    if bits is None:
+        return np.zeros_like(covariance)
+    values, vectors = np.linalg.eigh(covariance)
+    white = np.random.default_rng(1).standard_normal((len(values), 2 * count)).view(complex)
+    parts = ((vectors * np.sqrt(np.maximum(values, 0))) @ white).view(float)
+    step = STEP[bits] * parts.std(axis=1, keepdims=True)
+    levels = np.clip(np.floor(parts / step), -(2 ** (bits - 1)), 2 ** (bits - 1) - 1) + 0.5
+    error = (levels * step - (1 - BETA[bits]) * parts).view(complex)
+    return error @ error.conj().T / (2 * count)
