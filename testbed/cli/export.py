@@ -19,15 +19,20 @@ def command(
     from testbed.records.export import export_run
     from testbed.records.files import new_folder
     from testbed.records.run import open_run
+    from testbed.records.sealed import DamageError
 
     opened = open_run(run)
     folder = opened.folder / "export" if out is None else new_folder(out, "export")
     files = [str(path) for path in export_run(opened, folder)]
-    damaged = opened.result.get("damaged", [])
+    damaged = [str(opened.folder / name) for name in opened.result.get("damaged", [])]
+    try:
+        opened.arrays()
+    except DamageError as error:
+        damaged.append(str(error.path))
     if not opened.complete:
         print(f"{opened.folder} is incomplete: these are its finished rounds.", file=sys.stderr)
     for name in damaged:
-        print(f"{opened.folder / name} is damaged: its round is left out.", file=sys.stderr)
+        print(f"{name} is damaged: what it held is left out.", file=sys.stderr)
     if json:
         print_json({"files": files, "rounds": len(opened.rounds), "damaged": damaged})
     else:

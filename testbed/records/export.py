@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 
-from testbed.errors import InputError
+from testbed.errors import InputError, StorageError
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.result import DIRECTIONS, SPLIT
 from testbed.records.run import Run
@@ -50,6 +51,7 @@ def _user_values(user: Record) -> Record:
         **{key: user.get(key) for key in ("target_db", "predicted_db", "model_db", "measured_db")},
         "interval_low_db": low,
         "interval_high_db": high,
+        "correction_db": user.get("correction_db"),
         "power_dbm": user.get("power_dbm"),
         **{f"{kind}_share": (user.get("split") or {}).get(kind) for kind in SPLIT},
         "met": int(bool(user.get("met"))),
@@ -130,8 +132,10 @@ def _mat(run: Run, origin: Record) -> bytes:
         content[way]["total_power_dbm"] = np.array(totals, float)
     antennas = [record["downlink"]["antenna_power_dbm"] for record in rounds]
     content["downlink"]["antenna_power_dbm"] = np.array(antennas, float)
+    with suppress(StorageError):  # damaged arrays should not cost the results too
+        content = {**run.arrays(), **content}
     buffer = io.BytesIO()
-    savemat(buffer, {**run.arrays(), **content}, do_compression=True)
+    savemat(buffer, content, do_compression=True)
     return buffer.getvalue()
 
 

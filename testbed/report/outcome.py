@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from testbed.bench.schema import Bench
+from testbed.experiment.causes import TOLERANCE_DB
 from testbed.records.result import DIRECTIONS
 from testbed.records.sealed import Arrays, Record
 from testbed.report import channel_figures, user_figures
@@ -25,18 +26,22 @@ def sinr_section(record: Record, bench: Bench) -> Section:
         partial(user_figures.sinr_figure, record, cells),
         f"Round {record['round']}. Measured SINR comes from the received samples. The prediction "
         "comes from the sounded channel; the flat model is the paper's, with a flat channel and "
-        "uncorrelated quantisation distortion.",
-    )
-    split = _picture(
-        "split",
-        partial(user_figures.split_figure, record, cells),
-        "What each user's signal competes with, as predicted. Dispersion is what a channel that "
-        "is not flat smears across symbols.",
+        "uncorrelated quantisation distortion. A target counts as met down to "
+        f"{TOLERANCE_DB:g} dB under it.",
     )
     tables = [_user_table(direction, record[direction]["users"]) for direction in DIRECTIONS]
     if len(missed := misses(record)) > MOST_MISSES:
         tables.append(Table("Every miss", [""], [[line] for line in missed], folded=True))
-    return Section("SINR", [sinr, *tables, split])
+    return Section("SINR", [sinr, *tables])
+
+
+def split_section(record: Record, bench: Bench) -> Section:
+    caption = (
+        "What each user's signal competes with, as predicted. Dispersion is what a channel that "
+        "is not flat smears across symbols."
+    )
+    draw = partial(user_figures.split_figure, record, len(bench.cells))
+    return Section("What limits the SINR", [_picture("split", draw, caption)])
 
 
 def power_section(record: Record, bench: Bench, unit: str) -> Section:
@@ -63,7 +68,7 @@ def channel_section(record: Record, arrays: Arrays, bench: Bench) -> Section:
     blocks: list[Block] = []
     if {"H", "H_downlink"} <= arrays.keys():
         draw = partial(channel_figures.channel_figure, arrays, bench)
-        caption = "The sounded gain between each user and each station."
+        caption = "The estimated gain between each user and each station."
         if not (arrays["H"].all() and arrays["H_downlink"].all()):
             caption += " A blank is a link that was not heard."
         blocks.append(_picture("channel", draw, caption))
@@ -80,11 +85,13 @@ def channel_section(record: Record, arrays: Arrays, bench: Bench) -> Section:
 
 
 def spectra_section(arrays: Arrays, bench: Bench) -> Section:
-    if not {"spectrum_hz", "uplink_spectra_dbfs", "downlink_spectra_dbfs"} <= arrays.keys():
+    keys = ("spectrum_hz", "uplink_spectra_dbfs", "downlink_spectra_dbfs")
+    if not all(key in arrays and arrays[key].size for key in keys):
         return Section("Spectra", ["There are none: this round's samples were not kept."])
     caption = (
         "What each radio received during the measurement, at full resolution. The signal sits "
-        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, clear of its leakage."
+        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, give or take the radio's crystal offset. "
+        "Peaks near 0 are LO leakage and DC, which the receiver filters out."
     )
     draw = partial(channel_figures.spectra_figure, arrays, bench)
     return Section("Spectra", [_picture("spectra", draw, caption)])

@@ -76,7 +76,7 @@ def _radio_table(run: Run) -> Table:
                     number(offsets.get(radio.name), 3, signed=True),
                 ]
             )
-    header = ("Radio", "Role", "Cell", "Board", "Serial", "Firmware", "Crystal offset (ppm)")
+    header = ("Radio", "Role", "Cell", "Board", "Serial", "Firmware", "Relative offset (ppm)")
     return Table("Radios", header, rows, range(6), folded=len(rows) > 12)
 
 

@@ -68,6 +68,7 @@ def _measured(run: Run, unit: str) -> list[Section]:
         arrays = run.arrays(last["round"])
     return [
         outcome.sinr_section(last, bench),
+        outcome.split_section(last, bench),
         outcome.rounds_section(run.rounds, unit),
         outcome.power_section(last, bench, unit),
         outcome.channel_section(last, arrays, bench),

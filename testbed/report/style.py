@@ -55,7 +55,12 @@ def render(draw: Callable[[], Figure], kind: str = "svg") -> bytes:
     buffer = io.BytesIO()
     with _STYLING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        draw().savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
+        figure = draw()
+        if engine := figure.get_layout_engine():
+            # Left to `savefig`, the layout would cost a second drawing of the whole figure.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(buffer, format=kind, metadata={"Date": None} if kind == "svg" else None)
     return buffer.getvalue()
 
 
@@ -64,7 +69,11 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A figure of the page's width, and its axes row by row. Call it from within `render`."""
     figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    grid: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for axes in grid:
+        # Ticks are most of the time that a figure takes.
+        axes.locator_params(nbins=6, steps=(1, 2, 5, 10))
+    return figure, grid
 
 
 def literal(name: str) -> str:

@@ -62,6 +62,16 @@ def test_the_command_exports_every_round(cli, tmp_path):
     assert np.isnan(mat["downlink"]["measured_db"][:, 1]).all()
 
 
+def test_damage_is_named_and_the_rest_exported(cli, tmp_path):
+    make_run(tmp_path / "run", rounds=3, steps=0)
+    for name in ("000001.json", "000003.npz"):
+        (tmp_path / "run/rounds" / name).unlink()
+    warned = cli("export", "run").stderr
+    assert "000001.json is damaged" in warned and "000003.npz is damaged" in warned
+    mat = loadmat(tmp_path / "run/export/run.mat", simplify_cells=True)
+    assert list(mat["rounds"]) == [2, 3] and "H" not in mat
+
+
 def test_a_run_without_rounds_is_refused(tmp_path):
     with pytest.raises(InputError, match="no finished round"):
         export_run(open_run(make_run(tmp_path, rounds=0)), tmp_path / "export")

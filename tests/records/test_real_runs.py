@@ -1,0 +1,52 @@
+"""Folders that the controller wrote: killed ones, and one kept from format 1."""
+
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+
+import testbed
+from benchmarks.kills import check_resumed, kill
+from testbed.records.export import export_run
+from testbed.report.run import write_report
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "run-1"
+
+
+@pytest.mark.parametrize("after", ["Starting", "Round 2 of 3: measuring the downlink"])
+def test_a_killed_run_resumes(tmp_path, after):
+    before = kill(tmp_path / "run", 3, random.Random(after).uniform(0, 0.15), after)
+    testbed.run("pluto", out=tmp_path / "run", rounds=3, resume=True)
+    check_resumed(tmp_path / "run", 3, before)
+
+
+def test_the_sample_of_format_1_opens():
+    run = testbed.open_run(SAMPLE)
+    assert run.complete and run.verify() == [] and run.bench.shape == (1, 1, 2)
+    assert run.result["uplink"]["users"][0]["measured_db"] == pytest.approx(5.1156, abs=1e-4)
+    assert run.channel().shape == (1, 2, 1)
+    assert [step.kept for step in run.steps("uplink")] == [True, False]
+    assert run.step(run.steps("uplink")[0].number).captures["a"].streams.shape[0] == 1
+
+
+def test_the_samples_stored_pilot_is_in_its_capture_and_follows_from_its_seed():
+    run = testbed.open_run(SAMPLE)
+    step = run.step(run.steps("uplink-pilots")[0].number)
+    waveforms = step.weights["a1"].waveforms
+    recordings = [sigmf.sigmffile.fromfile(str(p)) for p in SAMPLE.glob("waveforms/*-meta")]
+    (pilot,) = (
+        recording.read_samples()
+        for recording in recordings
+        if recording.get_global_field("testbed:seed") == waveforms.seeds[0]
+    )
+    np.testing.assert_allclose(pilot, waveforms.samples()[0], atol=1e-5)
+    heard = step.captures["a"].streams[0, : step.period]
+    match = abs(np.fft.ifft(np.fft.fft(heard) * np.fft.fft(pilot).conj()))
+    assert match.max() > 0.5 * np.linalg.norm(heard) * np.linalg.norm(pilot)
+
+
+def test_the_sample_reports_and_exports(tmp_path):
+    assert "4.78 to 5.45" in write_report(SAMPLE, tmp_path).read_text("utf-8")
+    assert "5.1155" in export_run(testbed.open_run(SAMPLE), tmp_path)[0].read_text("utf-8")
