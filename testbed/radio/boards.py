@@ -58,5 +58,5 @@ def load_board(name: str) -> Board:
     path = shipped_folder("firmware_configs") / "boards" / f"{name}.toml"
     profile = tomllib.loads(path.read_text(encoding="utf-8"))
     del profile["format"]
-    ranges = {key: tuple(value) for key, value in profile.items() if isinstance(value, list)}
-    return Board(name=name, **(profile | ranges))
+    profile |= {key: tuple(value) for key, value in profile.items() if isinstance(value, list)}
+    return Board(name=name, **profile)

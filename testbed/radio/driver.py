@@ -68,7 +68,7 @@ class Ad936xRadio:
 
     @property
     def settings(self) -> RadioSettings:
-        self._limits.check_state(closed=self._closed, configured=self._settings is not None)
+        self._check_ready()
         assert self._settings is not None
         return self._settings
 
@@ -90,15 +90,16 @@ class Ad936xRadio:
         )
         if tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz)) or changed:
             tuning.settle(link, layout)
-        self._settings = tuning.read_settings(link, layout, self._limits.channels)
+        self._read_back()
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         gains = self._limits.rx_gains(gain_db, self.settings.carrier_hz)
         self._set_gains(gains, output=False)
-        self._settings = replace(self.settings, rx_gain_db=gains)
+        self._read_back()
 
     def transmit(self, samples: Samples, gain_db: Sequence[float]) -> None:
-        settings, gains = self.settings, self._limits.tx_gains(gain_db)
+        self._check_ready()
+        gains = self._limits.tx_gains(gain_db)
         self._limits.check_waveform(samples)
         # Every channel is sent, since one that is left out would play the DDS.
         counts = np.zeros((self._layout.channels, samples.shape[1], 2), np.float32)
@@ -115,11 +116,11 @@ class Ad936xRadio:
             with self._link.doing("loop a waveform"):
                 self._sdr.tx(list(waves) if len(waves) > 1 else waves[0])
             self._set_gains(gains, output=True)
+            self._read_back()
         except BaseException:
             with suppress(RadioError):
                 self._silence()
             raise
-        self._settings = replace(settings, tx_gain_db=gains)
 
     def capture(self, count: int) -> Samples:
         rate_hz = self.settings.sample_rate_hz
@@ -163,6 +164,12 @@ class Ad936xRadio:
         except BaseException:
             self._disconnect()
             raise
+
+    def _check_ready(self) -> None:
+        self._limits.check_state(closed=self._closed, configured=self._settings is not None)
+
+    def _read_back(self) -> None:
+        self._settings = tuning.read_settings(self._link, self._layout, self._limits.channels)
 
     def _silence(self) -> None:
         run_all(silencing_steps(self._link, self._layout, self._drop_buffer))

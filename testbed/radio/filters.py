@@ -62,9 +62,7 @@ def parse_filter(text: str, label: str) -> Filter:
             + _CURE
         )
     if len(taps) not in range(16, 129, 16):
-        raise InputError(
-            f"{label}: it has {len(taps)} taps, and the chip takes 16 to 128 in steps of 16. {_CURE}"
-        )
+        raise InputError(f"{label}: it has {len(taps)} taps, not 16 to 128 in steps of 16. {_CURE}")
     if values.get("RTX") != values.get("RRX"):
         raise InputError(f"{label}: RTX and RRX must end in the same sample rate. {_CURE}")
     return Filter(

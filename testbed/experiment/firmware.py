@@ -1,0 +1,116 @@
+"""The files that provision a bench's Plutos. Nothing here reaches a radio."""
+
+import itertools
+import re
+import shlex
+import tomllib
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from string import Template
+
+from testbed._resources import shipped_folder
+from testbed.bench.schema import Bench, RadioSpec
+from testbed.errors import InputError
+
+# Clear of home networks, and of 192.168.2.1, where every new Pluto starts.
+_SUBNETS = (*range(21, 255), *range(3, 21))
+_HOST_NUMBER = 10
+
+
+@dataclass(frozen=True)
+class Provisioning:
+    name: str
+    board: str
+    uri: str  # where the radio answers afterwards
+    folder: str
+    commands: tuple[str, ...]
+    config: str
+
+    @property
+    def files(self) -> dict[str, bytes]:
+        script = [
+            "#!/bin/sh",
+            f"# Run this on the {self.board} itself. It takes effect at the next start.",
+            "set -e",
+            *self.commands,
+        ]
+        return {
+            "config.txt": self.config.replace("\n", "\r\n").encode(),  # as the Pluto writes it
+            "fw_setenv.sh": "\n".join([*script, ""]).encode(),
+        }
+
+
+def plan_provisioning(bench: Bench) -> list[Provisioning]:
+    """One for each Pluto. Other boards start from an SD card, and need none."""
+    plutos = [radio for radio in bench.all_radios if radio.profile.family == "pluto"]
+    source = shipped_folder("firmware_configs") / "pluto"
+    environment = tomllib.loads((source / "environment.toml").read_text(encoding="utf-8"))
+    template = Template((source / "config.txt").read_text(encoding="utf-8"))
+    taken = {_subnet(address) for radio in bench.all_radios if (address := _address(radio))}
+    free = (a for n in _SUBNETS if _subnet(a := IPv4Address(f"192.168.{n}.1")) not in taken)
+    owners: dict[tuple[str, IPv4Address], str] = {}
+    plans: list[Provisioning] = []
+    for radio in plutos:
+        # An address that ends in .1 is the Pluto's own USB network; any other is on Ethernet.
+        given = _address(radio)
+        usb = given if given and given.packed[-1] == 1 else next(free, None)
+        if usb is None:
+            raise InputError(
+                f'radio "{radio.name}": no subnet is left. Give it a `uri` in another.'
+            )
+        address, host = given or usb, (radio.endpoint or "").rpartition(":")[0]
+        if (owner := owners.setdefault((host, address), radio.name)) != radio.name:
+            raise InputError(
+                f'radios "{owner}" and "{radio.name}" both have the address {address}. Give each '
+                "its own subnet, or leave `uri` out to have one chosen."
+            )
+        folder = _folder(radio.name, {plan.folder for plan in plans})
+        variables = environment["board"][radio.board]
+        variables = (
+            variables | environment["clock"]["external" if radio.external_clock else "internal"]
+        )
+        config = template.substitute(
+            hostname=f"pluto-{folder}",
+            ipaddr=usb,
+            ipaddr_host=_subnet(usb)[_HOST_NUMBER],
+            ipaddr_eth="" if address == usb else address,
+        )
+        commands = (shlex.join(filter(None, ("fw_setenv", *pair))) for pair in variables.items())
+        plans.append(
+            Provisioning(radio.name, radio.board, f"ip:{address}", folder, tuple(commands), config)
+        )
+    return plans
+
+
+def write_provisioning(plans: list[Provisioning], out: Path, *, replace: bool) -> None:
+    """Writes all of the files, or none if one that is there would change."""
+    files = {out / p.folder / name: data for p in plans for name, data in p.files.items()}
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a folder as --out.")
+    for path, data in files.items():
+        if not replace and path.exists() and path.read_bytes() != data:
+            raise InputError(f"{path} exists, and would change. Add --force, or another --out.")
+    for path, data in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+
+
+def _address(radio: RadioSpec) -> IPv4Address | None:
+    scheme, _, rest = (radio.uri or "").strip().partition(":")
+    try:
+        address = IPv4Address(rest.partition(":")[0])
+    except ValueError:
+        return None
+    return address if scheme == "ip" and not address.is_loopback else None
+
+
+def _subnet(address: IPv4Address) -> IPv4Network:
+    return IPv4Network((address, 24), strict=False)
+
+
+def _folder(name: str, used: set[str]) -> str:
+    """A name that is safe as a folder and as a host name."""
+    plain = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "radio"
+    numbered = (f"{plain}-{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([plain], numbered) if each not in used)
