@@ -55,7 +55,7 @@ def _against_the_paper(H: np.ndarray, target_db: float, aim: float) -> Figure:
 
 def _against_clarabel() -> Figure:
     H, rounds = hexagon_channel(3, 3, 16), []
-    for _ in range(8):
+    for _ in range(15):
         program = cone_program(H, 0, BETA)
         total_mw = program.solve(solver="CLARABEL")
         rounds.append((_warm_time(H, 0), program.solver_stats.solve_time))

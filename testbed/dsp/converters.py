@@ -56,8 +56,11 @@ class Converter:
         output = np.empty(parts.shape, np.float32)
         for antenna, (row, out) in enumerate(zip(parts, output, strict=True)):
             rms = _rms(row)
-            if not math.isfinite(rms):
-                raise InputError(f"antenna {antenna} has samples that are not finite.")
+            if not (rms == 0 or 1e-30 < rms < 1e30):
+                raise InputError(
+                    f"antenna {antenna} has an rms of {rms:g}: its samples must be finite, and "
+                    "within the range of single precision."
+                )
             if rms == 0:
                 out[:] = 0
             elif self.quantizer == "truncate":
@@ -125,7 +128,7 @@ def _interleaved(samples: NDArray[Any]) -> NDArray[Any]:
 
 def _rms(row: NDArray[Any]) -> float:
     # Squares of integers cannot leave the range of float32; those of floats can.
-    precision = np.float32 if row.dtype.kind == "i" else np.float64
+    precision: Any = np.float32 if row.dtype.kind == "i" else np.float64
     blocks = (row[start : start + _BLOCK].astype(precision) for start in range(0, row.size, _BLOCK))
     return math.sqrt(sum(float(block @ block) for block in blocks) / max(row.size, 1))
 
@@ -133,7 +136,7 @@ def _rms(row: NDArray[Any]) -> float:
 def _truncate(row: NDArray[Any], bits: int, step: float, out: NDArray[np.float32]) -> None:
     """Scale to saturating integer words, drop their low bits, and add half a step."""
     dropped, full_scale = _WORD_BITS - bits, np.float32(2 ** (_WORD_BITS - 1) - 1)
-    gain = np.float32(min(2**dropped / step, 1e38))
+    gain = np.float32(2**dropped / step)
     for start in range(0, row.size, _BLOCK):
         block = out[start : start + _BLOCK]
         block[:] = row[start : start + _BLOCK]

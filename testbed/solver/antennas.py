@@ -57,14 +57,16 @@ def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Re
     raise _out_of_steps()
 
 
-def least_peak_load(problem: Problem, free: Optimum) -> Real:
-    """Each antenna's share of its ceiling, for the beams that make the largest share least."""
+def least_peak_load(problem: Problem, free: Optimum, rough: bool = False) -> Real:
+    """Each antenna's share of its ceiling, for the beams that make the largest share least.
+
+    `rough` allows an excess of 2 % of the value in dB, which is enough to steer a search.
+    """
     ceiling_mw = _finite_ceilings(problem, free)
     for point in _ascend(problem, free, ceiling_mw, least_peak=True):
         load = point.antenna_mw / ceiling_mw
         bound = point.cost / np.vdot(point.price, ceiling_mw)
-        # Far from the ceilings, a rough value steers the search for a target just as well.
-        if load.max() <= bound * (1 + max(_PEAK_GAP, 0.02 * abs(np.log(bound)))):
+        if load.max() <= bound * (1 + max(_PEAK_GAP, rough * 0.02 * abs(np.log(bound)))):
             return load
     raise _out_of_steps()
 

@@ -43,7 +43,7 @@ def zero_forcing(problem: Problem) -> Design:
 
 
 def q_percell(problem: Problem) -> Design:
-    """Each station knows its own users' channels, and only the power of the rest on each antenna."""
+    """Each station knows its own users' channels, and the others' power on each antenna."""
     network, target = problem.network, problem.target
     power_mw, steps = target / network.best_signal, 0
     while steps < _MAX_STEPS:
@@ -103,11 +103,11 @@ def _fitting_powers(
 ) -> Real:
     tried: dict[float, Real] = {}
 
-    def load_at(shift_db: float) -> Real:
+    def load_at(shift_db: float) -> float:
         power_mw = exact_powers(coupling, target * 10 ** (shift_db / 10))
         if power_mw is None:
-            return np.array([np.inf])
+            return math.inf
         tried[shift_db] = power_mw
-        return load(power_mw)
+        return float(load(power_mw).max())
 
-    return tried[largest_fitting_db(load_at, upper_db)[0]]
+    return tried[largest_fitting_db(load_at, upper_db)]

@@ -24,7 +24,7 @@ def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
     if not diagonal.all():
         # Only an antenna that hears nothing at all has no noise, and there any value will do.
         diagonal = np.where(diagonal > 0, diagonal, 1)
-    whiten = diagonal[..., None] ** -0.5
+    whiten = np.sqrt(np.reciprocal(diagonal))[..., None]
     # Distortion alone holds the dynamic range to antennas / β.
     delicate = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
     if delicate or antennas <= count:
@@ -45,14 +45,14 @@ def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex
     cells, _, size = factor.shape
     gram = np.zeros((cells, size, size), np.complex128)
     gram.reshape(cells, -1)[:, :: size + 1] = ridge
-    # Transposes are in Fortran's order and need no copy. They give the conjugate system.
-    answer = right.conj()
+    answer = np.empty(right.shape, np.complex128)
     for cell in range(cells):
-        system = zherk(1.0, factor[cell].T, 1.0, gram[cell].T)
-        _, answer[cell], failed = zposv(system, answer[cell])
+        # Transposes are in Fortran's order, and need no copy.
+        system = zherk(1.0, factor[cell].T, 1.0, gram[cell].T).T
+        _, answer[cell], failed = zposv(system, right[cell], 1)
         if failed:
             raise ConvergenceError("the channel's gains span more than double precision can hold.")
-    return answer.conj()
+    return answer
 
 
 def _by_svd(scaled: Complex, own: Complex, selector: Complex) -> Complex:

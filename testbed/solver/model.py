@@ -21,6 +21,11 @@ def squared(values: Complex) -> Real:
     return np.abs(values) ** 2
 
 
+def decibels(sinr: Real) -> Real:
+    """A silent user reads −300 dB."""
+    return 10 * np.log10(np.maximum(sinr, 1e-30))
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """A channel and each station's β, with the products that every step needs."""
@@ -42,7 +47,7 @@ class Network:
         passed = (H.view(np.float64) * np.sqrt(1 - beta)).view(np.complex128)
         selector = _selector(cells, count)
         own = passed @ selector
-        best_signal = np.vecdot(own, own, axis=1).real.ravel()
+        best_signal = np.vecdot(own.mT, own.mT).real.ravel()
         distortion = squared(H)
         distortion *= beta
         return cls(H, beta.ravel(), passed, own, selector, distortion, best_signal)
@@ -81,7 +86,7 @@ class Coupling:
 
 def unit_norm(beams: Complex) -> Complex:
     """A beam of zeros stays zero."""
-    energy = np.maximum(np.vecdot(beams, beams, axis=1).real, 1e-300)
+    energy = np.maximum(np.vecdot(beams.mT, beams.mT).real, 1e-300)
     return np.asarray(beams * (energy**-0.5)[:, None, :])
 
 

@@ -9,6 +9,8 @@ from scipy.linalg.lapack import dgesv
 from testbed.errors import ConvergenceError
 from testbed.solver.model import Coupling, Real
 
+_TOLERANCE_DB = 0.002
+
 
 def exact_powers(coupling: Coupling, target: Real) -> Real | None:
     """The powers that meet every target with equality, or None if these beams cannot."""
@@ -29,9 +31,9 @@ def _positive_solution(matrix: Real, constant: Real) -> Real | None:
             return None
         largest = max(map(abs, values))
         if largest < 1e4 * min(map(abs, values)):
-            return guess * ratio if min(values) > 0 else None
+            return np.asarray(guess * ratio) if min(values) > 0 else None
         guess = guess * np.maximum(abs(ratio), 1e-16 * largest)
-    return guess if min(values) > 0 else None
+    return np.asarray(guess) if min(values) > 0 else None
 
 
 def spectral_radius(coupling: Coupling, target: Real) -> float:
@@ -53,37 +55,34 @@ def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Rea
     raise ConvergenceError("the channel's gains span more than double precision can hold.")
 
 
-def largest_fitting_db(
-    load: Callable[[float], Real], upper_db: float, tolerance_db: float = 0.002
-) -> tuple[float, Real]:
-    """The largest target up to `upper_db` whose loads (power over ceiling) are all at most 1.
+def largest_fitting_db(load: Callable[[float], float], upper_db: float) -> float:
+    """The largest target up to `upper_db` whose load (the peak of power over ceiling) is at most 1.
 
     Power grows at least in proportion to the target, so any load brackets the answer. A load
-    may be too high by 5 % of its value in dB. Returns the target and its loads.
+    may be too high by 5 % of its value in dB. The answer is one of the targets that were tried.
     """
     low_db, high_db, trial_db = -math.inf, upper_db, upper_db
     history: list[tuple[float, float]] = []
     for step in range(100):
-        shares = load(trial_db)
-        peak = float(shares.max())
+        peak = max(load(trial_db), 1e-300)
         if peak <= 1:
-            high_db = min(high_db, trial_db - 10.5 * math.log10(max(peak, 1e-300)))
-            if high_db - trial_db <= tolerance_db:
-                return trial_db, shares
+            high_db = min(high_db, trial_db - 10.5 * math.log10(peak))
+            if high_db - trial_db <= _TOLERANCE_DB:
+                return trial_db
             low_db = trial_db
         else:
             high_db = trial_db
-            low_db = max(low_db, trial_db - 10 * math.log10(peak) - tolerance_db / 4)
-        history.append((10 ** (-trial_db / 10), 1 / max(peak, 1e-300)))
-        if high_db - low_db <= tolerance_db:
+            low_db = max(low_db, trial_db - 10 * math.log10(peak) - _TOLERANCE_DB / 4)
+        history.append((10 ** (-trial_db / 10), 1 / peak))
+        if high_db - low_db <= _TOLERANCE_DB:
             trial_db = low_db
         elif low_db == -math.inf:
             trial_db = high_db - 2.0**step / 100
         else:
             guess_db = _secant_db(history[-2:]) if step % 4 < 3 else math.nan
-            if not low_db - tolerance_db <= guess_db <= high_db + tolerance_db:
+            if not low_db - _TOLERANCE_DB <= guess_db <= high_db + _TOLERANCE_DB:
                 guess_db = (low_db + high_db) / 2
-            trial_db = min(max(guess_db, low_db + tolerance_db / 2), high_db - tolerance_db / 2)
+            trial_db = min(max(guess_db, low_db + _TOLERANCE_DB / 2), high_db - _TOLERANCE_DB / 2)
     raise ConvergenceError("the search for the largest target did not settle: give a target.")
 
 

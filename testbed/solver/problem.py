@@ -75,7 +75,9 @@ class Problem:
         return antenna_power(beams, power_mw) / self.max_antenna_power_mw
 
     def binding_users(self, load: Real) -> tuple[str, ...]:
-        return tuple(self.names.user(k) for k in np.nonzero(load >= _AT_CEILING)[0])
+        """The users at or over their ceilings, the worst first."""
+        order = np.argsort(-load, kind="stable").tolist()
+        return tuple(self.names.user(k) for k in order if load[k] >= _AT_CEILING)
 
     def binding_antennas(self, load: Real) -> tuple[str, ...]:
         full = zip(*np.nonzero(load >= _AT_CEILING), strict=True)
@@ -95,8 +97,9 @@ def checked_problem(
     channel = numbers("the channel H", H, "iufc")
     if channel.ndim != 3 or channel.size == 0 or channel.shape[2] % channel.shape[0]:
         raise InputError(
-            f"the channel H has shape {channel.shape}. It must be (cells, antennas, cells × users), "
-            "with the same number of users in every cell; for one cell, pass H[None]."
+            f"the channel H has shape {channel.shape}. It must be (cells, antennas, "
+            "cells × users), with the same number of users in every cell. "
+            "For one cell, pass H[None]."
         )
     cells, antennas, count = channel.shape
     if len(names.users) not in (0, count) or len(names.stations) not in (0, cells):
@@ -140,12 +143,12 @@ def _beta(bits: object, quantizer: str, beta: ArrayLike | None, cells: int) -> R
 
 def _check_links(network: Network, names: Names) -> None:
     if not np.vdot(network.H, network.H).real < _GAIN_RANGE:
-        cell, antenna, user = np.unravel_index(abs(network.H).argmax(), network.H.shape)
+        cell, antenna, user = map(int, np.unravel_index(abs(network.H).argmax(), network.H.shape))
         value = network.H[cell, antenna, user]
         fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "too large"
         raise InputError(
             f"the channel H[{cell}, {antenna}, {user}], between {names.station(cell)} and "
-            f"{names.user(user)}, is {fault}. |h|² is SNR per mW; use 0 for a link that is not heard."
+            f"{names.user(user)}, is {fault}. |h|² is SNR per mW; an unheard link is 0."
         )
     if min(network.best_signal.tolist()) < 1 / _GAIN_RANGE:
         user = int(network.best_signal.argmin())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from testbed.solver.model import Complex, Real
+from testbed.solver.model import Complex, Real, squared
 
 # "diverged": no power at all lets this method's beams reach the targets.
 # "missed": some user is under its target for any other reason.
@@ -37,6 +37,8 @@ class OneWay:
     beams: Complex  # combiners or precoders, as in `Solution`
     target_db: Real  # (cells, users)
     sinr_db: Real  # (cells, users)
+    beta: Real  # (cells,)
+    method: str
     steps: int
     status: Status
     binding: tuple[str, ...]
@@ -52,3 +54,21 @@ class Design:
     downlink_power_mw: Real
     steps: int
     diverged: bool = False
+
+
+def joined(up: OneWay, down: OneWay) -> Solution:
+    return Solution(
+        uplink_power=up.power_mw,
+        downlink_power=down.power_mw,
+        combiners=up.beams,
+        precoders=down.beams,
+        antenna_power=(1 - down.beta[:, None]) * squared(down.beams).sum(axis=2),
+        target_db=up.target_db,
+        uplink_sinr_db=up.sinr_db,
+        downlink_sinr_db=down.sinr_db,
+        beta=up.beta,
+        method=up.method,
+        steps=max(up.steps, down.steps),
+        status=down.status if up.status == "met" else up.status,
+        binding=up.binding + down.binding,
+    )

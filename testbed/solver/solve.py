@@ -7,15 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.errors import InputError
-from testbed.solver.exact import bounded_largest_target_db, infeasible, round_down
-from testbed.solver.methods import Method, find_method
-from testbed.solver.newton import MIN_TARGET_DB
-from testbed.solver.model import Coupling, Network, Real, antenna_power
+from testbed.solver.limits import bounded_largest_target_db, infeasible
+from testbed.solver.methods import find_method
+from testbed.solver.model import Coupling, Network, Real, decibels
 from testbed.solver.problem import Names, Problem, checked_problem
-from testbed.solver.solution import Design, OneWay, Solution, Status
-
-_MET_WITHIN_DB = 0.001
-_MAX_ATTEMPTS = 8
+from testbed.solver.reach import MET_WITHIN_DB, largest_reached
+from testbed.solver.solution import Design, OneWay, Solution, Status, joined
 
 
 def solve(
@@ -51,25 +48,10 @@ def solve(
         *(max_user_power_dbm, max_antenna_power_dbm, ignore_quantization, names),
     )
     coupling = Coupling.of(problem.network, design.uplink_beams)
-    up = _uplink(problem, design, coupling)
+    up = _uplink(problem, design, coupling, name)
     if design.downlink_beams is not design.uplink_beams:
         coupling = Coupling.of(problem.network, design.downlink_beams)
-    down = _downlink(problem, design, coupling)
-    return Solution(
-        uplink_power=up.power_mw,
-        downlink_power=down.power_mw,
-        combiners=up.beams,
-        precoders=down.beams,
-        antenna_power=antenna_power(design.downlink_beams, design.downlink_power_mw),
-        target_db=problem.target_db,
-        uplink_sinr_db=up.sinr_db,
-        downlink_sinr_db=down.sinr_db,
-        beta=problem.beta,
-        method=name,
-        steps=design.steps,
-        status=down.status if up.status == "met" else up.status,
-        binding=up.binding + down.binding,
-    )
+    return joined(up, _downlink(problem, design, coupling, name))
 
 
 def solve_uplink(
@@ -86,11 +68,11 @@ def solve_uplink(
     names: Names | None = None,
 ) -> OneWay:
     """As `solve`, for the uplink alone: the antenna ceilings play no part."""
-    problem, design, _ = _design(
+    problem, design, name = _design(
         *(H, target_db, bits, quantizer, beta, method),
         *(max_user_power_dbm, None, ignore_quantization, names),
     )
-    return _uplink(problem, design, Coupling.of(problem.network, design.uplink_beams))
+    return _uplink(problem, design, Coupling.of(problem.network, design.uplink_beams), name)
 
 
 def solve_downlink(
@@ -107,11 +89,11 @@ def solve_downlink(
     names: Names | None = None,
 ) -> OneWay:
     """As `solve`, for the downlink alone: the user ceilings play no part."""
-    problem, design, _ = _design(
+    problem, design, name = _design(
         *(H, target_db, bits, quantizer, beta, method),
         *(None, max_antenna_power_dbm, ignore_quantization, names),
     )
-    return _downlink(problem, design, Coupling.of(problem.network, design.downlink_beams))
+    return _downlink(problem, design, Coupling.of(problem.network, design.downlink_beams), name)
 
 
 def _design(
@@ -136,7 +118,9 @@ def _design(
     )
     assumed = replace(problem, network=Network.of(problem.H, 0)) if ignore_quantization else problem
     if wants_max:
-        reached_db, design = _largest_reached(chosen, assumed, bounded_largest_target_db(problem))
+        reached_db, design = largest_reached(
+            chosen.design, assumed, bounded_largest_target_db(problem)
+        )
         return problem.at(reached_db), design, chosen.name
     answer = chosen.design(assumed)
     if answer is None:
@@ -144,32 +128,25 @@ def _design(
     return problem, answer, chosen.name
 
 
-def _largest_reached(method: Method, problem: Problem, target_db: float) -> tuple[float, Design]:
-    """Start at the network's limit, and come down to what the method reaches."""
-    for attempts_left in reversed(range(_MAX_ATTEMPTS)):
-        design = method.design(problem.at(target_db))
-        if design is None:
-            raise infeasible(problem.at(target_db))
-        up = Coupling.of(problem.network, design.uplink_beams).sinr(design.uplink_power_mw)
-        down = Coupling.of(problem.network, design.downlink_beams).downlink
-        worst_db = _decibels(min(up.min(), down.sinr(design.downlink_power_mw).min()))
-        if worst_db >= target_db - _MET_WITHIN_DB or worst_db < MIN_TARGET_DB or not attempts_left:
-            break
-        target_db = round_down(float(worst_db))
-    return target_db, design
-
-
-def _uplink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
+def _uplink(problem: Problem, design: Design, coupling: Coupling, name: str) -> OneWay:
     power_mw = design.uplink_power_mw
     sinr_db, status = _outcome(problem, design, coupling.sinr(power_mw))
     binding = problem.binding_users(problem.user_load(power_mw)) if problem.limits_users else ()
+    beams, power_mw = design.uplink_beams, power_mw.reshape(sinr_db.shape)
     return OneWay(
-        *(power_mw.reshape(sinr_db.shape), design.uplink_beams, problem.target_db),
-        *(sinr_db, design.steps, status, binding),
+        power_mw,
+        beams,
+        problem.target_db,
+        sinr_db,
+        problem.beta,
+        name,
+        design.steps,
+        status,
+        binding,
     )
 
 
-def _downlink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
+def _downlink(problem: Problem, design: Design, coupling: Coupling, name: str) -> OneWay:
     beams, power_mw = design.downlink_beams, design.downlink_power_mw
     sinr_db, status = _outcome(problem, design, coupling.downlink.sinr(power_mw))
     binding: tuple[str, ...] = ()
@@ -177,16 +154,21 @@ def _downlink(problem: Problem, design: Design, coupling: Coupling) -> OneWay:
         binding = problem.binding_antennas(problem.antenna_load(beams, power_mw))
     power_mw = power_mw.reshape(sinr_db.shape)
     precoders = beams * np.sqrt(power_mw / (1 - problem.beta[:, None]))[:, None, :]
-    return OneWay(power_mw, precoders, problem.target_db, sinr_db, design.steps, status, binding)
+    return OneWay(
+        power_mw,
+        precoders,
+        problem.target_db,
+        sinr_db,
+        problem.beta,
+        name,
+        design.steps,
+        status,
+        binding,
+    )
 
 
 def _outcome(problem: Problem, design: Design, sinr: Real) -> tuple[Real, Status]:
-    sinr_db = _decibels(sinr).reshape(problem.target_db.shape)
-    if (sinr_db - problem.target_db).min() >= -_MET_WITHIN_DB:
+    sinr_db = decibels(sinr).reshape(problem.target_db.shape)
+    if (sinr_db - problem.target_db).min() >= -MET_WITHIN_DB:
         return sinr_db, "met"
     return sinr_db, "diverged" if design.diverged else "missed"
-
-
-def _decibels(sinr: Real) -> Real:
-    """A silent user reads −300 dB."""
-    return 10 * np.log10(np.maximum(sinr, 1e-30))

@@ -58,7 +58,7 @@ def paper_sinrs(H, beta, combiners, uplink_mw, precoders):
 
 
 def cone_program(H, target_db, beta, ceiling_mw=None, least_peak=False):
-    """The downlink as a CVXPY problem: the least total power, or the root of the least peak load."""
+    """The downlink for CVXPY: the least total power, or the root of the least peak load."""
     import cvxpy as cp
 
     cells, antennas, count = H.shape
