@@ -12,7 +12,7 @@ from tests.truth import Truth
 DIRECTIONS = ("uplink", "downlink")
 
 
-def edited(name, faults=None, station=None, **tables):
+def edited(name, faults=None, station=None, user=None, **tables):
     """A built-in bench with some keys of its tables changed."""
     content = bench_tables(load_bench(name))
     for table, keys in tables.items():
@@ -20,6 +20,7 @@ def edited(name, faults=None, station=None, **tables):
     content["simulation"]["faults"] |= faults or {}
     for cell in content["cells"]:
         cell["station"] |= station or {}
+        cell["users"] = [one | (user or {}) for one in cell["users"]]
     return build_bench(content, name)
 
 
