@@ -23,7 +23,7 @@ def _bits(value: Any) -> Any:
 def _target(value: Any) -> Any:
     if str(value).lower() == "max":
         return "max"
-    if isinstance(value, bool | str | list | dict) or not -60 <= value <= 100:
+    if type(value) not in (int, float) or not -60 <= value <= 100:
         raise ValueError('give a number of dB from -60 to 100, or "max"')
     return float(value)
 

@@ -67,7 +67,7 @@ def checked_plan(
         for radio, power_dbm in zip(senders(bench, direction), loudest_dbm, strict=True):
             if power_dbm > (ceiling_dbm := controller.ceiling_dbm(radio.name)) + 1e-6:
                 raise InputError(
-                    f'the weights have "{radio.name}" send {power_dbm:.2f} dBm on one antenna, over '
+                    f'the weights put {power_dbm:.2f} dBm on an antenna of "{radio.name}", over '
                     f"its ceiling of {ceiling_dbm:.2f}. Lower them, or raise rf.max_power_dbm."
                 )
     return plan
