@@ -1,0 +1,65 @@
+"""Distributed Q-iCoMP on the paper's network: `python -m benchmarks.distributed [DROPS]`.
+
+The SINR is that of the true channel, both by the paper's model and with the real converters'
+correlated distortion. It fails if under 95 % of users come within 0.5 dB of the target.
+"""
+
+import sys
+import time
+
+import numpy as np
+
+from testbed.dsp.arrays import db
+from testbed.dsp.converters import Converter
+from testbed.dsp.response import TERMS
+from testbed.errors import InfeasibleError
+from testbed.experiment.prediction import predict_uplink
+from testbed.sim.hexagons import draw_hexagons
+from testbed.solver.distributed import distributed_uplink
+from testbed.solver.model import uplink_sinr
+from testbed.solver.solve import solve
+
+CELLS, USERS, ANTENNAS = 7, 4, 64
+CONVERTER = Converter(3)
+WITHIN_DB, SHARE = 0.5, 0.95
+
+
+def trial(pilots: int, steps: int | None, drops: int) -> float:
+    """Prints one row, and returns the lower of its two shares."""
+    model_db, real_db, extra_db, infeasible = [], [], [], 0
+    start = time.process_time()
+    for seed in range(drops):
+        rng = np.random.default_rng(seed)
+        H = draw_hexagons(CELLS, USERS, ANTENNAS, rng)
+        try:
+            optimum_mw = solve(H, 0, CONVERTER.bits).uplink_power.sum()
+        except InfeasibleError:
+            infeasible += 1
+            continue
+        found = distributed_uplink(H, 0, CONVERTER, pilots=pilots, steps=steps, rng=rng)
+        model_db.append(db(uplink_sinr(H, found.combiners, found.power_mw, CONVERTER.beta)))
+        terms = H[..., None] * np.eye(TERMS)[0]
+        real = predict_uplink(terms, found.combiners, found.power_mw, [CONVERTER] * CELLS)
+        real_db.append(real.sinr_db)
+        extra_db.append(db(found.power_mw.sum() / optimum_mw))
+    shares = [np.mean(np.array(sinr_db) > -WITHIN_DB) for sinr_db in (model_db, real_db)]
+    print(
+        f"{pilots:4} pilots, {found.steps:4} steps: within {WITHIN_DB} dB {shares[0]:.1%} (model), "
+        f"{shares[1]:.1%} (real); 5th percentile {np.percentile(real_db, 5):.2f} dB, "
+        f"worst {np.min(real_db):.2f} dB; extra power {np.median(extra_db):.2f} dB (median), "
+        f"{np.max(extra_db):.2f} dB (most); {infeasible} of {drops} drops infeasible; "
+        f"{(time.process_time() - start) / drops:.2f} s a drop"
+    )
+    return float(min(shares))
+
+
+def main() -> int:
+    drops = int(sys.argv[1]) if len(sys.argv) > 1 else 40
+    shares = [trial(pilots, None, drops) for pilots in (5, 20)]
+    for pilots, steps in ((5, 120), (20, 30), (20, 400)):
+        trial(pilots, steps, drops)
+    return int(min(shares) < SHARE)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

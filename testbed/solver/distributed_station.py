@@ -1,0 +1,113 @@
+"""One station's part in Distributed Q-iCoMP. The simulation and a real node both run this.
+
+The station knows its own users' channels and pilots, so it takes them out of what it receives.
+The rest (other cells, distortion and noise) has a covariance R, and K = R + G Λ Gᴴ, with G the
+own channels as they come through the converters.
+
+Beams come from an estimate of R. Powers do not, because hᴴ K⁻¹ h from the very samples that chose
+the beams is far too hopeful. They come from what the beams let through of the *next* samples.
+That is one number per user, and is right however poor the beams are: poor beams cost power, and
+not SINR.
+"""
+
+import math
+
+import numpy as np
+
+from testbed.solver.model import Complex, Real, squared, unit_norm
+
+_DEFAULT_VECTORS = 2000
+_LEAST_DEFAULT_STEPS = 120
+_QUICK_WINDOW = 30  # received vectors that the powers average over while they still move
+_REFRESH_GROWTH = 1.15  # beams are made anew when the number of steps has grown by this much
+_LAST_REFRESH = 0.85  # as a share of all steps
+# With no ceiling, a user that diverges stops this far over the power that it would need alone.
+RUNAWAY = 1e9
+
+
+def default_steps(pilots: int) -> int:
+    """Enough vectors to know each power to 0.15 dB, and enough steps for the cells to agree."""
+    return max(math.ceil(_DEFAULT_VECTORS / pilots), _LEAST_DEFAULT_STEPS)
+
+
+class Station:
+    """`channel` is (antennas, own users) in SNR per mW; `target` and the ceilings are per user.
+
+    Each step, the users send pilots at `power_mw`, and `update` takes what else arrived.
+    """
+
+    def __init__(
+        self, channel: Complex, beta: float, target: Real, max_power_mw: Real, steps: int
+    ) -> None:
+        antennas = len(channel)
+        self.passed = (1 - beta) * np.asarray(channel, np.complex128)
+        self._beta, self._target, self._steps = beta, target, steps
+        # What the beams let through, as the power that the user would need for 0 dB against it.
+        self._let_through_mw = (1 - beta) / squared(self.passed).sum(axis=0)
+        alone_mw = target * self._let_through_mw
+        self._max_power_mw = np.minimum(max_power_mw, RUNAWAY * alone_mw)
+        self.power_mw: Real = np.minimum(alone_mw, self._max_power_mw)
+        self.step, self._refresh_at = 0, 1.0
+        self._scatter = np.zeros((antennas, antennas), np.complex128)
+        self._weight = self._weight_squared = 0.0
+        self._aim(self.passed)
+
+    def update(self, rest: Complex) -> None:
+        """`rest` is (antennas, pilots): the converters' output less the own users' pilots.
+
+        Its unit is the rms noise ahead of the converters.
+        """
+        self.step += 1
+        pilots = rest.shape[1]
+        seen_mw = squared(self._unit_gain @ rest).mean(axis=1)
+        self._let_through_mw += self._gain(pilots) * (seen_mw - self._let_through_mw)
+        # Early samples were taken under other powers, so later ones count for more.
+        weight = float(self.step) ** 2
+        self._scatter += (weight * rest) @ rest.conj().T
+        self._weight += weight * pilots
+        self._weight_squared += weight**2 * pilots
+        if self._refresh_at <= self.step <= _LAST_REFRESH * self._steps:
+            self._refresh_at = _REFRESH_GROWTH * self.step
+            self._aim(self._whitened_twice())
+        needed_mw = self._target * (self._let_through_mw + self._own_leakage @ self.power_mw)
+        self.power_mw = np.minimum(needed_mw, self._max_power_mw)
+
+    def _gain(self, pilots: int) -> float:
+        """A short window for the first half of the steps, and then one that grows."""
+        settling = max(self.step - self._steps / 2, 0)
+        return 1 / (max(_QUICK_WINDOW / pilots, 1) + settling / 2)
+
+    def _whitened_twice(self) -> Complex:
+        """R⁻¹ G. The floor of R is known: the noise, and β of each antenna's output."""
+        covariance = self._scatter / self._weight
+        output = covariance.diagonal().real + squared(self.passed) @ self.power_mw
+        whiten = ((1 - self._beta) ** 2 + self._beta * output)[:, None] ** -0.5
+        values, vectors = np.linalg.eigh(whiten * covariance * whiten.T)
+        values = shrunk(values, len(values) * self._weight_squared / self._weight**2)
+        vectors *= whiten
+        return np.asarray((vectors / values) @ (vectors.conj().T @ self.passed))
+
+    def _aim(self, solved: Complex) -> None:
+        """The beams K⁻¹ G, from R⁻¹ G by Woodbury."""
+        root = np.sqrt(self.power_mw)
+        gram = (self.passed * root).conj().T @ (solved * root)
+        beams = (solved * root) @ np.linalg.inv(np.eye(len(root)) + gram)
+        self.combiners: Complex = unit_norm(beams[None])[0]
+        adjoint = self.combiners.conj().T
+        self._unit_gain = adjoint / (adjoint @ self.passed).diagonal()[:, None]
+        self._own_leakage = squared(self._unit_gain @ self.passed)
+        np.fill_diagonal(self._own_leakage, 0)
+
+
+def shrunk(values: Real, ratio: float) -> Real:
+    """The true power along each sample eigenvector, for a few sources over a floor of 1.
+
+    `ratio` is antennas over samples. Noise alone spreads sample eigenvalues up to (1 + √ratio)²,
+    and a source's eigenvector is only partly the true one (the spiked covariance model).
+    """
+    result = np.ones_like(values)
+    clear = values > (1 + math.sqrt(ratio)) ** 2 * (1 + 1e-9)
+    middle = values[clear] + 1 - ratio
+    excess = (middle + np.sqrt(middle**2 - 4 * values[clear])) / 2 - 1
+    result[clear] += excess * (1 - ratio / excess**2) / (1 + ratio / excess)
+    return result
