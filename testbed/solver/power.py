@@ -33,7 +33,7 @@ def _positive_solution(matrix: Real, constant: Real) -> Real | None:
         if largest < 1e4 * min(map(abs, values)):
             return np.asarray(guess * ratio) if min(values) > 0 else None
         guess = guess * np.maximum(abs(ratio), 1e-16 * largest)
-    return np.asarray(guess) if min(values) > 0 else None
+    return guess if min(values) > 0 else None
 
 
 def spectral_radius(coupling: Coupling, target: Real) -> float:
@@ -51,7 +51,7 @@ def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Rea
     for margin in (1e-7, 1e-5, 1e-3, 1e-1, 1):
         moved = _positive_solution(matrix / (radius * (1 + margin)), power_mw)
         if moved is not None:
-            return np.maximum(moved / moved.max(), 1e-100)
+            return np.asarray(np.maximum(moved / moved.max(), 1e-100))
     raise ConvergenceError("the channel's gains span more than double precision can hold.")
 
 

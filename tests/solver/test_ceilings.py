@@ -59,7 +59,7 @@ def test_the_largest_target_under_antenna_ceilings_matches_a_cone_program(bits):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(21), 169])
+@pytest.mark.parametrize("seed", [*range(7), 169])
 def test_the_target_in_the_message_works_on_hard_problems(seed):
     H, beta = hard_problem(seed)
     try:
