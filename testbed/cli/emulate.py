@@ -10,6 +10,7 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.output import print_table
+from testbed.errors import InputError
 
 Port = Annotated[
     int,
@@ -35,6 +36,7 @@ def command(
     """Serve the bench's simulated radios to libiio clients on this host, until stopped."""
     from testbed.bench.load import load_bench
     from testbed.bench.override import override
+    from testbed.records.channels import read_channel
     from testbed.sim.iiod.emulator import Emulator
     from testbed.sim.iiod.server import serve
 
@@ -44,7 +46,14 @@ def command(
         impairments=impairments,
         radios="emulated",
         channel_file=channel,
+        label=bench,
     )
+    cells, users, antennas = chosen.shape
+    if channel and (shape := read_channel(channel).shape) != (cells, antennas, cells * users):
+        raise InputError(
+            f"{channel}: the channel is {shape}, but these boards need "
+            f"{(cells, antennas, cells * users)}. Give a bench with its cells, antennas and users."
+        )
     # Ctrl-C is how this command is meant to end.
     with serve(Emulator(chosen), port) as uris, suppress(KeyboardInterrupt):
         radios = [

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.controller import Nodes
 from testbed.bus.launch import open_nodes
 from testbed.dsp.acquisition import CAPTURE_PERIOD, beacon_waveform, find_beacon
-from testbed.dsp.arrays import db, from_db, mean_power
+from testbed.dsp.arrays import Complex, db, from_db, phasor
 from testbed.dsp.chain import Weights
-from testbed.errors import InputError
+from testbed.errors import InputError, RadioError
 from testbed.experiment.topology import DIRECTIONS, link_name, listeners, partners, senders
-from testbed.records.steps import Capture
 
+_BEACON = beacon_waveform(0)
 _DRIVE_DBFS = -15.0
 _FIRST_RX_GAIN_DB, _RX_GAIN_STEP_DB = 55.0, 15.0
 _REACH_PPM, _MAX_REACH = 100.0, 0.42
@@ -54,64 +55,65 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
     with open_nodes(bench) as nodes:
         nodes.configure(bench.plan)
         for direction in DIRECTIONS:
+            names = [radio.name for radio in listeners(bench, direction)]
             for sender in senders(bench, direction):
                 say(f'Sending from "{sender.name}"')
                 sent_dbm = min(power_dbm, bench.ceiling_dbm(sender))
-                heard = _sound(bench, nodes, sender, listeners(bench, direction), sent_dbm)
+                heard = _sound(bench, nodes, sender, names, sent_dbm)
                 checks += [_judge(bench, sender, *each, sent_dbm) for each in heard.items()]
     return checks
 
 
 def _sound(
-    bench: Bench, nodes: Nodes, sender: RadioSpec, others: tuple[RadioSpec, ...], sent_dbm: float
+    bench: Bench, nodes: Nodes, sender: RadioSpec, names: list[str], sent_dbm: float
 ) -> dict[str, _Ports]:
-    plan, beacon = bench.plan, beacon_waveform(bench.experiment.seed)
-    per_ppm = 1e-6 * plan.centre_hz / plan.symbol_rate_hz
-    full_dbm = sender.profile.tx_full_scale_dbm(plan.carrier_hz)
-    tx_gain_db = max(math.floor(sent_dbm - full_dbm - _DRIVE_DBFS), sender.profile.min_tx_gain_db)
-    tx_gain_db = min(tx_gain_db, 0.0)
-    amplitude = np.sqrt(from_db(sent_dbm - full_dbm - tx_gain_db))
     rx_gain_db = dict.fromkeys((radio.name for radio in bench.all_radios), _FIRST_RX_GAIN_DB)
-
-    def listen(port: int) -> dict[str, Capture]:
-        precoders = amplitude * np.eye(sender.channels, dtype=np.complex64)[:, [port]]
-        while True:
-            nodes.push(
-                {
-                    radio.name: Weights(
-                        (rx_gain_db[radio.name],) * radio.channels,
-                        (float(tx_gain_db),) * radio.channels
-                        if radio is sender
-                        else (radio.profile.min_tx_gain_db,) * radio.channels,
-                        waveforms=beacon if radio is sender else None,
-                        precoders=precoders if radio is sender else None,
-                    )
-                    for radio in bench.all_radios
-                }
-            )
-            captures = nodes.capture([r.name for r in others], CAPTURE_PERIOD, words=False)
-            loud = [
-                n for n, c in captures.items() if c.clipped and rx_gain_db[n] > _RX_GAIN_STEP_DB
-            ]
-            if not loud:
-                return captures
-            for name in loud:
-                rx_gain_db[name] -= _RX_GAIN_STEP_DB
-
-    heard: dict[str, _Ports] = {radio.name: {} for radio in others}
+    heard: dict[str, _Ports] = {name: {} for name in names}
     for port in range(sender.channels):
-        for name, capture in listen(port).items():
+        while True:
+            weights = {r.name: _muted(r, rx_gain_db[r.name]) for r in bench.all_radios}
+            weights[sender.name] = _sending(bench, sender, weights[sender.name], port, sent_dbm)
+            nodes.push(weights)
+            captures = nodes.capture(names, CAPTURE_PERIOD, words=False)
+            loud = [n for n in names if captures[n].clipped and rx_gain_db[n] > _RX_GAIN_STEP_DB]
+            if not loud:
+                break
+            rx_gain_db |= {name: rx_gain_db[name] - _RX_GAIN_STEP_DB for name in loud}
+        for name, capture in captures.items():
+            if capture.clipped:
+                raise RadioError(
+                    f"link {link_name(sender.name, name)}: the receiver clips at {sent_dbm:g} dBm. "
+                    "Add attenuation, or lower --power-dbm."
+                )
             for antenna, stream in enumerate(capture.streams):
-                found = find_beacon(stream, beacon, min(_REACH_PPM * per_ppm, _MAX_REACH))
-                heard[name][port, antenna] = None
-                if found:
-                    # At a gain of G dB, an input of about -G dBm fills the converter.
-                    share = found.snr / (found.snr + CAPTURE_PERIOD)
-                    arrived_dbm = float(db(mean_power(stream) * share)) - rx_gain_db[name]
-                    heard[name][port, antenna] = _Heard(
-                        sent_dbm - arrived_dbm, found.offset / per_ppm
-                    )
+                # At a gain of G dB, an input of about -G dBm fills the converter.
+                heard[name][port, antenna] = _hear(bench, stream, sent_dbm + rx_gain_db[name])
     return heard
+
+
+def _muted(radio: RadioSpec, rx_gain_db: float) -> Weights:
+    return Weights((rx_gain_db,) * radio.channels, (radio.profile.min_tx_gain_db,) * radio.channels)
+
+
+def _sending(bench: Bench, radio: RadioSpec, muted: Weights, port: int, sent_dbm: float) -> Weights:
+    below_full_db = sent_dbm - radio.profile.tx_full_scale_dbm(bench.rf.carrier_hz)
+    gain_db = float(np.clip(math.floor(below_full_db - _DRIVE_DBFS), muted.tx_gain_db[0], 0))
+    precoders = np.zeros((radio.channels, 1), np.complex64)
+    precoders[port] = np.sqrt(from_db(below_full_db - gain_db))
+    gains_db = (gain_db,) * radio.channels
+    return replace(muted, tx_gain_db=gains_db, waveforms=_BEACON, precoders=precoders)
+
+
+def _hear(bench: Bench, stream: Complex, lossless_dbfs: float) -> _Heard | None:
+    per_ppm = 1e-6 * bench.plan.centre_hz / bench.plan.symbol_rate_hz
+    found = find_beacon(stream, _BEACON, min(_REACH_PPM * per_ppm, _MAX_REACH))
+    if found is None:
+        return None
+    centred = stream[:CAPTURE_PERIOD] * phasor(-found.offset * np.arange(CAPTURE_PERIOD))
+    # A row for each of the beacon's lines: the line itself, then the bins of noise after it.
+    bins = np.abs(fft.fft(centred, norm="forward")).reshape(_BEACON.period, -1) ** 2
+    lines = bins[_BEACON.spectra()[0] != 0].sum(axis=0)
+    return _Heard(lossless_dbfs - float(db(lines[0] - np.median(lines))), found.offset / per_ppm)
 
 
 def _judge(

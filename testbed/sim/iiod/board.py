@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import fft
 
 from testbed.dsp.arrays import Complex, Words, from_words, phasor, to_words
 from testbed.dsp.chain import level_dbfs
@@ -158,7 +159,9 @@ def _resize(samples: Complex, count: int) -> Complex:
     """The FPGA's rate change, as an ideal filter."""
     if count == samples.shape[1]:
         return samples
-    from scipy.signal import resample
-
-    resized: Complex = resample(samples, count, axis=1)
+    half = min(count, samples.shape[1]) // 2
+    kept = np.arange(-half, half)
+    spectrum = np.zeros((len(samples), count), np.complex64)
+    spectrum[:, kept] = fft.fft(samples, norm="forward")[:, kept]
+    resized: Complex = fft.ifft(spectrum, norm="forward")
     return resized

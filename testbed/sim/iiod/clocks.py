@@ -17,8 +17,8 @@ def lo_hz(wanted_hz: int) -> float:
     divider = 2
     while wanted_hz * divider <= _MIN_VCO_HZ:
         divider *= 2
-    step_hz = 2 * REFERENCE_HZ / _RF_MODULUS / divider
-    return round(wanted_hz / step_hz) * step_hz
+    steps = (wanted_hz * divider * _RF_MODULUS + REFERENCE_HZ) // (2 * REFERENCE_HZ)
+    return steps * 2 * REFERENCE_HZ / (_RF_MODULUS * divider)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import cmath
 import errno
 import math
-import time
 from dataclasses import dataclass
+from time import monotonic
 
 import numpy as np
 
@@ -102,13 +102,13 @@ class Dac(Core):
         self.pushes += 1
         if self._cyclic:
             return 0.0
-        now_s, length_s = time.monotonic(), samples / self.rate_hz
+        now_s, length_s = monotonic(), samples / self.rate_hz
         self._plays_until_s = max(self._plays_until_s, now_s) + length_s
         return max(0.0, self._plays_until_s - now_s - self.blocks * length_s)
 
     def run_dry(self) -> bool:
         """A block that is not cyclic lasts for its own length. Says whether one just ended."""
-        if self.block is None or self._cyclic or time.monotonic() < self._plays_until_s:
+        if self.block is None or self._cyclic or monotonic() < self._plays_until_s:
             return False
         self.block = None
         self.registers.raise_flag(STATUS_REGISTER, _UNDERFLOW)
