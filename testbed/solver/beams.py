@@ -21,7 +21,7 @@ def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> C
 def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
     """The beams for K_i = diag(diagonal_i) + α H_i Λ H_iᴴ, with Λ common or one per station."""
     H, (_, antennas, count) = network.passed, network.H.shape
-    if not diagonal.all():
+    if np.count_nonzero(diagonal) < diagonal.size:
         # Only an antenna that hears nothing at all has no noise, and there any value will do.
         diagonal = np.where(diagonal > 0, diagonal, 1)
     whiten = np.sqrt(np.reciprocal(diagonal))[..., None]
