@@ -1,0 +1,112 @@
+"""`testbed sweep`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.cli import channel_options, options
+from testbed.cli.output import print_json, print_table, progress
+
+if TYPE_CHECKING:
+    from testbed.experiment.sweep.store import Sweep
+
+_SHOWN = 24
+
+
+def _list(name: str, text: str) -> Any:
+    return typer.Option(name, metavar="LIST", help=text)
+
+
+Workers = Annotated[
+    int | None,
+    typer.Option("--workers", metavar="N", help="Processes on this host; by default one a core."),
+]
+
+
+def command(
+    bench: options.Bench,
+    bits: Annotated[str | None, _list("--bits", "Converter bits: 2,3,inf or 1-4.")] = None,
+    target_db: Annotated[str | None, _list("--target-db", "Targets in dB: 0,5,max.")] = None,
+    method: Annotated[str | None, _list("--method", "Methods: optimal,zf,mine:solver.")] = None,
+    seed: Annotated[str | None, _list("--seed", "Seeds: 1,2 or 0-99.")] = None,
+    antennas: Annotated[str | None, _list("--antennas", "Antennas a station: 2,4,8.")] = None,
+    solver_only: Annotated[
+        bool, typer.Option("--solver-only", help="No radios: the solver on the modelled channel.")
+    ] = False,
+    quantizer: options.Quantizer = None,
+    ignore_quantization: options.IgnoreQuantization = False,
+    rounds: options.Rounds = None,
+    radios: options.Radios = None,
+    impairments: options.Impairments = None,
+    channel: options.Channel = None,
+    var: channel_options.Var = None,
+    axes: channel_options.Axes = None,
+    select: channel_options.Slice = None,
+    cells: channel_options.Cells = None,
+    snr_db: channel_options.SnrDb = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler: tcp://HOST:PORT."),
+    ] = None,
+    out: options.Out = None,
+    resume: options.Resume = False,
+    as_json: options.Json = False,
+) -> None:
+    """Run every combination of the lists, into one table and a page of plots."""
+    from testbed.errors import InputError
+    from testbed.experiment.preparation import GivenChannel
+    from testbed.experiment.sweep.grid import parse_grid
+    from testbed.experiment.sweep.plan import Request
+    from testbed.experiment.sweep.run import run_sweep
+
+    layout = {"var": var, "axes": axes, "select": select, "cells": cells, "snr_db": snr_db}
+    if channel is None and any(value is not None for value in layout.values()):
+        raise InputError("--var, --axes, --slice, --cells and --snr-db need a --channel file.")
+    grid = parse_grid(antennas=antennas, bits=bits, method=method, target_db=target_db, seed=seed)
+    shared = {"quantizer": quantizer, "ignore_quantization": ignore_quantization or None}
+    settings = {**shared, "rounds": rounds, "radios": radios, "impairments": impairments}
+    request = Request(grid, solver_only, {k: v for k, v in settings.items() if v is not None})
+    with progress() as say:
+        try:
+            sweep = run_sweep(
+                *(bench, request, say),
+                channel=None if channel is None else GivenChannel.of(channel, **layout),
+                out=out,
+                resume=resume,
+                workers=workers,
+                scheduler=scheduler,
+            )
+        except KeyboardInterrupt as stop:
+            for note in getattr(stop, "__notes__", ()):
+                typer.echo(note, err=True)
+            raise
+        say("Drawing the report")
+        from testbed.report.sweep import write_sweep_report
+
+        report = write_sweep_report(sweep)
+    _show(sweep, str(report), as_json)
+
+
+def _show(sweep: "Sweep", report: str, as_json: bool) -> None:
+    from testbed.experiment.sweep.table import TABLE, rows_of
+    from testbed.records.sealed import FORMAT
+    from testbed.report.sweep import describe, overview
+
+    rows, files = rows_of(sweep), {"table": str(sweep.folder / TABLE), "report": report}
+    if as_json:
+        head = {"format": FORMAT, "status": "complete", "source": sweep.manifest["source"]}
+        where = {"folder": str(sweep.folder), **files}
+        print_json({**head, "counts": sweep.counts(), **where, "points": rows})
+        return
+    table = overview(sweep)
+    print(describe(sweep))
+    print_table("", table.header, [list(map(str, row)) for row in table.rows[:_SHOWN]])
+    if len(table.rows) > _SHOWN:
+        print(f"The report has the other {len(table.rows) - _SHOWN} rows.")
+    print("Points:", ", ".join(f"{n} {status}" for status, n in sweep.counts().items() if n))
+    if failed := next((row for row in rows if row["status"] == "failed"), None):
+        print(
+            f"Point {failed['point']} failed: {failed['message']}\n--resume tries failures again."
+        )
+    print(f"Table: {files['table']}\nReport: {report}")

@@ -1,0 +1,69 @@
+"""Computes every figure's data on the pool of workers, and stores it."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+from testbed.errors import Error
+from testbed.experiment.paper.curves import Rows, curves_of
+from testbed.experiment.paper.drops import duality_rows, power_rows, sinr_rows
+from testbed.experiment.paper.scenario import QUANTIZER, WAVEFORM_NETWORKS, Scope
+from testbed.experiment.paper.waveforms import waveform_rows
+from testbed.experiment.sweep.pool import Lost, on_local_workers
+from testbed.experiment.sweep.run import Progress, ticker
+from testbed.experiment.sweep.table import write_csv
+from testbed.records.files import commit_json, make_folder
+from testbed.records.sealed import FORMAT, Record
+
+
+@dataclass(frozen=True, eq=False)
+class Paper:
+    """Both tables are by the figure's name."""
+
+    scope: Scope
+    drops: dict[str, Rows]
+    curves: dict[str, Rows]
+
+    @property
+    def result(self) -> Record:
+        head = {"format": FORMAT, "status": "complete", "version": metadata.version("comp-testbed")}
+        return {**head, **asdict(self.scope), "quantizer": QUANTIZER, "figures": self.curves}
+
+
+def compute_paper(scope: Scope, workers: int, say: Progress) -> Paper:
+    # The long tasks first, so that no worker is left alone with one at the end.
+    tasks: list[tuple[str, Callable[[], Rows]]] = [
+        ("quantizers", partial(waveform_rows, scope, network, bits, drop))
+        for network in WAVEFORM_NETWORKS
+        for bits in scope.waveform_bits
+        for drop in range(scope.waveform_drops)
+    ]
+    for name, rows in (("sinr", sinr_rows), ("power", power_rows), ("duality", duality_rows)):
+        tasks += [(name, partial(rows, scope, drop)) for drop in range(scope.drops)]
+    answers: dict[int, Rows] = {}
+    tick = ticker(say, len(tasks), "drops")
+    with closing(on_local_workers(_perform, tasks, workers)) as finished:
+        for index, answer in finished:
+            if isinstance(answer, Lost):
+                raise Error(f"a drop of the figure {tasks[index][0]}: {answer.message}")
+            answers[index] = answer
+            tick()
+    drops: dict[str, Rows] = {}
+    for index, (name, _) in enumerate(tasks):
+        drops.setdefault(name, []).extend(answers[index])
+    return Paper(scope, drops, curves_of(drops))
+
+
+def _perform(task: tuple[str, Callable[[], Rows]]) -> Rows:
+    return task[1]()
+
+
+def store_paper(paper: Paper, folder: Path) -> None:
+    figures = make_folder(folder / "figures")
+    for name, rows in paper.curves.items():
+        write_csv(figures / f"{name}.csv", rows)
+        write_csv(figures / f"{name}-drops.csv", paper.drops[name])
+    commit_json(folder / "paper.json", paper.result)

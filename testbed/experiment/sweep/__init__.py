@@ -1,0 +1,1 @@
+"""Grids of experiments, and the workers that share them out."""
