@@ -9,6 +9,8 @@ import numpy as np
 
 from testbed.dsp.arrays import Real
 from testbed.errors import InfeasibleError, RadioError
+from testbed.experiment.calibration.applying import disagreements
+from testbed.experiment.calibration.mirror import Mirror
 from testbed.experiment.estimation import Sounding
 from testbed.experiment.feedback import Feedback
 from testbed.experiment.headroom import make_room
@@ -34,6 +36,7 @@ class Controller:
         self.soundings: dict[Direction, Sounding] = {}
         self.next_round = rig.writer.next_round if rig.writer else 1
         self._feedback: dict[Direction, Feedback] = {}
+        self._mirror = None if self._bench.experiment.downlink == "sounded" else Mirror(rig)
         self._fixed_dbm: dict[str, float] = {}
         self._largest_db: float | None = None
         self._timing_s: defaultdict[str, float] = defaultdict(float)
@@ -54,7 +57,7 @@ class Controller:
                 range_ambient(self.rig)
             synchronise(self.rig)
         self._largest_db = None
-        for direction in directions:
+        for direction in DIRECTIONS if self._mirror else directions:
             self._sound(direction)
 
     def solve(self) -> Plan:
@@ -82,8 +85,9 @@ class Controller:
 
     def measure(self, plan: Plan) -> Record:
         """Measures both directions, commits the round and returns its record."""
+        notes = disagreements(self.rig, self.soundings)
         outcomes = {direction: self._measure(plan[direction]) for direction in DIRECTIONS}
-        record = {
+        record: Record = {
             "round": self.next_round,
             "time_s": time.time(),
             "sounded": "sound" in self._timing_s,
@@ -97,6 +101,10 @@ class Controller:
             },
             "timing_s": dict(self._timing_s),
         }
+        if self._mirror:
+            record["reciprocity"], notes = self._mirror.record, notes + self._mirror.notes
+        if notes:
+            record["calibration_notes"], record["notes"] = notes, record["notes"] + notes
         if self.rig.writer:
             self.rig.writer.add_round(record, round_arrays(outcomes))
         shown = {direction: record[direction] for direction in DIRECTIONS}
@@ -128,7 +136,10 @@ class Controller:
                     self.rig, direction, radio.name, target_db, self._fixed_dbm.get(radio.name)
                 )
         with self._stage("sound", f"Sounding the {direction}"):
-            self.soundings[direction] = sound(self.rig, direction)
+            if self._mirror and direction == "downlink":
+                self.soundings[direction] = self._mirror.sound(self.soundings["uplink"])
+            else:
+                self.soundings[direction] = sound(self.rig, direction)
         self._feedback[direction] = Feedback(len(self._bench.users))
 
     def _planner(self, direction: Direction) -> Planner:

@@ -8,6 +8,8 @@ import numpy as np
 
 from testbed.dsp.arrays import db
 from testbed.errors import InfeasibleError, InputError, StorageError
+from testbed.experiment.calibration.mirror import recorded_ratios
+from testbed.experiment.calibration.ratios import mirrored
 from testbed.experiment.estimation import Sounding, assemble, estimate_noise, hear
 from testbed.experiment.outcome import Outcome, Record, round_record
 from testbed.experiment.planning import Beams, Planner
@@ -107,6 +109,7 @@ class _Replayer:
             readings = read_step(bench, direction, step)
             outcomes[direction] = Outcome(bench, sounding, beams, step, readings)
         replayed = {**record, **round_record(outcomes)}
+        replayed["notes"] += record.get("calibration_notes", [])
         for direction, difference_db in differences.items():
             replayed[direction]["solver_difference_db"] = difference_db
         return what_if.label(replayed)
@@ -119,14 +122,21 @@ class _Replayer:
         ):
             return known
         bench, heard = self._run.bench, []
-        for radio, number in zip(senders(bench, direction), numbers["pilots"], strict=True):
+        mirror = record.get("reciprocity") if direction == "downlink" else None
+        sounded: Direction = "uplink" if mirror else direction
+        for radio, number in zip(senders(bench, sounded), numbers["pilots"], strict=True):
             step = self._run.step(number)
             if direction == "uplink":
                 step = self._what_if.pilots(step)
             full_scale_dbm = np.array(record["levels"][radio.name]["full_scale_dbm"])
             heard.append(hear(bench, step, radio.name, full_scale_dbm))
         noise = estimate_noise(self._run.step(numbers["noise"]))
-        self._soundings[direction] = assemble(bench, direction, noise, heard)
+        if mirror:
+            at_stations = estimate_noise(self._run.step(mirror["uplink_noise"]))
+            uplink = assemble(bench, "uplink", at_stations, heard)
+            self._soundings[direction] = mirrored(bench, uplink, recorded_ratios(mirror), noise)
+        else:
+            self._soundings[direction] = assemble(bench, direction, noise, heard)
         return self._soundings[direction]
 
     def _solve_again(self, record: Record, sounding: Sounding, sent: Beams) -> float | None:

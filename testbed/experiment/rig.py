@@ -14,6 +14,7 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.experiment.levels import Levels
+from testbed.records.calibration import CalibrationRecord
 from testbed.records.steps import Step
 from testbed.records.writer import RunWriter
 
@@ -32,6 +33,7 @@ class Rig:
     ) -> None:
         self.bench, self.nodes, self.writer = bench, nodes, writer
         self.levels = {radio.name: Levels.initial(bench, radio) for radio in bench.all_radios}
+        self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self._progress = progress
         self._numbers = itertools.count(writer.next_step if writer else 1)
 

@@ -11,6 +11,7 @@ from testbed.bench.schema import Bench
 from testbed.bus.launch import open_nodes
 from testbed.dsp.arrays import Complex, Real
 from testbed.errors import InputError
+from testbed.experiment.calibration.applying import adopt
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.given import as_solution, checked_plan
 from testbed.experiment.outcome import Record
@@ -86,11 +87,12 @@ class Session:
                 self._progress(f"Starting {len(bench.all_radios)} {bench.radios} radios")
             nodes = stack.enter_context(open_nodes(bench))
             nodes.configure(bench.plan)
+            rig = Rig(bench, nodes, self._writer, self._progress)
+            self._header |= adopt(rig, self._header.get("calibration"))
             self._header["devices"] = {name: asdict(info) for name, info in nodes.info.items()}
             if self._writer:
                 self._writer.update_header(**self._header)
             method = self._settings.get("method")
-            rig = Rig(bench, nodes, self._writer, self._progress)
             self._live = _controller_for(
                 rig, method if callable(method) else bench.experiment.method
             )

@@ -1,0 +1,181 @@
+"""`testbed calibrate`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from testbed.cli import options
+from testbed.cli.output import print_json, print_table, progress
+from testbed.errors import InputError
+
+Only = Annotated[
+    str | None,
+    typer.Option(
+        metavar="STEP,…",
+        help="Some of oscillator, noise, receive, transmit, compression, converters, reciprocity.",
+    ),
+]
+Plans = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Your own plans, in place of the shipped ones.")
+]
+Wiring = Annotated[
+    bool, typer.Option("--wiring", help="Say how to wire each step, and touch no radio.")
+]
+Meter = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RADIO:PORT",
+        help="Send two tones on one port, for a power meter. A terminal asks for the readings.",
+    ),
+]
+Seconds = Annotated[
+    float | None, typer.Option(metavar="S", help="The longest that each of those tones stays on.")
+]
+Readings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--reading",
+        metavar="RADIO:PORT=DBM,DBM",
+        help="What the meter read of the two tones. Repeat it for more ports.",
+    ),
+]
+
+
+def command(
+    bench: options.Bench,
+    only: Only = None,
+    plans: Plans = None,
+    wiring: Wiring = False,
+    meter: Meter = None,
+    seconds: Seconds = None,
+    reading: Readings = None,
+    bits: options.Bits = None,
+    quantizer: options.Quantizer = None,
+    seed: options.Seed = None,
+    radios: options.Radios = None,
+    impairments: options.Impairments = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure the radios, check each result, and keep records for later runs."""
+    from testbed.experiment.calibration.calibrate import calibrate, calibrate_power
+
+    metered = meter is not None or bool(reading)
+    if (metered and only is not None) or (meter is not None and reading):
+        raise InputError("--only, --meter and --reading are separate jobs. Give one at a time.")
+    if seconds is not None and meter is None:
+        raise InputError("--seconds is the time for the tones of --meter. Add --meter RADIO:PORT.")
+    steps = None if only is None else [word.strip().lower() for word in only.split(",")]
+    settings: dict[str, Any] = {
+        "bits": None if bits is None else options.parse_bits(bits),
+        "quantizer": quantizer, "seed": seed, "radios": radios, "impairments": impairments,
+    }
+    if wiring:
+        return _show_wiring(bench, steps, plans, metered, settings, as_json)
+    settings |= {"out": out, "plans": plans}
+    if metered:
+        ask = _ask if sys.stdin and sys.stdin.isatty() else None
+        read = _readings(reading or [])
+        result = calibrate_power(
+            bench, hold=meter, readings=read, ask=ask, hold_s=seconds, progress=_say, **settings
+        )
+    else:
+        with progress() as say:
+            result = calibrate(bench, only=steps, progress=say, **settings)
+    from testbed.report.calibration import write_calibration_report
+
+    assert result.folder is not None
+    report = write_calibration_report(result.folder)
+    print_json(result) if as_json else _print_result(result)
+    if meter is not None and not result["results"]:
+        _say(f"Enter the two readings with --reading {meter}=DBM,DBM in place of --meter.")
+    typer.echo(f"Report: {report}", err=as_json)
+    if result["passed"] is False:
+        _say("testbed: a check failed, and runs ignore its record. The report shows which.")
+        raise typer.Exit(1)
+
+
+def _say(text: str) -> None:
+    typer.echo(text, err=True)
+
+
+def _ask(prompt: str) -> float:
+    from testbed.experiment.calibration.meter import parse_dbm
+
+    while True:
+        typer.echo(f"{prompt}: ", nl=False, err=True)
+        if not (line := sys.stdin.readline()):
+            raise InputError("the input ended before the meter's reading. Start again.")
+        try:
+            return parse_dbm(line)
+        except InputError as error:
+            _say(str(error))
+
+
+def _readings(entries: list[str]) -> dict[str, list[float]]:
+    from testbed.experiment.calibration.meter import parse_dbm
+
+    read = {}
+    for entry in entries:
+        port, _, values = entry.rpartition("=")
+        if not port or port in read:
+            raise InputError(f"--reading {entry}: give each port once, as a:1=-15.3,-25.2.")
+        read[port] = [parse_dbm(word) for word in values.split(";" if ";" in values else ",")]
+    return read
+
+
+def _show_wiring(
+    bench: str,
+    steps: list[str] | None,
+    folder: Path | None,
+    metered: bool,
+    settings: dict[str, Any],
+    as_json: bool,
+) -> None:
+    import textwrap
+
+    from testbed.experiment.calibration.calibrate import chosen_plans
+    from testbed.experiment.calibration.plans import load_plans
+    from testbed.experiment.preparation import prepare_bench
+
+    plans, skipped = chosen_plans(prepare_bench(bench, **settings), steps, folder)
+    if metered:
+        plans, skipped = [load_plans(folder)["power"]], []
+    if as_json:
+        return print_json({"plans": {p.kind: p.described() for p in plans}, "skipped": skipped})
+    for plan in plans:
+        print(f"{plan.title} ({plan.kind})")
+        print(textwrap.fill(plan.wiring, 96, initial_indent="  ", subsequent_indent="  "), "\n")
+    for line in skipped:
+        print(f"Note: {line}")
+
+
+def _print_result(result: dict[str, Any]) -> None:
+    print(f"{result['bench']}: calibration of {result['radios']} radios")
+    for kind, plan in result["plans"].items():
+        rows = [
+            (entry["radio"], entry["summary"], _verdict(entry))
+            for entry in result["results"]
+            if entry["kind"] == kind
+        ]
+        if rows:
+            print_table(plan["title"], ("Radio", "Result", "Check"), rows)
+    for line in result["skipped"]:
+        print(f"Note: {line}")
+    if result["results"] and result["stored_in"]:
+        print(f"Records: {result['stored_in']}")
+    elif result["results"]:
+        print("Runs do not use the records of a built-in bench. `testbed init` writes a file.")
+
+
+def _verdict(entry: dict[str, Any]) -> str:
+    failed = [
+        f"{check['what']} was not measured"
+        if check["error"] is None
+        else f"{check['what']} is {check['error']:.3g} {check['unit']}, over {check['limit']:g}"
+        for check in entry["checks"]
+        if not check["passed"]
+    ]
+    return f"FAIL: {'; '.join(failed)}" if failed else "pass"

@@ -1,0 +1,1 @@
+"""Calibration: the procedures, and what a run makes of their records."""

@@ -1,0 +1,91 @@
+"""The plans in calibration/: how to wire each step, its settings and its limits."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from testbed._resources import shipped_folder
+from testbed._text import read_text
+from testbed.errors import InputError
+
+FORMAT = 1
+KINDS = (
+    *("oscillator", "noise", "receive", "transmit", "compression", "converters", "reciprocity"),
+    "power",
+)
+_RANGES = {
+    "symbols": (1024, 65536),
+    "repeats": (2, 100),
+    "step_db": (1, 30),
+    "span_db": (4, 100),
+    "power_dbm": (-70, 50),
+    "hold_s": (0.01, 600),
+}
+_ANY_OTHER = (1e-9, 1e4)
+
+
+@dataclass(frozen=True)
+class Plan:
+    kind: str
+    title: str
+    wiring: str
+    numbers: Mapping[str, float]
+
+    def __getitem__(self, key: str) -> float:
+        return self.numbers[key]
+
+    @property
+    def symbols(self) -> int:
+        return int(self["symbols"])
+
+    def described(self) -> dict[str, Any]:
+        return {"title": self.title, "wiring": self.wiring, **self.numbers}
+
+
+def load_plans(own: Path | None = None) -> dict[str, Plan]:
+    """The shipped plans. A file of the same name in `own` replaces the keys that it has."""
+    files = {path.stem: path for path in own.glob("*.toml")} if own else {}
+    if own and (not files or files.keys() - set(KINDS)):
+        raise InputError(
+            f"{own}: a folder of plans holds one or more of {', '.join(KINDS)}, each as .toml, "
+            f"and no others. Copy them from {shipped_folder('calibration')}."
+        )
+    plans = {}
+    for kind in KINDS:
+        keys = _read(shipped_folder("calibration") / f"{kind}.toml", None)
+        if kind in files:
+            keys |= _read(files[kind], keys)
+        plans[kind] = Plan(kind, keys.pop("title"), keys.pop("wiring"), keys)
+    return plans
+
+
+def check_number(key: str, value: Any, label: str) -> None:
+    low, high = _RANGES.get(key, _ANY_OTHER)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise InputError(f"{label} is {value!r}. Give a number from {low:g} to {high:g}.")
+    if key == "symbols" and (value != int(value) or int(value).bit_count() != 1):
+        raise InputError(f"{label} is {value!r}. Give a power of two, such as 4096.")
+
+
+def _read(path: Path, known: Mapping[str, Any] | None) -> dict[str, Any]:
+    try:
+        keys = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    version = keys.pop("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(
+            f"{path}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
+        )
+    if version != FORMAT:
+        raise InputError(f"{path}: format is {version!r}. Give {FORMAT}.")
+    for key, value in keys.items():
+        if known is not None and key not in known:
+            raise InputError(f"{path}: {key} is unknown. The keys here are: {', '.join(known)}.")
+        if key not in ("title", "wiring"):
+            check_number(key, value, f"{path}: {key}")
+        elif not isinstance(value, str):
+            raise InputError(f"{path}: {key} is {value!r}. Give text, in quotes.")
+    return keys
