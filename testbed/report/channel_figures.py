@@ -88,7 +88,7 @@ def spectra_figure(arrays: Arrays, bench: Bench) -> Figure:
         _lines(axes, arrays["spectrum_hz"], arrays[f"{direction}_spectra_dbfs"], names)
         axes.set(title=f"{direction.capitalize()}, at the {kind}", xlabel="From the LO (MHz)")
         if len(names) <= len(style.PALETTE):
-            axes.legend(loc="upper left", ncols=1 + len(names) // 5, fontsize=8)
+            axes.legend(loc="best", ncols=1 + len(names) // 5, fontsize=8)
     both[0].set_ylabel("Power per bin (dBFS)")
     return figure
 

@@ -73,7 +73,7 @@ def channel_section(record: Record, arrays: Arrays, bench: Bench) -> Section:
             caption += " A blank is a link that was not heard."
         blocks.append(_picture("channel", draw, caption))
     if unheard := record.get("unheard_links"):
-        blocks.append(Notice("Links too weak to hear", first_of(unheard)))
+        blocks.append(Notice("Too weak to hear, and taken as zero", [", ".join(first_of(unheard))]))
     if {"response", "response_downlink", "subcarrier_hz", "combiners", "precoders"} <= set(arrays):
         draw = partial(channel_figures.flatness_figure, arrays, bench)
         caption = (
@@ -90,8 +90,8 @@ def spectra_section(arrays: Arrays, bench: Bench) -> Section:
         return Section("Spectra", ["There are none: this round's samples were not kept."])
     caption = (
         "What each radio received during the measurement, at full resolution. The signal sits "
-        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, give or take the radio's crystal offset. "
-        "Peaks near 0 are LO leakage and DC, which the receiver filters out."
+        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, give or take the radio's "
+        "crystal offset. Peaks near 0 are LO leakage and DC, which the receiver filters out."
     )
     draw = partial(channel_figures.spectra_figure, arrays, bench)
     return Section("Spectra", [_picture("spectra", draw, caption)])
@@ -141,7 +141,7 @@ def misses(record: Record) -> list[str]:
                 continue
             measured = user.get("measured_db")
             got = "signal not found" if measured is None else f"{number(measured)} dB"
-            cause = f" Likely cause: {user['cause'].rstrip('.')}." if user.get("cause") else ""
+            cause = f" Likely cause, {user['cause'].rstrip('.')}." if user.get("cause") else ""
             lines.append(
                 f"{user['name']}, {direction}: {got}, for a target of "
                 f"{number(user.get('target_db'))} dB.{cause}"

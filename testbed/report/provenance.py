@@ -15,6 +15,13 @@ def converters(run: Run) -> str:
     return "no quantisation" if depths[0] == "inf" else f"{depths[0]}-bit converters"
 
 
+def method(run: Run) -> str:
+    name = run.header.get("method", run.bench.experiment.method)
+    return (
+        f"{name}, ignoring quantisation" if run.bench.experiment.ignore_quantization else str(name)
+    )
+
+
 def setup_section(run: Run) -> Section:
     bench, header, rf = run.bench, run.header, run.bench.rf
     betas = dict.fromkeys(f"{beta:.4g}" for beta in header.get("beta") or () if beta)
@@ -32,8 +39,7 @@ def setup_section(run: Run) -> Section:
         f"radios at {bench.plan.sample_rate_hz / 1e6:g} MS/s",
         "Connection": f"{rf.connection}, at most {number(rf.max_power_dbm, 1)} dBm per antenna",
         "Stations": converters(run) + (f", {quantizer}, β = {', '.join(betas)}" if betas else ""),
-        "Method": str(header.get("method", bench.experiment.method))
-        + (", ignoring quantisation" if bench.experiment.ignore_quantization else ""),
+        "Method": method(run),
         "Sounding": f"{bench.experiment.sounding}; downlink {bench.experiment.downlink}",
         "Channel": header.get("channel_source") or "",
         "Impairments": header.get("impairments") or "",

@@ -53,9 +53,10 @@ def rounds_figure(rounds: Sequence[Record], unit: str) -> Figure:
 def _errors(axes: Axes, numbers: Real, errors: Real, names: Sequence[str], marker: str) -> None:
     axes.axhline(0, color=style.INK, linewidth=0.8)
     if len(names) <= len(style.PALETTE):
-        width = 1.3 if marker else 0.7
+        # Over many rounds, one user's line would hide the others'.
+        size, width = (4, 1.3) if marker else (2, 0)
         for name, line in zip(names, errors.T, strict=True):
-            axes.plot(numbers, line, marker=marker, ms=4, lw=width, label=style.literal(name))
+            axes.plot(numbers, line, marker="o", ms=size, lw=width, label=style.literal(name))
         return
     low, median, high = np.full((3, len(errors)), np.nan)
     some = np.isfinite(errors).any(axis=1)

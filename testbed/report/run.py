@@ -9,7 +9,7 @@ from testbed.records.run import Run, open_run
 from testbed.records.sealed import Arrays, Record
 from testbed.report import outcome
 from testbed.report.page import Mark, Notice, Page, Section, Tile, counted, number, write_page
-from testbed.report.provenance import calibration_section, converters, setup_section
+from testbed.report.provenance import calibration_section, converters, method, setup_section
 
 _RADIOS = {
     "simulated": "The radios and the air were simulated: nothing was transmitted.",
@@ -38,7 +38,7 @@ def _page(run: Run) -> Page:
     summary = (
         f"{counted(cells, 'cell')}, each with {counted(users, 'user')} and a station of "
         f"{counted(antennas, 'antenna')}; {converters(run)}; "
-        f"method {header.get('method', bench.experiment.method)}. {_RADIOS[radios]}"
+        f"method {method(run)}. {_RADIOS[radios]}"
     )
     if source := header.get("channel_source"):
         summary += f" Channel: {source.rstrip('.')}."

@@ -74,7 +74,7 @@ def test_the_page_says_what_happened(report):
     text = Parsed(report).text
     for phrase in (
         *("nothing was transmitted", "Powers are nominal", "6 of 8", "3.01 to 3.27", "a note"),
-        "uplink: 3.14 dB, for a target of 5.00 dB. Likely cause: <i>clipping</i>.",
+        "uplink: 3.14 dB, for a target of 5.00 dB. Likely cause, <i>clipping</i>.",
         *("signal not found", "far to near", "crystal of a", "noise of b: stale"),
     ):
         assert phrase in text
