@@ -149,7 +149,8 @@ def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> NDArray[np.co
             f"{path}: --axes names {len(names)} axes, but the array is shaped {array.shape}. "
             "Name each one."
         )
-    for name, length in zip(names, array.shape, strict=True):
+    for axis, name in enumerate(names):
+        length = array.shape[axis]
         if name == "iq" and (length != 2 or np.iscomplexobj(array)):
             raise InputError(f"{path}: the iq axis must hold two real numbers. Check --axes.")
         if name not in (*_ORDER, "iq") and length > 1:

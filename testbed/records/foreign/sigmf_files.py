@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from testbed._text import MAX_TEXT_BYTES, read_text, require_file
 from testbed.errors import InputError
@@ -70,7 +70,7 @@ def _read_archive(
     else:
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         files = [item for item in tar if item.isfile()]
-        sizes, opener = {item.name: item.size for item in files}, tar.extractfile
+        sizes, opener = {item.name: item.size for item in files}, cast(Any, tar.extractfile)
         if head.endswith(b"ustar"):  # not compressed, so it can be read in place
             offsets = {item.name: item.offset_data for item in files if not item.issparse()}
     stems = [

@@ -46,7 +46,7 @@ def on_disk(
 ) -> Stored:
     def read(index: Index) -> NDArray[Any]:
         # A new map for each piece: one that stayed open would keep every page it had touched.
-        mapped = np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")  # type: ignore[arg-type]
+        mapped = np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")
         return np.array(mapped[index])
 
     return Stored(shape, dtype.kind == "c", read)
