@@ -13,7 +13,7 @@ from testbed.errors import Error, InputError
 from testbed.solver.baselines import with_power_control
 from testbed.solver.model import Complex, Coupling, Real, unit_norm
 from testbed.solver.problem import Problem, numbers
-from testbed.solver.solution import Design
+from testbed.solver.solution import Design, Solution
 
 OwnSolver = Callable[[Problem], object]
 
@@ -51,7 +51,7 @@ def import_solver(name: str) -> OwnSolver:
 
 
 def run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
-    """It returns beams, or (beams, uplink power, downlink power)."""
+    """It returns beams, (beams, uplink power, downlink power), or a Solution."""
     try:
         # A copy, so that whatever it does to its input cannot change the result's SINRs.
         answer = function(copy.deepcopy(problem))
@@ -59,6 +59,9 @@ def run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
         raise
     except (Exception, SystemExit) as error:
         raise InputError(f"method {name} raised {_described(error)}") from error
+    if isinstance(answer, Solution):
+        powers = answer.uplink_power, answer.downlink_power
+        return _design(name, problem, answer.combiners, answer.precoders, *powers)
     if not isinstance(answer, tuple):
         return with_power_control(problem, _beams(name, answer, problem))
     if len(answer) != 3:
@@ -66,14 +69,29 @@ def run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
             f"method {name} returned {len(answer)} values: return the beams, or "
             "(beams, uplink power, downlink power)."
         )
-    beams = _beams(name, answer[0], problem)
-    uplink_mw = _powers(f"the uplink power from {name}", answer[1], problem)
-    downlink_mw = _powers(f"the downlink power from {name}", answer[2], problem)
+    return _design(name, problem, answer[0], *answer)
+
+
+def _design(
+    name: str,
+    problem: Problem,
+    combiners: object,
+    precoders: object,
+    uplink: object,
+    downlink: object,
+) -> Design:
+    uplink_beams, beams = _beams(name, combiners, problem), _beams(name, precoders, problem)
+    uplink_mw = _powers(f"the uplink power from {name}", uplink, problem)
+    downlink_mw = _powers(f"the downlink power from {name}", downlink, problem)
     # What is over a ceiling is turned down: a user alone, a station as a whole.
     excess = np.maximum(problem.antenna_load(beams, downlink_mw).max(axis=1) * (1 + 1e-12), 1)
     downlink_mw = downlink_mw / np.repeat(excess, beams.shape[2])
     return Design(
-        beams, np.minimum(uplink_mw, problem.max_user_power_mw.ravel()), beams, downlink_mw, 1
+        uplink_beams,
+        np.minimum(uplink_mw, problem.max_user_power_mw.ravel()),
+        beams,
+        downlink_mw,
+        1,
     )
 
 
