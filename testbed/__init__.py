@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from testbed.experiment.run import run
     from testbed.experiment.session import Session
     from testbed.records.channels import read_channel
+    from testbed.records.foreign.capture import read_capture
     from testbed.records.run import open_run
     from testbed.solver.problem import Problem
     from testbed.solver.solution import Solution
@@ -35,6 +36,7 @@ __all__ = [
     "Solution",
     "StorageError",
     "open_run",
+    "read_capture",
     "read_channel",
     "replay",
     "run",
@@ -47,6 +49,7 @@ _MODULES = {
     "Session": "experiment.session",
     "Solution": "solver.solution",
     "open_run": "records.run",
+    "read_capture": "records.foreign.capture",
     "read_channel": "records.channels",
     "replay": "experiment.replay",
     "run": "experiment.run",

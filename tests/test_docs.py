@@ -1,0 +1,76 @@
+"""The manual's commands and snippets run, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import pytest
+
+import testbed
+from testbed.bench.fields import Table
+from testbed.bench.schema import Bench
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def script(page):
+    """One Python program, so that snippets share their names and see the commands' files."""
+    lines = ["import subprocess as _subprocess"]
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        shell = f"_subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)"
+        lines.append(shell if language == "sh" else code)
+    return lines
+
+
+def with_marks(page):
+    needs_libiio = re.search(r"emulate|iio_|import adi", "".join(script(page)))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.libiio] if needs_libiio else [])
+
+
+@pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if len(script(page)) > 1])
+def test_the_examples_run(page, tmp_path):
+    (tmp_path / "_page.py").write_text("\n".join(script(page)), encoding="utf-8")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        [sys.executable, "_page.py"],
+        cwd=tmp_path,
+        env={**os.environ, "PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=400,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def bench_keys(table):
+    for key, field in table.model_fields.items():
+        inner = (typing.get_args(field.annotation) or (field.annotation,))[0]
+        if isinstance(inner, type) and issubclass(inner, Table):
+            yield from bench_keys(inner)
+        else:
+            yield key
+
+
+def test_every_bench_key_and_public_name_is_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    names = {*bench_keys(Bench), *testbed.__all__}
+    assert {name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", manual)} == set()
+    assert all(getattr(testbed, name) for name in testbed.__all__)
