@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench libiio
+.PHONY: demo test lint bench wheel-check libiio
 
 demo: .venv/.installed
 	$(BIN)/testbed demo
@@ -17,6 +17,9 @@ lint: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
+
+wheel-check:
+	PYTHON=$(PYTHON) sh scripts/check-install.sh
 
 libiio:
 	@sh scripts/install-libiio.sh
