@@ -39,6 +39,10 @@ AntennaCeiling = Annotated[
         metavar="DBM", help="The downlink's ceiling per antenna; or one per station or antenna."
     ),
 ]
+Pilots = Annotated[
+    int | None, typer.Option(metavar="N", help="Distributed: received vectors a step (20).")
+]
+Steps = Annotated[int | None, typer.Option(metavar="N", help="Distributed: how many steps.")]
 
 
 def command(
@@ -51,6 +55,9 @@ def command(
     beta: Beta = None,
     max_user_power_dbm: UserCeiling = None,
     max_antenna_power_dbm: AntennaCeiling = None,
+    pilots: Pilots = None,
+    steps: Steps = None,
+    seed: options.Seed = None,
     var: Var = None,
     axes: Axes = None,
     select: Slice = None,
@@ -62,6 +69,7 @@ def command(
     """Run the solver alone on a channel, by default for 3 bits and a target of 5 dB."""
     from testbed.records.channels import read_channel, read_downlink_channel
     from testbed.records.files import commit_json, commit_npz, new_folder
+    from testbed.solver.distributed_station import DEFAULT_PILOTS
     from testbed.solver.separate import solve_separately
     from testbed.solver.solve import solve
 
@@ -77,6 +85,9 @@ def command(
         "max_user_power_dbm": _numbers("--max-user-power-dbm", max_user_power_dbm),
         "max_antenna_power_dbm": _numbers("--max-antenna-power-dbm", max_antenna_power_dbm),
     }
+    if method == "distributed" or pilots is not None or steps is not None:
+        pilots = DEFAULT_PILOTS if pilots is None else pilots
+        settings |= {"pilots": pilots, "steps": steps, "seed": seed or 0}
     H = read_channel(channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db)
     as_stored = all(flag is None for flag in (var, axes, select, cells, snr_db))
     downlink = read_downlink_channel(channel) if as_stored else None

@@ -11,17 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.dsp import converter_design
-from testbed.dsp.converters import Converter
+from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.errors import InputError
-from testbed.solver.distributed_station import RUNAWAY, Station, default_steps
+from testbed.solver.distributed_station import (
+    DEFAULT_PILOTS,
+    MAX_PILOTS,
+    MAX_STEPS,
+    RUNAWAY,
+    Station,
+    default_steps,
+)
 from testbed.solver.model import Complex, Coupling, Real, squared
 from testbed.solver.power import exact_powers
 from testbed.solver.problem import Names, Problem, checked_problem
 from testbed.solver.solution import Design
 
-DEFAULT_PILOTS = 20
-MAX_PILOTS = 1024
-MAX_STEPS = 100_000
+WITHIN_DB = 0.5  # of its target, a user counts as having met it
 _DOWNLINK_STEPS = 2000
 
 
@@ -61,10 +66,12 @@ def distributed_uplink(
 
 
 def distributed(
-    problem: Problem, converters: Sequence[Converter], pilots: int, steps: int | None, seed: int
+    problem: Problem, pilots: int | None = None, steps: int | None = None, seed: int = 0
 ) -> Design:
     """Both directions. The combiners serve as precoders, and each user reports its own SINR."""
     _check_whole("seed", seed, 0, 2**63 - 1)
+    converters = [_converter_with(beta) for beta in problem.beta.tolist()]
+    pilots = DEFAULT_PILOTS if pilots is None else pilots
     learnt = _learn(problem, converters, pilots, steps, np.random.default_rng(seed))
     beams, target = learnt.combiners, problem.target
     coupling = Coupling.of(problem.network, beams)
@@ -115,6 +122,18 @@ def _learn(
         np.array([station.power_mw for station in stations]),
         np.array([station.combiners for station in stations]),
         int(steps),
+    )
+
+
+def _converter_with(beta: float) -> Converter:
+    """No two converters' β are within 1 % of each other, and tables round it to less."""
+    for quantizer in ("truncate", "lloyd-max"):
+        for bits in (None, *range(1, MAX_BITS + 1)):
+            if abs((converter := Converter(bits, quantizer)).beta - beta) <= 0.004 * beta:
+                return converter
+    raise InputError(
+        f"the distributed method simulates real converters, and none has a beta of {beta:g}: "
+        "give bits in its place."
     )
 
 

@@ -16,6 +16,9 @@ import numpy as np
 
 from testbed.solver.model import Complex, Real, squared, unit_norm
 
+DEFAULT_PILOTS = 20
+MAX_PILOTS = 1024
+MAX_STEPS = 100_000
 _DEFAULT_VECTORS = 2000
 _LEAST_DEFAULT_STEPS = 120
 _QUICK_WINDOW = 30  # received vectors that the powers average over while they still move

@@ -1,16 +1,18 @@
 """The methods by name. To add one, write a function from `Problem` to `Design` and list it here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import partial
 
 from testbed.errors import InputError
 from testbed.solver import baselines
 from testbed.solver.custom import import_solver, run_solver
+from testbed.solver.distributed import WITHIN_DB, distributed
 from testbed.solver.exact import optimal
 from testbed.solver.iteration import q_icomp
 from testbed.solver.problem import Problem
+from testbed.solver.reach import MET_WITHIN_DB
 from testbed.solver.solution import Design
 
 
@@ -20,6 +22,7 @@ class Method:
 
     name: str
     design: Callable[[Problem], Design | None]
+    met_within_db: float = MET_WITHIN_DB
 
 
 METHODS = {
@@ -28,10 +31,23 @@ METHODS = {
         Method("optimal", optimal),
         Method("q-icomp", q_icomp),
         Method("q-percell", baselines.q_percell),
+        Method("distributed", distributed, WITHIN_DB),
         Method("zf", baselines.zero_forcing),
         Method("mrt", baselines.mrt),
     )
 }
+
+
+def with_pilots(method: Method, pilots: int | None, steps: int | None, seed: int) -> Method:
+    """The other methods draw nothing at random, so any seed suits them."""
+    if method.design is distributed:
+        return replace(method, design=partial(distributed, pilots=pilots, steps=steps, seed=seed))
+    if pilots is not None or steps is not None:
+        raise InputError(
+            f"only the distributed method takes pilots and steps, and this is {method.name}. "
+            "Leave them out, or choose that method."
+        )
+    return method
 
 
 def find_method(method: object) -> Method:
