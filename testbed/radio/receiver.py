@@ -66,7 +66,11 @@ class Receiver:
         return np.ascontiguousarray(pairs).view("<i2").reshape(self._channels, length, 2)
 
     def _claim(self) -> None:
-        """The queue's depth is left over from the last client, and is busy while one is reading."""
+        """Sets the queue's depth, which is left over from the last client.
+
+        While another client reads, older servers refuse. Newer ones report success, and then
+        rebuild the shared buffer for us, so our block is still fresh and whole.
+        """
         for pause_s in (0.01, 0.1, None):
             try:
                 self._link.device(self._adc).set_kernel_buffers_count(_BLOCKS)

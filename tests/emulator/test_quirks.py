@@ -154,7 +154,7 @@ def test_samples_get_dropped(lab):
     assert all(is_one_tone(as_complex(user.capture(1024))[0]) for _ in range(20))
 
 
-def test_a_second_reader_takes_blocks_from_the_first(lab):
+def test_a_second_reader_takes_blocks_from_the_first(lab, monkeypatch):
     lab = lab()
     lab.driver("s").transmit(tone(2, cycles=101), [-10, -10])
     user, first, second = lab.driver("u"), lab.pyadi("u"), lab.pyadi("u")
@@ -163,6 +163,11 @@ def test_a_second_reader_takes_blocks_from_the_first(lab):
     assert not is_one_tone(np.concatenate([before, first.rx()]))
     with pytest.raises(RadioError, match="in use by another program"):
         user.capture(1024)
+    # Newer servers hide that refusal.
+    monkeypatch.setattr(lab.emulator.boards["u"].adc, "set_blocks", lambda count: None)
+    assert is_one_tone(as_complex(user.capture(4096))[0])
+    lab.driver("s")
+    assert dbfs(user.capture(512)) < QUIET_DBFS
 
 
 def test_a_cyclic_buffer_takes_one_push_from_one_client(lab):

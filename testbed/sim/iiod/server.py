@@ -38,7 +38,7 @@ def _listen(port: int) -> socket.socket:
         return socket.create_server((_HOST, port))
     except (OSError, OverflowError) as error:
         raise RadioError(
-            f"the emulator cannot listen on port {port}: {error}. Choose another --port."
+            f"the emulator cannot listen on port {port} ({error}). Choose another --port."
         ) from None
 
 
