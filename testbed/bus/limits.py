@@ -59,12 +59,13 @@ class Limits:
         self._check_gains("tx", weights.tx_gain_db, self._board.min_tx_gain_db, 0)
         if waveforms is None or len(waveforms.seeds) != precoders.shape[1]:
             raise InputError(f"the {precoders.shape[1]} precoders need one waveform each.")
-        if waveforms.period < 64 or waveforms.period % 4 or not 0 < waveforms.occupancy <= 1:
+        period = waveforms.period
+        if period < 64 or period % 4 or not 1 / period <= waveforms.occupancy <= 1:
             raise InputError(
                 "a waveform needs a period that is a multiple of 4, from 64 up, "
-                "and an occupancy above 0 and at most 1."
+                "and an occupancy from one bin to 1."
             )
-        self.check_size(plan, waveforms.period, precoders.shape[1])
+        self.check_size(plan, period, precoders.shape[1])
 
     def check_size(self, plan: SignalPlan, period: int, streams: int) -> None:
         samples = self._channels * period * plan.oversampling

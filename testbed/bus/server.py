@@ -16,10 +16,10 @@ from testbed.bus import messages as m
 from testbed.bus.desk import MAX_WAITING, Desk, Job
 from testbed.bus.node import Node
 from testbed.bus.sockets import TICK_S, Socket
-from testbed.bus.wire import Reply
+from testbed.bus.wire import Reply, Request
 from testbed.errors import Error, InputError
 
-_RETRY_RADIO_S = 2.0
+_RETRY_RADIO_S = 1.0
 _log = logging.getLogger("testbed.node")
 
 
@@ -77,7 +77,7 @@ class Server:
                     self._node.abandon()
         try:
             if self._desk.allows(job):
-                reply = self._node.handlers[type(job.request)](job.request)
+                reply = self._node.handlers.get(type(job.request), _unknown)(job.request)
         except InputError as error:
             reply = m.Refused(cause="request", text=str(error))
         except Exception as error:  # whatever went wrong, the node has to mute and live on
@@ -136,3 +136,7 @@ class Server:
                 self._cutting_in.release()
 
         threading.Thread(target=mute, daemon=True).start()
+
+
+def _unknown(request: Request) -> Reply:
+    raise InputError(f'this node does not do "{request.kind}".')

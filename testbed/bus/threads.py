@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from testbed.bench.schema import Bench, RadioSpec
@@ -9,6 +10,7 @@ from testbed.bus.links import Address
 from testbed.bus.node import Node
 from testbed.bus.server import Server
 from testbed.bus.sockets import Context, node_socket
+from testbed.errors import Error
 from testbed.radio.protocol import Radio
 
 OpenRadio = Callable[[RadioSpec], Radio]
@@ -31,6 +33,11 @@ def start_thread(
     endpoint = f"inproc://node-{bench.all_radios.index(spec)}"
     socket.bind(endpoint)
     server = Server(Node(bench, spec, partial(open_radio, spec)), socket, None)
-    thread = threading.Thread(target=server.serve, name=f"node-{spec.name}", daemon=True)
+
+    def serve() -> None:
+        with suppress(Error):  # a radio that cannot be muted was reported when it was released
+            server.serve()
+
+    thread = threading.Thread(target=serve, name=f"node-{spec.name}", daemon=True)
     thread.start()
     return Address(endpoint), thread

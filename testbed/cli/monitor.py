@@ -54,12 +54,12 @@ def _show(events: Iterable[dict[str, Any] | None]) -> None:
     console = Console(width=None if sys.stdout.isatty() else 120)
     with Live(console=console, auto_refresh=False, transient=True) as live:
         for event in events:
-            now = time.monotonic()
+            now, before = time.monotonic(), view.round
             if event is not None:
                 view.update(event)
                 heard_at = now
             if not console.is_terminal:
-                if event is not None and event["kind"] == "round":
+                if view.round != before:
                     console.print(view.render(), "")
             elif now - drawn_at > _DRAW_S:
                 quiet_s, drawn_at = now - (heard_at or now), now

@@ -15,7 +15,7 @@ _SPAN_DB = 1.0  # of the history's bars, either side of the target
 _CLOSE_DB = 0.5
 _DIRECTIONS = ("uplink", "downlink")
 _STYLES = {"transmitting": "bold yellow", "lost": "bold red"}
-_FRAME_LINES = 11  # all that is not a node or a user
+_FRAME_LINES = 10  # all that is not a node or a user
 
 
 class View:
@@ -47,10 +47,14 @@ class View:
             self.status = event["status"]
 
     @property
+    def round(self) -> object:
+        return (self._now.get("round") or {}).get("round")
+
+    @property
     def headline(self) -> str:
         now, last = self._now, self._now.get("round")
         parts = [f"{now['bench']} ({now['radios']})"] if "bench" in now else []
-        if last:
+        if last and (self.status is not None or "phase" not in now):
             parts.append(f"round {last.get('round')} of {last.get('rounds')}")
         if self.status is not None:
             return " · ".join([*parts, self.status])
@@ -65,7 +69,7 @@ class View:
         nodes, users = list(self._now["nodes"].items()), self._users()
         room = len(nodes) + len(users) if height is None else max(height - _FRAME_LINES, 4)
         node_lines = max(room - len(users), room // 2)
-        parts: list[Text | Table] = [Text(self.headline, "bold")]
+        parts: list[Text | Table] = [Text(self.headline, "bold", no_wrap=True, overflow="ellipsis")]
         if note:
             parts.append(Text(note, "yellow"))
         if "fault" in self._now:
@@ -83,7 +87,7 @@ class View:
         ]
 
     def _add_round(self, new: Mapping[str, Any] | None) -> None:
-        if not new or new.get("round") == (self._now.get("round") or {}).get("round"):
+        if not new or new.get("round") == self.round:
             return
         for way in _DIRECTIONS:
             for user in (new.get(way) or {}).get("users", ()):
@@ -91,18 +95,25 @@ class View:
 
     def _user_table(self, users: list[tuple[str, Mapping[str, Any]]], lines: int) -> Table:
         table = _table(
-            "SINR, dB", "User", ">Target", ">Predicted", ">Measured", ">Miss", "Miss by round"
+            f"Round {self.round}",
+            "User",
+            ">Target",
+            ">Predicted",
+            ">Measured",
+            ">Miss",
+            "Miss by round",
         )
         total = len(users)
         if total > lines:
-            users = sorted(users, key=lambda item: -_badness(item[1]))[:lines]
+            worst = sorted(range(total), key=lambda index: -_badness(users[index][1]))[:lines]
+            users = [users[index] for index in sorted(worst)]
         for way, user in users:
             miss_db = _miss_db(user)
             table.add_row(
                 way,
                 Text(str(user["name"])),
                 *(_number(user.get(key)) for key in ("target_db", "predicted_db", "measured_db")),
-                Text(_number(miss_db, "+.2f"), "green" if _badness(user) <= _CLOSE_DB else "red"),
+                Text(_number(miss_db, "+z.2f"), "green" if _badness(user) <= _CLOSE_DB else "red"),
                 "".join(map(_bar, self._misses[way, user["name"]])),
             )
         last = self._now["round"]
@@ -111,9 +122,9 @@ class View:
             for way in _DIRECTIONS
             if last.get(way)
         ]
-        table.caption = f" Total power: {', '.join(powers)}. Bars span ±{_SPAN_DB:g} dB."
+        table.caption = f" SINR in dB, bars ±{_SPAN_DB:g} dB. Power: {', '.join(powers)}."
         if total > lines:
-            table.caption += f" Worst {lines} of {total}."
+            table.caption += f"\n The worst {lines} of {total}."
         return table
 
 
