@@ -70,7 +70,10 @@ def command(
     steps = None if only is None else [word.strip().lower() for word in only.split(",")]
     settings: dict[str, Any] = {
         "bits": None if bits is None else options.parse_bits(bits),
-        "quantizer": quantizer, "seed": seed, "radios": radios, "impairments": impairments,
+        "quantizer": quantizer,
+        "seed": seed,
+        "radios": radios,
+        "impairments": impairments,
     }
     if wiring:
         return _show_wiring(bench, steps, plans, metered, settings, as_json)

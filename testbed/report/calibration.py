@@ -1,5 +1,6 @@
 """report.html of a calibration, from its folder alone."""
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import partial
@@ -88,7 +89,7 @@ def _section(kind: str, plan: Record, records: Sequence[CalibrationRecord]) -> S
     rows = [
         (
             record.radio,
-            record.summary.replace("-", "−") if kind != "oscillator" else record.summary,
+            re.sub(r"(?<!\S)-(?=\d)", "−", record.summary),
             "; ".join(map(_check, record.checks)),
             Mark("Pass", "good") if record.passed else Mark("Fail", "bad"),
         )
@@ -104,8 +105,10 @@ def _section(kind: str, plan: Record, records: Sequence[CalibrationRecord]) -> S
 
 
 def _check(check: Check) -> str:
-    error = "not measured" if check.error is None else f"{check.error:.2g}"
-    return f"{check.what}: {error} ({check.limit:g}) {check.unit}"
+    if check.error is None:
+        return f"{check.what}: not measured"
+    unit = check.unit if check.unit == "°" else f" {check.unit}"
+    return f"{check.what}: {check.error:.2g}{unit} ({check.limit:g})"
 
 
 def _setup(run: Run) -> Section:

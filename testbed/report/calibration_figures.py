@@ -27,6 +27,7 @@ def _curves(axes: Axes, records: Records, key: str, error_key: str, first: int =
     for values, colour, label in _coloured(records):
         x, check = values["setting_db"], values["check"]
         y, again = np.array(values[key], float), np.array(check[key], float)
+        again = again.reshape(-1, y.shape[1])  # it may be empty
         error = np.broadcast_to(np.array(values[error_key], float), y.shape)
         for n in range(first, min(y.shape[1], _MOST_ANTENNAS)):
             axes.plot(x, y[:, n], color=colour, lw=1, label=label)
@@ -107,19 +108,20 @@ def _limits(axes: Axes, limit: float) -> None:
 
 def _converters(records: Records) -> Figure:
     figure, (left, right) = style.panels(3.2)
-    for values, colour, label in _coloured(records):
+    for index, (values, colour, label) in enumerate(_coloured(records)):
+        aside = 0.25 * (index + 0.5) / len(records) - 0.125
         bits, model, dac = values["bits"], np.array(values["model_beta"]), values["dac"]
         left.semilogy(bits, model, color=style.INK, lw=0.8, label="Gaussian model")
         left.semilogy(bits, values["adc_beta"], "o", ms=4, color=colour, label=label)
         error = 200 * np.array(values["adc_uncertainty"]) / model
         over = 100 * (values["adc_beta"] / model - 1)
-        right.errorbar(bits, over, error, fmt="o", ms=4, color=colour)
-        own, x = model[bits.index(dac["bits"])], dac["bits"] + 0.25
+        right.errorbar(np.add(bits, aside), over, error, fmt="o", ms=4, color=colour)
+        own, x = model[bits.index(dac["bits"])], dac["bits"] + 0.35 + aside
         beta, spread, *again = 100 * np.array(
             [dac["beta"], dac["uncertainty"], *values["check"].values()], float
         )
         right.errorbar(x, beta / own - 100, 2 * spread / own, fmt="s", ms=4, color=colour)
-        right.plot([dac["bits"], x], np.array(again) / own - 100, color=colour, **_RING)
+        right.plot([dac["bits"] + aside, x], np.array(again) / own - 100, color=colour, **_RING)
     right.axhline(0, color=style.INK, lw=0.8)
     left.set(title="β of the ADCs", xlabel="Bits")
     right.set(title="Against the model", xlabel="Bits", ylabel="%")

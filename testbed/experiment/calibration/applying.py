@@ -62,10 +62,24 @@ def adopt(rig: Rig, earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
         "records": {record.file_name: record.model_dump(mode="json") for _, record in used},
     }
     metered = any(record.kind == "power" for _, record in used)
+    if not metered:
+        respect_readings(rig)
     return {
         "power_units": "calibrated" if metered else "nominal",
         "calibration": earlier or account,
     }
+
+
+def respect_readings(rig: Rig) -> None:
+    """For work in nominal dBm, which still must not pass a ceiling in true ones."""
+    bench = rig.bench
+    records = read_records(bench.calibration)[0] if bench.calibration else []
+    devices = identify(bench, rig.nodes.info)
+    for name, read in select(bench, devices, records, {"power"}, time.time())[0].items():
+        if (over_db := max((r.values["offset_db"] for r in read), default=0)) > 0:
+            level = rig.levels[name]
+            ceiling_dbm = rig.bench.ceiling_dbm(level.radio) - over_db
+            level.radio = level.radio.model_copy(update={"max_power_dbm": ceiling_dbm})
 
 
 def _wanted_kinds(bench: Bench) -> set[str]:

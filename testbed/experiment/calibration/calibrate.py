@@ -10,6 +10,7 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.experiment.calibration import meter
+from testbed.experiment.calibration.applying import respect_readings
 from testbed.experiment.calibration.chains import measure_receivers, measure_transmitters
 from testbed.experiment.calibration.compression import measure_compression
 from testbed.experiment.calibration.converters import measure_converters
@@ -59,6 +60,7 @@ def calibrate(
     chosen, skipped = chosen_plans(prepared, only, plans)
     with open_sitting(prepared, chosen, skipped, out, progress) as sitting:
         rig = sitting.rig
+        respect_readings(rig)
         if any(plan.kind != "noise" for plan in chosen):
             _find_levels(rig)
         for plan in chosen:

@@ -47,10 +47,10 @@ def measure_transmitters(rig: Rig, plan: Plan) -> Iterator[Finding]:
 
 
 def _receive(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> Curve:
-    def take(gain_db: float, power_dbm: float) -> Point:
+    def take(gain_db: float, power_dbm: float, longer: int) -> Point:
         link.rig.levels[link.listener].rx_gain_db = gain_db
         link.rig.levels[link.sender].set_pilot(power_dbm)
-        return link.take(purpose, link.period(plan.symbols))
+        return link.take(purpose, link.period(plan.symbols, longer))
 
     return climb(gains_db, link.power_for_dbm, take, plan["most_uncertainty_db"])
 
@@ -60,10 +60,10 @@ def _transmit(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -
     # The samples stay the same throughout, so that only the attenuator is measured.
     unattenuated_dbm = level.full_scale_dbm.min() + PILOT_DBFS - TX_GAIN_STEP_DB
 
-    def take(gain_db: float, rx_gain_db: float) -> Point:
+    def take(gain_db: float, rx_gain_db: float, longer: int) -> Point:
         link.rig.levels[link.listener].rx_gain_db = rx_gain_db
         level.tx_gain_db, level.pilot_dbm = gain_db, unattenuated_dbm + gain_db
-        response, error = link.take(purpose, link.period(plan.symbols))
+        response, error = link.take(purpose, link.period(plan.symbols, longer))
         return response.T, error.T
 
     def rx_gain_for(gain_db: float) -> float:
@@ -90,10 +90,10 @@ def _finding(name: str, curve: Curve, again: Curve, plan: Plan) -> Finding:
             checks.append(rms_check(f"{what} in a second sweep", unbiased, limit, unit))
             space = " " * (unit != "°")
             results.append(
-                f"{what} {np.ptp(table, axis=0).max():.2f} ± {rms(uncertainty):.2f}{space}{unit}"
+                f"{what} by {np.ptp(table, axis=0).max():.2f} ± {rms(uncertainty):.2f}{space}{unit}"
             )
     low, high = curve.setting_db[[0, -1]]
-    summary = f"from {low:g} to {high:g} dB, strays in {' and in '.join(results)}"
+    summary = f"from {low:g} to {high:g} dB, varies in {' and in '.join(results)}"
     if low == high:
         summary = "too weak to sweep: bring the radios closer, or raise rf.max_power_dbm"
     return Finding(name, summary, tuple(checks), {**curve.values(), "check": check})

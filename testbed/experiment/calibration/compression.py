@@ -39,7 +39,7 @@ def _measure(link: Link, plan: Plan) -> Finding:
     def take(purpose: str, drive_dbfs: float) -> Point:
         level.pilot_dbm = level.full_scale_dbm.min() + level.tx_gain_db + drive_dbfs
         longer = 4 if drive_dbfs == _DRIVES_DBFS[0] else 1
-        period = min(link.period(plan.symbols) * longer, 65536)
+        period = link.period(plan.symbols, longer)
         response, error = link.take(purpose, period, distorted=True)
         return response.T, error.T
 

@@ -18,8 +18,8 @@ from testbed.experiment.rig import Rig
 Estimate = tuple[float, float]  # and its standard error
 _DEPTHS = range(1, 7)
 _BLOCKS = 32
-# Under this, rare overloads decide β in any one capture, and the radios' own distortion is larger.
-LEAST_BETA = 1e-3
+# Under this, rare overloads decide β in any one capture, so percentages are of this instead.
+_LEAST_BETA = 2e-3
 
 
 def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
@@ -63,7 +63,7 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
 
 
 def percent(beta: float, expected: float) -> float:
-    return 100 * (beta - expected) / max(expected, LEAST_BETA)
+    return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
 def _beta(samples: Complex, converted: Complex) -> Estimate:

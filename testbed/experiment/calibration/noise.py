@@ -12,6 +12,9 @@ from testbed.experiment.calibration.tables import interpolate
 from testbed.experiment.estimation import estimate_noise
 from testbed.experiment.rig import Rig
 
+# Noise under about half a step of the 12-bit converter does not show in its words.
+_RESOLVED_DBFS = -74.0
+
 
 def measure_noise_floors(rig: Rig, plan: Plan) -> Iterator[Finding]:
     # The range of gains follows from the band, so it is the same on every board.
@@ -23,16 +26,22 @@ def measure_noise_floors(rig: Rig, plan: Plan) -> Iterator[Finding]:
     again = _sweep(rig, "noise-check", between_db, plan.symbols)
     uncertainty_db = 10 / math.log(10) / math.sqrt(plan.symbols)
     for name, floor_dbfs in floors.items():
-        errors = again[name] - interpolate(between_db, gains_db, floor_dbfs)
+        unresolved = np.flatnonzero(floor_dbfs[:-1].min(axis=1) < _RESOLVED_DBFS)
+        kept = np.s_[unresolved.max(initial=-1) + 1 :]
+        checked = between_db >= gains_db[kept][0]
+        errors = (again[name] - interpolate(between_db, gains_db, floor_dbfs))[checked]
         yield Finding(
             name,
             f"{floor_dbfs[-1].mean():.2f} ± {uncertainty_db:.2f} dBFS at {high:g} dB of gain",
             (rms_check("floor at other gains", errors, plan["limit_db"], "dB"),),
             {
-                "setting_db": listed(gains_db),
-                "noise_dbfs": listed(floor_dbfs),
+                "setting_db": listed(gains_db[kept]),
+                "noise_dbfs": listed(floor_dbfs[kept]),
                 "uncertainty_db": listed(uncertainty_db),
-                "check": {"setting_db": listed(between_db), "noise_dbfs": listed(again[name])},
+                "check": {
+                    "setting_db": listed(between_db[checked]),
+                    "noise_dbfs": listed(again[name][checked]),
+                },
             },
         )
 

@@ -17,6 +17,7 @@ from testbed.experiment.topology import Direction, link_name, listeners, partner
 from testbed.records.steps import Step
 
 _TRIES = 8
+_MOST_SYMBOLS, _MOST_OVER_ANTENNAS = 2**15, 2**18
 _REPEATS_DB = 0.05
 # Where a sweep puts the loudest antenna.
 _WANTED_DBFS = -17.0
@@ -101,8 +102,13 @@ class Link:
     path_db: float  # the loudest antenna's dBFS at no receive gain, less each antenna's dBm
     spread: float  # how much noisier the tested radio's antennas are than a single one would be
 
-    def period(self, symbols: int) -> int:
-        return symbols * int(2 ** np.clip(round(math.log2(self.spread / 3)), 0, 3))
+    def period(self, symbols: int, longer: int = 1) -> int:
+        faded = int(2 ** np.clip(round(math.log2(self.spread / 4)), 0, 4))
+        antennas = max(
+            self.rig.levels[name].radio.channels for name in (self.sender, self.listener)
+        )
+        most = min(_MOST_SYMBOLS, _MOST_OVER_ANTENNAS >> (antennas - 1).bit_length())
+        return max(symbols, min(symbols * faded * longer, most))
 
     def power_for_dbm(self, rx_gain_db: float) -> float:
         wanted_dbm = _WANTED_DBFS - self.path_db - rx_gain_db

@@ -61,7 +61,7 @@ class Fit:
 
 def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> Fit:
     """Weighted least squares, on the logarithm of what the `nominal` ratios leave."""
-    left, antennas = exchange.over(bench, nominal), bench.shape[2]
+    left = exchange.over(bench, nominal)
     flat = (-1, len(bench.users))
     gains, covariance = _differences(
         np.log(np.abs(left.quotient)).reshape(flat), left.weight.reshape(flat)
@@ -77,7 +77,7 @@ def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> Fit:
         turns,
         strict=True,
     ):
-        ratios[radio.name] = nominal[radio.name] * np.exp(gain + 1j * phase[:antennas])
+        ratios[radio.name] = nominal[radio.name] * np.exp(gain + 1j * phase)
         gain_errors[radio.name] = np.sqrt(np.abs(variance)) * DB_PER_NEPER
         phase_errors[radio.name] = np.degrees(error)
     return Fit(ratios, gain_errors, phase_errors)
