@@ -57,9 +57,9 @@ def _captions(paper: Paper) -> dict[str, str]:
         "counts as infinite power, so a curve ends where half of the drops fail.",
         "duality": "3 cells of 3 users. Infeasible drops count as infinite power.",
         "sinr": "7 cells of 4 users, 64 antennas, 3 bits, a target of 0 dB, uplink. The legend has "
-        "the median total power. The distributed curves have only the first "
-        f"{counted(scope.distributed_drops, 'drop')}, so their power is not comparable with the "
-        "others'; the claims compare it drop by drop. Where Q-Percell diverges, all the users of "
+        "Q-iCoMP's median total power, and each other method's median excess over it on the same "
+        f"drop. The distributed curves have the first {counted(scope.distributed_drops, 'drop')} "
+        "only. Where Q-Percell diverges, all the users of "
         f"that drop get the most that it reaches. Drops left out as infeasible: {unsolved} of "
         f"{scope.drops}.",
         "quantizers": "Each dot is one user in a whole run on faultless simulated radios, at a "

@@ -92,9 +92,9 @@ def _sinr(paper: Paper) -> list[tuple[str, str]]:
     for row in paper.curves["sinr"]:
         under = f"{100 * row['share_under_target']:.1f} % of users are under the target"
         extra = f"{_difference(row['median_extra_power_db'], 0)} more power than Q-iCoMP"
-        steps = f"{row['median_steps']:.0f} steps"
         if row["method"] == "q-icomp":
-            found.append(("Q-iCoMP puts every user on the target", f"{under}, after {steps}."))
+            text = f"{under}, after a median of {row['median_steps']:.0f} steps."
+            found.append(("Q-iCoMP puts every user on the target", text))
         elif row["method"] == "q-percell":
             diverged = f"it diverges in {row['diverged']} of {row['drops']} drops"
             text = f"{under}, as {diverged}. It takes {extra}."
@@ -103,7 +103,7 @@ def _sinr(paper: Paper) -> list[tuple[str, str]]:
             text = (
                 f"{100 * (1 - row['share_half_db_under']):.1f} % of {row['users']} users are. The "
                 f"5th percentile is {number(row['percentile_5_db'])} dB and the worst "
-                f"{number(row['least_db'])} dB, after {steps}, with {extra}."
+                f"{number(row['least_db'])} dB, with {extra}."
             )
             found.append((f"{METHODS[row['method']]}: less than 0.5 dB under the target", text))
     return found

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from testbed.dsp.arrays import Real
 from testbed.experiment.paper.curves import NEAR_DB
 from testbed.experiment.paper.run import Paper
-from testbed.experiment.paper.scenario import TARGET_DB, WAVEFORM_NETWORKS
+from testbed.experiment.paper.scenario import DISTRIBUTED, TARGET_DB, WAVEFORM_NETWORKS
 from testbed.experiment.sweep.table import grouped
 from testbed.records.result import DIRECTIONS
 from testbed.records.sealed import Record
@@ -18,8 +18,7 @@ from testbed.report.style import BLUE, GREEN, GREY, ORANGE, PALETTE, RED, legend
 METHODS = {
     "q-icomp": "Q-iCoMP",
     "q-percell": "Q-Percell",
-    "distributed-5": "Distributed, 5 pilots",
-    "distributed-20": "Distributed, 20 pilots",
+    **{name: "Distributed, {} pilots, {} steps".format(*how) for name, how in DISTRIBUTED.items()},
 }
 NETWORKS = {"hexagons": "Hexagons, 3 × 3 × 16", "lab": "Lab bench, 2 × 2 × 4"}
 _BITS = {2: RED, 3: ORANGE, "inf": BLUE}
@@ -51,7 +50,7 @@ def draw_power(paper: Paper) -> Figure:
         power.set_title(f"{antennas} antennas")
         share.set(xlabel=_TARGET, ylim=(-5, 105))
     grid[0].set_ylabel("Median total power, dBm")
-    grid[2].set_ylabel("Drops that meet the target, %")
+    grid[2].set_ylabel("Drops met, %")
     legend_below(figure)
     return figure
 
@@ -83,7 +82,10 @@ def draw_sinr(paper: Paper) -> Figure:
         sinr_db = np.sort(_column(users[curve["method"],], "sinr_db"))
         steps_db = np.concatenate([[limits[0]], sinr_db, [max(limits[1], sinr_db[-1])]])
         percent = np.append(np.linspace(0, 100, len(sinr_db) + 1), 100)
-        label = f"{METHODS[curve['method']]}: {number(curve['median_power_dbm'], 1)} dBm"
+        power = f"{number(curve['median_extra_power_db'], signed=True)} dB"
+        if curve["method"] == "q-icomp":
+            power = f"{number(curve['median_power_dbm'], 1)} dBm"
+        label = f"{METHODS[curve['method']]}: {power}"
         line = "--" if curve["method"] == "q-percell" else "-"
         for axes in (whole, tail):
             axes.step(steps_db, percent, line, where="post", color=colour, label=label)

@@ -74,10 +74,11 @@ def sinr_rows(scope: Scope, drop: int) -> list[Record]:
             blank = {"method": method, "drop": drop, "user": None, "sinr_db": None}
             return [blank | {"status": found, "steps": None, "total_power_dbm": None}]
         rows += users(method, found.status, found.steps, found.combiners, found.uplink_power)
-    for pilots in scenario.PILOTS if drop < scope.distributed_drops else ():
+    for name, (pilots, steps) in scenario.DISTRIBUTED.items():
+        if drop >= scope.distributed_drops:
+            break
         rng = stream(scope.seed, "pilots", drop, pilots)
-        learnt = distributed_uplink(H, TARGET_DB, converter, pilots=pilots, rng=rng)
-        name = f"distributed-{pilots}"
+        learnt = distributed_uplink(H, TARGET_DB, converter, pilots=pilots, steps=steps, rng=rng)
         rows += users(name, "estimated", learnt.steps, learnt.combiners, learnt.power_mw)
     return rows
 

@@ -8,6 +8,7 @@ from testbed.dsp.arrays import Complex
 from testbed.errors import InputError
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.randomness import stream
+from testbed.solver.distributed_station import default_steps
 
 Shape = tuple[int, int, int]  # cells, users a cell, antennas
 Bits = int | str
@@ -20,7 +21,13 @@ DUALITY_SHAPES: tuple[Shape, ...] = ((3, 3, 16), (3, 3, 32), (3, 3, 64))
 DUALITY_BITS: tuple[Bits, ...] = (3, "inf")
 SINR_SHAPE: Shape = (7, 4, 64)
 SINR_BITS = 3
-PILOTS = (5, 20)
+# Pilots a step, and steps. The method takes more steps when it has fewer pilots, so the claim
+# that more pilots do better needs a third curve.
+DISTRIBUTED = {
+    "distributed-20": (20, default_steps(20)),
+    "distributed-5": (5, default_steps(5)),
+    "distributed-5-short": (5, default_steps(20)),
+}
 TARGET_DB = 0.0  # of the third and fourth figures
 WAVEFORM_SHAPE: Shape = (3, 3, 16)
 WAVEFORM_NETWORKS = ("hexagons", "lab")

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import re
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -13,6 +14,7 @@ from testbed.errors import BusError, InputError
 from testbed.experiment.sweep.pool import ATTEMPTS, Answer, Lost, Task
 
 _TASKS_PER_THREAD = 4
+_ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(\d{1,5})", re.ASCII)
 
 
 @contextmanager
@@ -25,15 +27,22 @@ def connect(address: str) -> Iterator[Any]:
             "--scheduler needs Dask, which is not installed. Run `pip install "
             "'comp-testbed[cluster]'`, or leave --scheduler out to use this host's cores."
         ) from None
+    # Given a malformed address, Dask's client hangs for a minute as it is cleared away.
+    if not (match := _ADDRESS.fullmatch(address)) or not 0 < int(match[1]) < 65536:
+        raise InputError(
+            f"--scheduler {address}: give tcp://HOST:PORT, as the scheduler prints it."
+        )
     # It logs a traceback for each thing that is reported here in one line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     dask: Any = distributed
     try:
-        if not address.strip():
-            raise ValueError("it is empty")
+        secure = address.startswith(("tls:", "wss:"))
+        if secure and dask.Security().get_connection_args("client")["ssl_context"] is None:
+            raise ValueError("it needs certificates, and distributed.comm.tls names none")
         client = dask.Client(address, set_as_default=False)
     except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"--scheduler {address}: {error}. Give tcp://HOST:PORT.") from None
+        raise InputError(f"--scheduler {address}: {error}. Check Dask's settings.") from None
     except OSError as error:
         raise BusError(
             f"no Dask scheduler answers at {address} ({error}). Start `dask scheduler` there, "

@@ -14,8 +14,8 @@ from testbed.records.files import plain
 from testbed.records.result import DIRECTIONS
 from testbed.records.sealed import Record
 from testbed.sim.scenario import modelled_channels
+from testbed.solver.methods import find_method
 from testbed.solver.problem import Names
-from testbed.solver.reach import MET_WITHIN_DB
 from testbed.solver.solution import OneWay
 from testbed.solver.solve import solve_downlink, solve_uplink
 
@@ -39,6 +39,9 @@ def run_point(task: Task, out: Path | None) -> Record:
         outcome = {"status": "infeasible", "max_target_db": error.max_target_db}
         outcome["message"] = str(error)
     except (ConvergenceError, InputError) as error:
+        # A researcher's own solver fails as bad input. Any other is about the bench's radios.
+        if isinstance(error, InputError) and ":" not in bench.experiment.method:
+            raise
         return failed_point(task, str(error))
     record: Record = plain({**_settings(bench, task), **outcome})
     return record
@@ -100,7 +103,10 @@ def _solved(bench: Bench, channel: GivenChannel | None) -> Record:
 
 
 def _solver_settings(bench: Bench) -> Record:
+    learning = {"pilots": bench.distributed.pilots, "steps": bench.distributed.steps}
     return {
+        **(learning if bench.experiment.method == "distributed" else {}),
+        "seed": bench.experiment.seed,
         "beta": betas(bench),
         "method": bench.experiment.method,
         "max_user_power_dbm": [bench.ceiling_dbm(user) for user in bench.users],
@@ -115,6 +121,7 @@ def _solver_settings(bench: Bench) -> Record:
 def _part(bench: Bench, found: OneWay) -> Record:
     """One direction, as in a run's result but with nothing measured."""
     columns = (found.target_db.flat, found.sinr_db.flat, found.power_mw.flat)
+    within_db = find_method(found.method).met_within_db
     return {
         "total_power_dbm": db(found.power_mw.sum()),
         "solver_status": found.status,
@@ -125,7 +132,7 @@ def _part(bench: Bench, found: OneWay) -> Record:
                 "target_db": target_db,
                 "model_db": sinr_db,
                 "power_dbm": db(power_mw),
-                "met": sinr_db >= target_db - MET_WITHIN_DB,
+                "met": sinr_db >= target_db - within_db,
             }
             for user, target_db, sinr_db, power_mw in zip(bench.users, *columns, strict=True)
         ],

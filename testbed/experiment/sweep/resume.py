@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.bench.load import bench_tables
+from testbed.bench.load import bench_tables, build_bench
 from testbed.errors import InputError
 from testbed.experiment.preparation import GivenChannel
 from testbed.experiment.sweep.plan import Plan, Request, plan_sweep
@@ -38,14 +38,13 @@ def resumed_plan(
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
     plan = plan_sweep(source, stored, kept)
     now = dict(_keys(bench_tables(plan.bench)))
-    was = dict(_keys(sweep.manifest["bench"]))
-    # A key that only a later version knows has its default, which is how the sweep began.
+    # Through the schema, so that a key which only a later version knows takes its default.
+    was = dict(_keys(bench_tables(build_bench(sweep.manifest["bench"], "sweep", check=False))))
     for key in (key for key in was | now if was.get(key) != now.get(key)):
-        if key in was or key.startswith(("cells", "simulation.faults")):
-            raise InputError(
-                f"{sweep.folder} was started with {key} = {was.get(key)}, but {source} has "
-                f"{now.get(key)}. Resume it with its own bench, or start a new sweep."
-            )
+        raise InputError(
+            f"{sweep.folder} was started with {key} = {was.get(key)}, but {source} has "
+            f"{now.get(key)}. Resume it with its own bench, or start a new sweep."
+        )
     return plan
 
 

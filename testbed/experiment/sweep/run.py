@@ -60,8 +60,7 @@ def run_sweep(
             stack.enter_context(lock_folder(folder))
             sweep = create_sweep(folder, plan)
         remove_partial(sweep.folder / POINTS)
-        done = {number for number, record in sweep.points.items() if record["status"] != "failed"}
-        numbers = [number for number in range(1, len(plan.tasks) + 1) if number not in done]
+        numbers = sweep.unfinished()
         tasks = [plan.tasks[number - 1] for number in numbers]
         say(f"{len(tasks)} of {len(plan.tasks)} points to run, into {sweep.folder}")
         answers: Generator[tuple[int, Record | Lost], None, None]
@@ -82,10 +81,9 @@ def run_sweep(
                 tick()
         except (Error, KeyboardInterrupt) as stop:
             # The sweep is what goes on, not the run of one point.
-            stop.__notes__ = [
-                f"{len(sweep.points)} of {len(plan.tasks)} points are kept in {sweep.folder}; "
-                "--resume goes on from them."
-            ]
+            notes = [note for note in getattr(stop, "__notes__", ()) if "--resume" not in note]
+            kept = f"{sweep.size - len(sweep.unfinished())} of {sweep.size} points are kept"
+            stop.__notes__ = [*notes, f"{kept} in {sweep.folder}; --resume goes on from them."]
             raise
     return sweep
 
@@ -114,7 +112,12 @@ def _one_by_one(
     for index, (task, number) in enumerate(zip(tasks, numbers, strict=True)):
         names = (f"runs/{number:06d}" + f"-{n}" * (n > 1) for n in itertools.count(1))
         name = next(name for name in names if not (folder / name).exists())
-        yield index, run_point(task, folder / name) | {"run": name}
+        try:
+            record = run_point(task, folder / name)
+        except Error as error:
+            yield index, failed_point(task, str(error)) | {"run": name}
+            raise
+        yield index, record | {"run": name}
 
 
 def _write_table(sweep: Sweep) -> None:

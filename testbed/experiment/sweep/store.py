@@ -31,9 +31,10 @@ class Sweep:
     def size(self) -> int:
         return len(points_of(self.request.grid))
 
-    @property
-    def complete(self) -> bool:
-        return len(self.points) == self.size
+    def unfinished(self) -> list[int]:
+        """The failed ones come last, so that one that always fails cannot hold up the rest."""
+        missing = [number for number in range(1, self.size + 1) if number not in self.points]
+        return missing + sorted(n for n, r in self.points.items() if r["status"] == "failed")
 
     def counts(self) -> dict[str, int]:
         statuses = [record["status"] for record in self.points.values()]
