@@ -39,7 +39,7 @@ def measure() -> list[Figure]:
         recorded = {name: list(frames) for name, frames in script.items()}
     with open_nodes(bench) as nodes, _bare(recorded) as exchange:
         nodes.configure(bench.plan)
-        work_s, bare_s = best_times(lambda: nodes.push(weights), exchange, repeats=500)
+        work_s, bare_s = best_times(lambda: nodes.push(weights), exchange, repeats=1500)
     work = "weights to 6 nodes, all acknowledged"
     return [Figure(work, "bare pyzmq and the same bytes", work_s, bare_s, at_most=3)]
 

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from testbed.bench.schema import Bench
 from testbed.bus import messages as m
 from testbed.bus.events import Publisher
-from testbed.bus.links import sender
+from testbed.bus.link import sender
 from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
@@ -81,10 +81,7 @@ class Nodes:
         self, names: Iterable[str], period: int, *, words: bool, retake: bool = True
     ) -> dict[str, Capture]:
         """One period from each named node, all at once, under the weights in force."""
-        names, weights = list(names), self._weights
-        self._supervisor.raise_if_lost()
-        if weights is None or self._supervisor.failures != self._failures:
-            raise BusError("no weights are in force, so nothing can be measured. Push some first.")
+        names, weights = list(names), self._in_force()
         if unknown := set(names) - self._specs.keys():
             raise InputError(f"the bench has no radio named {', '.join(sorted(unknown))}.")
         try:
@@ -100,14 +97,7 @@ class Nodes:
         self._check_number(replies)
         for name, reply in replies.items():
             self._check_capture(name, reply, weights[name], request)
-        # A transmitter that fell silent meanwhile would make every capture look better or worse.
-        sending = [name for name, each in weights.items() if each.precoders is not None]
-        confirmed = self.ask(dict.fromkeys(sending, m.Confirm(number=self._number)), m.InForce)
-        self._check_number(confirmed)
-        for name, held in confirmed.items():
-            if held.settings != self.settings[name]:
-                text = f'node "{name}": another program changed its radio. Stop that program.'
-                self._supervisor.fail(BusError(text))
+        self.confirm()
         captures = {
             name: Capture(
                 r.number,
@@ -124,6 +114,19 @@ class Nodes:
         self._events.captured(self._number, captures)
         return captures
 
+    def confirm(self) -> None:
+        """Checks that every transmitter still holds its weights. It follows every capture.
+
+        One that fell silent meanwhile would make all captures look better or worse than they are.
+        """
+        sending = [name for name, each in self._in_force().items() if each.precoders is not None]
+        confirmed = self.ask(dict.fromkeys(sending, m.Confirm(number=self._number)), m.InForce)
+        self._check_number(confirmed)
+        for name, held in confirmed.items():
+            if held.settings != self.settings[name]:
+                text = f'node "{name}": another program changed its radio. Stop that program.'
+                self._supervisor.fail(BusError(text))
+
     def mute(self) -> None:
         """No weights are in force afterwards. The tuning and the phases stay."""
         self._weights = None
@@ -133,6 +136,12 @@ class Nodes:
     def publish(self, kind: str, **fields: object) -> None:
         """An event for monitors. It never waits for one."""
         self._events.publish(kind, **fields)
+
+    def _in_force(self) -> Mapping[str, Weights]:
+        self._supervisor.raise_if_lost()
+        if self._weights is None or self._supervisor.failures != self._failures:
+            raise BusError("no weights are in force, so nothing can be measured. Push some first.")
+        return self._weights
 
     def _acquire(self, names: Iterable[str]) -> None:
         requests = {name: m.Acquire(sender=sender(), name=name) for name in names}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.keys import controller_keys
-from testbed.bus.links import Address
+from testbed.bus.link import Address
 from testbed.errors import BusError, InputError
 
 _FORM = re.compile(r"(?:tcp://)?(?:(\[[0-9a-f:.]+\]|[\w.-]+|\*)?:)?(\d{1,5}|\*)", re.ASCII)

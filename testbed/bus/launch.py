@@ -12,7 +12,8 @@ from testbed.bench.schema import Bench
 from testbed.bus.controller import Nodes
 from testbed.bus.endpoints import events_endpoint, node_address
 from testbed.bus.events import Publisher
-from testbed.bus.links import Address, Links, Tap
+from testbed.bus.link import Address
+from testbed.bus.links import Links, Tap
 from testbed.bus.runtime import Running, announce
 from testbed.bus.sockets import Context
 from testbed.bus.supervisor import Rescue, Supervisor

@@ -14,7 +14,7 @@ import zmq
 from testbed import errors
 from testbed.bench.load import bench_tables
 from testbed.bench.schema import Bench, RadioSpec
-from testbed.bus.links import Address, sender
+from testbed.bus.link import Address, sender
 from testbed.bus.service import driver_for
 from testbed.bus.sockets import ClientKeys
 from testbed.bus.together import Together

@@ -14,7 +14,7 @@ from typing import IO, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from testbed.bus.links import Address, sender
+from testbed.bus.link import Address, sender
 from testbed.errors import BusError
 
 

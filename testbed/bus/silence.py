@@ -9,7 +9,8 @@ import zmq
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import messages as m
 from testbed.bus.endpoints import node_address
-from testbed.bus.links import Address, Links, sender
+from testbed.bus.link import Address, sender
+from testbed.bus.links import Links
 from testbed.bus.runtime import runs
 from testbed.bus.together import Together
 from testbed.errors import BusError, Error, InputError

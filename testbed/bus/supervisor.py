@@ -7,7 +7,8 @@ from typing import NoReturn, TypeVar
 
 from testbed.bus import messages as m
 from testbed.bus.events import Publisher
-from testbed.bus.links import Links, sender
+from testbed.bus.link import sender
+from testbed.bus.links import Links
 from testbed.bus.sockets import LEASE_S, TICK_S
 from testbed.bus.together import Together
 from testbed.bus.wire import Reply, Request
@@ -109,8 +110,8 @@ class Supervisor:
             self._events.remind()
             if not self._closed.is_set() and self._lock.acquire(blocking=False):
                 try:
-                    for _, error in self._links.read(0):
-                        if isinstance(error, Error) and self._fault is None:
+                    for error in self._links.news():
+                        if self._fault is None:
                             self._contain(error)
                             self._reported = ""  # perhaps nobody will ask again
                             self._awake_at = time.monotonic()
@@ -154,7 +155,7 @@ class Supervisor:
                 self._rescued[name] = False
                 rescues.start(name, self._rescues[name])
 
-        self._links.read(0)  # a link that broke and came back may now lead to another's run
+        self._links.news()  # a link that broke and came back may now lead to another's run
         silent = set(self._links.dismissed)
         requests = {name: request for name in self._names if name in self._leased - silent}
         for name, answer in self._links.ask(requests, wait_s or self._mute_s):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from testbed.bench.schema import Bench, RadioSpec
-from testbed.bus.links import Address
+from testbed.bus.link import Address
 from testbed.bus.node import Node
 from testbed.bus.server import Server
 from testbed.bus.sockets import Context, node_socket

@@ -10,7 +10,8 @@ import zmq
 from testbed.bus import messages as m
 from testbed.bus.endpoints import Endpoint, parse_endpoint
 from testbed.bus.launch import open_nodes
-from testbed.bus.links import Address, Links
+from testbed.bus.link import Address
+from testbed.bus.links import Links
 from testbed.bus.silence import mute_radios
 from testbed.bus.sockets import LEASE_S
 from testbed.bus.wire import MAX_REQUEST_BYTES, decode, encode
