@@ -1,5 +1,6 @@
 """Computes every figure's data on the pool of workers, and stores it."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict, dataclass
@@ -18,6 +19,8 @@ from testbed.experiment.sweep.table import write_csv
 from testbed.records.files import commit_json, make_folder
 from testbed.records.sealed import FORMAT, Record
 
+Task = tuple[str, Callable[[], Rows]]  # a figure's name, and some of its rows
+
 
 @dataclass(frozen=True, eq=False)
 class Paper:
@@ -34,15 +37,7 @@ class Paper:
 
 
 def compute_paper(scope: Scope, workers: int, say: Progress) -> Paper:
-    # The long tasks first, so that no worker is left alone with one at the end.
-    tasks: list[tuple[str, Callable[[], Rows]]] = [
-        ("quantizers", partial(waveform_rows, scope, network, bits, drop))
-        for network in WAVEFORM_NETWORKS
-        for bits in scope.waveform_bits
-        for drop in range(scope.waveform_drops)
-    ]
-    for name, rows in (("sinr", sinr_rows), ("power", power_rows), ("duality", duality_rows)):
-        tasks += [(name, partial(rows, scope, drop)) for drop in range(scope.drops)]
+    tasks = _tasks(scope)
     answers: dict[int, Rows] = {}
     tick = ticker(say, len(tasks), "drops")
     with closing(on_local_workers(_perform, tasks, workers)) as finished:
@@ -57,7 +52,23 @@ def compute_paper(scope: Scope, workers: int, say: Progress) -> Paper:
     return Paper(scope, drops, curves_of(drops))
 
 
-def _perform(task: tuple[str, Callable[[], Rows]]) -> Rows:
+def _tasks(scope: Scope) -> list[Task]:
+    """The figures advance side by side, so that the pace so far tells the time that is left."""
+    figures = {
+        name: [partial(rows, scope, drop) for drop in range(scope.drops)]
+        for name, rows in (("power", power_rows), ("duality", duality_rows), ("sinr", sinr_rows))
+    }
+    runs = itertools.product(WAVEFORM_NETWORKS, scope.waveform_bits, range(scope.waveform_drops))
+    figures["quantizers"] = [partial(waveform_rows, scope, *run) for run in runs]
+    placed = [
+        (index / len(calls), name, call)
+        for name, calls in figures.items()
+        for index, call in enumerate(calls)
+    ]
+    return [(name, call) for _, name, call in sorted(placed, key=lambda entry: entry[0])]
+
+
+def _perform(task: Task) -> Rows:
     return task[1]()
 
 

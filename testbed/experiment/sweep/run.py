@@ -99,7 +99,9 @@ def ticker(say: Progress, total: int, things: str) -> Callable[[], None]:
         if done == total or now_s - last_s >= _QUIET_S:
             last_s, left_s = now_s, (now_s - start_s) * (total / done - 1)
             left = f"{left_s:.0f} s" if left_s < 120 else f"{left_s / 60:.0f} min"
-            say(f"{done} of {total} {things} done" + f", about {left} left" * (done < total))
+            # At first the time is mostly the workers' start.
+            known = min(total / 20, 50) <= done < total
+            say(f"{done} of {total} {things} done" + f", about {left} left" * known)
 
     return tick
 
