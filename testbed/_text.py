@@ -70,7 +70,7 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def read_lines(path: Path) -> Generator[str, None, None]:
-    """The lines of a table of numbers, one at a time and without their endings.
+    """The lines of a file that matters for its numbers, one at a time and without their endings.
 
     Digits are the same in every code page, so bytes that are not Unicode are only replaced.
     """

@@ -153,16 +153,22 @@ def _describe(piece: Piece, frame: Frame, rate_hz: float) -> Detection:
     problems = (
         frame.problems + ("gap",) * has_gap(raw, fit) + ("clipped",) * is_clipped(inside, fit)
     )
-    back = np.exp(2j * np.pi * fit.offset * (frame.start - frame.at - frame.shifts))
+    delay, start = links.delay + frame.shifts[:, None], frame.start
+    if (
+        frame.break_at is not None and np.isfinite(delay).all()
+    ):  # its broken part pulled the search aside
+        late = round(float(np.median(delay)))
+        delay, start = delay - late, start + late
+    back = np.exp(2j * np.pi * fit.offset * (start - frame.at - frame.shifts))
     channel = links.channel * back[:, None] / [pilot.rms for pilot in basis.group]
     numbers = [pilot.number for pilot in basis.group]
     order = np.argsort(numbers)
     return Detection(
-        start=frame.start,
+        start=start,
         pilots=tuple(sorted(numbers)),
         cfo_hz=fit.offset * rate_hz,
         channel=channel[:, order],
-        delay_samples=(links.delay + frame.shifts[:, None])[:, order],
+        delay_samples=delay[:, order],
         pilot_snr_db=_db(np.abs(links.channel) ** 2 / noise[:, None])[:, order],
         snr_db=_db(links.received / noise),
         sinad_db=_db(links.received / fit.noise),

@@ -47,7 +47,7 @@ def significance(windows: Samples, pilot: Samples, offsets: Reals) -> Reals:
     """
     _, antennas, n = windows.shape
     value = _evidence(windows, pilot, offsets)
-    doubtful = (value > 0.35) & (value < 1)
+    doubtful = (value > 0.2) & (value < 1)
     if doubtful.any():
         windows, offsets, half = windows[doubtful], offsets[doubtful], int(0.45 * n)
         halves = (slice(half), slice(-half, None)) if n >= 64 else ()

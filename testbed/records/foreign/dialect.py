@@ -10,16 +10,17 @@ from testbed.errors import InputError
 
 _UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 _SPACED_IMAGINARY = re.compile(
-    rf"(?<=[\d.]) *([+-]) *(?=-?{_UNSIGNED} ?\*?[ij]\b|[ij]\*?\d)", re.IGNORECASE
+    rf"(?<=[\d.]) *([+-]) *(?=-?{_UNSIGNED} ?\*?[ij]\b|[ij]\*\d)", re.IGNORECASE
 )
 _SPACED_UNIT = re.compile(r"(?<=\d) (?=[ij]\b)", re.IGNORECASE)
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+.\de]+)\s*,\s*([-+.\de]+)\s*\)", re.IGNORECASE)
-_LEADING_UNIT = re.compile(r"[ij]\*?([\d.].*)")
+_LEADING_UNIT = re.compile(r"[ij]\*([\d.].*)")
 _GROUPED = {
     False: re.compile(r"[+-]?\d{1,3}([,' ]\d{3})+\.\d*|[+-]?\d{1,3}([' ]\d{3})+"),
     True: re.compile(r"[+-]?\d{1,3}([.' ]\d{3})+,\d*|[+-]?\d{1,3}([' ]\d{3})+"),
 }
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None})
+_PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENTS = ("#", "%", "//")
 
@@ -46,14 +47,16 @@ class Dialect:
         return fields
 
     def number(self, field: str) -> complex | None:
-        text = field.lower().strip("()[]' ")
+        text = field.lower().strip("[]' ")
+        if text.endswith(("i)", "j)")):  # around a real number, brackets may mean a minus
+            text = text.strip("() ")
         if _GROUPED[self.decimal_comma].fullmatch(text):
             text = re.sub("[.' ]" if self.decimal_comma else "[,' ]", "", text)
         if self.decimal_comma:
             if "." in text:
                 return None
             text = text.replace(",", ".")
-        if not text or "_" in text or text in ("i", "j"):
+        if not text or "_" in text or "(" in text or text in ("i", "j"):
             return None
         text = _LEADING_UNIT.sub(r"\1j", text).replace("+-", "-")
         try:
@@ -88,6 +91,9 @@ def sniff(path: Path, lines: list[str]) -> tuple[Dialect, tuple[bool, ...]]:
     if best is None:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
     _, dialect, pattern = best
+    # A column of labels holds no numbers at all. One that holds some is damaged.
+    alike = [other for other in map(dialect.pattern, lines) if len(other) == len(pattern)]
+    pattern = tuple(map(any, zip(*alike, strict=True)))
     if dialect.delimiter == "," and pattern == (True, True):
         return _pairs_or_decimals(path, lines, dialect)
     return dialect, pattern

@@ -11,13 +11,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any, cast
 
-from testbed._text import MAX_TEXT_BYTES, read_text, require_file
+from testbed._text import read_lines, require_file
 from testbed.errors import InputError
 from testbed.records.foreign.raw import SampleType, as_samples, layout, parse_sample_type
 from testbed.records.foreign.stored import Spool, Stored, on_disk, parsing
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf.tar", ".sigmf.tar.gz")
+_MAX_META_BYTES = 64 << 20
 _Json = dict[str, Any]
 _Recording = tuple[Stored, float | None]
 
@@ -42,7 +43,9 @@ def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> _
         require_file(path)
         with parsing(path, "SigMF archive"), ExitStack() as stack:
             return _read_archive(path, name, option, notes, stack)
-    meta = _parse(path, read_text(path, max_bytes=4 * MAX_TEXT_BYTES))
+    if require_file(path) > _MAX_META_BYTES:
+        raise InputError(f"{path} is over {_MAX_META_BYTES >> 20} MiB. Remove some annotations.")
+    meta = _parse(path, "\n".join(read_lines(path)))
     data = path.with_suffix(_DATA.upper() if path.suffix.isupper() else _DATA)
     if not data.exists() and (other := meta["global"].get("core:dataset")):
         data = path.parent / Path(str(other)).name
@@ -82,7 +85,7 @@ def _read_archive(
     if len(wanted) != 1:
         found = f"{', '.join(stems)}. Choose one with {option}" if stems else "no recording"
         raise InputError(f"{path} holds {found}.")
-    text = stack.enter_context(opener(wanted[0] + _META)).read(4 * MAX_TEXT_BYTES)
+    text = stack.enter_context(opener(wanted[0] + _META)).read(_MAX_META_BYTES)
     meta, data = _parse(path, text), wanted[0] + _DATA
     if data not in sizes:
         raise InputError(f"{path} is metadata only: {data} is missing. Make the archive again.")

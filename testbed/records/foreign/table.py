@@ -18,6 +18,7 @@ from testbed.records.foreign.stored import Index, Spool, Stored
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _SNIFFED_LINES = 300
 _BATCH_CHARS = 1 << 18
+_NUMBER_LIKE = re.compile(r"|(\S+ )?\S*\d\S*|#.*|n/?a|null|none|[-?]", re.IGNORECASE)
 _Line = tuple[int, str]
 _ROLES = {
     "real": ("real", "re", "i", "inphase", "realpart"),
@@ -84,6 +85,11 @@ def read_table(path: Path) -> Table:
     roles = _roles([text for _, text in head[:first]], dialect, numeric)
     if "polar" in roles and not imaginary and "imag" not in roles:
         raise InputError(f"{path} holds magnitudes or phases. Save real and imaginary parts.")
+    if not imaginary and roles.count("real") != roles.count("imag") and len(roles) > 1:
+        raise InputError(
+            f"{path}: its header names {roles.count('real')} real and {roles.count('imag')} "
+            "imaginary columns. Give each real part its imaginary part."
+        )
     return Table(values if imaginary else real, roles)
 
 
@@ -98,15 +104,18 @@ def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
 
 def _first_row(head: list[_Line], dialect: Dialect, numeric: tuple[bool, ...]) -> int:
     """Where the titles end. A damaged first row must count as a row, or every index would move."""
+    headed = False
     for at, (_, text) in enumerate(head):
-        fields = dialect.split(text)
+        fields, pattern = dialect.split(text), dialect.pattern(text)
         if is_comment(text) or fields == ["", *map(str, range(len(numeric) - 1))]:
             continue  # the second is how pandas heads unnamed columns
-        pattern = dialect.pattern(text)
-        cells = [field for field, wanted in zip(fields, numeric, strict=False) if wanted]
-        digits = all(re.fullmatch(r"[-+.,\d()eEijIJ ]*|#.*|N/?A", cell) for cell in cells)
-        if pattern == numeric or (digits and any(pattern)):
+        cells = itertools.compress(fields, numeric)
+        damaged = len(fields) <= len(numeric) and all(map(_NUMBER_LIKE.fullmatch, cells))
+        if any(pattern) and (pattern == numeric or damaged):
             return at
+        if any(pattern) and headed and len(fields) == len(numeric):
+            return at
+        headed = sum(map(bool, _roles([text], dialect, numeric))) > 1
     return 0
 
 
@@ -131,6 +140,8 @@ def _parse_plain(texts: list[str], dialect: Dialect) -> NDArray[np.complex128] |
         if dialect.delimiter == "," or any("." in text for text in texts):
             return None
         texts = [text.replace(",", ".") for text in texts]
+    if any(text.count("(") > text.count("j)") for text in texts):
+        return None
     try:
         return np.loadtxt(texts, complex, comments=None, delimiter=dialect.delimiter, ndmin=2)
     except ValueError:
