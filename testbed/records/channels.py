@@ -150,7 +150,7 @@ def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> NDArray[np.co
             "Name each one."
         )
     for axis, name in enumerate(names):
-        length = array.shape[axis]
+        length: int = array.shape[axis]
         if name == "iq" and (length != 2 or np.iscomplexobj(array)):
             raise InputError(f"{path}: the iq axis must hold two real numbers. Check --axes.")
         if name not in (*_ORDER, "iq") and length > 1:
