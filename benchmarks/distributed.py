@@ -1,7 +1,8 @@
 """Distributed Q-iCoMP on the paper's network: `python -m benchmarks.distributed [DROPS]`.
 
 The SINR is that of the true channel, both by the paper's model and with the real converters'
-correlated distortion. It fails if under 95 % of users come within 0.5 dB of the target.
+correlated distortion. Then come whole runs on the simulated room benches.
+It fails if under 95 % of users come within 0.5 dB of the target.
 """
 
 import sys
@@ -14,6 +15,7 @@ from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
 from testbed.experiment.prediction import predict_uplink
+from testbed.experiment.run import run
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr
@@ -53,11 +55,31 @@ def trial(pilots: int, steps: int | None, drops: int) -> float:
     return float(min(shares))
 
 
+def on_air(bench: str, seeds: int) -> float:
+    """Prints one row for first rounds on simulated radios, and returns the share within reach."""
+    errors_db, extra_db, spent_s = [], [], 0.0
+    for seed in range(seeds):
+        optimal = run(bench, record=False, seed=seed)
+        start = time.process_time()
+        learnt = run(bench, record=False, seed=seed, method="distributed")
+        spent_s += time.process_time() - start
+        for way in ("uplink", "downlink"):
+            errors_db += [user["measured_db"] - user["target_db"] for user in learnt[way]["users"]]
+            extra_db.append(learnt[way]["total_power_dbm"] - optimal[way]["total_power_dbm"])
+    print(
+        f"{bench}, {seeds} seeds: measured {min(errors_db):+.2f} to {max(errors_db):+.2f} dB from "
+        f"the target; extra power at most {max(extra_db[::2]):.2f} dB up and "
+        f"{max(extra_db[1::2]):.2f} dB down; {spent_s / seeds:.1f} s a run"
+    )
+    return float(np.mean(np.array(errors_db) > -WITHIN_DB))
+
+
 def main() -> int:
     drops = int(sys.argv[1]) if len(sys.argv) > 1 else 40
     shares = [trial(pilots, None, drops) for pilots in (5, 20)]
     for pilots, steps in ((5, 120), (20, 30), (20, 400)):
         trial(pilots, steps, drops)
+    shares += [on_air(bench, 6) for bench in ("pluto", "lab")]
     return int(min(shares) < SHARE)
 
 

@@ -90,9 +90,7 @@ class Nodes:
             )
         except ValidationError as error:
             raise InputError(f"a capture's {first_problem(error)}.") from None
-        samples = self._plan.capture_samples(period)
-        channels = max((self._specs[name].channels for name in names), default=0)
-        extra_s = samples * (3 / self._plan.sample_rate_hz + 4 * channels / _SLOWEST_BYTES_PER_S)
+        extra_s = self._capture_s(names, period)
         replies = self._supervisor.ask(dict.fromkeys(names, request), m.Captured, extra_s)
         self._check_number(replies)
         for name, reply in replies.items():
@@ -113,6 +111,15 @@ class Nodes:
         }
         self._events.captured(self._number, captures)
         return captures
+
+    def examine(
+        self, requests: Mapping[str, Request], reply: type[R], symbols: int
+    ) -> dict[str, R]:
+        """As `ask`, for nodes that capture up to this many symbols and keep the samples."""
+        self._in_force()
+        replies = self._supervisor.ask(requests, reply, self._capture_s(requests, symbols))
+        self.confirm()
+        return replies
 
     def confirm(self) -> None:
         """Checks that every transmitter still holds its weights. It follows every capture.
@@ -142,6 +149,11 @@ class Nodes:
         if self._weights is None or self._supervisor.failures != self._failures:
             raise BusError("no weights are in force, so nothing can be measured. Push some first.")
         return self._weights
+
+    def _capture_s(self, names: Iterable[str], period: int) -> float:
+        samples = self._plan.capture_samples(period)
+        channels = max((self._specs[name].channels for name in names), default=0)
+        return samples * (3 / self._plan.sample_rate_hz + 4 * channels / _SLOWEST_BYTES_PER_S)
 
     def _acquire(self, names: Iterable[str]) -> None:
         requests = {name: m.Acquire(sender=sender(), name=name) for name in names}

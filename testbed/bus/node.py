@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import messages as m
 from testbed.bus.limits import Limits
+from testbed.bus.station import LocalWork
 from testbed.bus.wire import Reply, Request
 from testbed.dsp.arrays import Words
 from testbed.dsp.chain import (
@@ -45,6 +46,7 @@ class Node:
             m.Commit: self._commit,
             m.Listen: self._listen,
             m.Confirm: self._confirm,
+            **LocalWork(bench, spec, self._listen).handlers,
         }
         self._limits, self._open_radio = Limits(bench, spec), open_radio
         self._radio: Radio | None = None
@@ -159,7 +161,7 @@ class Node:
         self._staged, self._active = None, new
         return m.InForce(number=new.number, settings=radio.settings)
 
-    def _listen(self, request: m.Listen) -> Reply:
+    def _listen(self, request: m.Listen) -> m.Captured:
         (radio, plan), weights = self._configured(), self._in_force(request.number)
         streams = 1 if weights.combiners is None else weights.combiners.shape[1]
         self._limits.check_size(plan, request.period, streams)

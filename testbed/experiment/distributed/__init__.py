@@ -1,0 +1,1 @@
+"""Distributed Q-iCoMP over the air. The nodes analyse their own captures."""
