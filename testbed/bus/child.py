@@ -31,7 +31,7 @@ def main() -> None:
     spec, uri = bench.radio(orders["name"]), orders["uri"]
     door = Door(orders["secret"], lambda: [orders["allowed"]])
     try:
-        open_radio, silence = driver_for(spec, uri)
+        open_radio, silence = driver_for(bench, spec, uri)
         node = Node(bench, spec, open_radio)
         with (
             claim_radio(spec.name, uri, orders["holder"]),

@@ -28,7 +28,7 @@ _STOP_S = 3.0
 class LocalNode:
     def __init__(self, bench: Bench, spec: RadioSpec, uri: str) -> None:
         self.name, self.uri = spec.name, uri
-        self._silence = driver_for(spec, uri)[1]
+        self._silence = driver_for(bench, spec, uri)[1]
         (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
         self._orders = {

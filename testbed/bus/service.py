@@ -73,7 +73,9 @@ def stop_on_signals(stop: Callable[[], None]) -> None:
             signal.signal(number, lambda *_: stop())
 
 
-def driver_for(spec: RadioSpec, uri: str) -> tuple[Callable[[], Radio], Callable[[], None]]:
+def driver_for(
+    bench: Bench, spec: RadioSpec, uri: str
+) -> tuple[Callable[[], Radio], Callable[[], None]]:
     """How to open a real or emulated radio, and how to silence it whoever holds it."""
     from testbed.radio.driver import Ad936xRadio, mute_uri
 
@@ -83,7 +85,8 @@ def driver_for(spec: RadioSpec, uri: str) -> tuple[Callable[[], Radio], Callable
         uri=uri,
         board=spec.profile,
         channels=spec.channels,
-        serial=spec.serial,
+        # An emulated radio has a serial of its own, so that its records pass for no real one's.
+        serial=spec.serial if bench.radios == "hardware" else None,
         filter=spec.filter,
     )
     return open_radio, partial(mute_uri, spec.name, uri, spec.profile)
@@ -127,8 +130,8 @@ def _reach_radio(
     if bench.radios == "emulated":
         from testbed.sim.iiod.process import start_emulator
 
-        return driver_for(spec, stack.enter_context(start_emulator(bench)).uris[spec.name])
+        return driver_for(bench, spec, stack.enter_context(start_emulator(bench)).uris[spec.name])
     if not spec.uri or not spec.uri.strip():
         raise InputError(f'radio "{spec.name}" has no uri. Give its address as this host sees it.')
     stack.enter_context(claim_radio(spec.name, spec.uri))
-    return driver_for(spec, spec.uri)
+    return driver_for(bench, spec, spec.uri)

@@ -161,3 +161,11 @@ def test_a_recorded_channel_is_simulated_and_says_so(recorded, cli):
         users_of(recorded.result, "power_dbm"), abs=1.5
     )
     assert "never sent" in cli("replay", recorded.folder, "--target-db", 3, status=2).stderr
+
+
+@pytest.mark.libiio
+def test_a_bench_with_real_serials_can_be_emulated():
+    bench = edited("pluto", station={"serial": "104473"})
+    result = testbed.run(bench, radios="emulated", record=False)
+    assert result["devices"]["a"]["serial"] != "104473"
+    assert np.abs(errors_db(result)).max() < 0.5
