@@ -81,7 +81,8 @@ def _channel_file(path: Path) -> Path:
     if not (path / "channel.npz").exists():
         raise InputError(
             f"{path} is a folder without channel.npz. "
-            "Give a channel file, or a run that finished at least one round."
+            "Give a channel file, or a run that finished a round by a central method: "
+            "the distributed one records no channel."
         )
     return path / "channel.npz"
 

@@ -17,6 +17,15 @@ from testbed.report.style import render
 
 MOST_MISSES = 8  # that are listed at the head of the page
 _MOST_UNFOLDED = 12  # rows of a table
+_PREDICTION = (
+    "The prediction comes from the sounded channel; the flat model is the paper's, with a flat "
+    "channel and uncorrelated quantisation distortion. "
+)
+
+
+def _is_predicted(record: Record) -> bool:
+    """The distributed method has no one place that knows the channel."""
+    return any(user.get("split") for user in record["uplink"]["users"])
 
 
 def sinr_section(record: Record, bench: Bench) -> Section:
@@ -24,10 +33,9 @@ def sinr_section(record: Record, bench: Bench) -> Section:
     sinr = _picture(
         "sinr",
         partial(user_figures.sinr_figure, record, cells),
-        f"Round {record['round']}. Measured SINR comes from the received samples. The prediction "
-        "comes from the sounded channel; the flat model is the paper's, with a flat channel and "
-        "uncorrelated quantisation distortion. A target counts as met down to "
-        f"{TOLERANCE_DB:g} dB under it.",
+        f"Round {record['round']}. Measured SINR comes from the received samples. "
+        f"{_PREDICTION if _is_predicted(record) else ''}"
+        f"A target counts as met down to {TOLERANCE_DB:g} dB under it.",
     )
     tables = [_user_table(direction, record[direction]["users"]) for direction in DIRECTIONS]
     if len(missed := misses(record)) > MOST_MISSES:
@@ -36,6 +44,8 @@ def sinr_section(record: Record, bench: Bench) -> Section:
 
 
 def split_section(record: Record, bench: Bench) -> Section:
+    if not _is_predicted(record):
+        return Section("What limits the SINR", [])
     caption = (
         "What each user's signal competes with, as predicted. Dispersion is what a channel that "
         "is not flat smears across symbols."

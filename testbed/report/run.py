@@ -95,7 +95,7 @@ def _remarks(record: Record) -> list[Notice]:
 
 def _tiles(record: Record, unit: str) -> list[Tile]:
     met, count = outcome.targets_met(record)
-    when = "open loop" if record["round"] == 1 else f"in round {record['round']}"
+    when = f"in round {record['round']}"
     furthest = outcome.furthest_db(record, *DIRECTIONS)
     return [
         Tile("Targets met", f"{met} of {count}", when, "good" if met == count else "bad"),
