@@ -53,6 +53,10 @@ Channel = Annotated[
     Path | None,
     typer.Option("--channel", metavar="FILE", help="Simulate the channel in this file or run."),
 ]
+Workers = Annotated[
+    int | None,
+    typer.Option("--workers", metavar="N", help="Processes on this host; by default one a core."),
+]
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder to write.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the unfinished work in --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]

@@ -6,7 +6,6 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.output import print_json, progress
-from testbed.cli.sweep import Workers
 
 
 def command(
@@ -17,7 +16,7 @@ def command(
         int | None, typer.Option("--drops", metavar="N", help="Drops a point; by default 100.")
     ] = None,
     seed: options.Seed = None,
-    workers: Workers = None,
+    workers: options.Workers = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:

@@ -17,12 +17,6 @@ def _list(name: str, text: str) -> Any:
     return typer.Option(name, metavar="LIST", help=text)
 
 
-Workers = Annotated[
-    int | None,
-    typer.Option("--workers", metavar="N", help="Processes on this host; by default one a core."),
-]
-
-
 def command(
     bench: options.Bench,
     bits: Annotated[str | None, _list("--bits", "Converter bits: 2,3,inf or 1-4.")] = None,
@@ -44,7 +38,7 @@ def command(
     select: channel_options.Slice = None,
     cells: channel_options.Cells = None,
     snr_db: channel_options.SnrDb = None,
-    workers: Workers = None,
+    workers: options.Workers = None,
     scheduler: Annotated[
         str | None,
         typer.Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler: tcp://HOST:PORT."),

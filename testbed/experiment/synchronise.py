@@ -4,13 +4,14 @@ Each station sends a beacon, from a whisper upwards, until its own users and one
 cell's hear it. The offsets on those links tie every radio to the first station.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from testbed.dsp.acquisition import CAPTURE_PERIOD, beacon_waveform, find_beacon
+from testbed.dsp.acquisition import CAPTURE_PERIOD, Beacon, beacon_waveform, find_beacon
 from testbed.dsp.arrays import from_db
-from testbed.dsp.chain import transmit_residue
+from testbed.dsp.chain import Weights, transmit_residue
+from testbed.dsp.waveform import Waveforms
 from testbed.errors import RadioError
 from testbed.experiment.offsets import LinkOffset, offset_changes_ppm
 from testbed.experiment.rig import Rig, Transmission
@@ -23,11 +24,23 @@ _TRIES_AT_CEILING = 3
 _REACH_PPM = 100.0
 _MAX_REACH = 0.42
 _MAX_OFFSET = 0.48
+# Sends the weights, and returns what each user that heard the beacon within reach found.
+Finder = Callable[[Rig, Mapping[str, Weights], Waveforms, float], dict[str, Beacon]]
 
 
-def synchronise(rig: Rig) -> None:
+def _find_in_captures(
+    rig: Rig, weights: Mapping[str, Weights], beacon: Waveforms, reach: float
+) -> dict[str, Beacon]:
+    users = [user.name for user in rig.bench.users]
+    # Clipping does not move a carrier.
+    captures = rig.step("beacon", weights, users, CAPTURE_PERIOD, retake=False).captures
+    found = {name: find_beacon(c.streams[0], beacon, reach) for name, c in captures.items()}
+    return {name: beacon for name, beacon in found.items() if beacon}
+
+
+def synchronise(rig: Rig, find: Finder = _find_in_captures) -> None:
     """Measures every radio's offset. The first time, this also finds a power to start from."""
-    links = [link for station in rig.bench.stations for link in _hail(rig, station.name)]
+    links = [link for station in rig.bench.stations for link in _hail(rig, station.name, find)]
     correct_offsets(rig, links)
 
 
@@ -46,7 +59,7 @@ def correct_offsets(rig: Rig, links: Sequence[LinkOffset]) -> None:
             )
 
 
-def _hail(rig: Rig, station: str) -> list[LinkOffset]:
+def _hail(rig: Rig, station: str, find: Finder) -> list[LinkOffset]:
     bench, level = rig.bench, rig.levels[station]
     own = partners(bench, station)
     held = level.pilot_dbm, level.tx_gain_db
@@ -57,7 +70,7 @@ def _hail(rig: Rig, station: str) -> list[LinkOffset]:
     for attempt in range(_TRIES_AT_CEILING + int((most_dbm - power_dbm) / _RAISE_DB) + 1):
         level.set_pilot(power_dbm + attempt * _RAISE_DB)
         enough_before = all(name in heard for name in own)
-        heard |= _listen(rig, station, attempt)
+        heard |= _listen(rig, station, attempt, find)
         if not all(name in heard for name in own):
             continue
         if first and not enough_before:
@@ -74,22 +87,18 @@ def _hail(rig: Rig, station: str) -> list[LinkOffset]:
     return list(heard.values())
 
 
-def _listen(rig: Rig, station: str, attempt: int) -> dict[str, LinkOffset]:
+def _listen(rig: Rig, station: str, attempt: int, find: Finder) -> dict[str, LinkOffset]:
     level, plan = rig.levels[station], rig.bench.plan
     seed, beam_seed = rig.seeds(f"beacon/{station}", 2)
     beacon = beacon_waveform(seed)
     # Another beam each time, in case a user sits in this one's null.
     turns = np.random.default_rng([beam_seed, attempt]).uniform(size=(level.radio.channels, 1))
     sent = Transmission(beacon, np.sqrt(from_db(level.pilot_dbm)) * np.exp(2j * np.pi * turns))
-    users = [user.name for user in rig.bench.users]
-    # Clipping does not move a carrier.
-    step = rig.step("beacon", rig.weights({station: sent}), users, CAPTURE_PERIOD, retake=False)
     reach = min(_REACH_PPM * 1e-6 * plan.centre_hz / plan.symbol_rate_hz, _MAX_REACH)
     residue = transmit_residue(plan, level.offset_ppm, beacon.period)
     return {
         name: LinkOffset(station, name, found.offset - residue, found.snr)
-        for name, capture in step.captures.items()
-        if (found := find_beacon(capture.streams[0], beacon, reach))
+        for name, found in find(rig, rig.weights({station: sent}), beacon, reach).items()
     }
 
 

@@ -1,8 +1,6 @@
 """A run's results as CSV and MAT files."""
 
-import csv
 import io
-import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,10 +14,7 @@ from testbed.records.files import commit_bytes, make_folder
 from testbed.records.result import DIRECTIONS, SPLIT
 from testbed.records.run import Run
 from testbed.records.sealed import FORMAT, Record
-
-# What a spreadsheet leaves alone: it begins with a letter, and is not a date or a truth value.
-_MONTHS = "jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
-_PLAIN_TEXT = re.compile(rf"(?!(true|false)\s*$)(?!({_MONTHS})[a-z]*[-/., ]*\d)[^\W\d_]", re.I)
+from testbed.records.spreadsheet import csv_bytes
 
 
 def export_run(run: Run, out: Path) -> list[Path]:
@@ -32,17 +27,12 @@ def export_run(run: Run, out: Path) -> list[Path]:
         "radios": run.header.get("radios", run.bench.radios),
     }
     tables = {"users": _user_rows(run), "rounds": _round_rows(run), "antennas": _antenna_rows(run)}
-    files = {f"{name}.csv": _csv(rows, origin) for name, rows in tables.items()}
+    files = {f"{name}.csv": csv_bytes([r | origin for r in rows]) for name, rows in tables.items()}
     files["run.mat"] = _mat(run, origin)
     make_folder(out)
     for name, data in files.items():
         commit_bytes(out / name, data)
     return [out / name for name in files]
-
-
-def spreadsheet_text(text: str) -> str:
-    """`text`, behind an apostrophe if a spreadsheet would make a formula, number or date of it."""
-    return text if not text or _PLAIN_TEXT.match(text) else f"'{text}"
 
 
 def _user_values(user: Record) -> Record:
@@ -94,18 +84,6 @@ def _antenna_rows(run: Run) -> Iterable[Record]:
                     "antenna": antenna,
                     "power_dbm": power_dbm,
                 }
-
-
-def _csv(rows: Iterable[Record], origin: Record) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    for index, row in enumerate(rows):
-        row |= origin
-        if index == 0:
-            writer.writerow(row)
-        writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in row.values())
-    # Without the byte-order mark, Excel reads UTF-8 as the local code page.
-    return text.getvalue().encode("utf-8-sig", errors="replace")
 
 
 def _mat(run: Run, origin: Record) -> bytes:

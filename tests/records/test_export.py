@@ -6,8 +6,9 @@ import pytest
 from scipy.io import loadmat
 
 from testbed.errors import InputError
-from testbed.records.export import export_run, spreadsheet_text
+from testbed.records.export import export_run
 from testbed.records.run import open_run
+from testbed.records.spreadsheet import spreadsheet_text
 from tests.records.made_up import make_round, make_run, named_bench
 
 NAMES = ["=1+1", "007", 'Zoë, "用户"', "a1"]

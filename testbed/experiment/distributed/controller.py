@@ -10,7 +10,7 @@ from testbed.dsp.arrays import db, from_db
 from testbed.errors import InputError, RadioError
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.distributed.asking import read
-from testbed.experiment.distributed.carriers import synchronise_locally
+from testbed.experiment.distributed.carriers import find_at_users
 from testbed.experiment.distributed.gains import move_attenuators, quieten, range_pilot
 from testbed.experiment.distributed.learning import GainsMoved, Learner, sinr_db
 from testbed.experiment.distributed.own_links import sound_own
@@ -21,6 +21,7 @@ from testbed.experiment.planning import Beams, Method
 from testbed.experiment.ranging import relieve
 from testbed.experiment.reading import Reading
 from testbed.experiment.rig import Rig
+from testbed.experiment.synchronise import synchronise
 from testbed.experiment.topology import DIRECTIONS, Direction, senders
 from testbed.records.steps import Step
 
@@ -52,7 +53,7 @@ class DistributedController(Controller):
         with self._stage("synchronise", "Finding the radios' offsets"):
             if not self.soundings:
                 quieten(self.rig)
-            synchronise_locally(self.rig)
+            synchronise(self.rig, find_at_users)
         for direction in directions:
             with self._stage("range", f"Ranging the {direction} gains"):
                 for radio in senders(self.rig.bench, direction):

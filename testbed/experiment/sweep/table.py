@@ -1,7 +1,5 @@
 """A sweep as one tidy table, and what sweeps and the paper's figures do with rows."""
 
-import csv
-import io
 import math
 import statistics
 from collections.abc import Iterable, Sequence
@@ -10,10 +8,10 @@ from typing import Any
 
 from testbed.experiment.sweep.grid import AXES
 from testbed.experiment.sweep.store import Sweep
-from testbed.records.export import spreadsheet_text
 from testbed.records.files import commit_bytes
 from testbed.records.result import DIRECTIONS
 from testbed.records.sealed import Record
+from testbed.records.spreadsheet import csv_bytes
 
 TABLE = "sweep.csv"
 
@@ -49,13 +47,7 @@ def _least(users: Sequence[Record], key: str) -> float | None:
 
 
 def write_csv(path: Path, rows: Sequence[Record]) -> None:
-    """With a byte-order mark and guarded text, so that a spreadsheet reads it as it is."""
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerows(rows[:1])
-    for row in rows:
-        writer.writerow(spreadsheet_text(v) if isinstance(v, str) else v for v in row.values())
-    commit_bytes(path, text.getvalue().encode("utf-8-sig", errors="replace"))
+    commit_bytes(path, csv_bytes(rows))
 
 
 def grouped(rows: Iterable[Record], *keys: str) -> dict[tuple[Any, ...], list[Record]]:
