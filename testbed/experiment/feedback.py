@@ -11,7 +11,7 @@ import numpy as np
 from testbed.dsp.arrays import Real
 from testbed.experiment.reading import Reading
 
-_PRIOR_DB = 0.1  # how wrong a fresh prediction usually is
+_PRIOR_DB = 0.05  # how wrong a fresh prediction usually is
 _WANDER_DB = 0.01  # per round
 _SURPRISE = 4.0  # standard deviations
 _MOVED_DB = 0.25
