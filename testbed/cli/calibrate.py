@@ -170,7 +170,7 @@ def _print_result(result: dict[str, Any]) -> None:
     if result["results"] and result["stored_in"]:
         print(f"Records: {result['stored_in']}")
     elif result["results"]:
-        print("Runs do not use the records of a built-in bench. `testbed init` writes a file.")
+        print("Runs do not use the records of a built-in bench: calibrate one from `testbed init`.")
 
 
 def _verdict(entry: dict[str, Any]) -> str:

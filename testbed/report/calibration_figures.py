@@ -73,7 +73,7 @@ def _points(axes: Axes, names: Sequence[str], values: Any, errors: Any, again: A
     axes.axhline(0, color=style.INK, lw=0.8)
     axes.errorbar(x, values, 2 * np.array(errors, float), fmt="o", ms=3.5, color=style.BLUE)
     if again is not None:
-        axes.plot(x, again, color=style.ORANGE, **(_RING | {"ms": 9}))
+        axes.plot(x, again, "o", color=style.ORANGE, mfc="none", ms=9, mew=0.9)
     every = -(-len(names) // _MOST_TICKS)
     labels = [style.literal(name) for name in names[::every]]
     crowded = sum(len(label) + 1 for label in labels) > 40

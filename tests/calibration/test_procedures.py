@@ -50,10 +50,13 @@ def test_noise_floors_are_within_their_uncertainty(done):
     assert 0.7 < rms(scores) < 1.3
 
 
-def test_a_floor_under_the_converters_step_is_left_out(tmp_path):
-    result = calibrate(shared("pluto", **SMALL), only=["noise"], impairments="none", out=tmp_path)
-    values = records_of(tmp_path / "records", "noise")["a"].values
-    assert result["passed"] and 30 < values["setting_db"][0] < 45
+def test_what_is_under_the_converters_step_is_left_out(tmp_path):
+    bench = shared("pluto", **SMALL)
+    quiet = bench.model_copy(update={"rf": bench.rf.model_copy(update={"max_power_dbm": -50})})
+    result = calibrate(quiet, only=["noise", "receive"], impairments="none", out=tmp_path)
+    noise, receive = (records_of(tmp_path / "records", k)["a"].values for k in ("noise", "receive"))
+    assert result["passed"] and 30 < noise["setting_db"][0] < 45
+    assert receive["setting_db"][0] < 40 and np.abs(receive["gain_db"]).max() < 0.25
 
 
 @pytest.mark.parametrize("kind", ["receive", "transmit"])

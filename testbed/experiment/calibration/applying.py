@@ -33,11 +33,9 @@ def adopt(rig: Rig, earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
     A resumed run gives its `earlier` account, and keeps to the records that it began with.
     """
     bench, now_s = rig.bench, earlier.get("time_s", 0.0) if earlier else time.time()
+    records, problems = ([], []) if earlier else _stored(bench)
     if earlier:
-        stored = earlier.get("records", {}).values()
-        records, problems = [CalibrationRecord.model_validate(r) for r in stored], []
-    else:
-        records, problems = read_records(bench.calibration) if bench.calibration else ([], [])
+        records = [CalibrationRecord.model_validate(r) for r in earlier.get("records", {}).values()]
     devices = identify(bench, rig.nodes.info)
     valid, refusals = select(bench, devices, records, _wanted_kinds(bench), now_s)
     refusals += [*_drop_partial_power(rig, valid), *_drop_partial_reciprocity(valid)]
@@ -73,13 +71,17 @@ def adopt(rig: Rig, earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
 def respect_readings(rig: Rig) -> None:
     """For work in nominal dBm, which still must not pass a ceiling in true ones."""
     bench = rig.bench
-    records = read_records(bench.calibration)[0] if bench.calibration else []
+    records, _ = _stored(bench)
     devices = identify(bench, rig.nodes.info)
     for name, read in select(bench, devices, records, {"power"}, time.time())[0].items():
         if (over_db := max((r.values["offset_db"] for r in read), default=0)) > 0:
             level = rig.levels[name]
             ceiling_dbm = rig.bench.ceiling_dbm(level.radio) - over_db
             level.radio = level.radio.model_copy(update={"max_power_dbm": ceiling_dbm})
+
+
+def _stored(bench: Bench) -> tuple[list[CalibrationRecord], list[str]]:
+    return read_records(bench.calibration) if bench.calibration else ([], [])
 
 
 def _wanted_kinds(bench: Bench) -> set[str]:

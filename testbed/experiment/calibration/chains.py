@@ -1,11 +1,14 @@
 """Gain and phase against the receive gain, and against the transmit attenuator."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from testbed.experiment.calibration.findings import Finding, listed, rms, rms_check
-from testbed.experiment.calibration.ladder import Curve, Point, climb
+from testbed.dsp.arrays import Real
+from testbed.experiment.calibration.findings import Finding, listed, rms_check
+from testbed.experiment.calibration.ladder import LONGEST, Curve, Point, climb, uncertainty_db
 from testbed.experiment.calibration.plans import Plan
 from testbed.experiment.calibration.probing import Link, best_link, borrowed_gains
 from testbed.experiment.calibration.tables import interpolate
@@ -21,7 +24,7 @@ def measure_receivers(rig: Rig, plan: Plan) -> Iterator[Finding]:
         rig.say(f'Sweeping the receive gain of "{name}"')
         with borrowed_gains(rig):
             link = best_link(rig, name, sending=False)
-            low, high = link.gain_range_db
+            low, high = link.gain_range_db[0], _highest_gain_db(link, plan)
             gains_db = np.arange(high, max(low, high - plan["span_db"]) - 0.5, -1).tolist()
             curve = _receive(link, "receive", gains_db, plan)
             rig.say(f'Checking the receive gain of "{name}"')
@@ -46,12 +49,25 @@ def measure_transmitters(rig: Rig, plan: Plan) -> Iterator[Finding]:
         yield _finding(name, curve, again, plan)
 
 
-def _receive(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> Curve:
-    def take(gain_db: float, power_dbm: float, longer: int) -> Point:
-        link.rig.levels[link.listener].rx_gain_db = gain_db
-        link.rig.levels[link.sender].set_pilot(power_dbm)
-        return link.take(purpose, link.period(plan.symbols, longer))
+def _listen(
+    link: Link, purpose: str, plan: Plan, gain_db: float, power_dbm: float, longer: int
+) -> Point:
+    link.rig.levels[link.listener].rx_gain_db = gain_db
+    link.rig.levels[link.sender].set_pilot(power_dbm)
+    return link.take(purpose, link.period(plan.symbols, longer))
 
+
+def _highest_gain_db(link: Link, plan: Plan) -> float:
+    """In a wide band or a noisy room, full gain leaves too little range above the noise."""
+    gain_db = link.gain_range_db[1]
+    power_dbm = link.power_for_dbm(gain_db)
+    found_db = uncertainty_db(_listen(link, "survey", plan, gain_db, power_dbm, LONGEST))
+    short_db = 20 * math.log10(2 * found_db / plan["most_uncertainty_db"])
+    return gain_db - math.ceil(min(max(short_db, 0.0), link.loudest_dbm - power_dbm))
+
+
+def _receive(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> Curve:
+    take = partial(_listen, link, purpose, plan)
     return climb(gains_db, link.power_for_dbm, take, plan["most_uncertainty_db"])
 
 
@@ -76,24 +92,29 @@ def _finding(name: str, curve: Curve, again: Curve, plan: Plan) -> Finding:
     checks, check, results = [], {"setting_db": listed(again.setting_db)}, []
     for what, unit, key, uncertainty in (
         ("gain", "dB", "gain_db", curve.gain_uncertainty_db),
-        ("phase", "°", "phase_deg", curve.phase_uncertainty_deg[:, 1:]),
+        ("phase", "°", "phase_deg", curve.phase_uncertainty_deg),
     ):
         table = getattr(curve, key)
         errors = getattr(again, key) - interpolate(again.setting_db, curve.setting_db, table)
         # Only changes matter, so neither sweep's first capture is taken as exact.
         common = errors.mean(axis=0)
         check[key] = listed(getattr(again, key) - common)
-        if uncertainty.size:
-            errors = (errors - common)[:, -uncertainty.shape[1] :]
+        first = int(what == "phase")  # the first antenna's phase is the reference
+        if table.shape[1] > first:
+            errors = (errors - common)[:, first:]
             count, limit = len(errors), plan[f"limit_{key.split('_')[1]}"]
             unbiased = errors * np.sqrt(count / (count - 1)) if count > 1 else []
             checks.append(rms_check(f"{what} in a second sweep", unbiased, limit, unit))
-            space = " " * (unit != "°")
-            results.append(
-                f"{what} by {np.ptp(table, axis=0).max():.2f} ± {rms(uncertainty):.2f}{space}{unit}"
-            )
+            results.append(f"{what} by {_swing(table, uncertainty)}{' ' * (unit != '°')}{unit}")
     low, high = curve.setting_db[[0, -1]]
     summary = f"from {low:g} to {high:g} dB, varies in {' and in '.join(results)}"
     if low == high:
         summary = "too weak to sweep: bring the radios closer, or raise rf.max_power_dbm"
     return Finding(name, summary, tuple(checks), {**curve.values(), "check": check})
+
+
+def _swing(table: Real, uncertainty: Real) -> str:
+    """Of the antenna that varies most."""
+    antenna = np.ptp(table, axis=0).argmax()
+    column, error = table[:, antenna], uncertainty[:, antenna]
+    return f"{np.ptp(column):.2f} ± {np.hypot(error[column.argmax()], error[column.argmin()]):.2f}"

@@ -3,6 +3,7 @@
 The attenuator and the listener hold still, so all that changes is the drive.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -44,25 +45,32 @@ def _measure(link: Link, plan: Plan) -> Finding:
         return response.T, error.T
 
     linear = take("compression", _DRIVES_DBFS[0])
-    rows = [np.zeros((2, level.radio.channels))]
+    rows: list[Real] = [np.zeros((2, level.radio.channels))]
     for drive_dbfs in _DRIVES_DBFS[1:]:
         rows.append(_against(take("compression", drive_dbfs), linear))
         if rows[-1][0].max() < -2 * loss_db:
             break
     drives, (gain_db, error_db) = np.array(_DRIVES_DBFS[: len(rows)]), np.swapaxes(rows, 0, 1)
     starts = [_start(drives, *pair, loss_db) for pair in zip(gain_db.T, error_db.T, strict=True)]
-    start_dbfs, uncertainty_db = min(starts)
+    # The earliest antenna, among those whose noise could not pass for compression.
+    clear = error_db[-1] <= max(loss_db / 5, error_db[-1].min())
+    start_dbfs, uncertainty_db = min(itertools.compress(starts, clear))
 
     rig.say(f'Checking the compression of "{link.sender}"')
     linear = take("compression-check", _DRIVES_DBFS[0])
-    again_db = _against(take("compression-check", start_dbfs), linear)[0]
+    again_db, noise_db = _against(take("compression-check", start_dbfs), linear)
     errors = again_db - interpolate(start_dbfs, drives, gain_db)
+    weight = 1 / (
+        noise_db**2 + (plan["limit_db"] / 4) ** 2
+    )  # an antenna in a deep fade says little
+    summary = f"{loss_db:g} dB lost at {start_dbfs:.1f} ± {uncertainty_db:.1f} dBFS"
+    if start_dbfs == drives[-1]:
+        spread_db = error_db[-1, clear].max()
+        summary = f"less than {loss_db:g} ± {spread_db:.2f} dB lost up to {start_dbfs:g} dBFS"
     return Finding(
         link.sender,
-        f"{loss_db:g} dB lost at {start_dbfs:.1f} ± {uncertainty_db:.1f} dBFS"
-        if start_dbfs < drives[-1]
-        else f"less than {loss_db:g} ± {error_db[-1].max():.2f} dB lost up to {start_dbfs:g} dBFS",
-        (rms_check("loss of another waveform there", errors, plan["limit_db"], "dB"),),
+        summary,
+        (rms_check("loss of another waveform there", errors, plan["limit_db"], "dB", weight),),
         {
             "start_dbfs": listed(start_dbfs),
             "uncertainty_db": listed(uncertainty_db),

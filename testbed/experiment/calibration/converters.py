@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
+from scipy import special
 
 from testbed.dsp.arrays import Complex, mean_power
 from testbed.dsp.arrival import WIDEST_REACH, find_arrival
@@ -36,7 +38,7 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
             step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
             samples = step.captures[name].streams
             depths = [replace(converter, bits=bits) for bits in sorted({*_DEPTHS, converter.bits})]
-            adcs = {depth: _beta(samples, depth.convert(samples)) for depth in depths}
+            adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
             adc, dac = adcs[converter], _dac_beta(down, "converters", plan.symbols)
             rig.say(f'Checking the converters of "{name}"')
             adc_again = _nodes_adc_beta(up, plan.symbols)
@@ -66,11 +68,21 @@ def percent(beta: float, expected: float) -> float:
     return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
-def _beta(samples: Complex, converted: Complex) -> Estimate:
+def _beta(samples: Complex, converted: Complex, converter: Converter) -> Estimate:
     """The mean square error over the input power, averaged over the antennas."""
     error = np.abs(converted - samples) ** 2 / mean_power(samples)[:, None]
     blocks = error.reshape(len(error), _BLOCKS, -1).mean(axis=(0, 2), dtype=float)
-    return float(blocks.mean()), float(blocks.std(ddof=1) / np.sqrt(_BLOCKS))
+    # A capture that happens to lack overloads has a low β, and too little scatter to show it.
+    expected = _scatter(converter) / np.sqrt(samples.shape[1])
+    return float(blocks.mean()), float(max(blocks.std(ddof=1) / np.sqrt(_BLOCKS), expected))
+
+
+@cache
+def _scatter(converter: Converter) -> float:
+    """The standard deviation of one complex Gaussian sample's share of β."""
+    parts = special.ndtri((np.arange(2**17) + 0.5) / 2**17).astype(np.float32)
+    converted = converter.convert(parts.view(np.complex64)[None]).view(np.float32)
+    return float(np.std((converted - parts) ** 2) / np.sqrt(2))
 
 
 def _nodes_adc_beta(link: Link, period: int) -> float:
@@ -80,7 +92,7 @@ def _nodes_adc_beta(link: Link, period: int) -> float:
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
     assert capture.words is not None
     samples = receive_streams(link.rig.bench.plan, unlimited, capture.words, step.period)
-    return _beta(samples, capture.streams)[0]
+    return _beta(samples, capture.streams, step.weights[name].converter)[0]
 
 
 def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
@@ -88,8 +100,7 @@ def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     name = link.sender
     step, heard = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
     sent, floor = step.weights[name], float(heard.responses[link.listener].noise[0])
-    symbols = antenna_symbols(replace(sent, converter=Converter()))
-    ideal = Pilots(symbols)
+    ideal = Pilots(antenna_symbols(replace(sent, converter=Converter())))
     residue = transmit_residue(link.rig.bench.plan, sent.offset_ppm, step.period)
     streams = step.captures[link.listener].streams
     arrival = find_arrival(streams, ideal.spectra, residue, sent.offset_ppm, WIDEST_REACH)
@@ -98,7 +109,6 @@ def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     fit = ideal.fit(arrival)
     distortion = max(float(fit.noise[0]) - floor, 0.0)
     total = float(fit.signal[0]) + distortion
-    # One waveform's own β scatters as that of any finite sample does.
-    own = _beta(symbols[:1], antenna_symbols(sent)[:1])[1]
+    own = _scatter(sent.converter) / np.sqrt(step.period)
     by_noise = np.sqrt(2 * distortion * floor / step.period) / total
     return distortion / total, float(np.hypot(own, by_noise))

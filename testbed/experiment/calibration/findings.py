@@ -19,14 +19,14 @@ class Finding:
     port: int | None = None
 
 
-def rms(values: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+def rms(values: Any, weight: Any = None) -> float:
+    return float(np.sqrt(np.average(np.square(values), weights=weight)))
 
 
-def rms_check(what: str, errors: Any, limit: float, unit: str) -> Check:
+def rms_check(what: str, errors: Any, limit: float, unit: str, weight: Any = None) -> Check:
     """With nothing to compare, or with a value missing, it fails."""
-    measured = np.size(errors) and np.isfinite(errors).all()
-    return Check(what=what, error=rms(errors) if measured else None, limit=limit, unit=unit)
+    measured = np.size(errors) and np.isfinite(errors).all() and (weight is None or weight.any())
+    return Check(what=what, error=rms(errors, weight) if measured else None, limit=limit, unit=unit)
 
 
 def listed(values: Any) -> Any:

@@ -18,7 +18,7 @@ from testbed.experiment.calibration.findings import DB_PER_NEPER, listed, rms
 # (antennas under test, the other radio's antennas), and the standard errors.
 Point = tuple[Complex, Real]
 _RUNG_DB = 18.0
-_LONGEST = 8
+LONGEST = 8
 _AIM = 4.0  # how far under the most uncertainty a capture is meant to stay
 
 
@@ -56,7 +56,7 @@ def variance(point: Point) -> Real:
     return np.asarray((error**2).mean(axis=1) / (2 * np.vecdot(response, response).real))
 
 
-def _uncertainty_db(point: Point) -> float:
+def uncertainty_db(point: Point) -> float:
     return float(rms(np.sqrt(variance(point))) * DB_PER_NEPER)
 
 
@@ -72,20 +72,20 @@ def climb(
     both, for some multiple of the usual time.
     """
     top_db, other = settings_db[0], other_for(settings_db[0])
-    anchor, longer = take(top_db, other, _LONGEST), _LONGEST
+    anchor, longer = take(top_db, other, LONGEST), LONGEST
     point = anchor
     rows = [(top_db, np.ones(len(anchor[0]), complex), np.zeros(len(anchor[0])))]
     base = rows[0]
     for setting_db in settings_db[1:]:
         last_db = rows[-1][0]
         # Runs work at high gain and low power, where the signal is weakest, so time goes there.
-        wanted = longer * (_uncertainty_db(point) * _AIM / most_uncertainty_db) ** 2
-        longer = 2 ** math.ceil(math.log2(min(max(wanted, 1), _LONGEST)))
+        wanted = longer * (uncertainty_db(point) * _AIM / most_uncertainty_db) ** 2
+        longer = 2 ** math.ceil(math.log2(min(max(wanted, 1), LONGEST)))
         if top_db - setting_db > _RUNG_DB and other_for(last_db) > other + 3:
             top_db, other, base = last_db, other_for(last_db), rows[-1]
-            anchor = take(top_db, other, _LONGEST)
+            anchor = take(top_db, other, LONGEST)
         point = take(setting_db, other, longer)
-        if _uncertainty_db(point) > most_uncertainty_db:
+        if uncertainty_db(point) > most_uncertainty_db:
             break
         ratio, spread = compare(point, anchor)
         rows.append((setting_db, base[1] * ratio, base[2] + spread))

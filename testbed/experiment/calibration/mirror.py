@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from testbed.dsp.arrays import Real
-from testbed.experiment.calibration.findings import DB_PER_NEPER
+from testbed.experiment.calibration.findings import DB_PER_NEPER, rms
 from testbed.experiment.calibration.probing import probe_all
 from testbed.experiment.calibration.ratios import (
     Exchange,
@@ -20,7 +20,6 @@ from testbed.experiment.calibration.reciprocity import (
     carried_ratio,
     exchange,
     nominal_ratios,
-    weighted_rms,
 )
 from testbed.experiment.estimation import Sounding
 from testbed.experiment.rig import Rig
@@ -103,7 +102,7 @@ class Mirror:
         for name, error, weight in zip(chips, errors, left.weight, strict=True):
             if weight.any():
                 by_noise = np.sqrt(2 / weight[weight > 0].mean())
-                if weighted_rms(error, weight) > max(_DISAGREEMENT, _SIGNIFICANT * by_noise):
+                if rms(error, weight) > max(_DISAGREEMENT, _SIGNIFICANT * by_noise):
                     self._trusted = False
                     self._note(f'station "{name}" no longer agrees with its reciprocity record')
         return turns

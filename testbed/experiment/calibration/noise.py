@@ -8,12 +8,10 @@ import numpy as np
 from testbed.dsp.arrays import Real, db
 from testbed.experiment.calibration.findings import Finding, listed, rms_check
 from testbed.experiment.calibration.plans import Plan
+from testbed.experiment.calibration.probing import RESOLVED_DBFS
 from testbed.experiment.calibration.tables import interpolate
 from testbed.experiment.estimation import estimate_noise
 from testbed.experiment.rig import Rig
-
-# Noise under about half a step of the 12-bit converter does not show in its words.
-_RESOLVED_DBFS = -74.0
 
 
 def measure_noise_floors(rig: Rig, plan: Plan) -> Iterator[Finding]:
@@ -25,8 +23,9 @@ def measure_noise_floors(rig: Rig, plan: Plan) -> Iterator[Finding]:
     rig.say("Checking the noise floors")
     again = _sweep(rig, "noise-check", between_db, plan.symbols)
     uncertainty_db = 10 / math.log(10) / math.sqrt(plan.symbols)
+    least_dbfs = RESOLVED_DBFS - db(rig.bench.rf.oversampling)
     for name, floor_dbfs in floors.items():
-        unresolved = np.flatnonzero(floor_dbfs[:-1].min(axis=1) < _RESOLVED_DBFS)
+        unresolved = np.flatnonzero(floor_dbfs[:-1].min(axis=1) < least_dbfs)
         kept = np.s_[unresolved.max(initial=-1) + 1 :]
         checked = between_db >= gains_db[kept][0]
         errors = (again[name] - interpolate(between_db, gains_db, floor_dbfs))[checked]

@@ -21,6 +21,8 @@ _MOST_SYMBOLS, _MOST_OVER_ANTENNAS = 2**15, 2**18
 _REPEATS_DB = 0.05
 # Where a sweep puts the loudest antenna.
 _WANTED_DBFS = -17.0
+# Under about half a step of the 12-bit converter, its words no longer follow their input.
+RESOLVED_DBFS = -68.0
 
 
 def probe(
@@ -99,6 +101,7 @@ class Link:
     rig: Rig
     sender: str
     listener: str
+    sending: bool  # whether it is the sender
     path_db: float  # the loudest antenna's dBFS at no receive gain, less each antenna's dBm
     spread: float  # how much noisier the tested radio's antennas are than a single one would be
 
@@ -133,7 +136,9 @@ class Link:
         step, heard = probe(rig, purpose, self.sender, names, period, distorted=distorted)
         found = heard.responses[self.listener]
         nominal = 10 ** (np.array(step.settings[self.listener].rx_gain_db)[:, None] / 20)
-        return found.terms[..., 0] / nominal, found.error / nominal
+        resolved = np.array(step.captures[self.listener].level_dbfs) > RESOLVED_DBFS
+        usable = resolved.any() if self.sending else resolved.all()
+        return found.terms[..., 0] / nominal, np.where(usable, found.error / nominal, np.inf)
 
 
 def best_link(rig: Rig, name: str, *, sending: bool) -> Link:
@@ -147,5 +152,5 @@ def best_link(rig: Rig, name: str, *, sending: bool) -> Link:
         loudest = power.sum(axis=1).max()
         spread = float(np.mean(loudest / power.sum(axis=0 if sending else 1)))
         path_db = float(db(loudest)) - rig.levels[listener].rx_gain_db
-        options.append(Link(rig, sender, listener, path_db, spread))
+        options.append(Link(rig, sender, listener, sending, path_db, spread))
     return max(options, key=lambda link: link.path_db - float(db(link.spread)))

@@ -39,7 +39,9 @@ class Exchange:
         heard = (uplink.H != 0) & (downlink.H != 0)
         up, down = np.where(heard, uplink.H, 1), np.where(heard, downlink.H, 1)
         variance = (uplink.uncertainty / abs(up)) ** 2 + (downlink.uncertainty / abs(down)) ** 2
-        return cls(down / up, np.where(heard, 1 / (variance / 2 + _FLOOR**2), 0))
+        return cls(
+            np.asarray(down / up, complex), np.where(heard, 1 / (variance / 2 + _FLOOR**2), 0)
+        )
 
     def over(self, bench: Bench, ratios: Ratios) -> "Exchange":
         """What these ratios leave unexplained."""

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from testbed.dsp.arrays import Complex, Real
-from testbed.experiment.calibration.findings import Finding, listed, rms
+from testbed.dsp.arrays import Complex
+from testbed.experiment.calibration.findings import Finding, listed, rms, rms_check
 from testbed.experiment.calibration.plans import Plan
 from testbed.experiment.calibration.probing import borrowed_gains, probe_all
 from testbed.experiment.calibration.ratios import Exchange, Ratios, fit_ratios, from_polar, polar
 from testbed.experiment.calibration.tables import change
 from testbed.experiment.levels import Levels
 from testbed.experiment.rig import Rig
-from testbed.records.calibration import Check
 
 Values = Mapping[tuple[str, str], Mapping[str, Any]]  # of valid records, by kind and radio
+_OF = "of a new downlink"
 
 
 def nominal_ratios(rig: Rig) -> Ratios:
@@ -72,11 +72,13 @@ def measure_reciprocity(rig: Rig, plan: Plan, tables: Values) -> Iterator[Findin
         if not first.weight[links].any():
             continue
         entry, weight = found[radio.name], again.weight[links]
-        checks = [_check("gain", gain_db[links], weight, plan["limit_db"], "dB")]
+        checks = [rms_check(f"gain {_OF}", gain_db[links], plan["limit_db"], "dB", weight)]
         summary = f"{', '.join(f'{v:+.2f}' for v in entry['gain_db'][:4])}"
         summary += f"{', …' * (radio.channels > 4)} ± {rms(entry['gain_uncertainty_db']):.2f} dB"
         if radio.channels > 1:
-            checks.append(_check("phase", phase_deg[links], weight, plan["limit_deg"], "°"))
+            checks.append(
+                rms_check(f"phase {_OF}", phase_deg[links], plan["limit_deg"], "°", weight)
+            )
             summary += f"; {', '.join(f'{v:.1f}' for v in entry['phase_deg'][:4])}"
             summary += f"{', …' * (radio.channels > 4)}"
             summary += f" ± {rms(entry['phase_uncertainty_deg'][1:]):.1f}°"
@@ -100,12 +102,3 @@ def _move_gains(rig: Rig, by_db: float, values: Values) -> Ratios | None:
         ratios[name] = ratio
     rig.levels.update(moved)
     return ratios
-
-
-def weighted_rms(errors: Real, weight: Real) -> float:
-    return float(np.sqrt(np.average(errors**2, weights=weight)))
-
-
-def _check(what: str, errors: Real, weight: Real, limit: float, unit: str) -> Check:
-    error = weighted_rms(errors, weight) if weight.any() else None
-    return Check(what=f"{what} of a new downlink", error=error, limit=limit, unit=unit)
