@@ -87,7 +87,7 @@ def _threshold(unit: Complex, senders: int, tries: int) -> float:
     common = float(np.linalg.eigvalsh(sample @ sample.conj().T / sample.shape[1])[-1])
     independent = float(special.gammainccinv(pairs, chance))
     excess = float(special.gammainccinv(senders, chance)) - senders
-    return max(independent, pairs + common * excess)
+    return float(max(independent, pairs + common * excess))
 
 
 def _carrier_offset(symbols: Complex, reference: Complex) -> float:
