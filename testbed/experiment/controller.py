@@ -3,12 +3,12 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from testbed.dsp.arrays import Real
-from testbed.errors import InfeasibleError, RadioError
+from testbed.errors import Error, InfeasibleError, RadioError
 from testbed.experiment.calibration.applying import disagreements
 from testbed.experiment.calibration.mirror import Mirror
 from testbed.experiment.estimation import Sounding
@@ -176,7 +176,13 @@ class Controller:
         rounds = self._bench.experiment.rounds
         self.rig.say(f"Round {self.next_round} of {rounds}: {text.lower()}" if rounds > 1 else text)
         start = time.perf_counter()
-        yield
+        try:
+            yield
+        except BaseException:
+            # A notebook may catch this and keep the session open.
+            with suppress(Error):
+                self.rig.nodes.mute()
+            raise
         if name != "solve":
             self.rig.nodes.mute()
         self._timing_s[name] += time.perf_counter() - start

@@ -116,3 +116,26 @@ def test_feedback_removes_a_bias_and_does_not_chase_noise(bias_db):
         )
     assert feedback.correction_db.mean() == pytest.approx(-bias_db, abs=0.01)
     assert feedback.correction_db.std() < 0.025
+
+
+def test_an_interruption_mutes_even_if_the_session_stays_open(monkeypatch):
+    sending = set()
+    transmit, mute = SimulatedRadio.transmit, SimulatedRadio.mute
+    monkeypatch.setattr(SimulatedRadio, "transmit", lambda r, *a: sending.add(r) or transmit(r, *a))
+    monkeypatch.setattr(SimulatedRadio, "mute", lambda r: sending.discard(r) or mute(r))
+
+    def interrupt(*arguments):
+        assert sending
+        raise KeyboardInterrupt
+
+    with testbed.Session("pluto", record=False) as session:
+        session.push(session.solve())
+        monkeypatch.setattr("testbed.experiment.measuring.read_step", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            session.measure()
+        assert not sending
+
+
+def test_a_built_in_bench_shares_its_antennas_when_asked_for_reciprocity():
+    result = testbed.run("pluto", downlink="reciprocal", record=False)
+    assert np.abs(errors_db(result)).max() < 0.5
