@@ -70,6 +70,7 @@ def _room(name: str) -> str:
     for cell, (station, users) in zip("ab", cells, strict=True):
         text += f'\n[[cells]]\nname = "{cell}"\n\n[cells.station]\nname = "{cell}"\n'
         text += f'board = "{board}"\n{_ADDRESS}position_m = {list(station)}\n'
+        text += "# shared_antennas = true    # if each channel sends and receives on one antenna\n"
         for number, position in enumerate(users, 1):
             text += f'\n[[cells.users]]\nname = "{cell}{number}"\nboard = "pluto"\n'
             text += f'# uri = "ip:HOST"\nposition_m = {list(position)}\n'

@@ -82,6 +82,14 @@ def reshape(bench: Bench, cells: int, users: int, antennas: int, *, lift_ceiling
     return build_bench(tables, bench.name, check=False)
 
 
+def with_shared_antennas(bench: Bench) -> Bench:
+    """For built-in benches, which have no file to say so in."""
+    tables = bench_tables(bench)
+    for cell in tables["cells"]:
+        cell["station"]["shared_antennas"] = True
+    return build_bench(tables, bench.name, check=False)
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 

@@ -139,11 +139,10 @@ def _show_wiring(
 ) -> None:
     import textwrap
 
-    from testbed.experiment.calibration.calibrate import chosen_plans
+    from testbed.experiment.calibration.calibrate import bench_to_calibrate, chosen_plans
     from testbed.experiment.calibration.plans import load_plans
-    from testbed.experiment.preparation import prepare_bench
 
-    plans, skipped = chosen_plans(prepare_bench(bench, **settings), steps, folder)
+    plans, skipped = chosen_plans(bench_to_calibrate(bench, **settings), steps, folder)
     if metered:
         plans, skipped = [load_plans(folder)["power"]], []
     if as_json:

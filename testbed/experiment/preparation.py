@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.load import is_built_in, load_bench
-from testbed.bench.override import override, reshape
+from testbed.bench.override import override, reshape, with_shared_antennas
 from testbed.bench.schema import Bench
 from testbed.dsp.arrays import Complex
 from testbed.errors import InputError
@@ -70,6 +70,8 @@ def prepare_bench(
         shape = cells, users // cells, antennas
         if shape != bench.shape or (built_in and radios == "simulated"):
             bench = reshape(bench, *shape, lift_ceiling=built_in)
+    if built_in and settings.get("downlink") in ("reciprocal", "uncalibrated"):
+        bench = with_shared_antennas(bench)
     method = settings.get("method")
     if callable(method):
         settings["method"] = find_method(method).name

@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import testbed
+from testbed.bench.builtin import template
 from testbed.bench.load import dump_bench
 from testbed.cli.main import build_app
 from testbed.errors import InputError
@@ -54,7 +55,9 @@ def test_a_built_in_bench_writes_to_its_own_folder_only(bench, tmp_path):
 
 def test_wiring_touches_nothing(bench, tmp_path):
     assert "circulator" in calibrate(bench, "--wiring").stdout
-    assert "reciprocity is left out" in calibrate("lab", "--wiring").stdout
+    assert "circulator" in calibrate("lab", "--wiring").stdout
+    bench.write_text(template("lab"))
+    assert "reciprocity is left out" in calibrate(bench, "--wiring").stdout
     assert [path.name for path in tmp_path.iterdir()] == ["bench.toml"]
 
 
@@ -72,8 +75,9 @@ def test_wiring_touches_nothing(bench, tmp_path):
     ],
 )
 def test_bad_input_is_refused_before_anything_starts(bench, tmp_path, arguments, words):
+    bench.write_text(template("pluto"))
     with pytest.raises(InputError, match=words):
-        calibrate("pluto", *arguments.split())
+        calibrate(bench, *arguments.split())
     assert not (tmp_path / "runs").exists()
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from testbed.bench.load import is_built_in
+from testbed.bench.override import with_shared_antennas
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.experiment.calibration import meter
@@ -56,7 +58,7 @@ def calibrate(
     plans: a folder of plans, whose keys replace those of the shipped ones.
     settings: as for `run`; bits, quantizer, seed, radios and impairments matter here.
     """
-    prepared = prepare_bench(bench, **settings)
+    prepared = bench_to_calibrate(bench, **settings)
     chosen, skipped = chosen_plans(prepared, only, plans)
     with open_sitting(prepared, chosen, skipped, out, progress) as sitting:
         rig = sitting.rig
@@ -72,6 +74,13 @@ def calibrate(
                     sitting.keep(plan, _PROCEDURES[plan.kind](rig, plan))
     assert sitting.result is not None
     return sitting.result
+
+
+def bench_to_calibrate(source: str | Path | Bench, **settings: Any) -> Bench:
+    """A built-in bench shares its antennas, so that it shows every step."""
+    bench = prepare_bench(source, **settings)
+    built_in = not isinstance(source, Bench) and is_built_in(source)
+    return with_shared_antennas(bench) if built_in else bench
 
 
 def chosen_plans(
