@@ -56,7 +56,7 @@ def test_a_built_in_bench_writes_to_its_own_folder_only(bench, tmp_path):
 def test_wiring_touches_nothing(bench, tmp_path):
     assert "circulator" in calibrate(bench, "--wiring").stdout
     assert "circulator" in calibrate("lab", "--wiring").stdout
-    bench.write_text(template("lab"))
+    (tmp_path / "bench.toml").write_text(template("lab"))
     assert "reciprocity is left out" in calibrate(bench, "--wiring").stdout
     assert [path.name for path in tmp_path.iterdir()] == ["bench.toml"]
 
@@ -75,7 +75,7 @@ def test_wiring_touches_nothing(bench, tmp_path):
     ],
 )
 def test_bad_input_is_refused_before_anything_starts(bench, tmp_path, arguments, words):
-    bench.write_text(template("pluto"))
+    (tmp_path / "bench.toml").write_text(template("pluto"))
     with pytest.raises(InputError, match=words):
         calibrate(bench, *arguments.split())
     assert not (tmp_path / "runs").exists()
