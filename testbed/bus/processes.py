@@ -23,6 +23,7 @@ from testbed.errors import BusError
 # Python and its libraries load slowly when many processes start on a small host.
 _START_S = 60.0
 _STOP_S = 3.0
+_DYING_S = 0.5
 
 
 class LocalNode:
@@ -74,6 +75,9 @@ class LocalNode:
     def rescue(self) -> None:
         """Ends the process first, so that it cannot wake up and transmit."""
         self.process.kill()
+        # A `usb:` address stays taken until the process has really gone.
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(_DYING_S)
         self._silence()
 
 

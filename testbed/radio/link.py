@@ -16,9 +16,10 @@ _URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
 _LOST = {
     *(errno.EPIPE, errno.ETIMEDOUT, errno.EBADF, errno.ENODEV, errno.EIO, errno.ENOTCONN),
     *(errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED),
-    *(errno.EHOSTUNREACH, errno.ENETUNREACH),
+    *(errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN, errno.ENETDOWN),
 }
 _CHECK = "Check its power, its cable and its `uri`"
+_USB_BUSY = "Only one program can open a `usb:` address. Stop the other, or use the `ip:` address"
 
 
 class Attr(NamedTuple):
@@ -48,7 +49,8 @@ class Link:
         try:
             self.context = self.iio.Context(uri)
         except OSError as error:
-            raise RadioError(f"{self.label} cannot be reached: {_why(error)}. {_CHECK}.") from None
+            cure = _USB_BUSY if error.errno == errno.EBUSY else _CHECK
+            raise RadioError(f"{self.label} cannot be reached: {_why(error)}. {cure}.") from None
         self._devices = {device.name: device for device in self.context.devices}
 
     def has(self, device: str) -> bool:
@@ -62,14 +64,19 @@ class Link:
             )
         return self._devices[name]
 
+    def offers(self, attr: Attr) -> bool:
+        """Debug attributes are missing when the radio's server may not read debugfs."""
+        return attr.name in self._group(attr)
+
     def read(self, attr: Attr) -> str:
+        """The first word. A unit may follow, and `manual_tx_quad` is followed by a phase."""
         with self.doing(f"read {attr}"):
-            return str(self._handle(attr).value).strip()
+            return str(self._handle(attr).value).strip().partition(" ")[0]
 
     def number(self, attr: Attr) -> float:
         text = self.read(attr)
         try:
-            return float(text.partition(" ")[0])
+            return float(text)
         except ValueError:
             raise RadioError(
                 f"{self.label}: {attr} reads {text!r}, not a number. Update its firmware."
@@ -129,17 +136,19 @@ class Link:
 
     def _handle(self, attr: Attr) -> Any:
         if attr not in self._handles:
-            device = self.device(attr.device)
-            if attr.channel:
-                channel = device.find_channel(attr.channel, attr.kind == "output")
-                found = channel.attrs if channel else {}
-            else:
-                kinds = {"debug": device.debug_attrs, "buffer": device.buffer_attrs}
-                found = kinds.get(attr.kind, device.attrs)
+            found = self._group(attr)
             if attr.name not in found:
                 raise RadioError(f"{self.label} has no attribute {attr}. Update its firmware.")
             self._handles[attr] = found[attr.name]
         return self._handles[attr]
+
+    def _group(self, attr: Attr) -> Any:
+        device = self.device(attr.device)
+        if attr.channel:
+            channel = device.find_channel(attr.channel, attr.kind == "output")
+            return channel.attrs if channel else {}
+        kinds = {"debug": device.debug_attrs, "buffer": device.buffer_attrs}
+        return kinds.get(attr.kind, device.attrs)
 
 
 def _why(error: OSError) -> str:

@@ -2,17 +2,20 @@
 
 import errno
 import time
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from testbed.errors import RadioError
 from testbed.radio.limits import ALIGNMENT, BYTES_PER_SAMPLE
-from testbed.radio.link import Attr, Link
+from testbed.radio.link import Link
+from testbed.radio.overflow import BLOCKS, OverflowFlag
 from testbed.radio.protocol import Samples
 
+T = TypeVar("T")
+
 _ATTEMPTS = 8
-_BLOCKS = 4
-_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 _TIMEOUT_S = 5.0  # libiio's own
 _SHORT_S = 0.5  # captures under this length fit it with room to spare
 
@@ -22,6 +25,7 @@ class Receiver:
 
     def __init__(self, link: Link, adc: str, channels: int) -> None:
         self._link, self._adc, self._channels = link, adc, channels
+        self._flag = OverflowFlag(link, adc)
         for channel in link.device(adc).channels:
             if channel.scan_element:
                 channel.enabled = channel.index < 2 * channels
@@ -33,8 +37,7 @@ class Receiver:
             if long:
                 # The radio waits for half of the time that we allow.
                 self._link.context.set_timeout(round(1e3 * (_TIMEOUT_S + 3 * length / rate_hz)))
-            attempts = (self._take(length) for _ in range(_ATTEMPTS))
-            words = next((words for words in attempts if words is not None), None)
+            words = self._take(length, rate_hz)
             if long:
                 self._link.context.set_timeout(round(1e3 * _TIMEOUT_S))
         if words is None:
@@ -44,26 +47,35 @@ class Receiver:
             )
         return words[:, :count]
 
-    def _take(self, length: int) -> Samples | None:
-        device = self._link.device(self._adc)
-        size = length * self._channels * BYTES_PER_SAMPLE
-        self._claim()
-        buffer = self._link.iio.Buffer(device, length, False)
-        try:
-            device.reg_write(_STATUS_REGISTER, _OVERFLOW)
+    def _take(self, length: int, rate_hz: float) -> Samples | None:
+        size, flag = length * self._channels * BYTES_PER_SAMPLE, self._flag
+
+        def first_block(buffer: Any) -> Any:
+            flag.clear()
             buffer.refill()
-            gapped = device.reg_read(_STATUS_REGISTER) & _OVERFLOW and not self._queue_is_full(size)
-            data = buffer.read()
+            return b"" if flag.shows_gap(size) else buffer.read()
+
+        for attempt in range(_ATTEMPTS):
+            if attempt == _ATTEMPTS - 1 and flag.trusted:
+                self._on_new_buffer(length, lambda _: flag.examine(size, length / rate_hz))
+            if len(data := self._on_new_buffer(length, first_block)) == size:
+                break
+        else:
+            return None
+        # One 32-bit item per sample keeps I and Q together, and makes the transpose quick.
+        pairs = np.frombuffer(data, np.int32).reshape(length, self._channels).T
+        return np.ascontiguousarray(pairs).view("<i2").reshape(self._channels, length, 2)
+
+    def _on_new_buffer(self, length: int, work: Callable[[Any], T]) -> T:
+        self._claim()
+        buffer = self._link.iio.Buffer(self._link.device(self._adc), length, False)
+        try:
+            return work(buffer)
         except BaseException:
             buffer.cancel()  # or closing it would wait for a dead radio all over again
             raise
         finally:
             del buffer
-        if gapped or len(data) != size:
-            return None
-        # One 32-bit item per sample keeps I and Q together, and makes the transpose quick.
-        pairs = np.frombuffer(data, np.int32).reshape(length, self._channels).T
-        return np.ascontiguousarray(pairs).view("<i2").reshape(self._channels, length, 2)
 
     def _claim(self) -> None:
         """Sets the queue's depth, which is left over from the last client.
@@ -73,15 +85,10 @@ class Receiver:
         """
         for pause_s in (0.01, 0.1, None):
             try:
-                self._link.device(self._adc).set_kernel_buffers_count(_BLOCKS)
+                self._link.device(self._adc).set_kernel_buffers_count(BLOCKS)
                 return
             except OSError as error:
                 # Older servers are still freeing our last buffer when they answer.
                 if error.errno != errno.EBUSY or pause_s is None:
                     raise
                 time.sleep(pause_s)
-
-    def _queue_is_full(self, size: int) -> bool:
-        """The blocks behind ours fill while it travels, and that raises the overflow flag too."""
-        waiting = self._link.number(Attr(self._adc, "data_available", "buffer"))
-        return waiting >= (_BLOCKS - 1) * size

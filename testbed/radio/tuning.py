@@ -27,9 +27,9 @@ def prepare(link: Link, layout: Layout) -> None:
         link.ensure(Attr(phy, "calib_mode"), "manual_tx_quad")
         link.ensure(Attr(phy, "ensm_mode"), "fdd")
         for name, off in _TEST_MODES.items():
-            if link.number(Attr(phy, name, "debug")):
-                link.write(Attr(phy, name, "debug"), off)
-                link.verify(Attr(phy, name, "debug"), 0)
+            if link.offers(test := Attr(phy, name, "debug")) and link.number(test):
+                link.write(test, off)
+                link.verify(test, 0)
         link.ensure(Attr(phy, "quadrature_tracking_en", "input", "voltage0"), 0)  # it moves phases
         link.ensure(Attr(phy, "powerdown", "output", "altvoltage0"), 0)
         link.ensure(tx_power_down(phy), 0)

@@ -1,7 +1,10 @@
+import errno
+import re
 import socket
 import subprocess
 import sys
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -11,6 +14,7 @@ from testbed.radio import library
 from testbed.radio.boards import GENERIC, board_names, load_board
 from testbed.radio.driver import Ad936xRadio, mute_uri
 from testbed.radio.link import Link
+from testbed.sim.iiod.attributes import constant
 from testbed.sim.iiod.emulator import Emulator
 from testbed.sim.iiod.server import serve
 from testbed.sim.iiod.session import Session
@@ -280,3 +284,76 @@ def test_a_radio_that_goes_away_is_named_and_can_be_taken_back():
     with pytest.raises(RadioError, match="may still be transmitting"):
         station.close()
     station.close()
+
+
+@libiio
+def test_a_held_calibration_mode_reads_back_with_a_number(lab):
+    lab = lab()
+    mode = lab.pyadi("s")._ctrl.attrs["calib_mode"]
+    mode.value = "manual_tx_quad"  # as a killed run leaves it
+    assert mode.value == "manual_tx_quad 26"
+    with pytest.raises(OSError, match="Invalid argument"):
+        mode.value = mode.value
+    lab.driver("s").close()
+    assert mode.value == "manual_tx_quad 26"
+
+
+@libiio
+@pytest.mark.parametrize("fault", ["uncounted", "stuck", "refused", "no debugfs", "no count"])
+def test_an_overflow_flag_that_says_nothing_is_ignored_aloud(lab, monkeypatch, caplog, fault):
+    lab = lab()
+    board = lab.emulator.boards["s"]
+    adc, next_block = board.adc, board.adc.next_block
+
+    def over_a_slow_link(timeout_s):
+        block = next_block(timeout_s)
+        adc.pause()
+        return block
+
+    if fault == "stuck":
+        monkeypatch.setattr(adc.registers, "_status", set())
+        monkeypatch.setattr("testbed.sim.iiod.adc.monotonic", lambda: 0.0)
+    else:
+        monkeypatch.setattr(adc, "next_block", over_a_slow_link)
+    if fault == "uncounted":
+        board.devices[-1].buffer["data_available"] = constant(0)
+    elif fault == "refused":
+        record_requests(monkeypatch, refuse=lambda words: "direct_reg_access" in words)
+    elif fault == "no debugfs":
+        board.xml = re.sub(rb"<debug-attribute [^>]*>", b"", board.xml)
+    elif fault == "no count":
+        board.xml = re.sub(rb'<buffer-attribute name="data_available"[^>]*>', b"", board.xml)
+    station = lab.driver("s")
+    assert station.capture(256).shape == (2, 256, 2)
+    requests = record_requests(monkeypatch)
+    station.capture(256)
+    assert [words[0] for words in requests].count("READBUF") == 1
+    assert caplog.text.count("overflow flag is ignored") == 1
+
+
+@libiio
+def test_a_board_that_really_loses_samples_is_still_an_error(lab, caplog):
+    station = lab(faults={"drop_probability": 1}).driver("s")
+    with pytest.raises(RadioError, match="lost samples in 8 captures"):
+        station.capture(256)
+    assert not caplog.text
+
+
+@libiio
+def test_closing_frees_the_connection_at_once_as_usb_needs(lab):
+    station = lab().driver("s")
+    station.transmit(tone(2), [-10, -10])
+    station.capture(64)
+    context = weakref.ref(station._link.context)
+    station.close()
+    assert context() is None
+
+
+def test_a_taken_usb_address_comes_with_its_cure(monkeypatch):
+    def taken(uri):
+        raise OSError(errno.EBUSY, "Device or resource busy")
+
+    stand_in = types.SimpleNamespace(Context=taken)
+    monkeypatch.setattr("testbed.radio.link.load_libiio", lambda: stand_in)
+    with pytest.raises(RadioError, match=r"Only one program.*`ip:` address"):
+        Link("s", "usb:1.2.5")

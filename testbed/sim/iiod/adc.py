@@ -8,6 +8,7 @@ after them is lost.
 import errno
 from collections import deque
 from collections.abc import Callable
+from time import monotonic
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Adc(Core):
         self._samples = self._sample_bytes = 0
         self._held = 0  # the block last read goes back to the kernel only at the next read
         self._contiguous = False
+        self._opened_s = 0.0
 
     def open(self, client: object, samples: int, mask: list[int], cyclic: bool) -> None:
         if cyclic:
@@ -50,6 +52,12 @@ class Adc(Core):
         self._rebuild()
 
     def waiting_bytes(self) -> int:
+        """Capture starts when a buffer opens, so one that nobody reads fills by the wall clock."""
+        if (
+            not self._held
+            and (monotonic() - self._opened_s) * self.rate_hz > self.blocks * self._samples
+        ):
+            self.pause()
         return len(self._queue) * self._samples * self._sample_bytes
 
     def next_block(self, timeout_s: float) -> Block:
@@ -77,7 +85,7 @@ class Adc(Core):
     def _rebuild(self) -> None:
         """All clients share one buffer, which is made anew when one comes or goes."""
         self._queue.clear()
-        self._held = 0
+        self._held, self._opened_s = 0, monotonic()
         self._overflow()
         if self.clients:
             mask = sorted({word for _, words in self.clients.values() for word in words})

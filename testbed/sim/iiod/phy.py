@@ -15,6 +15,7 @@ from testbed.sim.transceiver import Chip
 CALIBRATION_MODES = ("auto", "manual", "manual_tx_quad")
 CALIBRATIONS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
 _RECALIBRATE_HZ = 100e6
+_QUADRATURE_PHASE = 26  # what the last calibration found; real units show about this
 _WIDEBAND_HZ = 56_000_000
 _LOWEST_TX_LO_HZ = 46_875_001
 
@@ -149,10 +150,14 @@ class Phy:
             self.tx.bandwidth_hz = fir.tx_bandwidth_hz or self.tx.bandwidth_hz
         self._calibrate_unless_held()
 
+    def calib_mode_reading(self) -> str:
+        held = self.calib_mode == "manual_tx_quad"
+        return f"{self.calib_mode} {_QUADRATURE_PHASE}" if held else self.calib_mode
+
     def set_calib_mode(self, text: str) -> None:
         word = text.partition(" ")[0]
-        if word in CALIBRATION_MODES:
-            self.calib_mode = word
+        if text in CALIBRATION_MODES:
+            self.calib_mode = text
         elif word == "tx_quad":
             self._calibrate()
         elif word not in CALIBRATIONS:

@@ -124,7 +124,7 @@ def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
         return f"FIR Rx: {taps},{down} Tx: {taps},{up}"
 
     return {
-        "calib_mode": Attribute(lambda: phy.calib_mode, phy.set_calib_mode),
+        "calib_mode": Attribute(phy.calib_mode_reading, phy.set_calib_mode),
         "calib_mode_available": constant(" ".join(CALIBRATION_MODES + CALIBRATIONS)),
         "ensm_mode": bound(phy, "state", one_of(_STATES)),
         "ensm_mode_available": constant(" ".join(_STATES)),
