@@ -55,7 +55,7 @@ class Desk:
         if time.monotonic() >= self._beat_at:
             self._beat_at = time.monotonic() + _BEAT_S
             self._beat()
-        frames = receive(self._socket, wait=wait and not self.jobs)
+        frames = receive(self._socket, wait=wait and not self.jobs, routed=True)
         if frames is None:
             return False
         reply: Reply | None

@@ -98,8 +98,9 @@ class Limits:
                 f"the {name} must be complex64 and shaped ({self._channels}, streams), "
                 f"not {beams.dtype} {beams.shape}."
             )
-        # Larger values would overflow on their way through the signal path.
-        if not np.vdot(beams, beams).real < 1e24:
+        # Larger values would overflow on their way through the signal path. BLAS would give
+        # up the interpreter's lock, which costs more than these few numbers do.
+        if not math.hypot(*beams.ravel().view(np.float32).tolist()) < 1e12:
             raise InputError(f"the {name} are not finite, or absurdly large.")
 
 

@@ -8,7 +8,7 @@ import zmq
 from testbed.bus import messages as m
 from testbed.bus.link import Address, Link
 from testbed.bus.sockets import TICK_S, Context, Socket, receive, send
-from testbed.bus.wire import MAX_REQUEST_BYTES, Reply, Request, WireError, decode, encode
+from testbed.bus.wire import MAX_REQUEST_BYTES, Message, Reply, Request, WireError, decode, encode
 from testbed.errors import BusError, Error, RadioError
 
 # Sees every message: the node's name, "sent" or "received", and the frames.
@@ -35,6 +35,7 @@ class Links:
         self._owners: dict[Socket, str] = {}
         self._poller = zmq.Poller()
         self._id = 0
+        self._last: tuple[list[bytes], tuple[Message, int]] | None = None
         try:
             for name in addresses:
                 self.connect(name)
@@ -59,9 +60,8 @@ class Links:
         self._id += 1
         waiting, end = set(requests), time.monotonic() + deadline_s
         # All are encoded before any is sent, so that the nodes start together.
-        distinct = {id(request): request for request in requests.values()}
-        frames = {key: encode(request, self._id) for key, request in distinct.items()}
-        for name, failure in [(n, self._send(n, frames[id(r)])) for n, r in requests.items()]:
+        encoded = self._encode(requests)
+        for name, failure in [(name, self._send(name, frames)) for name, frames in encoded]:
             if failure is not None:
                 waiting.remove(name)
                 yield name, failure
@@ -102,6 +102,15 @@ class Links:
                 found.append((name, self._lose(name, error)))
         return found
 
+    def _encode(self, requests: Mapping[str, Request]) -> list[tuple[str, list[bytes]]]:
+        """A request that goes to one node after another is encoded once."""
+        encoded, last = [], None
+        for name, request in requests.items():
+            if request is not last:
+                last, frames = request, encode(request, self._id)
+            encoded.append((name, frames))
+        return encoded
+
     def _send(self, name: str, frames: list[bytes]) -> Error | None:
         if name in self.lost:
             return self.lost[name]
@@ -123,7 +132,7 @@ class Links:
             self._tap(name, "received", frames)
         link = self._links[name]
         try:
-            reply, answers = decode(frames)
+            reply, answers = self._decode(frames)
         except WireError as error:
             return self._lose(name, link.error(f"sent what cannot be read: {error}"))
         if answers == wanted and type(reply) is not m.Refused and isinstance(reply, Reply):
@@ -139,6 +148,14 @@ class Links:
         if reply.cause == "radio":
             return RadioError(f'node "{name}": {reply.text}')
         return BusError(f'node "{name}" refused: {reply.text}')
+
+    def _decode(self, frames: list[bytes]) -> tuple[Message, int]:
+        """Nodes that agree send the very same bytes. A reply with arrays is never shared."""
+        if len(frames) > 2:
+            return decode(frames)
+        if self._last is None or self._last[0] != frames:
+            self._last = frames, decode(frames)
+        return self._last[1]
 
     def _lose(self, name: str, error: Error) -> Error:
         self._disconnect(name)

@@ -1,7 +1,7 @@
 """What a controller and a node say to each other. docs/bus.md describes every field."""
 
 from functools import cache
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -69,22 +69,24 @@ class Prepare(Request):
 
     @classmethod
     def of(cls, number: int, weights: Weights) -> Self:
-        waveforms, bits = weights.waveforms, weights.converter.bits
-        fields: dict[str, Any] = {
+        """Not strict, so that NumPy's numbers and lists become plain numbers and tuples."""
+        waveforms = None
+        if (streams := weights.waveforms) is not None:
+            # Pydantic would take NumPy's integers by way of a float, and so change a long seed.
+            waveforms = {**vars(streams), "seeds": tuple(map(int, streams.seeds))}
+        fields = {
             "number": number,
-            "rx_gain_db": tuple(map(float, weights.rx_gain_db)),
-            "tx_gain_db": tuple(map(float, weights.tx_gain_db)),
-            "offset_ppm": float(weights.offset_ppm),
-            "bits": bits and int(bits),
+            "rx_gain_db": weights.rx_gain_db,
+            "tx_gain_db": weights.tx_gain_db,
+            "offset_ppm": weights.offset_ppm,
+            "bits": weights.converter.bits,
             "quantizer": weights.converter.quantizer,
-            "waveforms": waveforms
-            and Waveforms(
-                tuple(map(int, waveforms.seeds)), int(waveforms.period), float(waveforms.occupancy)
-            ),
+            "waveforms": waveforms,
             "precoders": _complex(weights.precoders),
             "combiners": _complex(weights.combiners),
         }
-        return cls(**fields)
+        prepare: Self = cls.__pydantic_validator__.validate_python(fields, strict=False)
+        return prepare
 
     def weights(self) -> Weights:
         return Weights(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import zmq
+import zmq.backend
 
 from testbed.bus.wire import MAX_REPLY_BYTES, MAX_REQUEST_BYTES
 
@@ -22,6 +23,9 @@ _BUFFER_BYTES = 2**18
 _NO_LIMIT = 0
 # Plain integers: pyzmq's flag objects cost more than sending a small frame does.
 _MORE, _NOW = int(zmq.SNDMORE), int(zmq.DONTWAIT)
+_HAS_MORE = int(zmq.RCVMORE)
+# Likewise the wrapper round this method, which only adds options for draft sockets.
+_send = zmq.backend.Socket.send
 
 
 @dataclass(frozen=True)
@@ -62,18 +66,22 @@ def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) 
 def send(socket: Socket, frames: Sequence[bytes]) -> None:
     """Never waits: raises zmq.Again instead."""
     for frame in frames[:-1]:
-        socket.send(frame, _MORE | _NOW)
-    socket.send(frames[-1], _NOW)
+        _send(socket, frame, _MORE | _NOW)
+    _send(socket, frames[-1], _NOW)
 
 
-def receive(socket: Socket, *, wait: bool) -> list[bytes] | None:
-    """One message, or None. `wait` lasts as long as the socket's RCVTIMEO."""
+def receive(socket: Socket, *, wait: bool, routed: bool = False) -> list[bytes] | None:
+    """One message, or None. `wait` lasts as long as the socket's RCVTIMEO.
+
+    `routed` is for a ROUTER socket, whose first frame is the peer's name and never the last.
+    """
+    # As copies: freeing a zmq.Frame gives up the interpreter's lock, which wakes other threads.
     try:
-        frame = socket.recv(0 if wait else _NOW, copy=False)
+        frames = [socket.recv(0 if wait else _NOW)]
     except zmq.Again:
         return None
-    frames = [frame.bytes]
-    while frame.more:
-        frame = socket.recv(copy=False)
-        frames.append(frame.bytes)
+    if routed:
+        frames.append(socket.recv())
+    while socket.get(_HAS_MORE):
+        frames.append(socket.recv())
     return frames

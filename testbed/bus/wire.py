@@ -3,7 +3,6 @@
 To add a message, subclass `Request` or `Reply` with a new `kind`. Nothing else lists them.
 """
 
-import math
 import re
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar
@@ -30,6 +29,7 @@ _MAX_ARRAYS = 16
 _HEAD = re.compile(rb"testbed/(\d{1,6}) ([a-z-]{1,40}) (\d{1,18})")
 _DTYPES = {name: np.dtype(name) for name in ("<i2", "<f4", "<f8", "<c8", "<c16")}
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_ARRAY_KEYS = {"dtype", "shape", "frame"}
 _KINDS: dict[bytes, type["Message"]] = {}
 
 
@@ -64,17 +64,22 @@ class Reply(Message):
 def _array_from_frame(value: Any, info: ValidationInfo) -> NDArray[Any]:
     if isinstance(value, np.ndarray):
         return value
-    if not isinstance(value, dict) or value.keys() != {"dtype", "shape", "frame"}:
+    if not isinstance(value, dict) or value.keys() != _ARRAY_KEYS:
         raise ValueError("an array needs exactly dtype, shape and frame")
     dtype, shape, index = _DTYPES.get(str(value["dtype"])), value["shape"], value["frame"]
     frames = info.context or ()
     if dtype is None:
         raise ValueError(f"the dtype must be one of {', '.join(_DTYPES)}")
-    if type(shape) is not list or len(shape) > 4 or any(type(n) is not int or n < 0 for n in shape):
+    if type(shape) is not list or len(shape) > 4:
         raise ValueError("the shape must be up to 4 whole numbers")
+    size = dtype.itemsize
+    for count in shape:
+        if type(count) is not int or count < 0:
+            raise ValueError("the shape must be up to 4 whole numbers")
+        size *= count
     if type(index) is not int or not 2 <= index < len(frames):
         raise ValueError("its frame is missing")
-    if math.prod(shape) * dtype.itemsize != len(frames[index]):
+    if size != len(frames[index]):
         raise ValueError(f"its shape does not match its frame of {len(frames[index])} bytes")
     # The copy is aligned and writable, as the received bytes are not.
     return np.ndarray(shape, dtype, frames[index]).copy()
@@ -103,26 +108,29 @@ def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
     head = _HEAD.fullmatch(frames[0]) if frames else None
     if head is None:
         raise WireError(f'a message must begin with "testbed/{VERSION} KIND ID".')
-    id, kind = int(head[3]), head[2].decode()
-    if int(head[1]) != VERSION:
+    version, kind, number = head.groups()
+    id = int(number)
+    if int(version) != VERSION:
         raise WireError(
-            f"protocol version {int(head[1])} met version {VERSION}. "
+            f"protocol version {int(version)} met version {VERSION}. "
             "Install the same testbed on every host.",
             id,
         )
-    model = _KINDS.get(head[2])
+    model = _KINDS.get(kind)
     if model is None:
-        raise WireError(f'"{kind}" is unknown. Install the same testbed on every host.', id)
+        raise WireError(
+            f'"{kind.decode()}" is unknown. Install the same testbed on every host.', id
+        )
     if not 2 <= len(frames) <= 2 + _MAX_ARRAYS or len(frames[1]) > _MAX_BODY_BYTES:
         raise WireError(
-            f'"{kind}" needs a body of at most {_MAX_BODY_BYTES} bytes, '
+            f'"{model.kind}" needs a body of at most {_MAX_BODY_BYTES} bytes, '
             f"and at most {_MAX_ARRAYS} arrays.",
             id,
         )
     try:
         return model.__pydantic_validator__.validate_json(frames[1], context=frames), id
     except ValidationError as error:
-        raise WireError(f'"{kind}" is malformed: {first_problem(error)}.', id) from None
+        raise WireError(f'"{model.kind}" is malformed: {first_problem(error)}.', id) from None
 
 
 def first_problem(error: ValidationError) -> str:

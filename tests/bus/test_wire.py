@@ -12,6 +12,9 @@ from testbed.bus import messages as m
 from testbed.bus.node import Node
 from testbed.bus.subscriber import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
+from testbed.dsp.chain import Weights
+from testbed.dsp.converters import Converter
+from testbed.dsp.waveform import Waveforms
 from testbed.errors import BusError, InputError
 from testbed.report.monitor import View
 from tests.bus.helpers import CONFIGURE, Radios, sending, small_bench
@@ -59,6 +62,16 @@ def test_the_sample_and_the_manual_hold_every_message():
 def test_arrays_are_little_endian_rows():
     prepare = next(x for x, _ in map(decode, MESSAGES) if isinstance(x, m.Prepare))
     assert prepare.precoders.tolist() == [[0.125], [0.25j]]
+
+
+def test_numpy_numbers_travel_exactly():
+    seeds = np.array([2**63 + 5, 2**53 + 1], np.uint64)
+    waveforms = Waveforms(seeds, np.int64(64), np.float32(0.5))
+    gains = np.array([1.5], np.float32), [np.int64(-3)]
+    weights = Weights(*gains, np.float32(1), Converter(np.int64(3)), waveforms)
+    expected = Weights((1.5,), (-3,), 1, Converter(3), Waveforms((2**63 + 5, 2**53 + 1), 64, 0.5))
+    got = decode(encode(m.Prepare.of(1, weights), 1))[0].weights()
+    assert vars(got) == vars(expected)
 
 
 def test_version_1_events_are_still_shown():
