@@ -1,5 +1,6 @@
 """Weights to six nodes, against bare pyzmq moving the same bytes."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,8 +27,8 @@ def measure() -> list[Figure]:
     """
     bench, rng = load_bench("lab"), np.random.default_rng(0)
     weights = {}
-    for spec in bench.all_radios:
-        quiet = Weights((30.0,) * spec.channels, (-30.0,) * spec.channels)
+    for index, spec in enumerate(bench.all_radios):
+        quiet = Weights((30.0 + index,) * spec.channels, (-30.0,) * spec.channels)
         beams = 0.03 * (rng.normal(size=(spec.channels, 2, 2)) @ [1, 1j])
         sending = replace(quiet, waveforms=Waveforms((1, 2), 8192), precoders=beams)
         weights[spec.name] = sending if spec in bench.stations else replace(quiet, combiners=beams)
@@ -37,11 +38,29 @@ def measure() -> list[Figure]:
         nodes.push(weights)
         script = {name: frames[-4:] for name, frames in script.items()}
         recorded = {name: list(frames) for name, frames in script.items()}
-    with open_nodes(bench) as nodes, _bare(recorded) as exchange:
+    with _one_core(), open_nodes(bench) as nodes, _bare(recorded) as exchange:
         nodes.configure(bench.plan)
         work_s, bare_s = best_times(lambda: nodes.push(weights), exchange, repeats=1500)
     work = "weights to 6 nodes, all acknowledged"
     return [Figure(work, "bare pyzmq and the same bytes", work_s, bare_s, at_most=3)]
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """For both sides, whose threads inherit it. Each is at its fastest on one core.
+
+    Spread over several, they queue for the interpreter's lock, as nodes in processes never do.
+    The ratio of best times would then depend on which side the scheduler happened to spread.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 @contextmanager
