@@ -9,6 +9,9 @@ _BLOCK = 256
 _BURST = 1.5
 # One overloaded converter sample is no burst, so no sample counts for more than this.
 _LOUDEST_SAMPLE = 8.0
+# How far the strongest direction may stand over what independent noise gives it.
+_COMMON = 1.3
+_COMMON_SAMPLES = 2048
 
 
 def has_gap(model: Complex, residual: Complex) -> bool:
@@ -31,6 +34,14 @@ def burst_blocks(residual: Complex, floor: float = 0.0) -> np.ndarray:
     typical = float(np.median(blocks.mean(axis=1))) + floor
     loud: np.ndarray = np.minimum(blocks, _LOUDEST_SAMPLE * typical).mean(axis=1) > _BURST * typical
     return loud
+
+
+def has_common_source(streams: Complex) -> bool:
+    """Whether the antennas hear one outside signal, which their own noise never looks like."""
+    sample = streams[:, :_COMMON_SAMPLES]
+    unit = sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-30)
+    by_chance = (1 + np.sqrt(len(unit) / unit.shape[1])) ** 2  # Marchenko and Pastur's edge
+    return bool(np.linalg.eigvalsh(unit @ unit.conj().T)[-1] > _COMMON * by_chance)
 
 
 def steady_noise(streams: Complex) -> tuple[Real, bool]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import db
+from testbed.dsp.arrays import db, from_db
+from testbed.experiment.estimation import Noise
 from testbed.experiment.levels import QUIETEST_DBFS
 from testbed.experiment.planning import Beams
 from testbed.experiment.prediction import Prediction
@@ -11,6 +12,11 @@ from testbed.experiment.reading import Reading
 from testbed.records.steps import Step
 
 TOLERANCE_DB = 0.5
+# A search is sure of a signal whose SINR, added up over the capture, reaches this.
+_FINDABLE = 80.0
+_BY_CHANCE = 3.0  # standard errors
+# Each radio's own error vector is about 40 dB under its signal.
+_OWN_DISTORTION_DB = -33.0
 
 
 def is_met(reading: Reading, target_db: float) -> bool:
@@ -18,7 +24,13 @@ def is_met(reading: Reading, target_db: float) -> bool:
 
 
 def likely_cause(
-    bench: Bench, step: Step, beams: Beams, prediction: Prediction, user: int, reading: Reading
+    bench: Bench,
+    step: Step,
+    noise: Noise,
+    beams: Beams,
+    prediction: Prediction,
+    user: int,
+    reading: Reading,
 ) -> str:
     """Each begins with a fixed phrase and a colon, for scripts to match."""
     if reading.clipped:
@@ -27,14 +39,32 @@ def likely_cause(
         return f'interferer: radio "{reading.listener}" heard bursts from outside the bench'
     if _under_the_floor(bench, step, reading.sender):
         return f'attenuator floor: radio "{reading.sender}" cannot go this low; add attenuation'
-    shortfall_db = beams.target_db[user] - prediction.sinr_db[user]
+    predicted_db = float(prediction.sinr_db[user])
+    shortfall_db = beams.target_db[user] - predicted_db
     if shortfall_db > TOLERANCE_DB / 2:
         return _foreseen(bench, beams, prediction, user, shortfall_db)
+    if cause := too_few_symbols(reading, predicted_db, step.period):
+        return cause
+    if reading.listener in noise.bursts + noise.steady:
+        return f'interferer: radio "{reading.listener}" hears a signal from outside the bench'
     if beams.direction == "downlink" and bench.experiment.downlink == "uncalibrated":
         return "reciprocity: the stations' chains are not calibrated"
+    unforeseen = reading.sinr and from_db(-reading.sinr.value_db) - from_db(-predicted_db)
+    if unforeseen is not None and db(unforeseen) < _OWN_DISTORTION_DB:
+        return "radio distortion: the radios' phase noise and compression limit a target this high"
     if prediction.split(user)["dispersion"] > 0.3:
         return _NOT_FLAT
     return "drift: the channel, a radio or the noise has changed since the sounding"
+
+
+def too_few_symbols(reading: Reading, expected_db: float, symbols: int) -> str | None:
+    """The cause, if the miss lies with the measurement and not with the link."""
+    if (sinr := reading.sinr) is None:
+        if symbols * from_db(expected_db) < _FINDABLE:
+            return f"too few symbols: {symbols} are not enough to find a signal this weak"
+    elif sinr.value_db + _BY_CHANCE * sinr.error_db > expected_db:
+        return f"too few symbols: with {symbols}, the miss is within the measurement's scatter"
+    return None
 
 
 _NOT_FLAT = "channel not flat: echoes limit a narrowband beam; lower the symbol rate or the target"
@@ -52,10 +82,14 @@ def _foreseen(
         return _NOT_FLAT
     if beams.binding:
         return f"power ceiling: {', '.join(beams.binding[:4])} can send no more"
-    if bench.experiment.ignore_quantization:
+    if beams.status == "infeasible":
+        return "out of reach: the channel has changed, and no weights meet the target on it now"
+    if bench.experiment.ignore_quantization and prediction.quantization[user] > 0:
         return "quantisation: the solver was told to ignore it"
     if beams.status == "missed":
         return "method: its weights fall short of the target"
+    if prediction.quantization[user] < prediction.interference[user] / 10:
+        return "out of reach: the target is too near the most that interference allows"
     return "quantisation: the target is too near the most that these converters allow"
 
 

@@ -1,14 +1,15 @@
 """The stages of a round on a live bench: sound, solve, measure."""
 
+import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from testbed.dsp.arrays import Real
-from testbed.errors import Error, InfeasibleError, RadioError
+from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError, RadioError
 from testbed.experiment.calibration.applying import disagreements
 from testbed.experiment.calibration.mirror import Mirror
 from testbed.experiment.estimation import Sounding
@@ -22,6 +23,7 @@ from testbed.experiment.rig import Rig
 from testbed.experiment.sounding import sound
 from testbed.experiment.synchronise import synchronise
 from testbed.experiment.topology import DIRECTIONS, Direction, senders
+from testbed.solver.limits import offering
 
 Plan = Mapping[Direction, Beams]
 _MAX_RELEVELS = 6
@@ -39,6 +41,7 @@ class Controller:
         self._mirror = None if self._bench.experiment.downlink == "sounded" else Mirror(rig)
         self._fixed_dbm: dict[str, float] = {}
         self._largest_db: float | None = None
+        self._under_way = self.next_round > 1  # whether a round has been measured at the targets
         self._timing_s: defaultdict[str, float] = defaultdict(float)
 
     @property
@@ -61,10 +64,23 @@ class Controller:
             self._sound(direction)
 
     def solve(self) -> Plan:
+        try:
+            return self._levelled(self.target_db)
+        except InfeasibleError as refusal:
+            raise self._with_offer(refusal) from None
+
+    def _with_offer(self, refusal: InfeasibleError) -> InfeasibleError:
+        """The solver's limit is the model's, for one direction, under the pilots' gains."""
+        with suppress(ConvergenceError, InfeasibleError, InputError):  # an own solver's
+            plan = self._levelled(self._largest_common_db)
+            return offering(refusal, math.floor(100 * plan["uplink"].target_db[0]) / 100)
+        return refusal
+
+    def _levelled(self, target_db: Callable[[], Real]) -> Plan:
         """Sounds again where the solved powers need other gains than the pilots did."""
         for _ in range(_MAX_RELEVELS):
             with self._stage("solve", "Solving"):
-                plan = self._plan()
+                plan = self._plan(target_db())
             void = [d for d in DIRECTIONS if not self.fits(plan[d])]
             if not void:
                 return plan
@@ -111,6 +127,7 @@ class Controller:
         rounds = self._bench.experiment.rounds
         self.rig.nodes.publish("round", round=self.next_round, rounds=rounds, **shown)
         self.next_round += 1
+        self._under_way |= plan["uplink"].status != "given"
         self._timing_s.clear()
         return record
 
@@ -118,13 +135,17 @@ class Controller:
         return self.rig.levels[name].ceiling_dbm - power_margin_db(self._bench)
 
     def target_db(self) -> Real:
-        """Per user. The largest common target is worked out once for each sounding."""
+        """Per user."""
         common = self._bench.experiment.target_db
         if common == "max":
-            if self._largest_db is None:
-                self._largest_db = min(self._planner(d).largest_target_db() for d in DIRECTIONS)
-            return np.full(len(self._bench.users), self._largest_db)
+            return self._largest_common_db()
         return np.array([common if u.target_db is None else u.target_db for u in self._bench.users])
+
+    def _largest_common_db(self) -> Real:
+        """It is worked out once for each sounding."""
+        if self._largest_db is None:
+            self._largest_db = min(self._planner(d).largest_target_db() for d in DIRECTIONS)
+        return np.full(len(self._bench.users), self._largest_db)
 
     def _sound(self, direction: Direction) -> None:
         known = self._bench.experiment.target_db != "max"
@@ -146,14 +167,18 @@ class Controller:
         ceilings = [self.ceiling_dbm(radio.name) for radio in senders(self._bench, direction)]
         return Planner(self._bench, direction, self.soundings[direction], ceilings, self._method)
 
-    def _plan(self) -> Plan:
-        plan, refusals, target_db = {}, [], self.target_db()
+    def _plan(self, target_db: Real) -> Plan:
+        """A fade in mid-run is a result to record, and only a first round is refused."""
+        plan, refusals = {}, []
         for direction in DIRECTIONS:
             try:
                 correction_db = self._feedback[direction].correction_db
                 plan[direction] = self._planner(direction).plan(target_db, correction_db)
             except InfeasibleError as error:
-                refusals.append((error, direction))
+                if self._under_way:
+                    plan[direction] = self._planner(direction).nearest(target_db, error.binding)
+                else:
+                    refusals.append((error, direction))
         if refusals:
             # Only the lower of the two limits works in both directions.
             worst, direction = min(refusals, key=lambda refusal: refusal[0].max_target_db)

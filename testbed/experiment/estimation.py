@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Complex, Real, from_db
+from testbed.dsp.arrays import Complex, Real, from_db, mean_power
 from testbed.dsp.arrival import WIDEST_REACH, find_arrival
 from testbed.dsp.chain import antenna_symbols, transmit_residue
-from testbed.dsp.disturbance import steady_noise
+from testbed.dsp.disturbance import has_common_source, steady_noise
 from testbed.dsp.response import TERMS, Pilots, Response, basis
 from testbed.dsp.waveform import OCCUPANCY
 from testbed.experiment.offsets import LinkOffset
@@ -17,6 +17,8 @@ from testbed.experiment.topology import Direction, link_name, listeners, partner
 from testbed.records.steps import Step
 
 _CROSS_CELL_REACH = 2
+# A capture this many standard errors over the noise holds a signal, so the search goes wide.
+_OCCUPIED = 6.0
 _SUBCARRIERS = np.linspace(-OCCUPANCY / 2, OCCUPANCY / 2, 17)
 
 
@@ -34,6 +36,7 @@ class Noise:
     step: int
     power: Mapping[str, Real]  # per antenna, as a share of full scale
     bursts: tuple[str, ...]  # the listeners that heard someone else
+    steady: tuple[str, ...] = ()  # and those whose noise is largely someone else's signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +71,21 @@ def subcarriers_hz(bench: Bench) -> Real:
 def estimate_noise(step: Step) -> Noise:
     found = {name: steady_noise(capture.streams) for name, capture in step.captures.items()}
     bursts = tuple(name for name, (_, loud) in found.items() if loud)
-    return Noise(step.number, {name: power for name, (power, _) in found.items()}, bursts)
+    steady = tuple(
+        name
+        for name, capture in step.captures.items()
+        if name not in bursts and has_common_source(capture.streams)
+    )
+    return Noise(step.number, {name: power for name, (power, _) in found.items()}, bursts, steady)
 
 
-def hear(bench: Bench, step: Step, sender: str, full_scale_dbm: Real) -> Heard:
-    """Fits the pilots of a step in which only `sender` transmits."""
+def hear(
+    bench: Bench, step: Step, sender: str, full_scale_dbm: Real, noise: Noise | None = None
+) -> Heard:
+    """Fits the pilots of a step in which only `sender` transmits.
+
+    Given the `noise`, a cross-cell link is also found after its carrier has drifted.
+    """
     sent = step.weights[sender]
     pilots = Pilots(antenna_symbols(sent))
     residue = transmit_residue(bench.plan, sent.offset_ppm, step.period)
@@ -80,12 +93,17 @@ def hear(bench: Bench, step: Step, sender: str, full_scale_dbm: Real) -> Heard:
     own = partners(bench, sender)
     responses, offsets = {}, []
     for name, capture in step.captures.items():
-        reach = WIDEST_REACH if name in own else _CROSS_CELL_REACH
+        passed = 1 - step.weights[name].converter.beta
+        occupied = noise is not None and (
+            np.mean(mean_power(capture.streams) / noise.power[name]) / passed
+            > 1 + _OCCUPIED / np.sqrt(step.period)
+        )
+        reach = WIDEST_REACH if name in own or occupied else _CROSS_CELL_REACH
         arrival = find_arrival(capture.streams, pilots.spectra, residue, sent.offset_ppm, reach)
         if arrival is None:
             continue
         fit = pilots.fit(arrival)
-        scale = amplitude / (1 - step.weights[name].converter.beta)
+        scale = amplitude / passed
         responses[name] = Response(
             fit.terms * scale[:, None], fit.error * scale, fit.signal, fit.noise, fit.steady
         )

@@ -18,6 +18,7 @@ def as_solution(controller: Controller, plan: Plan) -> Solution:
     shape = up.power_mw.shape
     up_db, down_db = (predict(bench, controller.soundings[d], plan[d]).sinr_db for d in DIRECTIONS)
     status: Any = down.status if up.status == "met" else up.status
+    status = "missed" if status == "infeasible" else status
     return Solution(
         uplink_power=np.array(up.power_mw, float),
         downlink_power=np.array(down.power_mw, float),

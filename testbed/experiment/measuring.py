@@ -1,6 +1,7 @@
 """Sending one direction's weights over the air, and reading the SINR that arrives."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from testbed.experiment.estimation import Noise
 from testbed.experiment.planning import Beams
 from testbed.experiment.reading import Reading, read_step
 from testbed.experiment.rig import Rig, Transmission
-from testbed.experiment.synchronise import correct_offsets
+from testbed.experiment.synchronise import PilotNotFound, correct_offsets, synchronise
 from testbed.experiment.topology import link_name, listeners
 from testbed.records.steps import Step
 
@@ -63,7 +64,17 @@ def whitened(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Comple
 
 
 def measure(rig: Rig, beams: Beams, noise: Noise, number: int) -> tuple[Step, list[Reading]]:
-    """Round `number`'s measurement. A capture with a gap in it is taken again."""
+    """Round `number`'s measurement. After a pause the crystals may have drifted out of reach."""
+    step, readings = _unbroken(rig, beams, noise, number)
+    if any(reading.sinr is None and not reading.clipped for reading in readings):
+        with suppress(PilotNotFound):
+            synchronise(rig)
+            return _unbroken(rig, beams, noise, number)
+    return step, readings
+
+
+def _unbroken(rig: Rig, beams: Beams, noise: Noise, number: int) -> tuple[Step, list[Reading]]:
+    """A capture with a gap in it is taken again."""
     bench, direction = rig.bench, beams.direction
     weights = data_weights(rig, beams, noise, f"data/{number}/{direction}")
     names = [radio.name for radio in listeners(bench, direction)]

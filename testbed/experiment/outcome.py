@@ -11,7 +11,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.arrays import db
 from testbed.dsp.spectrum import spectrum_dbfs, spectrum_hz
 from testbed.experiment.causes import is_met, likely_cause
-from testbed.experiment.estimation import Sounding, subcarriers_hz
+from testbed.experiment.estimation import Noise, Sounding, subcarriers_hz
 from testbed.experiment.planning import Beams, model_db, predict, sender_power_mw
 from testbed.experiment.prediction import Prediction
 from testbed.experiment.reading import Reading
@@ -68,7 +68,9 @@ class Outcome:
             "met": met,
             "cause": None
             if met
-            else likely_cause(self.bench, self.step, beams, self.prediction, k, reading),
+            else likely_cause(
+                self.bench, self.step, self.sounding.noise, beams, self.prediction, k, reading
+            ),
         }
 
 
@@ -90,12 +92,19 @@ def round_record(outcomes: Mapping[Direction, Outcome]) -> Record:
         **{direction: outcome.record() for direction, outcome in outcomes.items()},
         "unheard_links": [link for o in outcomes.values() for link in o.sounding.unheard],
         "offsets_ppm": {n: w.offset_ppm for n, w in outcomes["downlink"].step.weights.items()},
-        "notes": [
-            f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them out.'
-            for outcome in outcomes.values()
-            for name in outcome.sounding.noise.bursts
-        ],
+        "notes": [note for o in outcomes.values() for note in _noise_notes(o.sounding.noise)],
     }
+
+
+def _noise_notes(noise: Noise) -> list[str]:
+    return [
+        f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them out.'
+        for name in noise.bursts
+    ] + [
+        f'radio "{name}" hears a steady signal from outside the bench. It counts as noise, but '
+        "comes from one direction, so the uplink's prediction is off."
+        for name in noise.steady
+    ]
 
 
 def round_arrays(outcomes: Mapping[Direction, Outcome]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.dsp.arrays import Complex, Real, db
-from testbed.errors import InfeasibleError
+from testbed.errors import ConvergenceError, InfeasibleError
 from testbed.experiment.estimation import Sounding
 from testbed.experiment.prediction import Prediction, predict_downlink, predict_uplink
 from testbed.experiment.topology import Direction
@@ -21,6 +21,7 @@ _MAX_TRIM_DB = 3.0
 _TRIM_STEPS = 8
 _SETTLED_DB = 0.005
 _UNDER_LARGEST_DB = 0.1
+_DESCENTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Beams:
     beams: Complex  # combiners or precoders
     target_db: Real
     correction_db: Real  # what the closed loop added to the targets
-    status: str = "given"  # the solver's, or "given" for weights from elsewhere
+    status: str = "given"  # the solver's, "infeasible", or "given" for weights from elsewhere
     binding: tuple[str, ...] = ()
     steps: int = 0
 
@@ -87,9 +88,27 @@ class Planner:
         return replace(beams, target_db=target_db, correction_db=correction_db)
 
     def largest_target_db(self) -> float:
+        """The largest common target that `plan` meets by the full prediction."""
+        if self.method == "q-icomp":  # the same answer, but it crawls near the limit
+            return replace(self, method="optimal").largest_target_db()
         beams = self._solve("max")
-        predicted_db = predict(self.bench, self.sounding, beams).sinr_db.min()
-        return float(min(beams.target_db.min(), predicted_db)) - _UNDER_LARGEST_DB
+        target_db = min(float(beams.target_db.min()), self._least_db(beams)) - _UNDER_LARGEST_DB
+        for _ in range(_DESCENTS):
+            flat_db = np.full_like(beams.target_db, target_db)
+            beams = self.plan(flat_db, 0 * flat_db)
+            short_db = target_db - self._least_db(beams)
+            if beams.status != "met" or short_db < _UNDER_LARGEST_DB:
+                break
+            target_db -= short_db
+        return target_db
+
+    def nearest(self, target_db: Real, binding: tuple[str, ...]) -> Beams:
+        """For targets that cannot be met: nobody aims higher than the largest common one."""
+        beams = self.plan(np.minimum(target_db, self.largest_target_db()), 0 * target_db)
+        return replace(beams, target_db=target_db, status="infeasible", binding=binding)
+
+    def _least_db(self, beams: Beams) -> float:
+        return float(predict(self.bench, self.sounding, beams).sinr_db.min())
 
     def _left_out_db(self, beams: Beams) -> Real:
         predicted_db = predict(self.bench, self.sounding, beams).sinr_db
@@ -106,6 +125,8 @@ class Planner:
                 moved = self._solve(target_db + tried_db)
             except InfeasibleError as error:
                 binding = error.binding
+                continue
+            except ConvergenceError:
                 continue
             if moved.status == "met":
                 return (

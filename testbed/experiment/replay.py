@@ -124,16 +124,16 @@ class _Replayer:
         bench, heard = self._run.bench, []
         mirror = record.get("reciprocity") if direction == "downlink" else None
         sounded: Direction = "uplink" if mirror else direction
+        noise = estimate_noise(self._run.step(numbers["noise"]))
+        at_listeners = estimate_noise(self._run.step(mirror["uplink_noise"])) if mirror else noise
         for radio, number in zip(senders(bench, sounded), numbers["pilots"], strict=True):
             step = self._run.step(number)
             if direction == "uplink":
                 step = self._what_if.pilots(step)
             full_scale_dbm = np.array(record["levels"][radio.name]["full_scale_dbm"])
-            heard.append(hear(bench, step, radio.name, full_scale_dbm))
-        noise = estimate_noise(self._run.step(numbers["noise"]))
+            heard.append(hear(bench, step, radio.name, full_scale_dbm, at_listeners))
         if mirror:
-            at_stations = estimate_noise(self._run.step(mirror["uplink_noise"]))
-            uplink = assemble(bench, "uplink", at_stations, heard)
+            uplink = assemble(bench, "uplink", at_listeners, heard)
             self._soundings[direction] = mirrored(bench, uplink, recorded_ratios(mirror), noise)
         else:
             self._soundings[direction] = assemble(bench, direction, noise, heard)
@@ -145,7 +145,7 @@ class _Replayer:
         A researcher's own solver is not run, since a recording must not be able to start code.
         """
         bench = self._run.bench
-        if sent.status == "given" or bench.experiment.method not in METHODS:
+        if sent.status in ("given", "infeasible") or bench.experiment.method not in METHODS:
             return None
         ceilings = [record["levels"][r.name]["ceiling_dbm"] for r in senders(bench, sent.direction)]
         planner = Planner(bench, sent.direction, sounding, ceilings, bench.experiment.method)

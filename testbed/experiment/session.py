@@ -72,6 +72,7 @@ class Session:
         self._record, self._resume, self._progress = record, resume, progress
         self._writer: RunWriter | None = None
         self._live: Controller | None = None
+        self._used = False
         self._stack = ExitStack()
         self._rounds: list[Record] = []
         self._solved: tuple[Solution, Plan] | None = None
@@ -79,6 +80,9 @@ class Session:
         self.result: Result | None = None  # set when the block ends
 
     def __enter__(self) -> "Session":
+        if self._used:
+            raise InputError("a session opens only once: make a new testbed.Session(...).")
+        self._used = True
         with ExitStack() as stack:
             bench = self._open_record(stack)
             # Pushed before the nodes, so that it runs after they are muted.
@@ -110,8 +114,8 @@ class Session:
 
     def sound(self) -> Channels:
         """Synchronises, ranges the gains, and measures the noise and both channels."""
-        self._controller.sound(list(DIRECTIONS))
         self._solved = self._pushed = None
+        self._controller.sound(list(DIRECTIONS))
         return self.channels
 
     @property
@@ -152,11 +156,14 @@ class Session:
 
     def measure(self) -> Record:
         """One round: each direction in turn goes on the air. Returns the round's record."""
+        controller = self._controller
         if self._pushed is None:
             raise InputError("there are no weights to send: call push(solution) first.")
-        record = self._controller.measure(self._pushed)
-        if not self._controller.gains_held:
-            self._solved = self._pushed = None
+        try:
+            record = controller.measure(self._pushed)
+        finally:
+            if not controller.gains_held:
+                self._solved = self._pushed = None
         if not self._writer:
             self._rounds.append(record)
         return record

@@ -8,7 +8,12 @@ from testbed.errors import RadioError
 from testbed.experiment.estimation import Heard, Noise, Sounding, assemble, estimate_noise, hear
 from testbed.experiment.ranging import relieve
 from testbed.experiment.rig import Rig
-from testbed.experiment.synchronise import correct_offsets, pilot_not_found
+from testbed.experiment.synchronise import (
+    PilotNotFound,
+    correct_offsets,
+    pilot_not_found,
+    synchronise,
+)
 from testbed.experiment.topology import Direction, link_name, listeners, partners, senders
 
 _NOISE_SYMBOLS = 32768
@@ -21,15 +26,22 @@ class _Clipped(Exception):
 
 def sound(rig: Rig, direction: Direction) -> Sounding:
     """Needs offsets and levels that are already set."""
-    bench = rig.bench
+    bench, synchronised = rig.bench, False
     while True:
         try:
             noise = measure_noise(rig, direction)
             heard = [
-                _hear_sender(rig, direction, radio.name) for radio in senders(bench, direction)
+                _hear_sender(rig, direction, radio.name, noise)
+                for radio in senders(bench, direction)
             ]
         except _Clipped as clipped:
             relieve(rig, clipped.args)
+            continue
+        except PilotNotFound:
+            if synchronised:
+                raise
+            synchronise(rig)  # the crystals may have drifted out of reach
+            synchronised = True
             continue
         correct_offsets(rig, [link for pilots in heard for link in pilots.offsets])
         return assemble(bench, direction, noise, heard)
@@ -49,7 +61,7 @@ def measure_noise(rig: Rig, direction: Direction) -> Noise:
     return noise
 
 
-def _hear_sender(rig: Rig, direction: Direction, sender: str) -> Heard:
+def _hear_sender(rig: Rig, direction: Direction, sender: str, noise: Noise) -> Heard:
     bench, level = rig.bench, rig.levels[sender]
     names, own = [radio.name for radio in listeners(bench, direction)], partners(bench, sender)
     period, quantized = bench.experiment.pilot_symbols, bench.experiment.sounding == "quantized"
@@ -60,7 +72,7 @@ def _hear_sender(rig: Rig, direction: Direction, sender: str) -> Heard:
         step = rig.step(f"{direction}-pilots", weights, names, period)
         if clipped := [name for name, capture in step.captures.items() if capture.clipped]:
             raise _Clipped(*clipped)
-        heard = hear(bench, step, sender, level.full_scale_dbm)
+        heard = hear(bench, step, sender, level.full_scale_dbm, noise)
         missing = [name for name in own if name not in heard.responses]
         unsteady = [name for name, response in heard.responses.items() if not response.steady]
         if not missing and not unsteady:

@@ -28,6 +28,10 @@ _MAX_OFFSET = 0.48
 Finder = Callable[[Rig, Mapping[str, Weights], Waveforms, float], dict[str, Beacon]]
 
 
+class PilotNotFound(RadioError):
+    """The radios work, but one does not hear another."""
+
+
 def _find_in_captures(
     rig: Rig, weights: Mapping[str, Weights], beacon: Waveforms, reach: float
 ) -> dict[str, Beacon]:
@@ -67,20 +71,23 @@ def _hail(rig: Rig, station: str, find: Finder) -> list[LinkOffset]:
     most_dbm = level.pilot_range_dbm[1]
     power_dbm = most_dbm - _FIRST_BELOW_CEILING_DB if first else level.pilot_dbm
     heard: dict[str, LinkOffset] = {}
-    for attempt in range(_TRIES_AT_CEILING + int((most_dbm - power_dbm) / _RAISE_DB) + 1):
-        level.set_pilot(power_dbm + attempt * _RAISE_DB)
-        enough_before = all(name in heard for name in own)
-        heard |= _listen(rig, station, attempt, find)
-        if not all(name in heard for name in own):
-            continue
-        if first and not enough_before:
-            held = level.pilot_dbm, level.tx_gain_db
-        if len(heard) > len(own) or len(bench.cells) == 1 or level.pilot_dbm >= most_dbm:
-            break
+    try:
+        for attempt in range(_TRIES_AT_CEILING + int((most_dbm - power_dbm) / _RAISE_DB) + 1):
+            level.set_pilot(power_dbm + attempt * _RAISE_DB)
+            enough_before = all(name in heard for name in own)
+            heard |= _listen(rig, station, attempt, find)
+            if not all(name in heard for name in own):
+                continue
+            if first and not enough_before:
+                held = level.pilot_dbm, level.tx_gain_db
+            if len(heard) > len(own) or len(bench.cells) == 1 or level.pilot_dbm >= most_dbm:
+                break
+    finally:
+        # A sounding made under this attenuation may outlive a failure here.
+        level.pilot_dbm, level.tx_gain_db = held
     for name in own:
         if name not in heard:
             raise pilot_not_found(station, name, most_dbm)
-    level.pilot_dbm, level.tx_gain_db = held
     if first:
         for name in own:
             rig.levels[name].set_pilot(level.pilot_dbm)
@@ -102,8 +109,8 @@ def _listen(rig: Rig, station: str, attempt: int, find: Finder) -> dict[str, Lin
     }
 
 
-def pilot_not_found(sender: str, listener: str, power_dbm: float) -> RadioError:
-    return RadioError(
+def pilot_not_found(sender: str, listener: str, power_dbm: float) -> PilotNotFound:
+    return PilotNotFound(
         f"link {link_name(sender, listener)}: the pilot was not found at {power_dbm:.0f} dBm. "
         "Check the cables or antennas and each radio's reference clock, bring the radios closer, "
         "or raise rf.max_power_dbm."

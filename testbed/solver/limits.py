@@ -82,6 +82,12 @@ def infeasible(problem: Problem) -> InfeasibleError:
     )
 
 
+def offering(error: InfeasibleError, target_db: float) -> InfeasibleError:
+    """The same refusal, for a caller who knows better than the model which target works."""
+    message = str(error).replace(f"is {error.max_target_db:.2f} dB:", f"is {target_db:.2f} dB:")
+    return InfeasibleError(message, target_db, error.binding)
+
+
 def _ceilings_at(problem: Problem, target_db: float) -> tuple[str, ...]:
     if not (problem.limits_users or problem.limits_antennas):
         return ()

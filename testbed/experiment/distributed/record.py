@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from testbed.bench.schema import Bench
 from testbed.dsp.arrays import db
-from testbed.experiment.causes import is_met
+from testbed.experiment.causes import is_met, too_few_symbols
 from testbed.experiment.outcome import Record
 from testbed.experiment.planning import Beams, sender_power_mw
 from testbed.experiment.reading import Reading
@@ -26,7 +26,7 @@ def direction_record(
         "symbols": symbols,
         "learning_steps": beams.steps,
         "users": [
-            {"name": user.name, "cell": cells[k], **_user(bench, beams, k, readings[k])}
+            {"name": user.name, "cell": cells[k], **_user(bench, beams, k, readings[k], symbols)}
             for k, user in enumerate(bench.users)
         ],
     }
@@ -35,7 +35,7 @@ def direction_record(
     return record
 
 
-def _user(bench: Bench, beams: Beams, k: int, reading: Reading) -> Record:
+def _user(bench: Bench, beams: Beams, k: int, reading: Reading, symbols: int) -> Record:
     met = is_met(reading, float(beams.target_db[k]))
     return {
         "target_db": float(beams.target_db[k]),
@@ -45,11 +45,11 @@ def _user(bench: Bench, beams: Beams, k: int, reading: Reading) -> Record:
         "correction_db": 0.0,
         "power_dbm": float(db(beams.power_mw.flat[k])),
         "met": met,
-        "cause": None if met else _cause(bench, beams, reading),
+        "cause": None if met else _cause(bench, beams, k, reading, symbols),
     }
 
 
-def _cause(bench: Bench, beams: Beams, reading: Reading) -> str:
+def _cause(bench: Bench, beams: Beams, k: int, reading: Reading, symbols: int) -> str:
     """With the leading phrases of `causes.likely_cause`."""
     if reading.clipped:
         return f'clipping: radio "{reading.listener}" was overloaded, so nothing was measured'
@@ -64,4 +64,6 @@ def _cause(bench: Bench, beams: Beams, reading: Reading) -> str:
         return "quantisation: the steps were told to ignore it"
     if beams.status == "missed":
         return "method: its steps ended short of the target; lower it, or take more steps"
+    if cause := too_few_symbols(reading, float(beams.target_db[k]), symbols):
+        return cause
     return "drift: something has changed since the last step, or there were too few pilots"
