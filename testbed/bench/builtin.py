@@ -30,7 +30,7 @@ seed = 0
 captures = {captures:<16} # "all" or "none"
 
 [simulation]                # used by simulated and emulated radios only
-channel = {channel:<17} # "indoor" (from position_m), "hexagons", or set channel_file
+channel = {channel:<17} # "indoor" (from position_m), "hexagons", or "file" with a channel_file
 impairments = {impairments:<13} # "typical" or "none"
 """
 

@@ -1,19 +1,17 @@
 """Reading and writing bench files, with errors that name the key."""
 
-import difflib
+import os
 import tomllib
-import typing
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from testbed._text import read_text
 from testbed.bench.builtin import BUILT_IN, template
 from testbed.bench.checks import check_bench
-from testbed.bench.fields import Table
+from testbed.bench.mistakes import explain_syntax, explain_values
 from testbed.bench.schema import FORMAT, Bench
 from testbed.errors import InputError
 
@@ -42,10 +40,7 @@ def parse_bench(text: str, label: str, *, folder: Path | None = None, check: boo
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{label}: not valid TOML: {error}. Text needs straight quotes, decimals a point, "
-            "and a Windows path single quotes or forward slashes."
-        ) from None
+        raise InputError(f"{label}: not valid TOML: {explain_syntax(error, text)}") from None
     version = tables.get("format", FORMAT)
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
@@ -59,9 +54,7 @@ def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Be
     try:
         bench = Bench.model_validate(tables)
     except ValidationError as error:
-        # A misspelt key also shows up as a missing one, and the misspelling says more.
-        problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        lines = [f"{label}: {_explain(e)}" for e in problems if not _is_echo(e, problems)]
+        lines = [f"{label}: {line}" for line in explain_values(error)]
         raise InputError("\n".join(lines[:8])) from None
     if check:
         try:
@@ -110,39 +103,4 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
         ):
             for key in ("calibration", "channel_file", "filter", "keys"):
                 if isinstance(table.get(key), str):
-                    table[key] = str(folder / Path(table[key]).expanduser())
-
-
-def _is_echo(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:
-    """A list counts as too short when its only entry was refused."""
-    where = problem["loc"]
-    return problem["type"] == "too_short" and any(
-        other is not problem and other["loc"][: len(where)] == where for other in problems
-    )
-
-
-def _explain(problem: ErrorDetails) -> str:
-    where = problem["loc"]
-    key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in where).lstrip(".")
-    if problem["type"] == "extra_forbidden":
-        return f"{key}: unknown key. {_suggest(where)}"
-    if problem["type"] == "missing":
-        return f"{key}: this key is required. Add it; `testbed init lab` writes an example."
-    advice = problem["msg"].removeprefix("Value error, ").replace("Input should be", "it should be")
-    return f"{key} = {str(problem['input'])[:60]}: {advice}."
-
-
-def _suggest(where: tuple[int | str, ...]) -> str:
-    table: type[Table] = Bench
-    for part in where[:-1]:
-        if isinstance(part, str):
-            annotation: Any = table.model_fields[part].annotation
-            table = (typing.get_args(annotation) or (annotation,))[0]
-    word = str(where[-1]).lower()
-    known = list(table.model_fields)
-    if word not in known:
-        for name, field in Bench.model_fields.items():
-            if word in getattr(field.annotation, "model_fields", ()):
-                return f"It belongs under [{name}]."
-    close = difflib.get_close_matches(word, known, n=1) or [k for k in known if k.startswith(word)]
-    return f'Did you mean "{close[0]}"?' if close else f"The keys here are: {', '.join(known)}."
+                    table[key] = str(folder / os.path.expanduser(table[key]))  # noqa: PTH111

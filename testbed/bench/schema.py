@@ -8,7 +8,7 @@ from pydantic import Field
 
 from testbed.bench.bus import Bus
 from testbed.bench.distributed import Distributed
-from testbed.bench.fields import Bits, Length, Name, Number, Table, Target, Whole, Word
+from testbed.bench.fields import Bits, Length, Name, Number, Position, Table, Target, Whole, Word
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
 from testbed.radio.boards import Board, load_board
@@ -91,7 +91,7 @@ class RadioSpec(Table):
     external_clock: bool = False
     endpoint: str | None = None
     max_power_dbm: Number | None = None
-    position_m: tuple[Number, Number] | None = None
+    position_m: Position | None = None
 
     @property
     def profile(self) -> Board:
@@ -124,7 +124,7 @@ class Cell(Table):
 
 
 class Bench(Table):
-    format: Whole = FORMAT
+    format: Whole = Field(default=FORMAT, ge=1)
     name: Name = "bench"
     radios: Annotated[Literal["hardware", "emulated", "simulated"], Word] = "simulated"
     rf: Rf

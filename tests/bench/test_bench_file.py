@@ -52,6 +52,17 @@ def test_built_in_benches(name, shape):
         ('# uri = "ip:HOST"', 'uri = "ip:127.0.0.1:9"', "has no uri"),
         ("seed = 0", 'downlink = "reciprocal"', "shared_antennas"),
         ("format = 1", "format = 2", "Upgrade"),
+        ("format = 1", "format = 0", "format = 0"),
+        ("format = 1", "format =\u00a01", "no-break space (U+00A0)"),
+        ("seed = 0", "seed = 0\nseed = 1", "each key and table once"),
+        ("seed = 0", 'uri = "x"', "under [cells.station] or under [[cells.users]]"),
+        ("seed = 0", "doppler_hz = 1", "under [simulation.faults]"),
+        ("seed = 0", 'radios = "emulated"', "at the top"),
+        ("[1.4, -1.9]", "[1.4]", "position_m = [1.4]: give two numbers"),
+        ("[cells.station]", "[[cells.station]]", "[cells.station], in single brackets"),
+        ("2.44e9", '"2.44 GHz"', '= "2.44 GHz": give a plain number'),
+        ('board = "pluto"', 'board = "pluto"\nserial = 1044', "serial = 1044: put it in quotes"),
+        ('name = "a2"', 'name = "a\u200b2"', "invisible character U+200B"),
     ],
 )
 def test_a_mistake_is_named(old, new, message):
@@ -78,6 +89,18 @@ def test_files_as_editors_save_them(tmp_path, saved):
     (tmp_path / "bench.toml").write_bytes(saved)
     bench = load_bench(tmp_path / "bench.toml")
     assert bench.model_copy(update={"calibration": None}) == load_bench("lab")
+
+
+def test_a_user_needs_double_brackets():
+    with pytest.raises(InputError, match=r"\[\[cells.users\]\], in double"):
+        parse_bench(template("pluto").replace("[[cells.users]]", "[cells.users]"), "my.toml")
+
+
+def test_quoted_numbers_and_a_tilde_that_is_no_home(tmp_path):
+    text = LAB.replace("bits = 3", 'bits = "4"').replace("target_db = 5", 'target_db = "-2.5"')
+    bench = parse_bench(f'calibration = "~no one"\n{text}', "my.toml", folder=tmp_path)
+    assert (bench.experiment.bits, bench.experiment.target_db) == (4, -2.5)
+    assert bench.calibration == tmp_path / "~no one"
 
 
 def test_the_first_format_still_opens():
