@@ -1,6 +1,7 @@
 """What `testbed sound` prints and writes."""
 
 import sys
+import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +53,8 @@ class Outputs:
             raise InputError(f"--out {folder} holds other results. Choose another folder.")
         if self._channel and self._channel.resolve() in [path.resolve() for path in inputs]:
             raise InputError(f"--out would overwrite the input {self._channel}. Choose another.")
+        if not folder and self.out and self.out.exists() and not _is_sounded_channel(self.out):
+            raise InputError(f"--out {self.out} holds other results. Choose another name.")
 
     def write(self, sounding: FileSounding) -> None:
         plots = [self.plot] if self.plot else []
@@ -74,6 +77,16 @@ class Outputs:
             return
         _save(self._channel, npz_bytes({"format": CHANNEL_FORMAT, "H": H}))
         print(how, file=sys.stderr)
+
+
+def _is_sounded_channel(path: Path) -> bool:
+    """Whether this command wrote the file, and so may replace it."""
+    if path.name == "channel.npz" and path.with_name("result.json").exists():
+        return False
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return sorted(archive.namelist()) == ["H.npy", "format.npy"]
 
 
 def _save(path: Path, data: bytes) -> None:

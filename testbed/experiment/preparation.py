@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed._text import require_file
 from testbed.bench.load import is_built_in, load_bench
 from testbed.bench.override import override, reshape, with_shared_antennas
 from testbed.bench.schema import Bench
@@ -80,6 +81,9 @@ def prepare_bench(
     )
     if not callable(method):
         find_method(bench.experiment.method)
+    file = bench.simulation.channel_file
+    if file and channel is None and bench.radios != "hardware" and not file.is_dir():
+        require_file(file)  # before a folder is made for a run that cannot start
     return bench
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.compare import PLACES, first_difference
-from testbed.bench.load import bench_tables
+from testbed.bench.load import bench_tables, load_bench
 from testbed.bench.override import override
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
@@ -22,7 +22,16 @@ def resumed_bench(
 
     Settings need not be given again, but those that are have to be the run's.
     """
-    stored = open_run(folder).bench
+    run = open_run(folder)
+    if run.kind != "run":
+        raise InputError(f"{folder} holds a {run.kind}, not a run. Give --out another folder.")
+    stored = run.bench
+    named = source if isinstance(source, Bench) else load_bench(source, check=False)
+    if named.name != stored.name:
+        raise InputError(
+            f'{folder} is a run of the bench "{stored.name}", not of "{named.name}". Resume it '
+            "with its own bench, or start a new run in another folder."
+        )
     file = stored.simulation.channel_file
     if channel and not (file and np.array_equal(read_channel(file), channel.uplink)):
         raise InputError(f"{folder} was not run on this channel. Leave --channel out to resume it.")

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.errors import InputError
+from testbed.errors import InputError, StorageError
 from testbed.records.foreign.axes import parse_axes, parse_slice
 from testbed.records.foreign.channel_table import read_channel_table
 from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.variables import choose, read_variables
+from testbed.records.sealed import read_checked
 
 CHANNEL_FORMAT = 1
 MAX_CHANNEL_VALUES = 1 << 24
@@ -84,7 +85,20 @@ def _channel_file(path: Path) -> Path:
             "Give a channel file, or a run that finished a round by a central method: "
             "the distributed one records no channel."
         )
+    _check_intact(path / "channel.npz")
     return path / "channel.npz"
+
+
+def _check_intact(path: Path) -> None:
+    """A run that has ended holds its channel's checksum."""
+    from testbed.records.manifest import read_manifest  # slow to import, and files do without
+
+    try:
+        sha512 = read_manifest(path.parent).checksums.get(path.name)
+    except (InputError, StorageError):
+        return
+    if sha512:
+        read_checked(path, sha512)
 
 
 def _check_format(path: Path, arrays: dict[str, Stored]) -> None:

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and the folders that commands write into."""
 
+import errno
 import io
 import itertools
 import json
@@ -87,9 +88,10 @@ def new_folder(out: Path | None, stem: str) -> Path:
             if os.path.lexists(part) and not part.is_dir():
                 raise InputError(f"{part} is a file, not a folder. Give --out another name.")
         if out.is_dir() and not is_empty(out):
+            begun = (out / "rounds").is_dir() or (out / "sweep.json").exists()
             raise InputError(
-                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder. "
-                "(An unfinished run or sweep goes on with --resume.)"
+                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder."
+                + " (An unfinished run or sweep goes on with --resume.)" * begun
             )
     return make_folder(out)
 
@@ -146,9 +148,13 @@ def storing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = (
+            "Free some space" if full else "Check the folder and its permissions, or change --out"
+        )
         raise StorageError(
             f"{path} could not be written: {error.strerror or error}. What was finished before "
-            "is kept. Free some space or check the folder's permissions, then try again."
+            f"is kept. {cure}, then try again."
         ) from None
 
 

@@ -15,6 +15,13 @@ from testbed.records.sealed import DamageError, Record, read_sealed, seal
 
 MANIFEST = "run.json"
 SPARE = "run.spare.json"  # the same again, since nothing opens without it
+# What else the commands write, by the file that tells.
+_OTHER_FOLDERS = {
+    "sweep.json": "a sweep, whose results are its sweep.csv and report.html",
+    "paper.json": "the paper's figures, which are in its report.html",
+    "detections.json": "what `testbed sound` found; `testbed solve` takes its channel",
+    "result.json": "a result.json but no run.json, as `solve --out` and `replay --out` leave it",
+}
 _PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio")
 
 
@@ -43,6 +50,11 @@ def read_manifest(folder: Path) -> Manifest:
     if not (folder / MANIFEST).exists() and not (folder / SPARE).exists():
         if is_empty(folder):
             raise InputError(f"{folder} is empty: no run has begun there. Start one afresh.")
+        for name, what in _OTHER_FOLDERS.items():
+            if (folder / name).exists():
+                raise InputError(
+                    f"{folder} is not a run: it holds {what}. Give the folder that a run wrote."
+                )
         inside = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
         cure = (
             f"Give one run, such as {inside[-1]}" if inside else "Give the folder that a run wrote"

@@ -73,6 +73,8 @@ class Run:
 
     def arrays(self, round_number: int | None = None) -> Arrays:
         """A round's powers, beams, channels and spectra; by default the last round's."""
+        if self.kind != "run":
+            raise InputError(f"{self.folder} holds a {self.kind}, which has no rounds. Give a run.")
         if not self._round_count:
             raise InputError(f"{self.folder} has no finished round. `--resume` goes on with a run.")
         if round_number is None:
@@ -87,7 +89,13 @@ class Run:
         """The sounded channel, (cells, antennas, all users), where |h|² is SNR per mW."""
         if direction not in ("uplink", "downlink"):
             raise InputError(f'direction {direction!r} is unknown: use "uplink" or "downlink".')
-        return self.arrays(round)["H" if direction == "uplink" else "H_downlink"]
+        arrays, key = self.arrays(round), "H" if direction == "uplink" else "H_downlink"
+        if key not in arrays:
+            raise InputError(
+                f"{self.folder} holds no channel, as the distributed method records none. "
+                "Run another method to get one."
+            )
+        return arrays[key]
 
     def steps(self, purpose: str | None = None) -> list[StepInfo]:
         """The intact steps, or those with one purpose, without reading any samples."""

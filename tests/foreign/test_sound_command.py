@@ -60,6 +60,7 @@ def test_from_a_raw_capture_to_detections_a_plot_and_a_channel(cli):
 
 @pytest.mark.parametrize(("rule", "users"), [("pilots", 1), ("frames", 4)])
 def test_what_a_user_is_can_be_chosen(rule, users):
+    np.savez("H.npz", format=1, H=H)  # the command's own earlier channel gives way
     done = sound(f"capture.npy --pilot pilot.csv --rate 1e6 --out H.npz --users {rule}")
     assert "4 frame(s), 4 valid" in done.stdout
     assert read_channel("H.npz").shape == (1, 3, users)
@@ -101,6 +102,8 @@ def test_pilots_by_variable_and_at_another_rate(pilot):
         ("--pilot huge.npy --rate 1", "limit is 262,144"),
         ("--pilot silent.npz --rate 1 --out silent.npz", "overwrite the input"),
         ("--pilot pilot.csv --rate 1 --out run", "holds other results"),
+        ("--pilot pilot.csv --rate 1 --out run/channel.npz", "holds other results"),
+        ("--pilot pilot.csv --rate 1 --out mine.npz", "holds other results"),
         ("--pilot pilot.csv --rate 1 --plot a.doc", r"\.png"),
         ("--pilot pilot.csv --rate 1 --out H.npz --cells 2", "do not split"),
     ],
@@ -110,5 +113,7 @@ def test_bad_input_names_the_cure(arguments, message):
     np.save("huge.npy", np.ones(262_145, np.int8))
     Path("run").mkdir()
     Path("run/result.json").touch()
+    np.savez("run/channel.npz", format=1, H=H)
+    np.savez("mine.npz", H=H)
     with pytest.raises(InputError, match=message):
         sound(f"capture.npy {arguments}")
