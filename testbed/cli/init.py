@@ -12,22 +12,27 @@ from testbed.errors import InputError
 
 
 def command(
-    name: Annotated[str, typer.Argument(help="The bench to start from: pluto, lab or paper.")],
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
+    name: Annotated[
+        str, typer.Argument(metavar="NAME", help="The bench to start from: pluto, lab or paper.")
+    ],
+    place: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder for it, or a name ending in .toml.")
+    ] = Path(),
     as_json: options.Json = False,
 ) -> None:
     """Write a commented bench.toml to edit."""
     from testbed.bench.builtin import template
 
-    text, path = template(name), folder / "bench.toml"
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for bench.toml to go in.")
-    folder.mkdir(parents=True, exist_ok=True)
+    text = template(name)
+    path = place if place.suffix.lower() == ".toml" and not place.is_dir() else place / "bench.toml"
+    if blocker := next((part for part in path.parents if part.is_file()), None):
+        raise InputError(f"{blocker} is a file. Give a folder for the bench to go in.")
+    path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
     except FileExistsError:
-        raise InputError(f"{path} exists, and is never overwritten. Give another folder.") from None
+        raise InputError(f"{path} exists, and is never overwritten. Give another name.") from None
     if as_json:
         print_json({"bench": str(path)})
     else:

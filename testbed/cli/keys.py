@@ -7,11 +7,12 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.output import print_json
+from testbed.errors import InputError
 
 
 def command(
     folder: Annotated[
-        Path | None, typer.Argument(metavar="[DIR]", help="Where the keys go; by default keys.")
+        Path | None, typer.Argument(metavar="DIR", help="Where the keys go; by default keys.")
     ] = None,
     out: options.Out = None,
     name: Annotated[
@@ -25,6 +26,8 @@ def command(
     """Make the keys for nodes on other hosts. Existing keys are kept."""
     from testbed.bus.keys import make_keys
 
+    if out and folder and out != folder:
+        raise InputError(f"{folder} and --out {out} both say where the keys go. Give one.")
     folder = out or folder or Path("keys")
     made = make_keys(folder, name)
     if as_json:

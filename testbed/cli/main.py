@@ -1,17 +1,18 @@
 """The `testbed` command: finds the subcommand, and turns errors into exit statuses."""
 
 import importlib
-import importlib.util
 import json
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 from typing import NoReturn
 
 import typer
 
-from testbed.errors import Error, InfeasibleError
+from testbed.cli.streams import guard_streams
+from testbed.errors import Error, InfeasibleError, InputError
 
 # Each is a module of this package with a function `command`. They import the rest of the
 # testbed inside that function, so that --help stays quick.
@@ -34,8 +35,9 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_root)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"testbed.cli.{name}"):
-            app.command(name)(importlib.import_module(f"testbed.cli.{name}").command)
+        command = importlib.import_module(f"testbed.cli.{name}").command
+        # Left to itself, the list of commands cuts each summary off at the line's end.
+        app.command(name, short_help=command.__doc__)(command)
     return app
 
 
@@ -61,9 +63,16 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
 
 
 def _fail(message: str, status: int, **details: object) -> NoReturn:
-    print(f"testbed: {message}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"testbed: {message}", file=sys.stderr)
+    _fail_in_json(message, status, **details)
+
+
+def _fail_in_json(message: str, status: int, **details: object) -> NoReturn:
     if "--json" in sys.argv:
-        print(json.dumps({"status": "error", "error": message, "exit_status": status, **details}))
+        report = {"status": "error", "error": message, "exit_status": status, **details}
+        with suppress(OSError):
+            print(json.dumps(report))
     sys.exit(status)
 
 
@@ -72,6 +81,7 @@ def _with_notes(message: str, error: BaseException) -> str:
 
 
 def main() -> None:
+    guard_streams()
     # Termination and a closed terminal unwind like Ctrl-C, so that the radios are muted.
     signal.signal(signal.SIGTERM, _interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
@@ -84,11 +94,16 @@ def main() -> None:
     except Error as error:
         _fail(_with_notes(str(error), error), error.exit_status)
     except OSError as error:
-        _fail(f"{error}. Check the path, its permissions and the free space.", 1)
-    except KeyboardInterrupt:
-        _fail("interrupted.", _INTERRUPTED)
+        where = f"{error.filename}: " if error.filename else ""
+        cure = "Check the path, its permissions and the free space."
+        _fail(_with_notes(f"{where}{error.strerror or error}. {cure}", error), 1)
+    except KeyboardInterrupt as stop:
+        _fail(_with_notes("interrupted.", stop), _INTERRUPTED)
     except SystemExit as stop:
-        # Typer turns Ctrl-C into a silent exit.
+        # Typer exits by itself on Ctrl-C, in silence, and on a usage error, which it prints.
+        cause = stop.__context__
         if stop.code == _INTERRUPTED:
-            _fail("interrupted.", _INTERRUPTED)
+            _fail(_with_notes("interrupted.", (cause and cause.__cause__) or stop), _INTERRUPTED)
+        if cause is not None and hasattr(cause, "format_message"):
+            _fail_in_json(cause.format_message(), InputError.exit_status)
         raise

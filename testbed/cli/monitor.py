@@ -4,11 +4,13 @@ import json
 import sys
 import time
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Annotated, Any
 
 import typer
 
 from testbed.cli import options
+from testbed.cli.streams import reader_left
 
 _QUIET_S = 2.0
 _DRAW_S = 0.1
@@ -36,7 +38,8 @@ def command(
     def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    with closing(follow(load_bench(bench, check=False), pid, wait, say)) as events:
+    with closing(follow(load_bench(bench, check=False), pid, wait, say)) as followed:
+        events = takewhile(lambda _: not reader_left(sys.stdout), followed)
         if as_json:
             for event in filter(None, events):
                 print(json.dumps(event), flush=True)

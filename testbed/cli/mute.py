@@ -12,7 +12,7 @@ from testbed.errors import InputError, RadioError
 def command(
     bench: options.Bench,
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="Only these radios.")
+        list[str] | None, typer.Argument(metavar="NAME", help="Only these radios.")
     ] = None,
     direct: Annotated[
         bool, typer.Option("--direct", help="On a node's own host: go past the node, to the uri.")

@@ -9,7 +9,7 @@ import typer
 from testbed.errors import InputError
 
 Bench = Annotated[
-    str, typer.Argument(metavar="BENCH", help="A bench file, or pluto, lab or paper.")
+    str, typer.Argument(metavar="BENCH", help="A bench file or its folder; or pluto, lab or paper.")
 ]
 Bits = Annotated[
     str | None,

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from testbed.cli.streams import reader_left
+
 Progress = Callable[[str], None]
 
 
@@ -37,11 +39,18 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     Console(width=None if sys.stdout.isatty() else 160).print(table)
 
 
+def _print_progress(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+    if reader_left(sys.stderr):
+        # As with a closed terminal: radios do not go on sending with nobody watching.
+        raise KeyboardInterrupt
+
+
 @contextmanager
 def progress() -> Iterator[Progress]:
     """Yields a function that shows what is happening: a spinner on a terminal, else lines."""
     if not sys.stderr.isatty():
-        yield lambda text: print(text, file=sys.stderr, flush=True)
+        yield _print_progress
         return
     from rich.console import Console
     from rich.text import Text

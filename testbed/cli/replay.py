@@ -1,5 +1,6 @@
 """`testbed replay`."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -34,9 +35,11 @@ def command(
     from testbed.records.files import commit_json, new_folder
 
     if target_db is not None:
+        folder = shlex.quote(str(run))
         raise InputError(
             "another target means other powers, which were never sent. To simulate it on the "
-            f"recorded channel: testbed run lab --channel {run} --target-db {target_db}"
+            f"recorded channel: testbed run {folder} --radios simulated --channel {folder} "
+            f"--target-db {target_db}"
         )
     if out and out.resolve().is_relative_to(run.resolve()):
         raise InputError(f"--out {out} is inside the run, which is never altered. Give another.")

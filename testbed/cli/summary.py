@@ -7,7 +7,8 @@ from testbed.cli.output import print_table
 
 def print_result(result: dict[str, Any]) -> None:
     bits = result["bits"]
-    depth = "no quantisation" if bits == "inf" else f"{bits} bit{'' if bits == 1 else 's'}"
+    each = ", ".join(map(str, bits)) if isinstance(bits, list) else bits
+    depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
     rounds = f", round {result['rounds_done']}" if result["rounds_done"] > 1 else ""
     print(f"{result['bench']}: {result['radios']} radios, {depth}, {result['method']}{rounds}")
     if result.get("replayed"):

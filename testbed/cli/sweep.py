@@ -62,19 +62,14 @@ def command(
     settings = {**shared, "rounds": rounds, "radios": radios, "impairments": impairments}
     request = Request(grid, solver_only, {k: v for k, v in settings.items() if v is not None})
     with progress() as say:
-        try:
-            sweep = run_sweep(
-                *(bench, request, say),
-                channel=None if channel is None else GivenChannel.of(channel, **layout),
-                out=out,
-                resume=resume,
-                workers=workers,
-                scheduler=scheduler,
-            )
-        except KeyboardInterrupt as stop:
-            for note in getattr(stop, "__notes__", ()):
-                typer.echo(note, err=True)
-            raise
+        sweep = run_sweep(
+            *(bench, request, say),
+            channel=None if channel is None else GivenChannel.of(channel, **layout),
+            out=out,
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+        )
         say("Drawing the report")
         from testbed.report.sweep import write_sweep_report
 

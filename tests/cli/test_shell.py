@@ -1,0 +1,87 @@
+"""The command among pipes, locales and scripts."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from testbed.bench.load import load_bench
+from testbed.cli.main import build_app
+from testbed.errors import InputError
+
+COMMAND = [sys.executable, "-m", "testbed"]
+
+
+@pytest.fixture(autouse=True)
+def _empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def abandoned():
+    """A pipe as `head` leaves it."""
+    reader, writer = os.pipe()
+    os.close(reader)
+    yield writer
+    os.close(writer)
+
+
+def launch(*arguments, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    return subprocess.run([*COMMAND, *arguments], text=True, timeout=120, check=False, **options)
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(build_app(), arguments, catch_exceptions=False)
+
+
+@pytest.mark.parametrize(("name", "status"), [("pluto", 0), ("nosuch", 2)])
+def test_a_reader_that_leaves_does_not_change_the_outcome(abandoned, name, status):
+    done = launch("init", name, "--json", stdout=abandoned)
+    assert done.returncode == status
+    assert "pipe" not in done.stderr.lower()
+
+
+def test_work_whose_progress_nobody_reads_is_interrupted(abandoned):
+    done = launch("doctor", "pluto", "--json", stderr=abandoned)
+    assert done.returncode == json.loads(done.stdout)["exit_status"] == 130
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_output_that_cannot_be_stored_is_a_failure():
+    with Path("/dev/full").open("w") as full:
+        done = launch("init", "pluto", "--json", stdout=full)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "No space left" in done.stderr
+
+
+def test_a_name_outside_the_locale_is_escaped():
+    done = launch("init", "pluto", "β", env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert done.returncode == 0 and r"\u03b2" in done.stdout
+
+
+def test_a_usage_error_is_json_too(cli):
+    answer = json.loads(cli("run", "pluto", "--rounds", "x", "--json", status=2).stdout)
+    assert (answer["status"], answer["exit_status"]) == ("error", 2)
+    assert "--rounds" in answer["error"]
+
+
+def test_no_summary_in_the_help_is_cut_off():
+    assert "..." not in invoke("--help").stdout.partition("Commands:")[2]
+
+
+def test_init_takes_a_file_name():
+    invoke("init", "lab", "benches/mine.toml")
+    assert Path("benches/mine.toml").is_file()
+    assert load_bench("benches/mine.toml").name == "lab"
+    with pytest.raises(InputError, match="is a file"):
+        invoke("init", "lab", "benches/mine.toml/inner")
+
+
+def test_keys_go_in_one_place():
+    with pytest.raises(InputError, match="Give one"):
+        invoke("keys", "here", "--out", "there")
