@@ -111,6 +111,8 @@ def rounds_section(rounds: Sequence[Record], unit: str) -> Section:
     if len(rounds) < 2:
         return Section("Rounds", [])
     caption = "Each round's distance from the targets, and the total transmit power that it took."
+    # What holds for every round is said once, at the head of the page.
+    always = set.intersection(*(set(record.get("notes") or ()) for record in rounds))
     rows = []
     for record in rounds:
         met, count = targets_met(record)
@@ -121,7 +123,7 @@ def rounds_section(rounds: Sequence[Record], unit: str) -> Section:
                 *(furthest_db(record, direction) for direction in DIRECTIONS),
                 *(number(record[direction].get("total_power_dbm")) for direction in DIRECTIONS),
                 Mark(f"{met} of {count}", "good" if met == count else "bad"),
-                " ".join(record.get("notes") or ()),
+                " ".join(note for note in record.get("notes") or () if note not in always),
             ]
         )
     header = (
@@ -150,7 +152,7 @@ def misses(record: Record) -> list[str]:
             if user.get("met"):
                 continue
             measured = user.get("measured_db")
-            got = "signal not found" if measured is None else f"{number(measured)} dB"
+            got = "not measured" if measured is None else f"{number(measured)} dB"
             cause = f" Likely cause, {user['cause'].rstrip('.')}." if user.get("cause") else ""
             lines.append(
                 f"{user['name']}, {direction}: {got}, for a target of "
@@ -163,7 +165,7 @@ def furthest_db(record: Record, *directions: str) -> str:
     """Measured less target, for the user who is furthest from it."""
     errors = np.concatenate([error_db(record, direction) for direction in directions])
     if np.isnan(errors).any():
-        return "not found"
+        return "not measured"
     return number(errors[np.argmax(abs(errors))], signed=True)
 
 
@@ -172,7 +174,7 @@ def first_of(lines: Sequence[str], most: int = 12) -> list[str]:
 
 
 def _user_table(direction: str, users: Sequence[Record]) -> Table:
-    header = (
+    header: tuple[str, ...] = (
         *("User", "Cell", "Target (dB)", "Flat model (dB)", "Predicted (dB)", "Measured (dB)"),
         *("95 % interval (dB)", "Power (dBm)", "Outcome"),
     )
@@ -184,12 +186,14 @@ def _user_table(direction: str, users: Sequence[Record]) -> Table:
                 user["name"],
                 user.get("cell", ""),
                 *(number(user.get(key)) for key in ("target_db", "model_db", "predicted_db")),
-                number(user["measured_db"]) if found else "not found",
+                number(user["measured_db"]) if found else "not measured",
                 " to ".join(map(number, user.get("interval_db") or ())) if found else "–",
                 number(user.get("power_dbm"), 1),
                 Mark("met", "good") if user.get("met") else Mark("missed", "bad"),
             ]
         )
+    if all(user.get("predicted_db") is None for user in users):
+        header, rows = header[:3] + header[5:], [row[:3] + row[5:] for row in rows]
     title = f"{direction.capitalize()}, user by user"
     return Table(title, header, rows, (0, 1), len(rows) > _MOST_UNFOLDED)
 

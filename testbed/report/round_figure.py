@@ -17,7 +17,7 @@ _MOST_MARKED = 40  # rounds that still get a marker each
 
 
 def error_db(record: Record, direction: str) -> Real:
-    """Measured less target, per user; NaN where the signal was not found."""
+    """Measured less target, per user; NaN where the signal was lost or clipped."""
     users = record[direction]["users"]
     return column(users, "measured_db") - column(users, "target_db")
 
@@ -36,7 +36,7 @@ def rounds_figure(rounds: Sequence[Record], unit: str) -> Figure:
         _errors(top, numbers, errors, names, marker)
         top.set_title(direction.capitalize())
         lost = [r["round"] for r in rounds if np.isnan(errors[r["round"] - 1]).any()]
-        _flags(top, lost, "x", style.RED, "Signal not found")
+        _flags(top, lost, "x", style.RED, "Not measured")
         total = np.full(len(numbers), np.nan)
         total[present] = column([record[direction] for record in rounds], "total_power_dbm")
         bottom.plot(numbers, total, color=style.INK, marker=marker, markersize=4, linewidth=1.1)

@@ -24,7 +24,7 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
     run = open_run(folder)
     if run.kind != "run":
         raise InputError(
-            f"{run.folder} holds a {run.kind}, not a run. Its own command writes its report."
+            f"{run.folder} holds a {run.kind}, not a run. `testbed report` draws either."
         )
     return write_page(_page(run), (out or run.folder) / "report.html")
 

@@ -75,7 +75,10 @@ def draw_sweep(
             label = ", ".join(_LABELS[a].format(literal(str(rows[0][a]))) for a in others)
             label = label.replace("inf-bit", "unquantised")
             line = "" if across in ("method", "seed") else "-"
-            axes.plot(places, curve, marker + line, markersize=5, fillstyle="none", label=label)
+            # "max" is another target on every curve, so no line leads to it.
+            gap = [len(values) - 1] if values[-1] == "max" else []
+            x, y = (np.insert(np.array(v, float), gap, np.nan) for v in (places, curve))
+            axes.plot(x, y, marker + line, markersize=5, fillstyle="none", label=label)
         axes.set(title=title, ylabel=unit, ylim=at_least(axes.get_ylim(), 2))
         if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
             axes.set_yticks([])

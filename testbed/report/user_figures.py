@@ -42,8 +42,9 @@ def sinr_figure(record: Record, cells: int) -> Figure:
         target, measured = column(users, "target_db"), column(users, "measured_db")
         axes.vlines(target, rows - 0.5, rows + 0.5, color=style.INK, linewidth=1.2, label="Target")
         model, predicted = column(users, "model_db"), column(users, "predicted_db")
-        axes.plot(model, rows - 0.22, "x", color=style.GREY, markersize=5, label="Flat model")
-        axes.plot(predicted, rows - 0.22, "D", color=style.ORANGE, ms=4.5, label="Predicted")
+        if np.isfinite([model, predicted]).any():
+            axes.plot(model, rows - 0.22, "x", color=style.GREY, markersize=5, label="Flat model")
+            axes.plot(predicted, rows - 0.22, "D", color=style.ORANGE, ms=4.5, label="Predicted")
         ends = np.array([user.get("interval_db") or (None, None) for user in users], float)
         met = np.array([bool(user.get("met")) for user in users])
         found = np.isfinite(measured)
@@ -57,7 +58,7 @@ def sinr_figure(record: Record, cells: int) -> Figure:
                 axes.plot(measured[chosen], at, marker, color=colour, ms=5, label=label)
         for row in rows[~found]:
             place = axes.get_yaxis_transform()
-            axes.text(0.02, row, "not found", color=style.RED, va="center", transform=place)
+            axes.text(0.02, row, "not measured", color=style.RED, va="center", transform=place)
         axes.set_xlabel("SINR (dB)")
     both[0].set_xlim(style.at_least(both[0].get_xlim(), 1.2))
     style.legend_below(figure)
@@ -81,7 +82,10 @@ def split_figure(record: Record, cells: int) -> Figure:
                     middle, row, text, color=ink, size=8, ha="center", va="center_baseline"
                 ).set_in_layout(False)
             left = left + share
-        axes.set(xlim=(0, 100), xlabel="Share of the predicted impairment (%)")
+        # The room keeps one panel's 100 clear of the other's 0.
+        axes.set(
+            xlim=(0, 103), xticks=range(0, 101, 20), xlabel="Share of the predicted impairment (%)"
+        )
     style.legend_below(figure)
     return figure
 

@@ -13,8 +13,10 @@ from testbed.records.files import plain
 from testbed.records.writer import RunWriter
 from testbed.report import style
 from testbed.report.channel_figures import beam_gain_db, channel_figure
+from testbed.report.outcome import rounds_section, sinr_section
 from testbed.report.round_figure import rounds_figure
 from testbed.report.run import write_report
+from testbed.report.sweep_figures import draw_sweep
 from testbed.report.user_figures import antenna_power_figure, sinr_figure
 from tests.records.made_up import make_round, make_run, named_bench
 
@@ -75,7 +77,7 @@ def test_the_page_says_what_happened(report):
     for phrase in (
         *("nothing was transmitted", "Powers are nominal", "6 of 8", "3.01 to 3.27", "a note"),
         "uplink: 3.14 dB, for a target of 5.00 dB. Likely cause, <i>clipping</i>.",
-        *("signal not found", "far to near", "crystal of a", "noise of b: stale"),
+        *("uplink: not measured", "far to near", "crystal of a", "noise of b: stale"),
     ):
         assert phrase in text
     assert "ncomplete" not in text and "amaged" not in text
@@ -114,6 +116,28 @@ def test_the_sinr_figure_plots_the_measured_values():
             ("Predicted", "predicted_db"),
         ):
             assert lines[label] == [user[key] for user in record[way]["users"]]
+
+
+def test_what_no_round_has_or_every_round_has_is_not_listed():
+    bench = load_bench("pluto")
+    rounds = [make_round(bench, number)[0] for number in (1, 2)]
+    rounds[0]["notes"], rounds[1]["notes"] = ["always"], ["always", "once"]
+    assert [row[-1] for row in rounds_section(rounds, "dBm").blocks[1].rows] == ["", "once"]
+    for user in (*rounds[0]["uplink"]["users"], *rounds[0]["downlink"]["users"]):
+        user.update(predicted_db=None, model_db=None, split=None)
+    picture, table, _ = sinr_section(rounds[0], bench).blocks
+    assert "Predicted" not in str(picture) + str(table.header)
+    assert table.header[3] == "Measured (dB)"
+    assert float(table.rows[0][3]) == round(rounds[0]["uplink"]["users"][0]["measured_db"], 2)
+
+
+def test_no_line_of_a_sweep_leads_to_the_largest_target():
+    row = {"status": "met", "source": "model", "power_units": "model"}
+    for way in ("uplink", "downlink"):
+        row |= {f"{way}_power_dbm": -30, f"{way}_least_model_db": 1}
+    rows = [{**row, "target_db": target} for target in (0.0, 5.0, "max")]
+    (line,) = draw_sweep([rows], "target_db", [], "model").axes[0].lines
+    np.testing.assert_equal(line.get_ydata(), [-30, -30, np.nan, -30])
 
 
 def test_flatness_is_that_of_each_users_own_link():
