@@ -95,7 +95,7 @@ def _carrier_offset(symbols: Complex, reference: Complex) -> float:
     shape = (_BLOCKS, period // _BLOCKS)
     blocks = np.vecdot(reference.reshape(1, -1, *shape), symbols.reshape(-1, 1, *shape))
     energy = (np.abs(fft.fft(blocks, _BLOCKS * _PADDING)) ** 2).sum(axis=(0, 1))
-    return (_peak(np.fft.fftshift(energy)) - len(energy) // 2) / (_PADDING * period)
+    return float((_peak(np.fft.fftshift(energy)) - len(energy) // 2) / (_PADDING * period))
 
 
 def _fine_delay(spectrum: Complex, conjugate: Complex) -> float:

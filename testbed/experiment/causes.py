@@ -41,7 +41,9 @@ def likely_cause(
         return f'attenuator floor: radio "{reading.sender}" cannot go this low; add attenuation'
     predicted_db = float(prediction.sinr_db[user])
     shortfall_db = beams.target_db[user] - predicted_db
-    if shortfall_db > TOLERANCE_DB / 2:
+    # A signal that was not found is at most as strong as the weakest that would have been.
+    measured_db = reading.sinr.value_db if reading.sinr else db(_FINDABLE / step.period)
+    if shortfall_db > max(TOLERANCE_DB / 2, predicted_db - measured_db):
         return _foreseen(bench, beams, prediction, user, shortfall_db)
     if cause := too_few_symbols(reading, predicted_db, step.period):
         return cause

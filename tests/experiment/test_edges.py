@@ -64,6 +64,10 @@ def test_a_fade_in_mid_run_is_recorded_and_the_run_goes_on(airs):
         session.sound()
         session.push(session.solve())
         faded = session.measure()
+        path = airs[0].paths["b1", "b"]
+        airs[0].paths["b1", "b"] = Path(path.taps / 8, path.later, path.delays_s)
+        worse = session.measure()
+    assert worse["uplink"]["users"][1]["cause"].startswith("drift")
     assert [faded[d]["solver_status"] for d in DIRECTIONS] == ["infeasible", "met"]
     assert causes(faded) == {"power ceiling"}
     assert np.all(users_of(faded, "target_db") == 5)
