@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 from testbed.cli.streams import reader_left
 
@@ -48,12 +48,16 @@ def _print_progress(text: str) -> None:
 
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """Yields a function that shows what is happening: a spinner on a terminal, else lines."""
-    if not sys.stderr.isatty():
-        yield _print_progress
-        return
-    from rich.console import Console
-    from rich.text import Text
+    """Yields a function that shows what is happening: a spinner on a terminal, else lines.
 
-    with Console(stderr=True).status("Starting") as status:
-        yield lambda text: status.update(Text(text))
+    Meanwhile whatever else prints, such as a researcher's own solver, stays out of the results.
+    """
+    with redirect_stdout(sys.stderr):
+        if not sys.stderr.isatty():
+            yield _print_progress
+            return
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status("Starting") as status:
+            yield lambda text: status.update(Text(text))

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from testbed.bench.load import load_bench
 from testbed.cli.main import build_app
+from testbed.cli.output import print_json, progress
 from testbed.errors import InputError
 
 COMMAND = [sys.executable, "-m", "testbed"]
@@ -68,6 +69,14 @@ def test_a_usage_error_is_json_too(cli):
     answer = json.loads(cli("run", "pluto", "--rounds", "x", "--json", status=2).stdout)
     assert (answer["status"], answer["exit_status"]) == ("error", 2)
     assert "--rounds" in answer["error"]
+
+
+def test_what_a_solver_prints_stays_out_of_the_json(capsys):
+    with progress():
+        print("step 1")
+    print_json({"bits": 3})
+    out, err = capsys.readouterr()
+    assert (json.loads(out), err) == ({"bits": 3}, "step 1\n")
 
 
 def test_no_summary_in_the_help_is_cut_off():
