@@ -47,6 +47,7 @@ class RunWriter:
         self.next_round = max(manifest.rounds, rounds.last_round(folder)) + 1
         sessions = [*manifest.sessions, new_session(self.next_step, self.next_round)]
         self._manifest = Manifest(manifest.kind, manifest.header, manifest.bench, sessions)
+        self._complete_until = self.next_round if manifest.status == "complete" else None
         self._lock = lock
         self._last: Record | None = None
         self._open()
@@ -116,6 +117,9 @@ class RunWriter:
         # A failure to end as complete may be followed by a second call.
         with lock_folder(self.folder) if self._lock.closed else self._lock:
             self._manifest = replace(self._manifest, status=status, error=error)
+            if self.next_round == self._complete_until:
+                # A needless resumption that fails takes nothing from a complete run.
+                self._manifest = replace(self._manifest, status="complete", error=None)
             result = Run(self.folder, self._manifest).result
             if status == "complete":
                 self._write_end(result)

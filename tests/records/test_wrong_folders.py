@@ -26,6 +26,13 @@ def test_only_a_run_of_the_same_bench_resumes(tmp_path, kind, bench, message):
     assert (tmp_path / "run.json").read_bytes() == before
 
 
+def test_a_complete_run_stays_so_when_resuming_it_fails(tmp_path):
+    make_run(tmp_path, rounds=1)
+    RunWriter.resume(tmp_path).finish("incomplete", "the radios are off")
+    run = testbed.open_run(tmp_path)
+    assert (run.complete, run.result.get("error"), run.verify()) == (True, None, [])
+
+
 def test_a_run_whose_channel_was_replaced_is_not_solved(tmp_path):
     make_run(tmp_path, rounds=1)
     H = testbed.read_channel(tmp_path)
