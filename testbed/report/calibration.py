@@ -25,6 +25,7 @@ from testbed.report.page import (
     counted,
     write_page,
 )
+from testbed.report.provenance import radio_kind
 
 _MOST_ROWS = 12
 
@@ -44,9 +45,10 @@ def _page(run: Run) -> Page:
     records.sort(key=lambda record: (order.index(record.radio), record.port or 0))
     plans: Record = header.get("plans", {})
     failed = [record for record in records if not record.passed]
-    real = bench.radios == "hardware"
+    radios = radio_kind(run)
+    real = radios == "hardware"
     marks = [
-        Mark("Real radios") if real else Mark(bench.radios.capitalize(), "warn"),
+        Mark("Real radios") if real else Mark(radios.capitalize(), "warn"),
         Mark("Complete", "good") if run.complete else Mark("Incomplete", "bad"),
     ]
     failures = [f'{plans[r.kind]["title"]}, radio "{r.radio}"' for r in failed]

@@ -6,6 +6,12 @@ from testbed.records.run import Run
 from testbed.report.page import Block, Facts, Notice, Section, Table, counted, number
 
 
+def radio_kind(run: Run) -> str:
+    """A bench may list an emulator's addresses as its hardware, and the firmware tells."""
+    firmware = {device.get("firmware") for device in (run.header.get("devices") or {}).values()}
+    return "emulated" if firmware == {"emulated"} else run.header.get("radios", run.bench.radios)
+
+
 def converters(run: Run) -> str:
     """Such as "3-bit converters"."""
     bits = run.header.get("bits", run.bench.experiment.bits)

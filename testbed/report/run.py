@@ -9,7 +9,13 @@ from testbed.records.run import Run, open_run
 from testbed.records.sealed import Arrays, Record
 from testbed.report import outcome
 from testbed.report.page import Mark, Notice, Page, Section, Tile, counted, number, write_page
-from testbed.report.provenance import calibration_section, converters, method, setup_section
+from testbed.report.provenance import (
+    calibration_section,
+    converters,
+    method,
+    radio_kind,
+    setup_section,
+)
 
 _RADIOS = {
     "simulated": "The radios and the air were simulated: nothing was transmitted.",
@@ -32,7 +38,7 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
 def _page(run: Run) -> Page:
     bench, header = run.bench, run.header
     cells, users, antennas = bench.shape
-    radios = header.get("radios", bench.radios)
+    radios = radio_kind(run)
     unit = "dBm" if header.get("power_units") == "calibrated" else "nominal dBm"
     damaged = [path.relative_to(run.folder).as_posix() for path in run.verify()]
     summary = (

@@ -101,6 +101,14 @@ def test_the_command_reports_a_run_that_never_finished_a_round(cli, tmp_path):
     assert not (tmp_path / "run/report.html").exists()
 
 
+def test_an_emulator_at_the_benchs_addresses_is_not_called_real(tmp_path):
+    device = {"board": "pluto", "serial": "1", "channels": 1, "firmware": "emulated"}
+    header = {"radios": "hardware", "devices": {"a1": device}}
+    RunWriter.create(tmp_path, load_bench("pluto"), header).finish("incomplete")
+    text = Parsed(write_report(tmp_path)).text
+    assert "emulated radios" in text and "real radios" not in text.lower()
+
+
 def test_a_calibration_keeps_its_own_report(tmp_path):
     RunWriter.create(tmp_path, load_bench("lab"), {}, kind="calibration").finish("complete")
     with pytest.raises(InputError, match="holds a calibration"):
