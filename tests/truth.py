@@ -30,7 +30,10 @@ class Truth:
         out = out * np.exp(2j * np.pi * tx.state.tx_lo_phase[tx.chip_of])
         into = rx.front_end.rx_response(np.array(weights[listener].rx_gain_db))
         into = into * np.exp(-2j * np.pi * rx.state.rx_lo_phase[rx.chip_of])
-        turns = np.exp(-2j * np.pi * np.outer(BAND * self.bench.rf.symbol_rate_hz, path.delays_s))
+        # All radios follow the first station's crystal, so the signal lies off the nominal centre.
+        crystal = self.air.radios[self.bench.stations[0].name].front_end.crystal
+        band_hz = BAND * self.bench.rf.symbol_rate_hz + self.bench.plan.centre_hz * crystal.error(0)
+        turns = np.exp(-2j * np.pi * np.outer(band_hz, path.delays_s))
         return np.einsum("ft,rst->frs", turns, path.taps) * into[:, None] * out
 
     def noise(self, weights, listener):
