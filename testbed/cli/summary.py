@@ -11,6 +11,11 @@ def print_result(result: dict[str, Any]) -> None:
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
     rounds = f", round {result['rounds_done']}" if result["rounds_done"] > 1 else ""
     print(f"{result['bench']}: {result['radios']} radios, {depth}, {result['method']}{rounds}")
+    firmware = {device["firmware"] for device in result.get("devices", {}).values()}
+    if result["radios"] == "hardware" and "emulated" in firmware:
+        print(
+            "The bench's addresses lead to an emulator, so this is not a measurement of real air."
+        )
     if result.get("replayed"):
         print("Replayed from the recorded captures.")
     if result.get("channel_source"):

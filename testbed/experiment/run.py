@@ -4,8 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from testbed.bench.schema import Bench
+from testbed.experiment.preparation import GivenChannel
+from testbed.experiment.resuming import resumed_bench
 from testbed.experiment.rig import Progress
 from testbed.experiment.session import Result, Session
+from testbed.records.manifest import MANIFEST
+from testbed.records.run import open_run
 
 
 def run(
@@ -31,9 +35,25 @@ def run(
     session = Session(
         bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings
     )
+    if resume and (finished := _finished(bench, Path(out or ""), channel, settings)):
+        return finished
     with session:
         while session.rounds_left:
             session.push(session.solve())
             session.measure()
     assert session.result is not None
     return session.result
+
+
+def _finished(
+    bench: str | Path | Bench, folder: Path, channel: Any, settings: Any
+) -> Result | None:
+    """A run with nothing left to do needs no radio."""
+    if not (folder / MANIFEST).exists():
+        return None
+    asked = resumed_bench(
+        folder, bench, None if channel is None else GivenChannel.of(channel), settings
+    )
+    stored = open_run(folder)
+    done = stored.complete and len(stored.rounds) >= asked.experiment.rounds
+    return Result(stored.result, folder) if done else None

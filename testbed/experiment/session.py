@@ -10,7 +10,7 @@ from typing import Any
 from testbed.bench.schema import Bench
 from testbed.bus.launch import open_nodes
 from testbed.dsp.arrays import Complex, Real
-from testbed.errors import InputError
+from testbed.errors import InfeasibleError, InputError
 from testbed.experiment.calibration.applying import adopt
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.given import as_solution, checked_plan
@@ -209,10 +209,10 @@ class Session:
             self.result = Result(build_result(self._header, self._rounds, status, reason), None)
             return
         self.result = Result(self._writer.finish(status, reason), self._writer.folder)
-        if error:
-            error.add_note(
-                f"What was measured is in {self._writer.folder}; --resume goes on from it."
-            )
+        if error and self._writer.next_step > 1:
+            folder = self._writer.folder
+            cure = "" if isinstance(error, InfeasibleError) else "; --resume goes on from it"
+            error.add_note(f"What was measured is in {folder}{cure}.")
 
 
 def _controller_for(rig: Rig, method: Method) -> Controller:

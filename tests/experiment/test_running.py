@@ -169,3 +169,10 @@ def test_a_bench_with_real_serials_can_be_emulated():
     result = testbed.run(bench, radios="emulated", record=False)
     assert result["devices"]["a"]["serial"] != "104473"
     assert np.abs(errors_db(result)).max() < 0.5
+
+
+def test_resuming_a_complete_run_touches_neither_radios_nor_folder(recorded, monkeypatch):
+    before = contents(recorded.folder)
+    monkeypatch.delattr("testbed.experiment.session.open_nodes")
+    assert testbed.run("pluto", out=recorded.folder, resume=True) == recorded.result
+    assert contents(recorded.folder) == before
