@@ -1,4 +1,4 @@
-"""How near the measured SINR lands, over seeds: python -m benchmarks.accuracy [SEEDS]."""
+"""How near the measured SINR lands: python -m benchmarks.accuracy [SEEDS [emulated]]."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from tests.trials import trial
+import testbed
+from tests.trials import errors_db, trial
 
 GRIDS = {
     "none": (1, [(2, 0), (3, 5), (None, 10)]),
@@ -28,8 +29,23 @@ def summarise(trials):
     )
 
 
+def emulated(seeds):
+    """Through node processes and the real driver, where the truth is in another process."""
+    rounds, points = GRIDS["typical"]
+    print("| Bench | Runs | Open loop, worst, dB | Last round, worst, dB |\n|---|---|---|---|")
+    for name in ("lab", "pluto"):
+        run = partial(testbed.run, name, radios="emulated", rounds=rounds, record=False)
+        results = [run(bits=b, target_db=t, seed=seed) for b, t in points for seed in seeds]
+        first = np.abs([errors_db(result["rounds"][0]) for result in results]).max()
+        last = np.abs([errors_db(result) for result in results]).max()
+        print(f"| {name} | {len(results)} | {first:.2f} | {last:.2f} |", flush=True)
+
+
 def main():
     seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    if sys.argv[2:] == ["emulated"]:
+        emulated(seeds)
+        return
     print(
         "| Impairments | Bench | Bits | Target, dB | Seeds left out | Open loop within 0.5 dB "
         "| Open loop, worst, dB | Last round, worst, dB | Power over optimum, dB | Coverage |"
