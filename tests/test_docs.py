@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 import typing
 from pathlib import Path
 
@@ -15,13 +16,14 @@ from testbed.bench.schema import Bench
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^ *```(sh|python)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
 def script(page):
     """One Python program, so that snippets share their names and see the commands' files."""
     lines = ["import subprocess as _subprocess"]
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        code = textwrap.dedent(code)
         shell = f"_subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)"
         lines.append(shell if language == "sh" else code)
     return lines
