@@ -1,5 +1,6 @@
 """Exact band-limited resampling by any ratio, for clocks that differ by parts per million."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from testbed.dsp.arrays import Complex, phasor
 # Ratios are rounded to this, so that a drifting clock reuses its chirps. Over a million
 # samples the rounding adds up to a hundredth of a sample.
 _STEP_GRID = 2e-8
+Chirps = tuple[Complex, Complex, Complex]
 
 
 def frequencies(length: int) -> np.ndarray:
@@ -17,7 +19,26 @@ def frequencies(length: int) -> np.ndarray:
     return np.fft.fftfreq(length)
 
 
-def resample(spectrum: Complex, start: float, step: float, count: int) -> Complex:
+def make_chirps(length: int, step: float, count: int) -> Chirps:
+    rate = step / (2 * length)
+    bins = np.arange(length, dtype=float) - length // 2
+    lags = np.arange(length + count - 1, dtype=float) - bins[-1]
+    kernel = fft.fft(phasor(-rate * lags**2), fft.next_fast_len(len(lags), real=True))
+    after = phasor(rate * np.arange(count, dtype=float) ** 2) / np.float32(length)
+    return phasor(rate * bins**2), kernel, after
+
+
+# Enough for one round of a small bench. More would only hoard those of clocks that have drifted on.
+_recent_chirps = lru_cache(maxsize=12)(make_chirps)
+
+
+def resample(
+    spectrum: Complex,
+    start: float,
+    step: float,
+    count: int,
+    chirps: Callable[[int, float, int], Chirps] = _recent_chirps,
+) -> Complex:
     """The periodic signal with this FFT (rows, length), at start + step·n for n < count.
 
     This is the chirp z-transform. SciPy's own works in double precision and rebuilds its chirps
@@ -29,18 +50,8 @@ def resample(spectrum: Complex, start: float, step: float, count: int) -> Comple
     if step == 1:
         period: Complex = fft.ifft(shifted, overwrite_x=True)
         return period[..., :count] if count <= length else period[..., np.arange(count) % length]
-    before, kernel, after = _chirps(length, step, count)
+    before, kernel, after = chirps(length, step, count)
     padded = fft.fft(np.fft.fftshift(shifted, axes=-1) * before, len(kernel))
     padded *= kernel
     result: Complex = fft.ifft(padded, overwrite_x=True)[..., length - 1 : length - 1 + count]
     return result * after
-
-
-@lru_cache(maxsize=48)
-def _chirps(length: int, step: float, count: int) -> tuple[Complex, Complex, Complex]:
-    rate = step / (2 * length)
-    bins = np.arange(length, dtype=float) - length // 2
-    lags = np.arange(length + count - 1, dtype=float) - bins[-1]
-    kernel = fft.fft(phasor(-rate * lags**2), fft.next_fast_len(len(lags), real=True))
-    after = phasor(rate * np.arange(count, dtype=float) ** 2) / np.float32(length)
-    return phasor(rate * bins**2), kernel, after

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.dsp.arrays import Complex, Real, Words, from_db, phasor, to_words
-from testbed.dsp.resample import frequencies, resample
+from testbed.dsp.resample import frequencies, make_chirps, resample
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.impairments import Impairments
 from testbed.sim.propagation import Path, tap_phases
@@ -16,6 +17,8 @@ from testbed.sim.transceiver import Chip, State, Transceiver
 
 _BURST_S = 2e-3
 _INAUDIBLE = 1e-3  # a tone this far under a sample's noise power is left out
+# Kept apart from the receivers' own, which they would push out.
+_link_chirps = lru_cache(maxsize=16)(make_chirps)
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class _Link:
         delays = tap_phases(self._sender.path.delays_s, length, rate_hz)
         sent_s = self._start_s + self._tx_crystal.lead_s(self._start_s)
         start = (self._sender.state.start - self._source.lag + sent_s * rate_hz) % length
-        grid = start, rate_hz * self._tx_scale / self._rate_hz, self._r.count
+        grid = start, rate_hz * self._tx_scale / self._rate_hz, self._r.count, _link_chirps
         receivers, senders, count = taps.shape
         if senders * count < receivers:
             # Resampling costs the most, so do it on whichever side has fewer rows.
