@@ -12,6 +12,7 @@ from testbed.experiment.reading import Reading
 from testbed.records.steps import Step
 
 TOLERANCE_DB = 0.5
+GIVEN_WEIGHTS = "weights: they do not reach the target with this channel and these converters"
 # A search is sure of a signal whose SINR, added up over the capture, reaches this.
 _FINDABLE = 80.0
 _BY_CHANCE = 3.0  # standard errors
@@ -33,10 +34,8 @@ def likely_cause(
     reading: Reading,
 ) -> str:
     """Each begins with a fixed phrase and a colon, for scripts to match."""
-    if reading.clipped:
-        return f'clipping: radio "{reading.listener}" was overloaded, so nothing was measured'
-    if reading.sinr and reading.sinr.burst:
-        return f'interferer: radio "{reading.listener}" heard bursts from outside the bench'
+    if cause := spoilt_capture(reading):
+        return cause
     if _under_the_floor(bench, step, reading.sender):
         return f'attenuator floor: radio "{reading.sender}" cannot go this low; add attenuation'
     predicted_db = float(prediction.sinr_db[user])
@@ -59,6 +58,15 @@ def likely_cause(
     return "drift: the channel, a radio or the noise has changed since the sounding"
 
 
+def spoilt_capture(reading: Reading) -> str | None:
+    """The cause, if the capture itself shows one."""
+    if reading.clipped:
+        return f'clipping: radio "{reading.listener}" was overloaded, so nothing was measured'
+    if reading.sinr and reading.sinr.burst:
+        return f'interferer: radio "{reading.listener}" heard bursts from outside the bench'
+    return None
+
+
 def too_few_symbols(reading: Reading, expected_db: float, symbols: int) -> str | None:
     """The cause, if the miss lies with the measurement and not with the link."""
     if (sinr := reading.sinr) is None:
@@ -76,7 +84,7 @@ def _foreseen(
     bench: Bench, beams: Beams, prediction: Prediction, user: int, short_db: float
 ) -> str:
     if beams.status == "given":
-        return "weights: they do not reach the target with this channel and these converters"
+        return GIVEN_WEIGHTS
     if beams.status == "diverged":
         return "method: its beams do not reach the targets at any power"
     echoes_cost_db = -db(1 - prediction.split(user)["dispersion"])

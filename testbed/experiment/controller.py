@@ -16,13 +16,14 @@ from testbed.experiment.estimation import Sounding
 from testbed.experiment.feedback import Feedback
 from testbed.experiment.headroom import make_room
 from testbed.experiment.measuring import measure, power_margin_db
-from testbed.experiment.outcome import Outcome, Record, round_arrays, round_record
+from testbed.experiment.outcome import Outcome, round_arrays, round_record
 from testbed.experiment.planning import Beams, Method, Planner
 from testbed.experiment.ranging import range_ambient, range_sender, relieve
 from testbed.experiment.rig import Rig
 from testbed.experiment.sounding import sound
 from testbed.experiment.synchronise import synchronise
 from testbed.experiment.topology import DIRECTIONS, Direction, senders
+from testbed.records.sealed import Arrays, Record
 from testbed.solver.limits import offering
 
 Plan = Mapping[Direction, Beams]
@@ -121,15 +122,19 @@ class Controller:
             record["reciprocity"], notes = self._mirror.record, notes + self._mirror.notes
         if notes:
             record["calibration_notes"], record["notes"] = notes, record["notes"] + notes
+        self._commit(record, lambda: round_arrays(outcomes))
+        self._under_way |= plan["uplink"].status != "given"
+        return record
+
+    def _commit(self, record: Record, arrays: Callable[[], Arrays]) -> None:
+        """Ends the round. The arrays are only worked out if there is a folder to keep them."""
         if self.rig.writer:
-            self.rig.writer.add_round(record, round_arrays(outcomes))
+            self.rig.writer.add_round(record, arrays())
         shown = {direction: record[direction] for direction in DIRECTIONS}
         rounds = self._bench.experiment.rounds
         self.rig.nodes.publish("round", round=self.next_round, rounds=rounds, **shown)
         self.next_round += 1
-        self._under_way |= plan["uplink"].status != "given"
         self._timing_s.clear()
-        return record
 
     def ceiling_dbm(self, name: str) -> float:
         return self.rig.levels[name].ceiling_dbm - power_margin_db(self._bench)

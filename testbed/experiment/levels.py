@@ -17,7 +17,7 @@ RANGED_DBFS = -15.0
 LOUDEST_DBFS = -BACK_OFF_DB
 # A short quantised pilot's power is not exactly its nominal one.
 _PILOT_MARGIN_DB = 0.5
-_LEAST_PILOT_DBFS = -45.0
+LEAST_PILOT_DBFS = -45.0
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Levels:
 
     @property
     def pilot_range_dbm(self) -> tuple[float, float]:
-        least = self.full_scale_dbm.min() + self.radio.profile.min_tx_gain_db + _LEAST_PILOT_DBFS
+        least = self.full_scale_dbm.min() + self.radio.profile.min_tx_gain_db + LEAST_PILOT_DBFS
         most = self.ceiling_dbm - _PILOT_MARGIN_DB
         return float(min(least, most)), most
 

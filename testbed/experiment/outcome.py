@@ -1,6 +1,6 @@
 """A measured round as it is stored and shown. Pure, so that a live run and a replay share it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,8 @@ from testbed.experiment.planning import Beams, model_db, predict, sender_power_m
 from testbed.experiment.prediction import Prediction
 from testbed.experiment.reading import Reading
 from testbed.experiment.topology import Direction
+from testbed.records.sealed import Record
 from testbed.records.steps import Step
-
-Record = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,42 +35,59 @@ class Outcome:
         return predict(self.bench, self.sounding, self.beams)
 
     def record(self) -> Record:
-        beams = self.beams
-        by_model_db = model_db(self.bench, self.sounding, beams)
-        cells = [cell.name for cell in self.bench.cells for _ in cell.users]
-        record = {
-            "total_power_dbm": float(db(beams.power_mw.sum())),
-            "solver_status": beams.status,
-            "binding": list(beams.binding),
-            "symbols": self.step.period,
-            "users": [
-                {"name": user.name, "cell": cells[k], **self._user(k, float(by_model_db[k]))}
-                for k, user in enumerate(self.bench.users)
-            ],
-        }
-        if beams.direction == "downlink":
-            record["antenna_power_dbm"] = db(sender_power_mw(self.bench, beams)).tolist()
+        by_model_db = model_db(self.bench, self.sounding, self.beams)
+        record = direction_record(
+            self.bench, self.beams, self.readings, self.step.period, self._cause
+        )
+        for k, user in enumerate(record["users"]):
+            user["predicted_db"] = float(self.prediction.sinr_db[k])
+            user["model_db"] = float(by_model_db[k])
+            user["split"] = self.prediction.split(k)
         return record
 
-    def _user(self, k: int, by_model_db: float) -> Record:
-        beams, reading = self.beams, self.readings[k]
+    def _cause(self, k: int) -> str:
+        noise, reading = self.sounding.noise, self.readings[k]
+        return likely_cause(self.bench, self.step, noise, self.beams, self.prediction, k, reading)
+
+
+def direction_record(
+    bench: Bench,
+    beams: Beams,
+    readings: Sequence[Reading],
+    symbols: int,
+    cause: Callable[[int], str],
+) -> Record:
+    """What was sent and measured. The predictions are None, since they need the whole channel."""
+    cells = [cell.name for cell in bench.cells for _ in cell.users]
+    users = []
+    for k, (user, reading) in enumerate(zip(bench.users, readings, strict=True)):
         met = is_met(reading, float(beams.target_db[k]))
-        return {
-            "target_db": float(beams.target_db[k]),
-            "predicted_db": float(self.prediction.sinr_db[k]),
-            "model_db": by_model_db,
-            "measured_db": reading.sinr and reading.sinr.value_db,
-            "interval_db": reading.sinr and list(reading.sinr.interval_db),
-            "correction_db": float(beams.correction_db[k]),
-            "power_dbm": float(db(beams.power_mw.flat[k])),
-            "split": self.prediction.split(k),
-            "met": met,
-            "cause": None
-            if met
-            else likely_cause(
-                self.bench, self.step, self.sounding.noise, beams, self.prediction, k, reading
-            ),
-        }
+        users.append(
+            {
+                "name": user.name,
+                "cell": cells[k],
+                "target_db": float(beams.target_db[k]),
+                "predicted_db": None,
+                "model_db": None,
+                "measured_db": reading.sinr and reading.sinr.value_db,
+                "interval_db": reading.sinr and list(reading.sinr.interval_db),
+                "correction_db": float(beams.correction_db[k]),
+                "power_dbm": float(db(beams.power_mw.flat[k])),
+                "split": None,
+                "met": met,
+                "cause": None if met else cause(k),
+            }
+        )
+    record = {
+        "total_power_dbm": float(db(beams.power_mw.sum())),
+        "solver_status": beams.status,
+        "binding": list(beams.binding),
+        "symbols": symbols,
+        "users": users,
+    }
+    if beams.direction == "downlink":
+        record["antenna_power_dbm"] = db(sender_power_mw(bench, beams)).tolist()
+    return record
 
 
 def round_record(outcomes: Mapping[Direction, Outcome]) -> Record:
@@ -107,13 +123,19 @@ def _noise_notes(noise: Noise) -> list[str]:
     ]
 
 
+def solution_arrays(up: Beams, down: Beams) -> dict[str, Any]:
+    return {
+        "uplink_power": up.power_mw,
+        "downlink_power": down.power_mw,
+        "combiners": up.beams,
+        "precoders": down.beams,
+    }
+
+
 def round_arrays(outcomes: Mapping[Direction, Outcome]) -> dict[str, Any]:
     up, down = outcomes["uplink"], outcomes["downlink"]
     arrays = {
-        "uplink_power": up.beams.power_mw,
-        "downlink_power": down.beams.power_mw,
-        "combiners": up.beams.beams,
-        "precoders": down.beams.beams,
+        **solution_arrays(up.beams, down.beams),
         "H": up.sounding.H,
         "H_downlink": down.sounding.H,
         "H_uncertainty": up.sounding.uncertainty,

@@ -1,7 +1,6 @@
 """Gain ranging: receive gains as high as they can be, and pilots loud enough but no louder."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,27 +12,36 @@ from testbed.experiment.rig import Rig
 from testbed.experiment.synchronise import pilot_not_found
 from testbed.experiment.topology import Direction, listeners, partners
 
-_PERIOD = 1024
+PERIOD = 1024
 _AMBIENT_DBFS = -25.0
-_BLIND_STEP_DB = 15.0
+BLIND_STEP_DB = 15.0
 _CLIPPED_STEP_DB = 8.0
-_MAX_TRIES = 24
+MAX_TRIES = 24
 # Beyond this the radios' own distortion hides how strong a pilot is.
-_READABLE_SNR_DB = 30.0
+READABLE_SNR_DB = 30.0
 
 
-def range_ambient(rig: Rig) -> None:
+def _captured_dbfs(rig: Rig, names: Sequence[str]) -> dict[str, float]:
+    captures = rig.step("ambient", rig.weights({}), names, PERIOD, retake=False).captures
+    return {name: max(capture.level_dbfs) for name, capture in captures.items()}
+
+
+def range_ambient(
+    rig: Rig, loudest_dbfs: Callable[[Rig, Sequence[str]], dict[str, float]] = _captured_dbfs
+) -> None:
     """Lowers the gain of any receiver that is too loud with every radio muted."""
-    names, suspects = list(rig.levels), set()
-    for _ in range(_MAX_TRIES):
-        captures = rig.step("ambient", rig.weights({}), names, _PERIOD, retake=False).captures
-        excess = {name: max(c.level_dbfs) - _AMBIENT_DBFS for name, c in captures.items()}
+    names = list(rig.levels)
+    for attempt in range(MAX_TRIES):
+        excess = {name: level - _AMBIENT_DBFS for name, level in loudest_dbfs(rig, names).items()}
         names = [name for name in names if excess[name] > 0]
         # One loud capture may be a passing burst.
-        names = [n for n in names if n not in suspects or rig.levels[n].lower_rx_gain(excess[n])]
-        suspects |= set(names)
+        names = [n for n in names if not attempt or rig.levels[n].lower_rx_gain(excess[n])]
         if not names:
             return
+
+
+def ranging_period(antennas: int) -> int:
+    return max(PERIOD, 1 << (16 * antennas - 1).bit_length())
 
 
 def range_sender(
@@ -45,15 +53,15 @@ def range_sender(
     floor_dbm, most_dbm = level.pilot_range_dbm
     if fixed_dbm is not None:
         floor_dbm = most_dbm = float(np.clip(fixed_dbm, floor_dbm, most_dbm))
-    period = max(_PERIOD, 2 ** math.ceil(math.log2(16 * level.radio.channels)))
+    period = ranging_period(level.radio.channels)
     level.set_pilot(float(np.clip(level.pilot_dbm, floor_dbm, most_dbm)))
     raised, misses = False, 0
-    for _ in range(_MAX_TRIES):
+    for _ in range(MAX_TRIES):
         weights = rig.weights({sender: rig.pilots(sender, period, quantized=False)})
         step = rig.step("ranging", weights, names, period)
         if clipped := [name for name, capture in step.captures.items() if capture.clipped]:
             if not raised and level.pilot_dbm > floor_dbm:
-                level.set_pilot(max(level.pilot_dbm - _BLIND_STEP_DB, floor_dbm))
+                level.set_pilot(max(level.pilot_dbm - BLIND_STEP_DB, floor_dbm))
             else:
                 relieve(rig, clipped)
             continue
@@ -63,13 +71,13 @@ def range_sender(
             misses += level.pilot_dbm >= most_dbm
             if misses == 3:
                 raise pilot_not_found(sender, missing[0], most_dbm)
-            change_db, settled = _BLIND_STEP_DB, False
+            change_db, settled = BLIND_STEP_DB, False
         elif not all(responses[name].steady for name in own):
             continue
         else:
             snr_db = float(db(min(snr(responses[name]) for name in own)))
             change_db = _best_change_db(snr_db, target_db, RANGED_DBFS - max(loudness.values()))
-            settled = snr_db < _READABLE_SNR_DB or change_db > -3 or level.pilot_dbm <= floor_dbm
+            settled = snr_db < READABLE_SNR_DB or change_db > -3 or level.pilot_dbm <= floor_dbm
         before_dbm = level.pilot_dbm
         level.set_pilot(float(np.clip(before_dbm + change_db, floor_dbm, most_dbm)))
         raised |= level.pilot_dbm > before_dbm
@@ -79,8 +87,12 @@ def range_sender(
             )
         if settled:
             return
-    raise RadioError(
-        f'the levels of radio "{sender}" did not settle in {_MAX_TRIES} tries. Look for dropped '
+    raise unsettled(sender)
+
+
+def unsettled(sender: str) -> RadioError:
+    return RadioError(
+        f'the levels of radio "{sender}" did not settle in {MAX_TRIES} tries. Look for dropped '
         "samples, a loose cable or a strong interferer, and try another carrier."
     )
 

@@ -11,7 +11,7 @@ from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.experiment.calibration.mirror import recorded_ratios
 from testbed.experiment.calibration.ratios import mirrored
 from testbed.experiment.estimation import Sounding, assemble, estimate_noise, hear
-from testbed.experiment.outcome import Outcome, Record, round_record
+from testbed.experiment.outcome import Outcome, round_record
 from testbed.experiment.planning import Beams, Planner
 from testbed.experiment.reading import read_step
 from testbed.experiment.session import Result
@@ -19,6 +19,7 @@ from testbed.experiment.topology import DIRECTIONS, Direction, senders
 from testbed.experiment.whatif import WhatIf
 from testbed.records.result import build_result
 from testbed.records.run import Run, open_run
+from testbed.records.sealed import Record
 from testbed.solver.methods import METHODS
 
 

@@ -14,7 +14,6 @@ from testbed.errors import InfeasibleError, InputError
 from testbed.experiment.calibration.applying import adopt
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.given import as_solution, checked_plan
-from testbed.experiment.outcome import Record
 from testbed.experiment.planning import Method
 from testbed.experiment.preparation import GivenChannel, power_cycled, prepare_bench, run_header
 from testbed.experiment.resuming import resumed_bench
@@ -23,6 +22,7 @@ from testbed.experiment.topology import DIRECTIONS
 from testbed.records.files import new_folder
 from testbed.records.manifest import MANIFEST
 from testbed.records.result import build_result
+from testbed.records.sealed import Record
 from testbed.records.writer import RunWriter
 from testbed.solver.solution import Solution
 

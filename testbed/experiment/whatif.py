@@ -14,9 +14,9 @@ from testbed.errors import InputError
 from testbed.experiment.estimation import Sounding
 from testbed.experiment.given import checked_array
 from testbed.experiment.measuring import whitened
-from testbed.experiment.outcome import Record
 from testbed.experiment.planning import Beams, Method, betas
 from testbed.experiment.preparation import run_header
+from testbed.records.sealed import Record
 from testbed.records.steps import Step
 from testbed.solver.beams import best_beams
 from testbed.solver.methods import find_method

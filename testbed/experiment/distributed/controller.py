@@ -1,7 +1,7 @@
 """The stages of a round when each station learns its own powers and combiners."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,18 +11,19 @@ from testbed.errors import InputError, RadioError
 from testbed.experiment.controller import Controller, Plan
 from testbed.experiment.distributed.asking import read
 from testbed.experiment.distributed.carriers import find_at_users
-from testbed.experiment.distributed.gains import move_attenuators, quieten, range_pilot
+from testbed.experiment.distributed.gains import move_attenuators, range_pilot, surveyed_dbfs
 from testbed.experiment.distributed.learning import GainsMoved, Learner, sinr_db
 from testbed.experiment.distributed.own_links import sound_own
-from testbed.experiment.distributed.record import NOTE, direction_record
+from testbed.experiment.distributed.record import NOTE, learnt_record
 from testbed.experiment.measuring import data_weights, measurement_symbols
-from testbed.experiment.outcome import Record
+from testbed.experiment.outcome import solution_arrays
 from testbed.experiment.planning import Beams, Method
-from testbed.experiment.ranging import relieve
+from testbed.experiment.ranging import range_ambient, relieve
 from testbed.experiment.reading import Reading
 from testbed.experiment.rig import Rig
 from testbed.experiment.synchronise import synchronise
 from testbed.experiment.topology import DIRECTIONS, Direction, senders
+from testbed.records.sealed import Record
 from testbed.records.steps import Step
 
 _MAX_RELEVELS = 40
@@ -52,7 +53,7 @@ class DistributedController(Controller):
     def sound(self, directions: list[Direction]) -> None:
         with self._stage("synchronise", "Finding the radios' offsets"):
             if not self.soundings:
-                quieten(self.rig)
+                range_ambient(self.rig, surveyed_dbfs)
             synchronise(self.rig, find_at_users)
         for direction in directions:
             with self._stage("range", f"Ranging the {direction} gains"):
@@ -99,12 +100,7 @@ class DistributedController(Controller):
             "notes": [NOTE, *(f'radio "{n}" heard bursts from outside the bench.' for n in bursts)],
             "timing_s": dict(self._timing_s),
         }
-        if self.rig.writer:
-            self.rig.writer.add_round(record, _arrays(plan))
-        shown = {direction: record[direction] for direction in DIRECTIONS}
-        self.rig.nodes.publish("round", round=number, rounds=bench.experiment.rounds, **shown)
-        self.next_round += 1
-        self._timing_s.clear()
+        self._commit(record, lambda: solution_arrays(plan["uplink"], plan["downlink"]))
         return record
 
     def _sound_own(self, direction: Direction) -> None:
@@ -155,7 +151,7 @@ class DistributedController(Controller):
             del self.soundings[direction]
         elif beams is self._next.get(direction):
             self._follow(beams, readings)
-        return {"step": number, **direction_record(rig.bench, beams, readings, period)}
+        return {"step": number, **learnt_record(rig.bench, beams, readings, period)}
 
     def _follow(self, beams: Beams, readings: Sequence[Reading]) -> None:
         """The closed loop. Once SINRs or powers have moved far, the beams are out of date too."""
@@ -168,13 +164,3 @@ class DistributedController(Controller):
         risen_db = db(beams.power_mw / self._learnt[direction].power_mw).ravel()
         if not (np.maximum(short_db, risen_db) - first_db < _MOVED_DB)[steady].all():
             self._moved.add(direction)
-
-
-def _arrays(plan: Mapping[Direction, Beams]) -> dict[str, np.ndarray]:
-    up, down = plan["uplink"], plan["downlink"]
-    return {
-        "uplink_power": up.power_mw,
-        "downlink_power": down.power_mw,
-        "combiners": up.beams,
-        "precoders": down.beams,
-    }

@@ -1,66 +1,66 @@
 """Gain ranging from what a cell can tell by itself: its own links, and the total that arrives."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from testbed.bus import station_messages as s
 from testbed.dsp.arrays import db
-from testbed.errors import RadioError
 from testbed.experiment.distributed.asking import examine
 from testbed.experiment.distributed.own_links import hear_own
 from testbed.experiment.estimation import snr
-from testbed.experiment.levels import LOUDEST_DBFS, PILOT_DBFS, QUIETEST_DBFS, RANGED_DBFS
+from testbed.experiment.levels import (
+    LEAST_PILOT_DBFS,
+    LOUDEST_DBFS,
+    PILOT_DBFS,
+    QUIETEST_DBFS,
+    RANGED_DBFS,
+)
 from testbed.experiment.planning import Beams, sender_power_mw
-from testbed.experiment.ranging import relieve
+from testbed.experiment.ranging import (
+    BLIND_STEP_DB,
+    MAX_TRIES,
+    PERIOD,
+    READABLE_SNR_DB,
+    ranging_period,
+    relieve,
+    unsettled,
+)
 from testbed.experiment.rig import Rig
 from testbed.experiment.synchronise import pilot_not_found
 from testbed.experiment.topology import senders
 
-_PERIOD = 1024
-_AMBIENT_DBFS = -25.0
-_BLIND_STEP_DB = 15.0
-_MAX_TRIES = 24
-_READABLE_SNR_DB = 30.0
 # Powers still move after a gain does, so they are given room.
 _ROOM_DB = 15.0
-_LEAST_PILOT_DBFS = -45.0
 
 
-def quieten(rig: Rig) -> None:
-    """Lowers the gain of any receiver that is too loud, twice running, with every radio muted."""
-    names = list(rig.levels)
-    for attempt in range(_MAX_TRIES):
-        fields: dict[str, dict[str, object]] = {name: {} for name in names}
-        replies = examine(rig, rig.weights({}), s.Survey, _PERIOD, fields, s.Surveyed)
-        excess = {name: reply.loudest_dbfs - _AMBIENT_DBFS for name, reply in replies.items()}
-        names = [name for name in names if excess[name] > 0]
-        names = [n for n in names if not attempt or rig.levels[n].lower_rx_gain(excess[n])]
-        if not names:
-            return
+def surveyed_dbfs(rig: Rig, names: Sequence[str]) -> dict[str, float]:
+    """Each receiver's loudest antenna with every radio muted, as its own node reads it."""
+    fields: dict[str, dict[str, object]] = {name: {} for name in names}
+    replies = examine(rig, rig.weights({}), s.Survey, PERIOD, fields, s.Surveyed)
+    return {name: reply.loudest_dbfs for name, reply in replies.items()}
 
 
 def range_pilot(rig: Rig, sender: str, target_db: float) -> None:
     """Sets a radio's pilots some way over the target at its own cell's receivers."""
-    level, wanted_db = rig.levels[sender], min(max(20, target_db + 10), _READABLE_SNR_DB - 3)
+    level, wanted_db = rig.levels[sender], min(max(20, target_db + 10), READABLE_SNR_DB - 3)
     least_dbm, most_dbm = level.pilot_range_dbm
-    period = max(_PERIOD, 2 ** math.ceil(math.log2(16 * level.radio.channels)))
+    period = ranging_period(level.radio.channels)
     level.set_pilot(level.pilot_dbm)
     raised, misses = False, 0
-    for _ in range(_MAX_TRIES):
+    for _ in range(MAX_TRIES):
         heard, replies = hear_own(rig, sender, period, quantized=False)
         before_dbm = level.pilot_dbm
         if clipped := [name for name, reply in replies.items() if reply.clipped]:
             if raised or before_dbm <= least_dbm:
                 relieve(rig, clipped)
             else:
-                level.set_pilot(before_dbm - _BLIND_STEP_DB)
+                level.set_pilot(before_dbm - BLIND_STEP_DB)
         elif missing := [name for name in replies if name not in heard.responses]:
             misses += before_dbm >= most_dbm
             if misses == 3:
                 raise pilot_not_found(sender, missing[0], most_dbm)
-            level.set_pilot(before_dbm + _BLIND_STEP_DB)
+            level.set_pilot(before_dbm + BLIND_STEP_DB)
             raised = True
         else:
             snr_db = float(db(min(map(snr, heard.responses.values()))))
@@ -71,12 +71,9 @@ def range_pilot(rig: Rig, sender: str, target_db: float) -> None:
             change_db = level.pilot_dbm - before_dbm
             for name, level_dbfs in loudness.items():
                 rig.levels[name].lower_rx_gain(level_dbfs + change_db - RANGED_DBFS - 0.5)
-            if snr_db < _READABLE_SNR_DB or change_db > -1:
+            if snr_db < READABLE_SNR_DB or change_db > -1:
                 return
-    raise RadioError(
-        f'the levels of radio "{sender}" did not settle in {_MAX_TRIES} tries. Look for dropped '
-        "samples, a loose cable or a strong interferer, and try another carrier."
-    )
+    raise unsettled(sender)
 
 
 def move_attenuators(rig: Rig, beams: Beams) -> bool:
@@ -89,7 +86,7 @@ def move_attenuators(rig: Rig, beams: Beams) -> bool:
         pilot_dbm, gain_db = level.pilot_dbm, level.tx_gain_db
         level.set_pilot(float(power_dbm.max()) + _ROOM_DB)
         loudest_dbm = level.pilot_dbm
-        least_dbm = loudest_dbm - PILOT_DBFS + _LEAST_PILOT_DBFS
+        least_dbm = loudest_dbm - PILOT_DBFS + LEAST_PILOT_DBFS
         level.pilot_dbm = min(max(pilot_dbm, float(power_dbm.max()), least_dbm), loudest_dbm)
         moved |= level.tx_gain_db != gain_db
     return moved
