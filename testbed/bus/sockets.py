@@ -18,8 +18,8 @@ _PING_MS = 200
 _PROMPT_MS = 5
 # A ping queues behind whatever the kernel has buffered, which takes long on a slow network.
 _BUFFER_BYTES = 2**18
-# With a full queue libzmq stops answering pings, and can then abort (its issue 3937). Both ends
-# read all the time instead.
+# With a full queue libzmq stops answering pings, and can then abort. Both ends read all the time
+# instead.
 _NO_LIMIT = 0
 # Plain integers: pyzmq's flag objects cost more than sending a small frame does.
 _MORE, _NOW = int(zmq.SNDMORE), int(zmq.DONTWAIT)
