@@ -10,12 +10,12 @@ import time
 
 import numpy as np
 
-from testbed.dsp.arrays import db
+from testbed.analysis.prediction import predict_uplink
+from testbed.control.run import run
 from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
-from testbed.experiment.prediction import predict_uplink
-from testbed.experiment.run import run
+from testbed.model.arrays import db
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr

@@ -32,7 +32,7 @@ def write_files(folder: Path, samples: int) -> None:
 
 def search(path: Path) -> dict[str, float]:
     """Runs in a process of its own, so that the peak memory is this search's alone."""
-    from testbed.experiment.sound_file import sound_file
+    from testbed.offline.sound_file import sound_file
     from testbed.records.foreign.capture import read_capture, read_pilot
 
     start = time.process_time()

@@ -11,9 +11,9 @@ import zmq
 
 from benchmarks.timing import Figure, best_times
 from testbed.bench.load import load_bench
-from testbed.bus.launch import open_nodes
 from testbed.dsp.chain import Weights
 from testbed.dsp.waveform import Waveforms
+from testbed.node.launch import open_nodes
 
 # By node: the frames of each request, then of its reply, in turn.
 Script = dict[str, list[list[bytes]]]

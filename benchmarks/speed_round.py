@@ -6,13 +6,14 @@ import numpy as np
 
 import testbed
 from benchmarks.timing import Figure, best_times
+from testbed.analysis.channel import assemble, estimate_noise, hear
+from testbed.analysis.outcome import Outcome, round_arrays, round_record
+from testbed.analysis.planning import Planner
+from testbed.analysis.sinr import read_step
+from testbed.bench.topology import senders
+from testbed.control.outer_loop import Feedback
 from testbed.dsp.chain import is_clipped, level_dbfs, receive_streams, transmit_words
-from testbed.experiment.estimation import assemble, estimate_noise, hear
-from testbed.experiment.feedback import Feedback
-from testbed.experiment.outcome import Outcome, round_arrays, round_record
-from testbed.experiment.planning import Planner
-from testbed.experiment.reading import read_step
-from testbed.experiment.topology import DIRECTIONS, senders
+from testbed.model.topology import DIRECTIONS
 
 USB_BYTES_PER_S = 25e6
 

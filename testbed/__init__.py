@@ -14,9 +14,9 @@ from testbed.errors import (
 )
 
 if TYPE_CHECKING:
-    from testbed.experiment.replay import replay
-    from testbed.experiment.run import run
-    from testbed.experiment.session import Session
+    from testbed.control.run import run
+    from testbed.control.session import Session
+    from testbed.offline.replay import replay
     from testbed.records.channels import read_channel
     from testbed.records.foreign.capture import read_capture
     from testbed.records.run import open_run
@@ -46,13 +46,13 @@ __all__ = [
 # Imported on first use, so that `testbed --help` does not wait for NumPy.
 _MODULES = {
     "Problem": "solver.problem",
-    "Session": "experiment.session",
+    "Session": "control.session",
     "Solution": "solver.solution",
     "open_run": "records.run",
     "read_capture": "records.foreign.capture",
     "read_channel": "records.channels",
-    "replay": "experiment.replay",
-    "run": "experiment.run",
+    "replay": "offline.replay",
+    "run": "control.run",
     "solve": "solver.solve",
 }
 

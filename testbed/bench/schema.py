@@ -1,9 +1,11 @@
 """The bench file's tables and keys."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from testbed.bench.bus import Bus
@@ -11,6 +13,8 @@ from testbed.bench.distributed import Distributed
 from testbed.bench.fields import Bits, Length, Name, Number, Position, Table, Target, Whole, Word
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
+from testbed.model.arrays import Real
+from testbed.model.topology import Direction, Topology
 from testbed.radio.boards import Board, load_board
 
 FORMAT = 1
@@ -151,12 +155,46 @@ class Bench(Table):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(cells, users per cell, antennas)."""
-        return len(self.cells), len(self.cells[0].users), self.cells[0].station.channels
+        """(cells, the most users in a cell, the most antennas at a station)."""
+        topology = self.topology
+        return topology.cells, max(topology.users_per_cell), max(topology.antennas_per_cell)
+
+    @property
+    def topology(self) -> Topology:
+        """The size of each cell."""
+        antennas = tuple(cell.station.channels for cell in self.cells)
+        return Topology(antennas, tuple(len(cell.users) for cell in self.cells))
+
+    @property
+    def betas(self) -> Real:
+        """Each station's distortion factor β, (cells,)."""
+        return np.array([self.converter(station).beta for station in self.stations])
+
+    def transmitters(self, direction: Direction) -> tuple[str, ...]:
+        """Return the names of the radios that send in a direction."""
+        return tuple(r.name for r in (self.users if direction == "uplink" else self.stations))
+
+    def receivers(self, direction: Direction) -> tuple[str, ...]:
+        """Return the names of the radios that listen in a direction."""
+        return tuple(r.name for r in (self.stations if direction == "uplink" else self.users))
+
+    def partners(self, name: str) -> tuple[str, ...]:
+        """Return the names of a station's own users, or that of a user's own station."""
+        for cell in self.cells:
+            users = tuple(user.name for user in cell.users)
+            if name == cell.station.name:
+                return users
+            if name in users:
+                return (cell.station.name,)
+        raise KeyError(name)
 
     @property
     def plan(self) -> SignalPlan:
         return SignalPlan(self.rf.carrier_hz, self.rf.symbol_rate_hz, self.rf.oversampling)
+
+    def plan_of(self, name: str) -> SignalPlan:
+        """Return the signal plan with one radio's word size."""
+        return replace(self.plan, word_bits=self.radio(name).profile.word_bits)
 
     def radio(self, name: str) -> RadioSpec:
         return {radio.name: radio for radio in self.all_radios}[name]

@@ -1,1 +1,1 @@
-"""Messages, the node that owns a radio, and the controller's side of the bus."""
+"""Transport: messages, sockets, keys, events, and the controller's links to its nodes."""

@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from testbed.bus.wire import Array, Reply, Request
-from testbed.dsp.arrays import Complex
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import Waveforms
-from testbed.radio.protocol import RadioInfo, RadioSettings
+from testbed.model.arrays import Complex
+from testbed.model.devices import RadioInfo, RadioSettings
 
 
 def _printable(text: str) -> str:

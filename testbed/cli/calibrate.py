@@ -60,7 +60,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Measure the radios, check each result, and keep records for later runs."""
-    from testbed.experiment.calibration.calibrate import calibrate, calibrate_power
+    from testbed.calibration.calibrate import calibrate, calibrate_power
 
     metered = meter is not None or bool(reading)
     if (metered and only is not None) or (meter is not None and reading):
@@ -105,7 +105,7 @@ def _say(text: str) -> None:
 
 
 def _ask(prompt: str) -> float:
-    from testbed.experiment.calibration.meter import parse_dbm
+    from testbed.calibration.meter import parse_dbm
 
     while True:
         typer.echo(f"{prompt}: ", nl=False, err=True)
@@ -118,7 +118,7 @@ def _ask(prompt: str) -> float:
 
 
 def _readings(entries: list[str]) -> dict[str, list[float]]:
-    from testbed.experiment.calibration.meter import parse_dbm
+    from testbed.calibration.meter import parse_dbm
 
     read = {}
     for entry in entries:
@@ -139,8 +139,8 @@ def _show_wiring(
 ) -> None:
     import textwrap
 
-    from testbed.experiment.calibration.calibrate import bench_to_calibrate, chosen_plans
-    from testbed.experiment.calibration.plans import load_plans
+    from testbed.calibration.calibrate import bench_to_calibrate, chosen_plans
+    from testbed.calibration.plans import load_plans
 
     plans, skipped = chosen_plans(bench_to_calibrate(bench, **settings), steps, folder)
     if metered:

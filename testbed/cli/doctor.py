@@ -11,8 +11,8 @@ from testbed.cli.output import print_json, print_table, progress
 from testbed.errors import InputError, RadioError
 
 if TYPE_CHECKING:
-    from testbed.experiment.doctor import Library, RadioCheck
-    from testbed.experiment.doctor_links import LinkCheck
+    from testbed.tools.doctor import Library, RadioCheck
+    from testbed.tools.doctor_links import LinkCheck
 
 _LINK_POWER_DBM = -30.0
 Links = Annotated[bool, typer.Option("--links", help="Also transmit, port by port, at low power.")]
@@ -38,8 +38,8 @@ def command(
     """Check the libraries and each radio. Only --links transmits."""
     from testbed.bench.load import load_bench
     from testbed.bench.override import override
-    from testbed.experiment.doctor import check_libraries, check_radios
-    from testbed.experiment.doctor_links import check_links
+    from testbed.tools.doctor import check_libraries, check_radios
+    from testbed.tools.doctor_links import check_links
 
     if power_dbm is not None and not links:
         raise InputError("--power-dbm is the power of the link check. Add --links.")

@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
     from testbed.bench.load import load_bench
-    from testbed.experiment.firmware import plan_provisioning, write_provisioning
+    from testbed.tools.firmware import plan_provisioning, write_provisioning
 
     # The radios may well have no addresses yet.
     loaded = load_bench(bench, check=False)

@@ -22,7 +22,7 @@ def command(
     """Silence a bench's radios, whoever is using them. A run that uses them ends."""
     from testbed.bench.load import load_bench
     from testbed.bus.endpoints import radios_named
-    from testbed.bus.silence import mute_radios
+    from testbed.node.silence import mute_radios
 
     # A bench that is unsafe to run still has to be muted.
     loaded = load_bench(bench, check=False)

@@ -22,7 +22,7 @@ def command(
 
     from testbed.bench.load import load_bench
     from testbed.bus.endpoints import radios_named
-    from testbed.bus.service import serve_node
+    from testbed.node.service import serve_node
 
     loaded = load_bench(bench)
     (spec,) = radios_named(loaded, [name])

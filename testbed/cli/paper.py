@@ -21,11 +21,11 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Redraw the paper's figures, and test its model against real quantisers."""
-    from testbed.experiment.paper.run import compute_paper, store_paper
-    from testbed.experiment.paper.scenario import Scope
-    from testbed.experiment.sweep.pool import worker_count
     from testbed.records.files import new_folder
     from testbed.records.lock import lock_folder
+    from testbed.study.paper.run import compute_paper, store_paper
+    from testbed.study.paper.scenario import Scope
+    from testbed.study.sweep.pool import worker_count
 
     scope, count = Scope.of(seed or 0, drops, quick=quick), worker_count(workers)
     folder = new_folder(out, "paper")

@@ -30,7 +30,7 @@ def command(
     """Recompute a run from its captures, or ask what-ifs of its uplink."""
     from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
-    from testbed.experiment.replay import replay
+    from testbed.offline.replay import replay
     from testbed.records.combiners import read_combiners
     from testbed.records.files import commit_json, new_folder
 

@@ -43,8 +43,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Sound, solve, push the weights, measure and record."""
+    from testbed.control.preparation import GivenChannel
     from testbed.errors import InputError
-    from testbed.experiment.preparation import GivenChannel
 
     layout = {"var": var, "axes": axes, "select": select, "cells": cells, "snr_db": snr_db}
     if channel is None and any(value is not None for value in layout.values()):
@@ -72,7 +72,7 @@ def command(
 def run_and_show(bench: str, out: Path | None, as_json: bool, **settings: Any) -> None:
     from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
-    from testbed.experiment.run import run
+    from testbed.control.run import run
 
     with progress() as say:
         result = run(bench, out=out, progress=say, **settings)

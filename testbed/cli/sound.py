@@ -65,7 +65,7 @@ def command(
 ) -> None:
     """Find known pilots in a capture: start, carrier offset, channel and SNR."""
     from testbed.cli.sound_output import Outputs, print_detections
-    from testbed.experiment.sound_file import sound_file
+    from testbed.offline.sound_file import sound_file
     from testbed.records.foreign.capture import read_capture
 
     outputs = Outputs(out, plot, users, 1 if cells is None else cells, tx_power_dbm)

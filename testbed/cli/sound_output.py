@@ -9,8 +9,8 @@ from pathlib import Path
 from testbed.cli.output import print_table
 from testbed.dsp.search.find import Detection
 from testbed.errors import InputError
-from testbed.experiment.sound_file import FileSounding
-from testbed.experiment.sound_file_channel import USER_RULES, channel_from
+from testbed.offline.sound_file import FileSounding
+from testbed.offline.sound_file_channel import USER_RULES, channel_from
 from testbed.records.channels import CHANNEL_FORMAT
 from testbed.records.files import commit_bytes, json_bytes, make_folder, npz_bytes
 

@@ -8,7 +8,7 @@ from testbed.cli import channel_options, options
 from testbed.cli.output import print_json, print_table, progress
 
 if TYPE_CHECKING:
-    from testbed.experiment.sweep.store import Sweep
+    from testbed.study.sweep.store import Sweep
 
 _SHOWN = 24
 
@@ -48,11 +48,11 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run every combination of the lists, into one table and a page of plots."""
+    from testbed.control.preparation import GivenChannel
     from testbed.errors import InputError
-    from testbed.experiment.preparation import GivenChannel
-    from testbed.experiment.sweep.grid import parse_grid
-    from testbed.experiment.sweep.plan import Request
-    from testbed.experiment.sweep.run import run_sweep
+    from testbed.study.sweep.grid import parse_grid
+    from testbed.study.sweep.plan import Request
+    from testbed.study.sweep.run import run_sweep
 
     layout = {"var": var, "axes": axes, "select": select, "cells": cells, "snr_db": snr_db}
     if channel is None and any(value is not None for value in layout.values()):
@@ -78,9 +78,9 @@ def command(
 
 
 def _show(sweep: "Sweep", report: str, as_json: bool) -> None:
-    from testbed.experiment.sweep.table import TABLE, rows_of
     from testbed.records.sealed import FORMAT
     from testbed.report.sweep import describe, overview
+    from testbed.study.sweep.table import TABLE, rows_of
 
     rows, files = rows_of(sweep), {"table": str(sweep.folder / TABLE), "report": report}
     if as_json:

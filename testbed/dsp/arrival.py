@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from testbed.dsp.arrays import Complex, Real, mean_power, phasor
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.resample import frequencies, resample
+from testbed.model.arrays import Complex, Real, mean_power, phasor
 
 _FALSE_ALARM = 1e-7
 _BLOCKS = 128
 _PADDING = 16
 _SUB_BANDS = 256
 # The fine search sees half of _BLOCKS bins either way.
-WIDEST_REACH = _BLOCKS // 2 - 4
+MAX_CFO_BINS = _BLOCKS // 2 - 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,33 +24,33 @@ class Arrival:
     symbols: Complex  # (streams, period)
     spectrum: Complex  # their FFT
     delay: float  # symbols by which they lag the known waveforms
-    offset: float  # the carrier offset that was still there, in cycles per symbol
+    cfo: float  # the carrier frequency offset that was still there, in cycles per symbol
 
     @property
     def lag(self) -> Complex:
-        """Multiplying a spectrum by this delays it as the arrival is delayed."""
+        """The phase ramp, (period,), that delays a spectrum as the arrival is delayed."""
         return phasor(-frequencies(self.symbols.shape[1]) * self.delay)
 
 
 def find_arrival(
-    streams: Complex, known: Complex, residue: float, clock_ppm: float, reach: int
+    streams: Complex, known: Complex, known_cfo: float, clock_ppm: float, max_cfo_bins: int
 ) -> Arrival | None:
-    """None if the waveforms, whose FFTs are `known` (antennas, period), are not there.
+    """Find the waveforms whose FFTs are `known`, (antennas, period). None if they are not there.
 
-    The transmitter's carrier is expected `residue` cycles per symbol off and its clock
-    `clock_ppm` fast. The carrier may be a further `reach` FFT bins away.
+    The transmitter's carrier is expected `known_cfo` cycles per symbol off and its clock
+    `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away.
     """
     period = known.shape[1]
-    symbols = _on_senders_clock(streams, period, clock_ppm) * phasor(-residue * np.arange(period))
+    symbols = _on_senders_clock(streams, period, clock_ppm) * phasor(-known_cfo * np.arange(period))
     conjugate = known.conj()
-    lag = _coarse_delay(symbols, conjugate, reach)
+    lag = _coarse_delay(symbols, conjugate, max_cfo_bins)
     if lag is None:
         return None
-    offset = _carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
-    symbols *= phasor(-offset * np.arange(period))
+    cfo = _carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
+    symbols *= phasor(-cfo * np.arange(period))
     spectrum = fft.fft(symbols)
     delay = lag + _fine_delay(spectrum * phasor(frequencies(period) * lag), conjugate)
-    return Arrival(symbols, spectrum, delay, offset)
+    return Arrival(symbols, spectrum, delay, cfo)
 
 
 def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Complex:
@@ -62,7 +62,7 @@ def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Comple
     return resample(spectrum, (streams.shape[1] - period * step) / 2, step, period)
 
 
-def _coarse_delay(symbols: Complex, conjugate: Complex, reach: int) -> int | None:
+def _coarse_delay(symbols: Complex, conjugate: Complex, max_cfo_bins: int) -> int | None:
     """Tries carrier offsets half a bin apart, nearest first, until a correlation stands out."""
     period = symbols.shape[1]
     power, known_power = mean_power(symbols), mean_power(conjugate)
@@ -70,8 +70,8 @@ def _coarse_delay(symbols: Complex, conjugate: Complex, reach: int) -> int | Non
         return None
     unit = symbols / np.sqrt(np.where(power > 0, power, 1), dtype=np.float32)[:, None]
     reference = conjugate / np.sqrt(known_power, dtype=np.float32)[:, None]
-    threshold = _threshold(unit, len(reference), period * (4 * reach + 1))
-    for half_bins in sorted(range(-2 * reach, 2 * reach + 1), key=abs):
+    threshold = _threshold(unit, len(reference), period * (4 * max_cfo_bins + 1))
+    for half_bins in sorted(range(-2 * max_cfo_bins, 2 * max_cfo_bins + 1), key=abs):
         turned = unit * phasor(np.arange(period) * (-half_bins / 2 / period)) if half_bins else unit
         pairs = fft.ifft((fft.fft(turned)[:, None] * reference).reshape(-1, period))
         energy = (pairs.real**2 + pairs.imag**2).sum(axis=0)

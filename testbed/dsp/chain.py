@@ -1,7 +1,7 @@
 """A node's signal path between symbols and the radio's words. Replay runs the same functions.
 
-transmit:  streams → precoders → b-bit DAC → interpolate → shift off DC → 12-bit words
-receive:   12-bit words → shift back → filter, decimate, correct the clock → b-bit ADC → combiners
+transmit:  streams → precoders → b-bit DAC → interpolate → shift off DC → words
+receive:   words → shift back → filter, decimate, correct the clock → b-bit ADC → combiners
 
 The b-bit converters run at the symbol rate: oversampled, they would throw their distortion out
 of band and flatter the result.
@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import FULL_SCALE, Complex, Real, Words, db, from_words, phasor, to_words
 from testbed.dsp.converters import Converter
 from testbed.dsp.resample import resample
 from testbed.dsp.waveform import Waveforms
+from testbed.model.arrays import Complex, Real, Words, db, from_words, full_scale, phasor, to_words
 
 # Symbols kept beyond one period, for the transmitter's clock; and dropped, for the filter's edges.
 MARGIN = 64
@@ -30,9 +30,11 @@ class SignalPlan:
     carrier_hz: float
     symbol_rate_hz: float
     oversampling: int
+    word_bits: int = 12  # of the radio's own converters
 
     @property
     def sample_rate_hz(self) -> float:
+        """The rate of the radio's own converters."""
         return self.symbol_rate_hz * self.oversampling
 
     @property
@@ -42,14 +44,15 @@ class SignalPlan:
 
     @property
     def centre_hz(self) -> float:
+        """The frequency of the signal's middle, on the air."""
         return self.carrier_hz + self.symbol_rate_hz
 
-    def shift(self, offset_ppm: float) -> float:
-        """The shift, in cycles per symbol, that centres a radio whose crystal is this fast."""
+    def if_offset(self, offset_ppm: float) -> float:
+        """Return the digital IF, in cycles per symbol, of a radio whose crystal is this fast."""
         return (self.centre_hz / (1 + offset_ppm * 1e-6) - self.carrier_hz) / self.symbol_rate_hz
 
     def capture_samples(self, period: int) -> int:
-        """How many of the radio's samples give one period of streams."""
+        """Return how many of the radio's samples give one period of streams."""
         return (
             4
             * int(fft.next_fast_len((period + MARGIN + _GUARD + 3) // 4, True))
@@ -76,34 +79,37 @@ class Weights:
 
 
 def antenna_symbols(weights: Weights) -> Complex:
-    """What leaves the b-bit DACs, (antennas, period)."""
+    """Return what leaves the b-bit DACs, (antennas, period), in fractions of full scale."""
     assert weights.waveforms is not None and weights.precoders is not None
     precoded = weights.precoders.astype(np.complex64) @ weights.waveforms.samples()
     return weights.converter.convert(precoded)
 
 
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
-    """One period for the radio to loop, (antennas, samples, 2)."""
+    """Return one period for the radio to loop, (antennas, samples, 2)."""
     spectrum = fft.fft(antenna_symbols(weights))
     period = spectrum.shape[1]
     wide = np.zeros((len(spectrum), period * plan.oversampling), np.complex64)
-    first = round(plan.shift(weights.offset_ppm) * period) - period // 2
+    first = round(plan.if_offset(weights.offset_ppm) * period) - period // 2
     wide[:, first : first + period] = np.fft.fftshift(spectrum, axes=1) * plan.oversampling
-    return to_words(fft.ifft(wide, overwrite_x=True))
+    return to_words(fft.ifft(wide, overwrite_x=True), plan.word_bits)
 
 
-def transmit_residue(plan: SignalPlan, offset_ppm: float, period: int) -> float:
-    """The carrier error, in cycles per symbol, left because a loop holds only whole cycles."""
-    cycles = plan.shift(offset_ppm) * period
+def residual_cfo(plan: SignalPlan, offset_ppm: float, period: int) -> float:
+    """Return the CFO, in cycles per symbol, left because a loop holds only whole cycles."""
+    cycles = plan.if_offset(offset_ppm) * period
     return (round(cycles) - cycles) / period
 
 
 def receive_streams(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Complex:
-    """(streams, period + MARGIN) on the reference's carrier and clock, as shares of full scale."""
-    samples = from_words(words)
+    """Turn a capture's words into symbol-rate streams on the reference's carrier and clock.
+
+    The result is (streams, period + MARGIN), in fractions of full scale.
+    """
+    samples = from_words(words, plan.word_bits)
     samples -= samples.mean(axis=1, keepdims=True)
     length = samples.shape[1] // plan.oversampling
-    cycles = plan.shift(weights.offset_ppm) * length
+    cycles = plan.if_offset(weights.offset_ppm) * length
     first = round(cycles) - length // 2
     band = fft.fft(samples, overwrite_x=True)[:, first : first + length]
     count = period + MARGIN
@@ -116,16 +122,17 @@ def receive_streams(plan: SignalPlan, weights: Weights, words: Words, period: in
     return weights.combiners.conj().T.astype(np.complex64) @ converted
 
 
-def level_dbfs(words: Words) -> Real:
-    """Each channel's mean power, where a full-scale tone is 0 dB."""
+def level_dbfs(words: Words, word_bits: int) -> Real:
+    """Return each channel's mean power, where a full-scale tone is 0 dB."""
     flat = words.reshape(len(words), -1).astype(np.float32)
-    level: Real = db(np.vecdot(flat, flat).astype(float) / (words.shape[1] * FULL_SCALE**2))
-    return level
+    energy = np.vecdot(flat, flat).astype(float)
+    return np.asarray(db(energy / (words.shape[1] * full_scale(word_bits) ** 2)))
 
 
-def is_clipped(words: Words) -> bool:
-    """Whether any channel sits on the rails often enough to distort a measurement."""
-    if words.max() < FULL_SCALE - 1 and words.min() > -FULL_SCALE:
+def is_clipped(words: Words, word_bits: int) -> bool:
+    """Return whether any channel sits on the rails often enough to distort a measurement."""
+    rail = full_scale(word_bits)
+    if words.max() < rail - 1 and words.min() > -rail:
         return False
-    railed = (words >= FULL_SCALE - 1) | (words <= -FULL_SCALE)
+    railed = (words >= rail - 1) | (words <= -rail)
     return bool(railed.mean(axis=(1, 2)).max() > _CLIPPED_SHARE)

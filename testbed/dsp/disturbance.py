@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.dsp.arrays import Complex, Real
+from testbed.model.arrays import Complex, Real
 
 _BLOCK = 256
 # Steady noise makes a block this much louder than the median once in 1e10.
@@ -15,7 +15,7 @@ _COMMON_SAMPLES = 2048
 
 
 def has_gap(model: Complex, residual: Complex) -> bool:
-    """Whether the signal is missing before or after some moment, as it is across a slip."""
+    """Return whether the signal is missing before or after some moment, as it is across a slip."""
     along = (residual.real * model.real + residual.imag * model.imag).sum(axis=0)
     energy = (model.real**2 + model.imag**2).sum(axis=0)
     blocks = np.stack([along, energy]).reshape(2, -1, 8).sum(axis=2).astype(float)
@@ -28,7 +28,7 @@ def has_gap(model: Complex, residual: Complex) -> bool:
 
 
 def burst_blocks(residual: Complex, floor: float = 0.0) -> np.ndarray:
-    """Which blocks are louder than steady noise gets. Anything under `floor` is no concern."""
+    """Flag the blocks that are louder than steady noise gets, ignoring power under `floor`."""
     power = (residual.real**2 + residual.imag**2).mean(axis=0)
     blocks = power[: len(power) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
     typical = float(np.median(blocks.mean(axis=1))) + floor
@@ -37,7 +37,7 @@ def burst_blocks(residual: Complex, floor: float = 0.0) -> np.ndarray:
 
 
 def has_common_source(streams: Complex) -> bool:
-    """Whether the antennas hear one outside signal, which their own noise never looks like."""
+    """Return whether the antennas share one outside signal, as their own noise never does."""
     sample = streams[:, :_COMMON_SAMPLES]
     unit = sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-30)
     by_chance = (1 + np.sqrt(len(unit) / unit.shape[1])) ** 2  # Marchenko and Pastur's edge
@@ -45,7 +45,7 @@ def has_common_source(streams: Complex) -> bool:
 
 
 def steady_noise(streams: Complex) -> tuple[Real, bool]:
-    """Each stream's power outside any bursts, and whether there were some."""
+    """Return each stream's power outside any bursts, and whether there were some."""
     loud = burst_blocks(streams)
     near = loud | np.roll(loud, 1) | np.roll(loud, -1)
     quiet = ~loud if near.all() else ~near

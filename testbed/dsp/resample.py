@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Complex, phasor
+from testbed.model.arrays import Complex, phasor
 
 # Ratios are rounded to this, so that a drifting clock reuses its chirps. Over a million
 # samples the rounding adds up to a hundredth of a sample.

@@ -9,28 +9,41 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Complex, Real, mean_power
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.disturbance import burst_blocks, has_gap
 from testbed.dsp.resample import frequencies
 from testbed.dsp.waveform import OCCUPANCY
+from testbed.model.arrays import Complex, Real, mean_power
 
 TERMS = 3
 
 
 def basis(frequency: Real) -> Real:
-    """(TERMS, n) at these frequencies, in cycles per symbol."""
+    """Return the polynomials, (TERMS, n), at n frequencies in cycles per symbol."""
     u = frequency / (OCCUPANCY / 2)
     return np.stack([np.ones_like(u), np.sqrt(3) * u, np.sqrt(5) * (3 * u**2 - 1) / 2])
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
+    """A link's fitted response. Powers are in fractions of full scale."""
+
     terms: Complex  # (streams, antennas, TERMS): received amplitude per amplitude sent
     error: Real  # (streams, antennas): the standard error of the first term
     signal: Real  # (streams,): the pilots' received power
     noise: Real  # (streams,): the power of everything else
-    steady: bool
+    gap: bool  # samples were dropped
+    burst: bool  # someone else transmitted during a part of the capture
+
+    @property
+    def steady(self) -> bool:
+        """Whether the capture had neither a gap nor a burst."""
+        return not (self.gap or self.burst)
+
+    @property
+    def snr(self) -> float:
+        """The pilots' linear SNR per symbol, added over the receiving antennas."""
+        return float((self.signal / np.maximum(self.noise, 1e-30)).sum())
 
 
 class Pilots:
@@ -46,6 +59,7 @@ class Pilots:
         self._inverse = np.linalg.inv((self._regressors @ self._adjoint).astype(complex))
 
     def fit(self, arrival: Arrival) -> Response:
+        """Fit the response from each sending antenna to each stream of the arrival."""
         period = len(self._band)
         lag = arrival.lag
         aligned = arrival.spectrum * (lag.conj() * self._band)
@@ -55,8 +69,8 @@ class Pilots:
         noise = mean_power(residual) * period / (self._band.sum() - len(self._inverse))
         signal = mean_power(model)
         variance = np.outer(noise * period, self._inverse.diagonal().real[::TERMS])
-        steady = not has_gap(model, residual)
-        steady &= not burst_blocks(residual, 1e-3 * float(signal.mean())).any()
+        gap = has_gap(model, residual)
+        burst = bool(burst_blocks(residual, 1e-3 * float(signal.mean())).any())
         return Response(
-            terms.reshape(len(terms), -1, TERMS), np.sqrt(variance), signal, noise, steady
+            terms.reshape(len(terms), -1, TERMS), np.sqrt(variance), signal, noise, gap, burst
         )

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import fft
 
-from testbed.dsp.arrays import Complex, Real, db, mean_power, phasor
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.disturbance import burst_blocks, has_gap
+from testbed.model.arrays import Complex, Real, db, mean_power, phasor
 
 _BLOCKS = 64
 _MAX_ORDER = 10
@@ -22,6 +22,8 @@ _Z_95 = 1.96
 
 @dataclass(frozen=True)
 class Sinr:
+    """A measured SINR, and whether its capture had dropped samples or an outside burst."""
+
     value_db: float
     error_db: float  # the standard error
     gap: bool
@@ -29,12 +31,12 @@ class Sinr:
 
     @property
     def interval_db(self) -> tuple[float, float]:
-        """At 95 % confidence."""
+        """The 95 % confidence interval."""
         return self.value_db - _Z_95 * self.error_db, self.value_db + _Z_95 * self.error_db
 
 
 def measure_sinr(arrival: Arrival, spectrum: Complex) -> Sinr:
-    """`spectrum` is the FFT of the one waveform in the arrival's one stream."""
+    """Measure the SINR in an arrival's one stream. `spectrum` is the sent waveform's FFT."""
     received, known = arrival.symbols[0], fft.ifft(spectrum * arrival.lag)
     count = len(known)
     phase, order = _phase_track(received, known)

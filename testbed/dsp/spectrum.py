@@ -3,17 +3,17 @@
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Real, Words, db, from_words
+from testbed.model.arrays import Real, Words, db, from_words
 
 BINS = 256
 _SEGMENTS = 64
 _CHANNELS = 4
 
 
-def spectrum_dbfs(words: Words) -> Real:
+def spectrum_dbfs(words: Words, word_bits: int) -> Real:
     """Power per bin from -rate/2 upwards, by Hann-windowed segments of the first few channels."""
     count = min(words.shape[1] // BINS, _SEGMENTS) * BINS
-    segments = from_words(words[:_CHANNELS, :count]).reshape(-1, BINS)
+    segments = from_words(words[:_CHANNELS, :count], word_bits).reshape(-1, BINS)
     window = np.hanning(BINS).astype(np.float32)
     power = (np.abs(fft.fft(segments * window)) ** 2).mean(axis=0) / (BINS * (window @ window))
     return np.asarray(db(np.fft.fftshift(power)), float)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Complex
 from testbed.dsp.resample import frequencies
+from testbed.model.arrays import Complex
 
 OCCUPANCY = 0.96
 _QPSK = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j], np.complex64)

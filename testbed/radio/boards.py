@@ -31,6 +31,8 @@ class Board:
     bandwidth_hz: tuple[float, float] = (0.0, math.inf)
     matched_hz: tuple[float, float] = (0.0, math.inf)
     power_up_tone: float = 0.0
+    word_bits: int = 12
+    tx_gain_step_db: float = TX_GAIN_STEP_DB
 
     def rx_gain_range_db(self, carrier_hz: float) -> tuple[float, float]:
         if carrier_hz <= 1.3e9:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import RadioError
+from testbed.model.devices import RadioInfo, RadioSettings
 from testbed.radio import tuning
 from testbed.radio.boards import Board
 from testbed.radio.filters import read_filter
 from testbed.radio.layout import Layout, check_identity, find_layout
 from testbed.radio.limits import Limits
 from testbed.radio.link import Attr, Link
-from testbed.radio.protocol import RadioInfo, RadioSettings, Samples
+from testbed.radio.protocol import Samples
 from testbed.radio.receiver import Receiver
 from testbed.radio.silence import power_down_steps, run_all, silencing_steps, tx_power_down
 

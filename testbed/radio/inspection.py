@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from testbed.model.devices import RadioInfo
 from testbed.radio.boards import Board
 from testbed.radio.layout import check_identity, find_layout
 from testbed.radio.link import Attr, Link
-from testbed.radio.protocol import RadioInfo
 from testbed.radio.silence import tx_power_down
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.dsp.arrays import FULL_SCALE
 from testbed.errors import InputError, RadioError
+from testbed.model.arrays import full_scale
 from testbed.radio.boards import (
     GENERIC,
     MAX_BUFFER_BYTES,
@@ -61,7 +61,7 @@ class Limits:
         if not isinstance(samples, np.ndarray) or samples.dtype.kind != "i":
             raise self._refuse(
                 "a waveform must be an array of integers, the converter's 12-bit words. "
-                "Scale and round it, as `testbed.dsp.arrays.to_words` does."
+                "Scale and round it, as `testbed.model.arrays.to_words` does."
             )
         if samples.ndim != 3 or samples.shape[::2] != (self.channels, 2):
             raise self._refuse(
@@ -74,10 +74,10 @@ class Limits:
                 f"{ALIGNMENT}. Give a multiple of {ALIGNMENT}."
             )
         self._check_size("a waveform", count, self.board.channels)
-        if samples.min() < -FULL_SCALE or samples.max() >= FULL_SCALE:
+        if samples.min() < -full_scale(12) or samples.max() >= full_scale(12):
             raise self._refuse(
                 f"the waveform runs from {samples.min()} to {samples.max()}, which would wrap "
-                f"round. Scale it to fit {-FULL_SCALE} to {FULL_SCALE - 1}."
+                f"round. Scale it to fit {-full_scale(12)} to {full_scale(12) - 1}."
             )
 
     def check_count(self, count: int) -> None:

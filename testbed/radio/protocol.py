@@ -1,33 +1,15 @@
 """What a node needs from a radio, real or simulated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.model.devices import RadioInfo, RadioSettings
+
 # The converters' 12-bit words, -2048 to 2047, shaped (channels, samples, 2) with I before Q.
 Samples = NDArray[np.int16]
-
-
-@dataclass(frozen=True)
-class RadioInfo:
-    board: str
-    serial: str  # empty if the radio has none
-    channels: int  # those in use, which are the board's first
-    firmware: str = ""
-
-
-@dataclass(frozen=True)
-class RadioSettings:
-    """What a radio really holds, as read back from it. Gains are per channel."""
-
-    carrier_hz: float
-    sample_rate_hz: float
-    bandwidth_hz: float
-    rx_gain_db: tuple[float, ...]
-    tx_gain_db: tuple[float, ...]  # the attenuator: 0 dB is the loudest
 
 
 class Radio(Protocol):

@@ -4,10 +4,10 @@ import time
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.model.devices import RadioSettings
 from testbed.radio.filters import Filter
 from testbed.radio.layout import DDS_CORES, Layout
 from testbed.radio.link import Attr, Link
-from testbed.radio.protocol import RadioSettings
 from testbed.radio.silence import tx_power_down
 
 _LO_TOLERANCE_HZ = 5

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.io import savemat
 
 from testbed.errors import InputError, StorageError
+from testbed.model.topology import DIRECTIONS
 from testbed.records.files import commit_bytes, make_folder
-from testbed.records.result import DIRECTIONS, SPLIT
+from testbed.records.result import SPLIT
 from testbed.records.run import Run
 from testbed.records.sealed import FORMAT, Record
 from testbed.records.spreadsheet import csv_bytes

@@ -6,7 +6,6 @@ from typing import Any
 from testbed.records.files import plain
 from testbed.records.sealed import FORMAT, Record
 
-DIRECTIONS = ("uplink", "downlink")
 SPLIT = ("interference", "quantization", "noise", "dispersion")
 
 

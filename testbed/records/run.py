@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Complex, from_words
 from testbed.dsp.chain import Weights
 from testbed.errors import InputError
+from testbed.model.arrays import Complex, from_words
 from testbed.records import rounds
 from testbed.records.damage import find_damage
 from testbed.records.manifest import MANIFEST, Manifest, read_manifest, restore_bench
@@ -111,7 +111,7 @@ class Run:
 
     def samples(self, number: int, node: str) -> Complex:
         """What one node captured in a step: (antennas, samples), as fractions of full scale."""
-        return from_words(self._stored(number).words(node))
+        return from_words(self._stored(number).words(node), self.bench.plan_of(node).word_bits)
 
     def verify(self) -> list[Path]:
         """Checks every stored file, and returns those that are damaged or missing."""

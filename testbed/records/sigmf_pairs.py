@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.dsp.arrays import FULL_SCALE, Words
 from testbed.dsp.waveform import Waveforms
+from testbed.model.arrays import Words
 from testbed.records.files import commit_bytes, json_bytes, make_folder
 from testbed.records.manifest import versions
 from testbed.records.sealed import DamageError, Record, checksum, read_checked, read_json
@@ -49,7 +49,7 @@ def capture_meta(step: Step, name: str, capture: Capture, sha512: str, about: Re
             "testbed:purpose": step.purpose,
             "testbed:period": step.period,
             "testbed:weights_number": capture.weights_number,
-            "testbed:full_scale": FULL_SCALE,
+            "testbed:full_scale": 2048,
             "testbed:bandwidth_hz": settings.bandwidth_hz,
             "testbed:rx_gain_db": settings.rx_gain_db,
             "testbed:clipped": capture.clipped,

@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from testbed.dsp.arrays import Words
 from testbed.dsp.chain import SignalPlan, Weights, receive_streams
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError, StorageError
-from testbed.radio.protocol import RadioSettings
+from testbed.model.arrays import Words
+from testbed.model.devices import RadioSettings
 from testbed.records import sigmf_pairs as pairs
 from testbed.records.files import commit_folder, make_folder, npz_bytes, safe_name
 from testbed.records.sealed import (

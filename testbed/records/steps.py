@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from testbed.dsp.arrays import Complex, Words
 from testbed.dsp.chain import Weights
-from testbed.radio.protocol import RadioSettings
+from testbed.model.arrays import Complex, Words
+from testbed.model.devices import RadioSettings
 
 
 @dataclass(frozen=True, eq=False)

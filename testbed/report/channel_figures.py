@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Complex, Real
-from testbed.records.result import DIRECTIONS
+from testbed.model.arrays import Complex, Real
+from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Arrays
 from testbed.report import style
 from testbed.report.user_figures import user_rows

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from testbed.experiment.sound_file import FileSounding
+from testbed.offline.sound_file import FileSounding
 from testbed.records.foreign.capture import Capture
 
 _POINTS = 1500

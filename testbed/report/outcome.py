@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from testbed.analysis.causes import TOLERANCE_DB
 from testbed.bench.schema import Bench
-from testbed.experiment.causes import TOLERANCE_DB
-from testbed.records.result import DIRECTIONS
+from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Arrays, Record
 from testbed.report import channel_figures, user_figures
 from testbed.report.page import Block, Mark, Notice, Picture, Section, Table, number

@@ -3,13 +3,13 @@
 from functools import partial
 from pathlib import Path
 
-from testbed.experiment.paper.run import Paper
-from testbed.experiment.sweep.table import grouped
 from testbed.records.files import commit_bytes, make_folder
 from testbed.report import paper_figures as figures
 from testbed.report.page import Mark, Notice, Page, Picture, Section, Table, counted, write_page
 from testbed.report.paper_claims import claims
 from testbed.report.style import render
+from testbed.study.paper.run import Paper
+from testbed.study.sweep.table import grouped
 
 _ENOUGH_DROPS = 100
 _FIGURES = {

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from testbed.experiment.paper.run import Paper
-from testbed.experiment.sweep.table import grouped
 from testbed.records.sealed import Record
 from testbed.report.page import number
 from testbed.report.paper_figures import METHODS, depth
+from testbed.study.paper.run import Paper
+from testbed.study.sweep.table import grouped
 
 _LOW_DB = -5.0  # low enough for Q-Percell to have a median on the smaller arrays
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.dsp.arrays import Real
-from testbed.experiment.paper.curves import NEAR_DB
-from testbed.experiment.paper.run import Paper
-from testbed.experiment.paper.scenario import DISTRIBUTED, TARGET_DB, WAVEFORM_NETWORKS
-from testbed.experiment.sweep.table import grouped
-from testbed.records.result import DIRECTIONS
+from testbed.model.arrays import Real
+from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Record
 from testbed.report.page import number
 from testbed.report.style import BLUE, GREEN, GREY, ORANGE, PALETTE, RED, legend_below, panels
+from testbed.study.paper.curves import NEAR_DB
+from testbed.study.paper.run import Paper
+from testbed.study.paper.scenario import DISTRIBUTED, TARGET_DB, WAVEFORM_NETWORKS
+from testbed.study.sweep.table import grouped
 
 METHODS = {
     "q-icomp": "Q-iCoMP",

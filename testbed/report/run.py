@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from testbed.errors import InputError, StorageError
-from testbed.records.result import DIRECTIONS
+from testbed.model.topology import DIRECTIONS
 from testbed.records.run import Run, open_run
 from testbed.records.sealed import Arrays, Record
 from testbed.report import outcome

@@ -3,10 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from testbed.experiment.sweep.grid import AXES
-from testbed.experiment.sweep.store import Sweep
-from testbed.experiment.sweep.table import TABLE, grouped, median_power_dbm, rows_of
-from testbed.records.result import DIRECTIONS
+from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Record
 from testbed.report import sweep_figures as figures
 from testbed.report.page import (
@@ -24,6 +21,9 @@ from testbed.report.page import (
     write_page,
 )
 from testbed.report.style import PALETTE, render
+from testbed.study.sweep.grid import AXES
+from testbed.study.sweep.store import Sweep
+from testbed.study.sweep.table import TABLE, grouped, median_power_dbm, rows_of
 
 _SOURCES = {
     "model": "The solver alone: every number is a model value, and nothing was measured.",

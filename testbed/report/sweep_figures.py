@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.experiment.sweep.table import grouped, median_power_dbm
-from testbed.records.result import DIRECTIONS
+from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Record
 from testbed.report.style import at_least, legend_below, literal, panels
+from testbed.study.sweep.table import grouped, median_power_dbm
 
 AXIS_TITLES = {
     "antennas": "Antennas",

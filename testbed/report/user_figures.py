@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from testbed.dsp.arrays import Real
-from testbed.records.result import DIRECTIONS, SPLIT
+from testbed.model.arrays import Real
+from testbed.model.topology import DIRECTIONS
+from testbed.records.result import SPLIT
 from testbed.records.sealed import Record
 from testbed.report import style
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Words
+from testbed.model.arrays import Words
 from testbed.sim.frontend import FrontEnd
 from testbed.sim.impairments import impairments_of
 from testbed.sim.propagation import draw_paths, port_count

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.dsp.arrays import Complex, Real, from_db
+from testbed.model.arrays import Complex, Real, from_db
 from testbed.radio.boards import Board
 from testbed.sim.impairments import Impairments
 from testbed.sim.randomness import complex_normal

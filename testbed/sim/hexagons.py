@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.dsp.arrays import Complex, Real, from_db
+from testbed.model.arrays import Complex, Real, from_db
 
 _SPACING_M = 2000.0
 _NEAREST_M = 100.0

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.bench.schema import Bench, RadioSpec, Station, User
-from testbed.dsp.arrays import Complex, Real, from_db, mean_power, phasor
 from testbed.errors import InputError
+from testbed.model.arrays import Complex, Real, from_db, mean_power, phasor
 from testbed.records.channels import read_channel, read_downlink_channel
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.hexagons import draw_hexagons

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from testbed.dsp.arrays import from_words
+from testbed.model.arrays import from_words
+from testbed.model.devices import RadioInfo, RadioSettings
 from testbed.radio.limits import Limits
-from testbed.radio.protocol import RadioInfo, RadioSettings, Samples
+from testbed.radio.protocol import Samples
 from testbed.sim.air import Air
 from testbed.sim.transceiver import Chip
 
@@ -48,7 +49,7 @@ class SimulatedRadio:
         self._check_ready()
         gains = self._limits.tx_gains(gain_db)
         self._limits.check_waveform(samples)
-        self._board.play(from_words(samples))
+        self._board.play(from_words(samples, 12))
         self._board.set_tx_gain(gains)
 
     def capture(self, count: int) -> Samples:

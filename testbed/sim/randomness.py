@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from testbed.dsp.arrays import Complex
+from testbed.model.arrays import Complex
 
 
 def stream(seed: int, *names: object) -> np.random.Generator:

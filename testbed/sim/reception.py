@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.dsp.arrays import Complex, Real, Words, from_db, phasor, to_words
 from testbed.dsp.resample import frequencies, make_chirps, resample
+from testbed.model.arrays import Complex, Real, Words, from_db, phasor, to_words
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.impairments import Impairments
 from testbed.sim.propagation import Path, tap_phases
@@ -70,7 +70,7 @@ def render(r: Reception) -> Words:
         _add_bursts(samples, r, r.faults.interferer_db, rng)
     response = front.rx_response(gain_db) * phasor(r.phase - r.state.rx_lo_phase[r.radio.chip_of])
     samples *= response[:, None].astype(np.complex64)
-    return to_words(front.rx_distort(samples))
+    return to_words(front.rx_distort(samples), 12)
 
 
 def _groups(radio: Transceiver, state: State) -> list[_Group]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.dsp.arrays import Complex
+from testbed.model.arrays import Complex
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.impairments import Impairments

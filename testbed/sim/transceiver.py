@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Complex, Real
+from testbed.model.arrays import Complex, Real
 from testbed.radio.boards import Board
 from testbed.sim.frontend import FrontEnd
 

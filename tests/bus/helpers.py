@@ -9,13 +9,13 @@ import zmq
 from testbed.bench.load import parse_bench
 from testbed.bus import messages as m
 from testbed.bus.endpoints import Endpoint
-from testbed.bus.node import Node
-from testbed.bus.service import listening
 from testbed.bus.sockets import client_socket
 from testbed.bus.wire import decode, encode
 from testbed.dsp.chain import Weights
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import RadioError
+from testbed.node.node import Node
+from testbed.node.service import listening
 from testbed.sim.air import Air
 from testbed.sim.radio import SimulatedRadio
 

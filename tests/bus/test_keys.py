@@ -9,10 +9,10 @@ from testbed.bench.load import load_bench
 from testbed.bus import messages as m
 from testbed.bus.endpoints import parse_endpoint
 from testbed.bus.keys import allowed_keys, controller_keys, make_keys, node_secret
-from testbed.bus.launch import open_nodes
-from testbed.bus.service import Door, serve_node
-from testbed.bus.silence import mute_radios
 from testbed.errors import BusError, InputError
+from testbed.node.launch import open_nodes
+from testbed.node.service import Door, serve_node
+from testbed.node.silence import mute_radios
 from tests.bus.helpers import Radios, bench_text, both, served, small_bench
 
 BENCH = small_bench()

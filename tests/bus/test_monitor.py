@@ -9,10 +9,10 @@ import pytest
 import zmq
 from rich.console import Console
 
-from testbed.bus.launch import open_nodes
 from testbed.bus.runtime import runs
 from testbed.bus.subscriber import follow
 from testbed.errors import BusError
+from testbed.node.launch import open_nodes
 from testbed.report.monitor import View
 from tests.bus.helpers import PERIOD, bench_text, quiet, sending, small_bench
 

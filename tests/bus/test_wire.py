@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.bus import messages as m
-from testbed.bus.node import Node
 from testbed.bus.subscriber import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import BusError, InputError
+from testbed.node.node import Node
 from testbed.report.monitor import View
 from tests.bus.helpers import CONFIGURE, Radios, sending, small_bench
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import testbed
 from testbed.bench.load import bench_tables, build_bench
-from testbed.experiment.calibration.calibrate import calibrate
+from testbed.calibration.calibrate import calibrate
 from testbed.records.calibration import read_records
 from tests.trials import edited, errors_db
 from tests.truth import Truth

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.calibration.calibrate import calibrate, calibrate_power
+from testbed.calibration.meter import parse_dbm
 from testbed.errors import InputError
-from testbed.experiment.calibration.calibrate import calibrate, calibrate_power
-from testbed.experiment.calibration.meter import parse_dbm
 from testbed.sim.air import Air
 from tests.calibration.helpers import shared
 from tests.trials import errors_db

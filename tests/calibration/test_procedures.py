@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize
 
 import testbed
+from testbed.calibration.calibrate import calibrate
 from testbed.dsp import converters
-from testbed.experiment.calibration.calibrate import calibrate
 from testbed.sim.air import Air
 from tests.calibration.helpers import plans, records_of, rms, shared
 from tests.truth import BETA, Truth

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.analysis.reciprocity import Exchange, fit_ratios
 from testbed.bench.load import bench_tables, build_bench
-from testbed.experiment.calibration.calibrate import calibrate
-from testbed.experiment.calibration.ratios import Exchange, fit_ratios
+from testbed.calibration.calibrate import calibrate
 from testbed.records.calibration import write_record
 from testbed.sim import air
 from tests.calibration.helpers import (

@@ -10,11 +10,11 @@ import pytest
 import testbed
 from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.override import override
+from testbed.calibration.calibrate import calibrate
+from testbed.calibration.plans import KINDS, load_plans
+from testbed.control.selection import DAY_S, identify, select
 from testbed.errors import InputError
-from testbed.experiment.calibration.calibrate import calibrate
-from testbed.experiment.calibration.plans import KINDS, load_plans
-from testbed.experiment.calibration.selection import DAY_S, identify, select
-from testbed.radio.protocol import RadioInfo
+from testbed.model.devices import RadioInfo
 from testbed.records.calibration import Check, read_records, write_record
 from testbed.records.sealed import seal
 from tests.calibration.helpers import plans, records_of, shared

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from testbed.dsp.arrays import from_words, to_words
 from testbed.dsp.chain import SignalPlan, Weights, is_clipped, receive_streams, transmit_words
 from testbed.dsp.converters import Converter
 from testbed.dsp.resample import resample
 from testbed.dsp.waveform import Waveforms
+from testbed.model.arrays import from_words, to_words
 
 PLAN = SignalPlan(2.44e9, 1e6, 4)
 
@@ -37,10 +37,10 @@ def test_a_seed_means_the_same_waveform_for_ever():
 
 
 def test_words_round_and_saturate():
-    words = to_words(np.array([[0.5 + 1.4j / 2048, 2 - 2j]]))
+    words = to_words(np.array([[0.5 + 1.4j / 2048, 2 - 2j]]), 12)
     assert words.tolist() == [[[1024, 1], [2047, -2048]]]
-    assert is_clipped(words)
-    assert from_words(words)[0, 0] == 0.5 + 1j / 2048
+    assert is_clipped(words, 12)
+    assert from_words(words, 12)[0, 0] == 0.5 + 1j / 2048
 
 
 @pytest.mark.parametrize(("bits", "beta"), [(1, 0.36338), (3, 0.03744)])

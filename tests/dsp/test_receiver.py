@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 from testbed.dsp.acquisition import beacon_waveform, find_beacon
-from testbed.dsp.arrival import WIDEST_REACH, find_arrival
+from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.disturbance import steady_noise
 from testbed.dsp.response import Pilots, basis
@@ -28,7 +28,7 @@ def arriving(spectrum, delay, offset=0.0, ppm=0.0, count=None):
 
 
 def measured(stream, known, ppm=0.0):
-    arrival = find_arrival(stream[None].astype(np.complex64), known, 0, ppm, WIDEST_REACH)
+    arrival = find_arrival(stream[None].astype(np.complex64), known, 0, ppm, MAX_CFO_BINS)
     return measure_sinr(arrival, known[0])
 
 
@@ -38,7 +38,7 @@ def test_a_beacon_is_found_anywhere_in_reach(offset, snr_db):
     beacon, rng = beacon_waveform(5), np.random.default_rng(0)
     stream = arriving(beacon.spectra()[0], 77.3, offset, count=4160) * 10 ** (snr_db / 20)
     found = find_beacon((stream + noise(rng, 4160)).astype(np.complex64), beacon, 0.42)
-    assert found.offset == pytest.approx(offset, abs=2e-5)
+    assert found.cfo == pytest.approx(offset, abs=2e-5)
 
 
 @pytest.mark.parametrize("other", ["nothing", "tone", "another beacon"])

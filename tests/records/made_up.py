@@ -5,7 +5,7 @@ import numpy as np
 from testbed.bench.load import bench_tables, build_bench, load_bench
 from testbed.dsp.chain import Weights, receive_streams
 from testbed.dsp.waveform import Waveforms
-from testbed.radio.protocol import RadioSettings
+from testbed.model.devices import RadioSettings
 from testbed.records.steps import Capture, Step
 from testbed.records.writer import RunWriter
 

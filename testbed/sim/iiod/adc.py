@@ -12,7 +12,7 @@ from time import monotonic
 
 import numpy as np
 
-from testbed.dsp.arrays import Words
+from testbed.model.arrays import Words
 from testbed.radio.boards import Board
 from testbed.sim.iiod.attributes import Refused
 from testbed.sim.iiod.dma import STATUS_REGISTER, WORD_BYTES, Core

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrays import Complex, Words, from_words, phasor, to_words
 from testbed.dsp.chain import level_dbfs
+from testbed.model.arrays import Complex, Words, from_words, phasor, to_words
 from testbed.radio.layout import PHYS
 from testbed.sim.air import Air
 from testbed.sim.iiod.adc import Adc, Block
@@ -77,7 +77,7 @@ class EmulatedBoard:
             if words is None:
                 radio.play(None, tones)
             else:
-                samples = from_words(words) * np.array(live)[:, None]
+                samples = from_words(words, 12) * np.array(live)[:, None]
                 radio.play(_resize(samples, words.shape[1] * self.dac.division), tones)
 
     def forget_levels(self) -> None:
@@ -90,7 +90,11 @@ class EmulatedBoard:
             self._settle()
         division = self.adc.division
         words = self._air.listen(self._radio.name, count * division, contiguous=contiguous)
-        return words if division == 1 else lambda: to_words(_resize(from_words(words()), count))
+        return (
+            words
+            if division == 1
+            else lambda: to_words(_resize(from_words(words(), 12), count), 12)
+        )
 
     def _loop_back(self, count: int) -> Block:
         """The chip's digital loopback: the receiver gets the DACs' words, bit for bit."""
@@ -102,12 +106,12 @@ class EmulatedBoard:
         def words() -> Words:
             samples = np.zeros((len(self._ports), count), np.complex64)
             if waveform is not None:
-                samples += from_words(waveform)[:, index % waveform.shape[1]]
+                samples += from_words(waveform, 12)[:, index % waveform.shape[1]]
             for tone in tones:
                 samples[tone.channel] += tone.amplitude * phasor(
                     index * tone.frequency_hz / rate_hz
                 )
-            return to_words(samples)
+            return to_words(samples, 12)
 
         return words
 
@@ -120,7 +124,7 @@ class EmulatedBoard:
     def _settle(self) -> None:
         """Measures each port's level, and lets automatic gain find it, once after each change."""
         for _ in range(0 if self._levels_dbm else _AGC_STEPS):
-            heard_dbfs = level_dbfs(self._air.listen(self._radio.name, _PROBE_SAMPLES)())
+            heard_dbfs = level_dbfs(self._air.listen(self._radio.name, _PROBE_SAMPLES)(), 12)
             self._levels_dbm = (heard_dbfs - self._radio.state.rx_gain_db).tolist()
             for (phy, port), dbfs in zip(self._ports, heard_dbfs, strict=True):
                 if port.gain_mode != "manual" and abs(_AGC_TARGET_DBFS - dbfs) > _AGC_WINDOW_DB:

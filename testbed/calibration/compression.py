@@ -1,0 +1,99 @@
+"""Where each transmitter starts to compress, as a level of its samples.
+
+The attenuator and the listener hold still, so all that changes is the drive.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from testbed.calibration.findings import DB_PER_NEPER, Finding, listed, rms_check
+from testbed.calibration.ladder import Point, compare
+from testbed.calibration.plans import Plan
+from testbed.calibration.probing import Link, best_link, borrowed_gains
+from testbed.calibration.tables import interpolate
+from testbed.control.rig import Rig
+from testbed.model.arrays import Real
+from testbed.radio.boards import TX_GAIN_STEP_DB
+
+# The first is taken as linear. At the last, the converter itself clips a Gaussian signal.
+_DRIVES_DBFS = (-21.0, -18.0, -15.0, -13.0, -11.5, -10.0, -8.5, -7.0, -5.5, -4.0)
+
+
+def measure_compression(rig: Rig, plan: Plan) -> Iterator[Finding]:
+    for name in rig.levels:
+        rig.say(f'Sweeping the drive of "{name}"')
+        with borrowed_gains(rig):
+            finding = _measure(best_link(rig, name, sending=True), plan)
+        yield finding
+
+
+def _measure(link: Link, plan: Plan) -> Finding:
+    rig, level, loss_db = link.rig, link.rig.levels[link.sender], plan["loss_db"]
+    top_dbm = level.full_scale_dbm.min() + _DRIVES_DBFS[-1]
+    steps = math.floor((link.loudest_dbm - top_dbm) / TX_GAIN_STEP_DB)
+    level.tx_gain_db = min(max(steps * TX_GAIN_STEP_DB, level.radio.profile.min_tx_gain_db), 0.0)
+    rig.levels[link.listener].rx_gain_db = link.gain_for_db(top_dbm + level.tx_gain_db)
+
+    def take(purpose: str, drive_dbfs: float) -> Point:
+        level.pilot_dbm = level.full_scale_dbm.min() + level.tx_gain_db + drive_dbfs
+        longer = 4 if drive_dbfs == _DRIVES_DBFS[0] else 1
+        period = link.period(plan.symbols, longer)
+        response, error = link.take(purpose, period, distorted=True)
+        return response.T, error.T
+
+    linear = take("compression", _DRIVES_DBFS[0])
+    rows: list[Real] = [np.zeros((2, level.radio.channels))]
+    for drive_dbfs in _DRIVES_DBFS[1:]:
+        rows.append(_against(take("compression", drive_dbfs), linear))
+        if rows[-1][0].max() < -2 * loss_db:
+            break
+    drives, (gain_db, error_db) = np.array(_DRIVES_DBFS[: len(rows)]), np.swapaxes(rows, 0, 1)
+    starts = [_start(drives, *pair, loss_db) for pair in zip(gain_db.T, error_db.T, strict=True)]
+    # The earliest antenna, among those whose noise could not pass for compression.
+    clear = error_db[-1] <= max(loss_db / 5, error_db[-1].min())
+    start_dbfs, uncertainty_db = min(itertools.compress(starts, clear))
+
+    rig.say(f'Checking the compression of "{link.sender}"')
+    linear = take("compression-check", _DRIVES_DBFS[0])
+    again_db, noise_db = _against(take("compression-check", start_dbfs), linear)
+    errors = again_db - interpolate(start_dbfs, drives, gain_db)
+    weight = 1 / (
+        noise_db**2 + (plan["limit_db"] / 4) ** 2
+    )  # an antenna in a deep fade says little
+    summary = f"{loss_db:g} dB lost at {start_dbfs:.1f} ± {uncertainty_db:.1f} dBFS"
+    if start_dbfs == drives[-1]:
+        spread_db = error_db[-1, clear].max()
+        summary = f"less than {loss_db:g} ± {spread_db:.2f} dB lost up to {start_dbfs:g} dBFS"
+    return Finding(
+        link.sender,
+        summary,
+        (rms_check("loss of another waveform there", errors, plan["limit_db"], "dB", weight),),
+        {
+            "start_dbfs": listed(start_dbfs),
+            "uncertainty_db": listed(uncertainty_db),
+            "setting_db": listed(drives),
+            "gain_db": listed(gain_db),
+            "gain_uncertainty_db": listed(error_db),
+            "check": {"setting_db": listed([start_dbfs]), "gain_db": listed([again_db])},
+        },
+    )
+
+
+def _against(point: Point, linear: Point) -> Real:
+    """The change of gain and its standard error, (2, antennas) in dB."""
+    ratio, variance = compare(point, linear)
+    return np.asarray(np.array([np.log(np.abs(ratio)), np.sqrt(variance)]) * DB_PER_NEPER)
+
+
+def _start(drives: Real, gain_db: Real, error_db: Real, loss_db: float) -> tuple[float, float]:
+    """The last crossing, so that noise at a low drive is not taken for compression."""
+    last = int(np.flatnonzero(gain_db > -loss_db)[-1])
+    if last == len(drives) - 1:
+        return float(drives[-1]), 0.0
+    slope = (gain_db[last] - gain_db[last + 1]) / (drives[last + 1] - drives[last])
+    start = drives[last] + (gain_db[last] + loss_db) / slope
+    # A straight line between two points of a bent curve is itself out by about this much.
+    return float(start), float(np.hypot(error_db[last + 1] / slope, 0.2))

@@ -1,0 +1,114 @@
+"""β of each station's converters on the signals that the bench really carries."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from testbed.calibration.findings import Finding, rms_check
+from testbed.calibration.plans import Plan
+from testbed.calibration.probing import Link, best_link, borrowed_gains, probe
+from testbed.control.rig import Rig
+from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
+from testbed.dsp.chain import antenna_symbols, receive_streams, residual_cfo
+from testbed.dsp.converters import Converter
+from testbed.dsp.response import Pilots
+from testbed.model.arrays import Complex, mean_power
+
+Estimate = tuple[float, float]  # and its standard error
+_DEPTHS = range(1, 7)
+_BLOCKS = 32
+# Under this, rare overloads decide β in any one capture, so percentages are of this instead.
+_LEAST_BETA = 2e-3
+
+
+def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
+    for station in rig.bench.stations:
+        name, converter = station.name, rig.bench.converter(station)
+        if converter.bits is None:
+            continue
+        rig.say(f'Measuring the converters of "{name}"')
+        with borrowed_gains(rig):
+            up, down = best_link(rig, name, sending=False), best_link(rig, name, sending=True)
+            for link in (up, down):
+                rig.levels[link.sender].set_pilot(link.loudest_dbm)
+                rig.levels[link.listener].rx_gain_db = link.gain_for_db(link.loudest_dbm)
+            step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
+            samples = step.captures[name].streams
+            depths = [replace(converter, bits=bits) for bits in sorted({*_DEPTHS, converter.bits})]
+            adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
+            adc, dac = adcs[converter], _dac_beta(down, "converters", plan.symbols)
+            rig.say(f'Checking the converters of "{name}"')
+            adc_again = _nodes_adc_beta(up, plan.symbols)
+            dac_again = _dac_beta(down, "converters-check", plan.symbols)[0]
+        limit = plan["limit_percent"]
+        yield Finding(
+            name,
+            f"{converter.bits} bits: ADC {adc[0]:.4g} ± {adc[1]:.1g}, DAC {dac[0]:.4g} ± "
+            f"{dac[1]:.1g}, model {converter.beta:.4g}",
+            (
+                rms_check("the node's ADC", percent(adc_again, adc[0]), limit, "%"),
+                rms_check("DAC with another waveform", percent(dac_again, dac[0]), limit, "%"),
+            ),
+            {
+                "quantizer": converter.quantizer,
+                "bits": [depth.bits for depth in depths],
+                "model_beta": [depth.beta for depth in depths],
+                "adc_beta": [beta for beta, _ in adcs.values()],
+                "adc_uncertainty": [error for _, error in adcs.values()],
+                "dac": {"bits": converter.bits, "beta": dac[0], "uncertainty": dac[1]},
+                "check": {"adc_beta": adc_again, "dac_beta": dac_again},
+            },
+        )
+
+
+def percent(beta: float, expected: float) -> float:
+    return 100 * (beta - expected) / max(expected, _LEAST_BETA)
+
+
+def _beta(samples: Complex, converted: Complex, converter: Converter) -> Estimate:
+    """The mean square error over the input power, averaged over the antennas."""
+    error = np.abs(converted - samples) ** 2 / mean_power(samples)[:, None]
+    blocks = error.reshape(len(error), _BLOCKS, -1).mean(axis=(0, 2), dtype=float)
+    # A capture that happens to lack overloads has a low β, and too little scatter to show it.
+    expected = _scatter(converter) / np.sqrt(samples.shape[1])
+    return float(blocks.mean()), float(max(blocks.std(ddof=1) / np.sqrt(_BLOCKS), expected))
+
+
+@cache
+def _scatter(converter: Converter) -> float:
+    """The standard deviation of one complex Gaussian sample's share of β."""
+    parts = special.ndtri((np.arange(2**17) + 0.5) / 2**17).astype(np.float32)
+    converted = converter.convert(parts.view(np.complex64)[None]).view(np.float32)
+    return float(np.std((converted - parts) ** 2) / np.sqrt(2))
+
+
+def _nodes_adc_beta(link: Link, period: int) -> float:
+    """What the node made of a capture, against the words that it made it from."""
+    name = link.listener
+    step, _ = probe(link.rig, "converters-check", link.sender, [name], period, quantized=[name])
+    capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
+    assert capture.words is not None
+    samples = receive_streams(link.rig.bench.plan, unlimited, capture.words, step.period)
+    return _beta(samples, capture.streams, step.weights[name].converter)[0]
+
+
+def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
+    """Over the air: what the quantised waveform explains of a capture, and the ideal one cannot."""
+    name = link.sender
+    step, heard = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
+    sent, floor = step.weights[name], float(heard.responses[link.listener].noise[0])
+    ideal = Pilots(antenna_symbols(replace(sent, converter=Converter())))
+    residue = residual_cfo(link.rig.bench.plan, sent.offset_ppm, step.period)
+    streams = step.captures[link.listener].streams
+    arrival = find_arrival(streams, ideal.spectra, residue, sent.offset_ppm, MAX_CFO_BINS)
+    if arrival is None:
+        return np.nan, np.nan
+    fit = ideal.fit(arrival)
+    distortion = max(float(fit.noise[0]) - floor, 0.0)
+    total = float(fit.signal[0]) + distortion
+    own = _scatter(sent.converter) / np.sqrt(step.period)
+    by_noise = np.sqrt(2 * distortion * floor / step.period) / total
+    return distortion / total, float(np.hypot(own, by_noise))

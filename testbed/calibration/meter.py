@@ -1,0 +1,120 @@
+"""Absolute power: a tone on one port at two levels, and what a power meter read of each."""
+
+import math
+import re
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.bench.schema import Bench
+from testbed.calibration.findings import Finding, listed, rms_check
+from testbed.calibration.plans import Plan
+from testbed.control.gain_control import Levels
+from testbed.control.rig import Rig, Transmission
+from testbed.dsp.waveform import Waveforms
+from testbed.errors import Error, InputError
+from testbed.model.arrays import from_db
+
+Ask = Callable[[str], float]  # shows a prompt, and returns the reading in dBm
+_PERIOD = 1024
+_TONE = Waveforms((0,), _PERIOD, 1 / _PERIOD)  # one bin, which any kind of meter reads alike
+
+
+@dataclass(frozen=True)
+class Port:
+    radio: str
+    number: int  # from 1
+
+    def __str__(self) -> str:
+        return f"{self.radio}:{self.number}"
+
+
+def find_port(bench: Bench, text: str) -> Port:
+    """From NAME:PORT, or the name alone of a radio with one port."""
+    ports = [Port(r.name, n + 1) for r in bench.all_radios for n in range(r.channels)]
+    known = {str(port): port for port in ports}
+    known |= {r.name: Port(r.name, 1) for r in bench.all_radios if r.channels == 1}
+    if text.strip() not in known:
+        raise InputError(
+            f'the bench has no transmit port "{text}". Give a radio and a port, counted from 1: '
+            f"{', '.join(map(str, ports[:12]))}{', …' * (len(ports) > 12)}."
+        )
+    return known[text.strip()]
+
+
+def parse_dbm(text: str) -> float:
+    """As people type it: with a unit, a decimal comma or a typographic minus."""
+    with suppress(ValueError):
+        value = float(re.sub(r"(?i)\s|dbm$", "", text.strip()).replace("−", "-").replace(",", "."))
+        if math.isfinite(value):
+            return value
+    raise InputError(f'"{text.strip()}" is not a reading. Give a number of dBm, such as -15.3.')
+
+
+def meter_levels_dbm(bench: Bench, port: Port, plan: Plan) -> tuple[float, float]:
+    """Nominal: that of the reading, and that of its check."""
+    least_dbm, most_dbm = Levels.initial(bench, bench.radio(port.radio)).pilot_range_dbm
+    first_dbm = min(plan["power_dbm"], math.floor(most_dbm))
+    if first_dbm - plan["step_db"] < least_dbm:
+        raise InputError(f"the ceiling of {port} is too low for a meter. Raise max_power_dbm.")
+    return first_dbm, first_dbm - plan["step_db"]
+
+
+def hold(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]:
+    """Each level in turn, until it has been read or for `hold_s`, whichever is sooner."""
+    readings, seconds = [], plan["hold_s"]
+    for power_dbm in meter_levels_dbm(rig.bench, port, plan):
+        level = rig.levels[port.radio]
+        level.set_pilot(power_dbm)
+        precoders = np.zeros((level.radio.channels, 1), complex)
+        precoders[port.number - 1] = np.sqrt(from_db(power_dbm))
+        rig.step("meter", rig.weights({port.radio: Transmission(_TONE, precoders)}), [], _PERIOD)
+        # On a thread of its own, so that neither a prompt nor a blocked terminal can outlast it.
+        failures: list[Error] = []
+        timer = threading.Timer(seconds, _mute, (rig, failures))
+        timer.start()
+        try:
+            rig.say(f"{port} sends a tone of {power_dbm:g} nominal dBm for up to {seconds:g} s")
+            if ask:
+                readings.append(ask(f"The meter on {port} reads, in dBm"))
+            while not ask and timer.is_alive():
+                time.sleep(0.02)
+        finally:
+            timer.cancel()
+            timer.join()
+        if failures:
+            raise failures[0]
+        rig.nodes.mute()
+    return readings
+
+
+def _mute(rig: Rig, failures: list[Error]) -> None:
+    try:
+        rig.nodes.mute()
+    except Error as error:
+        failures.append(error)
+
+
+def power_finding(bench: Bench, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:
+    nominal_dbm = meter_levels_dbm(bench, port, plan)
+    offset_db, again_db = np.subtract(read_dbm, nominal_dbm)
+    return Finding(
+        port.radio,
+        f"port {port.number}: {offset_db:+.2f} ± {plan['uncertainty_db']:.2f} dB from nominal",
+        (
+            rms_check("reading at a lower level", again_db - offset_db, plan["limit_db"], "dB"),
+            rms_check("distance from nominal", offset_db, plan["most_offset_db"], "dB"),
+        ),
+        {
+            "offset_db": listed(offset_db),
+            "uncertainty_db": plan["uncertainty_db"],
+            "nominal_dbm": list(nominal_dbm),
+            "read_dbm": list(read_dbm),
+            "check": {"offset_db": listed(again_db)},
+        },
+        port.number,
+    )

@@ -1,0 +1,1 @@
+"""The live loop: synchronise, range, sound, solve and measure, through the nodes."""

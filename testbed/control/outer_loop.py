@@ -1,0 +1,55 @@
+"""The closed loop: what to add to each target so that the measured SINR lands on it.
+
+Per user, a scalar Kalman filter follows the difference between measurement and prediction. Its
+gain falls as rounds agree, so it averages the measurements' noise and does not chase it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.analysis.sinr import Reading
+from testbed.model.arrays import Real
+
+_PRIOR_DB = 0.05  # how wrong a fresh prediction usually is
+_WANDER_DB = 0.01  # per round
+_SURPRISE = 4.0  # standard deviations
+_MOVED_DB = 0.25
+_DRIFTED_DB = 0.3
+
+
+class Feedback:
+    """For one direction, from one sounding to the next."""
+
+    def __init__(self, users: int) -> None:
+        self._bias_db = np.zeros(users)
+        self._variance = np.full(users, _PRIOR_DB**2)
+        self._first_bias_db = np.full(users, np.nan)
+        self.stale = False  # the channel has moved, and needs sounding again
+
+    @property
+    def correction_db(self) -> Real:
+        return 0.0 - self._bias_db
+
+    def update(self, readings: Sequence[Reading], predicted_db: Real) -> None:
+        for user, reading in enumerate(readings):
+            if reading.sinr is None:
+                self.stale = True
+            elif not reading.sinr.burst:
+                surplus_db = reading.sinr.value_db - predicted_db[user]
+                self._learn(user, float(surplus_db), reading.sinr.error_db**2)
+
+    def _learn(self, user: int, surplus_db: float, noise: float) -> None:
+        first = np.isnan(self._first_bias_db[user])
+        innovation_db = surplus_db - self._bias_db[user]
+        variance = self._variance[user] + _WANDER_DB**2
+        if abs(innovation_db) > max(_SURPRISE * np.sqrt(variance + noise), _MOVED_DB):
+            # Right after a sounding the model is at fault, and later the channel.
+            self.stale |= not first
+            variance = innovation_db**2
+        gain = variance / (variance + noise)
+        self._bias_db[user] += gain * innovation_db
+        self._variance[user] = (1 - gain) * variance
+        if first:
+            self._first_bias_db[user] = self._bias_db[user]
+        self.stale |= bool(abs(self._bias_db[user] - self._first_bias_db[user]) > _DRIFTED_DB)

@@ -1,1 +1,0 @@
-"""The controller: rounds, calibration procedures, sweeps and replay."""

@@ -1,0 +1,1 @@
+"""Typed values that the other packages share: topology, channel, weights and results."""

@@ -1,0 +1,1 @@
+"""The node that owns a radio: its lease, its limits, its own analysis, and launching it."""

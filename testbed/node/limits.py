@@ -1,0 +1,113 @@
+"""What a node refuses. Every limit comes from its own bench, and none from the bus."""
+
+import math
+
+import numpy as np
+
+from testbed.bench.schema import Bench, RadioSpec
+from testbed.dsp.chain import SignalPlan, Weights, level_dbfs
+from testbed.errors import InputError
+from testbed.model.arrays import Complex, Words
+from testbed.radio.boards import TX_GAIN_STEP_DB
+
+_ROUNDING_DB = 0.1
+# Correcting a crystal moves the signal, so a correction is no larger than two crystals explain.
+_MAX_OFFSET_PPM = 100.0
+_MAX_SIMULATED_OFFSET_PPM = 250.0
+_MAX_STREAMS = 4096
+_MAX_SYMBOLS = 2**25  # over all streams
+_MAX_SAMPLES = 2**27  # over all channels
+
+
+class Limits:
+    def __init__(self, bench: Bench, spec: RadioSpec) -> None:
+        self._band, self._board, self._channels = bench.plan, spec.profile, spec.channels
+        self._ceiling_dbm = bench.ceiling_dbm(spec)
+        real = bench.radios == "hardware"
+        self._offset_ppm = _MAX_OFFSET_PPM if real else _MAX_SIMULATED_OFFSET_PPM
+
+    def check_plan(self, plan: SignalPlan) -> None:
+        own = self._band
+        reach_hz = abs(plan.centre_hz - own.centre_hz) + plan.symbol_rate_hz / 2
+        if reach_hz > own.symbol_rate_hz / 2 + 1:
+            raise InputError(
+                f"{_band(plan)} is outside its own band, {_band(own)}. A band cannot be changed "
+                "over the bus: edit the node's bench file and restart it."
+            )
+        if plan.sample_rate_hz > self._board.max_sample_rate_hz:
+            raise InputError(
+                f"{plan.sample_rate_hz:g} samples/s is more than a {self._board.name} reaches. "
+                "Lower rf.oversampling."
+            )
+
+    def check_weights(self, plan: SignalPlan, weights: Weights) -> None:
+        self._check_gains("rx", weights.rx_gain_db, *self._board.rx_gain_range_db(plan.carrier_hz))
+        if (
+            abs(weights.offset_ppm) > self._offset_ppm
+            or not 0.5 <= plan.if_offset(weights.offset_ppm) <= plan.oversampling - 0.5
+        ):
+            raise InputError(
+                f"an offset of {weights.offset_ppm:g} ppm would move the signal out of its band. "
+                "Check the radio's clock."
+            )
+        if weights.combiners is not None:
+            self._check_beams("combiners", weights.combiners)
+        waveforms, precoders = weights.waveforms, weights.precoders
+        if precoders is None:
+            return
+        self._check_beams("precoders", precoders)
+        self._check_gains("tx", weights.tx_gain_db, self._board.min_tx_gain_db, 0)
+        if waveforms is None or len(waveforms.seeds) != precoders.shape[1]:
+            raise InputError(f"the {precoders.shape[1]} precoders need one waveform each.")
+        period = waveforms.period
+        if period < 64 or period % 4 or not 1 / period <= waveforms.occupancy <= 1:
+            raise InputError(
+                "a waveform needs a period that is a multiple of 4, from 64 up, "
+                "and an occupancy from one bin to 1."
+            )
+        self.check_size(plan, period, precoders.shape[1])
+
+    def check_size(self, plan: SignalPlan, period: int, streams: int) -> None:
+        samples = self._channels * period * plan.oversampling
+        if streams * period > _MAX_SYMBOLS or samples > _MAX_SAMPLES:
+            raise InputError(f"{streams} streams of {period} symbols are too many. Use fewer.")
+
+    def check_power(self, plan: SignalPlan, words: Words, gain_db: tuple[float, ...]) -> None:
+        # The chip rounds attenuation down, which is louder.
+        held_db = [math.ceil(gain / TX_GAIN_STEP_DB) * TX_GAIN_STEP_DB for gain in gain_db]
+        power_dbm = (
+            level_dbfs(words, plan.word_bits)
+            + held_db
+            + self._board.tx_full_scale_dbm(plan.carrier_hz)
+        )
+        loudest = int(power_dbm.argmax())
+        if power_dbm[loudest] > self._ceiling_dbm + _ROUNDING_DB:
+            raise InputError(
+                f"antenna {loudest + 1} would send {power_dbm[loudest]:.1f} dBm, over its ceiling "
+                f"of {self._ceiling_dbm:.1f} dBm. Lower the target or the controller's "
+                "max_power_dbm: a node's ceiling is in its own bench file."
+            )
+
+    def _check_gains(self, side: str, gain_db: tuple[float, ...], low: float, high: float) -> None:
+        if len(gain_db) != self._channels or min(gain_db) < low or max(gain_db) > high:
+            raise InputError(
+                f"{side}_gain_db needs {self._channels} values from {low:g} to {high:g} dB, "
+                f"not {list(gain_db[:8])}."
+            )
+
+    def _check_beams(self, name: str, beams: Complex) -> None:
+        shaped = beams.ndim == 2 and len(beams) == self._channels
+        if not shaped or not 1 <= beams.shape[1] <= _MAX_STREAMS or beams.dtype != np.complex64:
+            raise InputError(
+                f"the {name} must be complex64 and shaped ({self._channels}, streams), "
+                f"not {beams.dtype} {beams.shape}."
+            )
+        # Larger values would overflow on their way through the signal path. BLAS would give
+        # up the interpreter's lock, which costs more than these few numbers do.
+        if not math.hypot(*beams.ravel().view(np.float32).tolist()) < 1e12:
+            raise InputError(f"the {name} are not finite, or absurdly large.")
+
+
+def _band(plan: SignalPlan) -> str:
+    half_hz = plan.symbol_rate_hz / 2
+    return f"{(plan.centre_hz - half_hz) / 1e6:.3f} to {(plan.centre_hz + half_hz) / 1e6:.3f} MHz"

@@ -1,0 +1,217 @@
+"""What a node does with its radio. One thread at a time calls it, and it knows no socket."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
+
+from testbed.bench.schema import Bench, RadioSpec
+from testbed.bus import messages as m
+from testbed.bus.wire import Reply, Request
+from testbed.dsp.chain import (
+    SignalPlan,
+    Weights,
+    is_clipped,
+    level_dbfs,
+    receive_streams,
+    transmit_words,
+)
+from testbed.errors import Error, InputError, RadioError
+from testbed.model.arrays import Words
+from testbed.node.limits import Limits
+from testbed.node.local_analysis import LocalWork
+from testbed.radio.protocol import Radio
+
+_RETAKES = 2
+
+
+class _Checked(NamedTuple):
+    number: int
+    weights: Weights
+    words: Words | None
+
+
+class Node:
+    """A new request type needs a handler in `handlers`. Raising InputError there refuses it."""
+
+    def __init__(self, bench: Bench, spec: RadioSpec, open_radio: Callable[[], Radio]) -> None:
+        self.name = spec.name
+        self.radio_lost = False
+        self.handlers: dict[type[Request], Callable[[Any], Reply]] = {
+            m.Acquire: self._acquire,
+            m.Release: self._release,
+            m.Mute: self._mute,
+            m.Configure: self._configure,
+            m.Prepare: self._prepare,
+            m.Commit: self._commit,
+            m.Listen: self._listen,
+            m.Confirm: self._confirm,
+            **LocalWork(bench, spec, self._listen).handlers,
+        }
+        self._limits, self._open_radio = Limits(bench, spec), open_radio
+        self._radio: Radio | None = None
+        self._plan: SignalPlan | None = None
+        self._staged: _Checked | None = None
+        self._active: _Checked | None = None
+        self._newest, self._word_bits = 0, spec.profile.word_bits
+
+    @property
+    def number(self) -> int | None:
+        active = self._active
+        return None if active is None else active.number
+
+    @property
+    def state(self) -> Literal["no radio", "unconfigured", "muted", "transmitting"]:
+        active = self._active
+        if self._plan is None:
+            return "no radio" if self.radio_lost else "unconfigured"
+        return "muted" if active is None or active.words is None else "transmitting"
+
+    def open(self) -> Radio:
+        """The radio, which starts muted."""
+        if self._radio is None:
+            self.radio_lost = True
+            self._radio = self._open_radio()
+            self.radio_lost = False
+        return self._radio
+
+    def close(self) -> None:
+        """Mutes and lets go of the radio. Its phases count as lost."""
+        radio, self._radio = self._radio, None
+        self._plan = self._staged = self._active = None
+        if radio is not None:
+            self.radio_lost = True
+            try:
+                radio.mute()
+            finally:
+                radio.close()
+            self.radio_lost = False
+
+    def abandon(self) -> None:
+        """After a failure, nothing that the radio was told can be trusted."""
+        with suppress(Error):
+            self.close()
+
+    def _acquire(self, request: m.Acquire) -> Reply:
+        if self._radio is not None and self._plan is None:
+            self._silence()  # finds out whether the radio restarted while nobody used it
+        return m.Acquired(info=self.open().info)
+
+    def _release(self, request: m.Release) -> Reply:
+        self._newest = 0
+        self.close()
+        return m.Done()
+
+    def _mute(self, request: m.Mute) -> Reply:
+        self._silence()
+        return m.Done()
+
+    def _silence(self) -> None:
+        self._staged = self._active = None
+        try:
+            if self._radio is not None:
+                self._radio.mute()
+        except RadioError:
+            self.abandon()
+        self.open()
+
+    def _configure(self, request: m.Configure) -> Reply:
+        plan = SignalPlan(
+            request.carrier_hz, request.symbol_rate_hz, request.oversampling, self._word_bits
+        )
+        self._limits.check_plan(plan)
+        self._plan = self._staged = self._active = None
+        self.open().configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
+        self._plan = plan
+        return m.Done()
+
+    def _prepare(self, request: m.Prepare) -> Reply:
+        self._staged = None
+        (_, plan), weights, words = self._configured(), request.weights(), None
+        if request.number <= self._newest:
+            raise InputError(f"weights {request.number} are stale: it has seen {self._newest}.")
+        self._limits.check_weights(plan, weights)
+        if weights.precoders is not None:
+            active = self._active
+            if active and active.words is not None and _same_signal(active.weights, weights):
+                words = active.words
+            else:
+                words = transmit_words(plan, weights)
+            if not (active and _same_output(active, words, weights)):
+                self._limits.check_power(plan, words, weights.tx_gain_db)
+        self._newest, self._staged = request.number, _Checked(request.number, weights, words)
+        return m.Prepared(number=request.number)
+
+    def _commit(self, request: m.Commit) -> Reply:
+        (radio, _), new, old = self._configured(), self._staged, self._active
+        if new is None or new.number != request.number:
+            if old is None or old.number != request.number:
+                raise InputError(f"weights {request.number} are stale, or were never prepared.")
+            return m.InForce(number=old.number, settings=radio.settings)
+        try:
+            if old is None or old.weights.rx_gain_db != new.weights.rx_gain_db:
+                radio.set_rx_gain(new.weights.rx_gain_db)
+            if new.words is None:
+                if old is not None and old.words is not None:
+                    radio.mute()
+            elif old is None or not _same_output(old, new.words, new.weights):
+                radio.transmit(new.words, new.weights.tx_gain_db)
+        except InputError:
+            self._staged = self._active = None  # half applied
+            radio.mute()
+            raise
+        self._staged, self._active = None, new
+        return m.InForce(number=new.number, settings=radio.settings)
+
+    def _listen(self, request: m.Listen) -> m.Captured:
+        (radio, plan), weights = self._configured(), self._in_force(request.number)
+        streams = 1 if weights.combiners is None else weights.combiners.shape[1]
+        self._limits.check_size(plan, request.period, streams)
+        for retakes in range(_RETAKES + 1):  # noqa: B007
+            time_s = time.time()
+            words = radio.capture(plan.capture_samples(request.period))
+            clipped = is_clipped(words, plan.word_bits)
+            if not (clipped and request.retake):
+                break
+        return m.Captured(
+            number=request.number,
+            settings=radio.settings,
+            streams=receive_streams(plan, weights, words, request.period),
+            words=words if request.words else None,
+            level_dbfs=tuple(level_dbfs(words, plan.word_bits).tolist()),
+            clipped=clipped,
+            retakes=retakes,
+            time_s=time_s,
+        )
+
+    def _confirm(self, request: m.Confirm) -> Reply:
+        (radio, _), weights = self._configured(), self._in_force(request.number)
+        # This changes nothing, but fails if the radio has gone or restarted.
+        radio.set_rx_gain(weights.rx_gain_db)
+        return m.InForce(number=request.number, settings=radio.settings)
+
+    def _configured(self) -> tuple[Radio, SignalPlan]:
+        if self._radio is None or self._plan is None:
+            raise InputError(
+                "it is not configured: it is new or restarted, or its radio reconnected, so its "
+                "phases have changed. Configure it and sound again, as `--resume` does."
+            )
+        return self._radio, self._plan
+
+    def _in_force(self, number: int) -> Weights:
+        if self._active is None or self._active.number != number:
+            raise InputError(f"weights {number} are not in force. Push weights again.")
+        return self._active.weights
+
+
+def _same_signal(old: Weights, new: Weights) -> bool:
+    assert old.precoders is not None and new.precoders is not None
+    return (
+        old.precoders.tobytes() == new.precoders.tobytes()
+        and (old.waveforms, old.converter) == (new.waveforms, new.converter)
+        and old.offset_ppm == new.offset_ppm
+    )
+
+
+def _same_output(old: _Checked, words: Words, weights: Weights) -> bool:
+    return old.words is words and old.weights.tx_gain_db == weights.tx_gain_db

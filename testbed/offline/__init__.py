@@ -1,0 +1,1 @@
+"""Work on recorded captures, with no radio: replay and `testbed sound`."""

@@ -1,0 +1,1 @@
+"""Many experiments at once: sweeps, and the paper's figures."""

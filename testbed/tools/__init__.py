@@ -1,0 +1,1 @@
+"""Looking after a bench: `testbed doctor` and firmware provisioning."""

@@ -1,0 +1,104 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from testbed.errors import InputError
+from testbed.records.channels import read_channel, read_downlink_channel
+from tests.records.foreign.helpers import noise, save_mat73
+
+H = noise(np.random.default_rng(0), 2, 5, 6)
+
+
+def test_a_run_folder_gives_both_directions(tmp_path):
+    np.savez(tmp_path / "channel.npz", H=H, H_downlink=2 * H, other=3 * H, format=1)
+    assert np.array_equal(read_channel(tmp_path), H)
+    assert np.array_equal(read_downlink_channel(tmp_path), 2 * H)
+    np.save(tmp_path / "a.npy", H)
+    assert read_downlink_channel(tmp_path / "a.npy") is None
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_the_papers_matlab_layout(tmp_path, version, caplog):
+    path, papers = tmp_path / "a.mat", H.transpose(1, 2, 0)
+    if version == "5":
+        scipy.io.savemat(path, {"G": papers})
+    else:
+        save_mat73(path, G=papers)
+    assert np.array_equal(read_channel(path, axes="antennas,users,cells"), H)
+    assert not caplog.text
+    assert np.array_equal(read_channel(path), H)
+    assert "(antennas, all users, cells)" in caplog.text
+
+
+def test_a_shape_that_fits_both_layouts_is_not_guessed(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"H": H[:, :2, :2]})
+    with pytest.raises(InputError, match=r"fits both.*--axes"):
+        read_channel(path)
+    assert np.array_equal(read_channel(path, axes="cells,antennas,users"), H[:, :2, :2])
+
+
+def test_slice_axes_cells_and_scale(tmp_path):
+    wide = np.zeros((6, 4, 11), complex)
+    wide[:, 2, :10] = H.reshape(10, 6).T
+    np.save(path := tmp_path / "a.npy", wide)
+    named = {"axes": "users,tone,antennas", "select": "tone=2,antennas=:10"}
+    assert np.array_equal(read_channel(path, cells=2, **named), H)
+    scaled = read_channel(path, axes="users,antennas", select=":,2,0:10", cells=2, snr_db=30)
+    own = np.abs([scaled[0, :, :3], scaled[1, :, 3:]]) ** 2
+    assert own.mean() == pytest.approx(1000)
+    assert scaled / H == pytest.approx(np.full(H.shape, abs(scaled[0, 0, 0] / H[0, 0, 0])))
+
+
+def test_csv_as_a_matrix_or_as_rows(tmp_path):
+    path, matrix = tmp_path / "a.csv", H.reshape(10, 6)
+    np.savetxt(path, matrix, delimiter=";")
+    assert np.array_equal(read_channel(path, cells=2), H)
+    np.savetxt(path, matrix.view(float), delimiter=",")
+    with pytest.raises(InputError, match="--axes antennas,users,iq"):
+        read_channel(path, cells=2)
+    assert np.array_equal(read_channel(path, cells=2, axes="antennas,users,iq"), H)
+    lines = [f"{u + 1},{a + 1},{c + 1},{h.real},{h.imag}" for (c, a, u), h in np.ndenumerate(H)]
+    path.write_text("\n".join(["User,Antenna,Cell,Re,Im", *lines[::-1]]))
+    assert np.array_equal(read_channel(path), H)
+    path.write_text("\n".join(["User,Antenna,Cell,Re,Im", *lines[1:], lines[1]]))
+    with pytest.raises(InputError, match="one row for each"):
+        read_channel(path)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "message"),
+    [
+        ({"H": H, "format": 2}, {}, "format 2.*Upgrade"),
+        ({"A": H, "B": H}, {}, "--var"),
+        ({"H": np.where(H[1, 3, 4] == H, np.nan, H)}, {}, r"NaN at index \(1, 3, 4\)"),
+        ({"H": H[:, :, :5]}, {}, "does not fit.*--axes"),
+        ({"H": H[0]}, {}, "antennas or users in its rows"),
+        ({"H": H[None]}, {}, "--slice"),
+        ({"H": H}, {"axes": "antennas,users"}, "names 2 axes"),
+        ({"H": H}, {"axes": "tone,antennas,users"}, "--slice tone=0"),
+        ({"H": H}, {"select": ":,9"}, "from 0 to 4"),
+        ({"H": H}, {"select": ":,0:9"}, "from 0 to 4"),
+        ({"H": H}, {"cells": 3}, "already has 2 cells"),
+        ({"H": H[0]}, {"cells": 2}, "5 antennas do not split"),
+        ({"H": 0 * H}, {"snr_db": 10}, "zero"),
+    ],
+)
+def test_bad_channels_say_what_to_do(tmp_path, arrays, options, message):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(InputError, match=message):
+        read_channel(tmp_path / "a.npz", **options)
+
+
+def test_a_huge_channel_is_refused_unread_but_can_be_sliced(tmp_path):
+    np.lib.format.open_memmap(path := tmp_path / "a.npy", "w+", np.complex64, (1, 4200, 4200))
+    with pytest.raises(InputError, match="more than 16,777,216"):
+        read_channel(path)
+    assert read_channel(path, select=":,:4,:2").shape == (1, 4, 2)
+
+
+def test_the_stored_sample_of_format_1_opens():
+    folder = Path(__file__).parents[2] / "samples" / "sound-1"
+    gains_db = 20 * np.log10(np.abs(read_channel(folder)))
+    assert gains_db == pytest.approx(np.array([[[20.0], [14.0]]]), abs=0.6)

@@ -1,0 +1,167 @@
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+import testbed
+from testbed.bench.builtin import template
+from testbed.bench.load import load_bench
+from testbed.bench.override import override, reshape
+from testbed.control.preparation import GivenChannel
+from testbed.records.sealed import _digest
+from testbed.sim.scenario import modelled_channels
+from testbed.study.sweep.grid import parse_grid
+from testbed.study.sweep.plan import Request, plan_sweep
+from testbed.study.sweep.point import simulate_point
+from testbed.study.sweep.run import run_sweep
+from testbed.study.sweep.store import open_sweep
+from testbed.study.sweep.table import median_power_dbm, rows_of
+from tests.study.sweep.helpers import ONE_USER, ROOT, table
+
+BETA = {"1": 1 - 2 / np.pi, "3": 0.03744, "inf": 0}
+
+
+def test_the_command_matches_the_closed_form_for_one_user(cli, tmp_path):
+    np.save(tmp_path / "h.npy", ONE_USER)
+    grid = ("--bits", "1,3,inf", "--target-db", "-5,7", "--antennas", "2,4")
+    done = cli("sweep", "lab", "--solver-only", "--channel", "h.npy", *grid, "--out", "s", "--json")
+    rows = table(tmp_path / "s")
+    for row in rows:
+        # SINR = λ α N g / (λ β g + 1), for a gain of g on each of N antennas.
+        beta, count = BETA[row["bits"]], int(row["antennas"])
+        target = 10 ** (float(row["target_db"]) / 10)
+        power_mw = target / (100 * ((1 - beta) * count - target * beta))
+        if power_mw < 0:
+            assert (row["status"], row["uplink_power_dbm"]) == ("infeasible", "")
+            limit_db = 10 * np.log10(count * (1 - beta) / beta)
+            assert float(row["max_target_db"]) == pytest.approx(limit_db, abs=0.02)
+            continue
+        for way in ("uplink", "downlink"):
+            assert 10 ** (float(row[f"{way}_power_dbm"]) / 10) == pytest.approx(power_mw, rel=1e-3)
+            assert (row["source"], row[f"{way}_least_measured_db"]) == ("model", "")
+    result = json.loads(done.stdout)
+    assert len(rows) == len(result["points"]) == 12
+    assert (result["counts"]["met"], result["counts"]["infeasible"]) == (11, 1)
+    page = (tmp_path / result["report"]).read_text()
+    assert "nothing was measured" in page and 'src="data:image/svg' in page
+
+
+def test_workers_change_nothing_and_a_point_is_a_run(tmp_path):
+    request = Request({"seed": [3, 4]}, settings={"impairments": "none"})
+    for workers in (1, 2):
+        run_sweep("pluto", request, print, out=tmp_path / str(workers), workers=workers)
+    assert (tmp_path / "1/sweep.csv").read_bytes() == (tmp_path / "2/sweep.csv").read_bytes()
+    alone = testbed.run("pluto", seed=4, impairments="none", record=False)
+    first, second = (float(row["downlink_least_measured_db"]) for row in table(tmp_path / "1"))
+    assert first != second == min(user["measured_db"] for user in alone["downlink"]["users"])
+
+
+@pytest.mark.parametrize("name", ["pluto", "paper"])
+def test_the_modelled_channel_is_what_faultless_radios_sound(name):
+    bench = load_bench(name)
+    if name == "paper":
+        bench = reshape(bench, 1, 2, 2, lift_ceiling=True)
+    bench = override(bench, bits="inf", impairments="none", seed=2)
+    with testbed.Session(bench, record=False) as session:
+        sounded = session.sound()
+    for model, heard in zip(
+        modelled_channels(bench), (sounded.uplink, sounded.downlink), strict=True
+    ):
+        assert abs(abs(heard) - abs(model)).max() < 0.05 * abs(model).max()
+
+
+def test_the_largest_target_is_set_by_the_ceilings_of_the_bench(tmp_path):
+    (tmp_path / "b.toml").write_text(template("lab").replace("= -10 ", "= -20 "))
+    request = Request({"target_db": ["max"], "bits": ["inf"]}, True)
+    plan = plan_sweep(tmp_path / "b.toml", request, GivenChannel.of(ONE_USER))
+    record = simulate_point(plan.tasks[0])
+    # The user's one antenna binds; the station, with four, gets the same target.
+    for way in ("uplink", "downlink"):
+        assert record[way]["users"][0]["model_db"] == pytest.approx(10 * np.log10(4), abs=0.02)
+
+
+def test_a_baseline_that_diverges_is_a_row_with_that_status():
+    H = np.array([[[10, 10], [10, 9]]], complex)
+    request = Request({"method": ["mrt", "zf"], "bits": ["inf"]}, True)
+    tasks = plan_sweep("lab", request, GivenChannel.of(H)).tasks
+    assert [simulate_point(task)["status"] for task in tasks] == ["diverged", "met"]
+
+
+def test_the_distributed_method_draws_its_pilots_from_the_seed():
+    request = Request({"method": ["distributed"], "seed": [1, 2]}, True)
+    first, second = plan_sweep("lab", request, GivenChannel.of(ONE_USER)).tasks
+    records = [simulate_point(task) for task in (first, first, second)]
+    assert [record["status"] for record in records] == ["met"] * 3
+    assert records[0]["uplink"] == records[1]["uplink"] != records[2]["uplink"]
+
+
+def test_hard_channels_cannot_drop_out_of_a_median():
+    def median(*statuses):
+        return median_power_dbm([{"status": s, "p": p} for p, s in enumerate(statuses)], "p")
+
+    assert median("met", "met", "infeasible") == 1
+    assert median("diverged", "met", "met") == 2
+    assert median("met", "missed") is None
+    assert median("failed", "failed", "met") == 2
+    assert median("failed") is None
+
+
+def test_lists_and_ranges():
+    grid = parse_grid(seed="7, 0-2,1", bits="1-2,INF", target_db="-2.5,max", method=None)
+    assert grid == {"seed": [7, 0, 1, 2], "bits": [1, 2, "inf"], "target_db": [-2.5, "max"]}
+
+
+@pytest.mark.parametrize(
+    ("lists", "how", "message"),
+    [
+        ({"seed": "5-1"}, {}, "rising ranges"),
+        ({"seed": "0-4000000000"}, {}, "at most 100,000"),
+        ({"seed": "0-99999", "bits": "1,2"}, {}, "200,000 points"),
+        ({"bits": "3,13"}, {}, "1 to 12"),
+        ({"bits": "3,"}, {}, "1 to 12"),
+        ({"target_db": "0,nan"}, {}, "numbers of dB"),
+        ({"target_db": "0,500"}, {}, "-60 to 100"),
+        ({"method": "zf,optimel"}, {}, "did you mean optimal"),
+        ({"antennas": "2,5"}, {"channel": GivenChannel.of(ONE_USER)}, "the channel has 4"),
+        ({}, {"workers": 0}, "1 or more"),
+        ({}, {"workers": 2, "scheduler": "x"}, "Leave it out"),
+        ({}, {"resume": True}, "add --out"),
+    ],
+)
+def test_bad_input_is_named_before_anything_is_written(lists, how, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(testbed.InputError, match=message):
+        run_sweep("lab", Request(parse_grid(**lists)), print, **how)
+    assert not list(tmp_path.iterdir())
+
+
+def test_options_of_the_radios_are_refused_without_radios():
+    with pytest.raises(testbed.InputError, match="leave --rounds out"):
+        plan_sweep("lab", Request({}, True, {"rounds": 2}), None)
+
+
+@pytest.mark.parametrize("address", ["", "udp://127.0.0.1:1", "127.0.0.1", "tls://127.0.0.1:99999"])
+def test_a_malformed_scheduler_address_is_refused(address, tmp_path):
+    pytest.importorskip("distributed")
+    with pytest.raises(testbed.InputError, match="HOST:PORT"):
+        run_sweep("lab", Request({}), print, out=tmp_path / "s", scheduler=address)
+
+
+def test_a_scheduler_without_dask_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(testbed.InputError, match=r"comp-testbed\[cluster\]"):
+        run_sweep("lab", Request({}), print, out=tmp_path / "s", scheduler="anywhere")
+    assert not (tmp_path / "s").exists()
+
+
+def test_the_stored_sample_opens_and_a_newer_one_is_refused(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/samples/sweep-1", tmp_path / "s")
+    rows = rows_of(open_sweep(folder))
+    assert [(row["target_db"], row["status"]) for row in rows] == [(0, "met"), (40, "infeasible")]
+    assert rows[0]["uplink_least_measured_db"] == pytest.approx(0, abs=0.3)
+    newer = {"format": 2}
+    (folder / "sweep.json").write_text(json.dumps({**newer, "sha512": _digest(newer)}))
+    with pytest.raises(testbed.InputError, match="format 2 is newer"):
+        open_sweep(folder)

@@ -1,0 +1,3 @@
+from tests.radio.conftest import lab
+
+__all__ = ["lab"]

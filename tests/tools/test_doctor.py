@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from testbed.bench.load import bench_tables, build_bench, dump_bench
+from testbed.errors import RadioError
+from testbed.sim import air
+from testbed.tools import doctor
+from testbed.tools.doctor_links import check_links
+from tests.radio.helpers import at_uris, record_requests, small_bench
+
+
+@pytest.mark.libiio
+def test_it_looks_without_writing_and_warns_of_power_up_tones(lab, monkeypatch):
+    lab, requests = lab("fmcomms2", rf={"carrier_hz": 915e6}), record_requests(monkeypatch)
+    station, user = doctor.check_radios(at_uris(lab.bench, lab.uris))
+    assert {words[0] for words in requests} <= {"PRINT", "ZPRINT", "VERSION", "TIMEOUT", "READ"}
+    assert (station.mode, user.mode) == ("2r2t fdd", "1r1t fdd")
+    assert station.serial == lab.emulator.air.radios["s"].serial
+    assert station.problem is user.problem is None
+    assert "DDS tones" in station.warnings[0]
+    assert "matched for 2400-2500 MHz" in station.warnings[1]
+    lab.driver("u", tuned=False)
+    assert doctor.check_radios(at_uris(lab.bench, lab.uris))[1].warnings == ()
+
+
+@pytest.mark.libiio
+def test_the_command_names_every_radio_that_is_wrong(lab, cli, tmp_path):
+    lab = lab()
+    swapped = at_uris(lab.bench, {"s": lab.uris["u"], "u": lab.uris["s"]})
+    (tmp_path / "bench.toml").write_text(dump_bench(swapped))
+    done = cli("doctor", "bench.toml", "--links", "--json", status=1)
+    report = json.loads(done.stdout)
+    assert "testbed firmware" in report["radios"][0]["problem"]
+    assert "is not a pluto" in report["radios"][1]["problem"]
+    assert (len(report["problems"]), report["links"]) == (2, [])
+    assert all(problem in done.stderr for problem in report["problems"])
+
+
+def test_a_missing_libiio_matters_only_where_it_is_needed(monkeypatch):
+    def missing():
+        raise RadioError("install it")
+
+    monkeypatch.setattr(doctor, "load_libiio", missing)
+    bench = small_bench()
+    assert doctor.check_libraries(bench)[-1].problem is None
+    emulated = bench.model_copy(update={"radios": "emulated"})
+    assert doctor.check_libraries(emulated)[-1].problem == "install it"
+
+
+@pytest.mark.parametrize(("apart_m", "power_dbm"), [(3, -30), (0.1, 20)])
+def test_the_link_check_measures_loss_and_offset_under_the_ceiling(apart_m, power_dbm):
+    bench = small_bench(faults={"crystal_ppm": 25}, user={"position_m": [apart_m, 0]})
+    truth = air.Air(bench)
+    for link in check_links(bench, power_dbm, lambda text: None):
+        loss_db = -20 * np.log10(np.abs(truth.paths[link.sender, link.listener].taps))
+        sender, listener = (truth.radios[n].front_end.crystal for n in (link.sender, link.listener))
+        assert (link.heard, link.problem, link.power_dbm) == (2, None, min(power_dbm, -10))
+        assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
+        assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
+        assert link.offset_ppm == pytest.approx(1e6 * (sender.mean - listener.mean), abs=0.05)
+
+
+def test_the_link_check_finds_one_loose_cable(monkeypatch):
+    draw = air.draw_paths
+
+    def unplugged(*arguments):
+        paths = draw(*arguments)
+        taps = paths["u", "s"].taps * np.array([1, 0])[:, None, None]
+        return paths | {("u", "s"): replace(paths["u", "s"], taps=taps)}
+
+    monkeypatch.setattr(air, "draw_paths", unplugged)
+    up, down = check_links(small_bench(impairments="typical"), -30, lambda text: None)
+    assert 'link "u" → "s": nothing was heard on TX1 → RX2 at -30 dBm' in up.problem
+    assert down.problem is None
+
+
+@pytest.mark.libiio
+def test_a_radio_behind_a_node_is_checked_through_it(lab, tmp_path):
+    lab = lab()
+    tables = bench_tables(at_uris(lab.bench, lab.uris))
+    (tmp_path / "bench.toml").write_text(dump_bench(build_bench(tables, "node")))
+    command = [sys.executable, "-m", "testbed", "node", "bench.toml", "s", "--json"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as node:
+        try:
+            station = tables["cells"][0]["station"]
+            del station["uri"]
+            station["endpoint"] = json.loads(node.stdout.readline())["endpoint"]
+            bench = build_bench(tables, "controller")
+            remote, local = doctor.check_radios(bench)
+            links = check_links(bench, -30, lambda text: None)
+        finally:
+            node.terminate()
+    assert (remote.address, remote.problem, local.problem) == (station["endpoint"], None, None)
+    assert remote.serial == lab.emulator.air.radios["s"].serial
+    assert [link.heard for link in links] == [2, 2]
