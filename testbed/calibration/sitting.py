@@ -15,9 +15,10 @@ from testbed.control.preparation import power_cycled
 from testbed.control.rig import Progress, Rig
 from testbed.control.selection import identify
 from testbed.control.session import Result
+from testbed.model.stored import plain
 from testbed.node.launch import open_nodes
 from testbed.records.calibration import RECORDS, CalibrationRecord, write_record
-from testbed.records.files import make_folder, new_folder, plain
+from testbed.records.files import make_folder, new_folder
 from testbed.records.writer import RunWriter
 
 # Simulated radios are switched off and on between a calibration and any run.

@@ -7,7 +7,8 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from testbed.errors import InputError
-from testbed.records.files import commit_bytes, make_folder, safe_name
+from testbed.model.stored import safe_name
+from testbed.records.files import commit_bytes, make_folder
 from testbed.records.sealed import DamageError, read_sealed, seal
 
 RECORDS = "records"  # the folder of them inside a calibration's own

@@ -4,9 +4,7 @@ import errno
 import io
 import itertools
 import json
-import math
 import os
-import re
 import secrets
 import shutil
 import time
@@ -18,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from testbed.errors import InputError, StorageError
+from testbed.model.stored import plain, safe_name
 
 LOCK = ".lock"
 SIMULATED_CHANNEL = "simulated_channel.npz"
@@ -109,24 +108,6 @@ def remove_partial(folder: Path) -> None:
     for entry in folder.glob(f"{_PARTIAL}*"):
         with storing(entry):
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-
-
-def safe_name(text: str) -> str:
-    """What any file system accepts of `text`. It may be empty, and need not be unique."""
-    return re.sub(r"[^A-Za-z0-9_]+", "-", text)[:40].strip("-")
-
-
-def plain(value: Any) -> Any:
-    """`value` in the types of strict JSON, which has no NaN or infinity: those become None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
 
 
 def json_bytes(value: object) -> bytes:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from testbed.records.files import plain
+from testbed.model.stored import plain
 from testbed.records.sealed import FORMAT, Record
 
 SPLIT = ("interference", "quantization", "noise", "dispersion")

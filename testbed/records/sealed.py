@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError, StorageError
-from testbed.records.files import plain
+from testbed.model.stored import plain
 
 FORMAT = 1
 Record = dict[str, Any]

@@ -12,8 +12,9 @@ from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Words
 from testbed.model.devices import RadioSettings
+from testbed.model.stored import safe_name
 from testbed.records import sigmf_pairs as pairs
-from testbed.records.files import commit_folder, make_folder, npz_bytes, safe_name
+from testbed.records.files import commit_folder, make_folder, npz_bytes
 from testbed.records.sealed import (
     FORMAT,
     Arrays,

@@ -9,13 +9,13 @@ import tomli_w
 
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
+from testbed.model.stored import plain
 from testbed.records import rounds
 from testbed.records.files import (
     SIMULATED_CHANNEL,
     commit_bytes,
     commit_json,
     make_folder,
-    plain,
     remove_partial,
     storing,
 )

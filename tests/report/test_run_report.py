@@ -9,7 +9,7 @@ import pytest
 
 from testbed.bench.load import load_bench
 from testbed.errors import InputError
-from testbed.records.files import plain
+from testbed.model.stored import plain
 from testbed.records.writer import RunWriter
 from testbed.report import style
 from testbed.report.channel_figures import beam_gain_db, channel_figure

@@ -9,8 +9,8 @@ from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
 from testbed.model.arrays import db
+from testbed.model.stored import plain
 from testbed.model.topology import DIRECTIONS
-from testbed.records.files import plain
 from testbed.records.sealed import Record
 from testbed.sim.scenario import modelled_channels
 from testbed.solver.methods import find_method

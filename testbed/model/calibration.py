@@ -1,0 +1,245 @@
+"""Calibration results: one record for each procedure and radio.
+
+In a table, rows follow `setting_db` and columns are antennas. Each `check` holds the separate
+measurement that the result was tested against.
+"""
+
+import hashlib
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+
+from testbed.model.stored import Float, StoredModel, safe_name
+
+Table = list[list[Float]]
+
+
+class Device(BaseModel):
+    """What tells one radio from another. A record applies only where all of it is equal."""
+
+    model_config = ConfigDict(frozen=True)
+
+    radios: str  # hardware, emulated or simulated
+    board: str
+    channels: int
+    serial: str
+    address: str  # stands in for a serial that is missing, or that two radios share
+    faults: str  # a digest of a simulated radio's settings
+
+
+class Check(BaseModel):
+    """The error of a result against a separate measurement, and its limit."""
+
+    model_config = ConfigDict(frozen=True)
+
+    what: str
+    error: float | None  # None if it could not be measured
+    limit: float
+    unit: str
+
+    @property
+    def passed(self) -> bool:
+        """Whether the error was measured, and is within the limit."""
+        return self.error is not None and abs(self.error) <= self.limit
+
+
+class OscillatorValues(StoredModel):
+    """How fast a crystal runs against that of the radio `reference`."""
+
+    reference: str
+    offset_ppm: Float
+    uncertainty_ppm: Float
+    check: dict[str, Float]
+
+
+class NoiseFloors(StoredModel):
+    """The noise in the signal's band, against the receive gain."""
+
+    setting_db: list[float]
+    noise_dbfs: Table
+
+
+class NoiseValues(NoiseFloors):
+    """The result of the noise procedure."""
+
+    uncertainty_db: float
+    check: NoiseFloors
+
+
+class GainCurve(StoredModel):
+    """A chain's gain error and phase against a setting, relative to the reference setting."""
+
+    setting_db: list[float]
+    gain_db: Table
+    phase_deg: Table = []
+
+
+class ChainValues(GainCurve):
+    """The result of a sweep of the receive gain, or of the transmit attenuator."""
+
+    gain_uncertainty_db: Table
+    phase_uncertainty_deg: Table
+    check: GainCurve
+
+
+class CompressionValues(GainCurve):
+    """A transmitter's gain against its drive in dBFS, and the drive at which it compresses."""
+
+    start_dbfs: float
+    uncertainty_db: Float
+    gain_uncertainty_db: Table
+    check: GainCurve
+
+
+class DacBeta(StoredModel):
+    """β of the b-bit DAC, measured over the air."""
+
+    bits: int
+    beta: Float
+    uncertainty: Float
+
+
+class ConverterValues(StoredModel):
+    """β of a station's converters on real signals. The lists follow `bits`."""
+
+    quantizer: str
+    bits: list[int]
+    model_beta: list[float]
+    adc_beta: list[Float]
+    adc_uncertainty: list[Float]
+    dac: DacBeta
+    check: dict[str, Float]
+
+
+class ReciprocityValues(StoredModel):
+    """Each antenna's transmit over receive response, beyond the nominal, at these gains."""
+
+    rx_gain_db: float
+    tx_gain_db: float
+    gain_db: list[Float]
+    phase_deg: list[Float]
+    gain_uncertainty_db: list[Float]
+    phase_uncertainty_deg: list[Float]
+    check: dict[str, list[Float]] = {}
+
+
+class PowerValues(StoredModel):
+    """What a power meter read on one port, less the nominal power."""
+
+    offset_db: float
+    uncertainty_db: float
+    nominal_dbm: list[float]
+    read_dbm: list[float]
+    check: dict[str, Float]
+
+
+Values = (
+    OscillatorValues
+    | NoiseValues
+    | ChainValues
+    | CompressionValues
+    | ConverterValues
+    | ReciprocityValues
+    | PowerValues
+)
+# In the order in which a calibration takes them.
+KINDS: dict[str, type[Values]] = {
+    "oscillator": OscillatorValues,
+    "noise": NoiseValues,
+    "receive": ChainValues,
+    "transmit": ChainValues,
+    "compression": CompressionValues,
+    "converters": ConverterValues,
+    "reciprocity": ReciprocityValues,
+    "power": PowerValues,
+}
+
+
+class CalibrationRecord(BaseModel):
+    """One procedure's result for one radio, at one tuning."""
+
+    model_config = ConfigDict(frozen=True)
+
+    kind: str  # the name of its plan
+    radio: str  # its name in the bench at the time
+    port: int | None  # from 1, for a result of one port only
+    device: Device
+    carrier_hz: float
+    sample_rate_hz: float
+    symbol_rate_hz: float
+    time_s: float
+    calibration: str  # the same in all records that were measured together
+    steps: tuple[int, ...]  # the first and the last of that calibration's steps behind it
+    plan: dict[str, float]
+    summary: str
+    checks: tuple[Check, ...]
+    values: Values
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _of_its_kind(cls, values: Any, info: ValidationInfo) -> Values:
+        if info.data.get("kind") not in KINDS:
+            raise ValueError("its kind is unknown")
+        return KINDS[info.data["kind"]].model_validate(values)
+
+    @property
+    def passed(self) -> bool:
+        """Whether it has checks, and passed them all."""
+        return bool(self.checks) and all(check.passed for check in self.checks)
+
+    @property
+    def tuning(self) -> tuple[float, float, float]:
+        """The carrier, sample rate and symbol rate at which it holds, in Hz."""
+        return self.carrier_hz, self.sample_rate_hz, self.symbol_rate_hz
+
+    @property
+    def label(self) -> str:
+        """Its kind, and its port if it has one."""
+        return self.kind if self.port is None else f"{self.kind} of port {self.port}"
+
+    @property
+    def file_name(self) -> str:
+        """Its file's name, which a later result of the same radio and tuning takes over."""
+        key = hashlib.sha256(f"{self.device.model_dump_json()}{self.tuning}".encode()).hexdigest()
+        who = safe_name(self.device.serial)[-12:] or "no-serial"
+        tuning = f"{self.carrier_hz / 1e6:.0f}MHz-{self.sample_rate_hz / 1e3:.0f}kSps"
+        return f"{who}-{tuning}-{self.kind}{self.port or ''}-{key[:8]}.json"
+
+
+class CalibrationUse(StoredModel):
+    """The records that a run used, and a sentence on each that it used or ignored."""
+
+    used: list[str]
+    ignored: list[str]
+    time_s: float  # at which their age was judged
+    records: dict[str, CalibrationRecord]  # by file name
+
+
+class PlanSummary(StoredModel):
+    """A procedure's plan, as a calibration's result states it. Its other numbers follow."""
+
+    title: str
+    wiring: str
+    valid_days: float
+
+
+class CheckEntry(StoredModel):
+    """A check, as a calibration's result lists it."""
+
+    what: str
+    error: float | None
+    limit: float
+    unit: str
+    passed: bool
+
+
+class CalibrationEntry(StoredModel):
+    """A record, as a calibration's result lists it."""
+
+    kind: str
+    radio: str
+    port: int | None
+    summary: str
+    passed: bool
+    checks: list[CheckEntry]
+    file: str

@@ -1,0 +1,234 @@
+"""What a run measured: the content of result.json, and of each round's arrays.
+
+docs/runs.md describes the keys. Lists of users are in the bench's order.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal
+
+from testbed.model.arrays import Complex, Real
+from testbed.model.calibration import CalibrationEntry, CalibrationUse, PlanSummary
+from testbed.model.devices import RadioInfo
+from testbed.model.stored import Float, StoredModel
+from testbed.model.topology import Direction, Topology
+from testbed.model.weights import BeamStatus
+
+TOLERANCE_DB = 0.5  # a target counts as met down to this far under it
+RunStatus = Literal["complete", "incomplete"]
+
+
+class Fault(StrEnum):
+    """Why a capture is discarded and taken again."""
+
+    CLIPPED = "clipped"
+    GAP = "gap"  # samples were dropped
+    BURST = "burst"  # someone else transmitted during it
+    LOST = "lost"  # the wanted signal was not found
+
+
+class ImpairmentSplit(StoredModel):
+    """The shares of a user's predicted impairment, which add up to 1."""
+
+    interference: float
+    quantization: float
+    noise: float
+    dispersion: float
+
+
+class UserResult(StoredModel):
+    """One user's SINR and power in one direction. None marks what is not known."""
+
+    name: str
+    cell: str = ""
+    target_db: float
+    predicted_db: float | None = None
+    model_db: float | None = None
+    measured_db: float | None = None
+    interval_db: tuple[float, float] | None = None
+    correction_db: float = 0.0
+    power_dbm: float
+    split: ImpairmentSplit | None = None
+    met: bool | None
+    cause: str | None = None
+
+
+class DirectionResult(StoredModel):
+    """One direction of one round."""
+
+    total_power_dbm: float
+    solver_status: BeamStatus
+    binding: tuple[str, ...] = ()
+    symbols: int | None = None
+    users: list[UserResult]
+    antenna_power_dbm: list[list[float]] | None = None  # downlink: each station's own antennas
+    retakes: dict[Fault, int] = {}
+    learning_steps: int | None = None
+    solver_difference_db: float | None = None  # in a replay
+
+
+class StepNumbers(StoredModel):
+    """The recorded steps that one direction of a round rests on."""
+
+    noise: int | None = None
+    pilots: tuple[int, ...] = ()
+    learning: tuple[int, ...] = ()  # the distributed method's, in the round that took them
+    measurement: int | None
+
+
+class RadioLevels(StoredModel):
+    """A radio's power scale and receive gain during a round."""
+
+    full_scale_dbm: list[float]  # per antenna, with no attenuation
+    ceiling_dbm: float
+    rx_gain_db: float | None = None
+
+
+class PolarRatio(StoredModel):
+    """Each antenna's transmit response over its receive response."""
+
+    gain_db: list[Float]
+    phase_deg: list[Float]
+
+
+class ReciprocityUse(StoredModel):
+    """How a round's downlink channel followed from its uplink's."""
+
+    source: Literal["nominal", "records", "measured"]
+    uplink_noise: int  # the step's number
+    ratios: dict[str, PolarRatio]
+
+
+class BothDirections(StoredModel):
+    """A result for the uplink and one for the downlink."""
+
+    uplink: DirectionResult
+    downlink: DirectionResult
+
+    def of(self, direction: Direction) -> DirectionResult:
+        """Return one direction's result."""
+        return self.uplink if direction == "uplink" else self.downlink
+
+
+class RoundResult(BothDirections):
+    """One round: both directions, and all that a replay needs beside the captures."""
+
+    round: int
+    time_s: float
+    sounded: bool
+    weights: dict[Direction, int] = {}
+    steps: dict[Direction, StepNumbers] = {}
+    unheard_links: list[str]
+    offsets_ppm: dict[str, float]
+    notes: list[str]
+    levels: dict[str, RadioLevels] = {}
+    timing_s: dict[str, float]
+    reciprocity: ReciprocityUse | None = None
+    calibration_notes: tuple[str, ...] = ()  # those of `notes` that a replay cannot work out
+    gain_notes: tuple[str, ...] = ()  # likewise
+    pilots_per_step: int | None = None
+
+
+class Header(StoredModel):
+    """What ran, and on which radios."""
+
+    bench: str
+    radios: Literal["hardware", "emulated", "simulated"]
+    seed: int
+    impairments: str | None
+    devices: dict[str, RadioInfo] = {}
+
+
+class RunHeader(Header):
+    """A run's settings."""
+
+    bits: int | Literal["inf"] | list[int | Literal["inf"]]
+    quantizer: str
+    beta: list[float]
+    method: str
+    ignore_quantization: bool
+    rounds_asked: int
+    power_units: Literal["nominal", "calibrated"]
+    channel_source: str | None
+    calibration: CalibrationUse | None = None
+    what_if: bool = False
+    replayed: bool = False
+
+
+class CalibrationHeader(Header):
+    """A calibration's plans, and its results so far."""
+
+    kind: Literal["calibration"]
+    calibration_id: str
+    plans: dict[str, PlanSummary]
+    stored_in: str | None
+    skipped: list[str]
+    passed: bool | None
+    results: list[CalibrationEntry]
+    retakes: dict[Fault, int] = {}
+
+
+class Conclusion(StoredModel):
+    """How a run ended: its last round's results, and every round."""
+
+    format: int
+    status: RunStatus
+    error: str | None = None
+    uplink: DirectionResult | None
+    downlink: DirectionResult | None
+    unheard_links: list[str]
+    offsets_ppm: dict[str, float]
+    notes: list[str]
+    rounds_done: int
+    rounds: list[RoundResult]
+    damaged: tuple[str, ...] = ()  # the rounds' files that no longer open
+
+
+class RunResult(Conclusion, RunHeader):
+    """A run's result.json."""
+
+
+class CalibrationResult(Conclusion, CalibrationHeader):
+    """A calibration's result.json."""
+
+
+@dataclass(frozen=True, eq=False)
+class SolutionArrays:
+    """Powers in mW, (cells, users), and beams, (cells, antennas, users), padded with zeros."""
+
+    uplink_power: Real
+    downlink_power: Real
+    combiners: Complex
+    precoders: Complex
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelArrays:
+    """Both sounded channels, (cells, antennas, all users), where |h|² is SNR per mW."""
+
+    H: Complex
+    H_downlink: Complex
+    H_uncertainty: Real
+    H_downlink_uncertainty: Real
+    response: Complex  # with a last axis over `subcarrier_hz`
+    response_downlink: Complex
+    subcarrier_hz: Real
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """What each receiver heard during the measurements, (receivers, bins)."""
+
+    spectrum_hz: Real
+    uplink_spectra_dbfs: Real
+    downlink_spectra_dbfs: Real
+
+
+@dataclass(frozen=True, eq=False)
+class RoundArrays:
+    """A round's arrays. The distributed method has no channel, and spectra need samples."""
+
+    topology: Topology
+    solution: SolutionArrays
+    channel: ChannelArrays | None
+    spectra: Spectra | None
