@@ -25,11 +25,11 @@ from testbed.calibration.sitting import open_sitting
 from testbed.control.preparation import prepare_bench
 from testbed.control.ranging import range_ambient, range_sender
 from testbed.control.rig import Progress, Rig
-from testbed.control.session import Result
 from testbed.control.stored_calibration import respect_readings
 from testbed.control.sync import synchronise
 from testbed.errors import InputError
 from testbed.model.topology import DIRECTIONS
+from testbed.records.result import Result
 
 STEPS = tuple(kind for kind in KINDS if kind != "power")
 _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {

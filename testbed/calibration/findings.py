@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.records.calibration import Check
+from testbed.model.calibration import Check
 
 DB_PER_NEPER = 20 / np.log(10)
 

@@ -14,11 +14,13 @@ from testbed.calibration.plans import Plan
 from testbed.control.preparation import power_cycled
 from testbed.control.rig import Progress, Rig
 from testbed.control.selection import identify
-from testbed.control.session import Result
+from testbed.model.calibration import CalibrationRecord
+from testbed.model.results import CalibrationHeader
 from testbed.model.stored import plain
 from testbed.node.launch import open_nodes
-from testbed.records.calibration import RECORDS, CalibrationRecord, write_record
+from testbed.records.calibration import RECORDS, write_record
 from testbed.records.files import make_folder, new_folder
+from testbed.records.result import Result
 from testbed.records.writer import RunWriter
 
 # Simulated radios are switched off and on between a calibration and any run.
@@ -47,7 +49,7 @@ class Sitting:
                 sample_rate_hz=bench.plan.sample_rate_hz,
                 symbol_rate_hz=bench.rf.symbol_rate_hz,
                 time_s=time.time(),
-                calibration=writer.header["calibration_id"],
+                calibration=plain(writer.header)["calibration_id"],
                 steps=(first, done - 1) if done > first else (),
                 plan=dict(plan.numbers),
                 summary=finding.summary,
@@ -55,12 +57,16 @@ class Sitting:
                 values=plain(finding.values),
             )
             write_record(writer.folder / RECORDS, record)
-            results = [*writer.header["results"], _listing(record)]
-            writer.update_header(results=results, passed=all(r["passed"] for r in results))
+            results = [*plain(writer.header)["results"], _listing(record)]
+            _update_header(writer, results=results, passed=all(r["passed"] for r in results))
             if bench.calibration:
                 write_record(bench.calibration, record)
             if record.passed:
-                self.valid[record.kind, record.radio] = record.values
+                self.valid[record.kind, record.radio] = plain(record.values)
+
+
+def _update_header(writer: RunWriter, **fields: Any) -> None:
+    writer.set_header(CalibrationHeader(**plain(writer.header) | plain(fields)))
 
 
 def _listing(record: CalibrationRecord) -> dict[str, Any]:
@@ -98,17 +104,19 @@ def open_sitting(
     folder = new_folder(None if out is None else Path(out), f"{bench.name}-calibration")
     if bench.calibration:
         make_folder(bench.calibration)  # so that a bad path shows before anything is measured
-    writer = RunWriter.create(folder, bench, header, kind="calibration")
+    writer = RunWriter.create(folder, bench, CalibrationHeader(**plain(header)))
     try:
         if progress:
             progress(f"Starting {len(bench.all_radios)} {bench.radios} radios")
         with open_nodes(bench) as nodes:
             nodes.configure(bench.plan)
-            writer.update_header(devices={name: asdict(info) for name, info in nodes.info.items()})
+            _update_header(
+                writer, devices={name: asdict(info) for name, info in nodes.info.items()}
+            )
             sitting = Sitting(Rig(bench, nodes, writer, progress), writer)
             yield sitting
     except BaseException as error:
         writer.finish("incomplete", str(error) or "interrupted")
         error.add_note(f"What was measured is in {folder}; the records that were finished hold.")
         raise
-    sitting.result = Result(writer.finish("complete"), folder)
+    sitting.result = writer.finish("complete")

@@ -23,7 +23,9 @@ from testbed.control.stored_calibration import disagreements
 from testbed.control.sync import synchronise
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
+from testbed.model.results import RoundResult
 from testbed.model.topology import DIRECTIONS, Direction
+from testbed.records.rounds import group_arrays
 from testbed.records.sealed import Arrays, Record
 from testbed.solver.limits import offering
 
@@ -130,7 +132,9 @@ class Controller:
     def _commit(self, record: Record, arrays: Callable[[], Arrays]) -> None:
         """Ends the round. The arrays are only worked out if there is a folder to keep them."""
         if self.rig.writer:
-            self.rig.writer.add_round(record, arrays())
+            self.rig.writer.add_round(
+                RoundResult(**record), group_arrays(arrays(), self._bench.topology)
+            )
         shown = {direction: record[direction] for direction in DIRECTIONS}
         rounds = self._bench.experiment.rounds
         self.rig.nodes.publish("round", round=self.next_round, rounds=rounds, **shown)

@@ -24,6 +24,7 @@ from testbed.calibration.reciprocity import (
 from testbed.control.rig import Rig
 from testbed.control.sounding import measure_noise
 from testbed.model.arrays import Real
+from testbed.model.stored import plain
 
 # Beyond these, in nepers or radians and in standard errors, a record no longer fits its radios.
 _DISAGREEMENT = np.radians(2.5)
@@ -37,7 +38,7 @@ class Mirror:
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self._stored = {key: record.values for key, record in rig.calibration.items()}
+        self._stored = {key: plain(record.values) for key, record in rig.calibration.items()}
         self._trusted = all(("reciprocity", name) in self._stored for name in rig.levels)
         self._chips: Ratios | None = None
         self._measured: tuple[Real, Ratios] | None = None

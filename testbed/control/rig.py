@@ -14,7 +14,7 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, from_db
-from testbed.records.calibration import CalibrationRecord
+from testbed.model.calibration import CalibrationRecord
 from testbed.records.steps import Step
 from testbed.records.writer import RunWriter
 

@@ -7,9 +7,10 @@ from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
 from testbed.control.resuming import resumed_bench
 from testbed.control.rig import Progress
-from testbed.control.session import Result, Session
+from testbed.control.session import Session
 from testbed.records.manifest import MANIFEST
-from testbed.records.run import open_run
+from testbed.records.result import Result
+from testbed.records.run import open_run, result_of
 
 
 def run(
@@ -56,4 +57,4 @@ def _finished(
     )
     stored = open_run(folder)
     done = stored.complete and len(stored.rounds) >= asked.experiment.rounds
-    return Result(stored.result, folder) if done else None
+    return Result(result_of(stored), folder) if done else None

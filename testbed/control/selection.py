@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
 from testbed.bench.schema import Bench
+from testbed.model.calibration import CalibrationRecord, Device
 from testbed.model.devices import RadioInfo
-from testbed.records.calibration import CalibrationRecord, Device
 
 DAY_S = 86400.0
 # Another board can be given the same address, and nothing would show it.

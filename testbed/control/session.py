@@ -17,11 +17,13 @@ from testbed.control.rig import Progress, Rig
 from testbed.control.stored_calibration import adopt
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real
+from testbed.model.results import RoundResult, RunHeader
+from testbed.model.stored import plain
 from testbed.model.topology import DIRECTIONS
 from testbed.node.launch import open_nodes
 from testbed.records.files import new_folder
 from testbed.records.manifest import MANIFEST
-from testbed.records.result import build_result
+from testbed.records.result import Result, build_result
 from testbed.records.sealed import Record
 from testbed.records.writer import RunWriter
 from testbed.solver.solution import Solution
@@ -35,14 +37,6 @@ class Channels:
     downlink: Complex
     uplink_uncertainty: Real  # standard errors; NaN where a link was too weak to hear
     downlink_uncertainty: Real
-
-
-class Result(dict[str, Any]):
-    """What result.json holds. `folder` is where the run is, if it was recorded."""
-
-    def __init__(self, content: Record, folder: Path | None) -> None:
-        super().__init__(content)
-        self.folder = folder
 
 
 class Session:
@@ -95,7 +89,7 @@ class Session:
             self._header |= adopt(rig, self._header.get("calibration"))
             self._header["devices"] = {name: asdict(info) for name, info in nodes.info.items()}
             if self._writer:
-                self._writer.update_header(**self._header)
+                self._writer.set_header(RunHeader(**plain(self._header)))
             method = self._settings.get("method")
             self._live = _controller_for(
                 rig, method if callable(method) else bench.experiment.method
@@ -188,7 +182,7 @@ class Session:
         if self._resume and self._out and (self._out / MANIFEST).exists():
             bench = resumed_bench(self._out, self._source, self._channel, self._settings)
             self._writer = RunWriter.resume(self._out)
-            self._header = dict(self._writer.header)
+            self._header = plain(self._writer.header)
             return power_cycled(bench, self._writer.sessions)
         bench = prepare_bench(self._source, self._channel, **self._settings)
         self._header = run_header(bench, self._channel)
@@ -199,16 +193,24 @@ class Session:
         if self._channel:
             bench = self._channel.store(bench, folder)
         if self._record:
-            self._writer = RunWriter.create(folder, bench, self._header)
+            self._writer = RunWriter.create(folder, bench, RunHeader(**self._header))
         return bench
 
     def _close_record(self, kind: object, error: BaseException | None, trace: object) -> None:
-        status = "incomplete" if error else "complete"
+        status: Any = "incomplete" if error else "complete"
         reason = (str(error) or "interrupted") if error else None
         if self._writer is None:
-            self.result = Result(build_result(self._header, self._rounds, status, reason), None)
+            self.result = Result(
+                build_result(
+                    RunHeader(**plain(self._header)),
+                    [RoundResult(**r) for r in self._rounds],
+                    status,
+                    reason,
+                ),
+                None,
+            )
             return
-        self.result = Result(self._writer.finish(status, reason), self._writer.folder)
+        self.result = self._writer.finish(status, reason)
         if error and self._writer.next_step > 1:
             folder = self._writer.folder
             cure = "" if isinstance(error, InfeasibleError) else "; --resume goes on from it"

@@ -20,8 +20,10 @@ from testbed.control.rig import Rig
 from testbed.control.selection import identify, label, select
 from testbed.errors import InputError
 from testbed.model.arrays import db
+from testbed.model.calibration import CalibrationRecord
+from testbed.model.stored import plain
 from testbed.model.topology import Direction
-from testbed.records.calibration import CalibrationRecord, read_records
+from testbed.records.calibration import read_records
 
 Valid = dict[str, list[CalibrationRecord]]
 _FOR_RECIPROCITY = {"receive", "transmit", "reciprocity"}
@@ -48,11 +50,11 @@ def adopt(rig: Rig, earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
     for name, record in used:
         level = rig.levels[name]
         if record.port is not None:
-            level.tx_offset_db[record.port - 1] = record.values["offset_db"]
+            level.tx_offset_db[record.port - 1] = plain(record.values)["offset_db"]
             continue
         rig.calibration[record.kind, name] = record
         if record.kind == "compression":
-            level.max_drive_dbfs = min(level.max_drive_dbfs, record.values["start_dbfs"])
+            level.max_drive_dbfs = min(level.max_drive_dbfs, plain(record.values)["start_dbfs"])
     account = {
         "used": [_describe(name, record) for name, record in used],
         "ignored": problems + refusals,
@@ -74,7 +76,7 @@ def respect_readings(rig: Rig) -> None:
     records, _ = _stored(bench)
     devices = identify(bench, rig.nodes.info)
     for name, read in select(bench, devices, records, {"power"}, time.time())[0].items():
-        if (over_db := max((r.values["offset_db"] for r in read), default=0)) > 0:
+        if (over_db := max((plain(r.values)["offset_db"] for r in read), default=0)) > 0:
             level = rig.levels[name]
             ceiling_dbm = rig.bench.ceiling_dbm(level.radio) - over_db
             level.radio = level.radio.model_copy(update={"max_power_dbm": ceiling_dbm})
@@ -135,7 +137,7 @@ def disagreements(rig: Rig, soundings: Mapping[Direction, Sounding]) -> list[str
     floors = {n: p for sounding in soundings.values() for n, p in sounding.noise.power.items()}
     notes = []
     for (kind, name), record in rig.calibration.items():
-        level, values, note = rig.levels[name], record.values, None
+        level, values, note = rig.levels[name], plain(record.values), None
         if kind == "oscillator":
             note = _offset_note(rig, name, record)
         elif kind == "converters":
@@ -154,9 +156,9 @@ def _offset_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
     # The reference may have another name by now, or be gone.
     for (kind, other), theirs in rig.calibration.items():
         together = (kind, theirs.calibration) == (record.kind, record.calibration)
-        if together and theirs.radio == record.values["reference"]:
+        if together and theirs.radio == plain(record.values)["reference"]:
             now_ppm = rig.levels[name].offset_ppm - rig.levels[other].offset_ppm
-            moved_ppm = now_ppm - record.values["offset_ppm"]
+            moved_ppm = now_ppm - plain(record.values)["offset_ppm"]
             if abs(moved_ppm) > record.plan["note_ppm"]:
                 return (
                     f'its offset from "{other}" is {moved_ppm:+.1f} ppm from its record. One of '
@@ -166,7 +168,7 @@ def _offset_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
 
 
 def _beta_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
-    converter, values = rig.bench.converter(rig.levels[name].radio), record.values
+    converter, values = rig.bench.converter(rig.levels[name].radio), plain(record.values)
     if converter.quantizer != values["quantizer"] or converter.bits not in values["bits"]:
         return None
     betas = [values["adc_beta"][values["bits"].index(converter.bits)]]

@@ -85,7 +85,7 @@ class ChainValues(GainCurve):
 class CompressionValues(GainCurve):
     """A transmitter's gain against its drive in dBFS, and the drive at which it compresses."""
 
-    start_dbfs: float
+    start_dbfs: Float
     uncertainty_db: Float
     gain_uncertainty_db: Table
     check: GainCurve

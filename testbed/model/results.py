@@ -45,7 +45,7 @@ class UserResult(StoredModel):
     predicted_db: float | None = None
     model_db: float | None = None
     measured_db: float | None = None
-    interval_db: tuple[float, float] | None = None
+    interval_db: tuple[Float, Float] | None = None
     correction_db: float = 0.0
     power_dbm: float
     split: ImpairmentSplit | None = None

@@ -13,12 +13,12 @@ from testbed.analysis.reciprocity import mirrored
 from testbed.analysis.sinr import read_step
 from testbed.bench.topology import senders
 from testbed.control.reciprocity import recorded_ratios
-from testbed.control.session import Result
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import db
+from testbed.model.results import RoundResult, RunHeader
 from testbed.model.topology import DIRECTIONS, Direction
 from testbed.offline.what_if import WhatIf
-from testbed.records.result import build_result
+from testbed.records.result import Result, build_result
 from testbed.records.run import Run, open_run
 from testbed.records.sealed import Record
 from testbed.solver.methods import METHODS
@@ -70,7 +70,12 @@ def replay(
     notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
     records[-1]["notes"] += notes
     header = {**run.header, **what_if.header(), "replayed": True}
-    return Result(build_result(header, records, run.result["status"]), run.folder)
+    return Result(
+        build_result(
+            RunHeader(**header), [RoundResult(**r) for r in records], run.result["status"]
+        ),
+        run.folder,
+    )
 
 
 def _check_replayable(run: Run) -> None:

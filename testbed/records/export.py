@@ -10,9 +10,9 @@ import numpy as np
 from scipy.io import savemat
 
 from testbed.errors import InputError, StorageError
+from testbed.model.results import ImpairmentSplit
 from testbed.model.topology import DIRECTIONS
 from testbed.records.files import commit_bytes, make_folder
-from testbed.records.result import SPLIT
 from testbed.records.run import Run
 from testbed.records.sealed import FORMAT, Record
 from testbed.records.spreadsheet import csv_bytes
@@ -44,7 +44,10 @@ def _user_values(user: Record) -> Record:
         "interval_high_db": high,
         "correction_db": user.get("correction_db"),
         "power_dbm": user.get("power_dbm"),
-        **{f"{kind}_share": (user.get("split") or {}).get(kind) for kind in SPLIT},
+        **{
+            f"{kind}_share": (user.get("split") or {}).get(kind)
+            for kind in ImpairmentSplit.model_fields
+        },
         "met": int(bool(user.get("met"))),
     }
 

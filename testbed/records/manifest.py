@@ -2,14 +2,15 @@
 
 import functools
 import platform
-import time
-from dataclasses import asdict, dataclass, field, fields
 from importlib import metadata
 from pathlib import Path
+from typing import Literal
 
 from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
+from testbed.model.results import CalibrationHeader, RunHeader, RunStatus
+from testbed.model.stored import StoredModel, plain
 from testbed.records.files import commit_bytes, is_empty
 from testbed.records.sealed import DamageError, Record, read_sealed, seal
 
@@ -25,26 +26,38 @@ _OTHER_FOLDERS = {
 _PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio")
 
 
-@dataclass(frozen=True)
-class Manifest:
-    kind: str  # "run" or "calibration"
-    header: Record
+class Opening(StoredModel):
+    """One time that a folder was opened for writing: its start, or a resumption."""
+
+    time_s: float
+    first_step: int
+    first_round: int
+    versions: dict[str, str]
+
+
+class Manifest(StoredModel):
+    """The content of run.json."""
+
+    kind: Literal["run", "calibration"]
+    header: RunHeader | CalibrationHeader
     bench: Record  # the bench file's tables
-    sessions: list[Record] = field(default_factory=list)  # one for each time it was written to
-    status: str = "incomplete"
-    error: str | None = None
+    sessions: list[Opening]
+    status: RunStatus
+    error: str | None
     # How many there were when this was written, so that the loss of the last ones shows.
-    steps: int = 0
-    rounds: int = 0
-    checksums: dict[str, str] = field(default_factory=dict)  # of the .npz files, once it has ended
+    steps: int
+    rounds: int
+    checksums: dict[str, str]  # of the .npz files, once it has ended
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Store run.json and its spare."""
     for name in (MANIFEST, SPARE):
-        commit_bytes(folder / name, seal(asdict(manifest)))
+        commit_bytes(folder / name, seal(plain(manifest)))
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Read run.json, or its spare. For a folder that is no run, the error says what it is."""
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Give the folder that a run wrote.")
     if not (folder / MANIFEST).exists() and not (folder / SPARE).exists():
@@ -70,11 +83,11 @@ def read_manifest(folder: Path) -> Manifest:
                 f"{damage.path} is damaged: {damage.cause}, and {SPARE} is no better. Restore one "
                 "from a copy. Without them, the captures still open in any SigMF reader."
             ) from None
-    return Manifest(**{key.name: stored[key.name] for key in fields(Manifest)})
+    return Manifest.model_validate(stored)
 
 
 def portable_tables(bench: Bench, folder: Path) -> Record:
-    """The bench, with a channel file inside `folder` named relative to it so that it can move."""
+    """Return the bench's tables, with paths inside `folder` relative, so that it can move."""
     tables = bench_tables(bench)
     if bench.simulation.channel_file is not None:
         path, root = bench.simulation.channel_file.resolve(), folder.resolve()
@@ -84,23 +97,16 @@ def portable_tables(bench: Bench, folder: Path) -> Record:
 
 
 def restore_bench(tables: Record, folder: Path) -> Bench:
+    """Rebuild the bench that `portable_tables` stored."""
     simulation = dict(tables.get("simulation", {}))
     if "channel_file" in simulation:
         simulation["channel_file"] = str(folder.resolve() / simulation["channel_file"])
     return build_bench({**tables, "simulation": simulation}, str(folder / MANIFEST), check=False)
 
 
-def new_session(first_step: int, first_round: int) -> Record:
-    return {
-        "time_s": time.time(),
-        "first_step": first_step,
-        "first_round": first_round,
-        "versions": versions(),
-    }
-
-
 @functools.cache
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that a result depends on."""
     found = {"python": platform.python_version(), "system": platform.system()}
     for name in _PACKAGES:
         try:

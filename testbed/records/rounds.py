@@ -1,14 +1,17 @@
 """Rounds on disk: their arrays, and then the rounds/NNNNNN.json that commits them."""
 
 import re
+from dataclasses import asdict, fields
 from pathlib import Path
+from typing import TypeVar
 
-from testbed.records.files import commit_bytes, commit_npz, make_folder, npz_bytes
+from testbed.model.results import ChannelArrays, RoundArrays, RoundResult, SolutionArrays, Spectra
+from testbed.model.topology import Topology
+from testbed.records.files import commit_bytes, make_folder, npz_bytes
 from testbed.records.sealed import (
     FORMAT,
     Arrays,
     DamageError,
-    Record,
     checksum,
     read_arrays,
     read_checked,
@@ -16,49 +19,51 @@ from testbed.records.sealed import (
     seal,
 )
 
-_SOLUTION = ("uplink_power", "downlink_power", "combiners", "precoders")
-_CHANNEL = (
-    *("H", "H_downlink", "H_uncertainty", "H_downlink_uncertainty"),
-    *("response", "response_downlink", "subcarrier_hz"),
-)
+Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra)
 
 
-def write_round(folder: Path, number: int, record: Record, arrays: Arrays) -> None:
+def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
+    """Store a round's arrays, and then the record that commits them."""
     make_folder(folder / "rounds")
-    own = npz_bytes({"format": FORMAT, **{k: v for k, v in arrays.items() if k not in _CHANNEL}})
-    commit_bytes(_path(folder, number, "npz"), own)
+    own = _npz(arrays.topology, arrays.solution, arrays.spectra)
+    commit_bytes(path := _path(folder, result.round, "npz"), own)
     # The channel is most of a round's size, and only changes when it is sounded again.
-    channel = npz_bytes({"format": FORMAT, **{k: arrays[k] for k in _CHANNEL if k in arrays}})
+    channel = _npz(arrays.topology, arrays.channel)
     sha512 = checksum(channel)
     shared = folder / "rounds" / f"channel-{sha512[:16]}.npz"
     try:
         read_checked(shared, sha512)
     except DamageError:
         commit_bytes(shared, channel)
-    files = {_path(folder, number, "npz").name: checksum(own), shared.name: sha512}
-    commit_bytes(_path(folder, number, "json"), seal({"record": record, "arrays": files}))
+    files = {path.name: checksum(own), shared.name: sha512}
+    commit_bytes(path.with_suffix(".json"), seal({"record": result, "arrays": files}))
 
 
-def write_latest(folder: Path, arrays: Arrays) -> None:
-    """The copies of the last round that other programs read."""
-    for name, keys in (("solution.npz", _SOLUTION), ("channel.npz", _CHANNEL)):
-        if chosen := {key: arrays[key] for key in keys if key in arrays}:
-            commit_npz(folder / name, format=FORMAT, **chosen)
+def write_latest(folder: Path, arrays: RoundArrays) -> None:
+    """Store solution.npz and channel.npz: the last round's copies, for other programs."""
+    commit_bytes(folder / "solution.npz", _npz(arrays.topology, arrays.solution))
+    if arrays.channel:
+        commit_bytes(folder / "channel.npz", _npz(arrays.topology, arrays.channel))
+
+
+def _npz(topology: Topology, *parts: SolutionArrays | ChannelArrays | Spectra | None) -> bytes:
+    named = {name: array for part in parts if part for name, array in vars(part).items()}
+    return npz_bytes({"format": FORMAT, **named, **asdict(topology)})
 
 
 def last_round(folder: Path) -> int:
-    """The highest number that was committed, or 0."""
+    """Return the highest number that was committed, or 0."""
     stems = (path.stem for path in (folder / "rounds").glob("*.json"))
     return max((int(stem) for stem in stems if re.fullmatch(r"[0-9]{6}", stem)), default=0)
 
 
-def read_round(folder: Path, number: int) -> Record:
-    record: Record = read_sealed(_path(folder, number, "json"))["record"]
-    return record
+def read_round(folder: Path, number: int) -> RoundResult:
+    """Read one round's record."""
+    return RoundResult.model_validate(read_sealed(_path(folder, number, "json"))["record"])
 
 
-def read_rounds(folder: Path, count: int) -> tuple[list[Record], list[DamageError]]:
-    """The rounds that are intact, and what is wrong with the others."""
+def read_rounds(folder: Path, count: int) -> tuple[list[RoundResult], list[DamageError]]:
+    """Return the rounds that are intact, and what is wrong with the others."""
     records, damage = [], []
     for number in range(1, count + 1):
         try:
@@ -69,16 +74,29 @@ def read_rounds(folder: Path, count: int) -> tuple[list[Record], list[DamageErro
 
 
 def array_files(folder: Path, number: int) -> dict[Path, str]:
-    """The files that hold a round's arrays, with their checksums."""
+    """Return the files that hold a round's arrays, with their checksums."""
     files = read_sealed(_path(folder, number, "json"))["arrays"]
     return {folder / "rounds" / name: sha512 for name, sha512 in files.items()}
 
 
-def read_round_arrays(folder: Path, number: int) -> Arrays:
+def read_named_arrays(folder: Path, number: int) -> Arrays:
+    """Return all of a round's arrays by their stored names."""
     arrays: Arrays = {}
     for path, sha512 in array_files(folder, number).items():
         arrays |= read_arrays(path, sha512)
     return arrays
+
+
+def group_arrays(arrays: Arrays, topology: Topology) -> RoundArrays:
+    """Sort a round's named arrays into the parts that it has."""
+
+    def part(kind: type[Part]) -> Part | None:
+        names = [field.name for field in fields(kind)]
+        return kind(*map(arrays.__getitem__, names)) if arrays.keys() >= set(names) else None
+
+    solution = part(SolutionArrays)
+    assert solution is not None
+    return RoundArrays(topology, solution, part(ChannelArrays), part(Spectra))
 
 
 def _path(folder: Path, number: int, suffix: str) -> Path:

@@ -11,6 +11,8 @@ from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, from_words
+from testbed.model.results import CalibrationResult, RoundArrays, RunResult
+from testbed.model.stored import plain
 from testbed.records import rounds
 from testbed.records.damage import find_damage
 from testbed.records.manifest import MANIFEST, Manifest, read_manifest, restore_bench
@@ -22,6 +24,8 @@ from testbed.records.steps import Step
 
 @dataclass(frozen=True)
 class StepInfo:
+    """A recorded step, without its samples."""
+
     number: int
     purpose: str
     period: int
@@ -46,8 +50,8 @@ class Run:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.kind = manifest.kind
-        self.header = manifest.header
-        self.sessions = manifest.sessions  # the start and each resumption, with their versions
+        self.header: Record = plain(manifest.header)
+        self.sessions: list[Record] = plain(manifest.sessions)  # its start, and each resumption
         self.complete = manifest.status == "complete"
         self.bench: Bench = restore_bench(manifest.bench, folder)
         self._manifest = manifest
@@ -60,19 +64,15 @@ class Run:
     @property
     def rounds(self) -> list[Record]:
         """The record of every finished round that is intact."""
-        return self._rounds[0]
+        return list(self.result["rounds"])
 
     @cached_property
     def result(self) -> Record:
         """What result.json holds, rebuilt from the rounds. `damaged` names any that are lost."""
-        records, damage = self._rounds
-        result = build_result(self.header, records, self._manifest.status, self._manifest.error)
-        if damage:
-            result["damaged"] = [error.path.relative_to(self.folder).as_posix() for error in damage]
-        return result
+        return dict(plain(self._typed_result))
 
     def arrays(self, round_number: int | None = None) -> Arrays:
-        """A round's powers, beams, channels and spectra; by default the last round's."""
+        """Return a round's powers, beams, channels and spectra; by default the last round's."""
         if self.kind != "run":
             raise InputError(f"{self.folder} holds a {self.kind}, which has no rounds. Give a run.")
         if not self._round_count:
@@ -83,7 +83,7 @@ class Run:
             raise InputError(
                 f"{self.folder} has no round {round_number}: give 1 to {self._round_count}."
             )
-        return rounds.read_round_arrays(self.folder, int(round_number))
+        return rounds.read_named_arrays(self.folder, int(round_number))
 
     def channel(self, direction: str = "uplink", round: int | None = None) -> Complex:
         """The sounded channel, (cells, antennas, all users), where |h|² is SNR per mW."""
@@ -119,8 +119,11 @@ class Run:
         return list(dict.fromkeys(error.path for error in found))
 
     @cached_property
-    def _rounds(self) -> tuple[list[Record], list[DamageError]]:
-        return rounds.read_rounds(self.folder, self._round_count)
+    def _typed_result(self) -> RunResult | CalibrationResult:
+        found, damage = rounds.read_rounds(self.folder, self._round_count)
+        damaged = [error.path.relative_to(self.folder).as_posix() for error in damage]
+        manifest = self._manifest
+        return build_result(manifest.header, found, manifest.status, manifest.error, damaged)
 
     @cached_property
     def _listing(self) -> list[StepInfo]:
@@ -145,3 +148,16 @@ class Run:
         if number in range(1, last + 1):
             raise DamageError(self.folder / "steps" / f"{number:06d}", "it is missing")
         raise InputError(f"{self.folder} has no step {number!r}: it has {last}, counted from 1.")
+
+
+# The typed views below are for the testbed itself. They are no methods, since those are public.
+
+
+def result_of(run: Run) -> RunResult | CalibrationResult:
+    """Return `run.result` as typed values."""
+    return run._typed_result
+
+
+def arrays_of(run: Run, round_number: int | None = None) -> RoundArrays:
+    """Return `run.arrays(round_number)` as typed values."""
+    return rounds.group_arrays(run.arrays(round_number), run.bench.topology)

@@ -1,14 +1,15 @@
 """Writes a run folder, committing each step and round as it completes."""
 
+import time
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import tomli_w
 
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
+from testbed.model.results import CalibrationHeader, RoundArrays, RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
 from testbed.records import rounds
 from testbed.records.files import (
@@ -23,15 +24,16 @@ from testbed.records.lock import lock_folder
 from testbed.records.manifest import (
     MANIFEST,
     Manifest,
-    new_session,
+    Opening,
     portable_tables,
     read_manifest,
     restore_bench,
+    versions,
     write_manifest,
 )
-from testbed.records.result import build_result
-from testbed.records.run import Run
-from testbed.records.sealed import Arrays, DamageError, Record, checksum
+from testbed.records.result import Result, build_result
+from testbed.records.run import Run, result_of
+from testbed.records.sealed import DamageError, checksum
 from testbed.records.step_files import step_folders, write_step
 from testbed.records.steps import Step
 
@@ -45,17 +47,24 @@ class RunWriter:
         self.sessions = len(manifest.sessions)  # how many times it was opened before
         self.next_step = max([manifest.steps, *step_folders(folder)]) + 1
         self.next_round = max(manifest.rounds, rounds.last_round(folder)) + 1
-        sessions = [*manifest.sessions, new_session(self.next_step, self.next_round)]
-        self._manifest = Manifest(manifest.kind, manifest.header, manifest.bench, sessions)
+        opening = Opening(
+            time_s=time.time(),
+            first_step=self.next_step,
+            first_round=self.next_round,
+            versions=versions(),
+        )
+        self._manifest, self._lock = manifest, lock
+        sessions = [*manifest.sessions, opening]
+        self._update(sessions=sessions, status="incomplete", error=None, checksums={})
         self._complete_until = self.next_round if manifest.status == "complete" else None
-        self._lock = lock
-        self._last: Record | None = None
+        self._last: RoundResult | None = None
         self._open()
 
     @classmethod
     def create(
-        cls, folder: Path, bench: Bench, header: Record, *, kind: str = "run"
+        cls, folder: Path, bench: Bench, header: RunHeader | CalibrationHeader
     ) -> "RunWriter":
+        """Begin a run or a calibration in a folder that holds none."""
         lock = lock_folder(make_folder(folder))
         try:
             if (folder / MANIFEST).exists():
@@ -63,13 +72,25 @@ class RunWriter:
                     f"{folder} already holds a run, which is never overwritten. "
                     "Give --out a new folder, or add --resume."
                 )
-            return cls(folder, Manifest(kind, plain(header), portable_tables(bench, folder)), lock)
+            manifest = Manifest(
+                kind="run" if isinstance(header, RunHeader) else "calibration",
+                header=header,
+                bench=portable_tables(bench, folder),
+                sessions=[],
+                status="incomplete",
+                error=None,
+                steps=0,
+                rounds=0,
+                checksums={},
+            )
+            return cls(folder, manifest, lock)
         except BaseException:
             lock.close()
             raise
 
     @classmethod
     def resume(cls, folder: Path) -> "RunWriter":
+        """Open a folder again, to add to what it holds."""
         read_manifest(folder)  # so that no lock file is left in a folder that is not a run
         lock = lock_folder(folder)
         try:
@@ -79,48 +100,47 @@ class RunWriter:
             raise
 
     @property
-    def header(self) -> Record:
+    def header(self) -> RunHeader | CalibrationHeader:
+        """What the folder says about the run as a whole."""
         return self._manifest.header
 
-    def update_header(self, **fields: Any) -> None:
-        self._manifest = replace(self._manifest, header={**self.header, **plain(fields)})
+    def set_header(self, header: RunHeader | CalibrationHeader) -> None:
+        """Store a new header."""
+        self._update(header=header)
         self._write_manifest()
         self._write_progress()
 
     def add_step(self, step: Step) -> None:
+        """Commit a step, with the samples of those captures that have their words."""
         if step.number < self.next_step:
             raise ValueError(f"step {step.number} is stored already; the next is {self.next_step}")
         hardware = {name: self._hardware(name) for name in step.captures}
         write_step(self.folder, step, self.bench.plan, hardware)
         self.next_step = step.number + 1
 
-    def add_round(self, record: Record, arrays: Arrays) -> None:
-        record = {"round": self.next_round, **record}
-        if record["round"] != self.next_round:
-            raise ValueError(
-                f"round {record['round']} is out of turn; the next is {self.next_round}"
-            )
-        rounds.write_round(self.folder, self.next_round, record, arrays)
+    def add_round(self, result: RoundResult, arrays: RoundArrays) -> None:
+        """Commit the next round."""
+        if result.round != self.next_round:
+            raise ValueError(f"round {result.round} is out of turn; the next is {self.next_round}")
+        rounds.write_round(self.folder, result, arrays)
         self.next_round += 1
-        self._last = record
+        self._last = result
         rounds.write_latest(self.folder, arrays)
         self._write_progress()
 
-    def finish(self, status: str, error: str | None = None) -> Record:
-        """Ends the run, and returns the content of result.json.
+    def finish(self, status: RunStatus, error: str | None = None) -> Result:
+        """End the run, and return the content of result.json.
 
         Ending as "incomplete" never fails for lack of space, which would hide the first error:
         the folder says so already.
         """
-        if status not in ("complete", "incomplete"):
-            raise ValueError(f"{status!r} is not a status")
         # A failure to end as complete may be followed by a second call.
         with lock_folder(self.folder) if self._lock.closed else self._lock:
-            self._manifest = replace(self._manifest, status=status, error=error)
+            self._update(status=status, error=error)
             if self.next_round == self._complete_until:
                 # A needless resumption that fails takes nothing from a complete run.
-                self._manifest = replace(self._manifest, status="complete", error=None)
-            result = Run(self.folder, self._manifest).result
+                self._update(status="complete", error=None)
+            result = Result(result_of(Run(self.folder, self._manifest)), self.folder)
             if status == "complete":
                 self._write_end(result)
             else:
@@ -129,13 +149,16 @@ class RunWriter:
                     self._write_end(result)
         return result
 
-    def _write_end(self, result: Record) -> None:
+    def _update(self, **fields: object) -> None:
+        self._manifest = self._manifest.model_copy(update=fields)
+
+    def _write_end(self, result: Result) -> None:
         commit_json(self.folder / "result.json", result)
         names = ("solution.npz", "channel.npz", SIMULATED_CHANNEL)
         with storing(self.folder):
             present = [path for name in names if (path := self.folder / name).exists()]
             checksums = {path.name: checksum(path.read_bytes()) for path in present}
-        self._manifest = replace(self._manifest, checksums=checksums)
+        self._update(checksums=checksums)
         self._write_manifest()
 
     def _open(self) -> None:
@@ -151,20 +174,21 @@ class RunWriter:
         if number := rounds.last_round(self.folder):
             with suppress(DamageError):
                 self._last = rounds.read_round(self.folder, number)
-                rounds.write_latest(self.folder, rounds.read_round_arrays(self.folder, number))
+                arrays = rounds.read_named_arrays(self.folder, number)
+                rounds.write_latest(self.folder, rounds.group_arrays(arrays, self.bench.topology))
 
     def _write_manifest(self) -> None:
-        counted = replace(self._manifest, steps=self.next_step - 1, rounds=self.next_round - 1)
-        write_manifest(self.folder, counted)
+        self._update(steps=self.next_step - 1, rounds=self.next_round - 1)
+        write_manifest(self.folder, self._manifest)
 
     def _write_progress(self) -> None:
-        """result.json without the history, which would make each round slower than the last."""
-        result = build_result(self.header, [self._last] if self._last else [], "incomplete")
+        """Store result.json without the history, which would slow each round more than the last."""
+        result = plain(build_result(self.header, [self._last] if self._last else [], "incomplete"))
         del result["rounds"]
         commit_json(self.folder / "result.json", {**result, "rounds_done": self.next_round - 1})
 
     def _hardware(self, name: str) -> str:
-        device = (self.header.get("devices") or {}).get(name, {})
-        details = (f"{key} {device[key]}" for key in ("board", "serial") if device.get(key))
-        radios = self.header.get("radios", self.bench.radios)
-        return ", ".join([f"{radios} radio", *details])
+        words = [f"{self.header.radios} radio"]
+        if device := self.header.devices.get(name):
+            words += [f"board {device.board}"] + [f"serial {device.serial}"] * bool(device.serial)
+        return ", ".join(words)

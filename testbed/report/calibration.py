@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.records.calibration import RECORDS, CalibrationRecord, Check, read_records
+from testbed.model.calibration import CalibrationRecord, Check
+from testbed.records.calibration import RECORDS, read_records
 from testbed.records.run import Run, open_run
 from testbed.records.sealed import Record
 from testbed.report import style

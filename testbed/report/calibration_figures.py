@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from testbed.records.calibration import CalibrationRecord
+from testbed.model.calibration import CalibrationRecord
+from testbed.model.stored import plain
 from testbed.report import style
 
 Records = Sequence[CalibrationRecord]
@@ -20,7 +21,7 @@ def _coloured(records: Records) -> Iterator[tuple[dict[str, Any], str, str | Non
     named = len(records) <= len(style.PALETTE)
     for index, record in enumerate(records):
         colour = style.PALETTE[index % len(style.PALETTE)]
-        yield record.values, colour, style.literal(record.radio) if named else None
+        yield plain(record.values), colour, style.literal(record.radio) if named else None
 
 
 def _curves(axes: Axes, records: Records, key: str, error_key: str, first: int = 0) -> None:
@@ -82,7 +83,7 @@ def _points(axes: Axes, names: Sequence[str], values: Any, errors: Any, again: A
 
 
 def _column(records: Records, *keys: str) -> Any:
-    found: list[Any] = [record.values for record in records]
+    found: list[Any] = [plain(record.values) for record in records]
     for key in keys:
         found = [each[key] for each in found]
     return np.hstack(found).astype(float)

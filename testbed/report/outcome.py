@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.analysis.causes import TOLERANCE_DB
 from testbed.bench.schema import Bench
+from testbed.model.results import TOLERANCE_DB
 from testbed.model.topology import DIRECTIONS
 from testbed.records.sealed import Arrays, Record
 from testbed.report import channel_figures, user_figures

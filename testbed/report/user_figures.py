@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from testbed.model.arrays import Real
+from testbed.model.results import ImpairmentSplit
 from testbed.model.topology import DIRECTIONS
-from testbed.records.result import SPLIT
 from testbed.records.sealed import Record
 from testbed.report import style
 
@@ -72,7 +72,7 @@ def split_figure(record: Record, cells: int) -> Figure:
     for axes, direction in zip(both, DIRECTIONS, strict=True):
         splits = [user.get("split") or {} for user in record[direction]["users"]]
         left = np.zeros(len(splits))
-        for kind, colour in zip(SPLIT, colours, strict=True):
+        for kind, colour in zip(ImpairmentSplit.model_fields, colours, strict=True):
             share = 100 * np.nan_to_num(column(splits, kind))
             label = kind.capitalize().replace("z", "s")
             axes.barh(range(len(splits)), share, 0.72, left=left, color=colour, label=label)

@@ -14,8 +14,9 @@ from testbed.calibration.calibrate import calibrate
 from testbed.calibration.plans import KINDS, load_plans
 from testbed.control.selection import DAY_S, identify, select
 from testbed.errors import InputError
+from testbed.model.calibration import Check
 from testbed.model.devices import RadioInfo
-from testbed.records.calibration import Check, read_records, write_record
+from testbed.records.calibration import read_records, write_record
 from testbed.records.sealed import seal
 from tests.calibration.helpers import plans, records_of, shared
 
