@@ -16,7 +16,7 @@ FRAME_SAMPLES = 10_000
 
 
 def write_files(folder: Path, samples: int) -> None:
-    """A burst at 20 dB and 2 % off carrier in every frame, as raw samples and as CSV."""
+    """Write raw and CSV captures with a burst in every frame: 20 dB SNR, 2 % CFO."""
     rng = np.random.default_rng(0)
     pilot = np.exp(0.5j * np.pi * rng.integers(4, size=PILOT_SAMPLES))
     np.save(folder / "pilot.npy", pilot)
@@ -31,7 +31,7 @@ def write_files(folder: Path, samples: int) -> None:
 
 
 def search(path: Path) -> dict[str, float]:
-    """Runs in a process of its own, so that the peak memory is this search's alone."""
+    """Return one search's CPU time, peak memory and valid frames. Call it in a fresh process."""
     from testbed.offline.sound_file import sound_file
     from testbed.records.foreign.capture import read_capture, read_pilot
 
@@ -45,6 +45,7 @@ def search(path: Path) -> dict[str, float]:
 
 
 def main() -> None:
+    """Print how time and memory grow from the short capture to the long one."""
     results: dict[str, list[dict[str, float]]] = {"a.ci16": [], "a.csv": []}
     for samples in LENGTHS:
         with tempfile.TemporaryDirectory() as folder:

@@ -6,6 +6,6 @@ _PACKAGE = Path(__file__).resolve().parent
 
 
 def shipped_folder(name: str) -> Path:
-    """`firmware_configs` or `calibration`: inside a wheel, or beside the package in a checkout."""
+    """Return `firmware_configs` or `calibration`: in a wheel, or beside a checkout's package."""
     installed = _PACKAGE / "_data" / name
     return installed if installed.is_dir() else _PACKAGE.parent / name

@@ -30,7 +30,7 @@ _PADDING = "\ufeff\x1a"  # a mark left by joining files, and the end-of-file sig
 
 
 def require_file(path: Path) -> int:
-    """The size in bytes of a file that exists and can be read."""
+    """Return a file's size in bytes, or raise `InputError` if it cannot be read."""
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file inside it.")
@@ -47,7 +47,7 @@ def require_file(path: Path) -> int:
 
 
 def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """UTF-8, -16 or -32 text, without its byte-order mark and with every line ending as LF."""
+    """Return UTF-8, -16 or -32 text, without its byte-order mark and with LF line endings."""
     size = require_file(path)
     if size > max_bytes:
         raise InputError(
@@ -70,7 +70,7 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def read_lines(path: Path) -> Generator[str, None, None]:
-    """The lines of a file that matters for its numbers, one at a time and without their endings.
+    """Yield the lines of a file that matters for its numbers, without their endings.
 
     Digits are the same in every code page, so bytes that are not Unicode are only replaced.
     """
@@ -87,7 +87,7 @@ def read_lines(path: Path) -> Generator[str, None, None]:
 
 
 def looks_like_text(path: Path) -> bool:
-    """Whether a file begins like a table of numbers, and not like binary samples."""
+    """Return whether a file begins like a table of numbers, and not like binary samples."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
         head = file.read(8192)
     digits = sum(sign in "0123456789" for sign in head)

@@ -11,19 +11,20 @@ from typing import NoReturn
 
 import typer
 
-from testbed.cli.streams import guard_streams
+from testbed.cli.output import guard_streams
 from testbed.errors import Error, InfeasibleError, InputError
 
 # Each is a module of this package with a function `command`. They import the rest of the
 # testbed inside that function, so that --help stays quick.
-_COMMANDS = (
-    *("demo", "init", "run", "solve", "sound", "replay", "report", "export", "calibrate"),
-    *("sweep", "paper", "doctor", "mute", "firmware", "emulate", "node", "keys", "monitor"),
-)
+_COMMANDS = """
+    demo init run solve sound replay report export calibrate
+    sweep paper doctor mute firmware emulate node keys monitor
+"""
 _INTERRUPTED = 130
 
 
 def build_app() -> typer.Typer:
+    """Return the Typer application, with every subcommand."""
     app = typer.Typer(
         help="Coordinated multi-cell MIMO with b-bit converters, on simulated or real radios. "
         "Start with `testbed demo`.",
@@ -34,7 +35,7 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_root)
-    for name in _COMMANDS:
+    for name in _COMMANDS.split():
         command = importlib.import_module(f"testbed.cli.{name}").command
         # Left to itself, the list of commands cuts each summary off at the line's end.
         app.command(name, short_help=command.__doc__)(command)
@@ -81,6 +82,7 @@ def _with_notes(message: str, error: BaseException) -> str:
 
 
 def main() -> None:
+    """Run the command line, and exit with the status of whatever error ends it."""
     guard_streams()
     # Termination and a closed terminal unwind like Ctrl-C, so that the radios are muted.
     signal.signal(signal.SIGTERM, _interrupt)

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from testbed.cli import options
-from testbed.cli.streams import reader_left
+from testbed.cli.output import reader_left
 
 _QUIET_S = 2.0
 _DRAW_S = 0.1

@@ -8,62 +8,55 @@ import typer
 
 from testbed.errors import InputError
 
+
+def option(name: str, metavar: str, text: str) -> object:
+    """Return the annotation of an option that takes a value, with `text` as its help."""
+    return typer.Option(name, metavar=metavar, help=text)
+
+
 Bench = Annotated[
     str, typer.Argument(metavar="BENCH", help="A bench file or its folder; or pluto, lab or paper.")
 ]
 Bits = Annotated[
     str | None,
-    typer.Option(
-        "--bits", metavar="B|inf", help="Converter bits, 1 to 12 or inf; or one per station: 3,4."
-    ),
+    option("--bits", "B|inf", "Converter bits, 1 to 12 or inf; or one per station: 3,4."),
 ]
 Target = Annotated[
-    str | None,
-    typer.Option(
-        "--target-db", metavar="G|max", help="Target SINR in dB; one per user (0,5); or max."
-    ),
+    str | None, option("--target-db", "G|max", "Target SINR in dB; one per user (0,5); or max.")
 ]
-Quantizer = Annotated[
-    str | None, typer.Option("--quantizer", metavar="truncate|lloyd-max", help="The quantiser.")
-]
+Quantizer = Annotated[str | None, option("--quantizer", "truncate|lloyd-max", "The quantiser.")]
 Method = Annotated[
     str | None,
-    typer.Option(
+    option(
         "--method",
-        metavar="NAME",
-        help="optimal, q-icomp, q-percell, distributed, zf, mrt, or your own module:function.",
+        "NAME",
+        "optimal, q-icomp, q-percell, distributed, zf, mrt, or your own module:function.",
     ),
 ]
 IgnoreQuantization = Annotated[
     bool, typer.Option("--ignore-quantization", help="Solve as if the converters were perfect.")
 ]
-Rounds = Annotated[
-    int | None, typer.Option("--rounds", metavar="N", help="Rounds to run; 1 is open loop.")
-]
-Seed = Annotated[int | None, typer.Option("--seed", metavar="S", help="The random seed.")]
+Rounds = Annotated[int | None, option("--rounds", "N", "Rounds to run; 1 is open loop.")]
+Seed = Annotated[int | None, option("--seed", "S", "The random seed.")]
 Radios = Annotated[
-    str | None,
-    typer.Option("--radios", metavar="hardware|emulated|simulated", help="What is behind a node."),
+    str | None, option("--radios", "hardware|emulated|simulated", "What is behind a node.")
 ]
 Impairments = Annotated[
-    str | None,
-    typer.Option("--impairments", metavar="typical|none", help="The simulated radios' faults."),
+    str | None, option("--impairments", "typical|none", "The simulated radios' faults.")
 ]
 Channel = Annotated[
-    Path | None,
-    typer.Option("--channel", metavar="FILE", help="Simulate the channel in this file or run."),
+    Path | None, option("--channel", "FILE", "Simulate the channel in this file or run.")
 ]
 Workers = Annotated[
-    int | None,
-    typer.Option("--workers", metavar="N", help="Processes on this host; by default one a core."),
+    int | None, option("--workers", "N", "Processes on this host; by default one a core.")
 ]
-Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder to write.")]
+Out = Annotated[Path | None, option("--out", "DIR", "The folder to write.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the unfinished work in --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
 def parse_bits(text: str) -> float | list[float]:
-    """`3`, `inf`, or one value per station. Unlimited resolution is `math.inf`."""
+    """Parse `--bits`: `3`, `inf`, or one value per station. Unlimited resolution is `math.inf`."""
     values = []
     for word in text.lower().split(","):
         if word.strip() in ("inf", "none"):
@@ -76,6 +69,7 @@ def parse_bits(text: str) -> float | list[float]:
 
 
 def parse_target(text: str) -> float | list[float] | Literal["max"]:
+    """Parse `--target-db`: a SINR in dB, one for each user, or "max"."""
     if text.strip().lower() == "max":
         return "max"
     try:

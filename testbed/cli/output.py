@@ -1,31 +1,25 @@
 """Printing: results on standard output, progress on standard error."""
 
+import io
 import json
-import math
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-
-from testbed.cli.streams import reader_left
+from typing import Any, TextIO
 
 Progress = Callable[[str], None]
 
 
 def print_json(value: object) -> None:
-    """Strict JSON, which has no NaN or infinity: those become null."""
-    print(json.dumps(_finite(value), indent=2, allow_nan=False))
+    """Print strict JSON, which has no NaN or infinity: those become null."""
+    from testbed.records.files import plain
 
-
-def _finite(value: object) -> object:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(json.dumps(plain(value), indent=2, allow_nan=False))
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A table whose cells stay plain text, whatever a user named things."""
+    """Print a table whose cells stay plain text, whatever a user named things."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -39,8 +33,13 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     Console(width=None if sys.stdout.isatty() else 160).print(table)
 
 
-def _print_progress(text: str) -> None:
+def say(text: str) -> None:
+    """Print a line on standard error, apart from the results."""
     print(text, file=sys.stderr, flush=True)
+
+
+def _print_progress(text: str) -> None:
+    say(text)
     if reader_left(sys.stderr):
         # As with a closed terminal: radios do not go on sending with nobody watching.
         raise KeyboardInterrupt
@@ -48,7 +47,7 @@ def _print_progress(text: str) -> None:
 
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """Yields a function that shows what is happening: a spinner on a terminal, else lines.
+    """Yield a function that shows what is happening: a spinner on a terminal, else lines.
 
     Meanwhile whatever else prints, such as a researcher's own solver, stays out of the results.
     """
@@ -61,3 +60,42 @@ def progress() -> Iterator[Progress]:
 
         with Console(stderr=True).status("Starting") as status:
             yield lambda text: status.update(Text(text))
+
+
+class _TolerantFile(io.FileIO):
+    """Drops what follows a failed write. A reader that leaves, as `head` does, is no failure."""
+
+    gone = False
+
+    def write(self, data: Any) -> int:
+        if not self.gone:
+            try:
+                return super().write(data)
+            except OSError as error:
+                self.gone = True
+                if not isinstance(error, BrokenPipeError):
+                    raise
+        return len(data)
+
+
+def guard_streams() -> None:
+    """Make standard output and error survive a closed pipe and characters they cannot encode."""
+    sys.stdout, sys.stderr = _guarded(sys.stdout), _guarded(sys.stderr)
+
+
+def reader_left(stream: TextIO) -> bool:
+    """Return whether a write to a guarded stream has failed, as when its pipe was closed."""
+    raw = getattr(getattr(stream, "buffer", None), "raw", None)
+    return isinstance(raw, _TolerantFile) and raw.gone
+
+
+def _guarded(stream: TextIO | None) -> TextIO:
+    if stream is None:
+        return io.TextIOWrapper(io.FileIO(os.devnull, "w"), "utf-8", "ignore")
+    # Names may hold characters that the locale's encoding lacks.
+    errors = "backslashreplace"
+    if stream.isatty() and isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(errors=errors)
+        return stream
+    outlet = io.BufferedWriter(_TolerantFile(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(outlet, stream.encoding, errors, line_buffering=True)

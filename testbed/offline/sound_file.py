@@ -4,45 +4,37 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from testbed.dsp.search.find import Detection, find_pilots
-from testbed.dsp.search.frames import MIN_PILOT_SAMPLES
-from testbed.dsp.search.pilot import Pilot, Samples, prepare_pilot
+from testbed.dsp.search.detection import Detection, find_pilots
+from testbed.dsp.search.pilot import MIN_SAMPLES, Group, Pilot, prepare_pilot
 from testbed.errors import InputError
+from testbed.model.arrays import Complex
 from testbed.records.foreign.capture import Capture
 
-DETECTIONS_FORMAT = 1
 MAX_PILOTS = 16
 MAX_PILOT_SAMPLES = 1 << 18  # the number of pilots times the longest
 MAX_FRAME_VALUES = 1 << 21  # the number of antennas times the longest pilot
 
 
 @dataclass(frozen=True)
+class PilotFile:
+    """Where a pilot came from, and its length at the capture's rate."""
+
+    name: str
+    samples: int
+
+
+@dataclass(frozen=True)
 class FileSounding:
+    """The frames found in one capture, and notes on what had to be assumed."""
+
     capture: Capture
     rate_hz: float
-    pilot_names: tuple[str, ...]
-    pilot_samples: tuple[int, ...]
+    pilots: tuple[PilotFile, ...]
     detections: tuple[Detection, ...]
     notes: tuple[str, ...]
-
-    def as_json(self) -> dict[str, Any]:
-        return {
-            "format": DETECTIONS_FORMAT,
-            "capture": str(self.capture.path),
-            "samples": self.capture.samples,
-            "antennas": self.capture.antennas,
-            "rate_hz": self.rate_hz,
-            "pilots": [
-                {"name": name, "samples": samples}
-                for name, samples in zip(self.pilot_names, self.pilot_samples, strict=True)
-            ],
-            "notes": list(self.notes),
-            "detections": [_detection_json(one) for one in self.detections],
-        }
 
 
 def sound_file(
@@ -53,7 +45,7 @@ def sound_file(
     max_cfo_hz: float | None = None,
     progress: Callable[[float], None] = lambda done: None,
 ) -> FileSounding:
-    """Finds every frame of the pilots. `progress` hears what share of the capture has been read."""
+    """Find every frame of the pilots. `progress` is told what share of the capture is done."""
     notes = [note for file in (capture, *pilots) for note in file.notes]
     rate_hz = _settle_rate(capture, rate_hz, notes)
     if max_cfo_hz is not None and not max_cfo_hz >= 0:
@@ -68,14 +60,21 @@ def sound_file(
             notes.append(f"{file.path}: each of its {file.antennas} channels is taken as a pilot.")
     prepared = _prepare(names, waves, notes)
 
-    def read(start: int, stop: int) -> Samples:
+    def read(start: int, stop: int) -> Complex:
         progress(start / capture.samples)
         return capture.read(start, stop)
 
     found = find_pilots(read, capture.samples, prepared, rate_hz, max_cfo_hz)
-    notes += _remarks(capture, names, prepared, found)
-    lengths = tuple(map(len, waves))
-    return FileSounding(capture, rate_hz, tuple(names), lengths, tuple(found), tuple(notes))
+    for name, pilot in zip(names, prepared, strict=True):
+        if len(pilot) > capture.samples + 2:
+            notes.append(f"{name} is longer than the capture, so no frame of it can be whole.")
+    if any(one.valid and (one.snr_db > one.sinad_db + 10).any() for one in found):
+        notes.append(
+            "Something that repeats with the pilot is over 10 dB above the noise: strong "
+            "distortion, or a transmitter whose pilot was not given. See sinad_db."
+        )
+    files = tuple(map(PilotFile, names, map(len, waves)))
+    return FileSounding(capture, rate_hz, files, tuple(found), tuple(notes))
 
 
 def _settle_rate(capture: Capture, rate_hz: float | None, notes: list[str]) -> float:
@@ -117,24 +116,24 @@ def _check_sizes(capture: Capture, pilots: Sequence[Capture], rate_hz: float) ->
             )
 
 
-def _at_rate(file: Capture, rate_hz: float, notes: list[str]) -> Samples:
+def _at_rate(file: Capture, rate_hz: float, notes: list[str]) -> Complex:
     ratio = _resampling(file, rate_hz)
     if ratio == 1:
         return file.read()
-    from scipy.signal import resample_poly
+    from scipy.signal import resample_poly  # slow to import
 
     notes.append(f"{file.path}: resampled from {file.rate_hz:g} Hz to the capture's {rate_hz:g}.")
     return np.asarray(resample_poly(file.read(), ratio.numerator, ratio.denominator, axis=1))
 
 
-def _prepare(names: list[str], waves: list[Samples], notes: list[str]) -> list[Pilot]:
+def _prepare(names: list[str], waves: list[Complex], notes: list[str]) -> Group:
     pilots: list[Pilot] = []
     for name, wave in zip(names, waves, strict=True):
         pilot = prepare_pilot(len(pilots), wave) if np.abs(wave).max() > 1e-100 else None
-        if pilot is None or len(pilot) < MIN_PILOT_SAMPLES:
+        if pilot is None or len(pilot) < MIN_SAMPLES:
             raise InputError(
                 f"{name} has {len(pilot or ())} samples apart from silence, and a pilot needs at "
-                f"least {MIN_PILOT_SAMPLES}. Check that it is the right file and variable."
+                f"least {MIN_SAMPLES}. Check that it is the right file and variable."
             )
         for other in pilots:
             comparable = (other.lead, len(other)) == (pilot.lead, len(pilot))
@@ -143,46 +142,10 @@ def _prepare(names: list[str], waves: list[Samples], notes: list[str]) -> list[P
                     f"{names[other.number]} and {name} are the same waveform, so nothing can tell "
                     "them apart. Give it once: every occurrence is found."
                 )
-        if pilot.sweep is not None:
+        if pilot.chirp_rate is not None:
             notes.append(
                 f"{name} is a chirp, a Zadoff-Chu sequence or a tone, in which a delay can pass "
                 "for a carrier offset. Where both fit, the smaller offset is given."
             )
         pilots.append(pilot)
-    return pilots
-
-
-def _remarks(
-    capture: Capture, names: list[str], pilots: list[Pilot], found: list[Detection]
-) -> list[str]:
-    notes = [
-        f"{name} is longer than the capture, so no frame of it can be whole."
-        for name, pilot in zip(names, pilots, strict=True)
-        if len(pilot) > capture.samples + 2
-    ]
-    if any(one.valid and (one.snr_db > one.sinad_db + 10).any() for one in found):
-        notes.append(
-            "Something that repeats with the pilot is over 10 dB above the noise: strong "
-            "distortion, or a transmitter whose pilot was not given. See sinad_db."
-        )
-    return notes
-
-
-def _detection_json(one: Detection) -> dict[str, Any]:
-    def rounded(values: Any) -> Any:
-        return np.round(values, 2).tolist()
-
-    return {
-        "start": one.start,
-        "pilots": list(one.pilots),
-        "cfo_hz": one.cfo_hz,
-        "snr_db": rounded(one.snr_db),
-        "valid": one.valid,
-        "problems": list(one.problems),
-        "break_at": one.break_at,
-        "slip_samples": one.slip_samples,
-        "sinad_db": rounded(one.sinad_db),
-        "gain_db": rounded(one.gain_db),
-        "phase_deg": rounded(np.angle(one.channel, deg=True)),
-        "delay_samples": rounded(one.delay_samples),
-    }
+    return tuple(pilots)

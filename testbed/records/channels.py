@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError, StorageError
 from testbed.records.foreign.axes import parse_axes, parse_slice
-from testbed.records.foreign.channel_table import read_channel_table
 from testbed.records.foreign.stored import Stored
+from testbed.records.foreign.table import read_channel_table
 from testbed.records.foreign.variables import choose, read_variables
 from testbed.records.sealed import read_checked
 

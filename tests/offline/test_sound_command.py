@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 
 from testbed.cli.main import build_app
 from testbed.errors import InputError
+from testbed.offline.sound_output import DetectionsFile
 from testbed.records.channels import read_channel
 from tests.records.foreign.helpers import noise, ofdm, place, qpsk, through
 
@@ -34,10 +35,8 @@ def sound(arguments):
 
 
 def test_from_a_raw_capture_to_detections_a_plot_and_a_channel(cli):
-    done = cli(
-        *("sound", "capture.bin", "--pilot", "pilot.csv", "--rate", "1M", "--dtype", "ci16_le"),
-        *("--antennas", 3, "--out", "found", "--tx-power-dbm", -10, "--json"),
-    )
+    reading = "capture.bin --pilot pilot.csv --rate 1M --dtype ci16_le --antennas 3"
+    done = cli(*f"sound {reading} --out found --tx-power-dbm -10 --json".split())
     result = json.loads(done.stdout)
     assert result == json.loads(Path("found/detections.json").read_text())
     assert [one["start"] for one in result["detections"]] == [100, 612, 1500, 2012]
@@ -56,6 +55,24 @@ def test_from_a_raw_capture_to_detections_a_plot_and_a_channel(cli):
     assert sample["format"] == result["format"]
     assert set(sample) <= set(result)
     assert set(sample["detections"][0]) <= set(result["detections"][0])
+
+
+def test_the_first_releases_detections_open_whole():
+    text = (Path(__file__).parents[1] / "samples/sound-1/detections.json").read_text()
+    assert DetectionsFile.model_validate_json(text).model_dump() == json.loads(text)
+
+
+def test_gains_that_cannot_be_told_apart_are_stored_as_null():
+    rng = np.random.default_rng(3)
+    first, second = qpsk(rng, 600), qpsk(rng, 600)
+    second[:400] = first[:400]
+    sent = place(first + 2 * second, [100], 900)
+    sent[500:] = 0
+    np.save("stopped.npy", 20 * sent + noise(rng, 900))
+    np.save("two.npy", [first, second])
+    sound("stopped.npy --pilot two.npy --rate 1e6 --out found")
+    [one] = DetectionsFile.model_validate_json(Path("found/detections.json").read_text()).detections
+    assert (one.start, one.problems, one.gain_db) == (100, ["partial"], [[None, None]])
 
 
 @pytest.mark.parametrize(("rule", "users"), [("pilots", 1), ("frames", 4)])

@@ -1,7 +1,4 @@
-"""A known waveform, with what the search needs to know about its structure.
-
-Throughout this package, samples are shaped (antennas, time) and offsets are in cycles a sample.
-"""
+"""A known waveform, what the search needs to know of its structure, and shared array helpers."""
 
 from dataclasses import dataclass
 
@@ -9,26 +6,33 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-Samples = NDArray[np.complex128]
-Reals = NDArray[np.float64]
-TINY = 1e-200
+from testbed.model.arrays import Complex, Real
+
+Lags = NDArray[np.intp]  # whole samples
+TINY = 1e-200  # keeps a silent capture from dividing by zero
+MIN_SAMPLES = 10  # the shortest pilot, or part of one, that is searched for
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
+    """A known waveform, normalised. `number` is its place among the pilots given."""
+
     number: int
-    samples: Samples  # without silence at either end, and with unit mean power
+    samples: Complex  # without silence at either end, and with unit mean power
     lead: int  # how much silence was cut from the front
     rms: float  # of the samples as given
     periods: tuple[int, ...]  # the lags at which it most resembles itself
-    # For chirps, Zadoff-Chu sequences and tones: the carrier offset that a sample's delay mimics.
-    sweep: float | None
+    chirp_rate: float | None  # of a chirp, Zadoff-Chu sequence or tone: cycles a sample²
 
     def __len__(self) -> int:
         return len(self.samples)
 
 
-def prepare_pilot(number: int, waveform: Samples) -> Pilot:
+Group = tuple[Pilot, ...]
+
+
+def prepare_pilot(number: int, waveform: Complex) -> Pilot:
+    """Trim and normalise a waveform (samples,), and find its periods and chirp rate."""
     size = np.abs(waveform)
     loud = np.flatnonzero(size > 1e-9 * size.max())
     samples = np.asarray(waveform[loud[0] : loud[-1] + 1], np.complex128)
@@ -37,33 +41,42 @@ def prepare_pilot(number: int, waveform: Samples) -> Pilot:
     own = np.abs(correlate(samples, samples)[len(samples) - 1 :]) / len(samples)
     peaks = 1 + np.flatnonzero((own[1:-1] > own[:-2]) & (own[1:-1] >= own[2:]) & (own[1:-1] > 0.1))
     periods = peaks[np.argsort(-own[peaks])[:4]]
-    return Pilot(number, samples, int(loud[0]), rms, tuple(map(int, periods)), _sweep(samples))
+    return Pilot(number, samples, int(loud[0]), rms, tuple(map(int, periods)), _chirp_rate(samples))
 
 
-def _sweep(samples: Samples) -> float | None:
+def _chirp_rate(samples: Complex) -> float | None:
     n = len(samples)
-    sweep = 0.0
+    chirp_rate = 0.0
     for lag in (1, n // 17 + 2, n // 13 + 3):  # each lag refines what the one before found
-        product = samples[lag:] * samples[:-lag].conj() * turn(-sweep * lag, n - lag)
+        product = samples[lag:] * samples[:-lag].conj() * phase_ramp(-chirp_rate * lag, n - lag)
         spectrum = np.abs(fft.fft(product, 8 * n))
         if spectrum.max() < 0.9 * (n - lag):
             return None
-        sweep += float(fft.fftfreq(8 * n)[spectrum.argmax()]) / lag
-    return sweep
+        chirp_rate += float(fft.fftfreq(8 * n)[spectrum.argmax()]) / lag
+    return chirp_rate
 
 
-def power(values: NDArray[np.inexact]) -> Reals:
+def extent(group: Group) -> tuple[int, int]:
+    """Return the first and past-the-last sample of a group's pilots, from their common start."""
+    return min(p.lead for p in group), max(p.lead + len(p) for p in group)
+
+
+def power(values: NDArray[np.inexact]) -> Real:
+    """Return |x|² of each value."""
     return np.asarray(values.real**2 + values.imag**2)
 
 
-def correlate(samples: Samples, waveform: Samples) -> Samples:
-    """Σ y[n + lag] p*[n] along the last axis, for lags from 1 - len(p) to len(y) - 1."""
+def correlate(samples: Complex, waveform: Complex) -> Complex:
+    """Return Σ y[n + lag] p*[n] along the last axis, for lags from 1 - len(p) to len(y) - 1.
+
+    SciPy's `fftconvolve` does the same, but importing `scipy.signal` doubles the search's memory.
+    """
     count = samples.shape[-1] + waveform.shape[-1] - 1
     size = fft.next_fast_len(count)
     spectrum = fft.fft(samples, size) * fft.fft(waveform[..., ::-1].conj(), size)
     return np.asarray(fft.ifft(spectrum)[..., :count])
 
 
-def turn(offset: float | Reals, count: int) -> Samples:
-    """exp(j2π f n), with one row for each offset if there are several."""
-    return np.asarray(np.exp(2j * np.pi * np.multiply.outer(offset, np.arange(count))))
+def phase_ramp(cfo: float | Real, count: int) -> Complex:
+    """Return exp(j2π cfo n) for n < count, with one row for each CFO if there are several."""
+    return np.asarray(np.exp(2j * np.pi * np.multiply.outer(cfo, np.arange(count))))

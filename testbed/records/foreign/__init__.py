@@ -1,1 +1,1 @@
-"""Readers of captures, pilots and channels that other tools wrote: one module a format."""
+"""Readers of the captures, pilots and channels that other tools wrote."""

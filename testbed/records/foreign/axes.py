@@ -1,9 +1,19 @@
-"""Parsers for `--axes` and `--slice`."""
+"""The axes of a stored array: `--axes`, `--slice`, and which are time, antennas, and I and Q."""
 
 import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.records.foreign.stored import Index
+from testbed.records.foreign.stored import (
+    Index,
+    Stored,
+    cut,
+    join_parts,
+)
 
 _SYNONYMS = {
     "cells": ("cell", "c", "bs", "station", "stations"),
@@ -15,23 +25,24 @@ _SYNONYMS = {
 _NAMES = {word: name for name, words in _SYNONYMS.items() for word in words}
 
 
-def axis_name(word: str) -> str:
+def _axis_name(word: str) -> str:
     word = word.strip().lower()
     return _NAMES.get(word, word)
 
 
 def parse_axes(text: str) -> list[str]:
+    """Return the standard name of each axis in `--axes`, such as "rx,ue" or "cau"."""
     words = re.findall(r"[\w-]+", text.lower().replace("all users", "users"))
     if len(words) == 1 and set(words[0]) <= set("cau"):
         words = list(words[0])
-    names = [axis_name(word) for word in words]
+    names = [_axis_name(word) for word in words]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--axes {text}: name each axis once, with commas between the names.")
     return names
 
 
 def parse_slice(text: str | None, shape: tuple[int, ...], names: list[str] | None) -> Index:
-    """One entry for each axis of `shape`, from NumPy's notation or from `name=range` pairs."""
+    """Return one index for each axis of `shape`, from NumPy's notation or `name=range` pairs."""
     index: list[int | slice] = [slice(None)] * len(shape)
     words = [word.strip() for word in text.strip("[]() ").split(",")] if text else []
     if "..." in words:
@@ -42,12 +53,12 @@ def parse_slice(text: str | None, shape: tuple[int, ...], names: list[str] | Non
     for axis, word in enumerate(words):
         if "=" in word:
             name, word = word.split("=", 1)
-            if names is None or len(names) != len(shape) or axis_name(name) not in names:
+            if names is None or len(names) != len(shape) or _axis_name(name) not in names:
                 raise InputError(
                     f'--slice {text}: "{name}" is not a named axis. '
                     f"Name all {len(shape)} axes of the array, {shape}, with --axes."
                 )
-            axis = names.index(axis_name(name))
+            axis = names.index(_axis_name(name))
         entry = _entry(word, shape[axis])
         if entry is None:
             raise InputError(
@@ -68,3 +79,73 @@ def _entry(word: str, length: int) -> int | slice | None:
         return None
     inside = all(abs(end or 0) <= length for end in ends[:2])
     return slice(kept.start, kept.stop, kept.step) if kept and kept.step > 0 and inside else None
+
+
+def default_axes(path: Path, stored: Stored, notes: list[str]) -> list[str]:
+    """Guess the axes' names: time is the long one, and real numbers in twos are I and Q."""
+    shape = stored.shape
+    order = sorted(range(len(shape)), key=lambda axis: (-shape[axis], -axis))
+    names = [f"axis{axis}" for axis in range(len(shape))]
+    others = [axis for axis in order[1:] if shape[axis] > 1]
+    clear = bool(shape) and all(2 * shape[axis] <= shape[order[0]] for axis in others)
+    if clear and not stored.is_complex and others:
+        twos = [axis for axis in others if shape[axis] == 2]
+        if twos and (len(twos) == 1 or twos[0] == len(shape) - 1):
+            names[twos[0]] = "iq"
+            others.remove(twos[0])
+        elif len(others) == 1 and shape[others[0]] % 2 == 0:
+            names[others.pop()] = "interleaved"
+    if not clear or len(others) > 1:
+        raise InputError(
+            f"{path}: it is not clear which axis of the array, {stored}, is time. Name the axes, "
+            "as in --axes antennas,samples, and fix any others with --slice."
+        )
+    names[order[0]] = "samples"
+    if others:
+        names[others[0]] = "antennas"
+    if "iq" in names or "interleaved" in names:
+        notes.append(f"{path}: the real numbers, shaped {shape}, were read as I and Q in turn.")
+    return names
+
+
+def orient(path: Path, stored: Stored, names: list[str]) -> Stored:
+    """Return the array as (samples, antennas). An `interleaved` axis has I and Q in turn."""
+    if "samples" not in names and "interleaved" in names:
+        axis = names.index("interleaved")
+        stored = _interleaved(path, stored, axis)
+        names = [*names[:axis], "samples", *names[axis + 1 :]]
+    if len(names) != len(stored.shape) or "samples" not in names:
+        raise InputError(
+            f"{path}: --axes must name each axis of the array, {stored}, and one as samples."
+        )
+    if "interleaved" in names:
+        stored = _interleaved(path, stored, names.index("interleaved"))
+        names = ["antennas" if name == "interleaved" else name for name in names]
+    if "iq" in names:
+        if stored.shape[names.index("iq")] != 2:
+            raise InputError(f"{path}: the iq axis of {stored} must have length 2. Check --axes.")
+        stored = _interleaved(path, stored, names.index("iq"))
+    for name, length in zip(names, stored.shape, strict=True):
+        if length > 1 and (name not in ("samples", "antennas") or names.count(name) > 1):
+            raise InputError(
+                f'{path}: the axis "{name}" has {length} entries. Choose one with --slice {name}=0.'
+            )
+    time = names.index("samples")
+    antennas = stored.size // stored.shape[time]
+
+    def read(index: Index) -> NDArray[Any]:
+        piece = stored.read(tuple(index[0] if name == "samples" else slice(None) for name in names))
+        return np.moveaxis(piece, time, 0).reshape(-1, antennas)[:, index[1]]
+
+    return Stored((stored.shape[time], antennas), stored.is_complex, read)
+
+
+def _interleaved(path: Path, stored: Stored, axis: int) -> Stored:
+    if axis >= len(stored.shape):
+        raise InputError(f"{path}: --axes names more axes than the array, {stored}, has.")
+    axes = range(len(stored.shape))
+    real, imaginary = (
+        cut(stored, tuple(slice(first, None, 2) if at == axis else slice(None) for at in axes))
+        for first in (0, 1)
+    )
+    return join_parts(path, real, imaginary)

@@ -1,29 +1,32 @@
-"""Opens a capture or a pilot of any supported kind, to be read in pieces."""
+"""Captures and pilots of any supported kind, opened to be read in pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed._text import looks_like_text, require_file
+from testbed._text import looks_like_text
 from testbed.errors import InputError
-from testbed.records.foreign import raw
-from testbed.records.foreign.axes import parse_axes, parse_slice
-from testbed.records.foreign.orient import (
-    MAX_ANTENNAS,
-    cut,
-    default_axes,
-    join_parts,
-    orient,
-    table_samples,
+from testbed.records.foreign.axes import default_axes, orient, parse_axes, parse_slice
+from testbed.records.foreign.iq_files import (
+    find_sigmf,
+    parse_sample_type,
+    read_raw,
+    read_sigmf,
+    type_from_suffix,
 )
-from testbed.records.foreign.sigmf_files import find_sigmf, read_sigmf
-from testbed.records.foreign.stored import Stored, on_disk
-from testbed.records.foreign.table import TEXT_SUFFIXES, read_table
+from testbed.records.foreign.stored import (
+    Stored,
+    cut,
+    join_parts,
+)
+from testbed.records.foreign.table import TEXT_SUFFIXES, read_sample_table
 from testbed.records.foreign.variables import choose, read_variables
 
+MAX_ANTENNAS = 256
 _LARGEST_VALUE = 1e30
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "rate_hz")
 _PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
@@ -41,14 +44,16 @@ class Capture:
 
     @property
     def samples(self) -> int:
+        """The number of samples on each antenna."""
         return self._stored.shape[0]
 
     @property
     def antennas(self) -> int:
+        """The number of antennas, or channels."""
         return self._stored.shape[1]
 
     def read(self, start: int = 0, stop: int | None = None) -> NDArray[np.complex128]:
-        """Samples `start` to `stop`, shaped (antennas, samples)."""
+        """Return samples `start` to `stop`, shaped (antennas, samples)."""
         start, stop, _ = slice(start, stop).indices(self.samples)
         values = self._stored.read((slice(start, max(start, stop)), slice(None)))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -65,6 +70,7 @@ class Capture:
         return piece
 
     def pieces(self, samples: int = 1 << 16) -> Iterator[NDArray[np.complex128]]:
+        """Yield the capture in order, in (antennas, samples) pieces. The last may be short."""
         for start in range(0, self.samples, samples):
             yield self.read(start, start + samples)
 
@@ -78,7 +84,7 @@ def read_capture(
     axes: str | None = None,
     select: str | None = None,
 ) -> Capture:
-    """Opens SigMF, raw, NumPy, MATLAB or text samples, without loading them.
+    """Open SigMF, raw, NumPy, MATLAB or text samples, without loading them.
 
     `var` names the variable, `dtype` and `antennas` describe a raw file, `axes` names the axes
     of the stored array, and `select` cuts it.
@@ -113,7 +119,7 @@ def read_capture(
 
 
 def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = None) -> Capture:
-    """Like a capture, but it may be real, and each of its channels is a pilot."""
+    """Open a pilot as `read_capture` would, but it may be real, and each channel is a pilot."""
     path = Path(path)
     notes: list[str] = []
     stored, names, rate_hz = _open(path, var, dtype, 1, "--pilot-", notes)
@@ -127,29 +133,39 @@ def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = 
     return Capture(path, rate_hz, tuple(notes), stored)
 
 
+def read_pilots(
+    paths: Sequence[Path], names: Sequence[str], dtype: str | None, fallback: str | None
+) -> list[Capture]:
+    """Open pilots: one variable name for all the files, one for each, or several in one file.
+
+    A raw pilot is of `dtype`, or else of its suffix's type, or else of `fallback`.
+    """
+    count = max(1, len(names)) if len(paths) == 1 else len(paths)
+    if len(names) not in (0, 1, count):
+        raise InputError(
+            f"There are {len(paths)} --pilot and {len(names)} --pilot-var. "
+            "Give one name for all the files, or one for each."
+        )
+    return [
+        read_pilot(path, var=var, dtype=dtype or (None if type_from_suffix(path) else fallback))
+        for path, var in islice(zip(cycle(paths), cycle(names or [None])), count)
+    ]
+
+
 def _open(
     path: Path, var: str | None, dtype: str | None, antennas: int, prefix: str, notes: list[str]
 ) -> _Opened:
-    kind = raw.parse_sample_type(dtype, f"{prefix}dtype") if dtype else None
+    if dtype:  # refused if it is wrong, even for a file that does not need it
+        parse_sample_type(dtype, f"{prefix}dtype")
     if meta := find_sigmf(path):
         stored, rate_hz = read_sigmf(meta, var, f"{prefix}var", notes)
         return stored, ["samples", "antennas"], rate_hz
     if (arrays := read_variables(path)) is not None:
         return _variable(path, arrays, var, f"{prefix}var"), None, _stored_rate(path, arrays, notes)
-    implied = raw.type_from_suffix(path)
-    if path.suffix.lower() in TEXT_SUFFIXES or (not implied and looks_like_text(path)):
-        return *table_samples(path, read_table(path), notes), None
-    if kind is None and implied:
-        kind = raw.parse_sample_type(implied, str(path))
-        notes.append(f"{path}: read as {implied}, by its suffix. {prefix}dtype changes that.")
-    size = require_file(path)
-    if kind is None:
-        raise InputError(
-            f"{path} is {size:,} bytes of raw data, with no metadata to give the sample type. "
-            f"Give {prefix}dtype: {raw.COMMON_TYPES}."
-        )
-    numbers = on_disk(path, kind.number, raw.layout(path, size, kind, antennas, notes))
-    return raw.as_samples(numbers, kind), ["samples", "antennas"], None
+    is_raw = type_from_suffix(path) is not None
+    if path.suffix.lower() in TEXT_SUFFIXES or (not is_raw and looks_like_text(path)):
+        return *read_sample_table(path, notes), None
+    return read_raw(path, dtype, antennas, f"{prefix}dtype", notes), ["samples", "antennas"], None
 
 
 def _variable(path: Path, arrays: dict[str, Stored], var: str | None, option: str) -> Stored:

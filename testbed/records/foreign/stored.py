@@ -1,11 +1,11 @@
-"""An array in a file, which is read only as far as it is indexed."""
+"""Arrays in files, which are read only as far as they are indexed."""
 
 import errno
 import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -15,18 +15,23 @@ from numpy.typing import NDArray
 
 from testbed.errors import Error, InputError
 
+Shape = tuple[int, ...]
+Dtype = np.dtype[Any]
 Index = tuple[int | slice, ...]
 MAX_UNPACKED_BYTES = 16 << 30
 
 
 @dataclass(frozen=True)
 class Stored:
-    shape: tuple[int, ...]
+    """An array that is still in its file. `read` takes an index with one entry for each axis."""
+
+    shape: Shape
     is_complex: bool
     read: Callable[[Index], NDArray[Any]]
 
     @property
     def size(self) -> int:
+        """The number of values."""
         return math.prod(self.shape)
 
     def __str__(self) -> str:
@@ -34,16 +39,15 @@ class Stored:
 
 
 def in_memory(array: NDArray[Any]) -> Stored:
+    """Wrap an array that is already loaded."""
     return Stored(array.shape, np.iscomplexobj(array), lambda index: np.asarray(array[index]))
 
 
 def on_disk(
-    source: Path | IO[bytes],
-    dtype: np.dtype[Any],
-    shape: tuple[int, ...],
-    offset: int = 0,
-    fortran: bool = False,
+    source: Path | IO[bytes], dtype: Dtype, shape: Shape, offset: int = 0, fortran: bool = False
 ) -> Stored:
+    """Return the array that begins `offset` bytes into a file."""
+
     def read(index: Index) -> NDArray[Any]:
         # A new map for each piece: one that stayed open would keep every page it had touched.
         mapped = np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")
@@ -52,33 +56,64 @@ def on_disk(
     return Stored(shape, dtype.kind == "c", read)
 
 
-class Spool:
-    """A temporary file that holds unpacked or parsed data for as long as a reader refers to it."""
+def spooled(
+    path: Path, pieces: Iterable[bytes], dtype: Dtype, shape: Shape, fortran: bool = False
+) -> Stored:
+    """Return the array unpacked from `path`, kept in a temporary file for as long as it is in use.
 
-    def __init__(self, path: Path, pieces: Iterable[bytes]) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        self.size = 0
+    A first axis of -1 takes as many rows as `pieces` hold.
+    """
+    with ExitStack() as stack:
+        file = stack.enter_context(tempfile.TemporaryFile())
         for piece in pieces:
-            self.size += self._file.write(piece)
-            if self.size > MAX_UNPACKED_BYTES:
+            file.write(piece)
+            if file.tell() > MAX_UNPACKED_BYTES:
                 raise InputError(
                     f"{path} unpacks to more than {MAX_UNPACKED_BYTES >> 30} GiB. "
                     "Save it as plain SigMF or .npy, which are read in place."
                 )
-        self._file.flush()
+        file.flush()
+        if shape[:1] == (-1,):
+            shape = file.tell() // (dtype.itemsize * math.prod(shape[1:])), *shape[1:]
+        stored = on_disk(file, dtype, shape, 0, fortran)
+        weakref.finalize(stored.read, stack.pop_all().close)
+    return stored
 
-    def array(self, dtype: np.dtype[Any], shape: tuple[int, ...], fortran: bool = False) -> Stored:
-        return Stored(
-            shape,
-            dtype.kind == "c",
-            lambda index: on_disk(self._file, dtype, shape, 0, fortran).read(index),
+
+def cut(stored: Stored, index: Index) -> Stored:
+    """Return `stored[index]`, still unread."""
+    parts = [range(length)[entry] for length, entry in zip(stored.shape, index, strict=True)]
+
+    def read(inner: Index) -> NDArray[Any]:
+        entries = iter(inner)
+        picked = [part[next(entries)] if isinstance(part, range) else part for part in parts]
+        return stored.read(
+            tuple(slice(p.start, p.stop, p.step) if isinstance(p, range) else p for p in picked)
         )
+
+    shape = tuple(len(part) for part in parts if isinstance(part, range))
+    return Stored(shape, stored.is_complex, read)
+
+
+def join_parts(path: Path, real: Stored, imaginary: Stored) -> Stored:
+    """Return the complex array with these real and imaginary parts, still unread."""
+    if real.shape != imaginary.shape or real.is_complex or imaginary.is_complex:
+        raise InputError(
+            f"{path}: I and Q must be real and equally many, but are {real} and {imaginary}. "
+            "Check --axes and --var."
+        )
+
+    def read(index: Index) -> NDArray[Any]:
+        values = real.read(index).astype(np.complex128)
+        values.imag = imaginary.read(index)
+        return values
+
+    return Stored(real.shape, True, read)
 
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Libraries raise almost anything on a damaged file; users get one message."""
+    """Turn whatever a library raises on a damaged `kind` of file into one `InputError`."""
     try:
         yield
     except Error:

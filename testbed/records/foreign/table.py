@@ -1,8 +1,12 @@
-"""CSV and other text tables, parsed in batches into a temporary file."""
+"""CSV and other text tables of samples or channels, parsed in batches into a temporary file."""
 
+import csv
 import itertools
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,14 +16,33 @@ from numpy.typing import NDArray
 
 from testbed._text import read_lines
 from testbed.errors import InputError
-from testbed.records.foreign.dialect import Dialect, is_comment, sniff
-from testbed.records.foreign.stored import Index, Spool, Stored
+from testbed.model.arrays import Complex
+from testbed.records.foreign.stored import (
+    Index,
+    Stored,
+    in_memory,
+    spooled,
+)
 
+_UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
+_SPACED_IMAGINARY = re.compile(
+    rf"(?<=[\d.]) *([+-]) *(?=-?{_UNSIGNED} ?\*?[ij]\b|[ij]\*\d)", re.IGNORECASE
+)
+_SPACED_UNIT = re.compile(r"(?<=\d) (?=[ij]\b)", re.IGNORECASE)
+_BRACKETED_PAIR = re.compile(r"\(\s*([-+.\de]+)\s*,\s*([-+.\de]+)\s*\)", re.IGNORECASE)
+_LEADING_UNIT = re.compile(r"[ij]\*([\d.].*)")
+_GROUPED = {
+    False: re.compile(r"[+-]?\d{1,3}([,' ]\d{3})+\.\d*|[+-]?\d{1,3}([' ]\d{3})+"),
+    True: re.compile(r"[+-]?\d{1,3}([.' ]\d{3})+,\d*|[+-]?\d{1,3}([' ]\d{3})+"),
+}
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None})
+_PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+_DELIMITERS = (";", "\t", "|", ",", None)
+_COMMENTS = ("#", "%", "//")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _SNIFFED_LINES = 300
 _BATCH_CHARS = 1 << 18
 _NUMBER_LIKE = re.compile(r"|(\S+ )?\S*\d\S*|#.*|n/?a|null|none|[-?]", re.IGNORECASE)
-_Line = tuple[int, str]
 _ROLES = {
     "real": ("real", "re", "i", "inphase", "realpart"),
     "imag": ("imag", "im", "q", "imaginary", "quadrature", "imagpart"),
@@ -29,10 +52,102 @@ _ROLES = {
     "users": ("user", "ue", "tx"),
     "count": ("index", "idx", "n", "time", "t", "timestamp"),
 }
+_KEYS = ("cells", "antennas", "users")
+_Line = tuple[int, str]  # its number, and its text
+_Numeric = tuple[bool, ...]  # which fields of a line are numbers
 
 
 @dataclass(frozen=True)
-class Table:
+class _Dialect:
+    """How a table spells its numbers and separates its columns."""
+
+    delimiter: str | None  # None is any run of blanks
+    decimal_comma: bool
+
+    def split(self, line: str) -> list[str]:
+        """The fields of a line, without empty ones at its end."""
+        line = _BRACKETED_PAIR.sub(r"\1+\2j", line.translate(_PLAIN))
+        if "i" in line.lower() or "j" in line.lower():
+            line = _SPACED_UNIT.sub("", _SPACED_IMAGINARY.sub(r"\1", line))
+        if self.delimiter is None:
+            fields = [field.strip('"') for field in line.split()]
+        elif '"' in line and len(line) < csv.field_size_limit():
+            fields = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        else:
+            fields = line.split(self.delimiter)
+        fields = [field.strip() for field in fields]
+        while fields and not fields[-1]:
+            fields.pop()
+        return fields
+
+    def number(self, field: str) -> complex | None:
+        text = field.lower().strip("[]' ")
+        if text.endswith(("i)", "j)")):  # around a real number, brackets may mean a minus
+            text = text.strip("() ")
+        if _GROUPED[self.decimal_comma].fullmatch(text):
+            text = re.sub("[.' ]" if self.decimal_comma else "[,' ]", "", text)
+        if self.decimal_comma:
+            if "." in text:
+                return None
+            text = text.replace(",", ".")
+        if not text or "_" in text or "(" in text or text in ("i", "j"):
+            return None
+        text = _LEADING_UNIT.sub(r"\1j", text).replace("+-", "-")
+        try:
+            return complex(re.sub(r"\*?[ij]$", "j", text))
+        except ValueError:
+            return None
+
+    def pattern(self, line: str) -> _Numeric:
+        return tuple(self.number(field) is not None for field in self.split(line))
+
+
+def _is_comment(line: str) -> bool:
+    text = line.lstrip()
+    return text.startswith(_COMMENTS) and not re.match("#(N/A|NUM|DIV|VALUE|REF)", text)
+
+
+def _sniff(path: Path, lines: list[str]) -> tuple[_Dialect, _Numeric]:
+    """The dialect that reads these lines best, and which of their columns hold numbers."""
+    lines = [line for line in lines if not _is_comment(line)]
+    scored = []
+    for delimiter in _DELIMITERS:
+        if delimiter and not any(delimiter in line for line in lines):
+            continue
+        for decimal_comma in (False, True)[: 1 + any("," in line for line in lines)]:
+            dialect = _Dialect(delimiter, decimal_comma)
+            patterns = Counter(filter(any, map(dialect.pattern, lines)))
+            for pattern, count in patterns.items():
+                scored.append((count * sum(pattern) / len(pattern), dialect, pattern))
+    if not scored:
+        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+    _, dialect, pattern = max(scored, key=lambda one: one[0])
+    # A column of labels holds no numbers at all. One that holds some is damaged.
+    alike = [other for other in map(dialect.pattern, lines) if len(other) == len(pattern)]
+    pattern = tuple(map(any, zip(*alike, strict=True)))
+    if dialect.delimiter == "," and pattern == (True, True):
+        return _pairs_or_decimals(path, lines, dialect)
+    return dialect, pattern
+
+
+def _pairs_or_decimals(
+    path: Path, lines: list[str], dialect: _Dialect
+) -> tuple[_Dialect, _Numeric]:
+    """`-3,25` is two integers, or one number with a decimal comma."""
+    rows = [line.strip() for line in lines if dialect.pattern(line) == (True, True)]
+    headed = any(dialect.pattern(line) == (False, False) for line in lines)
+    if headed or not all(re.fullmatch(r"-?\d+,\d+([eE][+-]?\d+)?", row) for row in rows):
+        return dialect, (True, True)
+    if any(re.match(r"-0,|.*,0\d", row) for row in rows):
+        return _Dialect(None, True), (True,)
+    raise InputError(
+        f'{path}: "{rows[0]}" could be two integers or one number with a decimal comma. '
+        "Add the header line real,imag for the first, or use decimal points for the second."
+    )
+
+
+@dataclass(frozen=True)
+class _Table:
     """The numeric columns, and what the header, if there is one, says that each is."""
 
     values: Stored
@@ -57,14 +172,14 @@ class Table:
         return self.take(real, imaginary) if named else None
 
 
-def read_table(path: Path) -> Table:
+def _read_table(path: Path) -> _Table:
     source = read_lines(path)
     lines = ((number, text) for number, text in enumerate(source, 1) if text.strip(' \t,;"\xa0'))
-    try:
+    with closing(source):
         head = list(itertools.islice(_limited(lines), _SNIFFED_LINES))
-        dialect, numeric = sniff(path, [text for _, text in head])
+        dialect, numeric = _sniff(path, [text for _, text in head])
         first = _first_row(head, dialect, numeric)
-        rows = (line for line in itertools.chain(head[first:], lines) if not is_comment(line[1]))
+        rows = (line for line in itertools.chain(head[first:], lines) if not _is_comment(line[1]))
         imaginary = False
 
         def batches() -> Iterator[bytes]:
@@ -74,14 +189,10 @@ def read_table(path: Path) -> Table:
                 imaginary |= bool(values.imag.any())
                 yield values.tobytes()
 
-        spool = Spool(path, batches())
-    finally:
-        source.close()
-    shape = spool.size // (16 * sum(numeric)), sum(numeric)
-    values = spool.array(np.dtype(np.complex128), shape)
+        values = spooled(path, batches(), np.dtype(np.complex128), (-1, sum(numeric)))
     # Written as complex numbers, even if every imaginary part is zero.
     imaginary |= bool(re.search(r"\d[ij]\b", head[first][1].lower())) and all(numeric)
-    real = Stored(shape, False, lambda index: values.read(index).real)
+    real = Stored(values.shape, False, lambda index: values.read(index).real)
     roles = _roles([text for _, text in head[:first]], dialect, numeric)
     if "polar" in roles and not imaginary and "imag" not in roles:
         raise InputError(f"{path} holds magnitudes or phases. Save real and imaginary parts.")
@@ -90,7 +201,7 @@ def read_table(path: Path) -> Table:
             f"{path}: its header names {roles.count('real')} real and {roles.count('imag')} "
             "imaginary columns. Give each real part its imaginary part."
         )
-    return Table(values if imaginary else real, roles)
+    return _Table(values if imaginary else real, roles)
 
 
 def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
@@ -102,12 +213,12 @@ def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
             return
 
 
-def _first_row(head: list[_Line], dialect: Dialect, numeric: tuple[bool, ...]) -> int:
+def _first_row(head: list[_Line], dialect: _Dialect, numeric: _Numeric) -> int:
     """Where the titles end. A damaged first row must count as a row, or every index would move."""
     headed = False
     for at, (_, text) in enumerate(head):
         fields, pattern = dialect.split(text), dialect.pattern(text)
-        if is_comment(text) or fields == ["", *map(str, range(len(numeric) - 1))]:
+        if _is_comment(text) or fields == ["", *map(str, range(len(numeric) - 1))]:
             continue  # the second is how pandas heads unnamed columns
         cells = itertools.compress(fields, numeric)
         damaged = len(fields) <= len(numeric) and all(map(_NUMBER_LIKE.fullmatch, cells))
@@ -119,9 +230,7 @@ def _first_row(head: list[_Line], dialect: Dialect, numeric: tuple[bool, ...]) -
     return 0
 
 
-def _parse(
-    path: Path, batch: list[_Line], dialect: Dialect, numeric: tuple[bool, ...]
-) -> NDArray[np.complex128]:
+def _parse(path: Path, batch: list[_Line], dialect: _Dialect, numeric: _Numeric) -> Complex:
     values = _parse_plain([text for _, text in batch], dialect) if all(numeric) else None
     if values is None or values.shape != (len(batch), len(numeric)):
         values = np.array([_parse_row(path, line, dialect, numeric) for line in batch], complex)
@@ -135,7 +244,7 @@ def _parse(
     return values
 
 
-def _parse_plain(texts: list[str], dialect: Dialect) -> NDArray[np.complex128] | None:
+def _parse_plain(texts: list[str], dialect: _Dialect) -> Complex | None:
     if dialect.decimal_comma:
         if dialect.delimiter == "," or any("." in text for text in texts):
             return None
@@ -148,9 +257,7 @@ def _parse_plain(texts: list[str], dialect: Dialect) -> NDArray[np.complex128] |
         return None
 
 
-def _parse_row(
-    path: Path, line: _Line, dialect: Dialect, numeric: tuple[bool, ...]
-) -> list[complex]:
+def _parse_row(path: Path, line: _Line, dialect: _Dialect, numeric: _Numeric) -> list[complex]:
     fields = dialect.split(line[1])
     if len(fields) > len(numeric) or any(numeric[len(fields) :]):
         raise InputError(
@@ -169,11 +276,11 @@ def _parse_row(
     return values
 
 
-def _roles(titles: list[str], dialect: Dialect, numeric: tuple[bool, ...]) -> tuple[str, ...]:
+def _roles(titles: list[str], dialect: _Dialect, numeric: _Numeric) -> tuple[str, ...]:
     """From the title row that names the most columns; the last may only hold units."""
     best = ("",) * sum(numeric)
     for text in titles:
-        for splitter in (dialect, Dialect(",", False), Dialect(None, False)):
+        for splitter in (dialect, _Dialect(",", False), _Dialect(None, False)):
             fields = splitter.split(text.lstrip("#%/ "))
             if len(fields) == len(numeric):
                 roles = tuple(map(_role, itertools.compress(fields, numeric)))
@@ -189,3 +296,64 @@ def _role(name: str) -> str:
         if set(words) & set(known) and (role in ("real", "imag") or not numbered):
             return role
     return ""
+
+
+def read_sample_table(path: Path, notes: list[str]) -> tuple[Stored, list[str] | None]:
+    """Return a table's columns of samples, and their axes if the header settles those."""
+    table = _read_table(path)
+    if paired := table.paired():
+        if unused := table.roles.count(""):
+            notes.append(f"{path}: {unused} columns are named neither I nor Q, and were left out.")
+        return paired, ["samples", "antennas"]
+    data = [at for at, role in enumerate(table.roles) if role != "count"]
+    first = table.values.read((slice(0, 1000), 0))
+    steps = np.diff(first.real)
+    counts = len(steps) > 3 and steps.min() > 0.5 * steps.max() > 0 and not first.imag.any()
+    if counts and len(data) > 1 and data[0] == 0:
+        notes.append(f"{path}: the first column counts up, and was left out as an index or a time.")
+        data = data[1:]
+    if not data:
+        raise InputError(f"{path} has only a time or index column. Add columns real and imag.")
+    return table.take(data), None
+
+
+def read_channel_table(path: Path, names: list[str] | None) -> tuple[Stored, list[str] | None]:
+    """Return a channel, from a matrix or from one row for each cell, antenna and user.
+
+    Its axes come with it: `names`, unless the table itself names them.
+    """
+    table = _read_table(path)
+    data = [at for at, role in enumerate(table.roles) if role not in (*_KEYS, "count")]
+    values = table.paired() or table.take(data)
+    if table.columns("antennas") and table.columns("users"):
+        return _from_rows(path, table, values)
+    if values.is_complex or (names and "iq" not in names):
+        return values, names
+    if names and names[-1] == "iq" and len(data) % 2 == 0:
+        return table.take(data[::2], data[1::2]), names[:-1]
+    raise InputError(
+        f"{path} holds {len(data)} columns of real numbers. If they are real and imaginary parts "
+        "in turn, give --axes antennas,users,iq; if the channel is real, --axes antennas,users."
+    )
+
+
+def _from_rows(path: Path, table: _Table, values: Stored) -> tuple[Stored, list[str]]:
+    names = [key for key in _KEYS if table.columns(key)]
+    if values.shape[1] != 1 or any(len(table.columns(key)) > 1 for key in names):
+        raise InputError(
+            f"{path}: the header is not understood. Use the columns cell, antenna, user, real and "
+            "imag, with users numbered across all cells."
+        )
+    everything = (slice(None), slice(None))
+    keys = table.take([table.columns(key)[0] for key in names]).read(everything).real
+    labels, places = zip(*(np.unique(key, return_inverse=True) for key in keys.T), strict=True)
+    shape = tuple(map(len, labels))
+    if len(keys) != math.prod(shape) or len(np.unique(keys, axis=0)) != len(keys):
+        counts = " × ".join(f"{size} {name}" for size, name in zip(shape, names, strict=True))
+        raise InputError(
+            f"{path} has {len(keys)} rows, {len(np.unique(keys, axis=0))} of them distinct, for "
+            f"{counts}. Give exactly one row for each combination."
+        )
+    H = np.zeros(shape, complex)
+    H[places] = values.read(everything)[:, 0]
+    return in_memory(H), names

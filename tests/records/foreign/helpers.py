@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from testbed.dsp.search.find import find_pilots
+from testbed.dsp.search.detection import find_pilots
 from testbed.dsp.search.pilot import prepare_pilot
 
 
@@ -79,7 +79,7 @@ def through(sent, gains, delays=0.0, offset=0.0):
 def find(capture, *waves, **options):
     """At a rate of 1 Hz, so that offsets are in cycles a sample."""
     capture = np.atleast_2d(capture)
-    pilots = [prepare_pilot(number, wave + 0j) for number, wave in enumerate(waves)]
+    pilots = tuple(prepare_pilot(number, wave + 0j) for number, wave in enumerate(waves))
     return find_pilots(lambda a, b: capture[:, a:b], capture.shape[1], pilots, 1.0, **options)
 
 
