@@ -13,7 +13,7 @@ Progress = Callable[[str], None]
 
 def print_json(value: object) -> None:
     """Print strict JSON, which has no NaN or infinity: those become null."""
-    from testbed.records.files import plain
+    from testbed.model.stored import plain
 
     print(json.dumps(plain(value), indent=2, allow_nan=False))
 
