@@ -16,6 +16,7 @@ from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
 from testbed.model.arrays import db
+from testbed.model.topology import Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr
@@ -32,7 +33,7 @@ def trial(pilots: int, steps: int | None, drops: int) -> float:
     start = time.process_time()
     for seed in range(drops):
         rng = np.random.default_rng(seed)
-        H = draw_hexagons(CELLS, USERS, ANTENNAS, rng)
+        H = draw_hexagons(Topology.equal(CELLS, USERS, ANTENNAS), rng)
         try:
             optimum_mw = solve(H, 0, CONVERTER.bits).uplink_power.sum()
         except InfeasibleError:

@@ -11,8 +11,7 @@ from pathlib import Path
 import pytest
 
 import testbed
-from testbed.bench.fields import Table
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Bench, Table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,8 +12,8 @@ from testbed.errors import ConvergenceError, InfeasibleError
 from testbed.model.arrays import Complex, Real, db
 from testbed.model.topology import Direction
 from testbed.solver.model import downlink_sinr, uplink_sinr
+from testbed.solver.one_way import solve_direction
 from testbed.solver.problem import Names, Problem
-from testbed.solver.solve import solve_downlink, solve_uplink
 
 Method = str | Callable[[Problem], object]
 # Where a few dB more do not make up for what the model leaves out, more power only wastes.
@@ -139,22 +139,22 @@ class Planner:
 
     def _solve(self, target_db: Real | str) -> Beams:
         bench = self.bench
-        solver = solve_uplink if self.direction == "uplink" else solve_downlink
-        ceiling_dbm = np.array(self.ceiling_dbm)
-        found = solver(
+        found = solve_direction(
+            self.direction,
             self.sounding.H,
+            bench.topology,
             target_db,
-            beta=betas(bench),
+            betas(bench),
             method=self.method,
-            max_user_power_dbm=ceiling_dbm if self.direction == "uplink" else None,
-            max_antenna_power_dbm=ceiling_dbm if self.direction == "downlink" else None,
+            ceiling_dbm=self.ceiling_dbm,
             ignore_quantization=bench.experiment.ignore_quantization,
             names=Names(
                 [f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations]
             ),
         )
-        reached_db = found.target_db.ravel()
+        reached_db = found.target_db
+        power_mw, beams = map(bench.topology.by_cell, (found.power_mw, found.vectors))
         return Beams(
-            *(self.direction, found.power_mw, found.beams, reached_db, 0 * reached_db),
+            *(self.direction, power_mw, beams, reached_db, 0 * reached_db),
             *(found.status, found.binding, found.steps),
         )

@@ -1,5 +1,7 @@
 """The built-in benches, as the commented files that `testbed init` writes."""
 
+from pathlib import Path
+
 from testbed.errors import InputError
 
 BUILT_IN = ("pluto", "lab", "paper")
@@ -49,9 +51,25 @@ _ROOMS = {
 
 
 def template(name: str) -> str:
+    """Return a built-in bench as commented TOML."""
     if name not in BUILT_IN:
         raise InputError(f'there is no built-in bench "{name}". Use {", ".join(BUILT_IN)}.')
     return _paper() if name == "paper" else _room(name)
+
+
+def write_template(name: str, place: Path) -> Path:
+    """Write a built-in bench to a new .toml file or into a folder, and return the file."""
+    text = template(name)
+    path = place if place.suffix.lower() == ".toml" and not place.is_dir() else place / "bench.toml"
+    if blocker := next((part for part in path.parents if part.is_file()), None):
+        raise InputError(f"{blocker} is a file. Give a folder for the bench to go in.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path} exists, and is never overwritten. Give another name.") from None
+    return path
 
 
 def _room(name: str) -> str:

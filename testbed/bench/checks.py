@@ -13,9 +13,16 @@ _RATE_PER_CARRIER = 130e-6
 
 
 def check_bench(bench: Bench) -> None:
+    """Raise an `InputError` if keys contradict each other, a board or the safety rules."""
     for radio in bench.all_radios:
         _check_radio(bench, radio)
-    _check_shape(bench)
+    for station in bench.stations:
+        if bench.experiment.downlink != "sounded" and not station.shared_antennas:
+            raise InputError(
+                f'experiment.downlink = "{bench.experiment.downlink}" needs each station to send '
+                f'and receive on the same antennas. If station "{station.name}" does, set its '
+                '`shared_antennas = true`; if not, use downlink = "sounded".'
+            )
     _check_unique("name", [radio.name for radio in bench.all_radios])
     _check_unique("cell name", [cell.name for cell in bench.cells])
     if bench.radios == "hardware":
@@ -63,24 +70,6 @@ def _check_radio(bench: Bench, radio: RadioSpec) -> None:
         )
 
 
-def _check_shape(bench: Bench) -> None:
-    _, users, antennas = bench.shape
-    first = bench.cells[0].name
-    for cell in bench.cells:
-        if (len(cell.users), cell.station.channels) != (users, antennas):
-            raise InputError(
-                f'cell "{cell.name}" has {len(cell.users)} users and {cell.station.channels} '
-                f'antennas, but cell "{first}" has {users} and {antennas}. Cells must match: '
-                "change `users`, or set `antennas` on the larger station."
-            )
-        if bench.experiment.downlink != "sounded" and not cell.station.shared_antennas:
-            raise InputError(
-                f'experiment.downlink = "{bench.experiment.downlink}" needs each station to send '
-                f'and receive on the same antennas. If station "{cell.station.name}" does, set its '
-                '`shared_antennas = true`; if not, use downlink = "sounded".'
-            )
-
-
 def _check_unique(key: str, values: list[str]) -> None:
     for value, count in Counter(values).items():
         if count > 1:
@@ -94,10 +83,10 @@ def _check_signal(bench: Bench) -> None:
             f"rf.symbol_rate_hz = {bench.rf.symbol_rate_hz:g} is too low for this carrier: the "
             f"radios' offsets would put their LOs inside the signal. Use at least {least_hz:.0f}."
         )
-    if bench.experiment.pilot_symbols < 16 * bench.shape[2]:
+    if bench.experiment.pilot_symbols < 16 * (antennas := max(bench.topology.antennas_per_cell)):
         raise InputError(
             f"experiment.pilot_symbols = {bench.experiment.pilot_symbols} is too few for "
-            f"{bench.shape[2]} antennas. Use at least 16 per antenna."
+            f"{antennas} antennas. Use at least 16 per antenna of the largest station."
         )
     if (bench.simulation.channel == "file") != (bench.simulation.channel_file is not None):
         raise InputError(

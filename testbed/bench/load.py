@@ -1,27 +1,44 @@
 """Reading and writing bench files, with errors that name the key."""
 
+import difflib
+import json
 import os
+import re
 import tomllib
+import typing
+import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from testbed._text import read_text
 from testbed.bench.builtin import BUILT_IN, template
 from testbed.bench.checks import check_bench
-from testbed.bench.mistakes import explain_syntax, explain_values
-from testbed.bench.schema import FORMAT, Bench
+from testbed.bench.schema import FORMAT, Bench, Table
 from testbed.errors import InputError
+
+# For the kinds of problem that pydantic words for programmers.
+_ADVICE = {
+    "string_type": "put it in quotes",
+    "path_type": "give a path in quotes",
+    "float_parsing": "give a plain number with no unit, such as 2.5 or 2.44e9",
+    "int_parsing": "give a plain whole number",
+    "bool_parsing": "give true or false",
+    "too_short": "give at least one",
+}
 
 
 def is_built_in(source: str | Path) -> bool:
+    """Return whether `source` names a built-in bench, and not a file."""
     return isinstance(source, str) and source in BUILT_IN
 
 
 def load_bench(source: str | Path, *, check: bool = True) -> Bench:
-    """A bench file or a built-in bench. `check=False` skips the checks across keys."""
+    """Read a bench file or a built-in bench. `check=False` skips the checks across keys."""
     if is_built_in(source):
         return parse_bench(template(str(source)), str(source), check=check)
     path = Path(source)
@@ -36,11 +53,11 @@ def load_bench(source: str | Path, *, check: bool = True) -> Bench:
 
 
 def parse_bench(text: str, label: str, *, folder: Path | None = None, check: bool = True) -> Bench:
-    """`label` names the source in errors, and paths are relative to `folder`."""
+    """Parse a bench's TOML. `label` names it in errors, and paths are relative to `folder`."""
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{label}: not valid TOML: {explain_syntax(error, text)}") from None
+        raise InputError(f"{label}: not valid TOML: {_explain_syntax(error, text)}") from None
     version = tables.get("format", FORMAT)
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
@@ -51,10 +68,11 @@ def parse_bench(text: str, label: str, *, folder: Path | None = None, check: boo
 
 
 def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Bench:
+    """Validate a bench's tables, as `bench_tables` gives them."""
     try:
         bench = Bench.model_validate(tables)
     except ValidationError as error:
-        lines = [f"{label}: {line}" for line in explain_values(error)]
+        lines = [f"{label}: {line}" for line in _explain_values(error)]
         raise InputError("\n".join(lines[:8])) from None
     if check:
         try:
@@ -65,11 +83,12 @@ def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Be
 
 
 def bench_tables(bench: Bench) -> dict[str, Any]:
+    """Return a bench in the plain types of TOML and JSON."""
     return bench.model_dump(mode="json", exclude_none=True)
 
 
 def dump_bench(bench: Bench) -> str:
-    """TOML with every default written out, which `parse_bench` reads back to the same bench."""
+    """Return TOML with every default written out, which `parse_bench` reads back the same."""
     return tomli_w.dumps(bench_tables(bench))
 
 
@@ -90,17 +109,91 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
             user.setdefault("name", f"{cell.get('name', 'user')}{number}")
     if any("uri" in radio or "endpoint" in radio for radio in radios):
         tables.setdefault("radios", "hardware")
-    for simulation in entries(tables.get("simulation")):
+    for simulation in (simulations := entries(tables.get("simulation"))):
         if "channel_file" in simulation:
             simulation.setdefault("channel", "file")
     if folder is not None:
         tables.setdefault("calibration", "calibration")
-        for table in (
-            tables,
-            *entries(tables.get("simulation")),
-            *entries(tables.get("bus")),
-            *radios,
-        ):
+        for table in (tables, *simulations, *entries(tables.get("bus")), *radios):
             for key in ("calibration", "channel_file", "filter", "keys"):
                 if isinstance(table.get(key), str):
                     table[key] = str(folder / os.path.expanduser(table[key]))  # noqa: PTH111
+
+
+def _explain_syntax(error: tomllib.TOMLDecodeError, text: str) -> str:
+    if place := re.search(r"line (\d+), column (\d+)", str(error)):
+        sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not sign.isascii():
+            name = unicodedata.name(sign, "stray character").lower()
+            return f"{error}. There is a {name} (U+{ord(sign):04X}) there: retype it in ASCII."
+    if re.search("twice|overwrite|redefine", str(error)):
+        return (
+            f"{error}. Give each key and table once; each cell begins with [[cells]], and each "
+            "user with [[cells.users]]."
+        )
+    return (
+        f"{error}. Text needs straight quotes, decimals a point, and a Windows path single "
+        "quotes or forward slashes."
+    )
+
+
+def _explain_values(error: ValidationError) -> list[str]:
+    # A misspelt key also shows up as a missing one, and the misspelling says more.
+    problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    return [_explain(problem) for problem in problems if not _is_echo(problem, problems)]
+
+
+def _is_echo(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:
+    """A list counts as too short when its only entry was refused."""
+    where = problem["loc"]
+    return problem["type"] == "too_short" and any(
+        other is not problem and other["loc"][: len(where)] == where for other in problems
+    )
+
+
+def _explain(problem: ErrorDetails) -> str:
+    where, kind = problem["loc"], problem["type"]
+    key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in where).lstrip(".")
+    heading = ".".join(part for part in where if isinstance(part, str))
+    if kind == "extra_forbidden":
+        return f"{key}: unknown key. {_suggest(where)}"
+    if kind == "missing":
+        return f"{key}: this key is required. Add it; `testbed init lab` writes an example."
+    if kind == "tuple_type" or (kind == "model_type" and isinstance(where[-1], int)):
+        return f"{key}: begin each one with [[{heading}]], in double brackets."
+    if kind == "model_type":
+        return f"{key}: this is one table. Begin it with [{heading}], in single brackets."
+    advice = problem["msg"].removeprefix("Value error, ").replace("Input should be", "it should be")
+    return f"{key} = {_as_written(problem['input'])[:60]}: {_ADVICE.get(kind, advice)}."
+
+
+def _as_written(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
+
+
+def _suggest(where: tuple[int | str, ...]) -> str:
+    tables = dict(_tables(Bench))
+    known = list(tables[tuple(part for part in where[:-1] if isinstance(part, str))].model_fields)
+    word = str(where[-1]).lower()
+    homes = [_heading(path) for path, table in tables.items() if word in table.model_fields]
+    if homes and word not in known:
+        return f"It belongs {' or '.join(homes)}."
+    close = difflib.get_close_matches(word, known, n=1) or [k for k in known if k.startswith(word)]
+    return f'Did you mean "{close[0]}"?' if close else f"The keys here are: {', '.join(known)}."
+
+
+def _tables(
+    table: type[Table], path: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], type[Table]]]:
+    yield path, table
+    for name, field in table.model_fields.items():
+        inner = (typing.get_args(field.annotation) or (field.annotation,))[0]
+        if isinstance(inner, type(Table)) and issubclass(inner, Table):
+            yield from _tables(inner, (*path, name))
+
+
+def _heading(path: tuple[str, ...]) -> str:
+    if not path:
+        return "at the top, before the first table"
+    name = ".".join(path)
+    return f"under [[{name}]]" if path[-1] in ("cells", "users") else f"under [{name}]"

@@ -1,24 +1,22 @@
-"""A bench with some keys changed, as the command's options and Python's arguments do."""
+"""Changing a bench's keys, as options and arguments do, and finding which have changed."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.bench.load import bench_tables, build_bench
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Bench, Experiment
 from testbed.errors import InputError
+from testbed.model.topology import Topology
 from testbed.radio.boards import GENERIC
 
-_EXPERIMENT_KEYS = (
-    "quantizer",
-    "method",
-    "ignore_quantization",
-    "rounds",
-    "seed",
-    "sounding",
-    "downlink",
-)
+# Where things are may change between two sessions. What is measured may not.
+PLACES = ("bus", "calibration", "channel_file", "filter", "uri", "endpoint")
+_EXPERIMENT_KEYS = [
+    key for key in Experiment.model_fields if key not in ("symbols", "pilot_symbols")
+]
 # A built-in bench on someone else's channel has no radios to protect.
 _AMPLE_POWER_DBM = 45.0
 
@@ -34,19 +32,22 @@ def override(
     label: str | None = None,
     **experiment: Any,
 ) -> Bench:
-    """None leaves a key alone. Bits may be one per station, and targets one per user.
+    """Return the bench with these keys changed. None leaves a key alone.
 
+    Bits may be one per station, and targets one per user, flat or padded to (cells, users).
     `label` is what errors call the bench.
     """
     tables = bench_tables(bench)
     for key, value in experiment.items():
         if key not in _EXPERIMENT_KEYS:
-            known = ", ".join(("bits", "target_db", "radios", "impairments", *_EXPERIMENT_KEYS))
+            known = ", ".join((*_EXPERIMENT_KEYS, "radios", "impairments"))
             raise InputError(f"there is no setting {key!r}. The settings are: {known}.")
         if value is not None:
             tables["experiment"][key] = _plain(value)
     stations = [cell["station"] for cell in tables["cells"]]
     users = [user for cell in tables["cells"] for user in cell["users"]]
+    if (targets := np.array(target_db, object)).shape == bench.topology.user_mask.shape:
+        target_db = targets[bench.topology.user_mask]
     _set_common_or_each(tables, "bits", bits, stations, "stations")
     _set_common_or_each(tables, "target_db", target_db, users, "users")
     if radios is not None:
@@ -58,24 +59,21 @@ def override(
     return build_bench(tables, label or bench.name)
 
 
-def reshape(bench: Bench, cells: int, users: int, antennas: int, *, lift_ceiling: bool) -> Bench:
-    """The same experiment on generic simulated radios, so many cells × users × antennas."""
-    tables = bench_tables(bench)
+def reshape(bench: Bench, topology: Topology, *, lift_ceiling: bool) -> Bench:
+    """Return the same experiment on generic simulated radios, in cells of these sizes."""
+    tables, cells = bench_tables(bench), topology.cells
     names = [chr(ord("a") + i) if cells <= 26 else f"c{i + 1}-" for i in range(cells)]
+    station = {"board": GENERIC, "shared_antennas": all(s.shared_antennas for s in bench.stations)}
+    sizes = zip(names, topology.antennas_per_cell, topology.users_per_cell, strict=True)
     tables["cells"] = [
         {
             "name": name,
-            "station": {
-                "name": name,
-                "board": GENERIC,
-                "antennas": antennas,
-                "shared_antennas": all(s.shared_antennas for s in bench.stations),
-            },
+            "station": {"name": name, "antennas": antennas, **station},
             "users": [{"name": f"{name}{n + 1}", "board": GENERIC} for n in range(users)],
         }
-        for name in names
+        for name, antennas, users in sizes
     ]
-    while tables["experiment"]["pilot_symbols"] < 16 * antennas:
+    while tables["experiment"]["pilot_symbols"] < 16 * max(topology.antennas_per_cell):
         tables["experiment"]["pilot_symbols"] *= 2
     if lift_ceiling:
         tables["rf"]["max_power_dbm"] = _AMPLE_POWER_DBM
@@ -83,11 +81,34 @@ def reshape(bench: Bench, cells: int, users: int, antennas: int, *, lift_ceiling
 
 
 def with_shared_antennas(bench: Bench) -> Bench:
-    """For built-in benches, which have no file to say so in."""
+    """Return the bench with `shared_antennas` on every station, as a built-in one cannot say."""
     tables = bench_tables(bench)
     for cell in tables["cells"]:
         cell["station"]["shared_antennas"] = True
     return build_bench(tables, bench.name, check=False)
+
+
+def first_difference(
+    was: Bench, now: Bench, only: Sequence[str] = ()
+) -> tuple[str, Any, Any] | None:
+    """Return the first key that differs, and both its values; `only` limits it to some tables."""
+    old, new = (
+        dict(_leaves({name: tables[name] for name in only or tables}))
+        for tables in map(bench_tables, (was, now))
+    )
+    changed = (key for key in old | new if old.get(key) != new.get(key))
+    return next(((key, old.get(key), new.get(key)) for key in changed), None)
+
+
+def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for name in (name for name in value if name not in PLACES):
+            yield from _leaves(value[name], f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for number, item in enumerate(value, 1):
+            yield from _leaves(item, f"{key}[{number}]")
+    else:
+        yield key, value
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ _POWER_UP_HZ = 2.45e9
 
 
 def check_safety(bench: Bench) -> None:
+    """Refuse a cabled bench that could damage a receiver, or a radiating one out of band."""
     if bench.rf.connection == "cabled":
         _check_attenuation(bench)
     elif not bench.rf.allow_outside_ism:
@@ -21,7 +22,7 @@ def check_safety(bench: Bench) -> None:
 
 
 def least_attenuation_db(bench: Bench) -> float:
-    """The loss that keeps a receiver whole when every port peaks at once, and in phase."""
+    """Return the loss that keeps a receiver whole when every port peaks at once, and in phase."""
     peaks_dbm = [peak for radio in bench.all_radios for peak in _port_peaks_dbm(bench, radio)]
     return 20 * math.log10(sum(10 ** (peak / 20) for peak in peaks_dbm)) - RX_DAMAGE_DBM
 

@@ -1,33 +1,99 @@
 """The bench file's tables and keys."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from testbed.bench.bus import Bus
-from testbed.bench.distributed import Distributed
-from testbed.bench.fields import Bits, Length, Name, Number, Position, Table, Target, Whole, Word
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
 from testbed.model.arrays import Real
 from testbed.model.topology import Direction, Topology
 from testbed.radio.boards import Board, load_board
+from testbed.solver.distributed_station import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
 
 FORMAT = 1
 # Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.
 BACK_OFF_DB = 12.0
 
 
+def _not_true_or_false(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+def _unquoted(value: Any) -> Any:
+    """A number in quotes counts as that number, as it does for the other keys."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
+def _bits(value: Any) -> Any:
+    value = _unquoted(value)
+    if value is None or value == math.inf or str(value).strip().lower() in ("inf", "none"):
+        return "inf"
+    if isinstance(value, bool) or value not in range(1, 13):
+        raise ValueError('give a whole number from 1 to 12, or "inf"')
+    return int(value)
+
+
+def _target(value: Any) -> Any:
+    value = _unquoted(value)
+    if str(value).lower() == "max":
+        return "max"
+    if type(value) not in (int, float) or not -60 <= value <= 100:
+        raise ValueError('give a number of dB from -60 to 100, or "max"')
+    return float(value)
+
+
+def _printable(name: str) -> str:
+    if hidden := [sign for sign in name if not sign.isprintable()]:
+        raise ValueError(f"take out the invisible character U+{ord(hidden[0]):04X}")
+    if not name.strip() or len(name) > 80:
+        raise ValueError("a name needs 1 to 80 printable characters")
+    return name
+
+
+def _pair(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("give two numbers of metres, as [x, y]")
+    return value
+
+
+def _power_of_two(count: int) -> int:
+    if count & (count - 1):
+        raise ValueError("give a power of two, such as 8192")
+    return count
+
+
+Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Number = Annotated[float, BeforeValidator(_not_true_or_false)]
+Whole = Annotated[int, BeforeValidator(_not_true_or_false)]
+Position = Annotated[tuple[Number, Number], BeforeValidator(_pair)]
+Name = Annotated[str, AfterValidator(_printable)]
+Bits = Annotated[int | Literal["inf"], BeforeValidator(_bits)]
+Length = Annotated[Whole, Field(ge=1024, le=262144), AfterValidator(_power_of_two)]
+Target = Annotated[float | Literal["max"], BeforeValidator(_target)]
+
+
+class Table(BaseModel):
+    """A table of the bench file, which refuses unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
 class Rf(Table):
+    """The `[rf]` table: how the radios are connected and tuned, and their power ceiling."""
+
     connection: Annotated[Literal["cabled", "radiating"], Word]
     max_power_dbm: Number  # the ceiling on any one antenna's mean power
-    attenuation_db: Number | None = Field(
-        default=None, ge=0
-    )  # cabled: the least from any TX to any RX
+    attenuation_db: Number | None = Field(default=None, ge=0)  # the least from any TX to any RX
     allow_outside_ism: bool = False
     carrier_hz: Number = Field(default=2.44e9, gt=0)
     symbol_rate_hz: Number = Field(default=1e6, gt=0)
@@ -35,6 +101,8 @@ class Rf(Table):
 
 
 class Experiment(Table):
+    """The `[experiment]` table: what is solved and measured."""
+
     bits: Bits = 3
     quantizer: Annotated[Literal["truncate", "lloyd-max"], Word] = "truncate"
     target_db: Target = 5.0
@@ -49,12 +117,14 @@ class Experiment(Table):
 
 
 class Recording(Table):
+    """The `[recording]` table: which captures are kept."""
+
     captures: Annotated[Literal["all", "none"], Word] = "all"
     every: Whole = Field(default=1, ge=1)  # keep the measurements of every n-th round
 
 
 class Faults(Table):
-    """Each key that is set overrides what `impairments` gives it."""
+    """The `[simulation.faults]` table. A key that is set overrides what `impairments` gives it."""
 
     crystal_ppm: Number | None = Field(default=None, ge=0, le=100)
     crystal_drift_ppm_per_s: Number | None = Field(default=None, ge=0, le=1)
@@ -71,14 +141,14 @@ class Faults(Table):
     compression: bool | None = None
     delay_spread_ns: Number | None = Field(default=None, ge=0, le=2000)
     doppler_hz: Number | None = Field(default=None, ge=0, le=100)
-    interferer_db: Number | None = Field(
-        default=None, ge=-20, le=80
-    )  # over the noise; unset is none
+    interferer_db: Number | None = Field(default=None, ge=-20, le=80)  # over the noise
     interferer_duty: Number | None = Field(default=None, gt=0, le=1)
     drop_probability: Number | None = Field(default=None, ge=0, le=1)
 
 
 class Simulation(Table):
+    """The `[simulation]` table, for simulated and emulated radios."""
+
     channel: Annotated[Literal["indoor", "hexagons", "file"], Word] = "indoor"
     channel_file: Path | None = None
     impairments: Annotated[Literal["typical", "none"], Word] = "typical"
@@ -86,7 +156,26 @@ class Simulation(Table):
     power_cycle: Whole = Field(default=0, ge=0)  # another number: the same radios, switched on anew
 
 
+class Bus(Table):
+    """The `[bus]` table: how the controller and the nodes talk."""
+
+    deadline_s: Number = Field(default=10.0, gt=0, le=3600)  # for each request; captures get more
+    keys: Path | None = None  # the folder that `testbed keys` writes
+    events: str | None = None  # where a run publishes; by default a free port on loopback
+
+
+class Distributed(Table):
+    """The `[distributed]` table: the settings of Distributed Q-iCoMP."""
+
+    # The received vectors that a station uses in one step.
+    pilots: Whole = Field(default=DEFAULT_PILOTS, ge=1, le=MAX_PILOTS)
+    steps: Whole | None = Field(default=None, ge=1, le=MAX_STEPS)  # by default, from `pilots`
+    downlink_steps: Whole = Field(default=30, ge=1, le=MAX_STEPS)
+
+
 class RadioSpec(Table):
+    """The keys that every radio has."""
+
     name: Name
     board: Annotated[str, Word]
     uri: str | None = None
@@ -99,6 +188,7 @@ class RadioSpec(Table):
 
     @property
     def profile(self) -> Board:
+        """The board's profile."""
         return load_board(self.board)
 
     @property
@@ -108,26 +198,35 @@ class RadioSpec(Table):
 
 
 class Station(RadioSpec):
+    """A cell's base station."""
+
     antennas: Whole | None = Field(default=None, ge=1, le=1024)
     bits: Bits | None = None
     shared_antennas: bool = False
 
     @property
     def channels(self) -> int:
+        """The number of antennas in use."""
         return self.antennas or self.profile.channels
 
 
 class User(RadioSpec):
+    """A single-antenna user."""
+
     target_db: Number | None = Field(default=None, ge=-60, le=100)
 
 
 class Cell(Table):
+    """One station and the users that it serves."""
+
     name: Name
     station: Station
     users: tuple[User, ...] = Field(min_length=1)
 
 
 class Bench(Table):
+    """A whole bench file."""
+
     format: Whole = Field(default=FORMAT, ge=1)
     name: Name = "bench"
     radios: Annotated[Literal["hardware", "emulated", "simulated"], Word] = "simulated"
@@ -142,15 +241,17 @@ class Bench(Table):
 
     @property
     def stations(self) -> tuple[Station, ...]:
+        """Each cell's station."""
         return tuple(cell.station for cell in self.cells)
 
     @property
     def users(self) -> tuple[User, ...]:
-        """Cell by cell, as along a channel's last axis."""
+        """All users, cell by cell, as along a channel's last axis."""
         return tuple(user for cell in self.cells for user in cell.users)
 
     @property
     def all_radios(self) -> tuple[RadioSpec, ...]:
+        """The stations, and then the users."""
         return (*self.stations, *self.users)
 
     @property
@@ -190,6 +291,7 @@ class Bench(Table):
 
     @property
     def plan(self) -> SignalPlan:
+        """The signal's frequencies and rates."""
         return SignalPlan(self.rf.carrier_hz, self.rf.symbol_rate_hz, self.rf.oversampling)
 
     def plan_of(self, name: str) -> SignalPlan:
@@ -197,16 +299,17 @@ class Bench(Table):
         return replace(self.plan, word_bits=self.radio(name).profile.word_bits)
 
     def radio(self, name: str) -> RadioSpec:
+        """Return the radio of this name."""
         return {radio.name: radio for radio in self.all_radios}[name]
 
     def ceiling_dbm(self, radio: RadioSpec) -> float:
-        """The most mean power, in nominal dBm, that one antenna of this radio may send."""
+        """Return the most mean power, in nominal dBm, that one antenna of this radio may send."""
         linear = radio.profile.tx_full_scale_dbm(self.rf.carrier_hz) - BACK_OFF_DB
         own = math.inf if radio.max_power_dbm is None else radio.max_power_dbm
         return min(self.rf.max_power_dbm, own, linear)
 
     def converter(self, radio: RadioSpec) -> Converter:
-        """Only stations have b-bit converters."""
+        """Return a radio's converter, which is unlimited for a user."""
         if not isinstance(radio, Station):
             return Converter()
         bits = radio.bits or self.experiment.bits

@@ -34,3 +34,7 @@ SnrDb = Annotated[
         "--snr-db", metavar="DB", help="Scale the channel to this mean own-cell SNR per mW."
     ),
 ]
+UsersPerCell = Annotated[
+    str | None,
+    typer.Option("--users-per-cell", metavar="N,N", help="The users of unequal cells: 3,1."),
+]

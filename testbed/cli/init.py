@@ -8,7 +8,6 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.output import print_json
-from testbed.errors import InputError
 
 
 def command(
@@ -21,18 +20,9 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented bench.toml to edit."""
-    from testbed.bench.builtin import template
+    from testbed.bench.builtin import write_template
 
-    text = template(name)
-    path = place if place.suffix.lower() == ".toml" and not place.is_dir() else place / "bench.toml"
-    if blocker := next((part for part in path.parents if part.is_file()), None):
-        raise InputError(f"{blocker} is a file. Give a folder for the bench to go in.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise InputError(f"{path} exists, and is never overwritten. Give another name.") from None
+    path = write_template(name, place)
     if as_json:
         print_json({"bench": str(path)})
     else:

@@ -31,7 +31,7 @@ def command(
     from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
     from testbed.offline.replay import replay
-    from testbed.records.combiners import read_combiners
+    from testbed.records.channels import read_combiners
     from testbed.records.files import commit_json, new_folder
 
     if target_db is not None:

@@ -1,23 +1,22 @@
 """`testbed solve`."""
 
-import math
 import sys
+from collections.abc import Sequence
 from contextlib import redirect_stdout
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from testbed.cli import options
-from testbed.cli.channel_options import Axes, Cells, Slice, SnrDb, Var
+from testbed.cli.channel_options import Axes, Cells, Slice, SnrDb, UsersPerCell, Var
 from testbed.cli.output import print_json, print_table
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
-    from testbed.solver.solution import Solution
+    from testbed.records.solved import SolveResult
 
-_FORMAT = 1
-_STORED = ("uplink_power", "downlink_power", "combiners", "precoders", "antenna_power", "beta")
 _VERDICTS = {
     "met": "Every target is met.",
     "missed": "Some users miss their targets.",
@@ -26,9 +25,7 @@ _VERDICTS = {
 
 Beta = Annotated[
     str | None,
-    typer.Option(
-        metavar="X", help="The share of distortion, in place of --bits; or one per station."
-    ),
+    typer.Option(metavar="X", help="Distortion share, in place of --bits; or one per station."),
 ]
 UserCeiling = Annotated[
     str | None, typer.Option(metavar="DBM", help="The uplink's power ceiling; or one per user.")
@@ -36,7 +33,7 @@ UserCeiling = Annotated[
 AntennaCeiling = Annotated[
     str | None,
     typer.Option(
-        metavar="DBM", help="The downlink's ceiling per antenna; or one per station or antenna."
+        metavar="DBM", help="Downlink ceiling per antenna; or one per station or antenna."
     ),
 ]
 Pilots = Annotated[
@@ -62,57 +59,48 @@ def command(
     axes: Axes = None,
     select: Slice = None,
     cells: Cells = None,
+    users_per_cell: UsersPerCell = None,
     snr_db: SnrDb = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
     """Run the solver alone on a channel, by default for 3 bits and a target of 5 dB."""
-    from testbed.records.channels import read_channel, read_downlink_channel
-    from testbed.records.files import commit_json, commit_npz, new_folder
+    from testbed.records.channels import read_channel_file
+    from testbed.records.solved import SolveResult, SolveSettings
     from testbed.solver.distributed_station import DEFAULT_PILOTS
-    from testbed.solver.separate import solve_separately
-    from testbed.solver.solve import solve
+    from testbed.solver.solve import solve, solve_separately
 
     if beta is not None and (bits is not None or quantizer is not None):
         raise InputError("--beta stands in for --bits and --quantizer: give one or the other.")
     target = options.parse_target("5" if target_db is None else target_db)
-    settings: dict[str, Any] = {
-        "bits": options.parse_bits("3" if bits is None else bits) if beta is None else None,
-        "quantizer": "truncate" if quantizer is None else quantizer,
-        "beta": _numbers("--beta", beta),
-        "method": "optimal" if method is None else method,
-        "ignore_quantization": ignore_quantization,
-        "max_user_power_dbm": _numbers("--max-user-power-dbm", max_user_power_dbm),
-        "max_antenna_power_dbm": _numbers("--max-antenna-power-dbm", max_antenna_power_dbm),
-    }
-    if method == "distributed" or pilots is not None or steps is not None:
-        pilots = DEFAULT_PILOTS if pilots is None else pilots
-        settings |= {"pilots": pilots, "steps": steps, "seed": seed or 0}
-    H = read_channel(channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db)
-    as_stored = all(flag is None for flag in (var, axes, select, cells, snr_db))
-    downlink = read_downlink_channel(channel) if as_stored else None
-    if downlink is not None and downlink.shape != H.shape:
-        raise InputError(
-            f"{channel}: H is shaped {H.shape} and H_downlink {downlink.shape}. "
-            "Choose one with --var."
-        )
+    settings = SolveSettings(
+        bits=options.parse_bits("3" if bits is None else bits) if beta is None else None,
+        quantizer="truncate" if quantizer is None else quantizer,
+        beta=_numbers("--beta", beta),
+        method="optimal" if method is None else method,
+        ignore_quantization=ignore_quantization,
+        max_user_power_dbm=_numbers("--max-user-power-dbm", max_user_power_dbm),
+        max_antenna_power_dbm=_numbers("--max-antenna-power-dbm", max_antenna_power_dbm),
+        pilots=DEFAULT_PILOTS if pilots is None and method == "distributed" else pilots,
+        steps=steps,
+        seed=seed or 0,
+    )
+    users = _numbers("--users-per-cell", users_per_cell)
+    stored = read_channel_file(
+        channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db, users_per_cell=users
+    )
+    arguments = asdict(settings) | asdict(stored.topology)
     # Whatever a researcher's own solver prints must not land in the JSON.
     with redirect_stdout(sys.stderr):
-        if downlink is None:
-            solution = solve(H, target, **settings)
+        if stored.downlink is None:
+            solution = solve(stored.uplink, target, **arguments)
         else:
-            solution = solve_separately(H, downlink, target, **settings)
-
-    result = _result(channel, solution, settings, separate=downlink is not None)
+            solution = solve_separately(stored.uplink, stored.downlink, target, **arguments)
+    result = SolveResult(channel, stored, settings, solution)
     if out is not None:
-        folder = new_folder(out, "solve")
-        channels = {"H": H} if downlink is None else {"H": H, "H_downlink": downlink}
-        commit_npz(folder / "channel.npz", format=_FORMAT, **channels)
-        arrays = {name: getattr(solution, name) for name in _STORED}
-        commit_npz(folder / "solution.npz", format=_FORMAT, **arrays)
-        commit_json(folder / "result.json", result)
+        result.write(out)
     if json:
-        print_json(result)
+        print_json(result.as_json())
     else:
         _print(result, out)
 
@@ -124,99 +112,38 @@ def _numbers(flag: str, text: str | None) -> list[float] | None:
         raise InputError(f"{flag} {text}: give a number, or several with commas.") from None
 
 
-def _dbm(power_mw: float) -> float:
-    return 10 * math.log10(power_mw) if power_mw > 0 else -math.inf
+def _print(result: "SolveResult", out: Path | None) -> None:
+    from testbed.records.solved import dbm
+    from testbed.solver.limits import join_names
 
-
-def _result(
-    channel: Path, solution: "Solution", settings: dict[str, Any], separate: bool
-) -> dict[str, Any]:
-    cells, antennas, users = solution.combiners.shape
-    bits = settings["bits"]
-    depths = ["inf" if b == math.inf else b for b in (bits if isinstance(bits, list) else [bits])]
-
-    def direction(power_mw: Any, sinr_db: Any) -> dict[str, Any]:
-        rows = zip(solution.target_db.flat, sinr_db.flat, power_mw.flat, strict=True)
-        return {
-            "total_power_dbm": _dbm(power_mw.sum()),
-            "users": [
-                {
-                    "name": f"user {index}",
-                    "cell": index // users,
-                    "target_db": float(target_db),
-                    "predicted_db": float(predicted_db),
-                    "power_dbm": _dbm(user_mw),
-                }
-                for index, (target_db, predicted_db, user_mw) in enumerate(rows)
-            ],
-        }
-
-    return {
-        "format": _FORMAT,
-        "status": "complete",
-        "outcome": solution.status,
-        "channel": str(channel),
-        "shape": {"cells": cells, "users": users, "antennas": antennas},
-        "separate_downlink": separate,
-        **settings,
-        "bits": depths if len(depths) > 1 else depths[0],
-        "quantizer": None if bits is None else settings["quantizer"],
-        "beta": solution.beta.tolist(),
-        "steps": solution.steps,
-        "binding": list(solution.binding),
-        "uplink": direction(solution.uplink_power, solution.uplink_sinr_db),
-        "downlink": {
-            **direction(solution.downlink_power, solution.downlink_sinr_db),
-            "peak_antenna_power_dbm": _dbm(solution.antenna_power.max()),
-        },
+    solution, topology = result.solution, result.channel.topology
+    up_mw, down_mw = topology.flat(solution.uplink_power), topology.flat(solution.downlink_power)
+    columns: dict[str, Any] = {
+        "Target dB": topology.flat(solution.target_db),
+        "Uplink SINR dB": topology.flat(solution.uplink_sinr_db),
+        "Uplink dBm": [dbm(power_mw) for power_mw in up_mw],
+        "Downlink SINR dB": topology.flat(solution.downlink_sinr_db),
+        "Downlink dBm": [dbm(power_mw) for power_mw in down_mw],
     }
-
-
-def _print(result: dict[str, Any], out: Path | None) -> None:
-    from testbed.solver.limits import listed
-
-    up, down = result["uplink"], result["downlink"]
     rows = [
-        [u["name"], str(u["cell"]), f"{u['target_db']:z.2f}"]
-        + [f"{row[key]:z.2f}" for row in (u, d) for key in ("predicted_db", "power_dbm")]
-        for u, d in zip(up["users"], down["users"], strict=True)
+        [f"user {k}", str(cell), *(f"{column[k]:z.2f}" for column in columns.values())]
+        for k, cell in enumerate(topology.serving_cell)
     ]
-    rows.append(
-        [
-            "total",
-            "",
-            "",
-            "",
-            f"{up['total_power_dbm']:z.2f}",
-            "",
-            f"{down['total_power_dbm']:z.2f}",
-        ]
-    )
-    shape = " × ".join(map(str, result["shape"].values()))
-    betas = ", ".join(
-        f"{beta:.4g}" for beta in result["beta"][: 1 if len(set(result["beta"])) == 1 else None]
-    )
-    method = result["method"] + " ignoring quantisation" * result["ignore_quantization"]
-    print_table(
-        f"{method} on {shape} (cells × users × antennas), β = {betas}",
-        (
-            "User",
-            "Cell",
-            "Target dB",
-            "Uplink SINR dB",
-            "Uplink dBm",
-            "Downlink SINR dB",
-            "Downlink dBm",
-        ),
-        rows,
-    )
-    print(
-        _VERDICTS[result["outcome"]],
-        f"The busiest antenna sends {down['peak_antenna_power_dbm']:z.2f} dBm.",
-    )
-    if result["separate_downlink"]:
+    rows.append(["total", "", "", "", f"{dbm(up_mw.sum()):z.2f}", "", f"{dbm(down_mw.sum()):z.2f}"])
+    users, antennas = _each(topology.users_per_cell, "/"), _each(topology.antennas_per_cell, "/")
+    method = result.settings.method + " ignoring quantisation" * result.settings.ignore_quantization
+    shape = f"{topology.cells} × {users} × {antennas} (cells × users × antennas)"
+    title = f"{method} on {shape}, β = {_each(solution.beta.tolist(), ', ')}"
+    print_table(title, ("User", "Cell", *columns), rows)
+    peak_dbm = dbm(solution.antenna_power.max())
+    print(_VERDICTS[solution.status], f"The busiest antenna sends {peak_dbm:z.2f} dBm.")
+    if result.channel.downlink is not None:
         print("The downlink was solved on its own channel, H_downlink.")
-    if result["binding"]:
-        print("At their ceilings:", listed(result["binding"]) + ".")
+    if solution.binding:
+        print("At their ceilings:", join_names(solution.binding) + ".")
     if out is not None:
         print(f"Written to {out}")
+
+
+def _each(values: Sequence[float], separator: str) -> str:
+    return separator.join(f"{v:.4g}" for v in (values if len(set(values)) > 1 else values[:1]))

@@ -13,10 +13,11 @@ from testbed.bench.override import override, reshape, with_shared_antennas
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.records.channels import read_channel, read_downlink_channel
+from testbed.records.channels import read_channel_file
 from testbed.records.files import commit_npz
+from testbed.solver.channel import checked_channel, with_cell_sizes
 from testbed.solver.methods import find_method
-from testbed.solver.problem import Names, checked_problem
+from testbed.solver.problem import checked_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,10 @@ class GivenChannel:
         if not isinstance(channel, str | Path):
             return cls(channel, None, "simulated on a channel given as an array")
         path = Path(channel)
-        as_stored = all(value is None for value in layout.values())
-        uplink = read_channel(path, **layout)
+        stored = read_channel_file(path, **layout)
         what = "recorded in the run" if path.is_dir() else "in"
         source = f"simulated on the channel {what} {path.resolve().name}"
-        return cls(uplink, read_downlink_channel(path) if as_stored else None, source)
+        return cls(with_cell_sizes(stored.uplink, stored.topology), stored.downlink, source)
 
     def store(self, bench: Bench, folder: Path) -> Bench:
         """Keeps a copy in the folder, and returns the bench that simulates it."""
@@ -66,11 +66,10 @@ def prepare_bench(
             raise InputError(
                 "--channel is simulated, and this bench has real radios. Add `--radios simulated`."
             )
-        problem = checked_problem(channel.uplink, 0, None, "truncate", None, None, None, Names())
-        cells, antennas, users = problem.H.shape
-        shape = cells, users // cells, antennas
-        if shape != bench.shape or (built_in and radios == "simulated"):
-            bench = reshape(bench, *shape, lift_ceiling=built_in)
+        H, topology = checked_channel(channel.uplink)
+        checked_problem(H, topology)
+        if topology != bench.topology or (built_in and radios == "simulated"):
+            bench = reshape(bench, topology, lift_ceiling=built_in)
     if built_in and settings.get("downlink") in ("reciprocal", "uncalibrated"):
         bench = with_shared_antennas(bench)
     method = settings.get("method")

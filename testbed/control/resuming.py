@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from testbed.bench.compare import PLACES, first_difference
-from testbed.bench.load import bench_tables, load_bench
-from testbed.bench.override import override
+from testbed.bench.load import load_bench
+from testbed.bench.override import PLACES, first_difference, override
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
@@ -36,7 +35,7 @@ def resumed_bench(
     if channel and not (file and np.array_equal(read_channel(file), channel.uplink)):
         raise InputError(f"{folder} was not run on this channel. Leave --channel out to resume it.")
     asked = prepare_bench(stored, **settings)
-    if difference := first_difference(bench_tables(stored), bench_tables(asked)):
+    if difference := first_difference(stored, asked):
         key, was, now = difference
         raise InputError(
             f"{folder} was started with {key} = {was}, not {now}. Leave that setting out to "
@@ -49,7 +48,9 @@ def resumed_bench(
 
 def _at_present_addresses(stored: Bench, present: Bench, folder: Path) -> Bench:
     """The present file's safety limits count too, so a run cannot outlive a change to them."""
-    if difference := first_difference(_wiring(stored), _wiring(present)):
+    # Without what the command's options may have changed.
+    then, today = (override(bench, bits=1, target_db=0) for bench in (stored, present))
+    if difference := first_difference(then, today, only=("rf", "cells")):
         key, was, now = difference
         raise InputError(
             f"{folder} was started with {key} = {was}, but the bench now has {now}. "
@@ -61,9 +62,3 @@ def _at_present_addresses(stored: Bench, present: Bench, folder: Path) -> Bench:
         for radio in (cell["station"], *cell["users"]):
             radio |= present.radio(radio["name"]).model_dump(include=set(PLACES))
     return Bench.model_validate(merged)
-
-
-def _wiring(bench: Bench) -> dict[str, Any]:
-    """The bench without what the command's options may have changed."""
-    tables = bench_tables(override(bench, bits=1, target_db=0))
-    return {table: tables[table] for table in ("rf", "cells")}

@@ -1,23 +1,117 @@
-"""Emulated b-bit ADCs and DACs."""
+"""Emulated b-bit ADCs and DACs, and the quantisers that are best for a Gaussian signal."""
 
 import math
+import numbers
 from dataclasses import dataclass
-from numbers import Integral, Real
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import solve_banded
+from scipy.special import ndtr, ndtri
 
-from testbed.dsp import converter_design as design
 from testbed.errors import InputError
+from testbed.model.arrays import Real
 
 MAX_BITS = 12
-_DESIGNS = {"truncate": design.uniform, "lloyd-max": design.lloyd_max}
 _WORD_BITS = 24
 _BLOCK = 2**16  # values at a time, so that every pass stays in the cache
 # An integer sample of 0 sits exactly on the middle threshold. Always rounding it up would leave
 # a DC bias, so a fixed, noise-like pattern breaks the ties.
 _TIES = np.random.default_rng(0).permutation(np.arange(_BLOCK, dtype=np.int32) % 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantizer:
+    """A quantiser's output levels and mean square error, for a real Gaussian of unit variance."""
+
+    levels: Real
+    beta: float
+
+    @property
+    def thresholds(self) -> Real:
+        """The decision thresholds, midway between the levels."""
+        return (self.levels[1:] + self.levels[:-1]) / 2
+
+
+def _density(x: Real) -> Real:
+    return np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def _cells(upper_levels: Real) -> tuple[Real, Real, Real]:
+    """For each positive level: its lower threshold, its probability, and ∫ x φ(x) over its cell."""
+    edges = np.concatenate([[0.0], (upper_levels[1:] + upper_levels[:-1]) / 2, [np.inf]])
+    return edges[:-1], -np.diff(ndtr(-edges)), -np.diff(_density(edges))
+
+
+def _mirrored(upper_levels: Real) -> Quantizer:
+    _, mass, moment = _cells(upper_levels)
+    beta = 1 - 4 * upper_levels @ moment + 2 * upper_levels**2 @ mass
+    return Quantizer(np.concatenate([-upper_levels[::-1], upper_levels]), float(beta))
+
+
+@cache
+def uniform(bits: int) -> Quantizer:
+    """Return the best saturating mid-rise quantiser, whose error is orthogonal to its output."""
+    shape = np.arange(2 ** (bits - 1)) + 0.5
+    low, high = 2.0**-bits, 16 * 2.0**-bits
+    for _ in range(52):
+        step = (low + high) / 2
+        _, mass, moment = _cells(step * shape)
+        low, high = (step, high) if shape @ moment > step * shape**2 @ mass else (low, step)
+    return _mirrored(step * shape)
+
+
+@cache
+def lloyd_max(bits: int) -> Quantizer:
+    """Return the Lloyd-Max quantiser, by Newton's method from the high-resolution compander."""
+    count = 2 ** (bits - 1)
+    levels = math.sqrt(3) * ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
+    for _ in range(12):
+        edges, mass, moment = _cells(levels)
+        mean, inner = moment / mass, edges[1:]
+        # How each cell's mean follows the level above it, and the level below.
+        up = _density(inner) * (inner - mean[:-1]) / (2 * mass[:-1])
+        down = _density(inner) * (mean[1:] - inner) / (2 * mass[1:])
+        middle = 1 - np.append(up, 0) - np.append(0, down)
+        jacobian = np.array([-np.append(0, up), middle, -np.append(down, 0)])
+        levels = levels - solve_banded((1, 1), jacobian, levels - mean)
+    return _mirrored(levels)
+
+
+@cache
+def distortion_correlation(table: Quantizer) -> tuple[Real, Real]:
+    """Tabulate E[e(x) e(y)] against arccos ρ, for e(x) = q(x) − αx and correlation ρ ≥ 0.
+
+    x and y share a part m of variance ρ and are otherwise independent, so the value is E[g(m)²],
+    where g is e smoothed by a Gaussian of variance 1 − ρ. This sums the Hermite series of
+    Price's theorem in full, which a partial sum cannot do near ρ = 1.
+    """
+    alpha, span = 1 - table.beta, 16.0
+    size = max(2**15, 128 * len(table.levels))
+    pitch = span / size
+    edges = (np.arange(size + 1) - 0.5) * pitch - span / 2
+    # Averaging e over each grid cell puts every jump in its exact place.
+    knots = np.concatenate([[-span], table.thresholds, [span]])
+    area = np.append(0.0, np.cumsum(table.levels * np.diff(knots)))
+    error = np.diff(np.interp(edges, knots, area)) / pitch - alpha * (edges[1:] - pitch / 2)
+    frequency = np.fft.rfftfreq(size, pitch)
+    spectrum = np.fft.rfft(error, norm="forward") / np.sinc(frequency * pitch)
+
+    angles = np.append(np.geomspace(2 * pitch, 0.2, 250), np.linspace(0.2, 1.55, 250)[1:])
+    values = []
+    for rho in np.cos(angles):
+        count = min(size, max(1024, 2 ** math.ceil(math.log2(2 * span / math.sqrt(1 - rho)))))
+        band = slice(count // 2 + 1)
+        blur = np.exp(-2 * (1 - rho) * (math.pi * frequency[band]) ** 2)
+        smooth = np.fft.irfft(spectrum[band] * blur, count, norm="forward")
+        weight = _density(span * (np.arange(count) / count - 0.5) / math.sqrt(rho))
+        values.append(smooth**2 @ weight / weight.sum())
+    return np.array([0, *angles, math.pi / 2]), np.array([alpha * table.beta, *values, 0])
+
+
+_DESIGNS = {"truncate": uniform, "lloyd-max": lloyd_max}
 
 
 @dataclass(frozen=True)
@@ -30,7 +124,7 @@ class Converter:
     def __post_init__(self) -> None:
         if not isinstance(self.quantizer, str) or self.quantizer not in _DESIGNS:
             raise InputError(f"quantizer {self.quantizer!r} is unknown: use truncate or lloyd-max.")
-        whole = isinstance(self.bits, Integral) and not isinstance(self.bits, bool)
+        whole = isinstance(self.bits, numbers.Integral) and not isinstance(self.bits, bool)
         if self.bits is not None and not (whole and 1 <= self.bits <= MAX_BITS):
             raise InputError(
                 f"bits {self.bits!r}: give a whole number from 1 to {MAX_BITS}, "
@@ -38,9 +132,14 @@ class Converter:
             )
 
     @property
+    def table(self) -> Quantizer | None:
+        """The quantiser's levels, or None for unlimited resolution."""
+        return None if self.bits is None else _DESIGNS[self.quantizer](int(self.bits))
+
+    @property
     def beta(self) -> float:
         """The mean square error over the input power, for a Gaussian input."""
-        return 0.0 if self.bits is None else _DESIGNS[self.quantizer](int(self.bits)).beta
+        return table.beta if (table := self.table) else 0.0
 
     def convert(self, samples: ArrayLike) -> NDArray[np.complex64]:
         """Quantise I and Q, with each antenna loaded at the best level for its own rms.
@@ -50,9 +149,8 @@ class Converter:
         input's power.
         """
         parts = _interleaved(np.asarray(samples))
-        if self.bits is None:
+        if (table := self.table) is None:
             return parts.astype(np.float32).view(np.complex64)
-        staircase = _DESIGNS[self.quantizer](int(self.bits))
         output = np.empty(parts.shape, np.float32)
         for antenna, (row, out) in enumerate(zip(parts, output, strict=True)):
             rms = _rms(row)
@@ -63,16 +161,12 @@ class Converter:
                 )
             if rms == 0:
                 out[:] = 0
-            elif self.quantizer == "truncate":
-                _truncate(
-                    row, int(self.bits), rms * float(staircase.levels[1] - staircase.levels[0]), out
-                )
             else:
-                _look_up(row, staircase, rms, out)
+                (_truncate if self.quantizer == "truncate" else _look_up)(row, table, rms, out)
         return output.view(np.complex64)
 
     def distortion_covariance(self, covariance: ArrayLike) -> NDArray[np.complex128]:
-        """The (N, N) covariance of output − (1 − β)·input, for a circular Gaussian input.
+        """Return the (N, N) covariance of output − (1 − β)·input, for a circular Gaussian input.
 
         The diagonal is the additive model's β(1 − β)·power. The rest, which that model leaves
         out, matters when the antennas carry nearly the same signal.
@@ -80,9 +174,9 @@ class Converter:
         matrix = np.asarray(covariance, np.complex128)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"a covariance must be square, but its shape is {matrix.shape}.")
-        if self.bits is None:
+        if self.table is None:
             return np.zeros_like(matrix)
-        angles, values = design.distortion_correlation(_DESIGNS[self.quantizer](int(self.bits)))
+        angles, values = distortion_correlation(self.table)
         rms = np.sqrt(np.maximum(matrix.diagonal().real, 0))
         scale = np.outer(rms, rms)
         rho = matrix / np.where(scale > 0, scale, 1)
@@ -93,7 +187,7 @@ class Converter:
 
 
 def converters_for(bits: object, quantizer: str, cells: int) -> tuple[Converter, ...]:
-    """One converter per station, from one depth or one each. None, inf and "inf" are unlimited."""
+    """Return each station's converter, from one depth or one each. None and inf are unlimited."""
     if isinstance(bits, np.ndarray):
         bits = bits.tolist()
     if not isinstance(bits, list | tuple):
@@ -109,7 +203,7 @@ def _depth(bits: Any) -> Any:
     """The usual spellings of a depth; `Converter` refuses whatever else comes through."""
     if isinstance(bits, str):
         return None if bits.lower() == "inf" else int(bits) if bits.isdecimal() else bits
-    if isinstance(bits, Real) and not isinstance(bits, bool):
+    if isinstance(bits, numbers.Real) and not isinstance(bits, bool):
         return None if bits == math.inf else int(float(bits)) if float(bits).is_integer() else bits
     return bits
 
@@ -133,8 +227,9 @@ def _rms(row: NDArray[Any]) -> float:
     return math.sqrt(sum(float(block @ block) for block in blocks) / max(row.size, 1))
 
 
-def _truncate(row: NDArray[Any], bits: int, step: float, out: NDArray[np.float32]) -> None:
+def _truncate(row: NDArray[Any], table: Quantizer, rms: float, out: NDArray[np.float32]) -> None:
     """Scale to saturating integer words, drop their low bits, and add half a step."""
+    bits, step = int(math.log2(len(table.levels))), rms * float(table.levels[1] - table.levels[0])
     dropped, full_scale = _WORD_BITS - bits, np.float32(2 ** (_WORD_BITS - 1) - 1)
     gain = np.float32(2**dropped / step)
     for start in range(0, row.size, _BLOCK):
@@ -149,10 +244,8 @@ def _truncate(row: NDArray[Any], bits: int, step: float, out: NDArray[np.float32
         block *= step
 
 
-def _look_up(
-    row: NDArray[Any], staircase: design.Staircase, rms: float, out: NDArray[np.float32]
-) -> None:
-    index = np.searchsorted(rms * staircase.thresholds, row, side="right")
+def _look_up(row: NDArray[Any], table: Quantizer, rms: float, out: NDArray[np.float32]) -> None:
+    index = np.searchsorted(rms * table.thresholds, row, side="right")
     ties = np.flatnonzero(row == 0)
     index[ties] -= _TIES[ties % _BLOCK]
-    out[:] = (rms * staircase.levels)[index]
+    out[:] = (rms * table.levels)[index]

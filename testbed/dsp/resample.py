@@ -15,11 +15,12 @@ Chirps = tuple[Complex, Complex, Complex]
 
 
 def frequencies(length: int) -> np.ndarray:
-    """Each FFT bin's frequency in cycles per sample."""
+    """Return each FFT bin's frequency in cycles per sample."""
     return np.fft.fftfreq(length)
 
 
 def make_chirps(length: int, step: float, count: int) -> Chirps:
+    """Return the chirp z-transform's input chirp, kernel spectrum and output chirp."""
     rate = step / (2 * length)
     bins = np.arange(length, dtype=float) - length // 2
     lags = np.arange(length + count - 1, dtype=float) - bins[-1]
@@ -39,7 +40,7 @@ def resample(
     count: int,
     chirps: Callable[[int, float, int], Chirps] = _recent_chirps,
 ) -> Complex:
-    """The periodic signal with this FFT (rows, length), at start + step·n for n < count.
+    """Return the periodic signal with this FFT (rows, length), at start + step·n for n < count.
 
     This is the chirp z-transform. SciPy's own works in double precision and rebuilds its chirps
     by complex powers, which makes it several times slower.

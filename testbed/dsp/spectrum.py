@@ -11,7 +11,8 @@ _CHANNELS = 4
 
 
 def spectrum_dbfs(words: Words, word_bits: int) -> Real:
-    """Power per bin from -rate/2 upwards, by Hann-windowed segments of the first few channels."""
+    """Return the first few channels' mean power per bin from -rate/2 up, by Welch's method."""
+    # Importing scipy.signal for its `welch` would take longer than a small run's analysis.
     count = min(words.shape[1] // BINS, _SEGMENTS) * BINS
     segments = from_words(words[:_CHANNELS, :count], word_bits).reshape(-1, BINS)
     window = np.hanning(BINS).astype(np.float32)
@@ -20,4 +21,5 @@ def spectrum_dbfs(words: Words, word_bits: int) -> Real:
 
 
 def spectrum_hz(rate_hz: float) -> Real:
+    """Return each bin's offset from the LO."""
     return np.fft.fftshift(np.fft.fftfreq(BINS, 1 / rate_hz))

@@ -26,7 +26,7 @@ class Waveforms:
     occupancy: float = OCCUPANCY  # the share of the band that is used
 
     def spectra(self) -> Complex:
-        """The streams' FFTs, (streams, period)."""
+        """Return the streams' FFTs, (streams, period)."""
         used = np.abs(frequencies(self.period)) < self.occupancy / 2
         scale = (used * (self.period / np.sqrt(2 * used.sum()))).astype(np.float32)
         digests = b"".join(
@@ -37,9 +37,10 @@ class Waveforms:
         return spectra
 
     def samples(self) -> Complex:
-        """The streams in time, (streams, period)."""
+        """Return the streams in time, (streams, period)."""
         samples: Complex = fft.ifft(self.spectra(), overwrite_x=True)
         return samples
 
     def only(self, stream: int) -> "Waveforms":
+        """Return one of the streams alone."""
         return Waveforms((self.seeds[stream],), self.period, self.occupancy)

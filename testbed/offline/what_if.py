@@ -21,7 +21,7 @@ from testbed.records.steps import Step
 from testbed.solver.beams import best_beams
 from testbed.solver.methods import find_method
 from testbed.solver.model import Network, unit_norm
-from testbed.solver.solve import solve_uplink
+from testbed.solver.solve import solve
 
 _NOTE = (
     "this is a what-if on the uplink captures, at the powers that were sent. The downlink would "
@@ -102,7 +102,7 @@ class WhatIf:
             return best_beams(
                 Network.of(sounding.H, beta), np.asarray(sent.power_mw, float).ravel()
             )
-        return solve_uplink(sounding.H, sent.target_db, beta=beta, method=self.method).beams
+        return solve(sounding.H, sent.target_db, beta=beta, method=self.method).combiners
 
     def _receive_again(self, step: Step, combiners: dict[str, Complex]) -> Step:
         weights, captures = dict(step.weights), {}

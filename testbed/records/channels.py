@@ -1,7 +1,13 @@
-"""Channel files: `H`, complex, (cells, antennas, cells × users), with |h|² in SNR per mW."""
+"""Channel files, and files of a researcher's own combiners.
+
+`H` is complex, (cells, antennas, all users), with |h|² in SNR per mW. For unequal cells it is
+padded with zeros, beside `antennas_per_cell` and `users_per_cell`.
+"""
 
 import logging
 import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +15,58 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError, StorageError
+from testbed.model.arrays import Complex
+from testbed.model.topology import Topology
+from testbed.records.files import commit_npz
 from testbed.records.foreign.axes import parse_axes, parse_slice
 from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.table import read_channel_table
 from testbed.records.foreign.variables import choose, read_variables
 from testbed.records.sealed import read_checked
+from testbed.solver.channel import checked_channel, with_cell_sizes
 
 CHANNEL_FORMAT = 1
 MAX_CHANNEL_VALUES = 1 << 24
 
 _ORDER = ["cells", "antennas", "users"]
 _PAPER_ORDER = ["antennas", "users", "cells"]
+_SIZES = ("antennas_per_cell", "users_per_cell")
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelFile:
+    """A stored channel, shaped `topology.channel_shape`. With no downlink, it is reciprocal."""
+
+    uplink: Complex
+    downlink: Complex | None
+    topology: Topology
+
+
+def read_channel_file(path: str | Path, **layout: Any) -> ChannelFile:
+    """Read both directions and the cells' sizes. `layout` is as for `read_channel`.
+
+    If it picks, cuts or scales an array, that one serves both directions.
+    """
+    uplink, topology = checked_channel(read_channel(path, **layout))
+    users = layout.pop("users_per_cell", None)
+    as_stored = all(value is None for value in layout.values())
+    if not as_stored or "H_downlink" not in (read_variables(_channel_file(Path(path))) or {}):
+        return ChannelFile(uplink, None, topology)
+    downlink = read_channel(path, var="H_downlink", axes=",".join(_ORDER), users_per_cell=users)
+    if downlink.shape != uplink.shape:
+        raise InputError(
+            f"{path}: H is shaped {uplink.shape} and H_downlink {downlink.shape}. "
+            "Choose one with --var."
+        )
+    return ChannelFile(uplink, checked_channel(downlink, **asdict(topology))[0], topology)
+
+
+def write_channel(path: Path, channel: ChannelFile) -> None:
+    """Write an .npz file that `read_channel_file` reads back."""
+    downlink = {} if channel.downlink is None else {"H_downlink": channel.downlink}
+    sizes = asdict(channel.topology)
+    commit_npz(path, format=CHANNEL_FORMAT, H=channel.uplink, **downlink, **sizes)
 
 
 def read_channel(
@@ -31,27 +77,31 @@ def read_channel(
     select: str | None = None,
     cells: int | None = None,
     snr_db: float | None = None,
-) -> NDArray[np.complex128]:
-    """The channel in a NumPy, MATLAB or CSV file or a run folder: (cells, antennas, all users).
+    users_per_cell: Sequence[float] | None = None,
+) -> Complex:
+    """Read the channel in a NumPy, MATLAB or CSV file or a run: (cells, antennas, all users).
 
     `select` cuts the array as it is stored, `axes` names its axes, `cells` splits the antennas
-    and users evenly, and `snr_db` scales to that mean own-cell gain per mW.
+    evenly, and `snr_db` scales to that mean own-cell gain per mW. The users are split evenly
+    unless the file or `users_per_cell` says otherwise. The array of unequal cells is padded with
+    zeros, and has the attributes `antennas_per_cell` and `users_per_cell`, which `solve` uses.
     """
     path = _channel_file(Path(path))
     names = parse_axes(axes) if axes else None
     arrays = read_variables(path)
+    sizes = {key: _whole(arrays.pop(key)).ravel() for key in _SIZES if arrays and key in arrays}
+    if users_per_cell is not None:
+        sizes = {"users_per_cell": np.ravel(users_per_cell)}
+    elif (select or cells) and all(len(set(each.tolist())) == 1 for each in sizes.values()):
+        sizes = {}  # equal cells may be cut and split anew
     if arrays is None:
         stored, names = read_channel_table(path, names)
     else:
         _check_format(path, arrays)
         stored = choose(path, arrays, "H" if var is None and "H" in arrays else var)
     index = parse_slice(select, stored.shape, names)
-    kept = [axis for axis, entry in enumerate(index) if isinstance(entry, slice)]
-    size = math.prod(
-        len(range(length)[entry])
-        for length, entry in zip(stored.shape, index, strict=True)
-        if isinstance(entry, slice)
-    )
+    kept = {axis: entry for axis, entry in enumerate(index) if isinstance(entry, slice)}
+    size = math.prod(len(range(stored.shape[axis])[entry]) for axis, entry in kept.items())
     if size > MAX_CHANNEL_VALUES:
         raise InputError(
             f"{path}: the channel, {stored}, has more than {MAX_CHANNEL_VALUES:,} values. "
@@ -61,19 +111,35 @@ def read_channel(
     _require_finite(path, array)
     if names is None:
         from_matlab = path.suffix.lower() == ".mat" and "format" not in (arrays or {})
-        names = _default_order(path, array.shape, from_matlab, cells)
+        names = _default_order(path, array.shape, from_matlab, cells, sizes.get("users_per_cell"))
     elif len(names) == len(index):
         names = [names[axis] for axis in kept]
     H = _split(path, _arrange(path, array, names), cells)
-    return H if snr_db is None else _scale(path, H, snr_db)
+    if not sizes and H.shape[2] % len(H):
+        raise InputError(
+            f"{path}: {H.shape[2]} users do not split into {len(H)} equal cells. Check --axes "
+            "and --cells, drop users with --slice, or give --users-per-cell."
+        )
+    try:
+        H, topology = checked_channel(H, **sizes)
+    except InputError as error:
+        raise InputError(f"{path}: {error} Mend the file, or give --users-per-cell.") from None
+    return with_cell_sizes(H if snr_db is None else _scale(path, H, topology, snr_db), topology)
 
 
-def read_downlink_channel(path: str | Path) -> NDArray[np.complex128] | None:
-    """`H_downlink` of a run folder or a channel file, if it has one."""
-    path = _channel_file(Path(path))
-    if "H_downlink" not in (read_variables(path) or {}):
-        return None
-    return read_channel(path, var="H_downlink", axes=",".join(_ORDER))
+def read_combiners(path: Path) -> NDArray[Any]:
+    """Read the array named `combiners`, or the only one, in a NumPy or MATLAB file."""
+    arrays = read_variables(path) if path.is_file() else None
+    if not arrays or (len(arrays) > 1 and "combiners" not in arrays):
+        raise InputError(
+            f"{path}: found no combiners. Give an .npy, or an .npz or .mat with `combiners`, "
+            "shaped (cells, antennas, users)."
+        )
+    return _whole(arrays.get("combiners") or next(iter(arrays.values())))
+
+
+def _whole(stored: Stored) -> NDArray[Any]:
+    return stored.read((slice(None),) * len(stored.shape))
 
 
 def _channel_file(path: Path) -> Path:
@@ -105,7 +171,7 @@ def _check_format(path: Path, arrays: dict[str, Stored]) -> None:
     stamp = arrays.get("format")
     if stamp is None or stamp.size != 1 or stamp.is_complex or "H" not in arrays:
         return
-    version = stamp.read((0,) * len(stamp.shape)).item()
+    version = _whole(stamp).item()
     if version > CHANNEL_FORMAT:
         raise InputError(
             f"{path} has format {version:g}, and this version reads up to {CHANNEL_FORMAT}. "
@@ -124,7 +190,11 @@ def _require_finite(path: Path, array: NDArray[Any]) -> None:
 
 
 def _default_order(
-    path: Path, shape: tuple[int, ...], from_matlab: bool, cells: int | None
+    path: Path,
+    shape: tuple[int, ...],
+    from_matlab: bool,
+    cells: int | None,
+    users: NDArray[Any] | None,
 ) -> list[str]:
     if len(shape) == 2 and cells is None:
         if shape[0] <= shape[1]:
@@ -134,7 +204,8 @@ def _default_order(
             )
         _log.warning(
             "%s: read as one cell of %d antennas and %d users. --axes and --cells change that.",
-            *(path, *shape),
+            path,
+            *shape,
         )
     if len(shape) == 2:
         return _ORDER[1:]
@@ -144,6 +215,9 @@ def _default_order(
             "Name its axes with --axes, and fix any others, such as a subcarrier, with --slice."
         )
     ours, papers = shape[2] % shape[0] == 0, shape[1] % shape[2] == 0
+    if users is not None:
+        papers = shape[1:] == (users.sum(), len(users))
+        ours = shape[::2] == (len(users), users.sum()) or not papers
     if from_matlab and papers and not ours:
         _log.warning("%s: read as (antennas, all users, cells). --axes changes that.", path)
         return _PAPER_ORDER
@@ -152,11 +226,13 @@ def _default_order(
         raise InputError(
             f"{path}: a channel is (cells, antennas, cells × users), and {shape} {cause}. "
             "Give the order: --axes cells,antennas,users or --axes antennas,users,cells."
+            + " For unequal cells, give --users-per-cell."
+            * (users is None)
         )
     return _ORDER
 
 
-def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> NDArray[np.complex128]:
+def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> Complex:
     # MATLAB drops trailing axes of length 1.
     array = array.reshape(array.shape + (1,) * (names[array.ndim :] == ["cells"]))
     if len(names) != array.ndim:
@@ -182,7 +258,7 @@ def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> NDArray[np.co
     return np.ascontiguousarray(array.reshape(shape), np.complex128)
 
 
-def _split(path: Path, H: NDArray[np.complex128], cells: int | None) -> NDArray[np.complex128]:
+def _split(path: Path, H: Complex, cells: int | None) -> Complex:
     if cells is not None and cells != len(H):
         if len(H) > 1:
             raise InputError(f"{path} already has {len(H)} cells. Leave out --cells {cells}.")
@@ -192,18 +268,13 @@ def _split(path: Path, H: NDArray[np.complex128], cells: int | None) -> NDArray[
                 "Change --cells, or drop antennas with --slice."
             )
         H = H.reshape(cells, -1, H.shape[2])
-    if H.shape[2] % len(H):
-        raise InputError(
-            f"{path}: {H.shape[2]} users do not split into {len(H)} equal cells. "
-            "Check --axes and --cells, or drop users with --slice."
-        )
     return H
 
 
-def _scale(path: Path, H: NDArray[np.complex128], snr_db: float) -> NDArray[np.complex128]:
+def _scale(path: Path, H: Complex, topology: Topology, snr_db: float) -> Complex:
     if not abs(snr_db) <= 300:
         raise InputError(f"--snr-db {snr_db}: give a number of dB between -300 and 300.")
-    own = np.abs(np.einsum("cacu->cau", H.reshape(*H.shape[:2], len(H), -1)))
+    own = np.abs(np.concatenate([topology.block(h, cell).ravel() for cell, h in enumerate(H)]))
     if not own.any():
         raise InputError(f"{path}: every own-cell gain is zero, so --snr-db cannot scale it.")
     rms = float(own.max()) * math.sqrt(np.mean((own / own.max()) ** 2))

@@ -1,15 +1,16 @@
 """The paths between every pair of simulated radios."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import permutations
 
 import numpy as np
 
 from testbed.bench.schema import Bench, RadioSpec, Station, User
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real, from_db, mean_power, phasor
-from testbed.records.channels import read_channel, read_downlink_channel
+from testbed.records.channels import read_channel_file
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.impairments import Impairments
@@ -36,23 +37,23 @@ class Path:
     doppler_hz: float = 0.0
 
     def at(self, time_s: float) -> Complex:
+        """Return the taps at a time."""
         angle = 2 * math.pi * self.doppler_hz * time_s
         return self.taps * math.cos(angle) + self.later * math.sin(angle)
 
     def reversed(self) -> "Path":
-        return Path(
-            self.taps.swapaxes(0, 1), self.later.swapaxes(0, 1), self.delays_s, self.doppler_hz
-        )
+        """Return the reciprocal path."""
+        return replace(self, taps=self.taps.swapaxes(0, 1), later=self.later.swapaxes(0, 1))
 
 
 @lru_cache(maxsize=8)
 def tap_phases(delays_s: tuple[float, ...], length: int, rate_hz: float) -> Complex:
-    """Each tap's response over the FFT bins of a waveform, (taps, length)."""
+    """Return each tap's response over the FFT bins of a waveform, (taps, length)."""
     return phasor(-np.outer(delays_s, np.fft.fftfreq(length, 1 / rate_hz)))
 
 
 def draw_paths(bench: Bench, faults: Impairments) -> Paths:
-    """By (transmitter, receiver). Taps add up to the narrowband gain at the signal's centre."""
+    """Draw a path for each (transmitter, receiver). Its taps add up to the narrowband gain."""
     seed = bench.experiment.seed
     paths: Paths = {}
     if bench.simulation.channel == "indoor":
@@ -72,7 +73,7 @@ def draw_paths(bench: Bench, faults: Impairments) -> Paths:
 
 
 def port_count(bench: Bench, radio: RadioSpec) -> int:
-    """An emulated board has all of its channels, whether or not the bench uses them."""
+    """Return a radio's simulated ports: an emulated board has all of its own, used or not."""
     return radio.channels if bench.radios == "simulated" else radio.profile.channels
 
 
@@ -95,24 +96,21 @@ def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:
     places = _positions(bench)
     one_metre_db = 20 * np.log10(4 * np.pi * bench.rf.carrier_hz / 299_792_458)
     gains = {}
-    for sender in bench.all_radios:
-        for receiver in bench.all_radios:
-            if sender is receiver:
-                continue
-            rng = stream(bench.experiment.seed, "indoor", sender.name, receiver.name)
-            way = places[receiver.name] - places[sender.name]
-            loss_db = one_metre_db + 10 * _INDOOR_EXPONENT * np.log10(max(abs(way), 0.1))
-            if bench.rf.connection == "cabled":
-                loss_db = max(loss_db, bench.rf.attenuation_db or 0.0)
-            rows, columns = (
-                np.arange(r.profile.channels if r.profile.channels <= 4 else r.channels)
-                for r in (receiver, sender)
-            )
-            turns = np.sin(np.angle(way)) * (columns - rows[:, None]) / 2 + rng.uniform()
-            gain = np.sqrt(_DIRECT_SHARE) * np.exp(2j * np.pi * turns)
-            gain += np.sqrt(1 - _DIRECT_SHARE) * complex_normal(rng, *gain.shape)
-            used = gain[: port_count(bench, receiver), : port_count(bench, sender)]
-            gains[sender.name, receiver.name] = used * from_db(-loss_db / 2)
+    for sender, receiver in permutations(bench.all_radios, 2):
+        rng = stream(bench.experiment.seed, "indoor", sender.name, receiver.name)
+        way = places[receiver.name] - places[sender.name]
+        loss_db = one_metre_db + 10 * _INDOOR_EXPONENT * np.log10(max(abs(way), 0.1))
+        if bench.rf.connection == "cabled":
+            loss_db = max(loss_db, bench.rf.attenuation_db or 0.0)
+        rows, columns = (
+            np.arange(r.profile.channels if r.profile.channels <= 4 else r.channels)
+            for r in (receiver, sender)
+        )
+        turns = np.sin(np.angle(way)) * (columns - rows[:, None]) / 2 + rng.uniform()
+        gain = np.sqrt(_DIRECT_SHARE) * np.exp(2j * np.pi * turns)
+        gain += np.sqrt(1 - _DIRECT_SHARE) * complex_normal(rng, *gain.shape)
+        used = gain[: port_count(bench, receiver), : port_count(bench, sender)]
+        gains[sender.name, receiver.name] = used * from_db(-loss_db / 2)
     return gains
 
 
@@ -132,23 +130,22 @@ def _positions(bench: Bench) -> dict[str, complex]:
 
 def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str]]:
     """Channels that come as SNR per mW, which holds at the radios' full receive gain."""
-    cells, users, antennas = bench.shape
-    file = bench.simulation.channel_file
+    file, topology = bench.simulation.channel_file, bench.topology
     if file is None:
-        rng = stream(bench.experiment.seed, "hexagons")
-        uplink, downlink = draw_hexagons(cells, users, antennas, rng), None
+        uplink, downlink = draw_hexagons(topology, stream(bench.experiment.seed, "hexagons")), None
+    elif (stored := read_channel_file(file)).topology == topology:
+        uplink, downlink = stored.uplink, stored.downlink
     else:
-        uplink, downlink = read_channel(file), read_downlink_channel(file)
-    if uplink.shape != (cells, antennas, cells * users):
         raise InputError(
-            f"{file}: the channel is {uplink.shape}, but the bench needs "
-            f"{(cells, antennas, cells * users)}. Pass it as --channel, which reshapes the bench."
+            f"{file}: the channel is {stored.uplink.shape}, a {stored.topology}, but the bench "
+            f"needs a {topology}. Pass it as --channel, which reshapes the bench."
         )
     noise: Real = np.sqrt(thermal_noise_mw(bench.rf.carrier_hz, bench.rf.symbol_rate_hz))
 
     def ports(H: Complex, station: Station, user: User) -> Complex:
         gain = np.zeros((port_count(bench, station), port_count(bench, user)), complex)
-        gain[:antennas, 0] = H[bench.stations.index(station), :, bench.users.index(user)] * noise
+        used = slice(station.channels)
+        gain[used, 0] = H[bench.stations.index(station), used, bench.users.index(user)] * noise
         return gain
 
     pairs = [(station, user) for station in bench.stations for user in bench.users]

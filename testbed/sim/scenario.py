@@ -1,5 +1,7 @@
 """The channel that a bench's simulation models, for the solver to use without any radios."""
 
+from itertools import product
+
 import numpy as np
 
 from testbed.bench.schema import Bench
@@ -12,19 +14,20 @@ from testbed.sim.randomness import stream
 
 
 def modelled_channels(bench: Bench) -> tuple[Complex, Complex]:
-    """The uplink and the downlink, each (cells, antennas, all users) in SNR per mW.
+    """Return the uplink and the downlink, each `topology.channel_shape`, in SNR per mW.
 
     They are what faultless radios would sound at full receive gain. What is computed from them
     is a model value, never a measurement.
     """
-    cells, users, antennas = bench.shape
     if bench.simulation.channel == "hexagons":
         # The simulator's own drop, without the cost of a path for every pair of radios.
-        H = draw_hexagons(cells, users, antennas, stream(bench.experiment.seed, "hexagons"))
+        H = draw_hexagons(bench.topology, stream(bench.experiment.seed, "hexagons"))
         return H, H
     paths = draw_paths(bench, Impairments())
-    pairs = [[(station.name, user.name) for user in bench.users] for station in bench.stations]
-    uplink = [[paths[u, s].taps[:antennas, 0, 0] for s, u in row] for row in pairs]
-    downlink = [[paths[s, u].taps[0, :antennas, 0] for s, u in row] for row in pairs]
+    uplink, downlink = np.zeros((2, *bench.topology.channel_shape), complex)
+    for (cell, station), (k, user) in product(enumerate(bench.stations), enumerate(bench.users)):
+        used = slice(station.channels)
+        uplink[cell, used, k] = paths[user.name, station.name].taps[used, 0, 0]
+        downlink[cell, used, k] = paths[station.name, user.name].taps[0, used, 0]
     noise = np.sqrt(thermal_noise_mw(bench.rf.carrier_hz, bench.rf.symbol_rate_hz))
-    return np.array(uplink, complex).mT / noise, np.array(downlink, complex).mT / noise
+    return uplink / noise, downlink / noise

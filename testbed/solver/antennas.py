@@ -18,8 +18,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from testbed.errors import ConvergenceError
-from testbed.solver.curvature import price_curvature
-from testbed.solver.model import Complex, Real, antenna_power
+from testbed.model.arrays import Complex, Real
+from testbed.solver.model import antenna_power, padded, squared, unit_norm
 from testbed.solver.newton import Optimum, least_power
 from testbed.solver.power import exact_powers
 from testbed.solver.problem import Problem
@@ -32,10 +32,10 @@ _PEAK_GAP = 2e-4
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    price: Real  # (cells, antennas)
+    price: Real  # (all antennas,), station by station and without padding
     uplink: Optimum
     power_mw: Real
-    antenna_mw: Real  # (cells, antennas)
+    antenna_mw: Real  # (all antennas,)
 
     @property
     def cost(self) -> float:
@@ -44,7 +44,7 @@ class _Point:
 
 
 def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
-    """Beams, powers and steps of the least total power, or None if the ceilings provably fail."""
+    """Return the beams, powers and steps of the least total power; None if provably infeasible."""
     ceiling_mw = _finite_ceilings(problem, free)
     for step, point in enumerate(_ascend(problem, free, ceiling_mw, least_peak=False), 1):
         if point.cost > np.vdot(point.price, ceiling_mw):
@@ -58,7 +58,7 @@ def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Re
 
 
 def least_peak_load(problem: Problem, free: Optimum, rough: bool = False) -> Real:
-    """Each antenna's share of its ceiling, for the beams that make the largest share least.
+    """Return each antenna's share of its ceiling, for the beams that make the largest share least.
 
     `rough` allows an excess of 2 % of the value in dB, which is enough to steer a search.
     """
@@ -67,23 +67,24 @@ def least_peak_load(problem: Problem, free: Optimum, rough: bool = False) -> Rea
         load = point.antenna_mw / ceiling_mw
         bound = point.cost / np.vdot(point.price, ceiling_mw)
         if load.max() <= bound * (1 + max(_PEAK_GAP, rough * 0.02 * abs(np.log(bound)))):
-            return load
+            return padded(problem.network.topology.antenna_mask, load)
     raise _out_of_steps()
 
 
 def _finite_ceilings(problem: Problem, free: Optimum) -> Real:
     """An antenna without a ceiling gets one that is 90 dB above anything in the problem."""
-    ceiling_mw = problem.max_antenna_power_mw
+    ceiling_mw = problem.max_antenna_power_mw[problem.network.topology.antenna_mask]
     limited = np.isfinite(ceiling_mw)
     return np.where(limited, ceiling_mw, 1e9 * max(free.power_mw.sum(), ceiling_mw[limited].max()))
 
 
 def _priced(problem: Problem, price: Real, near: Optimum) -> _Point:
-    uplink = least_power(problem.network, problem.target, price, near.beams)
+    topology, mask = problem.network.topology, problem.network.topology.antenna_mask
+    uplink = least_power(problem.network, problem.target, padded(mask, price, 1), near.beams)
     power_mw = None if uplink is None else exact_powers(uplink.coupling.downlink, problem.target)
     if uplink is None or power_mw is None:
         raise _out_of_steps()
-    return _Point(price, uplink, power_mw, antenna_power(uplink.beams, power_mw))
+    return _Point(price, uplink, power_mw, antenna_power(topology, uplink.beams, power_mw)[mask])
 
 
 def _ascend(
@@ -98,7 +99,7 @@ def _ascend(
     base = 0.0 if least_peak else 1.0
 
     def evaluate(y: Real, near: Optimum) -> tuple[_Point, float]:
-        point = _priced(problem, base + unit * y.reshape(unit.shape), near)
+        point = _priced(problem, base + unit * y, near)
         return point, np.log(point.cost) if least_peak else point.cost / free.power_mw.sum()
 
     barrier = 1 / size if least_peak else 0.1 / size
@@ -107,14 +108,12 @@ def _ascend(
     for _ in range(_MAX_STEPS):
         yield point
         scale = point.cost if least_peak else free.power_mw.sum()
-        load = (unit * point.antenna_mw).ravel() / scale
+        load = unit * point.antenna_mw / scale
         if abs(y * (1 - load) - barrier).mean() <= 0.5 * barrier:
             barrier = max(barrier / 10, 0.1 * _POWER_GAP / size)
         # Everything is scaled by y, so that the step is a relative change of each price.
-        span = unit.ravel() * y
-        system = price_curvature(
-            problem.network, problem.target, point.price, point.uplink, point.power_mw
-        )
+        span = unit * y
+        system = _curvature(problem, point)
         system *= np.outer(span, span / scale)
         if least_peak:
             system += np.outer(y * load, y * load)
@@ -133,6 +132,54 @@ def _ascend(
         y, point, value = moved, trial, trial_value
         slack = slack + _inside(slack_change / slack) * slack_change
         slack = np.clip(slack, barrier / y / 1e4, barrier / y * 1e4)
+
+
+def _curvature(problem: Problem, point: _Point) -> Real:
+    """−∇²φ(q), over all antennas of all stations.
+
+    A change dq moves the uplink powers by dλ = J dq, and station i's covariance by dK. With
+    v_k = sqrt(p_k) f_k and Π_k the part of K⁻¹ that leaves h_k alone,
+    −d²φ = 2 Σ_k (dK v_k)ᴴ Π_k (dK v_k), where dK v_k = diag(v_k) dq + E_k dλ.
+    """
+    network, uplink, topology = problem.network, point.uplink, problem.network.topology
+    H, beams, power_mw = network.effective, uplink.beams, uplink.power_mw
+    cells, antennas, count = H.shape
+
+    # K⁻¹ = Rᴴ R. Working with R keeps the result positive however strong the interference is.
+    whiten = 1 / np.sqrt(
+        padded(topology.antenna_mask, point.price, 1) + network.distortion @ power_mw
+    )
+    left, values, _ = np.linalg.svd(whiten[..., None] * H * np.sqrt(power_mw))
+    damping = np.ones((cells, antennas))
+    damping[:, : values.shape[1]] = 1 / np.sqrt(1 + values**2)
+    root = damping[..., None] * left.conj().mT * whiten[:, None, :]
+
+    own = unit_norm(root @ network.own).mT  # (cells, users, antennas)
+    v = beams.mT * padded(topology.user_mask, np.sqrt(point.power_mw))[..., None]
+    heard = (v @ H.conj()) * (1 - network.selector.mT)
+    by_power = (root @ H)[:, None] * heard[:, :, None, :]
+    by_power += root[:, None] @ (v[..., None] * network.distortion[:, None])
+    by_power -= own[..., None] * (own.conj()[:, :, None, :] @ by_power)
+    along = (own.conj() @ root) * v
+
+    direct = ((root.conj().mT @ root) * (v.conj().mT @ v) - along.conj().mT @ along).real
+    mixed = (v.conj()[..., None] * (root.conj().mT[:, None] @ by_power)).real.sum(axis=1)
+    flat = by_power.reshape(-1, count)
+    among_users = (flat.conj().T @ flat).real
+
+    station, antenna = topology.antenna_mask.nonzero()
+    collected = (squared(beams) @ network.selector.real.mT)[station, antenna].T
+    # Rows and columns are scaled by the powers, which may span many decades.
+    need = power_mw * uplink.coupling.signal / problem.target
+    balance = np.eye(count) - uplink.coupling.leakage * power_mw / need[:, None]
+    response = power_mw[:, None] * np.linalg.solve(balance, collected / need[:, None])
+
+    half = (2 * mixed[topology.antenna_mask] + response.T @ among_users) @ response
+    curvature: Real = half + half.T
+    for cell, size in enumerate(topology.antennas_per_cell):
+        rows = slice(first := station.searchsorted(cell), first + size)
+        curvature[rows, rows] += 2 * direct[cell, :size, :size]
+    return curvature
 
 
 def _inside(change: Real) -> float:

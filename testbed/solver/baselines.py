@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from testbed.model.arrays import Complex, Real
 from testbed.solver.beams import ROUNDING_BETA, mmse_beams
-from testbed.solver.model import Complex, Coupling, Network, Real, squared, unit_norm
+from testbed.solver.model import Coupling, Network, squared, unit_norm
 from testbed.solver.power import exact_powers, largest_fitting_db, spectral_radius, toward_perron
 from testbed.solver.problem import Problem
 from testbed.solver.solution import Design
@@ -21,31 +22,28 @@ _MAX_STEPS = 300
 
 
 def mrt(problem: Problem) -> Design:
-    """Each beam is matched to its user's channel."""
+    """Match each beam to its user's channel."""
     return with_power_control(problem, unit_norm(problem.network.own))
 
 
 def zero_forcing(problem: Problem) -> Design:
-    """Each station nulls every other user that it hears, if it has the antennas for that.
-
-    If not, it nulls its own users, and then as many others as it can, the strongest first.
-    """
-    network = problem.network
-    cells, antennas, users = network.own.shape
-    beams = []
-    for cell in range(cells):
-        strength = squared(network.H[cell]).sum(axis=0)
-        strength[cell * users : (cell + 1) * users] = np.inf
+    """Null every other user at each station, or with too few antennas its own and the strongest."""
+    network, topology = problem.network, problem.network.topology
+    beams = np.zeros_like(network.own)
+    for cell, antennas in enumerate(topology.antennas_per_cell):
+        H, users = network.H[cell, :antennas], topology.users_per_cell[cell]
+        strength = squared(H).sum(axis=0)
+        strength[topology.users_of(cell)] = np.inf
         chosen = np.argsort(-strength, kind="stable")[: max(antennas, users)]
-        links = unit_norm(network.H[cell][None][..., chosen])[0]
-        beams.append(np.linalg.pinv(links)[:users].conj().T)
-    return with_power_control(problem, unit_norm(np.array(beams)))
+        beams[cell, :antennas, :users] = np.linalg.pinv(unit_norm(H[:, chosen]))[:users].conj().T
+    return with_power_control(problem, unit_norm(beams))
 
 
 def q_percell(problem: Problem) -> Design:
-    """Each station knows its own users' channels, and the others' power on each antenna."""
+    """Design each station's beams from its own users' channels and the others' received power."""
     network, target = problem.network, problem.target
-    power_mw, steps = target / network.best_signal, 0
+    power_mw: Real = target / network.best_signal
+    steps = 0
     while steps < _MAX_STEPS:
         steps += 1
         beams = _percell_beams(network, power_mw, noise=1.0)
@@ -65,13 +63,13 @@ def q_percell(problem: Problem) -> Design:
 
 def _percell_beams(network: Network, power_mw: Real, noise: float) -> Complex:
     own_mw = network.selector.real.sum(axis=2) * power_mw
-    others = (squared(network.passed) @ (power_mw - own_mw)[..., None])[..., 0]
+    others = (squared(network.effective) @ (power_mw - own_mw)[..., None])[..., 0]
     return mmse_beams(network, own_mw, noise + others + network.distortion @ power_mw)
 
 
 def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tuple[Complex, int]:
     """Follow the beams as the powers grow without bound, until they suffice or stop improving."""
-    network = Network.of(network.H, np.maximum(network.beta, ROUNDING_BETA))
+    network = network.with_beta(np.maximum(network.beta, ROUNDING_BETA))
     radii = [math.inf, math.inf]
     for _ in range(40):
         beams = _percell_beams(network, power_mw, noise=0.0)
@@ -85,7 +83,7 @@ def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tu
 
 
 def with_power_control(problem: Problem, beams: Complex, steps: int = 1) -> Design:
-    """The least powers for these unit-norm beams, in each direction."""
+    """Return the design with the least powers for these unit-norm beams, in each direction."""
     coupling, target = Coupling.of(problem.network, beams), problem.target
     upper_db = 0.0
     diverged = exact_powers(coupling, target) is None

@@ -5,7 +5,8 @@ from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zposv
 
 from testbed.errors import ConvergenceError
-from testbed.solver.model import Complex, Network, Real, squared, unit_norm
+from testbed.model.arrays import Complex, Real
+from testbed.solver.model import Network, squared, unit_norm
 
 # Above this ratio of received power to D, forming K would lose the weak users to rounding.
 _DYNAMIC_RANGE = 1e9
@@ -14,13 +15,13 @@ ROUNDING_BETA = 1e-24
 
 
 def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:
-    """Unit-norm beams of the largest SINR. `noise` is one power, 0 too, or (cells, antennas)."""
+    """Return the unit-norm MMSE beams. `noise` is one power, 0 too, or (cells, antennas)."""
     return mmse_beams(network, power_mw, noise + network.distortion @ power_mw)
 
 
 def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
-    """The beams for K_i = diag(diagonal_i) + α H_i Λ H_iᴴ, with Λ common or one per station."""
-    H, (_, antennas, count) = network.passed, network.H.shape
+    """Return the beams for K_i = diag(diagonal_i) + α H_i Λ H_iᴴ; Λ is common or per station."""
+    H, (_, antennas, count) = network.effective, network.H.shape
     if np.count_nonzero(diagonal) < diagonal.size:
         # Only an antenna that hears nothing at all has no noise, and there any value will do.
         diagonal = np.where(diagonal > 0, diagonal, 1)
@@ -30,6 +31,8 @@ def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
     if delicate or antennas <= count:
         scaled = H * (whiten * np.sqrt(power_mw)[..., None, :])
         if delicate and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
+            # Rounding in the padding would swamp a beam that strong interferers make small.
+            whiten = whiten * network.topology.antenna_mask[..., None]
             return unit_norm(whiten * _by_svd(scaled, whiten * network.own, network.selector))
         if antennas <= count:
             whitened_beams = _solve_gram(scaled.conj().mT, 1.0, whiten * network.own)

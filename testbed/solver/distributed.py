@@ -6,13 +6,15 @@ Only the air sees all of H. A station is given its own users' channels and its r
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.dsp import converter_design
 from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.errors import InputError
+from testbed.model.arrays import Complex, Real
+from testbed.solver.channel import checked_channel
 from testbed.solver.distributed_station import (
     DEFAULT_PILOTS,
     MAX_PILOTS,
@@ -21,9 +23,9 @@ from testbed.solver.distributed_station import (
     Station,
     default_steps,
 )
-from testbed.solver.model import Complex, Coupling, Real, squared
-from testbed.solver.power import exact_powers
-from testbed.solver.problem import Names, Problem, checked_problem
+from testbed.solver.model import Coupling, squared
+from testbed.solver.power import exact_powers, under_ceilings
+from testbed.solver.problem import Problem, checked_problem
 from testbed.solver.solution import Design
 
 WITHIN_DB = 0.5  # of its target, a user counts as having met it
@@ -31,7 +33,9 @@ _DOWNLINK_STEPS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class LearntUplink:
+    """The powers and combiners that the stations end with."""
+
     power_mw: Real  # (cells, users)
     combiners: Complex  # (cells, antennas, users), of unit norm
     steps: int
@@ -40,58 +44,37 @@ class Learnt:
 def distributed_uplink(
     H: ArrayLike,
     target_db: ArrayLike,
-    converters: Converter | Sequence[Converter],
+    converter: Converter,
     *,
     pilots: int,
     steps: int | None = None,
     rng: np.random.Generator,
-    max_user_power_mw: ArrayLike | None = None,
-) -> Learnt:
-    """The powers and combiners after `steps` steps of `pilots` received vectors each.
-
-    H is (cells, antennas, all users) in SNR per mW. `converters` is one, or one per station.
-    Targets that cannot be met are missed, under the ceilings: nothing is raised for them.
-    """
-    ceiling_dbm = None
-    if max_user_power_mw is not None:
-        if not np.all(np.asarray(max_user_power_mw, float) > 0):
-            raise InputError("max_user_power_mw must be above 0, or inf for no ceiling.")
-        ceiling_dbm = 10 * np.log10(np.asarray(max_user_power_mw, float))
-    problem = checked_problem(H, target_db, None, "truncate", None, ceiling_dbm, None, Names())
-    cells = len(problem.H)
-    each = [converters] * cells if isinstance(converters, Converter) else converters
-    if len(each) != cells:
-        raise InputError(f"there are {len(each)} converters for {cells} stations: give one each.")
-    return _learn(problem, each, pilots, steps, rng)
+) -> LearntUplink:
+    """Return the uplink alone, after `steps` steps of `pilots` received vectors each."""
+    problem = checked_problem(*checked_channel(H), target_db)
+    return _learn(problem, [converter] * len(problem.beta), pilots, steps, rng)
 
 
 def distributed(
     problem: Problem, pilots: int | None = None, steps: int | None = None, seed: int = 0
 ) -> Design:
-    """Both directions. The combiners serve as precoders, and each user reports its own SINR."""
+    """Learn the uplink, and send on its combiners while each user reports its downlink SINR."""
     _check_whole("seed", seed, 0, 2**63 - 1)
     converters = [_converter_with(beta) for beta in problem.beta.tolist()]
     pilots = DEFAULT_PILOTS if pilots is None else pilots
     learnt = _learn(problem, converters, pilots, steps, np.random.default_rng(seed))
-    beams, target = learnt.combiners, problem.target
+    beams, target, topology = learnt.combiners, problem.target, problem.network.topology
     coupling = Coupling.of(problem.network, beams)
     downlink, alone_mw = coupling.downlink, target / coupling.signal
-    power_mw = alone_mw
+    power_mw: Real = alone_mw
     for _ in range(_DOWNLINK_STEPS):
         before_mw = power_mw
         wanted_mw = np.minimum(power_mw * target / downlink.sinr(power_mw), RUNAWAY * alone_mw)
-        power_mw = under_ceilings(beams, wanted_mw, problem.max_antenna_power_mw).ravel()
+        power_mw = under_ceilings(topology, beams, wanted_mw, problem.max_antenna_power_mw)
         if abs(power_mw / before_mw - 1).max() < 1e-6:
             break
     diverged = exact_powers(coupling, target) is None
-    return Design(beams, learnt.power_mw.ravel(), beams, power_mw, learnt.steps, diverged)
-
-
-def under_ceilings(beams: Complex, power_mw: Real, max_antenna_power_mw: Real) -> Real:
-    """(cells, users): a station with an antenna over its ceiling turns all its beams down."""
-    power_mw = power_mw.reshape(len(beams), -1)
-    load = (squared(beams) @ power_mw[..., None])[..., 0] / max_antenna_power_mw
-    return np.asarray(power_mw / np.maximum(load.max(axis=1, keepdims=True), 1))
+    return Design(beams, topology.flat(learnt.power_mw), beams, power_mw, learnt.steps, diverged)
 
 
 def _learn(
@@ -100,29 +83,29 @@ def _learn(
     pilots: int,
     steps: int | None,
     rng: np.random.Generator,
-) -> Learnt:
+) -> LearntUplink:
     _check_whole("pilots", pilots, 1, MAX_PILOTS)
     steps = default_steps(pilots) if steps is None else steps
     _check_whole("steps", steps, 1, MAX_STEPS)
-    H, (cells, users) = problem.H, problem.target_db.shape
-    own = [slice(cell * users, (cell + 1) * users) for cell in range(cells)]
-    stations = [
-        Station(H[cell, :, mine], converters[cell].beta, problem.target[mine], ceilings, steps)
-        for cell, (mine, ceilings) in enumerate(zip(own, problem.max_user_power_mw, strict=True))
-    ]
-    gains = squared(H)
+    H, topology = problem.network.H, problem.network.topology
+    ceiling_mw, gains = topology.flat(problem.max_user_power_mw), squared(H)
+    own = [topology.users_of(cell) for cell in range(topology.cells)]
+    stations = []
+    for cell, users in enumerate(own):
+        channel, beta = topology.block(H[cell], cell), converters[cell].beta
+        stations.append(Station(channel, beta, problem.target[users], ceiling_mw[users], steps))
+    power_mw = np.concatenate([station.power_mw for station in stations])
     for _ in range(steps):
-        power_mw = np.concatenate([station.power_mw for station in stations])
-        sent = np.sqrt(power_mw)[:, None] * _gaussian(rng, cells * users, pilots)
+        sent = np.sqrt(power_mw)[:, None] * _gaussian(rng, topology.users, pilots)
         arriving = H @ sent + _gaussian(rng, *H.shape[:2], pilots)
-        for cell, rms in enumerate(np.sqrt((gains @ power_mw + 1) / 2)):
-            received = _convert(converters[cell], arriving[cell], rms[:, None])
-            stations[cell].update(received - stations[cell].passed @ sent[own[cell]])
-    return Learnt(
-        np.array([station.power_mw for station in stations]),
-        np.array([station.combiners for station in stations]),
-        int(steps),
-    )
+        rms = np.sqrt((gains @ power_mw + 1) / 2)[..., None]
+        for cell, station in enumerate(stations):
+            antennas = cell, slice(topology.antennas_per_cell[cell])
+            received = _convert(converters[cell], arriving[antennas], rms[antennas])
+            station.update(received - station.passed @ sent[own[cell]])
+            power_mw[own[cell]] = station.power_mw
+    combiners = topology.from_blocks([station.combiners for station in stations])
+    return LearntUplink(topology.by_cell(power_mw), topology.by_cell(combiners), int(steps))
 
 
 def _converter_with(beta: float) -> Converter:
@@ -143,18 +126,13 @@ def _gaussian(rng: np.random.Generator, *shape: int) -> Complex:
 
 def _convert(converter: Converter, samples: Complex, rms: Real) -> Complex:
     """`Converter.convert` would set its level from these few samples; a gain control is slower."""
-    if converter.bits is None:
+    if (table := converter.table) is None:
         return samples
-    uniform = converter.quantizer == "truncate"
-    stairs = (converter_design.uniform if uniform else converter_design.lloyd_max)(converter.bits)
-    index = np.searchsorted(stairs.thresholds, samples.view(np.float64) / rms)
-    return np.asarray(rms * stairs.levels[index]).view(np.complex128)
+    index = np.searchsorted(table.thresholds, samples.view(np.float64) / rms)
+    return np.asarray(rms * table.levels[index]).view(np.complex128)
 
 
-def _check_whole(name: str, value: object, least: int, most: int) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+def _check_whole(name: str, value: Any, least: int, most: int) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not (whole and least <= value <= most):
         raise InputError(f"{name} {value!r}: give a whole number from {least} to {most}.")

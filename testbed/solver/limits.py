@@ -1,23 +1,26 @@
 """The largest common target, and why a higher one fails."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from testbed.errors import InfeasibleError, InputError
+from testbed.model.arrays import Real, db
 from testbed.solver.antennas import least_peak_load
-from testbed.solver.model import Real
-from testbed.solver.newton import MAX_TARGET_DB, Optimum, least_power, limit_db
+from testbed.solver.model import Coupling
+from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, Optimum, least_power, limit_db
 from testbed.solver.power import largest_fitting_db
 from testbed.solver.problem import Problem
+from testbed.solver.solution import Design
 
+MET_WITHIN_DB = 0.001
+_MAX_DESCENTS = 8
 _NAMED = 6
 
 
-def largest_target_db(problem: Problem) -> float:
-    """The largest common target that works under the ceilings, rounded down to 0.01 dB."""
+def _largest_target_db(problem: Problem) -> float:
     best_db = limit_db(problem.network) - 0.001
     for limited, load in (
         (problem.limits_users, _user_load),
@@ -25,7 +28,7 @@ def largest_target_db(problem: Problem) -> float:
     ):
         if limited:
             best_db = largest_fitting_db(partial(load, problem), min(best_db, MAX_TARGET_DB))
-    return round_down(best_db) if best_db < math.inf else best_db
+    return _round_down(best_db) if best_db < math.inf else best_db
 
 
 def _user_load(problem: Problem, target_db: float) -> float:
@@ -39,13 +42,14 @@ def _antenna_load(problem: Problem, target_db: float) -> float:
     return math.inf if uplink is None else float(least_peak_load(problem, uplink, rough=True).max())
 
 
-def round_down(target_db: float) -> float:
+def _round_down(target_db: float) -> float:
     """To 0.01 dB, and never onto the limit itself."""
     return math.floor(100 * target_db - 0.1) / 100
 
 
-def bounded_largest_target_db(problem: Problem) -> float:
-    target_db = largest_target_db(problem)
+def largest_target_db(problem: Problem) -> float:
+    """Return the largest common target under the ceilings, to 0.01 dB; raise if there is none."""
+    target_db = _largest_target_db(problem)
     if target_db == math.inf:
         raise InputError(
             "target_db max has no answer: these stations can cancel all interference, and no "
@@ -54,26 +58,63 @@ def bounded_largest_target_db(problem: Problem) -> float:
     return target_db
 
 
+def largest_reached(
+    method: Callable[[Problem], Design | None], problem: Problem, limit_db: float
+) -> tuple[float, Design]:
+    """Return the largest common target that a method meets, to 0.01 dB, and its design.
+
+    For a baseline it is under the network's. A method that meets none gives its last attempt.
+    """
+
+    def attempt(target_db: float) -> tuple[Design, float]:
+        design = method(problem.at(target_db))
+        if design is None:
+            raise infeasible(problem.at(target_db))
+        up = Coupling.of(problem.network, design.uplink_beams).sinr(design.uplink_power_mw)
+        down = Coupling.of(problem.network, design.downlink_beams).downlink
+        worst = np.minimum(up, down.sinr(design.downlink_power_mw))
+        return design, float(db(worst).min()) + MET_WITHIN_DB
+
+    low_db = high_db = limit_db
+    best, reached_db = attempt(low_db)
+    for _ in range(_MAX_DESCENTS):
+        if not MIN_TARGET_DB < reached_db < low_db:
+            break
+        low_db, high_db = _round_down(reached_db), low_db
+        best, reached_db = attempt(low_db)
+    if reached_db < low_db:
+        return low_db, best
+    # Beams made for too high a target understate the method, so look upward again.
+    trial_db = round(low_db + 0.01, 2)
+    while low_db < trial_db < high_db:
+        design, reached_db = attempt(trial_db)
+        if reached_db >= trial_db:
+            low_db, best = trial_db, design
+        else:
+            high_db = trial_db
+        trial_db = round((low_db + high_db) / 2, 2)
+    return low_db, best
+
+
 def infeasible(problem: Problem) -> InfeasibleError:
-    """Says why the targets fail, and what would work."""
-    target_db = largest_target_db(problem)
-    low, high = problem.target_db.min(), problem.target_db.max()
+    """Return the error that says why the targets fail, and what would work."""
+    target_db = _largest_target_db(problem)
+    asked_db = problem.target_db.take(problem.network.slots)
+    low, high = asked_db.min(), asked_db.max()
     asked = f"a target of {low:g} dB" if low == high else f"targets of {low:g} to {high:g} dB"
     free = least_power(problem.network, problem.target)
     if free is not None:
         binding = _over_ceilings(problem, free)
-        cause, cure = f"under the power ceilings of {listed(binding)}", "raise those ceilings"
+        cause, cure = f"under the power ceilings of {join_names(binding)}", "raise those ceilings"
     else:
         binding = _ceilings_at(problem, target_db + 0.02)
-        cause, cure = (
-            "at any power, as interference grows with it",
-            "use more antennas or fewer users",
-        )
+        cause = "at any power, as interference grows with it"
+        cure = "use more antennas or fewer users"
         if problem.beta.any():
             cause = "at any power, as interference and quantisation noise grow with it"
             cure = "use more bits, more antennas or fewer users"
         if binding:
-            cause += f"; before that, the power ceilings of {listed(binding)} bind"
+            cause += f"; before that, the power ceilings of {join_names(binding)} bind"
     return InfeasibleError(
         f"{asked} cannot be met {cause}. The largest common target that works is "
         f"{target_db:.2f} dB: ask for that or less, or {cure}.",
@@ -83,7 +124,7 @@ def infeasible(problem: Problem) -> InfeasibleError:
 
 
 def offering(error: InfeasibleError, target_db: float) -> InfeasibleError:
-    """The same refusal, for a caller who knows better than the model which target works."""
+    """Return the same error with another largest target, for a caller who knows a better one."""
     message = str(error).replace(f"is {error.max_target_db:.2f} dB:", f"is {target_db:.2f} dB:")
     return InfeasibleError(message, target_db, error.binding)
 
@@ -103,5 +144,6 @@ def _over_ceilings(problem: Problem, free: Optimum) -> tuple[str, ...]:
     return binding + problem.binding_antennas(load / max(load.max(), 1))
 
 
-def listed(names: Sequence[str]) -> str:
+def join_names(names: Sequence[str]) -> str:
+    """Return the first few names with commas, and the number of the rest."""
     return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)

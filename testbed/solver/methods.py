@@ -1,24 +1,39 @@
-"""The methods by name. To add one, write a function from `Problem` to `Design` and list it here."""
+"""The methods by name, and a researcher's own: finding it, calling it and checking its answer.
 
+To add a method, write a function from `Problem` to `Design` and list it in `METHODS`.
+"""
+
+import copy
+import importlib
+import sys
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import partial
+from pathlib import Path
 
-from testbed.errors import InputError
+import numpy as np
+
+from testbed.errors import Error, InputError
+from testbed.model.arrays import Complex, Real
 from testbed.solver import baselines
-from testbed.solver.custom import import_solver, run_solver
+from testbed.solver.channel import numbers
 from testbed.solver.distributed import WITHIN_DB, distributed
-from testbed.solver.exact import optimal
-from testbed.solver.iteration import q_icomp
+from testbed.solver.limits import MET_WITHIN_DB
+from testbed.solver.model import Coupling, unit_norm
+from testbed.solver.optimal import optimal, q_icomp
+from testbed.solver.power import under_ceilings
 from testbed.solver.problem import Problem
-from testbed.solver.reach import MET_WITHIN_DB
-from testbed.solver.solution import Design
+from testbed.solver.solution import Design, Solution
+
+OwnSolver = Callable[[Problem], object]
+MethodChoice = str | OwnSolver
 
 
 @dataclass(frozen=True)
 class Method:
-    """`design` returns None only with a proof that the targets are infeasible."""
+    """A named way to design beams. `design` returns None only with a proof of infeasibility."""
 
     name: str
     design: Callable[[Problem], Design | None]
@@ -39,7 +54,7 @@ METHODS = {
 
 
 def with_pilots(method: Method, pilots: int | None, steps: int | None, seed: int) -> Method:
-    """The other methods draw nothing at random, so any seed suits them."""
+    """Return the distributed method with these settings. The others take only the seed, unused."""
     if method.design is distributed:
         return replace(method, design=partial(distributed, pilots=pilots, steps=steps, seed=seed))
     if pilots is not None or steps is not None:
@@ -51,17 +66,126 @@ def with_pilots(method: Method, pilots: int | None, steps: int | None, seed: int
 
 
 def find_method(method: object) -> Method:
-    """From a name, a function, or "module:function"."""
+    """Return the method for a name, a function, or "module:function"."""
     if callable(method):
         function_name = getattr(method, "__name__", type(method).__name__)
         name = f"{getattr(method, '__module__', 'own')}:{function_name}"
-        return Method(name, partial(run_solver, name, method))
+        return Method(name, partial(_run_solver, name, method))
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
     if isinstance(method, str) and ":" in method:
-        return Method(method, partial(run_solver, method, import_solver(method)))
+        return Method(method, partial(_run_solver, method, _import_solver(method)))
     close = get_close_matches(str(method).lower(), METHODS, n=1)
     raise InputError(
         f"method {method!r} is unknown{f' (did you mean {close[0]}?)' if close else ''}. "
         f"Use {', '.join(METHODS)}, or your own module:function."
     )
+
+
+def _import_solver(name: str) -> OwnSolver:
+    """Import `module:function`, from the current folder or from anything installed."""
+    module_name, _, function_name = name.partition(":")
+    module_name = module_name.removesuffix(".py")
+    if not all(part.isidentifier() for part in (*module_name.split("."), function_name)):
+        raise InputError(
+            f"method {name!r}: write module:function, such as mine:solver for mine.py in the "
+            "current folder."
+        )
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(module_name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(
+            f"{error.name}."
+        ):
+            raise InputError(
+                f"method {name}: there is no module {module_name} in the current folder or among "
+                "the installed packages."
+            ) from None
+        raise InputError(f"method {name}: importing it raised {_described(error)}") from error
+    finally:
+        sys.path.remove(folder)
+    function = getattr(module, function_name, None)
+    if not callable(function):
+        source = getattr(module, "__file__", None) or module_name
+        raise InputError(f"method {name}: {source} has no function {function_name}.")
+    return function  # type: ignore[no-any-return]
+
+
+def _run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
+    """Call a solver, which returns beams, (beams, uplink power, downlink power) or a Solution."""
+    try:
+        # A copy, so that whatever it does to its input cannot change the result's SINRs.
+        answer = function(copy.deepcopy(problem))
+    except Error:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"method {name} raised {_described(error)}") from error
+    if isinstance(answer, Solution):
+        combiners, precoders = answer.combiners, answer.precoders
+        uplink, downlink = answer.uplink_power, answer.downlink_power
+    elif not isinstance(answer, tuple):
+        return baselines.with_power_control(problem, _beams(name, answer, problem))
+    elif len(answer) == 3:
+        combiners, uplink, downlink = answer
+        precoders = combiners
+    else:
+        raise InputError(
+            f"method {name} returned {len(answer)} values: return the beams, or "
+            "(beams, uplink power, downlink power)."
+        )
+    uplink_beams, beams = _beams(name, combiners, problem), _beams(name, precoders, problem)
+    uplink_mw = _powers(f"the uplink power from {name}", uplink, problem)
+    downlink_mw = _powers(f"the downlink power from {name}", downlink, problem)
+    # What is over a ceiling is turned down: a user alone, a station as a whole.
+    network, ceiling_mw = problem.network, problem.max_antenna_power_mw / (1 + 1e-12)
+    uplink_mw = np.minimum(uplink_mw, problem.max_user_power_mw.take(network.slots))
+    downlink_mw = under_ceilings(network.topology, beams, downlink_mw, ceiling_mw)
+    return Design(uplink_beams, uplink_mw, beams, downlink_mw, steps=1)
+
+
+def _beams(name: str, value: object, problem: Problem) -> Complex:
+    beams: Complex = numbers(f"the answer of {name}", value, "iufc").astype(np.complex128)
+    shape, topology = problem.network.own.shape, problem.network.topology
+    if beams.shape != shape:
+        raise InputError(
+            f"method {name} returned beams of shape {beams.shape}; they must be "
+            f"(cells, antennas, users), here {shape}."
+        )
+    beams[~(topology.antenna_mask[:, :, None] & topology.user_mask[:, None])] = 0
+    if not np.isfinite(beams).all():
+        raise InputError(f"method {name} returned beams that are not finite.")
+    peak = abs(beams).max(axis=1, keepdims=True)
+    beams = unit_norm(beams / np.where(peak > 0, peak, 1))
+    share = Coupling.of(problem.network, beams).signal / problem.network.best_signal
+    if share.min() < 1e-30:
+        raise InputError(
+            f"method {name} returned a beam that does not reach "
+            f"{problem.names.user(int(share.argmin()))}: it is zero, or orthogonal to the channel."
+        )
+    return beams
+
+
+def _powers(name: str, value: object, problem: Problem) -> Real:
+    power_mw, shape = numbers(name, value).astype(np.float64), problem.target_db.shape
+    if power_mw.shape == shape:
+        power_mw = power_mw.take(problem.network.slots)
+    if power_mw.shape != problem.target.shape:
+        raise InputError(f"{name} has shape {power_mw.shape}, not (cells, users), here {shape}.")
+    if not (power_mw.min() >= 0 and power_mw.max() < 1e100):
+        raise InputError(f"{name} must be in mW: finite, and not negative.")
+    return power_mw
+
+
+def _described(error: BaseException) -> str:
+    """The exception and the last line that it passed outside the libraries."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(("<frozen", sys.base_prefix + "/lib/python", __file__))
+        and "site-packages" not in frame.filename
+    ]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -1,7 +1,8 @@
 """The additive quantisation noise model: how beams and powers turn into SINRs.
 
 H is (cells, antennas, all users) in SNR per mW, with the users ordered cell by cell. Beams are
-(cells, antennas, users). For unit-norm beams f, with α = 1 − β and h the links of k's station:
+(cells, antennas, users), and like H are padded with zeros to the largest cell. Powers and SINRs
+are flat, one for each user. For unit-norm beams f, with α = 1 − β and h the links of k's station:
 
     s_k  = α |f_kᴴ h_k|²
     M_kl = α |f_kᴴ h_l|² · [k ≠ l]  +  β Σ_n |f_kn|² |h_ln|²
@@ -13,17 +14,21 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+from testbed.model.arrays import Complex, Real
+from testbed.model.topology import Topology
+from testbed.solver.channel import checked_channel
 
 
 def squared(values: Complex) -> Real:
+    """Return |x|² of each value."""
     return np.abs(values) ** 2
 
 
-def decibels(sinr: Real) -> Real:
-    """A silent user reads −300 dB."""
-    return 10 * np.log10(np.maximum(sinr, 1e-30))
+def padded(mask: NDArray[np.bool_], values: Real | float, fill: float = 0.0) -> Real:
+    """Return flat values laid out by cell, where one of a `Topology`'s masks is true."""
+    result = np.full(mask.shape, fill, float) if fill else np.zeros(mask.shape)
+    result[mask] = values
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,86 +36,99 @@ class Network:
     """A channel and each station's β, with the products that every step needs."""
 
     H: Complex
+    topology: Topology
     beta: Real  # (cells,)
-    passed: Complex  # sqrt(α) H: what comes through the converters
+    effective: Complex  # sqrt(α) H: the channel through the converters
     own: Complex  # (cells, antennas, users): its columns for each station's own users
-    selector: Complex  # (cells, all users, users): own = passed @ selector
+    selector: Complex  # (cells, all users, users): own = effective @ selector
+    slots: NDArray[np.intp]  # (all users,): each one's place in a flattened (cells, users)
     distortion: Real  # β |H|²
     best_signal: Real  # s for matched beams, which no other beams exceed
 
     @classmethod
-    def of(cls, channel: ArrayLike, share: ArrayLike) -> "Network":
+    def of(cls, channel: ArrayLike, beta: ArrayLike, topology: Topology | None = None) -> "Network":
+        """Return the network for one β or one per station. By default the cells are equal."""
+        topology = topology or checked_channel(channel)[1]
         H = np.ascontiguousarray(channel, np.complex128)
-        cells, _, count = H.shape
-        beta = np.zeros((cells, 1, 1))
-        beta[:, 0, 0] = np.asarray(share, np.float64)
-        passed = (H.view(np.float64) * np.sqrt(1 - beta)).view(np.complex128)
-        selector = _selector(cells, count)
-        own = passed @ selector
-        best_signal = np.vecdot(own.mT, own.mT).real.ravel()
+        betas = np.zeros((len(H), 1, 1))
+        betas[:, 0, 0] = np.asarray(beta, np.float64)
+        effective = (H.view(np.float64) * np.sqrt(1 - betas)).view(np.complex128)
+        selector, slots = _selection(topology)
+        own = effective @ selector
+        signal = np.vecdot(own.mT, own.mT).real.take(slots)
         distortion = squared(H)
-        distortion *= beta
-        return cls(H, beta.ravel(), passed, own, selector, distortion, best_signal)
+        distortion *= betas
+        return cls(H, topology, betas.ravel(), effective, own, selector, slots, distortion, signal)
+
+    def with_beta(self, beta: ArrayLike) -> "Network":
+        """Return the same channel with other converters."""
+        return Network.of(self.H, beta, self.topology)
 
 
 @lru_cache(maxsize=8)
-def _selector(cells: int, count: int) -> Complex:
-    selector = np.eye(count, dtype=np.complex128).reshape(cells, -1, count).mT
+def _selection(topology: Topology) -> tuple[Complex, NDArray[np.intp]]:
+    selector = topology.by_cell(np.eye(topology.users, dtype=np.complex128))
     selector.flags.writeable = False
-    return selector
+    return selector, np.flatnonzero(topology.user_mask)
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """s and M for some beams. Powers and SINRs are flat here: one value per user."""
+    """The signal gains s, (all users,), and the interference matrix M, for some beams."""
 
     signal: Real
     leakage: Real
 
     @classmethod
     def of(cls, network: Network, beams: Complex) -> "Coupling":
-        count = network.H.shape[2]
-        leakage = squared(beams.conj().mT @ network.passed).ravel()
-        signal = leakage[:: count + 1].copy()
-        leakage[:: count + 1] = 0
-        leakage += (squared(beams).mT @ network.distortion).ravel()
-        return cls(signal, leakage.reshape(count, count))
+        """Return the uplink's coupling for unit-norm beams."""
+        count, slots = len(network.slots), network.slots
+        leakage = squared(beams.conj().mT @ network.effective).reshape(-1, count).take(slots, 0)
+        diagonal = leakage.ravel()[:: count + 1]
+        signal = diagonal.copy()
+        diagonal[:] = 0
+        leakage += (squared(beams).mT @ network.distortion).reshape(-1, count).take(slots, 0)
+        return cls(signal, leakage)
 
     @property
     def downlink(self) -> "Coupling":
+        """The downlink's coupling for the same beams, which has M transposed."""
         return Coupling(self.signal, self.leakage.T)
 
     def sinr(self, power_mw: Real) -> Real:
+        """Return each user's linear SINR: λ s / (M λ + 1)."""
         return power_mw * self.signal / (self.leakage @ power_mw + 1)
 
 
 def unit_norm(beams: Complex) -> Complex:
-    """A beam of zeros stays zero."""
+    """Return (…, antennas, users) beams scaled to unit norm. A beam of zeros stays zero."""
     energy = np.maximum(np.vecdot(beams.mT, beams.mT).real, 1e-300)
-    return np.asarray(beams * (energy**-0.5)[:, None, :])
+    return np.asarray(beams * (energy**-0.5)[..., None, :])
 
 
-def antenna_power(beams: Complex, power_mw: Real) -> Real:
-    """(cells, antennas) mW radiated, distortion included, through unit-norm beams."""
-    return (squared(beams) @ power_mw.reshape(len(beams), -1, 1))[..., 0]
+def antenna_power(topology: Topology, beams: Complex, power_mw: Real) -> Real:
+    """Return the mW that unit-norm beams radiate, distortion included, (cells, antennas)."""
+    return (squared(beams) @ padded(topology.user_mask, power_mw)[..., None])[..., 0]
 
 
-def uplink_sinr(H: ArrayLike, combiners: ArrayLike, power_mw: ArrayLike, beta: ArrayLike) -> Real:
-    """Linear SINR after combining, λ s / (M λ + 1), as (cells, users).
-
-    The combiners may have any norm. β is one number or one per station.
-    """
-    network = Network.of(H, beta)
+def uplink_sinr(
+    H: ArrayLike,
+    combiners: ArrayLike,
+    power_mw: ArrayLike,
+    beta: ArrayLike,
+    topology: Topology | None = None,
+) -> Real:
+    """Return the linear SINR after combiners of any norm, as (cells, users)."""
+    network = Network.of(H, beta, topology)
     coupling = Coupling.of(network, unit_norm(np.asarray(combiners, np.complex128)))
-    return coupling.sinr(np.asarray(power_mw, np.float64).ravel()).reshape(len(network.H), -1)
+    return network.topology.by_cell(coupling.sinr(np.asarray(power_mw, np.float64).ravel()))
 
 
-def downlink_sinr(H: ArrayLike, precoders: ArrayLike, beta: ArrayLike) -> Real:
-    """Linear SINR at the users, p s / (Mᵀ p + 1), as (cells, users).
-
-    The precoders are w = sqrt(p / α) f, and a user receives hᴴ times the converters' output.
-    """
-    network, weights = Network.of(H, beta), np.asarray(precoders, np.complex128)
+def downlink_sinr(
+    H: ArrayLike, precoders: ArrayLike, beta: ArrayLike, topology: Topology | None = None
+) -> Real:
+    """Return the linear SINR at the users for precoders w = sqrt(p / α) f, as (cells, users)."""
+    network, weights = Network.of(H, beta, topology), np.asarray(precoders, np.complex128)
     power_mw = (1 - network.beta[:, None]) * squared(weights).sum(axis=1)
     coupling = Coupling.of(network, unit_norm(weights)).downlink
-    return coupling.sinr(power_mw.ravel()).reshape(power_mw.shape)
+    return network.topology.by_cell(coupling.sinr(power_mw.take(network.slots)))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.errors import ConvergenceError
+from testbed.model.arrays import Complex, Real
 from testbed.solver.beams import ROUNDING_BETA, best_beams
-from testbed.solver.model import Complex, Coupling, Network, Real, squared
+from testbed.solver.model import Coupling, Network, squared
 from testbed.solver.power import exact_powers, spectral_radius, toward_perron
 
 _MAX_STEPS = 200
@@ -18,6 +19,8 @@ MIN_TARGET_DB, MAX_TARGET_DB = -250.0, 100.0
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """The least uplink powers, with their unit-norm beams and the steps that found them."""
+
     beams: Complex
     coupling: Coupling
     power_mw: Real
@@ -27,19 +30,19 @@ class Optimum:
 def least_power(
     network: Network, target: Real, noise: Real | None = None, start: Complex | None = None
 ) -> Optimum | None:
-    """Newton's method: the best beams for the powers, then the exact powers for the beams.
+    """Return the least uplink powers, or None if the targets are proved infeasible.
 
-    None means that the targets are proved infeasible. `noise` is (cells, antennas), 1 by default;
-    `start` is beams from a problem nearby.
+    Newton's method alternates the best beams for the powers and the exact powers for the beams.
+    `noise` is (cells, antennas), 1 by default; `start` is beams from a problem nearby.
     """
-    power_mw, steps, settled = target / network.best_signal, 0, False
+    power_mw: Real = target / network.best_signal
+    steps, settled = 0, False
     beams = best_beams(network, power_mw) if start is None else start
     while steps < _MAX_STEPS:
         steps += 1
         coupling = Coupling.of(network, beams)
-        exact = exact_powers(
-            coupling if noise is None else _in_noise(coupling, beams, noise), target
-        )
+        in_noise = coupling if noise is None else _in_noise(network, coupling, beams, noise)
+        exact = exact_powers(in_noise, target)
         if exact is None:
             radius, beams, more = _least_radius(network, target, power_mw, until_feasible=True)
             if radius >= 1 - 1e-9:
@@ -54,13 +57,13 @@ def least_power(
     raise _out_of_steps()
 
 
-def _in_noise(coupling: Coupling, beams: Complex, noise: Real) -> Coupling:
-    collected = (noise[:, None, :] @ squared(beams)).ravel()
+def _in_noise(network: Network, coupling: Coupling, beams: Complex, noise: Real) -> Coupling:
+    collected = (noise[:, None, :] @ squared(beams)).take(network.slots)
     return Coupling(coupling.signal / collected, coupling.leakage / collected[:, None])
 
 
 def limit_db(network: Network) -> float:
-    """The supremum of common targets, from below and to 0.001 dB; inf if there is none."""
+    """Return the supremum of common targets, from below and to 0.001 dB; inf if there is none."""
     ones = np.ones(network.H.shape[2])
     radius = _least_radius(network, ones, 1 / network.best_signal, until_feasible=False)[0]
     return -10 * math.log10(radius) if radius > 10 ** (-MAX_TARGET_DB / 10) else math.inf
@@ -73,7 +76,7 @@ def _least_radius(
 
     Stops once it is, or once it provably never will be; or else at its least value.
     """
-    network = Network.of(network.H, np.maximum(network.beta, ROUNDING_BETA))
+    network = network.with_beta(np.maximum(network.beta, ROUNDING_BETA))
     enough = 1 - 1e-9 if until_feasible else 10 ** (-MAX_TARGET_DB / 10)
     previous = math.inf
     for step in range(1, _MAX_STEPS):

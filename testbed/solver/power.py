@@ -7,13 +7,15 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from testbed.errors import ConvergenceError
-from testbed.solver.model import Coupling, Real
+from testbed.model.arrays import Complex, Real
+from testbed.model.topology import Topology
+from testbed.solver.model import Coupling, antenna_power
 
 _TOLERANCE_DB = 0.002
 
 
 def exact_powers(coupling: Coupling, target: Real) -> Real | None:
-    """The powers that meet every target with equality, or None if these beams cannot."""
+    """Return the mW that meet every target with equality, or None if these beams cannot."""
     alone = target / coupling.signal
     return _positive_solution(alone[:, None] * coupling.leakage, alone)
 
@@ -37,13 +39,13 @@ def _positive_solution(matrix: Real, constant: Real) -> Real | None:
 
 
 def spectral_radius(coupling: Coupling, target: Real) -> float:
-    """ρ of diag(γ/s) M. These beams reach the targets γ/x for every x > ρ, and for no other."""
+    """Return ρ of diag(γ/s) M. These beams reach the targets γ/x exactly when x > ρ."""
     matrix = (target / coupling.signal)[:, None] * coupling.leakage
     return float(abs(np.linalg.eigvals(matrix)).max())
 
 
 def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Real) -> Real:
-    """A step of inverse iteration toward the Perron vector of diag(γ/s) M, with a peak of 1.
+    """Take a step of inverse iteration toward the Perron vector of diag(γ/s) M, with a peak of 1.
 
     Unlike an eigenvector, it stays positive when some cells do not hear the others.
     """
@@ -55,8 +57,14 @@ def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Rea
     raise ConvergenceError("the channel's gains span more than double precision can hold.")
 
 
+def under_ceilings(topology: Topology, beams: Complex, power_mw: Real, ceiling_mw: Real) -> Real:
+    """Return downlink powers with each station turned down until no antenna is over its ceiling."""
+    load = antenna_power(topology, beams, power_mw) / ceiling_mw
+    return np.asarray(power_mw / np.maximum(load.max(axis=1), 1)[topology.serving_cell])
+
+
 def largest_fitting_db(load: Callable[[float], float], upper_db: float) -> float:
-    """The largest target up to `upper_db` whose load (the peak of power over ceiling) is at most 1.
+    """Return the largest target up to `upper_db` whose load (peak power over ceiling) is at most 1.
 
     Power grows at least in proportion to the target, so any load brackets the answer. A load
     may be too high by 5 % of its value in dB. The answer is one of the targets that were tried.

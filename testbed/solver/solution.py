@@ -1,9 +1,11 @@
-"""What the solver returns. Powers are in mW, and every SINR is that of the true β."""
+"""What a method hands back, and what the solver returns."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from testbed.solver.model import Complex, Real, squared
+import numpy as np
+
+from testbed.model.arrays import Complex, Real
 
 # "diverged": no power at all lets this method's beams reach the targets.
 # "missed": some user is under its target for any other reason.
@@ -12,7 +14,10 @@ Status = Literal["met", "missed", "diverged"]
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Powers and beams for both directions."""
+    """Powers in mW and beams for both directions, with their model SINRs at the true β.
+
+    Arrays are padded with zeros to the largest cell. Without their sizes, the cells are equal.
+    """
 
     uplink_power: Real  # (cells, users)
     downlink_power: Real  # (cells, users), radiated, distortion included
@@ -27,26 +32,19 @@ class Solution:
     steps: int
     status: Status
     binding: tuple[str, ...] = ()  # the users and antennas at their ceilings
+    antennas_per_cell: tuple[int, ...] = ()
+    users_per_cell: tuple[int, ...] = ()
 
-
-@dataclass(frozen=True, eq=False)
-class OneWay:
-    """Powers and beams for one direction."""
-
-    power_mw: Real  # (cells, users)
-    beams: Complex  # combiners or precoders, as in `Solution`
-    target_db: Real  # (cells, users)
-    sinr_db: Real  # (cells, users)
-    beta: Real  # (cells,)
-    method: str
-    steps: int
-    status: Status
-    binding: tuple[str, ...]
+    def __post_init__(self) -> None:
+        shape = np.shape(self.combiners)
+        for name, size in (("antennas_per_cell", shape[1:2]), ("users_per_cell", shape[2:])):
+            if len(shape) == 3 and not len(getattr(self, name)):
+                object.__setattr__(self, name, size * shape[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What a method hands back: unit-norm beams and flat powers, under the ceilings."""
+    """A method's unit-norm beams, (cells, antennas, users), and powers, (all users,)."""
 
     uplink_beams: Complex
     uplink_power_mw: Real
@@ -54,21 +52,3 @@ class Design:
     downlink_power_mw: Real
     steps: int
     diverged: bool = False
-
-
-def joined(up: OneWay, down: OneWay) -> Solution:
-    return Solution(
-        uplink_power=up.power_mw,
-        downlink_power=down.power_mw,
-        combiners=up.beams,
-        precoders=down.beams,
-        antenna_power=(1 - down.beta[:, None]) * squared(down.beams).sum(axis=2),
-        target_db=up.target_db,
-        uplink_sinr_db=up.sinr_db,
-        downlink_sinr_db=down.sinr_db,
-        beta=up.beta,
-        method=up.method,
-        steps=max(up.steps, down.steps),
-        status=down.status if up.status == "met" else up.status,
-        binding=up.binding + down.binding,
-    )

@@ -1,28 +1,34 @@
-"""The solver's entry points."""
+"""The solver's entry points, for both directions at once."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.errors import InputError
-from testbed.solver.limits import bounded_largest_target_db, infeasible
-from testbed.solver.methods import Method, find_method, with_pilots
-from testbed.solver.model import Coupling, Network, Real, decibels
+from testbed.dsp.converters import converters_for
+from testbed.errors import InfeasibleError, InputError
+from testbed.model.arrays import Complex, Real, db
+from testbed.model.topology import Direction
+from testbed.solver.channel import checked_channel
+from testbed.solver.limits import infeasible, largest_reached, largest_target_db
+from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
+from testbed.solver.model import Coupling, padded, squared
 from testbed.solver.problem import Names, Problem, checked_problem
-from testbed.solver.reach import largest_reached
-from testbed.solver.solution import Design, OneWay, Solution, Status, joined
+from testbed.solver.solution import Design, Solution, Status
 
 
 def solve(
-    H: ArrayLike,
+    H: ArrayLike | Sequence[ArrayLike],
     target_db: ArrayLike,
     bits: object = None,
     *,
+    users_per_cell: ArrayLike | None = None,
+    antennas_per_cell: ArrayLike | None = None,
     quantizer: str = "truncate",
     beta: ArrayLike | None = None,
-    method: str | Callable[[Problem], object] = "optimal",
+    method: MethodChoice = "optimal",
     max_user_power_dbm: ArrayLike | None = None,
     max_antenna_power_dbm: ArrayLike | None = None,
     ignore_quantization: bool = False,
@@ -31,9 +37,11 @@ def solve(
     seed: int = 0,
     names: Names | None = None,
 ) -> Solution:
-    """The powers, combiners and precoders that give every user its target SINR.
+    """Return the powers, combiners and precoders that give every user its target SINR.
 
-    H: (cells, antennas, cells × users), users ordered cell by cell; |h|² is SNR per mW.
+    H: (cells, antennas, all users), users ordered cell by cell; |h|² is SNR per mW. Unequal
+        stations are padded with zeros, or given as a list of (its antennas, all users) each.
+    users_per_cell, antennas_per_cell: for unequal cells. H tells the antennas by default.
     target_db: one number, one per user, or "max" for the largest common target.
     bits: 1 to 12, or None or inf for no quantisation; one value or one per station.
     quantizer: "truncate" or "lloyd-max".
@@ -49,143 +57,121 @@ def solve(
     methods return what they reach under the ceilings, and `status` says so.
     """
     chosen = with_pilots(find_method(method), pilots, steps, seed)
-    problem, design = _design(
-        *(H, target_db, bits, quantizer, beta, chosen),
-        *(max_user_power_dbm, max_antenna_power_dbm, ignore_quantization, names),
+    channel, topology = checked_channel(H, users_per_cell, antennas_per_cell)
+    converters = converters_for(bits, quantizer, topology.cells)
+    beta = [converter.beta for converter in converters] if beta is None else beta
+    asked_db = 0 if (largest := asks_for_max(target_db)) else target_db
+    problem = checked_problem(
+        channel, topology, asked_db, beta, max_user_power_dbm, max_antenna_power_dbm, names
     )
+    problem, design = find_design(problem, chosen, largest, ignore_quantization)
     coupling = Coupling.of(problem.network, design.uplink_beams)
-    up = _uplink(problem, design, coupling, chosen)
+    up_db, up_status, up_binding = evaluate("uplink", problem, design, coupling, chosen)
     if design.downlink_beams is not design.uplink_beams:
         coupling = Coupling.of(problem.network, design.downlink_beams)
-    return joined(up, _downlink(problem, design, coupling, chosen))
-
-
-def solve_uplink(
-    H: ArrayLike,
-    target_db: ArrayLike,
-    bits: object = None,
-    *,
-    quantizer: str = "truncate",
-    beta: ArrayLike | None = None,
-    method: str | Callable[[Problem], object] = "optimal",
-    max_user_power_dbm: ArrayLike | None = None,
-    max_antenna_power_dbm: ArrayLike | None = None,
-    ignore_quantization: bool = False,
-    pilots: int | None = None,
-    steps: int | None = None,
-    seed: int = 0,
-    names: Names | None = None,
-) -> OneWay:
-    """As `solve`, for the uplink alone: the antenna ceilings play no part."""
-    chosen = with_pilots(find_method(method), pilots, steps, seed)
-    problem, design = _design(
-        *(H, target_db, bits, quantizer, beta, chosen),
-        *(max_user_power_dbm, None, ignore_quantization, names),
+    down_db, down_status, down_binding = evaluate("downlink", problem, design, coupling, chosen)
+    precoders, users = scaled_precoders(problem, design), topology.user_mask
+    return Solution(
+        uplink_power=padded(users, design.uplink_power_mw),
+        downlink_power=padded(users, design.downlink_power_mw),
+        combiners=design.uplink_beams,
+        precoders=precoders,
+        antenna_power=(1 - problem.beta[:, None]) * squared(precoders).sum(axis=2),
+        target_db=problem.target_db,
+        uplink_sinr_db=up_db,
+        downlink_sinr_db=down_db,
+        beta=problem.beta,
+        method=chosen.name,
+        steps=design.steps,
+        status=down_status if up_status == "met" else up_status,
+        binding=up_binding + down_binding,
+        antennas_per_cell=topology.antennas_per_cell,
+        users_per_cell=topology.users_per_cell,
     )
-    return _uplink(problem, design, Coupling.of(problem.network, design.uplink_beams), chosen)
 
 
-def solve_downlink(
-    H: ArrayLike,
-    target_db: ArrayLike,
-    bits: object = None,
-    *,
-    quantizer: str = "truncate",
-    beta: ArrayLike | None = None,
-    method: str | Callable[[Problem], object] = "optimal",
-    max_user_power_dbm: ArrayLike | None = None,
-    max_antenna_power_dbm: ArrayLike | None = None,
-    ignore_quantization: bool = False,
-    pilots: int | None = None,
-    steps: int | None = None,
-    seed: int = 0,
-    names: Names | None = None,
-) -> OneWay:
-    """As `solve`, for the downlink alone: the user ceilings play no part."""
-    chosen = with_pilots(find_method(method), pilots, steps, seed)
-    problem, design = _design(
-        *(H, target_db, bits, quantizer, beta, chosen),
-        *(None, max_antenna_power_dbm, ignore_quantization, names),
+def solve_separately(
+    H: Complex, H_downlink: Complex, target_db: ArrayLike, **options: Any
+) -> Solution:
+    """Solve each direction on its own channel, at the same targets. The options are `solve`'s."""
+    found, errors = [], []
+    for name, channel, other_ceiling in (
+        ("uplink", H, "max_antenna_power_dbm"),
+        ("downlink", H_downlink, "max_user_power_dbm"),
+    ):
+        try:
+            own: dict[str, Any] = options | {other_ceiling: None}
+            found.append(solve(channel, target_db, **own))
+        except InfeasibleError as error:
+            errors.append(InfeasibleError(f"{name}: {error}", error.max_target_db, error.binding))
+    if errors:
+        raise min(errors, key=lambda error: error.max_target_db)
+    up, down = found
+    if asks_for_max(target_db):
+        common_db = min(up.target_db[0, 0], down.target_db[0, 0])
+        return solve_separately(H, H_downlink, common_db, **options)
+    least_db = up.target_db - find_method(options.get("method", "optimal")).met_within_db
+    status = "met" if (down.downlink_sinr_db >= least_db).all() else down.status
+    return replace(
+        down,
+        uplink_power=up.uplink_power,
+        combiners=up.combiners,
+        uplink_sinr_db=up.uplink_sinr_db,
+        steps=max(up.steps, down.steps),
+        status=status if (up.uplink_sinr_db >= least_db).all() else up.status,
+        binding=up.binding + down.binding,
     )
-    return _downlink(problem, design, Coupling.of(problem.network, design.downlink_beams), chosen)
 
 
-def _design(
-    H: ArrayLike,
-    target_db: ArrayLike,
-    bits: object,
-    quantizer: str,
-    beta: ArrayLike | None,
-    chosen: Method,
-    user_dbm: ArrayLike | None,
-    antenna_dbm: ArrayLike | None,
-    ignore_quantization: bool,
-    names: Names | None,
-) -> tuple[Problem, Design]:
-    wants_max = isinstance(target_db, str)
-    if wants_max and target_db != "max":
+def asks_for_max(target_db: object) -> bool:
+    """Return whether the target is "max", and refuse any other word."""
+    if isinstance(target_db, str) and target_db != "max":
         raise InputError(f'target_db {target_db!r}: give a number of dB, one per user, or "max".')
-    target_db = 0 if wants_max else target_db
-    problem = checked_problem(
-        H, target_db, bits, quantizer, beta, user_dbm, antenna_dbm, names or Names()
-    )
-    assumed = replace(problem, network=Network.of(problem.H, 0)) if ignore_quantization else problem
-    if wants_max and chosen.name == "distributed":
+    return isinstance(target_db, str)
+
+
+def find_design(
+    problem: Problem, method: Method, largest: bool, ignore_quantization: bool
+) -> tuple[Problem, Design]:
+    """Run a method, and return its design with the problem at the targets that it aimed for."""
+    assumed = problem
+    if ignore_quantization:
+        assumed = replace(problem, network=problem.network.with_beta(0))
+    if largest and method.name == "distributed":
         # A search would only follow its noise, so it aims at the network's own limit.
-        limit_db = bounded_largest_target_db(problem)
+        limit_db = largest_target_db(problem)
         problem, assumed = problem.at(limit_db), assumed.at(limit_db)
-    elif wants_max:
-        reached_db, design = largest_reached(
-            chosen.design, assumed, bounded_largest_target_db(problem)
-        )
+    elif largest:
+        reached_db, design = largest_reached(method.design, assumed, largest_target_db(problem))
         return problem.at(reached_db), design
-    answer = chosen.design(assumed)
+    answer = method.design(assumed)
     if answer is None:
         raise infeasible(problem)
     return problem, answer
 
 
-def _uplink(problem: Problem, design: Design, coupling: Coupling, method: Method) -> OneWay:
-    power_mw = design.uplink_power_mw
-    sinr_db, status = _outcome(problem, design, coupling.sinr(power_mw), method)
-    binding = problem.binding_users(problem.user_load(power_mw)) if problem.limits_users else ()
-    beams, power_mw = design.uplink_beams, power_mw.reshape(sinr_db.shape)
-    return OneWay(
-        power_mw,
-        beams,
-        problem.target_db,
-        sinr_db,
-        problem.beta,
-        method.name,
-        design.steps,
-        status,
-        binding,
-    )
-
-
-def _downlink(problem: Problem, design: Design, coupling: Coupling, method: Method) -> OneWay:
-    beams, power_mw = design.downlink_beams, design.downlink_power_mw
-    sinr_db, status = _outcome(problem, design, coupling.downlink.sinr(power_mw), method)
+def evaluate(
+    direction: Direction, problem: Problem, design: Design, coupling: Coupling, method: Method
+) -> tuple[Real, Status, tuple[str, ...]]:
+    """Return a direction's model SINRs in dB, (cells, users), its status and binding ceilings."""
     binding: tuple[str, ...] = ()
-    if problem.limits_antennas:
-        binding = problem.binding_antennas(problem.antenna_load(beams, power_mw))
-    power_mw = power_mw.reshape(sinr_db.shape)
-    precoders = beams * np.sqrt(power_mw / (1 - problem.beta[:, None]))[:, None, :]
-    return OneWay(
-        power_mw,
-        precoders,
-        problem.target_db,
-        sinr_db,
-        problem.beta,
-        method.name,
-        design.steps,
-        status,
-        binding,
-    )
-
-
-def _outcome(problem: Problem, design: Design, sinr: Real, method: Method) -> tuple[Real, Status]:
-    sinr_db = decibels(sinr).reshape(problem.target_db.shape)
+    if direction == "uplink":
+        sinr = coupling.sinr(design.uplink_power_mw)
+        if problem.limits_users:
+            binding = problem.binding_users(problem.user_load(design.uplink_power_mw))
+    else:
+        sinr = coupling.downlink.sinr(design.downlink_power_mw)
+        if problem.limits_antennas:
+            load = problem.antenna_load(design.downlink_beams, design.downlink_power_mw)
+            binding = problem.binding_antennas(load)
+    sinr_db = padded(problem.network.topology.user_mask, db(sinr))
     if (sinr_db - problem.target_db).min() >= -method.met_within_db:
-        return sinr_db, "met"
-    return sinr_db, "diverged" if design.diverged else "missed"
+        return sinr_db, "met", binding
+    return sinr_db, "diverged" if design.diverged else "missed", binding
+
+
+def scaled_precoders(problem: Problem, design: Design) -> Complex:
+    """Return the precoders w = sqrt(p / α) f, (cells, antennas, users)."""
+    power_mw = padded(problem.network.topology.user_mask, design.downlink_power_mw)
+    scale = np.sqrt(power_mw / (1 - problem.beta[:, None]))
+    return np.asarray(design.downlink_beams * scale[:, None, :])

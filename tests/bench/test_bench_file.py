@@ -1,12 +1,14 @@
 import codecs
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from testbed.bench.builtin import BUILT_IN, template
 from testbed.bench.load import dump_bench, load_bench, parse_bench
-from testbed.bench.override import override
+from testbed.bench.override import override, reshape
 from testbed.errors import InputError
+from testbed.model.topology import Topology
 
 LAB = template("lab")
 SAMPLE = Path(__file__).parents[1] / "samples" / "bench-1.toml"
@@ -45,7 +47,6 @@ def test_built_in_benches(name, shape):
         ),
         ('board = "fmcomms5"', 'board = "fmcoms5"', 'Did you mean "fmcomms5"'),
         ('board = "fmcomms5"', 'board = "fmcomms5"\nantennas = 5', "a fmcomms5 has 4"),
-        ('board = "fmcomms5"', 'board = "pluto-2r2t"', "Cells must match"),
         ('name = "a2"', 'name = "a1"', 'the name "a1" is used 2 times'),
         ("carrier_hz = 2.44e9", "carrier_hz = 2.44", "rf.carrier_hz = 2.44 is outside the range"),
         ("symbol_rate_hz = 1e6", "symbol_rate_hz = 2e5", "too low for this carrier"),
@@ -130,3 +131,19 @@ def test_init_writes_the_bench_and_never_overwrites(cli, tmp_path, name):
     path.write_text("edited")
     assert "never overwritten" in cli("init", name, "mine", status=2).stderr
     assert path.read_text() == "edited"
+
+
+def test_cells_may_differ_and_targets_may_be_padded():
+    head, _ = LAB.replace('"fmcomms5"', '"pluto-2r2t"', 1).rsplit("[[cells.users]]", 1)
+    bench = parse_bench(head, "my.toml")
+    assert bench.topology == Topology((2, 4), (2, 1))
+    for targets in ([1, 2, 3], [[1, 2], [3, 0]], np.array([[1.0, 2], [3, 0]])):
+        assert [user.target_db for user in override(bench, target_db=targets).users] == [1, 2, 3]
+
+
+def test_pilots_have_to_suit_the_largest_station():
+    bench = reshape(load_bench("lab"), Topology((2, 600), (3, 1)), lift_ceiling=False)
+    assert [user.name for user in bench.users] == ["a1", "a2", "a3", "b1"]
+    assert [station.channels for station in bench.stations] == [2, 600]
+    with pytest.raises(InputError, match="too few for 600 antennas"):
+        parse_bench(dump_bench(bench).replace("= 16384", "= 8192"), "my.toml")

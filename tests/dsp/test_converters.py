@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from testbed.dsp import converter_design as design
+from testbed.dsp import converters as design
 from testbed.dsp.converters import Converter, converters_for
 from testbed.errors import InputError
 

@@ -57,24 +57,28 @@ def paper_sinrs(H, beta, combiners, uplink_mw, precoders):
     return up, down
 
 
-def cone_program(H, target_db, beta, ceiling_mw=None, least_peak=False):
-    """The downlink for CVXPY: the least total power, or the root of the least peak load."""
+def cone_program(H, target_db, beta, ceiling_mw=None, least_peak=False, users=None):
+    """The downlink for CVXPY: the least total power, or the root of the least peak load.
+
+    For unequal cells, H and the ceilings are lists with each station's own, and nothing is padded.
+    """
     import cvxpy as cp
 
-    cells, antennas, count = H.shape
-    users, beta = count // cells, np.broadcast_to(beta, cells)
+    cells, count = len(H), H[0].shape[1]
+    users, beta = users or [count // cells] * cells, np.broadcast_to(beta, cells)
     target = np.broadcast_to(10 ** (np.ravel(target_db) / 10), count)
     # V = sqrt(α) W, so that |V|² is radiated power. `level` bounds each antenna's amplitude.
-    V = [cp.Variable((antennas, users), complex=True) for _ in range(cells)]
-    level = cp.Variable((cells, antennas))
-    constraints = [cp.norm(V[j], axis=1) <= level[j] for j in range(cells)]
+    V = [cp.Variable((len(H[j]), users[j]), complex=True) for j in range(cells)]
+    level = cp.Variable(sum(map(len, H)))
+    constraints = [cp.hstack([cp.norm(beams, axis=1) for beams in V]) <= level]
+    distorted = np.vstack([np.sqrt(beta[j]) * abs(H[j]) for j in range(cells)])
     for k in range(count):
-        heard = cp.hstack([np.sqrt(1 - beta[j]) * H[j, :, k].conj() @ V[j] for j in range(cells)])
-        distortion = cp.vec(cp.multiply(np.sqrt(beta)[:, None] * abs(H[..., k]), level), "C")
+        heard = cp.hstack([np.sqrt(1 - beta[j]) * H[j][:, k].conj() @ V[j] for j in range(cells)])
+        distortion = cp.multiply(distorted[:, k], level)
         everything = cp.hstack([cp.real(heard), cp.imag(heard), distortion, np.ones(1)])
         constraints.append(cp.norm(everything) <= np.sqrt(1 + 1 / target[k]) * cp.real(heard[k]))
     if least_peak:
-        return cp.Problem(cp.Minimize(cp.max(level / np.sqrt(ceiling_mw))), constraints)
+        return cp.Problem(cp.Minimize(cp.max(level / np.sqrt(np.hstack(ceiling_mw)))), constraints)
     if ceiling_mw is not None:
-        constraints.append(level <= np.sqrt(ceiling_mw))
+        constraints.append(level <= np.sqrt(np.hstack(ceiling_mw)))
     return cp.Problem(cp.Minimize(cp.sum_squares(level)), constraints)

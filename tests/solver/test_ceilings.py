@@ -3,7 +3,7 @@ import pytest
 
 from testbed.errors import InfeasibleError, InputError
 from testbed.solver.problem import Names
-from testbed.solver.solve import solve, solve_downlink
+from testbed.solver.solve import solve
 from tests.solver.helpers import channel, cone_program, hard_problem, paper_sinrs
 
 
@@ -94,8 +94,8 @@ def test_ceilings_that_do_not_bind_cost_no_steps():
 
 
 def test_power_moves_to_the_antennas_without_a_ceiling():
-    solution = solve_downlink(np.ones((1, 2, 1)), db(4), max_antenna_power_dbm=[db(0.25), np.inf])
-    np.testing.assert_allclose(abs(solution.beams.ravel()), [0.5, 1.5], rtol=1e-5)
+    solution = solve(np.ones((1, 2, 1)), db(4), max_antenna_power_dbm=[db(0.25), np.inf])
+    np.testing.assert_allclose(abs(solution.precoders.ravel()), [0.5, 1.5], rtol=1e-5)
     assert solution.binding == ("station 0 antenna 0",)
 
 

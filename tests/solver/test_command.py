@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import InfeasibleError
-from testbed.solver.separate import solve_separately
-from testbed.solver.solve import solve
+from testbed.solver.solve import solve, solve_separately
 from tests.solver.helpers import channel
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "solve-1"
@@ -61,3 +60,19 @@ def test_separate_channels_share_one_largest_target():
     with pytest.raises(InfeasibleError, match="link: a target of 40 dB") as caught:
         solve_separately(H, H_DOWNLINK, 40, bits=3)
     assert caught.value.max_target_db == min(limits)
+
+
+def test_unequal_cells_from_a_file_and_from_the_folder_that_it_writes(cli, tmp_path):
+    np.savez(tmp_path / "bare.npz", H=H * (np.arange(6) < [[6], [4]])[..., None])
+    text = cli("solve", "bare.npz", "--users-per-cell", "3,1", "--target-db=-3", "--out", "out")
+    assert "2 × 3/1 × 6/4" in text.stdout
+    result = json.loads(cli("solve", "out", "--target-db=-3", "--json").stdout)
+    expected = solve([H[0], H[1, :4]], -3, 3, users_per_cell=[3, 1])
+    assert (result["antennas_per_cell"], result["users_per_cell"]) == ([6, 4], [3, 1])
+    assert [user["cell"] for user in result["uplink"]["users"]] == [0, 0, 0, 1]
+    last_dbm = result["downlink"]["users"][3]["power_dbm"]
+    assert last_dbm == pytest.approx(10 * np.log10(expected.downlink_power[1, 0]))
+    with np.load(tmp_path / "out/solution.npz") as stored:
+        np.testing.assert_allclose(stored["precoders"], expected.precoders)
+        assert stored["users_per_cell"].tolist() == [3, 1]
+    assert "add up" in cli("solve", "bare.npz", "--users-per-cell", "3,2", status=2).stderr

@@ -3,9 +3,10 @@ import pytest
 
 from testbed.dsp.converters import Converter
 from testbed.errors import InputError
+from testbed.model.topology import Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
-from testbed.solver.distributed_station import Station, shrunk
+from testbed.solver.distributed_station import Station, shrink_eigenvalues
 from testbed.solver.model import uplink_sinr
 from testbed.solver.solve import solve
 
@@ -32,7 +33,7 @@ def sinr_db(H, found, beta):
 def test_the_papers_network_lands_within_half_a_decibel(pilots, steps):
     errors_db = []
     for seed in (100, 101):
-        H = draw_hexagons(7, 4, 64, np.random.default_rng(seed))
+        H = draw_hexagons(Topology.equal(7, 4, 64), np.random.default_rng(seed))
         found = learn(H, 0, Converter(3), seed, pilots=pilots, steps=None)
         errors_db.append(sinr_db(H, found, 0.03744))
         assert found.steps == steps
@@ -51,17 +52,19 @@ def test_one_user_alone_needs_the_closed_forms_power():
 
 def test_many_pilots_give_the_optimum_for_mixed_converters_and_targets():
     H, target_db = small_channel(antennas=16), [0, 3, -2, 1]
-    found = learn(H, target_db, [Converter(None), Converter(4, "lloyd-max")], pilots=1000)
+    options = {"quantizer": "lloyd-max", "method": "distributed", "pilots": 1000, "steps": 60}
+    found = solve(H, target_db, [None, 4], **options)
     optimum = solve(H, target_db, [None, 4], quantizer="lloyd-max")
-    assert found.power_mw == pytest.approx(optimum.uplink_power, rel=0.04)
+    assert found.uplink_power == pytest.approx(optimum.uplink_power, rel=0.04)
 
 
 def test_a_ceiling_holds_and_only_its_user_misses():
     H = small_channel()
     ceiling_mw = np.array([solve(H, 5, 3).uplink_power[0, 0] / 2, np.inf, np.inf, np.inf])
-    found = learn(H, 5, Converter(3), max_user_power_mw=ceiling_mw)
-    reached_db = sinr_db(H, found, 0.03744).ravel()
-    assert found.power_mw[0, 0] == pytest.approx(ceiling_mw[0])
+    options = {"method": "distributed", "pilots": 50, "steps": 60}
+    found = solve(H, 5, 3, max_user_power_dbm=10 * np.log10(ceiling_mw), **options)
+    reached_db = found.uplink_sinr_db.ravel()
+    assert found.uplink_power[0, 0] == pytest.approx(ceiling_mw[0])
     assert reached_db[0] < 2.5
     assert abs(reached_db[1:] - 5).max() < 0.5
 
@@ -96,7 +99,7 @@ def test_shrinking_finds_the_true_power_along_sample_eigenvectors():
     samples = np.sqrt(truth)[:, None] * gaussian(np.random.default_rng(0), 200, 400)
     values, vectors = np.linalg.eigh(samples @ samples.conj().T / 400)
     along = truth @ abs(vectors) ** 2
-    assert shrunk(values, 0.5) == pytest.approx(along, rel=0.2)
+    assert shrink_eigenvalues(values, 0.5) == pytest.approx(along, rel=0.2)
     assert values[0] < 0.2 * along[0]
 
 
@@ -106,10 +109,8 @@ def test_shrinking_finds_the_true_power_along_sample_eigenvectors():
         ({"pilots": 0}, "pilots 0"),
         ({"pilots": 2.5}, "pilots 2.5"),
         ({"steps": 0}, "steps 0"),
-        ({"max_user_power_mw": -1}, "max_user_power_mw"),
-        ({"converters": [Converter(3)]}, "1 converters for 2 stations"),
     ],
 )
 def test_bad_arguments_are_named(options, named):
     with pytest.raises(InputError, match=named):
-        learn(small_channel(), 0, **{"converters": Converter(3), **options})
+        learn(small_channel(), 0, Converter(3), **options)

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 
 from testbed.dsp.converters import Converter
 from testbed.errors import ConvergenceError, InfeasibleError
-from testbed.solver import iteration, newton
+from testbed.model.topology import Topology
+from testbed.solver import newton, optimal
 from testbed.solver.model import downlink_sinr, uplink_sinr
-from testbed.solver.solve import solve, solve_downlink, solve_uplink
+from testbed.solver.one_way import solve_direction
+from testbed.solver.solve import solve
 from tests.solver.helpers import channel, cone_program, gaussian, hard_problem, paper_sinrs
 
 # Channels, and the powers that the MATLAB code of Cho, Choi and Evans finds for them.
@@ -159,14 +161,17 @@ def test_the_model_is_the_papers_for_any_weights(seed):
 def test_each_direction_alone_skips_the_others_ceilings():
     H = channel(np.random.default_rng(2), 2, 2, 4)
     both = solve(H, 3, 3)
-    up = solve_uplink(H, 3, 3, max_antenna_power_dbm=-90)
-    down = solve_downlink(H, 3, 3, max_user_power_dbm=-90)
-    np.testing.assert_allclose(up.power_mw, both.uplink_power)
-    np.testing.assert_allclose(np.linalg.norm(up.beams, axis=1), 1)
-    np.testing.assert_allclose(down.beams, both.precoders)
+    # Each ceiling just suits its own direction, and has the wrong length for the other.
+    topology, user_dbm = Topology.equal(2, 2, 4), 10 * np.log10(both.uplink_power.ravel()) + 0.1
+    station_dbm = 10 * np.log10(both.antenna_power.max(axis=1)) + 0.1
+    up = solve_direction("uplink", H, topology, 3, both.beta, ceiling_dbm=user_dbm)
+    down = solve_direction("downlink", H, topology, 3, both.beta, ceiling_dbm=station_dbm)
+    np.testing.assert_allclose(up.power_mw, both.uplink_power.ravel())
+    np.testing.assert_allclose(np.linalg.norm(up.vectors, axis=0), 1)
+    np.testing.assert_allclose(down.vectors, np.hstack(both.precoders))
 
 
-@pytest.mark.parametrize(("module", "method"), [(newton, "optimal"), (iteration, "q-icomp")])
+@pytest.mark.parametrize(("module", "method"), [(newton, "optimal"), (optimal, "q-icomp")])
 def test_running_out_of_steps_is_not_called_infeasible(monkeypatch, module, method):
     monkeypatch.setattr(module, "_MAX_STEPS", 2)
     with pytest.raises(ConvergenceError):

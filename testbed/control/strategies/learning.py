@@ -21,9 +21,9 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, Real, from_db
-from testbed.solver.distributed import under_ceilings
 from testbed.solver.distributed_station import default_steps
 from testbed.solver.model import squared, unit_norm
+from testbed.solver.power import under_ceilings
 
 _FINDABLE = 400  # symbols × SINR in a capture
 _NOT_FOUND_DB = 3.0  # what a user that cannot find its signal asks for
@@ -143,7 +143,8 @@ class Learner:
             return self._with_binding(replace(beams, power_mw=power_mw))
         unit = unit_norm(np.asarray(beams.beams, complex))
         ceiling_mw = np.asarray(self.ceiling_mw, float)[:, None]
-        power_mw = under_ceilings(unit, np.asarray(power_mw, float), ceiling_mw)
+        topology = self.rig.bench.topology
+        power_mw = topology.by_cell(under_ceilings(topology, unit, power_mw.ravel(), ceiling_mw))
         precoders = unit * np.sqrt(power_mw / (1 - betas(self.rig.bench))[:, None])[:, None]
         return self._with_binding(replace(beams, power_mw=power_mw, beams=precoders))
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from testbed.records.sealed import Record
-from testbed.solver.reach import MET_WITHIN_DB
+from testbed.solver.limits import MET_WITHIN_DB
 from testbed.study.paper.scenario import TARGET_DB
 from testbed.study.sweep.table import grouped, median_power_dbm
 

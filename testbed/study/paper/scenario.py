@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
+from testbed.model.topology import Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.randomness import stream
 from testbed.solver.distributed_station import default_steps
@@ -56,4 +57,4 @@ class Scope:
 
     def channel(self, shape: Shape, drop: int) -> Complex:
         """One drop has the same users and shadowing whatever the number of antennas."""
-        return draw_hexagons(*shape, stream(self.seed, "paper", drop))
+        return draw_hexagons(Topology.equal(*shape), stream(self.seed, "paper", drop))

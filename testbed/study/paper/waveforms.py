@@ -3,7 +3,7 @@
 from testbed.bench.load import load_bench
 from testbed.bench.override import reshape
 from testbed.errors import ConvergenceError, InfeasibleError, RadioError
-from testbed.model.topology import DIRECTIONS
+from testbed.model.topology import DIRECTIONS, Topology
 from testbed.records.sealed import Record
 from testbed.sim.randomness import stream
 from testbed.study.paper.scenario import QUANTIZER, TARGET_DB, WAVEFORM_SHAPE, Bits, Scope
@@ -17,7 +17,7 @@ def waveform_rows(scope: Scope, network: str, bits: Bits, drop: int) -> list[Rec
 
     bench = load_bench("lab" if network == "lab" else "paper")
     if network != "lab":
-        bench = reshape(bench, *WAVEFORM_SHAPE, lift_ceiling=True)
+        bench = reshape(bench, Topology.equal(*WAVEFORM_SHAPE), lift_ceiling=True)
     seed = int(stream(scope.seed, "waveforms", drop).integers(2**32))
     where = {"network": network, "bits": bits, "drop": drop, "seed": seed}
     settings: Record = {"bits": bits, "quantizer": QUANTIZER, "target_db": TARGET_DB, "seed": seed}

@@ -8,15 +8,15 @@ from testbed.analysis.planning import betas
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
-from testbed.model.arrays import db
+from testbed.model.arrays import Complex, Real, db
 from testbed.model.stored import plain
-from testbed.model.topology import DIRECTIONS
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.model.weights import Beams
 from testbed.records.sealed import Record
 from testbed.sim.scenario import modelled_channels
 from testbed.solver.methods import find_method
+from testbed.solver.one_way import model_sinr, solve_direction
 from testbed.solver.problem import Names
-from testbed.solver.solution import OneWay
-from testbed.solver.solve import solve_downlink, solve_uplink
 from testbed.study.sweep.plan import Task
 
 
@@ -80,13 +80,12 @@ def _solved(bench: Bench, channel: GivenChannel | None) -> Record:
         uplink = channel.uplink
         downlink = uplink if channel.downlink is None else channel.downlink
 
-    def solve(target_db: list[float] | float | str) -> list[OneWay]:
+    def solve(target_db: Real | float | str) -> list[Beams]:
         found, refusals = [], []
-        for way, solver, H in zip(
-            DIRECTIONS, (solve_uplink, solve_downlink), (uplink, downlink), strict=True
-        ):
+        for way, H in zip(DIRECTIONS, (uplink, downlink), strict=True):
             try:
-                found.append(solver(H, target_db, **_solver_settings(bench)))
+                settings = _solver_settings(bench, way)
+                found.append(solve_direction(way, H, bench.topology, target_db, **settings))
             except InfeasibleError as error:
                 refusals.append(InfeasibleError(f"{way}: {error}", error.max_target_db))
         if refusals:
@@ -97,22 +96,23 @@ def _solved(bench: Bench, channel: GivenChannel | None) -> Record:
     if common_db == "max":
         solutions = solve(min(float(found.target_db.min()) for found in solve("max")))
     else:
-        solutions = solve([common_db if u.target_db is None else u.target_db for u in bench.users])
+        targets_db = [common_db if u.target_db is None else u.target_db for u in bench.users]
+        solutions = solve(np.array(targets_db))
     parts: Record = {
-        way: _part(bench, found) for way, found in zip(DIRECTIONS, solutions, strict=True)
+        found.direction: _part(bench, H, found)
+        for H, found in zip((uplink, downlink), solutions, strict=True)
     }
     return {"status": _status(parts), "power_units": "model", **parts}
 
 
-def _solver_settings(bench: Bench) -> Record:
+def _solver_settings(bench: Bench, way: Direction) -> Record:
     learning = {"pilots": bench.distributed.pilots, "steps": bench.distributed.steps}
     return {
         **(learning if bench.experiment.method == "distributed" else {}),
         "seed": bench.experiment.seed,
         "beta": betas(bench),
         "method": bench.experiment.method,
-        "max_user_power_dbm": [bench.ceiling_dbm(user) for user in bench.users],
-        "max_antenna_power_dbm": np.array([[bench.ceiling_dbm(s)] for s in bench.stations]),
+        "ceiling_dbm": [bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
         "ignore_quantization": bench.experiment.ignore_quantization,
         "names": Names(
             [f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations]
@@ -120,10 +120,14 @@ def _solver_settings(bench: Bench) -> Record:
     }
 
 
-def _part(bench: Bench, found: OneWay) -> Record:
+def _part(bench: Bench, H: Complex, found: Beams) -> Record:
     """One direction, as in a run's result but with nothing measured."""
-    columns = (found.target_db.flat, found.sinr_db.flat, found.power_mw.flat)
-    within_db = find_method(found.method).met_within_db
+    columns = (
+        found.target_db,
+        db(model_sinr(H, bench.topology, found, bench.betas)),
+        found.power_mw,
+    )
+    within_db = find_method(bench.experiment.method).met_within_db
     return {
         "total_power_dbm": db(found.power_mw.sum()),
         "solver_status": found.status,

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.bench.compare import first_difference
-from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.load import build_bench
+from testbed.bench.override import first_difference
 from testbed.control.preparation import GivenChannel
 from testbed.errors import InputError
 from testbed.records.files import SIMULATED_CHANNEL
@@ -34,8 +34,8 @@ def resumed_plan(
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
     plan = plan_sweep(source, stored, kept)
     # Through the schema, so that a key which only a later version knows takes its default.
-    started = bench_tables(build_bench(sweep.manifest["bench"], "sweep", check=False))
-    if difference := first_difference(started, bench_tables(plan.bench)):
+    started = build_bench(sweep.manifest["bench"], "sweep", check=False)
+    if difference := first_difference(started, plan.bench):
         key, was, now = difference
         raise InputError(
             f"{sweep.folder} was started with {key} = {was}, but {source} has "

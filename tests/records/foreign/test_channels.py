@@ -5,7 +5,8 @@ import pytest
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.records.channels import read_channel, read_downlink_channel
+from testbed.model.topology import Topology
+from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
 from tests.records.foreign.helpers import noise, save_mat73
 
 H = noise(np.random.default_rng(0), 2, 5, 6)
@@ -14,9 +15,9 @@ H = noise(np.random.default_rng(0), 2, 5, 6)
 def test_a_run_folder_gives_both_directions(tmp_path):
     np.savez(tmp_path / "channel.npz", H=H, H_downlink=2 * H, other=3 * H, format=1)
     assert np.array_equal(read_channel(tmp_path), H)
-    assert np.array_equal(read_downlink_channel(tmp_path), 2 * H)
+    assert np.array_equal(read_channel_file(tmp_path).downlink, 2 * H)
     np.save(tmp_path / "a.npy", H)
-    assert read_downlink_channel(tmp_path / "a.npy") is None
+    assert read_channel_file(tmp_path / "a.npy").downlink is None
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])
@@ -102,3 +103,53 @@ def test_the_stored_sample_of_format_1_opens():
     folder = Path(__file__).parents[2] / "samples" / "sound-1"
     gains_db = 20 * np.log10(np.abs(read_channel(folder)))
     assert gains_db == pytest.approx(np.array([[[20.0], [14.0]]]), abs=0.6)
+
+
+UNEQUAL = H * (np.arange(5) < [[5], [3]])[..., None]
+SIZES = {"antennas_per_cell": [5, 3], "users_per_cell": [4, 2]}
+
+
+def test_unequal_cells_are_written_and_read_back(tmp_path):
+    topology = Topology((5, 3), (4, 2))
+    write_channel(tmp_path / "channel.npz", ChannelFile(UNEQUAL, 2 * UNEQUAL, topology))
+    stored = read_channel_file(tmp_path)
+    assert stored.topology == topology
+    assert np.array_equal([stored.uplink, stored.downlink], [UNEQUAL, 2 * UNEQUAL])
+    assert read_channel(tmp_path).users_per_cell == (4, 2)
+    scaled = read_channel_file(tmp_path, snr_db=20)
+    own = np.append(scaled.uplink[0, :, :4], scaled.uplink[1, :3, 4:])
+    assert np.mean(abs(own) ** 2) == pytest.approx(100)
+    assert scaled.downlink is None
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)])
+def test_matlabs_sizes_are_rows_of_doubles(tmp_path, order):
+    sizes = {"antennas_per_cell": [[5.0, 3.0]], "users_per_cell": [[4.0], [1.0]]}
+    scipy.io.savemat(path := tmp_path / "a.mat", {"G": UNEQUAL[..., :5].transpose(order), **sizes})
+    stored = read_channel_file(path)
+    assert stored.topology == Topology((5, 3), (4, 1))
+    assert np.array_equal(stored.uplink, UNEQUAL[..., :5])
+
+
+def test_equal_cells_with_stored_sizes_are_a_plain_array_that_can_be_cut(tmp_path):
+    write_channel(path := tmp_path / "a.npz", ChannelFile(H, None, Topology.equal(2, 3, 5)))
+    assert type(read_channel(path)) is np.ndarray
+    assert np.array_equal(read_channel(path, select=":,:2,:4"), H[:, :2, :4])
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "message"),
+    [
+        (SIZES, {"select": ":,:,:4"}, r"a\.npz: users_per_cell is \(4, 2\).*--users-per-cell"),
+        (SIZES | {"users_per_cell": [3, 2, 1]}, {}, "each of 2 cells"),
+        (SIZES | {"antennas_per_cell": [5, 2]}, {}, "spare rows must be zero"),
+        ({"antennas_per_cell": [5, 3]}, {}, "Give users_per_cell"),
+        (SIZES | {"H_downlink": H}, {}, "spare rows must be zero"),
+        (SIZES | {"H_downlink": UNEQUAL[..., :4]}, {}, "must add up"),
+        ({"H_downlink": H[:, :2]}, {}, "Choose one with --var"),
+    ],
+)
+def test_sizes_that_do_not_fit_are_refused(tmp_path, arrays, options, message):
+    np.savez(tmp_path / "a.npz", H=UNEQUAL, **arrays)
+    with pytest.raises(InputError, match=message):
+        read_channel_file(tmp_path / "a.npz", **options)

@@ -10,6 +10,7 @@ from testbed.bench.builtin import template
 from testbed.bench.load import load_bench
 from testbed.bench.override import override, reshape
 from testbed.control.preparation import GivenChannel
+from testbed.model.topology import Topology
 from testbed.records.sealed import _digest
 from testbed.sim.scenario import modelled_channels
 from testbed.study.sweep.grid import parse_grid
@@ -62,7 +63,7 @@ def test_workers_change_nothing_and_a_point_is_a_run(tmp_path):
 def test_the_modelled_channel_is_what_faultless_radios_sound(name):
     bench = load_bench(name)
     if name == "paper":
-        bench = reshape(bench, 1, 2, 2, lift_ceiling=True)
+        bench = reshape(bench, Topology.equal(1, 2, 2), lift_ceiling=True)
     bench = override(bench, bits="inf", impairments="none", seed=2)
     with testbed.Session(bench, record=False) as session:
         sounded = session.sound()
