@@ -33,7 +33,7 @@ UserCeiling = Annotated[
 AntennaCeiling = Annotated[
     str | None,
     typer.Option(
-        metavar="DBM", help="Downlink ceiling per antenna; or one per station or antenna."
+        metavar="DBM", help="The downlink's ceiling per antenna; or one per station or antenna."
     ),
 ]
 Pilots = Annotated[

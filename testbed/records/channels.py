@@ -92,8 +92,8 @@ def read_channel(
     sizes = {key: _whole(arrays.pop(key)).ravel() for key in _SIZES if arrays and key in arrays}
     if users_per_cell is not None:
         sizes = {"users_per_cell": np.ravel(users_per_cell)}
-    elif (select or cells) and all(len(set(each.tolist())) == 1 for each in sizes.values()):
-        sizes = {}  # equal cells may be cut and split anew
+    elif all(len(set(each.tolist())) == 1 for each in sizes.values()):
+        sizes = {}  # H alone tells equal cells, and may then be cut and split anew
     if arrays is None:
         stored, names = read_channel_table(path, names)
     else:
@@ -123,7 +123,7 @@ def read_channel(
     try:
         H, topology = checked_channel(H, **sizes)
     except InputError as error:
-        raise InputError(f"{path}: {error} Mend the file, or give --users-per-cell.") from None
+        raise InputError(f"{path}: {error} Check the file, and --users-per-cell.") from None
     return with_cell_sizes(H if snr_db is None else _scale(path, H, topology, snr_db), topology)
 
 

@@ -97,9 +97,8 @@ def _import_solver(name: str) -> OwnSolver:
     try:
         module = importlib.import_module(module_name)
     except (Exception, SystemExit) as error:
-        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(
-            f"{error.name}."
-        ):
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        if missing and f"{module_name}.".startswith(f"{missing}."):
             raise InputError(
                 f"method {name}: there is no module {module_name} in the current folder or among "
                 "the installed packages."

@@ -135,6 +135,8 @@ def test_equal_cells_with_stored_sizes_are_a_plain_array_that_can_be_cut(tmp_pat
     write_channel(path := tmp_path / "a.npz", ChannelFile(H, None, Topology.equal(2, 3, 5)))
     assert type(read_channel(path)) is np.ndarray
     assert np.array_equal(read_channel(path, select=":,:2,:4"), H[:, :2, :4])
+    np.savez(path, H=H, users_per_cell=3)
+    assert np.array_equal(read_channel(path), H)
 
 
 @pytest.mark.parametrize(
