@@ -93,7 +93,7 @@ def local_nodes(pid: int) -> dict[str, int]:
     """The node processes that this controller has started."""
     command = ["ps", "-ww", "-A", "-o", "ppid=", "-o", "pid=", "-o", "args="]
     rows = [line.split() for line in subprocess.check_output(command, text=True).splitlines()]
-    return {r[-1]: int(r[1]) for r in rows if int(r[0]) == pid and "testbed.node.child" in r}
+    return {r[-1]: int(r[1]) for r in rows if int(r[0]) == pid and "testbed.node.processes" in r}
 
 
 def alive(pid: int) -> bool:

@@ -4,8 +4,9 @@ from contextlib import closing
 
 from benchmarks.timing import Figure, best_times
 from testbed.bench.load import load_bench
-from testbed.radio.driver import Ad936xRadio
-from testbed.radio.library import load_libiio
+from testbed.radio.ad936x.connection import load_libiio
+from testbed.radio.ad936x.driver import Ad936xRadio
+from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.process import start_emulator
 
 _SAMPLES = 65536
@@ -19,7 +20,7 @@ def measure() -> list[Figure]:
     spec, plan = bench.stations[0], bench.plan
     with start_emulator(bench) as emulator:
         uri = emulator.uris[spec.name]
-        radio = Ad936xRadio(name=spec.name, uri=uri, board=spec.profile, channels=2)
+        radio = Ad936xRadio(RadioConfig(name=spec.name, uri=uri, board=spec.profile, channels=2))
         with closing(radio):
             radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
             radio.set_rx_gain((40, 40))

@@ -4,7 +4,7 @@ import math
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.errors import InputError
-from testbed.radio.boards import GENERIC, RX_DAMAGE_DBM
+from testbed.radio.boards import GENERIC
 
 ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
 # A Gaussian signal passes its mean by this much about once in 10¹³ samples.
@@ -24,7 +24,11 @@ def check_safety(bench: Bench) -> None:
 def least_attenuation_db(bench: Bench) -> float:
     """Return the loss that keeps a receiver whole when every port peaks at once, and in phase."""
     peaks_dbm = [peak for radio in bench.all_radios for peak in _port_peaks_dbm(bench, radio)]
-    return 20 * math.log10(sum(10 ** (peak / 20) for peak in peaks_dbm)) - RX_DAMAGE_DBM
+    return 20 * math.log10(sum(10 ** (peak / 20) for peak in peaks_dbm)) - _damage_dbm(bench)
+
+
+def _damage_dbm(bench: Bench) -> float:
+    return min(radio.profile.rx_damage_dbm for radio in bench.all_radios)
 
 
 def _port_peaks_dbm(bench: Bench, radio: RadioSpec) -> list[float]:
@@ -50,8 +54,8 @@ def _check_attenuation(bench: Bench) -> None:
         raise InputError(
             f"rf.attenuation_db = {attenuation_db:g} could destroy a receiver: with every "
             f"transmit port peaking together, as they may while the chips start, it would see "
-            f"{least_db + RX_DAMAGE_DBM - attenuation_db:+.1f} dBm, and its damage level is "
-            f"{RX_DAMAGE_DBM:+g} dBm. Fit at least {math.ceil(least_db)} dB of attenuation."
+            f"{least_db + _damage_dbm(bench) - attenuation_db:+.1f} dBm, and its damage level is "
+            f"{_damage_dbm(bench):+g} dBm. Fit at least {math.ceil(least_db)} dB of attenuation."
         )
 
 

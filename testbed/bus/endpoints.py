@@ -3,12 +3,11 @@
 import ipaddress
 import re
 import socket
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.keys import controller_keys
-from testbed.bus.link import Address
+from testbed.bus.links import Address
 from testbed.errors import BusError, InputError
 
 _FORM = re.compile(r"(?:tcp://)?(?:(\[[0-9a-f:.]+\]|[\w.-]+|\*)?:)?(\d{1,5}|\*)", re.ASCII)
@@ -17,6 +16,8 @@ _LOOPBACK = "127.0.0.1"
 
 @dataclass(frozen=True)
 class Endpoint:
+    """A TCP host and port."""
+
     host: str = _LOOPBACK
     port: str = "*"  # any that is free
 
@@ -25,17 +26,18 @@ class Endpoint:
 
     @property
     def loopback(self) -> bool:
-        """A name never counts, since what it stands for can change."""
+        """Whether the host is a loopback address. A name never is, since its meaning can change."""
         address = self._address()
         return address is not None and address.is_loopback
 
     @property
     def wildcard(self) -> bool:
+        """Whether the host or the port is left open, so that nothing can connect to it."""
         address = self._address()
         return "*" in (self.host, self.port) or (address is not None and address.is_unspecified)
 
     def for_binding(self) -> str:
-        """ZeroMQ looks up names when it connects, but not when it binds."""
+        """Return the endpoint with its name resolved, which ZeroMQ does only when it connects."""
         if self.host == "*" or self._address() is not None:
             return str(self)
         try:
@@ -51,7 +53,7 @@ class Endpoint:
 
 
 def parse_endpoint(text: str, label: str) -> Endpoint:
-    """`tcp://HOST:PORT`. Without a host it is loopback."""
+    """Parse `tcp://HOST:PORT`. Without a host it is loopback."""
     match = _FORM.fullmatch(text.strip().lower())
     if match is None or (match[2] != "*" and not 0 < int(match[2]) < 65536):
         raise InputError(f'{label} = "{text}": give "tcp://HOST:PORT", with a port up to 65535.')
@@ -59,6 +61,7 @@ def parse_endpoint(text: str, label: str) -> Endpoint:
 
 
 def require_keys(bench: Bench, endpoint: Endpoint, name: str) -> None:
+    """Refuse an endpoint beyond loopback on a bench that has no keys."""
     if bench.bus.keys is None and not endpoint.loopback:
         raise InputError(
             f'node "{name}": {endpoint} is not loopback, and the bus switches transmitters on. '
@@ -67,7 +70,7 @@ def require_keys(bench: Bench, endpoint: Endpoint, name: str) -> None:
 
 
 def node_address(bench: Bench, spec: RadioSpec) -> Address:
-    """How this host reaches the node that `testbed node` runs for `spec`."""
+    """Return how this host reaches the node that `testbed node` runs for `spec`."""
     assert spec.endpoint is not None
     label = f'radio "{spec.name}": endpoint'
     endpoint = parse_endpoint(spec.endpoint, label)
@@ -82,6 +85,7 @@ def node_address(bench: Bench, spec: RadioSpec) -> Address:
 
 
 def events_endpoint(bench: Bench) -> Endpoint:
+    """Return where a run of this bench publishes its events, which is always on loopback."""
     if bench.bus.events is None:
         return Endpoint()
     endpoint = parse_endpoint(bench.bus.events, "bus.events")
@@ -91,11 +95,3 @@ def events_endpoint(bench: Bench) -> Endpoint:
             "Use 127.0.0.1, and forward the port with ssh to watch from elsewhere."
         )
     return endpoint
-
-
-def radios_named(bench: Bench, names: Sequence[str]) -> list[RadioSpec]:
-    known = [spec.name for spec in bench.all_radios]
-    for name in names:
-        if name not in known:
-            raise InputError(f'the bench has no radio "{name}". Use one of: {", ".join(known)}.')
-    return [bench.radio(name) for name in names]

@@ -37,7 +37,7 @@ class Publisher:
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._lock = threading.RLock()
-        self._sequence, self._remind_at = 0, 0.0
+        self._sequence, self._snapshot_at = 0, 0.0
         self._nodes: dict[str, dict[str, Any]] = {
             spec.name: {"board": spec.board, "state": "unconfigured"} for spec in bench.all_radios
         }
@@ -55,9 +55,9 @@ class Publisher:
             body = to_json(event, inf_nan_mode="null", fallback=_plain)
             send(self._socket, [kind.encode(), body])
 
-    def remind(self) -> None:
-        if time.monotonic() >= self._remind_at:
-            self._remind_at = time.monotonic() + _SNAPSHOT_S
+    def repeat_snapshot(self) -> None:
+        if time.monotonic() >= self._snapshot_at:
+            self._snapshot_at = time.monotonic() + _SNAPSHOT_S
             with self._lock:
                 self.publish("snapshot", **self._now, nodes=self._nodes)
 
@@ -85,8 +85,8 @@ class Publisher:
 
     def close(self, status: str) -> None:
         with self._lock:
-            self._remind_at = 0.0
-            self.remind()
+            self._snapshot_at = 0.0
+            self.repeat_snapshot()
             self.publish("end", status=status)
             self._socket.close()
 

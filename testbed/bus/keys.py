@@ -24,7 +24,7 @@ _Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 
 def make_keys(folder: Path, name: str | None = None) -> list[Path]:
-    """Makes what is missing, and returns it. No key is ever replaced."""
+    """Make the key files that are missing, and return their paths. No key is ever replaced."""
     name = platform.node() or "controller" if name is None else name
     if not re.fullmatch(r"\w[\w.@-]{0,99}", name):
         raise InputError(f'"{name}" cannot name a key file. Use letters, digits and hyphens.')
@@ -52,15 +52,17 @@ def make_keys(folder: Path, name: str | None = None) -> list[Path]:
 
 
 def controller_keys(folder: Path) -> ClientKeys:
+    """Read the keys with which this host reaches nodes."""
     return ClientKeys(_read(folder / "node.key", "public"), _secret(folder, "controller"))
 
 
 def node_secret(folder: Path) -> str:
+    """Read the nodes' secret key."""
     return _secret(folder, "node")
 
 
 def allowed_keys(folder: Path) -> Iterator[str]:
-    """A damaged file locks out its own controller only."""
+    """Yield the allowed controllers' public keys. A damaged file locks out only its own."""
     for path in sorted((folder / "allowed").glob("*.key")):
         with suppress(InputError, OSError):
             yield _read(path, "public")

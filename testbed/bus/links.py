@@ -1,23 +1,126 @@
 """A client's connections to nodes: requests to all at once, each with a deadline."""
 
+import getpass
+import os
+import platform
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
 
 import zmq
+from zmq.utils.monitor import parse_monitor_message
 
 from testbed.bus import messages as m
-from testbed.bus.link import Address, Link
-from testbed.bus.sockets import TICK_S, Context, Socket, receive, send
+from testbed.bus.sockets import TICK_S, ClientKeys, Context, Socket, client_socket, receive, send
 from testbed.bus.wire import MAX_REQUEST_BYTES, Message, Reply, Request, WireError, decode, encode
 from testbed.errors import BusError, Error, RadioError
 
+_WATCHED = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_DISCONNECTED
+)
 # Sees every message: the node's name, "sent" or "received", and the frames.
 Tap = Callable[[str, str, list[bytes]], None]
 Answer = tuple[str, Reply | Error]
 
 
+@dataclass(frozen=True)
+class Address:
+    """A node's endpoint, and the keys for it if it needs any."""
+
+    endpoint: str
+    keys: ClientKeys | None = None
+
+
+def sender() -> str:
+    """Return how this process introduces itself: user, host and process number."""
+    return f"{_account()} (process {os.getpid()})"
+
+
+@cache
+def _account() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = "someone"
+    return f"{user}@{platform.node()}"[:150]
+
+
+class _Link:
+    """One connection to a node, and the diagnosis of its failures."""
+
+    def __init__(self, context: Context, name: str, address: Address, deadline_s: float) -> None:
+        self.socket = client_socket(context, address.keys, deadline_s)
+        self._connected = address.endpoint.startswith("inproc:")
+        self._label = f'node "{name}"' + ("" if self._connected else f" at {address.endpoint}")
+        self._keyed = address.keys is not None
+        self._busy_s = self._state_at = 0.0
+        self.monitor = None
+        if not self._connected:
+            self.monitor = self.socket.get_monitor_socket(_WATCHED, f"inproc://{uuid.uuid4()}")
+        self.sockets = [each for each in (self.socket, self.monitor) if each is not None]
+        self.socket.ipv6 = "[" in address.endpoint
+        try:
+            self.socket.connect(address.endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise self.error(f"cannot be reached: {error.strerror}. Check its endpoint.") from None
+
+    def close(self) -> None:
+        """Hang up, which also makes a node that is still alive mute."""
+        if self.monitor is not None:
+            self.socket.disable_monitor()
+        for socket in self.sockets:
+            socket.close(0)
+
+    def error(self, why: str, kind: type[Error] = BusError) -> Error:
+        return kind(f"{self._label} {why}")
+
+    def note_state(self, state: m.State) -> None:
+        self._busy_s, self._state_at = state.busy_s, time.monotonic()
+
+    def disconnection(self) -> Error | None:
+        """Return why the connection ended, if it has."""
+        while self.monitor is not None and (frames := receive(self.monitor, wait=False)):
+            event = parse_monitor_message(frames)["event"]
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._connected = True
+            elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                return self.error(
+                    "does not allow this controller's key. Copy this host's file in "
+                    "keys/allowed to the same folder on the node's host."
+                )
+            elif self._connected:
+                return self.error("has died, frozen or been cut off. Check it and its host.")
+            elif self._keyed:
+                return self.error(
+                    "broke off the handshake: node.key here is not its key, or it runs without "
+                    "keys. Give both hosts the same keys."
+                )
+            else:
+                return self.error(
+                    "broke off the handshake: it needs a key, or it is no testbed node. "
+                    "Set `keys` under [bus]; `testbed keys` makes them."
+                )
+        return None
+
+    def timeout(self, kind: str, deadline_s: float) -> Error:
+        why = f'did not answer "{kind}" within {deadline_s:.3g} s'
+        if not self._connected:
+            return self.error(f"{why}. Check that `testbed node` runs there, and the port.")
+        if time.monotonic() - self._state_at < deadline_s / 2 < self._busy_s:
+            why += ": it is alive, but its radio is stuck. Check the radio and its cable"
+            return self.error(f"{why}, or raise bus.deadline_s.", RadioError)
+        return self.error(f"{why}. Check it and its host, or raise bus.deadline_s.")
+
+
 class Links:
-    """For one thread at a time. `lost` says why each broken link broke."""
+    """The connections to several nodes, for one thread at a time. `lost` says why each broke."""
 
     def __init__(
         self,
@@ -28,10 +131,10 @@ class Links:
     ) -> None:
         self.names = tuple(addresses)
         self.lost: dict[str, Error] = {}
-        self.dismissed: set[str] = set()  # those of the lost that said so themselves
+        self.lease_ended: set[str] = set()  # those of the lost that said so themselves
         self._context, self._addresses = context, addresses
         self._deadline_s, self._tap = deadline_s, tap
-        self._links: dict[str, Link] = {}
+        self._links: dict[str, _Link] = {}
         self._owners: dict[Socket, str] = {}
         self._poller = zmq.Poller()
         self._id = 0
@@ -44,19 +147,21 @@ class Links:
             raise
 
     def connect(self, name: str) -> None:
-        self._links[name] = Link(self._context, name, self._addresses[name], self._deadline_s)
+        """Open a new connection to a node, and forget that it was lost."""
+        self._links[name] = _Link(self._context, name, self._addresses[name], self._deadline_s)
         for socket in self._links[name].sockets:
             self._owners[socket] = name
             self._poller.register(socket, zmq.POLLIN)
         self.lost.pop(name, None)
-        self.dismissed.discard(name)
+        self.lease_ended.discard(name)
 
     def close(self) -> None:
+        """Hang up on every node, which makes those that this client held mute."""
         for name in list(self._links):
             self._disconnect(name)
 
     def ask(self, requests: Mapping[str, Request], deadline_s: float) -> Iterator[Answer]:
-        """Each node's reply or failure as it comes, and the failure of any other node too."""
+        """Send the requests, and yield each reply or failure as it comes, from any node."""
         self._id += 1
         waiting, end = set(requests), time.monotonic() + deadline_s
         # All are encoded before any is sent, so that the nodes start together.
@@ -70,7 +175,7 @@ class Links:
             if name in waiting:
                 if (reply := receive(self._links[name].socket, wait=True)) is None:
                     break
-                if (answer := self._understand(name, reply, self._id)) is not None:
+                if (answer := self._interpret(name, reply, self._id)) is not None:
                     waiting.remove(name)
                     yield name, answer
         while waiting:
@@ -85,8 +190,8 @@ class Links:
                 yield from [(n, self._lose(n, silent[n])) for n in requests if n in silent]
                 return
 
-    def news(self) -> list[Error]:
-        """Why links broke since the last look. Late replies are dropped."""
+    def poll_failures(self) -> list[Error]:
+        """Return why links broke since the last look. Late replies are dropped."""
         return [answer for _, answer in self._read(0, None) if isinstance(answer, Error)]
 
     def _read(self, wait_s: float, wanted: int | None) -> list[Answer]:
@@ -96,14 +201,14 @@ class Links:
                 continue
             link = self._links[name]
             while name not in self.lost and (frames := receive(link.socket, wait=False)):
-                if (answer := self._understand(name, frames, wanted)) is not None:
+                if (answer := self._interpret(name, frames, wanted)) is not None:
                     found.append((name, answer))
-            if socket is link.monitor and name not in self.lost and (error := link.breakage()):
+            if socket is link.monitor and name not in self.lost and (error := link.disconnection()):
                 found.append((name, self._lose(name, error)))
         return found
 
     def _encode(self, requests: Mapping[str, Request]) -> list[tuple[str, list[bytes]]]:
-        """A request that goes to one node after another is encoded once."""
+        """Encode each request, only once where it goes to one node after another."""
         encoded, last = [], None
         for name, request in requests.items():
             if request is not last:
@@ -122,10 +227,12 @@ class Links:
         try:
             send(link.socket, frames)
         except zmq.Again:
-            return self._lose(name, link.breakage() or link.error("takes no requests. Restart it."))
+            return self._lose(
+                name, link.disconnection() or link.error("takes no requests. Restart it.")
+            )
         return None
 
-    def _understand(
+    def _interpret(
         self, name: str, frames: list[bytes], wanted: int | None
     ) -> Reply | Error | None:
         if self._tap is not None:
@@ -138,11 +245,11 @@ class Links:
         if answers == wanted and type(reply) is not m.Refused and isinstance(reply, Reply):
             return reply
         if answers == 0 and isinstance(reply, m.State):
-            link.note(reply)
+            link.note_state(reply)
         if answers not in (0, wanted) or not isinstance(reply, m.Refused):
             return None
         if reply.cause == "lease":
-            self.dismissed.add(name)
+            self.lease_ended.add(name)
         if reply.cause == "lease" or not answers:
             return self._lose(name, link.error(f"is not available: {reply.text}"))
         if reply.cause == "radio":
@@ -150,7 +257,7 @@ class Links:
         return BusError(f'node "{name}" refused: {reply.text}')
 
     def _decode(self, frames: list[bytes]) -> tuple[Message, int]:
-        """Nodes that agree send the very same bytes. A reply with arrays is never shared."""
+        """Decode a reply, reusing the last if its bytes are the same and it has no arrays."""
         if len(frames) > 2:
             return decode(frames)
         if self._last is None or self._last[0] != frames:

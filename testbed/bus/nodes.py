@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from testbed.bench.schema import Bench
 from testbed.bus import messages as m
 from testbed.bus.events import Publisher
-from testbed.bus.link import sender
+from testbed.bus.links import sender
 from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights

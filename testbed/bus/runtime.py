@@ -14,11 +14,13 @@ from typing import IO, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from testbed.bus.link import Address, sender
+from testbed.bus.links import Address, sender
 from testbed.errors import BusError
 
 
 class Running(BaseModel):
+    """A live run's announcement: what it is, and where its events and its own nodes are."""
+
     format: Literal[1] = 1
     run: str
     bench: str
@@ -31,7 +33,7 @@ class Running(BaseModel):
 
 @contextmanager
 def announce(running: Running) -> Iterator[None]:
-    """Lets `monitor` and `mute` find a run. Without it a run is just harder to find."""
+    """Let `monitor` and `mute` find a run. If that fails, the run goes on unannounced."""
     with ExitStack() as stack:
         with suppress(OSError, BusError):
             runs()  # clears away the dead
@@ -46,7 +48,7 @@ def announce(running: Running) -> Iterator[None]:
 
 
 def runs() -> list[Running]:
-    """Those that are alive, the newest first."""
+    """Return this user's live runs on this host, the newest first."""
     found = []
     for path in _folder().glob("run-*.json"):
         with suppress(OSError, ValidationError), path.open(encoding="utf-8") as file:
@@ -59,7 +61,7 @@ def runs() -> list[Running]:
 
 @contextmanager
 def claim_radio(name: str, uri: str, holder: str | None = None) -> Iterator[None]:
-    """Two nodes on one radio would spoil each other's measurements without noticing."""
+    """Lock a radio's URI on this host, since two nodes on it would spoil each other's results."""
     digest = hashlib.sha256(uri.strip().lower().encode()).hexdigest()[:16]
     path = _folder() / f"radio-{digest}.lock"
     with _open(path) as file:

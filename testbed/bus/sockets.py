@@ -30,13 +30,14 @@ _send = zmq.backend.Socket.send
 
 @dataclass(frozen=True)
 class ClientKeys:
-    """Z85 text, as ZeroMQ writes its keys."""
+    """A client's CURVE keys, as Z85 text."""
 
     node_public: str
     secret: str
 
 
 def node_socket(context: Context, secret: str | None) -> Socket:
+    """Return a node's ROUTER socket, unbound. With a secret it is a CURVE server."""
     socket = context.socket(zmq.ROUTER)
     socket.linger, socket.rcvtimeo = 0, round(TICK_S * 1e3)
     socket.router_mandatory = 1
@@ -51,6 +52,7 @@ def node_socket(context: Context, secret: str | None) -> Socket:
 
 
 def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) -> Socket:
+    """Return a DEALER socket, unconnected, that drops a node which is frozen for `deadline_s`."""
     socket = context.socket(zmq.DEALER)
     socket.linger, socket.rcvtimeo, socket.maxmsgsize = 0, _PROMPT_MS, MAX_REPLY_BYTES
     socket.rcvhwm = _NO_LIMIT
@@ -64,14 +66,14 @@ def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) 
 
 
 def send(socket: Socket, frames: Sequence[bytes]) -> None:
-    """Never waits: raises zmq.Again instead."""
+    """Send one message without waiting, or raise zmq.Again."""
     for frame in frames[:-1]:
         _send(socket, frame, _MORE | _NOW)
     _send(socket, frames[-1], _NOW)
 
 
 def receive(socket: Socket, *, wait: bool, routed: bool = False) -> list[bytes] | None:
-    """One message, or None. `wait` lasts as long as the socket's RCVTIMEO.
+    """Return one message, or None. `wait` lasts as long as the socket's RCVTIMEO.
 
     `routed` is for a ROUTER socket, whose first frame is the peer's name and never the last.
     """

@@ -1,4 +1,4 @@
-"""Keeps a bench safe: when any node fails, at any time, all the others are muted."""
+"""Keeping a bench safe: when any node fails, at any time, all the others are muted."""
 
 import threading
 import time
@@ -7,10 +7,8 @@ from typing import NoReturn, TypeVar
 
 from testbed.bus import messages as m
 from testbed.bus.events import Publisher
-from testbed.bus.link import sender
-from testbed.bus.links import Links
+from testbed.bus.links import Links, sender
 from testbed.bus.sockets import LEASE_S, TICK_S
-from testbed.bus.together import Together
 from testbed.bus.wire import Reply, Request
 from testbed.errors import BusError, Error
 
@@ -24,7 +22,7 @@ _RESCUE_S = 3.0
 
 
 class Supervisor:
-    """A thread watches the links while the controller computes or idles."""
+    """The sender of a controller's requests. Between them, a thread watches the links."""
 
     def __init__(
         self,
@@ -41,7 +39,7 @@ class Supervisor:
         self._deadline_s, self._mute_s = deadline_s, deadline_s if simulated else _MUTE_S
         self._lock = threading.RLock()
         self._fault: Error | None = None  # stands until `reconnect`
-        self._doubt = self._reported = ""
+        self._unconfirmed = self._reported = ""
         self._leased: set[str] = set()
         self._rescued: dict[str, bool] = {}
         self._awake_at, self._stall = time.monotonic(), (0.0, 0.0)
@@ -52,6 +50,7 @@ class Supervisor:
     def ask(
         self, requests: Mapping[str, Request], kind: type[R], extra_s: float = 0.0
     ) -> dict[str, R]:
+        """Return each node's reply of type `kind`. On any failure, mute all nodes and raise."""
         with self._lock:
             self.raise_if_lost()
             replies: dict[str, R] = {}
@@ -67,24 +66,26 @@ class Supervisor:
             except Error as error:
                 self.fail(error)
             except BaseException:
-                self._silence(m.Mute(sender=sender()))
+                self._mute_all(m.Mute(sender=sender()))
                 raise
             return {name: replies[name] for name in requests}
 
     def fail(self, error: Error) -> NoReturn:
+        """Mute all nodes, and raise `error` with word of whether that was confirmed."""
         with self._lock:
-            raise self._contain(error) from None
+            raise self._handle_failure(error) from None
 
     def raise_if_lost(self) -> None:
+        """Raise if the nodes are closed, or one was lost since the last `reconnect`."""
         with self._lock:
             if self._closed.is_set():
                 raise BusError("the nodes are closed. Open the bench again.")
             if self._fault is not None:
-                self._reported = self._doubt
+                self._reported = self._unconfirmed
                 raise type(self._fault)(str(self._fault))
 
     def reconnect(self) -> list[str]:
-        """Returns the nodes that need a new lease."""
+        """Connect to lost nodes again, and return the names of those that need a new lease."""
         with self._lock:
             if self._rescued or self._closed.is_set():
                 self.raise_if_lost()  # a local node's process is not started twice
@@ -95,24 +96,24 @@ class Supervisor:
             return [name for name in self._names if name not in self._leased]
 
     def close(self) -> str:
-        """Mutes and releases every node. Returns any doubt that no error has yet told of."""
+        """Mute and release every node. Return any unreported warning of an unconfirmed mute."""
         self._closed.set()
         try:
             with self._lock:
-                doubt = self._silence(m.Release(), None if self._fault else self._deadline_s)
-                return "" if doubt == self._reported else doubt
+                unconfirmed = self._mute_all(m.Release(), None if self._fault else self._deadline_s)
+                return "" if unconfirmed == self._reported else unconfirmed
         finally:
             self._watcher.join()
 
     def _watch(self) -> None:
         while not self._closed.wait(TICK_S):
             self._note_stall()
-            self._events.remind()
+            self._events.repeat_snapshot()
             if not self._closed.is_set() and self._lock.acquire(blocking=False):
                 try:
-                    for error in self._links.news():
+                    for error in self._links.poll_failures():
                         if self._fault is None:
-                            self._contain(error)
+                            self._handle_failure(error)
                             self._reported = ""  # perhaps nobody will ask again
                             self._awake_at = time.monotonic()
                 finally:
@@ -124,39 +125,39 @@ class Supervisor:
         if gap_s > LEASE_S:
             self._stall = (now, gap_s)
 
-    def _contain(self, error: Error) -> Error:
-        """Mutes everything, and returns the error to raise."""
+    def _handle_failure(self, error: Error) -> Error:
+        """Mute everything, and return the error to raise."""
         self._note_stall()
         stalled_at, gap_s = self._stall
         recent = time.monotonic() - stalled_at < LEASE_S
-        doubt = self._silence(m.Mute(sender=sender()))
+        unconfirmed = self._mute_all(m.Mute(sender=sender()))
         if recent and self._leased and self._leased <= self._links.lost.keys():
             self._leased.clear()
-            doubt = ""
+            unconfirmed = ""
             error = BusError(
                 f"this controller was frozen or suspended for {gap_s:.1f} s, so its nodes muted "
                 "themselves and ended its lease. Sound again, as `--resume` does."
             )
         elif self._leased:
-            error = type(error)(f"{error} {doubt or 'The radios are muted.'}")
-        self._doubt = self._reported = doubt
+            error = type(error)(f"{error} {unconfirmed or 'The radios are muted.'}")
+        self._unconfirmed = self._reported = unconfirmed
         if self._links.lost:
             self._fault = error
         self._events.failed(str(error), self._names, self._links.lost)
         return error
 
-    def _silence(self, request: Request, wait_s: float | None = None) -> str:
-        """Only leased nodes are told: the others may be in someone else's run."""
+    def _mute_all(self, request: Request, wait_s: float | None = None) -> str:
+        """Mute the leased nodes (others may be in another run). Return a warning if in doubt."""
         self.failures += 1
-        rescues = Together()
+        rescues = ParallelCalls()
 
         def rescue(name: str) -> None:
             if name in self._rescues and name not in self._rescued:
                 self._rescued[name] = False
                 rescues.start(name, self._rescues[name])
 
-        self._links.news()  # a link that broke and came back may now lead to another's run
-        silent = set(self._links.dismissed)
+        self._links.poll_failures()  # a link that broke and came back may now lead to another's run
+        silent = set(self._links.lease_ended)
         requests = {name: request for name in self._names if name in self._leased - silent}
         for name, answer in self._links.ask(requests, wait_s or self._mute_s):
             if isinstance(answer, m.Done):
@@ -164,10 +165,40 @@ class Supervisor:
             elif name not in silent:
                 rescue(name)
         self._rescued |= {name: not why for name, why in rescues.finish(_RESCUE_S).items()}
-        unsure = [f'"{n}"' for n in requests if n not in silent and not self._rescued.get(n)]
-        if not unsure:
+        names = [f'"{n}"' for n in requests if n not in silent and not self._rescued.get(n)]
+        if not names:
             return ""
         return (
-            f"Muting is not confirmed for {', '.join(unsure)}: run `testbed mute`, "
+            f"Muting is not confirmed for {', '.join(names)}: run `testbed mute`, "
             "or switch off what it cannot reach."
         )
+
+
+class ParallelCalls:
+    """Calls to several radios at once, where one that hangs must not hold up the rest."""
+
+    def __init__(self) -> None:
+        self._threads: list[threading.Thread] = []
+        self._problems: dict[str, str] = {}
+
+    def start(self, name: str, call: Callable[[], None]) -> None:
+        """Start one radio's call in a thread of its own."""
+
+        def run() -> None:
+            try:
+                call()
+                self._problems[name] = ""
+            except (Error, OSError) as error:
+                self._problems[name] = str(error)
+
+        self._problems[name] = f'radio "{name}" did not answer in time.'
+        # Daemons, so that a hung one cannot keep the process alive.
+        self._threads.append(threading.Thread(target=run, daemon=True))
+        self._threads[-1].start()
+
+    def finish(self, wait_s: float) -> dict[str, str]:
+        """Wait up to `wait_s`, and return what went wrong with each call: empty if nothing did."""
+        end = time.monotonic() + wait_s
+        for thread in self._threads:
+            thread.join(max(end - time.monotonic(), 0))
+        return dict(self._problems)

@@ -42,6 +42,8 @@ class WireError(BusError):
 
 
 class Message(BaseModel):
+    """A message on the bus. A subclass that sets `kind` can be decoded."""
+
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
     kind: ClassVar[str]
 
@@ -52,13 +54,13 @@ class Message(BaseModel):
 
 
 class Request(Message):
-    """A node must not half understand a command, so unknown fields are refused."""
+    """A command to a node. Unknown fields are refused, so that none is half understood."""
 
     model_config = ConfigDict(extra="forbid")
 
 
 class Reply(Message):
-    """Unknown fields are ignored, so that a newer node may say more."""
+    """A node's answer. Unknown fields are ignored, so that a newer node may say more."""
 
 
 def _array_from_frame(value: Any, info: ValidationInfo) -> NDArray[Any]:
@@ -98,13 +100,14 @@ Array = Annotated[NDArray[Any], PlainValidator(_array_from_frame), PlainSerializ
 
 
 def encode(message: Message, id: int) -> list[bytes]:
+    """Return a message's frames, through its own serializer, which may leave fields out."""
     frames = [b"testbed/%d %s %d" % (VERSION, message.kind.encode(), id), b""]
     frames[1] = message.__pydantic_serializer__.to_json(message, context=frames)
     return frames
 
 
 def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
-    """The message and its id. Raises nothing but WireError, and trusts no claimed size."""
+    """Return the message and its id. Raise nothing but WireError, and trust no claimed size."""
     head = _HEAD.fullmatch(frames[0]) if frames else None
     if head is None:
         raise WireError(f'a message must begin with "testbed/{VERSION} KIND ID".')
@@ -134,6 +137,7 @@ def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
 
 
 def first_problem(error: ValidationError) -> str:
+    """Return the field and the cause of a validation's first failure, cut short."""
     problem = error.errors(include_input=False)[0]
     where = ".".join(map(str, problem["loc"]))[:80] or "body"
     return f"{where}: {problem['msg'].removeprefix('Value error, ')[:200]}"

@@ -1,7 +1,6 @@
-"""`testbed doctor`."""
+"""`testbed doctor`: checks a bench's libraries, radios and links."""
 
 import sys
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,7 +10,7 @@ from testbed.cli.output import print_json, print_table, progress
 from testbed.errors import InputError, RadioError
 
 if TYPE_CHECKING:
-    from testbed.tools.doctor import Library, RadioCheck
+    from testbed.tools.doctor import Diagnosis
     from testbed.tools.doctor_links import LinkCheck
 
 _LINK_POWER_DBM = -30.0
@@ -38,44 +37,30 @@ def command(
     """Check the libraries and each radio. Only --links transmits."""
     from testbed.bench.load import load_bench
     from testbed.bench.override import override
-    from testbed.tools.doctor import check_libraries, check_radios
-    from testbed.tools.doctor_links import check_links
+    from testbed.tools.doctor import diagnose
 
     if power_dbm is not None and not links:
         raise InputError("--power-dbm is the power of the link check. Add --links.")
     loaded = load_bench(bench, check=False)
     chosen = override(loaded, radios=radios, seed=seed, impairments=impairments, label=bench)
+    if links and power_dbm is None:
+        power_dbm = _LINK_POWER_DBM
     with progress() as say:
-        libraries = check_libraries(chosen)
-        problems = [library.problem for library in libraries if library.problem]
-        say("Looking at the radios")
-        found = [] if problems else check_radios(chosen)
-        problems += [radio.problem for radio in found if radio.problem]
-        power_dbm = _LINK_POWER_DBM if power_dbm is None else power_dbm
-        heard = check_links(chosen, power_dbm, say) if links and not problems else []
-        problems += [link.problem for link in heard if link.problem]
+        found = diagnose(chosen, power_dbm, say)
     if as_json:
-        print_json(
-            {
-                "format": 1,
-                "status": "error" if problems else "complete",
-                "problems": problems,
-                "libraries": list(map(asdict, libraries)),
-                "radios": list(map(asdict, found)),
-                "links": list(map(asdict, heard)),
-            }
-        )
+        print_json(found.as_json())
     else:
-        _show(libraries, found, heard)
-    for problem in problems:
+        _show(found)
+    for problem in found.problems:
         print(f"testbed: {problem}", file=sys.stderr)
-    if problems:
+    if found.problems:
         raise typer.Exit(RadioError.exit_status)
     if not as_json:
         print("No problems found." + ("" if links else " Add --links to check the links too."))
 
 
-def _show(libraries: "list[Library]", radios: "list[RadioCheck]", links: "list[LinkCheck]") -> None:
+def _show(found: "Diagnosis") -> None:
+    libraries, radios, links = found.libraries, found.radios, found.links
     print("Libraries:", ", ".join(f"{x.name} {x.version or 'missing'}" for x in libraries), "\n")
     if radios:
         print_table(

@@ -1,4 +1,4 @@
-"""`testbed emulate`."""
+"""`testbed emulate`: serves simulated radios to libiio clients."""
 
 import json
 import sys

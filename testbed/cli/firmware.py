@@ -1,4 +1,4 @@
-"""`testbed firmware`."""
+"""`testbed firmware`: writes the files that provision Plutos."""
 
 from pathlib import Path
 from typing import Annotated
@@ -26,25 +26,15 @@ def command(
 ) -> None:
     """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
     from testbed.bench.load import load_bench
-    from testbed.tools.firmware import plan_provisioning, write_provisioning
+    from testbed.tools.firmware import plan_provisioning, provisioning_json, write_provisioning
 
     # The radios may well have no addresses yet.
     loaded = load_bench(bench, check=False)
     plans = plan_provisioning(loaded)
     write_provisioning(plans, out, replace=force)
-    others = [radio.name for radio in loaded.all_radios if radio.profile.family != "pluto"]
+    others = [r.name for r in loaded.all_radios if r.name not in {plan.name for plan in plans}]
     if as_json:
-        radios = [
-            {
-                "name": plan.name,
-                "board": plan.board,
-                "uri": plan.uri,
-                "folder": str(out / plan.folder),
-                "commands": plan.commands,
-            }
-            for plan in plans
-        ]
-        print_json({"format": 1, "status": "complete", "radios": radios, "skipped": others})
+        print_json(provisioning_json(plans, out, others))
         return
     if plans:
         rows = ([plan.name, plan.board, plan.uri, str(out / plan.folder)] for plan in plans)

@@ -6,7 +6,6 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.output import print_json
-from testbed.errors import InputError, RadioError
 
 
 def command(
@@ -21,22 +20,11 @@ def command(
 ) -> None:
     """Silence a bench's radios, whoever is using them. A run that uses them ends."""
     from testbed.bench.load import load_bench
-    from testbed.bus.endpoints import radios_named
-    from testbed.node.silence import mute_radios
+    from testbed.node.radios import mute_bench
 
     # A bench that is unsafe to run still has to be muted.
-    loaded = load_bench(bench, check=False)
-    specs = radios_named(loaded, names) if names else list(loaded.all_radios)
-    if direct and not names and any(spec.endpoint for spec in specs):
-        raise InputError("--direct needs the names of the radios that are on this host.")
-    real = any(spec.uri or spec.endpoint for spec in loaded.all_radios)
-    problems = mute_radios(loaded, specs, direct=direct) if real else {}
-    muted = [name for name, problem in problems.items() if not problem]
-    if len(muted) < len(problems):
-        failed = [f'"{name}" is NOT muted: {why}' for name, why in problems.items() if why]
-        done = f"Muted: {', '.join(muted)}. " if muted else ""
-        raise RadioError("\n".join([*failed, f"{done}Switch off what cannot be reached."]))
+    muted = mute_bench(load_bench(bench, check=False), names or (), direct=direct)
     if as_json:
         print_json({"status": "complete", "muted": muted})
     else:
-        print(f"Muted: {', '.join(muted)}." if real else "This bench has no real radios to mute.")
+        print(f"Muted: {', '.join(muted)}." if muted else "This bench has no real radios to mute.")

@@ -21,7 +21,7 @@ def command(
     import logging
 
     from testbed.bench.load import load_bench
-    from testbed.bus.endpoints import radios_named
+    from testbed.node.radios import radios_named
     from testbed.node.service import serve_node
 
     loaded = load_bench(bench)

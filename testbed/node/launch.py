@@ -1,24 +1,27 @@
-"""Starts or reaches every node of a bench, and stops them again."""
+"""Starting or reaching every node of a bench, and stopping them again."""
 
 import logging
 import os
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 
 import zmq
 
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.endpoints import events_endpoint, node_address
 from testbed.bus.events import Publisher
-from testbed.bus.link import Address
-from testbed.bus.links import Links, Tap
+from testbed.bus.links import Address, Links, Tap
 from testbed.bus.nodes import Nodes
 from testbed.bus.runtime import Running, announce
-from testbed.bus.sockets import Context
+from testbed.bus.sockets import Context, node_socket
 from testbed.bus.supervisor import Rescue, Supervisor
-from testbed.errors import BusError
-from testbed.node.threads import OpenRadio, simulated_radios, start_thread
+from testbed.errors import BusError, Error
+from testbed.node.node import Node
+from testbed.node.radios import OpenRadio, is_remote, local_uris, simulated_radios
+from testbed.node.server import Server
 
 # Simulated radios share the processor, and one capture can take many seconds of it.
 _DEADLINES_PER_SIMULATED_RADIO = 10
@@ -28,15 +31,15 @@ _DEADLINES_PER_SIMULATED_RADIO = 10
 def open_nodes(
     bench: Bench, *, tap: Tap | None = None, open_radio: OpenRadio | None = None
 ) -> Iterator[Nodes]:
-    """Every radio is muted and let go of on every exit.
+    """Yield a bench's nodes. Every radio is muted and released on every exit.
 
-    `tap` sees each message to or from a node. `open_radio` supplies radios of your own, which
-    then run in threads, as simulated ones do.
+    `tap` sees each message to or from a node. `open_radio` supplies radios of your own, which then
+    run in threads, as simulated ones do.
     """
-    inside = bench.radios == "simulated" or open_radio is not None
-    remote = [s for s in bench.all_radios if s.endpoint and bench.radios == "hardware"]
+    in_process = bench.radios == "simulated" or open_radio is not None
+    remote = [s for s in bench.all_radios if is_remote(bench, s)]
     # First, so that a mistake in the bench file starts nothing.
-    addresses = {} if inside else {spec.name: node_address(bench, spec) for spec in remote}
+    addresses = {} if in_process else {spec.name: node_address(bench, spec) for spec in remote}
     publish_at, deadline_s = events_endpoint(bench), bench.bus.deadline_s
     rescues: dict[str, Rescue] = {}
     by_uri: dict[str, Address] = {}
@@ -47,40 +50,31 @@ def open_nodes(
         context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
         stack.callback(context.term)
         events = stack.enter_context(_publishing(context, bench, str(publish_at)))
-        if inside:
+        if in_process:
             open_radio = open_radio or simulated_radios(bench)
             for spec in bench.all_radios:
-                addresses[spec.name], thread = start_thread(context, bench, spec, open_radio)
+                addresses[spec.name], thread = _start_thread(context, bench, spec, open_radio)
                 threads.callback(thread.join)
             deadline_s *= _DEADLINES_PER_SIMULATED_RADIO * len(addresses)
         else:
             from testbed.node.processes import local_nodes
 
-            for node in stack.enter_context(local_nodes(bench, _local_uris(stack, bench))):
+            uris = stack.enter_context(local_uris(bench))
+            for node in stack.enter_context(local_nodes(bench, uris)):
                 addresses[node.name] = by_uri[node.uri] = node.address
                 rescues[node.name] = node.rescue
         announced.enter_context(announce(_running(bench, events, by_uri)))
-        links = Links(
-            context, {s.name: addresses[s.name] for s in bench.all_radios}, deadline_s, tap
-        )
-        stack.callback(links.close)
-        supervisor = Supervisor(links, events, rescues, deadline_s, simulated=inside)
+        in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
+        links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap)))
+        supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
         try:
             yield Nodes(bench, supervisor, events)
         except BaseException:
-            if doubt := supervisor.close():
-                logging.getLogger("testbed").warning("%s", doubt)
+            if unconfirmed := supervisor.close():
+                logging.getLogger("testbed").warning("%s", unconfirmed)
             raise
-        if doubt := supervisor.close():
-            raise BusError(doubt)
-
-
-def _local_uris(stack: ExitStack, bench: Bench) -> dict[str, str]:
-    if bench.radios == "hardware":
-        return {spec.name: spec.uri or "" for spec in bench.all_radios if not spec.endpoint}
-    from testbed.sim.iiod.process import start_emulator
-
-    return dict(stack.enter_context(start_emulator(bench)).uris)
+        if unconfirmed := supervisor.close():
+            raise BusError(unconfirmed)
 
 
 @contextmanager
@@ -106,3 +100,22 @@ def _running(bench: Bench, events: Publisher, nodes: dict[str, Address]) -> Runn
         events=events.endpoint,
         nodes=nodes,
     )
+
+
+def _start_thread(
+    context: Context, bench: Bench, spec: RadioSpec, open_radio: OpenRadio
+) -> tuple[Address, threading.Thread]:
+    """Serve a radio in a thread that ends with the context. Its lease never lapses."""
+    socket = node_socket(context, None)
+    socket.rcvtimeo = -1
+    endpoint = f"inproc://node-{bench.all_radios.index(spec)}"
+    socket.bind(endpoint)
+    server = Server(Node(bench, spec, partial(open_radio, spec)), socket, None)
+
+    def serve() -> None:
+        with suppress(Error):  # a radio that cannot be muted was reported when it was released
+            server.serve()
+
+    thread = threading.Thread(target=serve, name=f"node-{spec.name}", daemon=True)
+    thread.start()
+    return Address(endpoint), thread

@@ -8,7 +8,6 @@ from testbed.bench.schema import Bench, RadioSpec
 from testbed.dsp.chain import SignalPlan, Weights, level_dbfs
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Words
-from testbed.radio.boards import TX_GAIN_STEP_DB
 
 _ROUNDING_DB = 0.1
 # Correcting a crystal moves the signal, so a correction is no larger than two crystals explain.
@@ -20,6 +19,8 @@ _MAX_SAMPLES = 2**27  # over all channels
 
 
 class Limits:
+    """The band, gains, sizes and power that one node accepts."""
+
     def __init__(self, bench: Bench, spec: RadioSpec) -> None:
         self._band, self._board, self._channels = bench.plan, spec.profile, spec.channels
         self._ceiling_dbm = bench.ceiling_dbm(spec)
@@ -27,6 +28,7 @@ class Limits:
         self._offset_ppm = _MAX_OFFSET_PPM if real else _MAX_SIMULATED_OFFSET_PPM
 
     def check_plan(self, plan: SignalPlan) -> None:
+        """Refuse a signal outside the node's band, or a sample rate beyond its board."""
         own = self._band
         reach_hz = abs(plan.centre_hz - own.centre_hz) + plan.symbol_rate_hz / 2
         if reach_hz > own.symbol_rate_hz / 2 + 1:
@@ -41,6 +43,7 @@ class Limits:
             )
 
     def check_weights(self, plan: SignalPlan, weights: Weights) -> None:
+        """Refuse gains, crystal offsets, beams or waveforms that are misshapen or out of range."""
         self._check_gains("rx", weights.rx_gain_db, *self._board.rx_gain_range_db(plan.carrier_hz))
         if (
             abs(weights.offset_ppm) > self._offset_ppm
@@ -68,15 +71,18 @@ class Limits:
         self.check_size(plan, period, precoders.shape[1])
 
     def check_size(self, plan: SignalPlan, period: int, streams: int) -> None:
+        """Refuse more streams of `period` symbols than a node should hold in memory."""
         samples = self._channels * period * plan.oversampling
         if streams * period > _MAX_SYMBOLS or samples > _MAX_SAMPLES:
             raise InputError(f"{streams} streams of {period} symbols are too many. Use fewer.")
 
     def check_power(self, plan: SignalPlan, words: Words, gain_db: tuple[float, ...]) -> None:
+        """Refuse words that, at these gains, would put an antenna's mean power over its ceiling."""
         # The chip rounds attenuation down, which is louder.
-        held_db = [math.ceil(gain / TX_GAIN_STEP_DB) * TX_GAIN_STEP_DB for gain in gain_db]
+        step_db = self._board.tx_gain_step_db
+        held_db = [math.ceil(gain / step_db) * step_db for gain in gain_db]
         power_dbm = (
-            level_dbfs(words, plan.word_bits)
+            level_dbfs(words, self._board.word_bits)
             + held_db
             + self._board.tx_full_scale_dbm(plan.carrier_hz)
         )

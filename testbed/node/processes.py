@@ -1,38 +1,49 @@
-"""One process for each radio on the controller's own host, under keys made for this run."""
+"""One process for each radio on the controller's own host, under keys made for this run.
+
+A child's settings, keys included, are one line on its standard input, and it stops when that
+input ends. It answers with one line: its endpoint, or why it has none.
+"""
 
 import json
 import os
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import zmq
 
 from testbed import errors
-from testbed.bench.load import bench_tables
+from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.schema import Bench, RadioSpec
-from testbed.bus.link import Address, sender
+from testbed.bus.endpoints import Endpoint
+from testbed.bus.links import Address, sender
+from testbed.bus.runtime import claim_radio
 from testbed.bus.sockets import ClientKeys
-from testbed.bus.together import Together
-from testbed.errors import BusError
-from testbed.node.service import driver_for
+from testbed.bus.supervisor import ParallelCalls
+from testbed.errors import BusError, Error
+from testbed.node.node import Node
+from testbed.node.service import CurveAuthenticator, bind_driver, listening, stop_on_signals
 
 # Python and its libraries load slowly when many processes start on a small host.
 _START_S = 60.0
 _STOP_S = 3.0
 _DYING_S = 0.5
+_LAST_WAIT_S = 15.0
 
 
 class LocalNode:
+    """A node's process, as its controller sees it."""
+
     def __init__(self, bench: Bench, spec: RadioSpec, uri: str) -> None:
         self.name, self.uri = spec.name, uri
-        self._silence = driver_for(bench, spec, uri)[1]
+        self._mute_directly = bind_driver(bench, spec, uri)[1]
         (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
-        self._orders = {
+        self._settings = {
             "bench": bench_tables(bench),
             "name": spec.name,
             "uri": uri,
@@ -44,7 +55,7 @@ class LocalNode:
         self._answer: dict[str, str] = {}
         self.process = subprocess.Popen(
             # The name is there for `ps`; -P keeps the user's own files from shadowing modules.
-            [sys.executable, "-P", "-m", "testbed.node.child", spec.name],
+            [sys.executable, "-P", "-m", __name__, spec.name],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
@@ -52,10 +63,11 @@ class LocalNode:
             start_new_session=True,
         )
 
-    def greet(self) -> None:
+    def handshake(self) -> None:
+        """Send the child its settings, and wait for its answer."""
         assert self.process.stdin is not None and self.process.stdout is not None
         with suppress(ValueError, BrokenPipeError):
-            self.process.stdin.write(f"{json.dumps(self._orders)}\n".encode())
+            self.process.stdin.write(f"{json.dumps(self._settings)}\n".encode())
             self.process.stdin.flush()
             # A library may have printed something first.
             lines = (line for line in self.process.stdout if line.startswith(b'{"e'))
@@ -63,6 +75,7 @@ class LocalNode:
 
     @property
     def address(self) -> Address:
+        """Where the node listens. Raises the child's error if it did not start."""
         if "error" in self._answer:
             raise getattr(errors, self._answer["kind"], BusError)(self._answer["error"])
         if "endpoint" not in self._answer:
@@ -73,23 +86,24 @@ class LocalNode:
         return Address(self._answer["endpoint"], self._keys)
 
     def rescue(self) -> None:
-        """Ends the process first, so that it cannot wake up and transmit."""
+        """Kill the process, so that it cannot wake up and transmit, then mute its radio."""
         self.process.kill()
         # A `usb:` address stays taken until the process has really gone.
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(_DYING_S)
-        self._silence()
+        self._mute_directly()
 
 
 @contextmanager
 def local_nodes(bench: Bench, uris: Mapping[str, str]) -> Iterator[list[LocalNode]]:
+    """Start a node process for each radio in `uris`, and stop them all on exit."""
     nodes: list[LocalNode] = []
     try:
-        greetings = Together()
+        handshakes = ParallelCalls()
         for name, uri in uris.items():
             nodes.append(LocalNode(bench, bench.radio(name), uri))
-            greetings.start(name, nodes[-1].greet)
-        greetings.finish(_START_S + bench.bus.deadline_s + len(nodes))
+            handshakes.start(name, nodes[-1].handshake)
+        handshakes.finish(_START_S + bench.bus.deadline_s + len(nodes))
         yield nodes
     finally:
         _stop(nodes)
@@ -114,3 +128,55 @@ def _python_path() -> str:
     """The child has to import this very package, installed or not."""
     here = str(Path(errors.__file__).parents[1])
     return os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), here]))
+
+
+def _run_child() -> None:
+    line = sys.stdin.buffer.readline()
+    if not line:
+        return
+    settings = json.loads(line)
+    bench = build_bench(settings["bench"], "the controller's bench", check=False)
+    spec, uri = bench.radio(settings["name"]), settings["uri"]
+    auth = CurveAuthenticator(settings["secret"], lambda: [settings["allowed"]])
+    try:
+        open_radio, mute_directly = bind_driver(bench, spec, uri)
+        node = Node(bench, spec, open_radio)
+        with (
+            claim_radio(spec.name, uri, settings["holder"]),
+            listening(node, mute_directly, Endpoint(), auth) as (server, endpoint),
+        ):
+            stop_on_signals(server.stop)
+            for wait in (_wait_for_eof, lambda: _wait_for_parent(settings["parent"])):
+                threading.Thread(target=_stop_after, args=(wait, server.stop), daemon=True).start()
+            node.open()
+            _reply(endpoint=endpoint)
+            server.serve()
+    except Error as error:
+        _reply(error=str(error), kind=type(error).__name__)
+
+
+def _reply(**fields: str) -> None:
+    with suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), f"{json.dumps(fields)}\n".encode())
+
+
+def _wait_for_eof() -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+
+
+def _wait_for_parent(pid: int) -> None:
+    """Wait until the parent has gone, since a fork of it may be keeping the input open."""
+    while os.name != "posix" or os.getppid() == pid:
+        time.sleep(0.5)
+
+
+def _stop_after(wait: Callable[[], None], stop: Callable[[], None]) -> None:
+    wait()
+    stop()
+    time.sleep(_LAST_WAIT_S)
+    os._exit(1)  # the radio is stuck, and nobody is left to end this process
+
+
+if __name__ == "__main__":
+    _run_child()

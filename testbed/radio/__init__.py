@@ -1,1 +1,1 @@
-"""The Radio protocol, the pyadi-iio driver and the boards' limits."""
+"""The radio protocol, the board profiles, the driver registry, and a folder for each family."""

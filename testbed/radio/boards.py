@@ -4,61 +4,92 @@ import math
 import tomllib
 from dataclasses import dataclass
 from functools import cache
+from typing import Annotated
 
 import numpy as np
+from pydantic import ConfigDict, Field, FiniteFloat, PositiveInt, TypeAdapter, ValidationError
 
 from testbed._resources import shipped_folder
+from testbed._text import read_text
 from testbed.errors import InputError
+from testbed.radio.ad936x import PROFILE_DEFAULTS
+from testbed.radio.registry import AD936X, DRIVERS
 
-GENERIC = "generic"
 TX_GAIN_STEP_DB = 0.25
-RX_DAMAGE_DBM = 2.5
-MIN_SAMPLE_RATE_HZ = 521e3  # with the FIR filter decimating by four
-MAX_BUFFER_BYTES = 16 << 20  # one DMA transfer; the kernel trims more without an error
+GENERIC = "generic"
+_GENERIC_PROFILE = {
+    "title": "a simulated array of any size, with an amplifier",
+    "channels": 1024,
+    "chips": 1,
+    "carrier_hz": (70e6, 6e9),
+    "min_sample_rate_hz": 1.0,
+    "max_sample_rate_hz": 122.88e6,
+    "max_buffer_bytes": math.inf,
+    "min_tx_gain_db": -150.0,
+    "amplifier_db": 50.0,
+}
 
 
 @dataclass(frozen=True)
 class Board:
+    """A board's profile. docs/real-radios.md describes each key."""
+
+    __pydantic_config__ = ConfigDict(extra="forbid")
     name: str
     title: str
-    channels: int
-    chips: int
+    driver: str
+    channels: PositiveInt
+    chips: PositiveInt
     carrier_hz: tuple[float, float]
     max_sample_rate_hz: float
-    min_tx_gain_db: float = -89.75
-    amplifier_db: float = 0.0
-    family: str = GENERIC
+    word_bits: Annotated[int, Field(ge=2, le=16)]
+    rx_gains_db: Annotated[tuple[tuple[float, float, float], ...], Field(min_length=1)]
+    rx_damage_dbm: FiniteFloat
+    tx_power_dbm: Annotated[tuple[tuple[FiniteFloat, FiniteFloat], ...], Field(min_length=1)]
+    min_tx_gain_db: Annotated[FiniteFloat, Field(le=0)]
+    tx_gain_step_db: Annotated[FiniteFloat, Field(gt=0)]
+    amplifier_db: FiniteFloat = 0.0
+    family: str = GENERIC  # the product line, such as pluto or fmcomms
+    min_sample_rate_hz: float = 1.0
+    max_buffer_bytes: float = math.inf
     bandwidth_hz: tuple[float, float] = (0.0, math.inf)
     matched_hz: tuple[float, float] = (0.0, math.inf)
     power_up_tone: float = 0.0
-    word_bits: int = 12
-    tx_gain_step_db: float = TX_GAIN_STEP_DB
 
     def rx_gain_range_db(self, carrier_hz: float) -> tuple[float, float]:
-        if carrier_hz <= 1.3e9:
-            return -1.0, 73.0
-        return (-3.0, 71.0) if carrier_hz <= 4e9 else (-10.0, 62.0)
+        """Return the least and the most receive gain at a carrier."""
+        bands = sorted(self.rx_gains_db)
+        return next((band for band in bands if carrier_hz <= band[0]), bands[-1])[1:]
 
     def tx_full_scale_dbm(self, carrier_hz: float) -> float:
-        """The nominal power of a full-scale tone with no attenuation."""
-        chip_dbm = np.interp(carrier_hz, (0.8e9, 2.4e9, 5.5e9), (8.0, 7.5, 6.5))
-        return float(chip_dbm) + self.amplifier_db
+        """Return the nominal power of a full-scale tone with no attenuation."""
+        frequencies_hz, powers_dbm = zip(*sorted(self.tx_power_dbm), strict=True)
+        return float(np.interp(carrier_hz, frequencies_hz, powers_dbm)) + self.amplifier_db
 
 
 def board_names() -> list[str]:
+    """Return every name that a bench file may give as `board`."""
     profiles = (shipped_folder("firmware_configs") / "boards").glob("*.toml")
     return [*sorted(path.stem for path in profiles), GENERIC]
 
 
 @cache
 def load_board(name: str) -> Board:
-    if name == GENERIC:
-        title = "a simulated array of any size, with an amplifier"
-        return Board(name, title, 1024, 1, (70e6, 6e9), 122.88e6, -150.0, 50.0)
+    """Return a board's profile. One that names no driver is an AD936x board's."""
     if name not in board_names():
         raise InputError(f'there is no board "{name}". Use one of: {", ".join(board_names())}.')
     path = shipped_folder("firmware_configs") / "boards" / f"{name}.toml"
-    profile = tomllib.loads(path.read_text(encoding="utf-8"))
-    del profile["format"]
-    profile |= {key: tuple(value) for key, value in profile.items() if isinstance(value, list)}
-    return Board(name=name, **profile)
+    try:
+        keys = dict(_GENERIC_PROFILE) if name == GENERIC else tomllib.loads(read_text(path))
+        if keys.pop("format", 1) != 1:
+            raise InputError(f"{path} is not a profile of format 1. Upgrade this testbed.")
+        if (driver := str(keys.setdefault("driver", AD936X))) not in DRIVERS:
+            known = ", ".join(DRIVERS)
+            raise InputError(f'{path}: driver = "{driver}" is unknown. Use one of: {known}.')
+        defaults = PROFILE_DEFAULTS if driver == AD936X else {}
+        return TypeAdapter(Board).validate_python({**defaults, **keys, "name": name})
+    except tomllib.TOMLDecodeError as error:
+        problems = str(error)
+    except ValidationError as error:
+        problems = "; ".join(f"{each['loc'][0]}: {each['msg']}" for each in error.errors())
+    raise InputError(f"{path}: {problems}. Correct it: docs/real-radios.md lists a profile's keys.")

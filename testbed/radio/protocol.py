@@ -1,41 +1,214 @@
-"""What a node needs from a radio, real or simulated."""
+"""What a node needs from a radio and its driver, and the argument checks that all radios share.
 
+Words are integers of the profile's `word_bits`, shaped (channels, samples, 2) with I before Q.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Protocol
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from testbed.errors import InputError, RadioError
+from testbed.model.arrays import Words, full_scale
 from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.radio.boards import Board
 
-# The converters' 12-bit words, -2048 to 2047, shaped (channels, samples, 2) with I before Q.
-Samples = NDArray[np.int16]
+ALIGNMENT = 4  # samples; the DMA drops whatever is left over
+BYTES_PER_SAMPLE = 4
 
 
 class Radio(Protocol):
-    """A radio starts muted. Bad arguments raise InputError, and failures RadioError."""
+    """An open radio. It starts muted. Bad arguments raise InputError, failures RadioError."""
 
     @property
-    def info(self) -> RadioInfo: ...
+    def info(self) -> RadioInfo:
+        """The radio's identity."""
 
     @property
     def settings(self) -> RadioSettings:
-        """As last read back. Only valid after `configure`."""
+        """The settings as last read back. Only valid after `configure`."""
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
-        """Mutes, then tunes both directions. A change scrambles the radio's phases."""
+        """Mute, then tune both directions. A change scrambles the radio's phases."""
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
-        """Manual gain, in whole dB."""
+        """Set each channel's manual gain, rounded to whole dB."""
 
-    def transmit(self, samples: Samples, gain_db: Sequence[float]) -> None:
-        """Loops `samples`, a multiple of four long, until muted. Gains are in 0.25 dB steps."""
+    def transmit(self, samples: Words, gain_db: Sequence[float]) -> None:
+        """Loop `samples`, a multiple of four long, until muted. Gains round down to a step."""
 
-    def capture(self, count: int) -> Samples:
-        """`count` contiguous samples, all taken after this call began."""
+    def capture(self, count: int) -> Words:
+        """Return `count` contiguous samples, all taken after this call began."""
 
     def mute(self) -> None:
-        """Stops transmitting, and keeps the tuning and the phases."""
+        """Stop transmitting, and keep the tuning and the phases."""
 
     def close(self) -> None:
-        """Mutes and lets go of the radio. Safe to call twice."""
+        """Mute and release the radio. Safe to call twice."""
+
+
+@dataclass(frozen=True)
+class RadioConfig:
+    """Where a radio is, and what the bench expects of it."""
+
+    name: str
+    uri: str
+    board: Board
+    channels: int = 1  # those in use
+    serial: str | None = None
+    filter: Path | None = None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What a radio shows when it is only read."""
+
+    info: RadioInfo
+    mode: str  # its receivers and transmitters, such as 2r2t, and the chip's state
+    may_transmit: bool  # an LO is on behind an open attenuator, as after power-up
+    tones: bool = False  # and the DDS is set to play through it
+
+
+@dataclass(frozen=True)
+class Library:
+    """A library's version, or None if it is missing, and any problem with it."""
+
+    name: str
+    version: str | None
+    problem: str | None = None
+
+    @classmethod
+    def of_package(cls, name: str) -> Self:
+        """Look up an installed Python package."""
+        try:
+            return cls(name, metadata.version(name))
+        except metadata.PackageNotFoundError:
+            return cls(name, None, f"{name} is not installed. Install the testbed again with pip.")
+
+
+class Driver(Protocol):
+    """A radio family's driver: a module with these functions, listed in the registry."""
+
+    def open_radio(self, config: RadioConfig) -> Radio:
+        """Connect to a radio, mute it, and check that it is the one described."""
+
+    def mute(self, config: RadioConfig) -> None:
+        """Silence a radio over a connection of its own, whoever holds it."""
+
+    def inspect(self, config: RadioConfig, sample_rate_hz: float) -> Inspection:
+        """Read a radio without changing it. Raise if it does not suit `config` at this rate."""
+
+    def check_libraries(self, *, needed: bool) -> list[Library]:
+        """Return the driver's libraries. `needed` says whether a radio on this host uses them."""
+
+    def boot_variables(self, board: Board, *, external_clock: bool) -> dict[str, str] | None:
+        """Return a Pluto's U-Boot variables, or None for a board that needs no provisioning."""
+
+
+@dataclass(frozen=True)
+class ArgumentChecks:
+    """The checks of a Radio's arguments, so that a simulation refuses what a board would."""
+
+    name: str
+    board: Board
+    channels: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.channels <= self.board.channels:
+            raise self._refuse(
+                f"{self.channels} channels were asked for, but a {self.board.name} has "
+                f"{self.board.channels}. Use fewer, or a larger board."
+            )
+
+    @property
+    def streamed_channels(self) -> int:
+        """The number of channels in a capture: the FPGA packs 1, 2 or 4, and never 3."""
+        return 1 << (self.channels - 1).bit_length()
+
+    def check_tuning(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
+        """Refuse a carrier, rate or bandwidth outside the board's range."""
+        rates_hz = self.board.min_sample_rate_hz, self.board.max_sample_rate_hz
+        self._check_range("a carrier", carrier_hz, self.board.carrier_hz, "Hz")
+        self._check_range("a sample rate", sample_rate_hz, rates_hz, "Hz")
+        self._check_range("a bandwidth", bandwidth_hz, self.board.bandwidth_hz, "Hz")
+
+    def rx_gains(self, gain_db: Sequence[float], carrier_hz: float) -> tuple[float, ...]:
+        """Return the receive gains, checked and rounded to whole dB."""
+        self._check_gains("receive", gain_db, self.board.rx_gain_range_db(carrier_hz))
+        return tuple(float(round(gain)) for gain in gain_db)
+
+    def tx_gains(self, gain_db: Sequence[float]) -> tuple[float, ...]:
+        """Return the transmit gains, checked and rounded down, so never louder than asked."""
+        self._check_gains("transmit", gain_db, (self.board.min_tx_gain_db, 0.0))
+        step_db = self.board.tx_gain_step_db
+        return tuple(math.floor(float(gain) / step_db + 1e-6) * step_db for gain in gain_db)
+
+    def check_waveform(self, samples: Words) -> None:
+        """Refuse anything but words that the board can loop as they are."""
+        bits, rail = self.board.word_bits, full_scale(self.board.word_bits)
+        if not isinstance(samples, np.ndarray) or samples.dtype.kind != "i":
+            raise self._refuse(
+                f"a waveform must be an array of integers, the converter's {bits}-bit words. "
+                "Scale and round it, as `testbed.model.arrays.to_words` does."
+            )
+        if samples.ndim != 3 or samples.shape[::2] != (self.channels, 2):
+            raise self._refuse(
+                f"the waveform is shaped {samples.shape}. Give ({self.channels}, samples, 2)."
+            )
+        count = samples.shape[1]
+        if not count or count % ALIGNMENT:
+            raise self._refuse(
+                f"the waveform has {count} samples, and the radio loops only whole groups of "
+                f"{ALIGNMENT}. Give a multiple of {ALIGNMENT}."
+            )
+        self._check_size("a waveform", count, self.board.channels)
+        if samples.min() < -rail or samples.max() >= rail:
+            raise self._refuse(
+                f"the waveform runs from {samples.min()} to {samples.max()}, which would wrap "
+                f"round. Scale it to fit {-rail} to {rail - 1}."
+            )
+
+    def check_count(self, count: int) -> None:
+        """Refuse a capture length that is not whole, or does not fit the buffer."""
+        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+            raise self._refuse(f"cannot capture {count!r} samples. Give a whole number from 1 up.")
+        self._check_size("a capture", count, self.streamed_channels)
+
+    def check_state(self, *, closed: bool, configured: bool = True) -> None:
+        """Raise RadioError if the radio is closed, or is not tuned yet."""
+        if closed:
+            raise RadioError(f'radio "{self.name}" has been closed. Open it again.')
+        if not configured:
+            raise RadioError(f'radio "{self.name}" is not tuned. Call `configure` first.')
+
+    def _check_size(self, what: str, count: int, channels: int) -> None:
+        most = self.board.max_buffer_bytes / (BYTES_PER_SAMPLE * channels)
+        if count > most:
+            raise self._refuse(
+                f"{what} of {count} samples does not fit the board's buffer, which holds "
+                f"{int(most)}. Use fewer symbols, or less oversampling."
+            )
+
+    def _check_gains(self, way: str, gain_db: Sequence[float], span: tuple[float, float]) -> None:
+        if np.shape(gain_db) != (self.channels,):
+            raise self._refuse(
+                f"the {way} gains are {gain_db!r}. Give one for each of {self.channels} channels."
+            )
+        for gain in gain_db:
+            self._check_range(f"a {way} gain", gain, span, "dB")
+
+    def _check_range(self, what: str, value: float, span: tuple[float, float], unit: str) -> None:
+        if not isinstance(value, int | float | np.integer | np.floating):
+            raise self._refuse(f"{what} of {value!r} is not a number. Give it in {unit}.")
+        if not (math.isfinite(value) and span[0] <= value <= span[1]):
+            raise self._refuse(
+                f"{what} of {value:g} {unit} is outside the range of a {self.board.name}. "
+                f"Give {span[0]:g} to {span[1]:g} {unit}."
+            )
+
+    def _refuse(self, why: str) -> InputError:
+        return InputError(f'radio "{self.name}": {why}')

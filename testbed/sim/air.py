@@ -33,6 +33,8 @@ class _Cursor:
 
 
 class Air:
+    """A bench's transceivers, the paths between them, and each one's virtual time."""
+
     def __init__(self, bench: Bench) -> None:
         self.faults = impairments_of(bench.simulation)
         self.paths = draw_paths(bench, self.faults)
@@ -58,7 +60,7 @@ class Air:
         self._epoch_s, self._changes = 0.0, 0
 
     def listen(self, name: str, count: int, *, contiguous: bool = False) -> Callable[[], Words]:
-        """Takes `count` samples of the air as it is now. Calling the result works them out.
+        """Take `count` samples of the air as it is now. Calling the result computes them.
 
         A capture starts at an unknown time and phase, unless it is `contiguous` with the last.
         """

@@ -36,13 +36,15 @@ class Crystal:
     phase: float
 
     def error(self, time_s: float) -> float:
+        """Return the fractional frequency error at a time."""
         return float(self.mean + self.swing * np.sin(self._angle(time_s)))
 
     def slope(self, time_s: float) -> float:
+        """Return the error's rate of change, per second."""
         return float(self.swing * 2 * np.pi / _DRIFT_PERIOD_S * np.cos(self._angle(time_s)))
 
     def lead_s(self, time_s: float) -> float:
-        """How far a clock on this crystal has run ahead."""
+        """Return how far a clock on this crystal has run ahead."""
         wander = -self.swing * _DRIFT_PERIOD_S / (2 * np.pi) * np.cos(self._angle(time_s))
         return float(self.mean * time_s + wander)
 
@@ -51,13 +53,13 @@ class Crystal:
 
 
 def thermal_noise_mw(carrier_hz: float, bandwidth_hz: float) -> float:
-    """The noise at an antenna port at full gain, the data sheet's noise figure included."""
+    """Return the noise at an antenna port at full gain, with the AD9361's noise figure."""
     figure_db = np.interp(carrier_hz, (0.8e9, 2.4e9, 5.5e9), (2.0, 3.0, 3.8))
     return float(from_db(_THERMAL_DBM_PER_HZ + figure_db) * bandwidth_hz)
 
 
 class FrontEnd:
-    """The faults of one board, drawn once. Each method answers for all of its channels."""
+    """The impairments of one board, drawn once. Each method answers for all of its channels."""
 
     def __init__(
         self, board: Board, channels: int, faults: Impairments, rng: np.random.Generator
@@ -80,19 +82,19 @@ class FrontEnd:
         ).astype(np.complex64)
 
     def tx_response(self, carrier_hz: float, gain_db: Real) -> Complex:
-        """√mW at the port per unit of full scale."""
+        """Return the √mW at each port per unit of full scale."""
         level = np.sqrt(from_db(self._board.tx_full_scale_dbm(carrier_hz) + gain_db))
         response: Complex = level * self._tx_chain
         return response * np.exp(1j * np.radians(self._tx_deg_per_db * gain_db))
 
     def tx_leakage(self, gain_db: Real) -> Complex:
-        """The LO at the port, in √mW."""
-        chip = np.sqrt(from_db(7.5))
+        """Return the LO leakage at each port, in √mW."""
+        chip = np.sqrt(from_db(self._board.tx_full_scale_dbm(2.4e9) - self._board.amplifier_db))
         leakage: Complex = self._leak * chip * (_LEAK_BEFORE * 10 ** (gain_db / 20) + _LEAK_AFTER)
         return leakage
 
     def tx_distort(self, samples: Complex) -> Complex:
-        """The modulator: an image, then Rapp's soft limit x / (1 + |x|⁴)^¼."""
+        """Apply the modulator's image, then Rapp's soft limit x / (1 + |x|⁴)^¼."""
         if self._faults.iq_imbalance:
             samples = samples + self._tx_image[:, None] * samples.conj()
         if self._faults.compression:
@@ -101,7 +103,7 @@ class FrontEnd:
         return samples
 
     def rx_response(self, gain_db: Real) -> Complex:
-        """Units of full scale per √mW at the port."""
+        """Return the units of full scale per √mW at each port."""
         passed = (gain_db[:, None] >= _STEP_GAINS_DB) * self._faults.rx_phase_steps
         level_db = gain_db + (passed * self._steps_db).sum(axis=1)
         phase = np.radians((passed * self._steps_deg).sum(axis=1))
@@ -109,14 +111,14 @@ class FrontEnd:
         return response
 
     def rx_noise_mw(self, carrier_hz: float, gain_db: Real, bandwidth_hz: float) -> Real:
-        """The noise referred to the port."""
+        """Return each receiver's noise, referred to its port."""
         under_db = self._board.rx_gain_range_db(carrier_hz)[1] - gain_db
         rise = 1 + self._faults.noise_figure_rise * _LATE_NOISE * (from_db(under_db) - 1)
         noise: Real = thermal_noise_mw(carrier_hz, bandwidth_hz) * rise
         return noise
 
     def rx_distort(self, samples: Complex) -> Complex:
-        """The demodulator: an image and a DC offset."""
+        """Add the demodulator's image and DC offset, in place."""
         if self._faults.iq_imbalance:
             samples += self._rx_image[:, None] * samples.conj()
         if self._faults.dc_offset:
@@ -124,7 +126,7 @@ class FrontEnd:
         return samples
 
     def phase_noise(self, count: int, rate_hz: float, rng: np.random.Generator) -> Real | float:
-        """An LO's jitter in cycles, flat to about the PLL's loop bandwidth."""
+        """Draw an LO's jitter in cycles, flat to about the PLL's loop bandwidth."""
         if not self._faults.phase_noise_deg:
             return 0.0
         hold = max(1, round(rate_hz / (2 * _PHASE_NOISE_HZ)))

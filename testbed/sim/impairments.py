@@ -7,7 +7,7 @@ from testbed.bench.schema import Simulation
 
 @dataclass(frozen=True)
 class Impairments:
-    """The defaults are a faultless radio. The keys are those of [simulation.faults]."""
+    """The size of each fault, keyed as in [simulation.faults]. The defaults are a perfect radio."""
 
     crystal_ppm: float = 0.0
     crystal_drift_ppm_per_s: float = 0.0
@@ -48,5 +48,6 @@ TYPICAL = Impairments(
 
 
 def impairments_of(simulation: Simulation) -> Impairments:
+    """Return the preset that a bench names, with its own `faults` on top."""
     preset = TYPICAL if simulation.impairments == "typical" else Impairments()
     return replace(preset, **simulation.faults.model_dump(exclude_none=True))

@@ -23,6 +23,8 @@ _link_chirps = lru_cache(maxsize=16)(make_chirps)
 
 @dataclass(frozen=True)
 class Sender:
+    """A transmitter's state during a capture, and its path to the receiver."""
+
     radio: Transceiver
     state: State
     path: Path
@@ -30,6 +32,8 @@ class Sender:
 
 @dataclass(frozen=True)
 class Reception:
+    """All that decides one capture, so that it can be computed later."""
+
     radio: Transceiver
     state: State
     senders: tuple[Sender, ...]
@@ -52,6 +56,7 @@ class _Group:
 
 
 def render(r: Reception) -> Words:
+    """Compute a capture's words, (channels, samples, 2)."""
     rng = stream(r.seed, "capture", r.key)
     front, gain_db = r.radio.front_end, r.state.rx_gain_db
     samples = complex_normal(rng, r.radio.channels, r.count)
@@ -70,7 +75,7 @@ def render(r: Reception) -> Words:
         _add_bursts(samples, r, r.faults.interferer_db, rng)
     response = front.rx_response(gain_db) * phasor(r.phase - r.state.rx_lo_phase[r.radio.chip_of])
     samples *= response[:, None].astype(np.complex64)
-    return to_words(front.rx_distort(samples), 12)
+    return to_words(front.rx_distort(samples), r.radio.board.word_bits)
 
 
 def _groups(radio: Transceiver, state: State) -> list[_Group]:
@@ -108,7 +113,7 @@ class _Link:
     def signals(
         self, noise_mw: float, jitter: Real | float, rng: np.random.Generator
     ) -> Iterator[Complex]:
-        """The waveform and each tone, in √mW at the receiver's ports."""
+        """Yield the waveform and each tone, in √mW at the receiver's ports."""
         sender, chip = self._sender, self._source.chip
         if abs(self._offset_hz) > self._edge_hz + chip.sample_rate_hz / 2:
             return

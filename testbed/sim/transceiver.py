@@ -49,6 +49,8 @@ class State:
 
 
 class Transceiver:
+    """A board's front end and its present `state`."""
+
     def __init__(
         self,
         name: str,
@@ -74,7 +76,7 @@ class Transceiver:
         )
 
     def tune(self, chips: Sequence[Chip]) -> None:
-        """A new LO or rate scrambles that LO's phase, and parts the chips' sample clocks."""
+        """Retune the chips. A new LO or rate scrambles that LO's phase, and skews their clocks."""
         old = self.state
 
         def moved(*keys: str) -> list[bool]:
@@ -93,17 +95,19 @@ class Transceiver:
         )
 
     def synchronise_chips(self) -> None:
-        """Multichip sync: it aligns the sample clocks, and never the LOs."""
+        """Align the chips' sample clocks, and never their LOs, as multichip sync does."""
         self._update(skew=0)
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
+        """Set each channel's receive gain, unchecked."""
         self.state = replace(self.state, rx_gain_db=np.array(gain_db, float))
 
     def set_tx_gain(self, gain_db: Sequence[float]) -> None:
+        """Set each channel's transmit gain, unchecked."""
         self._update(tx_gain_db=np.array(gain_db, float))
 
     def play(self, samples: Complex | None, tones: Sequence[Tone] = ()) -> None:
-        """Loops (channels, n) shares of full scale from an arbitrary moment, beside any tones."""
+        """Loop (channels, n) shares of full scale from an arbitrary moment, beside any tones."""
         if samples is None:
             self._update(spectrum=None, tones=tuple(tones))
             return

@@ -1,34 +1,26 @@
-"""Checking a bench's libraries and radios. Nothing here transmits."""
+"""Checking a bench's libraries, radios and links. Only the link check transmits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
-from importlib import metadata
+from dataclasses import asdict, dataclass
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.errors import Error
 from testbed.model.devices import RadioInfo
 from testbed.node.launch import open_nodes
-from testbed.radio.filters import read_filter
-from testbed.radio.inspection import inspect_radio
-from testbed.radio.library import load_libiio
-from testbed.radio.tuning import check_filter
-from testbed.sim.iiod.process import start_emulator
+from testbed.node.radios import is_remote, local_uris, radio_config
+from testbed.radio.protocol import Library
+from testbed.radio.registry import driver_for
+from testbed.tools.doctor_links import LinkCheck, check_links
 
-_PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio")
+_PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq")
 _AT_ONCE = 16
 
 
 @dataclass(frozen=True)
-class Library:
-    name: str
-    version: str | None
-    problem: str | None = None
-
-
-@dataclass(frozen=True)
 class RadioCheck:
+    """What was found of one radio. A problem fails the check, and a warning does not."""
+
     name: str
     board: str
     address: str
@@ -39,57 +31,67 @@ class RadioCheck:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Diagnosis:
+    """All that `testbed doctor` found."""
+
+    libraries: list[Library]
+    radios: list[RadioCheck]
+    links: list[LinkCheck]
+
+    @property
+    def problems(self) -> list[str]:
+        """Every problem, each with its cure."""
+        checks: list[Library | RadioCheck | LinkCheck] = [
+            *self.libraries,
+            *self.radios,
+            *self.links,
+        ]
+        return [check.problem for check in checks if check.problem]
+
+    def as_json(self) -> object:
+        """Return what `testbed doctor --json` prints."""
+        status = "error" if self.problems else "complete"
+        return {"format": 1, "status": status, "problems": self.problems, **asdict(self)}
+
+
+def diagnose(bench: Bench, link_power_dbm: float | None, say: Callable[[str], None]) -> Diagnosis:
+    """Check the libraries, the radios and, given a power, the links. Stop at a stage that fails."""
+    found = Diagnosis(check_libraries(bench), [], [])
+    say("Looking at the radios")
+    if not found.problems:
+        found.radios.extend(check_radios(bench))
+    if link_power_dbm is not None and not found.problems:
+        found.links.extend(check_links(bench, link_power_dbm, say))
+    return found
+
+
 def check_libraries(bench: Bench) -> list[Library]:
-    """libiio is a problem only where a radio on this host needs it."""
-    libraries = [_package(name) for name in _PACKAGES]
-    try:
-        major, minor, _ = load_libiio().version
-    except Error as error:
-        local = bench.radios != "simulated" and not all(
-            _is_remote(bench, r) for r in bench.all_radios
-        )
-        return [*libraries, Library("libiio", None, str(error) if local else None)]
-    return [*libraries, Library("libiio", f"{major}.{minor}")]
+    """Return the testbed's own libraries, then those of each driver that the bench names."""
+    libraries = [Library.of_package(name) for name in _PACKAGES]
+    local = {r.profile.driver for r in bench.all_radios if not is_remote(bench, r)}
+    for name, board in {r.profile.driver: r.profile for r in bench.all_radios}.items():
+        needed = bench.radios != "simulated" and name in local
+        libraries += driver_for(board).check_libraries(needed=needed)
+    return libraries
 
 
 def check_radios(bench: Bench) -> list[RadioCheck]:
-    """Every radio is tried, whatever is wrong with the others."""
+    """Check every radio, whatever is wrong with the others."""
     if bench.radios == "simulated":
         with open_nodes(bench) as nodes:
             return [_described(bench, r, "simulated", nodes.info[r.name]) for r in bench.all_radios]
-    with _uris(bench) as uris, ThreadPoolExecutor(_AT_ONCE) as pool:
-        return list(pool.map(lambda r: _check(bench, r, uris[r.name]), bench.all_radios))
+    with local_uris(bench) as uris, ThreadPoolExecutor(_AT_ONCE) as pool:
+        addresses = {r.name: str(r.endpoint) for r in bench.all_radios} | uris
+        return list(pool.map(lambda r: _check(bench, r, addresses[r.name]), bench.all_radios))
 
 
-def _package(name: str) -> Library:
+def _check(bench: Bench, radio: RadioSpec, address: str) -> RadioCheck:
     try:
-        return Library(name, metadata.version(name))
-    except metadata.PackageNotFoundError:
-        return Library(name, None, f"{name} is not installed. Install the testbed again with pip.")
-
-
-def _is_remote(bench: Bench, radio: RadioSpec) -> bool:
-    return bench.radios == "hardware" and bool(radio.endpoint)
-
-
-@contextmanager
-def _uris(bench: Bench) -> Iterator[dict[str, str]]:
-    if bench.radios == "hardware":
-        yield {radio.name: radio.uri or "" for radio in bench.all_radios}
-        return
-    with start_emulator(bench) as emulator:
-        yield emulator.uris
-
-
-def _check(bench: Bench, radio: RadioSpec, uri: str) -> RadioCheck:
-    address = str(radio.endpoint) if _is_remote(bench, radio) else uri
-    try:
-        if _is_remote(bench, radio):
+        if is_remote(bench, radio):
             return _described(bench, radio, address, _ask_node(bench, radio))
-        serial = radio.serial if bench.radios == "hardware" else None
-        found = inspect_radio(radio.name, uri, radio.profile, serial)
-        if radio.filter:
-            check_filter(radio.name, read_filter(radio.filter), bench.plan.sample_rate_hz)
+        config = radio_config(bench, radio, address)
+        found = driver_for(radio.profile).inspect(config, bench.plan.sample_rate_hz)
     except Error as error:
         return RadioCheck(radio.name, radio.board, address, problem=str(error))
     warnings = []
@@ -100,7 +102,7 @@ def _check(bench: Bench, radio: RadioSpec, uri: str) -> RadioCheck:
 
 
 def _ask_node(bench: Bench, radio: RadioSpec) -> RadioInfo:
-    """Through a bench of this radio alone, so that one dead node does not hide the others."""
+    """Ask through a bench of this radio alone, so that one dead node does not hide the others."""
     alone = bench.cells[0].model_copy(update={"station": radio, "users": ()})
     with open_nodes(bench.model_copy(update={"cells": (alone,)})) as nodes:
         return nodes.info[radio.name]

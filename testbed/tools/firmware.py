@@ -3,7 +3,6 @@
 import itertools
 import re
 import shlex
-import tomllib
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
@@ -12,6 +11,7 @@ from string import Template
 from testbed._resources import shipped_folder
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.errors import InputError
+from testbed.radio.registry import driver_for
 
 # Clear of home networks, and of 192.168.2.1, where every new Pluto starts.
 _SUBNETS = (*range(21, 255), *range(3, 21))
@@ -20,6 +20,8 @@ _HOST_NUMBER = 10
 
 @dataclass(frozen=True)
 class Provisioning:
+    """One Pluto's address, boot commands and config.txt."""
+
     name: str
     board: str
     uri: str  # where the radio answers afterwards
@@ -29,6 +31,7 @@ class Provisioning:
 
     @property
     def files(self) -> dict[str, bytes]:
+        """The content of each file in its folder, by name."""
         script = [
             "#!/bin/sh",
             f"# Run this on the {self.board} itself. It takes effect at the next start.",
@@ -42,16 +45,18 @@ class Provisioning:
 
 
 def plan_provisioning(bench: Bench) -> list[Provisioning]:
-    """One for each Pluto. Other boards start from an SD card, and need none."""
-    plutos = [radio for radio in bench.all_radios if radio.profile.family == "pluto"]
-    source = shipped_folder("firmware_configs") / "pluto"
-    environment = tomllib.loads((source / "environment.toml").read_text(encoding="utf-8"))
-    template = Template((source / "config.txt").read_text(encoding="utf-8"))
+    """Return a plan for each radio whose driver has boot variables for it: each Pluto."""
+    path = shipped_folder("firmware_configs") / "pluto" / "config.txt"
+    template = Template(path.read_text(encoding="utf-8"))
     taken = {_subnet(address) for radio in bench.all_radios if (address := _address(radio))}
     free = (a for n in _SUBNETS if _subnet(a := IPv4Address(f"192.168.{n}.1")) not in taken)
     owners: dict[tuple[str, IPv4Address], str] = {}
     plans: list[Provisioning] = []
-    for radio in plutos:
+    for radio in bench.all_radios:
+        board = radio.profile
+        variables = driver_for(board).boot_variables(board, external_clock=radio.external_clock)
+        if variables is None:
+            continue
         # An address that ends in .1 is the Pluto's own USB network; any other is on Ethernet.
         given = _address(radio)
         usb = given if given and given.packed[-1] == 1 else next(free, None)
@@ -66,10 +71,6 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
                 "its own subnet, or leave `uri` out to have one chosen."
             )
         folder = _folder(radio.name, {plan.folder for plan in plans})
-        variables = environment["board"][radio.board]
-        variables = (
-            variables | environment["clock"]["external" if radio.external_clock else "internal"]
-        )
         config = template.substitute(
             hostname=f"pluto-{folder}",
             ipaddr=usb,
@@ -84,7 +85,7 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
 
 
 def write_provisioning(plans: list[Provisioning], out: Path, *, replace: bool) -> None:
-    """Writes all of the files, or none if one that is there would change."""
+    """Write all of the files, or none if one that is there would change."""
     files = {out / p.folder / name: data for p in plans for name, data in p.files.items()}
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give a folder as --out.")
@@ -94,6 +95,21 @@ def write_provisioning(plans: list[Provisioning], out: Path, *, replace: bool) -
     for path, data in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
+
+
+def provisioning_json(plans: list[Provisioning], out: Path, skipped: list[str]) -> object:
+    """Return what `testbed firmware --json` prints."""
+    radios = [
+        {
+            "name": p.name,
+            "board": p.board,
+            "uri": p.uri,
+            "folder": str(out / p.folder),
+            "commands": p.commands,
+        }
+        for p in plans
+    ]
+    return {"format": 1, "status": "complete", "radios": radios, "skipped": skipped}
 
 
 def _address(radio: RadioSpec) -> IPv4Address | None:

@@ -102,11 +102,11 @@ class _Spy:
 
 
 @contextmanager
-def served(bench, radios, name, door=None, endpoint=None):
+def served(bench, radios, name, auth=None, endpoint=None):
     """A node as `testbed node` runs it, in a thread. Yields its endpoint."""
     spec = bench.radio(name)
     node = Node(bench, spec, lambda: radios(spec))
-    with listening(node, lambda: radios.silence(name), endpoint or Endpoint(), door) as (
+    with listening(node, lambda: radios.silence(name), endpoint or Endpoint(), auth) as (
         server,
         bound,
     ):

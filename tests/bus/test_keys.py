@@ -11,8 +11,8 @@ from testbed.bus.endpoints import parse_endpoint
 from testbed.bus.keys import allowed_keys, controller_keys, make_keys, node_secret
 from testbed.errors import BusError, InputError
 from testbed.node.launch import open_nodes
-from testbed.node.service import Door, serve_node
-from testbed.node.silence import mute_radios
+from testbed.node.radios import mute_radios
+from testbed.node.service import CurveAuthenticator, serve_node
 from tests.bus.helpers import Radios, bench_text, both, served, small_bench
 
 BENCH = small_bench()
@@ -31,8 +31,8 @@ def radios():
 
 @pytest.fixture
 def endpoints(keys, radios):
-    door = Door(node_secret(keys), lambda: set(allowed_keys(keys)))
-    with served(BENCH, radios, "a", door) as a, served(BENCH, radios, "a1", door) as a1:
+    auth = CurveAuthenticator(node_secret(keys), lambda: set(allowed_keys(keys)))
+    with served(BENCH, radios, "a", auth) as a, served(BENCH, radios, "a1", auth) as a1:
         yield {"a": a, "a1": a1}
 
 

@@ -9,13 +9,12 @@ import zmq
 
 from testbed.bus import messages as m
 from testbed.bus.endpoints import Endpoint, parse_endpoint
-from testbed.bus.link import Address
-from testbed.bus.links import Links
+from testbed.bus.links import Address, Links
 from testbed.bus.sockets import LEASE_S
 from testbed.bus.wire import MAX_REQUEST_BYTES, decode, encode
 from testbed.errors import BusError, RadioError
 from testbed.node.launch import open_nodes
-from testbed.node.silence import mute_radios
+from testbed.node.radios import mute_radios
 from tests.bus.helpers import (
     CONFIGURE,
     PERIOD,

@@ -5,10 +5,10 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from testbed.bench.load import bench_tables, build_bench
-from testbed.radio.driver import Ad936xRadio
+from testbed.radio.ad936x.driver import Ad936xRadio
+from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.emulator import Emulator
-from testbed.sim.iiod.server import serve
-from testbed.sim.iiod.session import Session
+from testbed.sim.iiod.server import Session, serve
 
 TUNING = (2.44e9, 4e6, 4e6)
 GAIN_DB = 40
@@ -97,7 +97,7 @@ class Lab:
     def driver(self, name, *, tuned=True, **changes):
         spec = self.bench.radio(name)
         arguments = {"uri": self.uris[name], "board": spec.profile, "channels": spec.channels}
-        radio = Ad936xRadio(name=name, **(arguments | changes))
+        radio = Ad936xRadio(RadioConfig(name=name, **(arguments | changes)))
         self._stack.callback(radio.close)
         if tuned:
             radio.configure(*TUNING)

@@ -13,7 +13,8 @@ import pytest
 from testbed.bench.load import load_bench
 from testbed.bench.override import override
 from testbed.errors import InputError, RadioError
-from testbed.radio.driver import Ad936xRadio
+from testbed.radio.protocol import RadioConfig
+from testbed.radio.registry import driver_for
 from testbed.sim.air import Air
 from testbed.sim.iiod.emulator import Emulator
 from testbed.sim.iiod.server import serve
@@ -92,13 +93,15 @@ def case(request):
             if bench.radios == "emulated":
                 uris = stack.enter_context(serve(Emulator(bench)))
             radios = (
-                Ad936xRadio(
-                    name=spec.name,
-                    uri=uris[spec.name],
-                    board=spec.profile,
-                    channels=spec.channels,
-                    serial=spec.serial,
-                    filter=spec.filter,
+                driver_for(spec.profile).open_radio(
+                    RadioConfig(
+                        spec.name,
+                        uris[spec.name],
+                        spec.profile,
+                        spec.channels,
+                        spec.serial,
+                        spec.filter,
+                    )
                 )
                 for spec in specs
             )

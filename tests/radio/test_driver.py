@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError, RadioError
-from testbed.radio import library
+from testbed.radio.ad936x.connection import Connection, load_libiio
+from testbed.radio.ad936x.driver import Ad936xRadio, mute
 from testbed.radio.boards import GENERIC, board_names, load_board
-from testbed.radio.driver import Ad936xRadio, mute_uri
-from testbed.radio.link import Link
+from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.attributes import constant
 from testbed.sim.iiod.emulator import Emulator
-from testbed.sim.iiod.server import serve
-from testbed.sim.iiod.session import Session
+from testbed.sim.iiod.server import Session, serve
 from tests.radio.helpers import (
     LOUD_DBFS,
     QUIET_DBFS,
@@ -39,17 +38,21 @@ def written(requests):
 
 
 def test_importing_the_driver_leaves_libiio_alone():
-    code = "import sys, testbed.radio.driver; sys.exit(bool({'iio', 'adi'} & set(sys.modules)))"
+    code = (
+        "import sys, testbed.radio.ad936x.driver; sys.exit(bool({'iio', 'adi'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("uri", ["", " ", "ip:", "usb:", "ip::30431", "pluto", "ip:a b", "ip:é"])
 def test_an_address_that_could_start_a_search_never_reaches_libiio(uri, monkeypatch):
-    monkeypatch.setattr("testbed.radio.link.load_libiio", lambda: pytest.fail("reached libiio"))
+    monkeypatch.setattr(
+        "testbed.radio.ad936x.connection.load_libiio", lambda: pytest.fail("reached libiio")
+    )
     with pytest.raises(InputError, match="never searched"):
-        Ad936xRadio(name="s", uri=uri, board=load_board("pluto"), channels=1)
+        Ad936xRadio(RadioConfig(name="s", uri=uri, board=load_board("pluto"), channels=1))
     with pytest.raises(InputError, match="never searched"):
-        mute_uri("s", uri, load_board("pluto"))
+        mute(RadioConfig("s", uri, load_board("pluto")))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +71,7 @@ def test_a_missing_or_new_libiio_comes_with_its_cure(source, found, cure, monkey
     del sys.modules["iio"]
     monkeypatch.setattr("ctypes.util.find_library", lambda name: found)
     with pytest.raises(RadioError, match=cure):
-        library.load_libiio()
+        load_libiio()
 
 
 @libiio
@@ -77,7 +80,7 @@ def test_an_unreachable_radio_is_named_with_the_cause():
         deaf.bind(("127.0.0.1", 0))
         uri = f"ip:127.0.0.1:{deaf.getsockname()[1]}"
         with pytest.raises(RadioError, match=f'"s" at {uri} cannot be reached: connection refused'):
-            Ad936xRadio(name="s", uri=uri, board=load_board("pluto"), channels=1)
+            Ad936xRadio(RadioConfig(name="s", uri=uri, board=load_board("pluto"), channels=1))
 
 
 @libiio
@@ -156,7 +159,7 @@ def test_muting_goes_on_after_a_step_fails(lab, monkeypatch):
 @libiio
 def test_muting_finishes_before_ctrl_c_gets_through(lab, monkeypatch):
     lab = lab()
-    station, write, interruptions = lab.driver("s"), Link.write, [KeyboardInterrupt]
+    station, write, interruptions = lab.driver("s"), Connection.write, [KeyboardInterrupt]
     station.transmit(noise(2), [-10, -10])
 
     def interrupted(*arguments):
@@ -164,7 +167,7 @@ def test_muting_finishes_before_ctrl_c_gets_through(lab, monkeypatch):
             raise interruptions.pop()
         write(*arguments)
 
-    monkeypatch.setattr(Link, "write", interrupted)
+    monkeypatch.setattr(Connection, "write", interrupted)
     with pytest.raises(KeyboardInterrupt):
         station.mute()
     assert lab.on_air("s").spectrum is None
@@ -177,19 +180,19 @@ def test_a_write_that_is_taken_but_not_held_is_an_error(lab, monkeypatch):
     monkeypatch.setattr(lab.emulator.boards["s"].phys[0].__class__, "set_tx_gain", lambda *_: None)
     deaf = Emulator(lab.bench)
     with serve(deaf) as uris, pytest.raises(RadioError, match=r"was set to -89.75 but reads -10"):
-        mute_uri("s", uris["s"], load_board("pluto-2r2t"))
+        mute(RadioConfig("s", uris["s"], load_board("pluto-2r2t")))
     assert not deaf.air.radios["s"].state.chips[0].tx_lo_on
 
 
 @libiio
 @pytest.mark.parametrize("board", ["pluto-2r2t", "fmcomms5"])
-def test_mute_uri_silences_a_buffer_that_someone_else_holds(lab, board):
+def test_mute_silences_a_buffer_that_someone_else_holds(lab, board):
     lab = lab(board)
     station, watcher = lab.driver("s"), tune(lab.pyadi("u"))
     count = station.info.channels
     station.transmit(noise(count), [-10] * count)
     assert dbfs(fresh(watcher)) > LOUD_DBFS
-    mute_uri("s", lab.uris["s"], load_board("pluto"))
+    mute(RadioConfig("s", lab.uris["s"], load_board("pluto")))
     assert dbfs(fresh(watcher)) < QUIET_DBFS
     assert lab.on_air("s").spectrum is None
     station.set_rx_gain([40] * count)
@@ -268,7 +271,7 @@ def test_a_queue_that_fills_behind_a_capture_is_not_taken_for_a_gap(lab, monkeyp
 def test_a_radio_that_goes_away_is_named_and_can_be_taken_back():
     bench, board = small_bench("fmcomms3"), load_board("fmcomms3")
     with serve(Emulator(bench)) as uris:
-        station = Ad936xRadio(name="s", uri=uris["s"], board=board, channels=2)
+        station = Ad936xRadio(RadioConfig(name="s", uri=uris["s"], board=board, channels=2))
         station.configure(*TUNING)
         station.transmit(tone(2), [-10, -10])
     with pytest.raises(RadioError, match=r'radio "s".*stopped answering'):
@@ -312,7 +315,7 @@ def test_an_overflow_flag_that_says_nothing_is_ignored_aloud(lab, monkeypatch, c
 
     if fault == "stuck":
         monkeypatch.setattr(adc.registers, "_status", set())
-        monkeypatch.setattr("testbed.sim.iiod.adc.monotonic", lambda: 0.0)
+        monkeypatch.setattr("testbed.sim.iiod.fpga.monotonic", lambda: 0.0)
     else:
         monkeypatch.setattr(adc, "next_block", over_a_slow_link)
     if fault == "uncounted":
@@ -354,6 +357,6 @@ def test_a_taken_usb_address_comes_with_its_cure(monkeypatch):
         raise OSError(errno.EBUSY, "Device or resource busy")
 
     stand_in = types.SimpleNamespace(Context=taken)
-    monkeypatch.setattr("testbed.radio.link.load_libiio", lambda: stand_in)
+    monkeypatch.setattr("testbed.radio.ad936x.connection.load_libiio", lambda: stand_in)
     with pytest.raises(RadioError, match=r"Only one program.*`ip:` address"):
-        Link("s", "usb:1.2.5")
+        Connection("s", "usb:1.2.5")

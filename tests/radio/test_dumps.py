@@ -4,8 +4,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from testbed.radio.driver import mute_uri
-from testbed.radio.inspection import inspect_radio
+from testbed.radio.ad936x.driver import inspect, mute
+from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.emulator import Emulator
 from tests.radio.helpers import record_requests, small_bench, tone
 from tests.radio.test_filters import HEAD, TAPS
@@ -44,7 +44,7 @@ def test_all_that_the_driver_touches_exists(
     lab, requests = lab(board, faults={"drop_probability": 0.4}), record_requests(monkeypatch)
     profile = lab.bench.radio("s").profile
     (tmp_path / "f.ftr").write_text(HEAD + TAPS)
-    inspect_radio("s", lab.uris["s"], profile, None)
+    inspect(RadioConfig("s", lab.uris["s"], profile), 4e6)
     for fir in (None, tmp_path / "f.ftr"):
         station = lab.driver("s", filter=fir)
         station.configure(2.41e9, 1e6, 1e6)
@@ -52,7 +52,7 @@ def test_all_that_the_driver_touches_exists(
         for _ in range(4):
             station.capture(64)
         station.close()
-    mute_uri("s", lab.uris["s"], profile)
+    mute(RadioConfig("s", lab.uris["s"], profile))
 
     served = ElementTree.fromstring(lab.emulator.boards["s"].xml)
     names = {device.get("id"): device.get("name") for device in served.iter("device")}

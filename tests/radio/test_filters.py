@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.errors import InputError
-from testbed.radio.filters import parse_filter, read_filter
+from testbed.radio.ad936x.filters import parse_filter, read_filter
 
 HEAD = "# a comment\nTX 3 GAIN 0 INT 4\nRX 3 GAIN -12 DEC 4\n"
 RATES = "RTX 1 1 1 1 1 1920000\nRRX 1 1 1 1 1 1920000\nBWTX 1600000\nBWRX 1500000\n"

@@ -45,7 +45,7 @@ def test_a_missing_libiio_matters_only_where_it_is_needed(monkeypatch):
     def missing():
         raise RadioError("install it")
 
-    monkeypatch.setattr(doctor, "load_libiio", missing)
+    monkeypatch.setattr("testbed.radio.ad936x.driver.load_libiio", missing)
     bench = small_bench()
     assert doctor.check_libraries(bench)[-1].problem is None
     emulated = bench.model_copy(update={"radios": "emulated"})

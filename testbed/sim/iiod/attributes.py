@@ -38,11 +38,14 @@ def _read_only(text: str) -> NoReturn:
 
 
 def unsupported(*_: str) -> NoReturn:
+    """Refuse with EINVAL."""
     raise Refused
 
 
 @dataclass(frozen=True)
 class Attribute:
+    """An IIO attribute: how to read it, and how to write it."""
+
     read: Callable[[], object]
     write: Callable[[str], object] = _read_only
     shared: bool = False  # one file for all channels of its type and direction
@@ -53,6 +56,8 @@ Attributes = dict[str, Attribute]
 
 @dataclass(frozen=True)
 class Channel:
+    """An IIO channel and its attributes."""
+
     id: str
     output: bool
     attributes: Attributes
@@ -62,6 +67,8 @@ class Channel:
 
 @dataclass(frozen=True)
 class Device:
+    """An IIO device: its channels, and its own, debug and buffer attributes."""
+
     name: str
     channels: Sequence[Channel]
     attributes: Attributes = field(default_factory=dict)
@@ -70,20 +77,21 @@ class Device:
 
 
 def constant(value: object, *, shared: bool = False) -> Attribute:
+    """Return a read-only attribute."""
     return Attribute(lambda: value, shared=shared)
 
 
 def bound(
     owner: object, name: str, parse: Callable[[str], object], *, shared: bool = False
 ) -> Attribute:
-    """An attribute that is a field of `owner`."""
+    """Return an attribute that is a field of `owner`."""
     return Attribute(
         lambda: getattr(owner, name), lambda text: setattr(owner, name, parse(text)), shared
     )
 
 
 def stored(value: str, parse: Callable[[str], object], *, shared: bool = False) -> Attribute:
-    """An attribute that is remembered, and has no effect on the air."""
+    """Return an attribute that is remembered, and has no effect on the air."""
     history = {"last": value}
     return Attribute(
         lambda: history["last"], lambda text: history.update(last=str(parse(text))), shared
@@ -91,24 +99,28 @@ def stored(value: str, parse: Callable[[str], object], *, shared: bool = False) 
 
 
 def one_of(choices: Iterable[str]) -> Callable[[str], str]:
+    """Return a parser that takes only these words."""
     return lambda text: text if text in choices else unsupported()
 
 
 def decimal(text: str) -> float:
-    """As the kernel reads a fixed-point number: no exponent, no NaN."""
+    """Parse a fixed-point number as the kernel does: no exponent, no NaN."""
     found = re.fullmatch(r"([-+]?(?:\d{1,18}\.?\d*|\.\d+))(?: ?dB)?", text)
     return float(found[1]) if found else unsupported()
 
 
 def whole(text: str) -> int:
+    """Parse a number, and drop its fraction."""
     return int(decimal(text))
 
 
 def flag(text: str) -> int:
+    """Parse a number as 0 or 1."""
     return int(bool(whole(text)))
 
 
 def within(value: float, low: float, high: float) -> None:
+    """Refuse a value outside `low` to `high` with EINVAL."""
     if not low <= value <= high:
         raise Refused
 
@@ -121,9 +133,11 @@ class Registers:
         self._status, self._address = set(status), 0
 
     def attribute(self) -> Attribute:
+        """Return the attribute through which clients reach the registers."""
         return Attribute(lambda: f"0x{self.values.get(self._address, 0):X}", self._write)
 
     def raise_flag(self, address: int, bits: int) -> None:
+        """Set bits of a register."""
         self.values[address] = self.values.get(address, 0) | bits
 
     def _write(self, text: str) -> None:
@@ -137,10 +151,12 @@ class Registers:
 
 
 def device_id(index: int) -> str:
+    """Return the id of a context's device, counted from 0."""
     return f"iio:device{index}"
 
 
 def context_xml(description: str, facts: dict[str, str], devices: Sequence[Device]) -> bytes:
+    """Return the XML that describes a context to a client."""
     root = Element("context", name="network", description=description)
     for name, value in facts.items():
         SubElement(root, "context-attribute", name=name, value=value)

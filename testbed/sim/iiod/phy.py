@@ -1,28 +1,110 @@
-"""One AD9361 as its Linux driver keeps it: what it refuses, clamps, rounds and calibrates."""
+"""One AD9361 as its Linux driver keeps it: its synthesisers, its rules and its attributes."""
 
 import errno
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from testbed.errors import InputError
-from testbed.radio.boards import TX_GAIN_STEP_DB, Board
-from testbed.radio.filters import Filter, parse_filter
-from testbed.sim.iiod.attributes import Refused, decimal, whole, within
-from testbed.sim.iiod.clocks import MIN_RATE_HZ, REFERENCE_HZ, ClockChain, clock_chain, lo_hz
+from testbed.radio.ad936x.filters import Filter, parse_filter
+from testbed.radio.boards import Board
+from testbed.sim.iiod.attributes import (
+    Attribute,
+    Attributes,
+    Channel,
+    Device,
+    Refused,
+    Registers,
+    bound,
+    constant,
+    decimal,
+    flag,
+    one_of,
+    stored,
+    unsupported,
+    whole,
+    within,
+)
 from testbed.sim.transceiver import Chip
 
-CALIBRATION_MODES = ("auto", "manual", "manual_tx_quad")
-CALIBRATIONS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
+_REFERENCE_HZ = 40_000_000
+_MIN_RATE_HZ = 25_000_000 // 12  # without the FIR filter's decimation
+_RF_MODULUS, _BASEBAND_MODULUS = 8_388_593, 2_088_960
+_MIN_VCO_HZ, _MAX_BASEBAND_PLL_HZ = 6e9, 1430e6
+_MAX_ADC_HZ, _MIN_ADC_HZ, _MAX_DAC_HZ = 640e6, 25e6, 320e6
+# The half-band stages' divisions, from the converter down.
+_STAGES = ((2, 2, 2), (3, 1, 2), (1, 2, 2), (3, 1, 1), (1, 1, 2), (1, 1, 1))
+_SLOWEST_STAGES = (3, 2, 2)
+_CALIBRATION_MODES = ("auto", "manual", "manual_tx_quad")
+_CALIBRATIONS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
 _RECALIBRATE_HZ = 100e6
 _QUADRATURE_PHASE = 26  # what the last calibration found; real units show about this
 _WIDEBAND_HZ = 56_000_000
 _LOWEST_TX_LO_HZ = 46_875_001
+_GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
+_STATES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
+_GOVERNORS = ("nominal", "highest_osr")
+_RX_INPUTS = (
+    *(f"{port}_BALANCED" for port in "ABC"),
+    *(f"{port}_{pin}" for port in "ABC" for pin in "NP"),
+    *("TX_MONITOR1", "TX_MONITOR2", "TX_MONITOR1_2"),
+)
+_TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
+_TRIM_HZ = 8000  # 200 ppm
+
+# The power at a port in dBm, once automatic gain has settled on it.
+Level = Callable[["Port"], float]
+
+
+def _lo_hz(wanted_hz: int) -> float:
+    """Return what a fractional-N loop at 6 to 12 GHz, divided by a power of two, really gives."""
+    divider = 2
+    while wanted_hz * divider <= _MIN_VCO_HZ:
+        divider *= 2
+    steps = (wanted_hz * divider * _RF_MODULUS + _REFERENCE_HZ) // (2 * _REFERENCE_HZ)
+    return steps * 2 * _REFERENCE_HZ / (_RF_MODULUS * divider)
+
+
+@dataclass(frozen=True)
+class _ClockChain:
+    pll_hz: float
+    adc_hz: float
+    stages: tuple[int, int, int]
+    fir: int
+
+    @property
+    def rate_hz(self) -> float:
+        return self.adc_hz / (self.stages[0] * self.stages[1] * self.stages[2] * self.fir)
+
+    def describe(self, *, transmit: bool) -> str:
+        rates = [self.pll_hz, self.adc_hz]
+        for division in (*self.stages, self.fir):
+            rates.append(rates[-1] / division)
+        if transmit and self.adc_hz > _MAX_DAC_HZ:
+            rates[1:] = [min(rate, self.adc_hz / 2) for rate in rates[1:]]
+        names = "BBPLL DAC T2 T1 TF TXSAMP" if transmit else "BBPLL ADC R2 R1 RF RXSAMP"
+        return " ".join(f"{n}:{int(r)}" for n, r in zip(names.split(), rates, strict=True))
+
+
+def _clock_chain(wanted_hz: int, fir: int) -> _ClockChain:
+    def adc_hz(stages: tuple[int, int, int]) -> int:
+        return wanted_hz * fir * stages[0] * stages[1] * stages[2]
+
+    stages = next(stages for stages in _STAGES if adc_hz(stages) <= _MAX_ADC_HZ)
+    if adc_hz(stages) < _MIN_ADC_HZ:
+        stages = _SLOWEST_STAGES
+    divider = 64
+    while adc_hz(stages) * divider > _MAX_BASEBAND_PLL_HZ:
+        divider //= 2
+    steps = round(adc_hz(stages) * divider * _BASEBAND_MODULUS / _REFERENCE_HZ)
+    pll_hz = steps * _REFERENCE_HZ / _BASEBAND_MODULUS
+    return _ClockChain(pll_hz, pll_hz / divider, stages, fir)
 
 
 @dataclass
 class Port:
-    """One receiver and one transmitter."""
+    """The gains of one receiver and one transmitter."""
 
     rx_gain_db: float
     tx_gain_db: float = -10.0
@@ -30,7 +112,7 @@ class Port:
 
 
 @dataclass
-class Path:
+class _SignalPath:
     """What the chip holds once for each direction."""
 
     wanted_lo_hz: int
@@ -40,39 +122,45 @@ class Path:
 
     @property
     def lo_reading_hz(self) -> int:
-        return 2 * int(lo_hz(self.wanted_lo_hz) / 2)
+        return 2 * int(_lo_hz(self.wanted_lo_hz) / 2)
 
 
 class Phy:
+    """One chip's state. Its setters take an attribute's text, and raise Refused as Linux does."""
+
     def __init__(self, board: Board, send_burst: Callable[["Phy"], None]) -> None:
         self.board, self._send_burst = board, send_burst
         low, high = map(int, board.carrier_hz)
         self._narrow = board.name == "pluto"  # an AD9363
-        self.rx = Path(int(Chip.rx_lo_hz), (low, high))
-        self.tx = Path(int(Chip.tx_lo_hz), (low if self._narrow else _LOWEST_TX_LO_HZ, high))
+        self.rx = _SignalPath(int(Chip.rx_lo_hz), (low, high))
+        self.tx = _SignalPath(int(Chip.tx_lo_hz), (low if self._narrow else _LOWEST_TX_LO_HZ, high))
         self.ports = [Port(self.rx_gain_range_db[1]) for _ in range(board.channels // board.chips)]
         self.wanted_rate_hz = int(Chip.sample_rate_hz)
         self.fir: Filter | None = None
         self.fir_enabled = 0
         self.state, self.calib_mode = "fdd", "auto"
-        self.reference_hz = REFERENCE_HZ
+        self.reference_hz = _REFERENCE_HZ
         self.loopback = 0
         self._calibrated_at_hz = self.tx.wanted_lo_hz
 
     @property
-    def clocks(self) -> ClockChain:
-        return clock_chain(self.wanted_rate_hz, self._decimation)
+    def clocks(self) -> _ClockChain:
+        """The baseband clocks, from the PLL down to the sample rate."""
+        return _clock_chain(self.wanted_rate_hz, self._decimation)
 
     @property
     def rate_reading_hz(self) -> int:
+        """The sample rate as it reads back, truncated to whole Hz."""
         return int(self.clocks.rate_hz)
 
     @property
     def rate_range_hz(self) -> tuple[int, int]:
-        return MIN_RATE_HZ // self._decimation, int(self.board.max_sample_rate_hz)
+        """The lowest and the highest sample rate with the present FIR filter."""
+        return _MIN_RATE_HZ // self._decimation, int(self.board.max_sample_rate_hz)
 
     @property
     def rx_gain_range_db(self) -> tuple[float, float]:
+        """The least and the most receive gain at the present LO."""
         return self.board.rx_gain_range_db(self.rx.wanted_lo_hz)
 
     @property
@@ -80,18 +168,20 @@ class Phy:
         return self.fir.decimation if self.fir and self.fir_enabled else 1
 
     def chip(self) -> Chip:
+        """Return the tuning as the air sees it."""
         # Told that its crystal is fast, the driver asks the synthesisers for less.
-        trim = REFERENCE_HZ / self.reference_hz
+        trim = _REFERENCE_HZ / self.reference_hz
         return Chip(
-            rx_lo_hz=lo_hz(self.rx.wanted_lo_hz) * trim,
-            tx_lo_hz=lo_hz(self.tx.wanted_lo_hz) * trim,
+            rx_lo_hz=_lo_hz(self.rx.wanted_lo_hz) * trim,
+            tx_lo_hz=_lo_hz(self.tx.wanted_lo_hz) * trim,
             sample_rate_hz=self.clocks.rate_hz * trim,
             rx_bandwidth_hz=0.0 if self.rx.powered_down else self.rx.bandwidth_hz,
             tx_bandwidth_hz=self.tx.bandwidth_hz,
             tx_lo_on=not self.tx.powered_down,
         )
 
-    def set_lo(self, path: Path, text: str) -> None:
+    def set_lo(self, path: _SignalPath, text: str) -> None:
+        """Tune an LO and clamp the receive gains. A transmit move of over 100 MHz calibrates."""
         if not text.isdecimal():
             raise Refused
         within(whole(text), *path.lo_range_hz)
@@ -104,11 +194,13 @@ class Phy:
             self._calibrate()
 
     def set_rate(self, text: str) -> None:
+        """Set the sample rate, which calibrates even if the rate is the same."""
         within(whole(text), *self.rate_range_hz)
         self.wanted_rate_hz = whole(text)
         self._calibrate_unless_held()
 
-    def set_bandwidth(self, path: Path, text: str) -> None:
+    def set_bandwidth(self, path: _SignalPath, text: str) -> None:
+        """Set a bandwidth, clamped in silence. A change calibrates."""
         low, high = map(int, self.board.bandwidth_hz)
         within(whole(text), 0, math.inf)
         old = path.bandwidth_hz
@@ -117,6 +209,7 @@ class Phy:
             self._calibrate_unless_held()
 
     def set_rx_gain(self, port: Port, text: str) -> None:
+        """Set a manual gain. One too high is refused, and one too low is clamped in silence."""
         if port.gain_mode != "manual":
             raise Refused(errno.EOPNOTSUPP)
         low, high = self.rx_gain_range_db
@@ -124,26 +217,30 @@ class Phy:
         port.rx_gain_db = max(whole(text), low)
 
     def set_tx_gain(self, port: Port, text: str) -> None:
+        """Set a transmit gain, truncated toward 0 dB."""
         within(decimal(text), self.board.min_tx_gain_db, 0)
-        port.tx_gain_db = int(decimal(text) / TX_GAIN_STEP_DB) * TX_GAIN_STEP_DB
+        step_db = self.board.tx_gain_step_db
+        port.tx_gain_db = int(decimal(text) / step_db) * step_db
 
     def load_fir(self, text: str) -> None:
+        """Load a filter file's text, without enabling it."""
         try:
             fir = parse_filter(text, "filter_fir_config")
         except InputError:
             raise Refused from None
         if self.fir_enabled:
-            within(self.wanted_rate_hz, MIN_RATE_HZ // fir.decimation, math.inf)
+            within(self.wanted_rate_hz, _MIN_RATE_HZ // fir.decimation, math.inf)
         self.fir = fir
 
     def enable_fir(self, text: str) -> None:
+        """Switch the filter on or off. Switching it on applies its own rate and bandwidths."""
         fir = self.fir if whole(text) else None
         if whole(text) and fir is None:
             raise Refused
         if bool(fir) == bool(self.fir_enabled):
             return
         rate_hz = (fir and fir.sample_rate_hz) or self.wanted_rate_hz
-        within(rate_hz, MIN_RATE_HZ // (fir.decimation if fir else 1), self.rate_range_hz[1])
+        within(rate_hz, _MIN_RATE_HZ // (fir.decimation if fir else 1), self.rate_range_hz[1])
         self.fir_enabled, self.wanted_rate_hz = int(bool(fir)), rate_hz
         if fir:
             self.rx.bandwidth_hz = fir.rx_bandwidth_hz or self.rx.bandwidth_hz
@@ -151,16 +248,18 @@ class Phy:
         self._calibrate_unless_held()
 
     def calib_mode_reading(self) -> str:
+        """Return `calib_mode` as it reads back, with a phase after `manual_tx_quad`."""
         held = self.calib_mode == "manual_tx_quad"
         return f"{self.calib_mode} {_QUADRATURE_PHASE}" if held else self.calib_mode
 
     def set_calib_mode(self, text: str) -> None:
+        """Set the calibration mode, or run one calibration."""
         word = text.partition(" ")[0]
-        if text in CALIBRATION_MODES:
+        if text in _CALIBRATION_MODES:
             self.calib_mode = text
         elif word == "tx_quad":
             self._calibrate()
-        elif word not in CALIBRATIONS:
+        elif word not in _CALIBRATIONS:
             raise Refused
 
     def _calibrate_unless_held(self) -> None:
@@ -170,3 +269,122 @@ class Phy:
     def _calibrate(self) -> None:
         self._calibrated_at_hz = self.tx.wanted_lo_hz
         self._send_burst(self)
+
+
+def phy_device(name: str, phy: Phy, level_dbm: Level, sync: Callable[[str], None]) -> Device:
+    """Return the IIO device of one chip. `sync` takes each step of multichip sync."""
+    rx_shared = _shared(phy, phy.rx, 56_000_000, _RX_INPUTS)
+    rx_shared |= {name: stored("1", flag, shared=True) for name in _TRACKING}
+    rx_shared["gain_control_mode_available"] = constant(" ".join(_GAIN_MODES), shared=True)
+    tx_shared = _shared(phy, phy.tx, 40_000_000, ("A", "B"))
+    rx_input, tx_output = stored(_RX_INPUTS[0], one_of(_RX_INPUTS)), stored("A", one_of(("A", "B")))
+    channels = [
+        Channel("altvoltage0", True, _lo(phy, phy.rx), "RX_LO"),
+        Channel("altvoltage1", True, _lo(phy, phy.tx), "TX_LO"),
+        Channel("temp0", False, {"input": constant(35_000)}),
+        Channel("out", False, {"voltage_filter_fir_en": rx_shared["filter_fir_en"]}),
+    ]
+    for index, port in enumerate(phy.ports):
+        receiver = rx_shared | _receiver(phy, port, level_dbm) | {"rf_port_select": rx_input}
+        transmitter = tx_shared | _transmitter(phy, port) | {"rf_port_select": tx_output}
+        channels.append(Channel(f"voltage{index}", False, receiver))
+        channels.append(Channel(f"voltage{index}", True, transmitter))
+    # The auxiliary converters, which look like further radio channels and are not.
+    channels.append(Channel("voltage2", False, rx_shared | {"raw": constant(0)}))
+    channels += [
+        Channel(f"voltage{n}", True, tx_shared | {"raw": stored("0", whole)}) for n in "23"
+    ]
+    return Device(name, channels, _whole_chip(phy, sync), _debug(phy, sync))
+
+
+def _span(low: float, high: float) -> str:
+    return f"[{int(low)} 1 {int(high)}]"
+
+
+def _lo(phy: Phy, path: _SignalPath) -> Attributes:
+    return {
+        "external": stored("0", flag),
+        "frequency": Attribute(lambda: path.lo_reading_hz, partial(phy.set_lo, path)),
+        "frequency_available": constant(_span(*path.lo_range_hz)),
+        "powerdown": bound(path, "powered_down", flag),
+    }
+
+
+def _shared(phy: Phy, path: _SignalPath, advertised_hz: int, ports: tuple[str, ...]) -> Attributes:
+    shared = partial(Attribute, shared=True)
+    return {
+        "filter_fir_en": shared(lambda: phy.fir_enabled, phy.enable_fir),
+        "rf_bandwidth": shared(lambda: path.bandwidth_hz, partial(phy.set_bandwidth, path)),
+        "rf_bandwidth_available": constant(_span(200_000, advertised_hz), shared=True),
+        "rf_port_select_available": constant(" ".join(ports), shared=True),
+        "sampling_frequency": shared(lambda: phy.rate_reading_hz, phy.set_rate),
+        "sampling_frequency_available": shared(lambda: _span(*phy.rate_range_hz)),
+    }
+
+
+def _receiver(phy: Phy, port: Port, level_dbm: Level) -> Attributes:
+    def gain() -> str:
+        if port.gain_mode != "manual":
+            level_dbm(port)
+        return f"{port.rx_gain_db:.6f} dB"
+
+    return {
+        "gain_control_mode": bound(port, "gain_mode", one_of(_GAIN_MODES)),
+        "hardwaregain": Attribute(gain, partial(phy.set_rx_gain, port)),
+        "hardwaregain_available": Attribute(lambda: _span(*phy.rx_gain_range_db)),
+        "rssi": Attribute(lambda: f"{min(max(round(-4 * level_dbm(port)), 0), 511) / 4:.2f} dB"),
+    }
+
+
+def _transmitter(phy: Phy, port: Port) -> Attributes:
+    gain = Attribute(lambda: f"{port.tx_gain_db:.6f} dB", partial(phy.set_tx_gain, port))
+    least_db, step_db = phy.board.min_tx_gain_db, phy.board.tx_gain_step_db
+    return {
+        "hardwaregain": gain,
+        "hardwaregain_available": constant(f"[{least_db:.6f} {step_db:.6f} 0.000000]"),
+        "rssi": constant("0.00 dB"),
+    }
+
+
+def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
+    trim_hz = _TRIM_HZ if phy.board.family == "pluto" or phy.board.chips > 1 else 0
+    references_hz = _REFERENCE_HZ - trim_hz, _REFERENCE_HZ + trim_hz
+
+    def reference_hz(text: str) -> int:
+        within(whole(text), *references_hz)
+        return whole(text)
+
+    def fir() -> str:
+        taps, down, up = (
+            (phy.fir.taps, phy.fir.decimation, phy.fir.interpolation) if phy.fir else (0, 0, 0)
+        )
+        return f"FIR Rx: {taps},{down} Tx: {taps},{up}"
+
+    return {
+        "calib_mode": Attribute(phy.calib_mode_reading, phy.set_calib_mode),
+        "calib_mode_available": constant(" ".join(_CALIBRATION_MODES + _CALIBRATIONS)),
+        "ensm_mode": bound(phy, "state", one_of(_STATES)),
+        "ensm_mode_available": constant(" ".join(_STATES)),
+        "filter_fir_config": Attribute(fir, phy.load_fir),
+        "multichip_sync": Attribute(unsupported, sync),
+        "rx_path_rates": Attribute(lambda: phy.clocks.describe(transmit=False)),
+        "tx_path_rates": Attribute(lambda: phy.clocks.describe(transmit=True)),
+        "trx_rate_governor": stored(_GOVERNORS[0], one_of(_GOVERNORS)),
+        "trx_rate_governor_available": constant(" ".join(_GOVERNORS)),
+        "xo_correction": bound(phy, "reference_hz", reference_hz),
+        "xo_correction_available": constant(_span(*references_hz)),
+    }
+
+
+def _debug(phy: Phy, sync: Callable[[str], None]) -> Attributes:
+    return {
+        "loopback": bound(phy, "loopback", lambda text: int(one_of(("0", "1", "2"))(text))),
+        "bist_prbs": stored("0", whole),
+        "bist_tone": stored("0", lambda text: whole(text.partition(" ")[0])),
+        "calibration_switch_control": stored("0", whole),
+        "multichip_sync": Attribute(lambda: 0, sync),
+        "adi,2rx-2tx-mode-enable": stored(str(len(phy.ports) - 1), flag),
+        "adi,frequency-division-duplex-mode-enable": stored("1", flag),
+        "adi,rx1-rx2-phase-inversion-enable": stored(str(phy.board.chips - 1), flag),
+        "direct_reg_access": Registers().attribute(),
+    }

@@ -18,13 +18,15 @@ _WATCH_S = 0.2
 
 @dataclass(frozen=True)
 class RunningEmulator:
+    """An emulator's process, and each radio's URI by name."""
+
     uris: dict[str, str]
     process: subprocess.Popen[bytes]
 
 
 @contextmanager
 def start_emulator(bench: Bench) -> Iterator[RunningEmulator]:
-    """It ends with the block or with this process, and the terminal's signals do not reach it."""
+    """Run an emulator until the block or this process ends, clear of the terminal's signals."""
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,

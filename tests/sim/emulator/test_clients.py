@@ -123,7 +123,7 @@ def test_digital_loopback_is_exact(lab):
 @libiio
 def test_a_buffer_that_is_not_cyclic_plays_once(lab, monkeypatch):
     lab, now_s = lab(), [0.0]
-    monkeypatch.setattr("testbed.sim.iiod.dac.monotonic", lambda: now_s[0])
+    monkeypatch.setattr("testbed.sim.iiod.fpga.monotonic", lambda: now_s[0])
     sdr, watcher = tune(lab.pyadi("u")), tune(lab.pyadi("s"))
     for _ in range(2):
         sdr.tx(16 * as_complex(noise(1, 4000))[0])

@@ -94,7 +94,7 @@ def test_a_run_that_is_stopped_in_mid_transmission_leaves_silence(lab, tmp_path,
     with started(tmp_path, "-m", "testbed", "run", "bench.toml", "--rounds", "10000") as run:
         with ExitStack() as held:
             # The emulator holds still, so that the signal is sure to find the station on the air.
-            while not (held.enter_context(lab.emulator.looking()) or sending(lab, "s")):
+            while not (held.enter_context(lab.emulator.reading()) or sending(lab, "s")):
                 held.close()
                 assert run.poll() is None
                 time.sleep(0.002)
@@ -109,8 +109,9 @@ def test_a_run_that_is_stopped_in_mid_transmission_leaves_silence(lab, tmp_path,
 SENDER = """
 import sys, time, numpy as np
 from testbed.radio.boards import load_board
-from testbed.radio.driver import Ad936xRadio
-radio = Ad936xRadio(name="s", uri=sys.argv[1], board=load_board("fmcomms3"), channels=2)
+from testbed.radio.ad936x.driver import Ad936xRadio
+from testbed.radio.protocol import RadioConfig
+radio = Ad936xRadio(RadioConfig("s", sys.argv[1], load_board("fmcomms3"), channels=2))
 radio.configure(2.44e9, 4e6, 4e6)
 radio.transmit(np.random.default_rng(0).integers(-999, 999, (2, 1024, 2)), [-10, -10])
 print(flush=True)

@@ -3,11 +3,13 @@
 import errno
 import traceback
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from testbed.errors import InputError, RadioError
+from testbed.radio.boards import load_board
 from tests.radio.helpers import (
     LOUD_DBFS,
     QUIET_DBFS,
@@ -201,8 +203,9 @@ def test_an_odd_waveform_loses_its_last_sample(lab):
 
 
 def test_a_huge_buffer_is_trimmed(lab, monkeypatch):
-    for module in ("testbed.sim.iiod.dma", "testbed.radio.limits"):
-        monkeypatch.setattr(f"{module}.MAX_BUFFER_BYTES", 4096)
+    monkeypatch.setattr(
+        "testbed.bench.schema.load_board", lambda n: replace(load_board(n), max_buffer_bytes=4096)
+    )
     lab = lab()
     loop(lab.pyadi("u"), noise(1, 2048))
     assert lab.on_air("u").spectrum.shape == (1, 1024)

@@ -5,10 +5,9 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.model.devices import RadioSettings
-from testbed.radio.filters import Filter
-from testbed.radio.layout import DDS_CORES, Layout
-from testbed.radio.link import Attr, Link
-from testbed.radio.silence import tx_power_down
+from testbed.radio.ad936x.connection import Attr, Connection
+from testbed.radio.ad936x.filters import Filter
+from testbed.radio.ad936x.layout import DDS_CORES, Layout, tx_power_down
 
 _LO_TOLERANCE_HZ = 5
 _RATE_TOLERANCE_HZ = 10
@@ -19,8 +18,8 @@ _INTERFACE_DELAY_REGISTERS = (0x6, 0x7)
 _TEST_MODES = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0 0 0 0"}
 
 
-def prepare(link: Link, layout: Layout) -> None:
-    """Settings outlive a client, so undo those that would spoil a measurement."""
+def prepare(link: Connection, layout: Layout) -> None:
+    """Undo the settings, left by earlier clients, that would spoil a measurement."""
     for phy in layout.phys:
         # Transmit quadrature calibration sends a burst near full power, past any ceiling. The
         # signal sits clear of the leakage and the image that it would lower.
@@ -40,6 +39,7 @@ def prepare(link: Link, layout: Layout) -> None:
 
 
 def check_filter(name: str, fir: Filter | None, rate_hz: float) -> None:
+    """Refuse a filter that was designed for another sample rate."""
     if fir and fir.sample_rate_hz and abs(fir.sample_rate_hz - rate_hz) > _RATE_TOLERANCE_HZ:
         raise InputError(
             f'radio "{name}": its filter was designed for {fir.sample_rate_hz} samples/s, not '
@@ -48,9 +48,9 @@ def check_filter(name: str, fir: Filter | None, rate_hz: float) -> None:
 
 
 def set_rate(
-    link: Link, layout: Layout, sdr: Any, fir: Filter | None, rate_hz: int, *, reload: bool
+    link: Connection, layout: Layout, sdr: Any, fir: Filter | None, rate_hz: int, *, reload: bool
 ) -> bool:
-    """Says whether it wrote. A filter's taps cannot be read back, hence `reload`."""
+    """Set the rate and filter, and return whether it wrote. Taps cannot be read, hence `reload`."""
     rates = [Attr(phy, "sampling_frequency", "input", "voltage0") for phy in layout.phys]
     changed = reload or not all(link.holds(rate, rate_hz, _RATE_TOLERANCE_HZ) for rate in rates)
     for phy, rate in zip(layout.phys, rates, strict=True) if changed else ():
@@ -77,8 +77,8 @@ def set_rate(
     return changed
 
 
-def set_carrier(link: Link, layout: Layout, carrier_hz: int, bandwidth_hz: int) -> bool:
-    """Says whether an LO moved."""
+def set_carrier(link: Connection, layout: Layout, carrier_hz: int, bandwidth_hz: int) -> bool:
+    """Set both LOs and both bandwidths, and return whether an LO moved."""
     moved = False
     for phy in layout.phys:
         for lo in ("altvoltage0", "altvoltage1"):
@@ -88,14 +88,14 @@ def set_carrier(link: Link, layout: Layout, carrier_hz: int, bandwidth_hz: int) 
     return moved
 
 
-def settle(link: Link, layout: Layout) -> None:
-    """After a new rate or LO."""
+def settle(link: Connection, layout: Layout) -> None:
+    """Synchronise the chips and wait for them to settle, after a new rate or LO."""
     if layout.chips > 1:
         _synchronise(link, *layout.phys)
     time.sleep(_SETTLE_S)
 
 
-def _synchronise(link: Link, first: str, second: str) -> None:
+def _synchronise(link: Connection, first: str, second: str) -> None:
     """Multichip sync. The first chip drives the sync pin, so it takes each step last."""
     with link.doing("copy the first chip's interface timing"):
         for register in _INTERFACE_DELAY_REGISTERS:
@@ -110,7 +110,9 @@ def _synchronise(link: Link, first: str, second: str) -> None:
         link.ensure(Attr(phy, "ensm_mode"), "fdd")
 
 
-def read_settings(link: Link, layout: Layout, channels: int) -> RadioSettings:
+def read_settings(link: Connection, layout: Layout, channels: int) -> RadioSettings:
+    """Read back the tuning, and the gains of the first `channels` channels."""
+
     def gains(output: bool) -> tuple[float, ...]:
         return tuple(map(link.number, layout.per_channel("hardwaregain", output=output)[:channels]))
 

@@ -1,5 +1,6 @@
 """One libiio connection to a radio: its attributes, and its failures as RadioError."""
 
+import ctypes.util
 import errno
 import re
 import traceback
@@ -8,8 +9,11 @@ from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 from testbed.errors import InputError, RadioError
-from testbed.radio.library import load_libiio
 
+_INSTALL = (
+    "On Debian or Ubuntu: `sudo apt install libiio0 libiio-utils libad9361-0`. Elsewhere, install "
+    "release 0.24 to 0.26 of libiio."
+)
 # libiio searches for a radio when the address after `ip:` or `usb:` is left out.
 _URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
 # A timeout on our side shows as a broken pipe, the same as a server that died.
@@ -22,7 +26,38 @@ _CHECK = "Check its power, its cable and its `uri`"
 _USB_BUSY = "Only one program can open a `usb:` address. Stop the other, or use the `ip:` address"
 
 
+def load_libiio() -> Any:
+    """Return the `iio` module, or raise RadioError if libiio is missing or not version 0.x."""
+    try:
+        import iio
+    except ImportError:
+        raise RadioError(
+            "libiio's Python binding is not installed. Run `pip install 'pylibiio<1'`."
+        ) from None
+    except (AttributeError, OSError, TypeError):
+        # The binding looks up every symbol on import, and so fails on any other library.
+        library = ctypes.util.find_library("iio")
+        if library is None:
+            raise RadioError(
+                f"libiio is not installed, and real or emulated radios need it. {_INSTALL} "
+                "`--radios simulated` works without it."
+            ) from None
+        raise RadioError(
+            f"{library} does not match its Python binding: one of them is libiio 1.x, or the "
+            f"library is older than 0.24. {_INSTALL} Then run `pip install 'pylibiio<1'`."
+        ) from None
+    if iio.version[0] >= 1:
+        raise RadioError(
+            f"this is libiio {iio.version[0]}.{iio.version[1]}, with which pyadi-iio cuts "
+            f"waveforms short and cannot stop a transmitter. {_INSTALL} Then run "
+            "`pip install 'pylibiio<1'`."
+        )
+    return iio
+
+
 class Attr(NamedTuple):
+    """The path of an IIO attribute."""
+
     device: str
     name: str
     kind: Literal["device", "input", "output", "debug", "buffer"] = "device"
@@ -33,7 +68,9 @@ class Attr(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-class Link:
+class Connection:
+    """A libiio context at one URI. Once `lost`, it refuses every request."""
+
     def __init__(self, name: str, uri: str) -> None:
         uri = uri.strip()
         if not re.fullmatch(_URI, uri):
@@ -54,9 +91,11 @@ class Link:
         self._devices = {device.name: device for device in self.context.devices}
 
     def has(self, device: str) -> bool:
+        """Return whether the radio has an IIO device of this name."""
         return device in self._devices
 
     def device(self, name: str) -> Any:
+        """Return the IIO device of this name, or raise RadioError."""
         if name not in self._devices:
             raise RadioError(
                 f"{self.label} has no device {name}, so it is not an AD9361 board with ADI's "
@@ -65,15 +104,16 @@ class Link:
         return self._devices[name]
 
     def offers(self, attr: Attr) -> bool:
-        """Debug attributes are missing when the radio's server may not read debugfs."""
+        """Return whether an attribute exists. Debug attributes need a server with debugfs."""
         return attr.name in self._group(attr)
 
     def read(self, attr: Attr) -> str:
-        """The first word. A unit may follow, and `manual_tx_quad` is followed by a phase."""
+        """Return an attribute's first word, without the unit or phase that may follow."""
         with self.doing(f"read {attr}"):
             return str(self._handle(attr).value).strip().partition(" ")[0]
 
     def number(self, attr: Attr) -> float:
+        """Return an attribute's value as a number."""
         text = self.read(attr)
         try:
             return float(text)
@@ -83,11 +123,12 @@ class Link:
             ) from None
 
     def write(self, attr: Attr, value: object) -> None:
+        """Write an attribute, without reading it back."""
         with self.doing(f"set {attr} to {str(value)[:24]!r}"):
             self._handle(attr).value = str(value)
 
     def ensure(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> bool:
-        """Writes `value` unless the radio holds it, and reads it back. Says whether it wrote."""
+        """Write `value` unless the radio holds it, and read it back. Return whether it wrote."""
         if self.holds(attr, value, tolerance):
             return False
         self.write(attr, value)
@@ -95,11 +136,13 @@ class Link:
         return True
 
     def holds(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> bool:
+        """Return whether an attribute reads as `value`."""
         if isinstance(value, str):
             return self.read(attr) == value
         return abs(self.number(attr) - value) <= tolerance
 
     def verify(self, attr: Attr, value: float | str, tolerance: float = 0.0) -> None:
+        """Raise RadioError unless an attribute reads as `value`."""
         if not self.holds(attr, value, tolerance):
             raise RadioError(
                 f"{self.label}: {attr} was set to {value} but reads {self.read(attr)}. Check its "
@@ -108,6 +151,7 @@ class Link:
 
     @contextmanager
     def doing(self, what: str) -> Iterator[None]:
+        """Turn libiio's errors in the block into a RadioError that says `what` failed."""
         if self.lost:
             raise RadioError(f"{self.label} has stopped answering. {_CHECK}.")
         try:
@@ -121,7 +165,7 @@ class Link:
             raise RadioError(self._explain(what, error)) from None
 
     def close(self) -> None:
-        """Every buffer must be gone first."""
+        """Drop the context. Every buffer must be gone first."""
         self.lost = True
         self._handles.clear()
         self._devices.clear()

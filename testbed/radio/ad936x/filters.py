@@ -22,6 +22,8 @@ _CURE = "Save the filter again from ADI's filter wizard."
 
 @dataclass(frozen=True)
 class Filter:
+    """A FIR filter's text, and the rates and bandwidths that it sets."""
+
     text: str  # in the one spelling that the kernel reads; it skips other lines in silence
     taps: int
     decimation: int
@@ -32,10 +34,12 @@ class Filter:
 
 
 def read_filter(path: Path) -> Filter:
+    """Read and check a .ftr file."""
     return parse_filter(read_text(path, max_bytes=1 << 20), str(path))
 
 
 def parse_filter(text: str, label: str) -> Filter:
+    """Check the text of a .ftr file. `label` names it in errors."""
     values: dict[str, int] = {}
     head, taps = [], []
     for number, raw in enumerate(text.split("\n"), 1):
