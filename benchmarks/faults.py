@@ -4,6 +4,7 @@ Every trial resumes the same run. A separate libiio client watches the emulated 
 """
 
 import itertools
+import json
 import os
 import signal
 import subprocess
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from benchmarks.loopback_bench import LoopbackBench, alive, local_nodes, thaw
 from testbed.bench.load import load_bench
-from testbed.bus.subscriber import follow
+from testbed.bus.events import follow
 from testbed.records.run import open_run
 
 VICTIMS = ("controller", "local node", "remote node", "emulator")
@@ -49,7 +50,7 @@ def trial(bench: LoopbackBench, victim: str, fault: str, phase: str) -> Outcome:
     with closing(follow(load_bench(bench.file), run.pid, _PATIENCE_S, lambda _: None)) as events:
         # Until the run has a finished round, it has nothing to lose.
         nodes, reached, early = {}, False, phase in PHASES[:3]
-        for event in filter(None, events):
+        for event in (json.loads(received.line) for received in filter(None, events)):
             nodes = nodes or local_nodes(run.pid)
             finished = event["round"] if event["kind"] == "round" else finished
             text = (event.get("phase") or event).get("text")

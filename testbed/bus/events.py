@@ -1,26 +1,36 @@
-"""What a run publishes. Subscribers can neither slow it down nor send it anything."""
+"""Publishing a run's events and following them. A subscriber can neither slow nor steer a run."""
 
+import json
+import math
 import threading
 import time
 import uuid
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping
+from contextlib import closing, suppress
+from typing import NamedTuple
 
 import zmq
+from pydantic import ValidationError
 from pydantic_core import to_json
 
 from testbed.bench.schema import Bench
-from testbed.bus.sockets import Context, send
-from testbed.bus.wire import VERSION
+from testbed.bus.endpoints import events_endpoint
+from testbed.bus.runtime import Running, runs
+from testbed.bus.sockets import Context, receive, send
+from testbed.bus.wire import MAX_REQUEST_BYTES, VERSION
 from testbed.errors import BusError
+from testbed.model import events as ev
+from testbed.model.stored import plain
 from testbed.records.steps import Capture
 
 _SNAPSHOT_S = 0.5
 _BACKLOG = 1000  # events per subscriber, after which that one misses some
+_IDLE_MS = 200
+_LOOK_S = 0.05
 
 
 class Publisher:
-    """Also keeps the present state, and repeats it for those who join late."""
+    """A run's PUB socket. It also keeps the present state, for those who join late."""
 
     def __init__(self, context: Context, bench: Bench, endpoint: str) -> None:
         self.run = uuid.uuid4().hex[:12]
@@ -38,68 +48,127 @@ class Publisher:
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._lock = threading.RLock()
         self._sequence, self._snapshot_at = 0, 0.0
-        self._nodes: dict[str, dict[str, Any]] = {
-            spec.name: {"board": spec.board, "state": "unconfigured"} for spec in bench.all_radios
+        nodes = {
+            r.name: ev.NodeStatus(board=r.board, state="unconfigured") for r in bench.all_radios
         }
-        self._now: dict[str, object] = {"bench": bench.name, "radios": bench.radios, "number": None}
+        self._state = ev.Snapshot(bench=bench.name, radios=bench.radios, number=None, nodes=nodes)
 
-    def publish(self, kind: str, /, **fields: object) -> None:
+    def publish(self, event: ev.Event) -> None:
+        """Stamp an event and send it, without waiting for anyone."""
         with self._lock:
             if self._socket.closed:
                 return
-            if kind in ("phase", "round", "fault"):
-                self._now[kind] = fields
+            self._state, kind = self._state.after(event), event.kind
             self._sequence += 1
             stamp = {"version": VERSION, "kind": kind, "run": self.run, "sequence": self._sequence}
-            event = {"time_s": time.time(), **fields, **stamp}
-            body = to_json(event, inf_nan_mode="null", fallback=_plain)
+            # What JSON cannot hold goes as text, since an event must not end a run.
+            body = to_json({"time_s": time.time(), **plain(event), **stamp}, fallback=str)
             send(self._socket, [kind.encode(), body])
 
     def repeat_snapshot(self) -> None:
+        """Publish the present state, if that is due."""
         if time.monotonic() >= self._snapshot_at:
             self._snapshot_at = time.monotonic() + _SNAPSHOT_S
             with self._lock:
-                self.publish("snapshot", **self._now, nodes=self._nodes)
+                self.publish(self._state)
 
     def pushed(self, number: int, sending: Mapping[str, bool]) -> None:
-        self._states(number, {n: "transmitting" if on else "muted" for n, on in sending.items()})
+        """Publish that weights are in force, and which nodes transmit under them."""
+        states = {name: "transmitting" if on else "muted" for name, on in sending.items()}
+        self.publish(ev.WeightsEvent(number=number, states=states))
 
-    def muted(self, names: Iterable[str]) -> None:
-        self._states(None, dict.fromkeys(names, "muted"))
-
-    def failed(self, text: str, names: Iterable[str], lost: Collection[str]) -> None:
-        self._states(None, {name: "lost" if name in lost else "muted" for name in names})
-        self.publish("fault", text=text)
+    def muted(self, names: Iterable[str], lost: Collection[str] = ()) -> None:
+        """Publish that these nodes are muted, but for those that are lost."""
+        states = {name: "lost" if name in lost else "muted" for name in names}
+        self.publish(ev.WeightsEvent(number=None, states=states))
 
     def captured(self, number: int, captures: Mapping[str, Capture]) -> None:
+        """Publish each capture's levels."""
         levels = {
-            name: {"level_dbfs": c.level_dbfs, "clipped": c.clipped, "retakes": c.retakes}
+            name: ev.CaptureLevels(level_dbfs=c.level_dbfs, clipped=c.clipped, retakes=c.retakes)
             for name, c in captures.items()
         }
-        with self._lock:
-            for name, level in levels.items():
-                node = self._nodes[name]
-                clips = node.get("clips", 0) + captures[name].retakes + captures[name].clipped
-                node.update(level, clips=clips)
-            self.publish("capture", number=number, nodes=levels)
+        self.publish(ev.CaptureEvent(number=number, nodes=levels))
 
     def close(self, status: str) -> None:
+        """Publish a last snapshot and the run's end, and close the socket."""
         with self._lock:
-            self._snapshot_at = 0.0
-            self.repeat_snapshot()
-            self.publish("end", status=status)
+            self.publish(self._state)
+            self.publish(ev.EndEvent(status=status))
             self._socket.close()
 
-    def _states(self, number: int | None, states: Mapping[str, str]) -> None:
-        with self._lock:
-            self._now["number"] = number
-            if number is not None:
-                self._now.pop("fault", None)
-            for name, state in states.items():
-                self._nodes[name]["state"] = state
-            self.publish("weights", number=number, states=states)
+
+class Received(NamedTuple):
+    """An event, and the same as one line of JSON with its keys and values as they came."""
+
+    event: ev.Event
+    line: str
 
 
-def _plain(value: Any) -> object:
-    """NumPy's numbers and arrays; anything else as text, since an event must not end a run."""
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+def follow(
+    bench: Bench, pid: int | None, wait_s: float | None, say: Callable[[str], None]
+) -> Generator[Received | None, None, None]:
+    """Wait for a run of this bench, and yield its events to the end, with None in each pause."""
+    give_up_at = time.monotonic() + (math.inf if wait_s is None else wait_s)
+    nothing = BusError(f'no run of "{bench.name}" was found. Start one on this host.')
+    if not (found := _runs_of(bench, pid)):
+        say(f'Waiting for a run of "{bench.name}". Ctrl-C stops.')
+    while not found and bench.bus.events is None:
+        if time.monotonic() > give_up_at:
+            raise nothing
+        time.sleep(_LOOK_S)
+        found = _runs_of(bench, pid)
+    if len(found) > 1:
+        others = ", ".join(str(running.pid) for running in found[1:])
+        say(f"Watching process {found[0].pid}. Others, for --pid: {others}.")
+    joined = gone = False
+    with closing(_subscribe(found[0].events if found else str(events_endpoint(bench)))) as events:
+        for received in events:
+            yield received
+            if received is not None:
+                joined = True
+                if received.event.kind == "end":
+                    return
+            elif gone and joined:
+                raise BusError("the run was killed. Its nodes mute by themselves.")
+            elif gone:
+                say("The run ended before it could be joined.")
+                return
+            elif found:
+                # One more round, in case its last events are on their way.
+                gone = all(running.run != found[0].run for running in runs())
+            elif not joined and time.monotonic() > give_up_at:
+                raise nothing
+
+
+def _runs_of(bench: Bench, pid: int | None) -> list[Running]:
+    """This user's runs of a bench with this name: those with the same radios, then the newest."""
+    radios = tuple(spec.name for spec in bench.all_radios)
+    named = [run for run in runs() if run.bench == bench.name and pid in (None, run.pid)]
+    return sorted(named, key=lambda run: run.radios != radios)
+
+
+def _subscribe(endpoint: str) -> Generator[Received | None, None, None]:
+    """Yield events as they come, and None whenever there has been none for a moment."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.linger, socket.rcvtimeo, socket.maxmsgsize = 0, _IDLE_MS, MAX_REQUEST_BYTES
+        socket.ipv6 = "[" in endpoint
+        socket.subscribe(b"")
+        socket.connect(endpoint)
+        while True:
+            frames = receive(socket, wait=True)
+            yield None if frames is None else read_event(frames)
+
+
+def read_event(frames: list[bytes]) -> Received:
+    """Decode an event. One that fits no model is passed on as a plain `Event`."""
+    try:
+        fields = json.loads(frames[1])
+        if (version := int(fields["version"])) > VERSION:
+            raise BusError(f"the run publishes events of version {version}. Upgrade this testbed.")
+        event = ev.Event.model_validate(fields)
+    except (IndexError, KeyError, TypeError, ValueError):
+        raise BusError("what is published there is no testbed event. Check bus.events.") from None
+    with suppress(ValidationError):
+        event = ev.EVENTS.get(event.kind, ev.Event).model_validate(fields)
+    return Received(event, json.dumps(fields))

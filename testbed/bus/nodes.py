@@ -15,6 +15,7 @@ from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
 from testbed.errors import BusError, InputError
 from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.events import Event
 from testbed.records.steps import Capture
 
 R = TypeVar("R", bound=Reply)
@@ -140,9 +141,9 @@ class Nodes:
         self.ask(dict.fromkeys(self._specs, m.Mute(sender=sender())), m.Done)
         self._events.muted(self._specs)
 
-    def publish(self, kind: str, **fields: object) -> None:
+    def publish(self, event: Event) -> None:
         """An event for monitors. It never waits for one."""
-        self._events.publish(kind, **fields)
+        self._events.publish(event)
 
     def _in_force(self) -> Mapping[str, Weights]:
         self._supervisor.raise_if_lost()

@@ -11,6 +11,7 @@ from testbed.bus.links import Links, sender
 from testbed.bus.sockets import LEASE_S, TICK_S
 from testbed.bus.wire import Reply, Request
 from testbed.errors import BusError, Error
+from testbed.model.events import FaultEvent
 
 R = TypeVar("R", bound=Reply)
 
@@ -143,7 +144,8 @@ class Supervisor:
         self._unconfirmed = self._reported = unconfirmed
         if self._links.lost:
             self._fault = error
-        self._events.failed(str(error), self._names, self._links.lost)
+        self._events.muted(self._names, self._links.lost)
+        self._events.publish(FaultEvent(text=str(error)))
         return error
 
     def _mute_all(self, request: Request, wait_s: float | None = None) -> str:

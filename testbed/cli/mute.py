@@ -14,7 +14,8 @@ def command(
         list[str] | None, typer.Argument(metavar="NAME", help="Only these radios.")
     ] = None,
     direct: Annotated[
-        bool, typer.Option("--direct", help="On a node's own host: go past the node, to the uri.")
+        bool,
+        typer.Option("--direct", help="On a node's own host: bypass the node, and use the uri."),
     ] = False,
     as_json: options.Json = False,
 ) -> None:

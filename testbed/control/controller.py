@@ -23,6 +23,7 @@ from testbed.control.stored_calibration import disagreements
 from testbed.control.sync import synchronise
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
+from testbed.model.events import RoundEvent
 from testbed.model.results import RoundResult
 from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.rounds import group_arrays
@@ -137,7 +138,7 @@ class Controller:
             )
         shown = {direction: record[direction] for direction in DIRECTIONS}
         rounds = self._bench.experiment.rounds
-        self.rig.nodes.publish("round", round=self.next_round, rounds=rounds, **shown)
+        self.rig.nodes.publish(RoundEvent(round=self.next_round, rounds=rounds, **shown))
         self.next_round += 1
         self._timing_s.clear()
 

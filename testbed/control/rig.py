@@ -15,6 +15,7 @@ from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, from_db
 from testbed.model.calibration import CalibrationRecord
+from testbed.model.events import Phase
 from testbed.records.steps import Step
 from testbed.records.writer import RunWriter
 
@@ -38,7 +39,7 @@ class Rig:
         self._numbers = itertools.count(writer.next_step if writer else 1)
 
     def say(self, text: str) -> None:
-        self.nodes.publish("phase", text=text)
+        self.nodes.publish(Phase(text=text))
         if self._progress:
             self._progress(text)
 

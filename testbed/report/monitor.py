@@ -1,152 +1,147 @@
 """The live view of a run, drawn from its events alone."""
 
+import sys
+import time
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from rich import box
-from rich.console import Group
+from rich.console import Console, Group
+from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from testbed.model.events import EndEvent, Event, NodeStatus, RoundEvent, Snapshot, UserSummary
+from testbed.model.results import UserResult
+
+_User = UserResult | UserSummary
 _HISTORY = 24
 _BARS = "▁▂▃▄▅▆▇"
 _SPAN_DB = 1.0  # of the history's bars, either side of the target
 _CLOSE_DB = 0.5
-_DIRECTIONS = ("uplink", "downlink")
 _STYLES = {"transmitting": "bold yellow", "lost": "bold red"}
 _FRAME_LINES = 10  # all that is not a node or a user
+_QUIET_S = 2.0
+_DRAW_S = 0.1
+
+
+def show_live(events: Iterable[Event | None]) -> None:
+    """Redraw a run on a terminal, or else print each round. None only lets time pass."""
+    view, event_at, drawn_at = View(), None, 0.0
+    console = Console(width=None if sys.stdout.isatty() else 120)
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+        for event in events:
+            now, before = time.monotonic(), view.round
+            if event is not None:
+                view.update(event)
+                event_at = now
+            if not console.is_terminal:
+                if view.round != before:
+                    console.print(view.render(), "")
+            elif now - drawn_at > _DRAW_S:
+                quiet_s, drawn_at = now - (event_at or now), now
+                note = f"Nothing heard for {quiet_s:.0f} s." if quiet_s > _QUIET_S else ""
+                live.update(view.render(note, console.height), refresh=True)
+    console.print(view.render() if console.is_terminal else view.headline, markup=False)
 
 
 class View:
+    """A run's nodes and SINRs, as its events have told them so far."""
+
     def __init__(self) -> None:
         self.status: str | None = None  # once the run has ended
-        self._now: dict[str, Any] = {"nodes": {}}
+        self._now = Snapshot()
         self._misses: dict[tuple[str, str], deque[float | None]] = defaultdict(
             lambda: deque(maxlen=_HISTORY)
         )
 
-    def update(self, event: Mapping[str, Any]) -> None:
-        kind, now = event["kind"], self._now
-        if kind == "snapshot":
-            self._add_round(event.get("round"))
-            self._now = dict(event)
-        elif kind == "round":
-            self._add_round(event)
-            now["round"] = event
-        elif kind in ("phase", "fault"):
-            now[kind] = event
-        elif kind == "weights":
-            now["number"] = event["number"]
-            for name, state in event["states"].items():
-                now["nodes"].setdefault(name, {})["state"] = state
-        elif kind == "capture":
-            for name, levels in event["nodes"].items():
-                now["nodes"].setdefault(name, {}).update(levels)
-        elif kind == "end":
-            self.status = event["status"]
+    def update(self, event: Event) -> None:
+        """Take in one event."""
+        before, self._now = self.round, self._now.after(event)
+        if self.round != before:
+            for way, user in _users(self._now.round):
+                self._misses[way, user.name].append(_miss_db(user))
+        if isinstance(event, EndEvent):
+            self.status = event.status
 
     @property
-    def round(self) -> object:
-        return (self._now.get("round") or {}).get("round")
+    def round(self) -> int | None:
+        """The number of the latest finished round."""
+        return self._now.round.round if self._now.round else None
 
     @property
     def headline(self) -> str:
-        now, last = self._now, self._now.get("round")
-        parts = [f"{now['bench']} ({now['radios']})"] if "bench" in now else []
-        if last and (self.status is not None or "phase" not in now):
-            parts.append(f"round {last.get('round')} of {last.get('rounds')}")
+        """One line on the bench and how far it has come."""
+        now, last = self._now, self._now.round
+        parts = [f"{now.bench} ({now.radios})"] if now.bench else []
+        if last and (self.status is not None or not now.phase):
+            parts.append(f"round {last.round} of {last.rounds}")
         if self.status is not None:
             return " · ".join([*parts, self.status])
-        if now.get("number") is not None:
-            parts.append(f"weights {now['number']}")
-        if "phase" in now:
-            parts.append(str(now["phase"].get("text", "")))
+        if now.number is not None:
+            parts.append(f"weights {now.number}")
+        if now.phase:
+            parts.append(now.phase.text)
         return " · ".join(parts)
 
     def render(self, note: str = "", height: int | None = None) -> Group:
-        """With too few lines for everything, what most needs attention stays."""
-        nodes, users = list(self._now["nodes"].items()), self._users()
+        """Draw the view in `height` lines, keeping what most needs attention."""
+        nodes, users = list(self._now.nodes.items()), _users(self._now.round)
         room = len(nodes) + len(users) if height is None else max(height - _FRAME_LINES, 4)
         node_lines = max(room - len(users), room // 2)
         parts: list[Text | Table] = [Text(self.headline, "bold", no_wrap=True, overflow="ellipsis")]
         if note:
             parts.append(Text(note, "yellow"))
-        if "fault" in self._now:
-            parts.append(Text(str(self._now["fault"].get("text", "")), "red"))
+        if self._now.fault:
+            parts.append(Text(self._now.fault.text, "red"))
         if nodes:
             parts.append(_node_table(nodes, node_lines))
-        if users:
-            parts.append(self._user_table(users, room - min(len(nodes), node_lines)))
+        if self._now.round and users:
+            parts.append(self._user_table(self._now.round, room - min(len(nodes), node_lines)))
         return Group(*parts)
 
-    def _users(self) -> list[tuple[str, Mapping[str, Any]]]:
-        last = self._now.get("round") or {}
-        return [
-            (way, user) for way in _DIRECTIONS for user in (last.get(way) or {}).get("users", ())
-        ]
-
-    def _add_round(self, new: Mapping[str, Any] | None) -> None:
-        if not new or new.get("round") == self.round:
-            return
-        for way in _DIRECTIONS:
-            for user in (new.get(way) or {}).get("users", ()):
-                self._misses[way, user["name"]].append(_miss_db(user))
-
-    def _user_table(self, users: list[tuple[str, Mapping[str, Any]]], lines: int) -> Table:
-        table = _table(
-            f"Round {self.round}",
-            "User",
-            ">Target",
-            ">Predicted",
-            ">Measured",
-            ">Miss",
-            "Miss by round",
-        )
-        total = len(users)
-        if total > lines:
-            worst = sorted(range(total), key=lambda index: -_badness(users[index][1]))[:lines]
-            users = [users[index] for index in sorted(worst)]
-        for way, user in users:
-            miss_db = _miss_db(user)
+    def _user_table(self, last: RoundEvent, lines: int) -> Table:
+        headers = "User", ">Target", ">Predicted", ">Measured", ">Miss", "Miss by round"
+        table, users = _table(f"Round {last.round}", *headers), _users(last)
+        worst = sorted(range(len(users)), key=lambda index: -_badness(users[index][1]))[:lines]
+        for way, user in (users[index] for index in sorted(worst)):
+            colour = "green" if _badness(user) <= _CLOSE_DB else "red"
             table.add_row(
                 way,
-                Text(str(user["name"])),
-                *(_number(user.get(key)) for key in ("target_db", "predicted_db", "measured_db")),
-                Text(_number(miss_db, "+z.2f"), "green" if _badness(user) <= _CLOSE_DB else "red"),
-                "".join(map(_bar, self._misses[way, user["name"]])),
+                Text(user.name),
+                *map(_number, (user.target_db, user.predicted_db, user.measured_db)),
+                Text(_number(_miss_db(user), "+z.2f"), colour),
+                "".join(map(_bar, self._misses[way, user.name])),
             )
-        last = self._now["round"]
-        powers = [
-            f"{way} {_number(last[way].get('total_power_dbm'), '.1f')} dBm"
-            for way in _DIRECTIONS
-            if last.get(way)
-        ]
-        table.caption = f" SINR in dB, bars ±{_SPAN_DB:g} dB. Power: {', '.join(powers)}."
-        if total > lines:
-            table.caption += f"\n The worst {lines} of {total}."
+        up, down = (_number(way.total_power_dbm, ".1f") for way in (last.uplink, last.downlink))
+        powers = f"uplink {up} dBm, downlink {down} dBm"
+        table.caption = f" SINR in dB, bars ±{_SPAN_DB:g} dB. Power: {powers}."
+        if len(users) > lines:
+            table.caption += f"\n The worst {lines} of {len(users)}."
         return table
 
 
-def _node_table(nodes: list[tuple[str, Mapping[str, Any]]], lines: int) -> Table:
+def _users(last: RoundEvent | None) -> list[tuple[str, _User]]:
+    ways = {"uplink": last.uplink, "downlink": last.downlink} if last else {}
+    return [(way, user) for way, result in ways.items() for user in result.users]
+
+
+def _node_table(nodes: list[tuple[str, NodeStatus]], lines: int) -> Table:
     table = _table("Node", "Board", "State", "Last level, dBFS", "Clipping")
     if len(nodes) > lines:
         table.caption = f" {lines} of {len(nodes)} nodes."
-        nodes = sorted(nodes, key=lambda n: (n[1].get("state") != "lost", not n[1].get("clips")))
+        nodes = sorted(nodes, key=lambda each: (each[1].state != "lost", not each[1].clips))
     for name, node in nodes[:lines]:
-        levels, state, clips = (
-            node.get("level_dbfs") or (),
-            node.get("state", ""),
-            node.get("clips"),
-        )
-        level = " ".join(_number(value, "5.1f") for value in levels)
+        levels = node.level_dbfs
+        level = " ".join(f"{value:5.1f}" for value in levels)
         if len(levels) > 4:
             level = f"{min(levels):5.1f} to {max(levels):.1f}"
-        clipping = Text(f"{clips} so far" if clips else "none" if levels else "")
-        if node.get("clipped"):
+        clipping = Text(f"{node.clips} so far" if node.clips else "none" if levels else "")
+        if node.clipped:
             clipping = Text("CLIPPED", "bold red")
-        board = Text(node.get("board", ""))
-        table.add_row(Text(name), board, Text(state, _STYLES.get(state, "")), level, clipping)
+        state = Text(node.state, _STYLES.get(node.state, ""))
+        table.add_row(Text(name), Text(node.board), state, level, clipping)
     return table
 
 
@@ -159,12 +154,12 @@ def _table(*headers: str) -> Table:
     return table
 
 
-def _miss_db(user: Mapping[str, Any]) -> float | None:
-    measured, target = user.get("measured_db"), user.get("target_db")
-    return None if measured is None or target is None else float(measured - target)
+def _miss_db(user: _User) -> float | None:
+    measured, target = user.measured_db, user.target_db
+    return None if measured is None or target is None else measured - target
 
 
-def _badness(user: Mapping[str, Any]) -> float:
+def _badness(user: _User) -> float:
     miss_db = _miss_db(user)
     return float("inf") if miss_db is None else abs(miss_db)
 

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pydantic import model_serializer
 
 from testbed.bus import messages as m
-from testbed.bus.subscriber import read_event
+from testbed.bus.events import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import BusError, InputError
+from testbed.model.events import Event
 from testbed.node.node import Node
 from testbed.report.monitor import View
 from tests.bus.helpers import CONFIGURE, Radios, sending, small_bench
@@ -77,10 +79,33 @@ def test_numpy_numbers_travel_exactly():
 def test_version_1_events_are_still_shown():
     view = View()
     for event in SAMPLE["events"]:
-        view.update(read_event([event["kind"].encode(), json.dumps(event).encode()]))
+        received = read_event([event["kind"].encode(), json.dumps(event).encode()])
+        assert type(received.event) is not Event and received.line == json.dumps(event)
+        view.update(received.event)
     assert view.headline == "small (simulated) · round 1 of 2 · complete"
     with pytest.raises(BusError, match="version 2"):
         read_event([b"phase", b'{"version": 2}'])
+
+
+@pytest.mark.parametrize(
+    "fields", [{"kind": "weather", "rain": [1]}, {"kind": "phase", "text": "x", "share": 1}]
+)
+def test_unknown_events_and_fields_are_passed_on(fields):
+    line = json.dumps({"version": 1, **fields})
+    received = read_event([b"", line.encode()])
+    assert received.line == line and received.event.model_dump() == json.loads(line)
+
+
+def test_a_request_may_keep_a_field_off_the_wire():
+    class Terse(Request):
+        kind = "terse"
+        new: int = 0
+
+        @model_serializer(mode="wrap")
+        def _without_default(self, dump):
+            return {key: value for key, value in dump(self).items() if value}
+
+    assert [encode(Terse(new=new), 1)[1] for new in (0, 2)] == [b"{}", b'{"new":2}']
 
 
 def test_a_new_kind_needs_only_a_class_and_takes_any_layout():

@@ -1,0 +1,132 @@
+"""What a run publishes as it goes. docs/bus.md describes the fields."""
+
+from typing import Any
+
+from testbed.model.results import DirectionResult
+from testbed.model.stored import StoredModel
+
+
+class Event(StoredModel):
+    """An event of any kind. Fields that no model names, such as `run`, are kept."""
+
+    kind: str
+
+
+class Phase(Event):
+    """The start of a stage."""
+
+    kind: str = "phase"
+    text: str
+
+
+class UserSummary(StoredModel):
+    """What a monitor needs of a `UserResult`."""
+
+    name: str
+    target_db: float | None = None
+    predicted_db: float | None = None
+    measured_db: float | None = None
+
+
+class DirectionSummary(StoredModel):
+    """What a monitor needs of a `DirectionResult`, which is all that the bus promises."""
+
+    total_power_dbm: float | None = None
+    users: list[UserSummary]
+
+
+class RoundEvent(Event):
+    """A finished round."""
+
+    kind: str = "round"
+    round: int
+    rounds: int
+    uplink: DirectionResult | DirectionSummary
+    downlink: DirectionResult | DirectionSummary
+
+
+class WeightsEvent(Event):
+    """Weights that took effect or, with no `number`, ended; and each node's state."""
+
+    kind: str = "weights"
+    number: int | None
+    states: dict[str, str]
+
+
+class CaptureLevels(StoredModel):
+    """One node's level at each antenna in a capture, and any clipping."""
+
+    level_dbfs: tuple[float, ...] = ()
+    clipped: bool = False
+    retakes: int = 0
+
+
+class CaptureEvent(Event):
+    """Captures under the weights `number`, by node."""
+
+    kind: str = "capture"
+    number: int
+    nodes: dict[str, CaptureLevels]
+
+
+class FaultEvent(Event):
+    """A failure, after which the radios were told to mute."""
+
+    kind: str = "fault"
+    text: str
+
+
+class EndEvent(Event):
+    """The release of the nodes: the run is complete, failed or interrupted."""
+
+    kind: str = "end"
+    status: str
+
+
+class NodeStatus(CaptureLevels):
+    """A node's state and its latest capture."""
+
+    board: str = ""
+    state: str = ""
+    clips: int = 0  # captures that clipped so far, retaken ones included
+
+
+class Snapshot(Event):
+    """A run's present state, for those who join late."""
+
+    kind: str = "snapshot"
+    bench: str = ""
+    radios: str = ""
+    number: int | None = None
+    phase: Phase | None = None
+    round: RoundEvent | None = None
+    fault: FaultEvent | None = None
+    nodes: dict[str, NodeStatus] = {}
+
+    def after(self, event: Event) -> "Snapshot":
+        """Return the state once `event` has happened."""
+        if isinstance(event, Snapshot):
+            return event
+        # Only what was set, since a field that is unset stays off the wire.
+        fields = {key: value for key, value in self if key in self.model_fields_set}
+        nodes = fields["nodes"] = dict(self.nodes)
+
+        def update(name: str, **changes: Any) -> None:
+            nodes[name] = (nodes.get(name) or NodeStatus()).model_copy(update=changes)
+
+        if isinstance(event, Phase | RoundEvent | FaultEvent):
+            fields[event.kind] = event
+        elif isinstance(event, WeightsEvent):
+            fields["number"] = event.number
+            if event.number is not None:
+                fields.pop("fault", None)
+            for name, state in event.states.items():
+                update(name, state=state)
+        elif isinstance(event, CaptureEvent):
+            for name, levels in event.nodes.items():
+                update(name, **vars(levels))
+                update(name, clips=nodes[name].clips + levels.retakes + levels.clipped)
+        return Snapshot(**fields)
+
+
+EVENTS = {model.model_fields["kind"].default: model for model in Event.__subclasses__()}
