@@ -173,3 +173,11 @@ def test_a_bad_profile_is_named_with_its_fault(tmp_path, old, new, why):
     (tmp_path / "boards" / "fake.toml").write_text(PROFILE.replace(old, new))
     with pytest.raises(InputError, match=f"fake.toml.*{why}"):
         parse_bench(BENCH, "fake")
+
+
+def test_a_bad_profile_does_not_keep_other_radios_from_being_muted(tmp_path, cli, calls):
+    (tmp_path / "boards" / "odd.toml").write_text(PROFILE.replace('"fake"', '"usrp"'))
+    (tmp_path / "bench.toml").write_text(BENCH.replace('board = "fake"', 'board = "odd"', 1))
+    errors = cli("mute", "bench.toml", status=1).stderr
+    assert '"a" is NOT muted' in errors and 'driver = "usrp" is unknown' in errors
+    assert calls() == ["mute a1 fake:2"]
