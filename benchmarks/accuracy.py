@@ -7,13 +7,12 @@ from functools import partial
 import numpy as np
 
 import testbed
-from tests.trials import errors_db, trial
+from tests.trials import LEAST_MARGIN_DB, errors_db, trial
 
 GRIDS = {
     "none": (1, [(2, 0), (3, 5), (None, 10)]),
     "typical": (5, [(1, -3), (2, 0), (3, 5), (4, 10)]),
 }
-LEAST_MARGIN_DB = 2
 
 
 def summarise(trials):

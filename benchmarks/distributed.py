@@ -10,19 +10,23 @@ import time
 
 import numpy as np
 
-from testbed.analysis.prediction import predict_uplink
-from testbed.control.run import run
+from testbed.analysis.prediction import predict
+from testbed.bench.load import load_bench
+from testbed.control.session import run
 from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
 from testbed.model.arrays import db
+from testbed.model.channel import Noise, Sounding
 from testbed.model.topology import Topology
+from testbed.model.weights import Beams
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr
 from testbed.solver.solve import solve
 
 CELLS, USERS, ANTENNAS = 7, 4, 64
+PAPER = load_bench("paper")
 CONVERTER = Converter(3)
 WITHIN_DB, SHARE = 0.5, 0.95
 
@@ -42,8 +46,10 @@ def trial(pilots: int, steps: int | None, drops: int) -> float:
         found = distributed_uplink(H, 0, CONVERTER, pilots=pilots, steps=steps, rng=rng)
         model_db.append(db(uplink_sinr(H, found.combiners, found.power_mw, CONVERTER.beta)))
         terms = H[..., None] * np.eye(TERMS)[0]
-        real = predict_uplink(terms, found.combiners, found.power_mw, [CONVERTER] * CELLS)
-        real_db.append(real.sinr_db)
+        exact = Sounding(terms, np.zeros(H.shape), Noise(0, {}), (), ())
+        power_mw, combiners = found.power_mw.ravel(), PAPER.topology.flat(found.combiners)
+        beams = Beams("uplink", power_mw, combiners, PAPER.target_db)
+        real_db.append(predict(PAPER, exact, beams).sinr_db)
         extra_db.append(db(found.power_mw.sum() / optimum_mw))
     shares = [np.mean(np.array(sinr_db) > -WITHIN_DB) for sinr_db in (model_db, real_db)]
     print(

@@ -14,8 +14,7 @@ from testbed.errors import (
 )
 
 if TYPE_CHECKING:
-    from testbed.control.run import run
-    from testbed.control.session import Session
+    from testbed.control.session import Session, run
     from testbed.offline.replay import replay
     from testbed.records.channels import read_channel
     from testbed.records.foreign.capture import read_capture
@@ -52,7 +51,7 @@ _MODULES = {
     "read_capture": "records.foreign.capture",
     "read_channel": "records.channels",
     "replay": "offline.replay",
-    "run": "control.run",
+    "run": "control.session",
     "solve": "solver.solve",
 }
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import testbed
+from testbed.dsp.chain import Weights
 from testbed.sim.air import Air
 from testbed.sim.radio import SimulatedRadio
 
@@ -54,8 +56,30 @@ class Truth:
                 gain = self.link(weights, sender.name, listener.name).mean(axis=0)
                 noise = self.noise(weights, listener.name)[:, None]
                 columns.append((gain / np.sqrt(noise * full_mw)).ravel())
-            H.append(np.transpose(columns))
+            spare = self.bench.shape[2] - station.channels
+            H.append(np.pad(np.transpose(columns), ((0, spare), (0, 0))))
         return np.array(H)
+
+    def optimum(self, weights, direction, target_db):
+        """The solver's answer on the true channel, under the ceiling that the direction has."""
+        bench = self.bench
+        ceiling = "max_user_power_dbm" if direction == "uplink" else "max_antenna_power_dbm"
+        return testbed.solve(
+            self.channel(weights, direction),
+            target_db,
+            [bench.converter(station).bits for station in bench.stations],
+            users_per_cell=bench.topology.users_per_cell,
+            **{ceiling: bench.rf.max_power_dbm},
+        )
+
+    def largest_target_db(self):
+        """The most that both directions allow, with every receiver at its highest gain."""
+        carrier_hz, weights = self.bench.rf.carrier_hz, {}
+        for radio in self.bench.all_radios:
+            highest_db = radio.profile.rx_gain_range_db(carrier_hz)[1]
+            weights[radio.name] = Weights((highest_db,) * radio.channels, (0.0,) * radio.channels)
+        best = (self.optimum(weights, way, "max").target_db[0, 0] for way in ("uplink", "downlink"))
+        return min(best)
 
     def sinr_db(self, weights, direction):
         """Per user, the SINR that these node weights give on average."""

@@ -1,4 +1,4 @@
-"""Each radio's crystal, from the carrier offsets seen on its links."""
+"""Each radio's crystal error, from the carrier frequency offsets (CFOs) seen on its links."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,27 +7,39 @@ import numpy as np
 
 from testbed.dsp.chain import SignalPlan
 
+# Two crystals 50 ppm apart, with as much again to spare where the receiver's filter allows.
+_SEARCHED_PPM = 100.0
+_MAX_BEACON_CFO = 0.42
+
 
 @dataclass(frozen=True)
-class LinkOffset:
-    """What is left on one link after the nodes' corrections."""
+class LinkCfo:
+    """The CFO that is left on one link after the nodes' corrections."""
 
     sender: str
     listener: str
-    offset: float  # cycles per symbol
+    cfo: float  # cycles per symbol
     snr: float  # of the whole capture, which says how far to trust it
 
 
+def max_beacon_cfo(plan: SignalPlan) -> float:
+    """Return how far a beacon is searched for, in cycles per symbol either way."""
+    return min(_SEARCHED_PPM * 1e-6 * plan.centre_hz / plan.symbol_rate_hz, _MAX_BEACON_CFO)
+
+
+def cfo_ppm(plan: SignalPlan, cfo: float) -> float:
+    """Return the difference between two crystals that gives a CFO in cycles per symbol."""
+    return cfo * plan.symbol_rate_hz / plan.centre_hz * 1e6
+
+
 def offset_changes_ppm(
-    plan: SignalPlan, names: Sequence[str], links: Sequence[LinkOffset]
+    plan: SignalPlan, names: Sequence[str], links: Sequence[LinkCfo]
 ) -> dict[str, float]:
-    """The least-squares change to each radio's offset, with the first radio as the reference."""
+    """Return the least-squares change to each radio's offset. The first radio is the reference."""
     incidence = np.zeros((len(links), len(names)))
     for row, link in zip(incidence, links, strict=True):
         row[names.index(link.sender)], row[names.index(link.listener)] = 1, -1
-    seen_ppm = (
-        np.array([link.offset for link in links]) * plan.symbol_rate_hz / plan.centre_hz * 1e6
-    )
+    seen_ppm = np.array([cfo_ppm(plan, link.cfo) for link in links])
     # Past a point the crystals' drift between captures, not noise, limits a link.
     weight = np.sqrt(np.minimum([link.snr for link in links], 1e4))
     changes = np.linalg.lstsq(incidence[:, 1:] * weight[:, None], seen_ppm * weight)[0]

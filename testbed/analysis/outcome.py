@@ -1,153 +1,189 @@
-"""A measured round as it is stored and shown. Pure, so that a live run and a replay share it."""
+"""The one place that builds a round's result, for every method, live or in a replay."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from testbed.analysis.causes import is_met, likely_cause
-from testbed.analysis.channel import Noise, Sounding, subcarriers_hz
-from testbed.analysis.planning import Beams, model_db, predict, sender_power_mw
-from testbed.analysis.prediction import Prediction
+from testbed.analysis.causes import Miss
+from testbed.analysis.planning import transmit_power_mw
+from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
 from testbed.bench.schema import Bench
+from testbed.dsp.response import basis
 from testbed.dsp.spectrum import spectrum_dbfs, spectrum_hz
-from testbed.model.arrays import db
-from testbed.model.topology import Direction
-from testbed.records.sealed import Record
+from testbed.dsp.waveform import OCCUPANCY
+from testbed.model.arrays import Real, db
+from testbed.model.channel import Sounding
+from testbed.model.results import (
+    TOLERANCE_DB,
+    ChannelArrays,
+    DirectionResult,
+    Fault,
+    RoundArrays,
+    RoundContext,
+    RoundResult,
+    SolutionArrays,
+    Spectra,
+    StepNumbers,
+    UserResult,
+)
+from testbed.model.weights import Beams
 from testbed.records.steps import Step
+
+_SUBCARRIERS = np.linspace(-OCCUPANCY / 2, OCCUPANCY / 2, 17)  # in cycles per symbol
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One direction of one round."""
+    """One direction of one round: what was sounded, what was sent, and what arrived."""
 
     bench: Bench
     sounding: Sounding
     beams: Beams
     step: Step
     readings: Sequence[Reading]
+    retakes: Mapping[Fault, int] = field(default_factory=dict)
+    learning: tuple[int, ...] = ()  # the steps in which the distributed method learnt the beams
 
     @cached_property
-    def prediction(self) -> Prediction:
+    def prediction(self) -> Prediction | None:
+        """What should have arrived. None where the links between cells are not known."""
+        if self.sounding.own_links_only:
+            return None
         return predict(self.bench, self.sounding, self.beams)
 
-    def record(self) -> Record:
-        by_model_db = model_db(self.bench, self.sounding, self.beams)
-        record = direction_record(
-            self.bench, self.beams, self.readings, self.step.period, self._cause
+    def result(self) -> DirectionResult:
+        """Return this direction as result.json holds it."""
+        beams, sent_mw = self.beams, transmit_power_mw(self.bench, self.beams).values()
+        return DirectionResult(
+            total_power_dbm=db(beams.power_mw.sum()),
+            solver_status=beams.status,
+            binding=beams.binding,
+            symbols=self.step.period,
+            users=list(self._users()),
+            antenna_power_dbm=[db(row).tolist() for row in sent_mw]
+            if beams.direction == "downlink"
+            else None,
+            retakes=dict(self.retakes),
+            learning_steps=beams.steps if self.sounding.own_links_only else None,
         )
-        for k, user in enumerate(record["users"]):
-            user["predicted_db"] = float(self.prediction.sinr_db[k])
-            user["model_db"] = float(by_model_db[k])
-            user["split"] = self.prediction.split(k)
-        return record
 
-    def _cause(self, k: int) -> str:
-        noise, reading = self.sounding.noise, self.readings[k]
-        return likely_cause(self.bench, self.step, noise, self.beams, self.prediction, k, reading)
-
-
-def direction_record(
-    bench: Bench,
-    beams: Beams,
-    readings: Sequence[Reading],
-    symbols: int,
-    cause: Callable[[int], str],
-) -> Record:
-    """What was sent and measured. The predictions are None, since they need the whole channel."""
-    cells = [cell.name for cell in bench.cells for _ in cell.users]
-    users = []
-    for k, (user, reading) in enumerate(zip(bench.users, readings, strict=True)):
-        met = is_met(reading, float(beams.target_db[k]))
-        users.append(
-            {
-                "name": user.name,
-                "cell": cells[k],
-                "target_db": float(beams.target_db[k]),
-                "predicted_db": None,
-                "model_db": None,
-                "measured_db": reading.sinr and reading.sinr.value_db,
-                "interval_db": reading.sinr and list(reading.sinr.interval_db),
-                "correction_db": float(beams.correction_db[k]),
-                "power_dbm": float(db(beams.power_mw.flat[k])),
-                "split": None,
-                "met": met,
-                "cause": None if met else cause(k),
-            }
-        )
-    record = {
-        "total_power_dbm": float(db(beams.power_mw.sum())),
-        "solver_status": beams.status,
-        "binding": list(beams.binding),
-        "symbols": symbols,
-        "users": users,
-    }
-    if beams.direction == "downlink":
-        record["antenna_power_dbm"] = db(sender_power_mw(bench, beams)).tolist()
-    return record
+    def _users(self) -> Iterator[UserResult]:
+        bench, beams, prediction = self.bench, self.beams, self.prediction
+        by_model_db = model_db(bench, self.sounding, beams) if prediction else None
+        correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
+        users = [(cell, user) for cell in bench.cells for user in cell.users]
+        for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
+            sinr, miss = (
+                reading.sinr,
+                Miss(bench, self.step, self.sounding.noise, beams, k, reading),
+            )
+            met = sinr is not None and bool(sinr.value_db >= beams.target_db[k] - TOLERANCE_DB)
+            yield UserResult(
+                name=user.name,
+                cell=cell.name,
+                target_db=beams.target_db[k],
+                predicted_db=prediction.sinr_db[k] if prediction else None,
+                model_db=None if by_model_db is None else by_model_db[k],
+                measured_db=sinr.value_db if sinr else None,
+                interval_db=sinr.interval_db if sinr else None,
+                correction_db=correction_db[k],
+                power_dbm=db(beams.power_mw[k]),
+                split=prediction.split(k) if prediction else None,
+                met=met,
+                cause=None if met else miss.cause(prediction),
+            )
 
 
-def round_record(outcomes: Mapping[Direction, Outcome]) -> Record:
-    """The parts of a round's record that follow from its captures."""
-    return {
-        "weights": {
-            direction: next(iter(outcome.step.captures.values())).weights_number
+def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> RoundResult:
+    """Join what follows from a round's captures with the `context` that does not."""
+    outcomes = {outcome.beams.direction: outcome for outcome in (uplink, downlink)}
+    return RoundResult(
+        **{key: getattr(context, key) for key in RoundContext.model_fields},
+        weights={
+            direction: capture.weights_number
+            for direction, outcome in outcomes.items()
+            for capture in outcome.step.captures.values()
+        },
+        steps={
+            direction: StepNumbers(
+                noise=outcome.sounding.noise.step,
+                pilots=outcome.sounding.pilot_steps,
+                learning=outcome.learning,
+                measurement=outcome.step.number,
+            )
             for direction, outcome in outcomes.items()
         },
-        "steps": {
-            direction: {
-                "noise": outcome.sounding.noise.step,
-                "pilots": list(outcome.sounding.pilot_steps),
-                "measurement": outcome.step.number,
-            }
-            for direction, outcome in outcomes.items()
-        },
-        **{direction: outcome.record() for direction, outcome in outcomes.items()},
-        "unheard_links": [link for o in outcomes.values() for link in o.sounding.unheard],
-        "offsets_ppm": {n: w.offset_ppm for n, w in outcomes["downlink"].step.weights.items()},
-        "notes": [note for o in outcomes.values() for note in _noise_notes(o.sounding.noise)],
-    }
+        uplink=uplink.result(),
+        downlink=downlink.result(),
+        unheard_links=[*uplink.sounding.unheard, *downlink.sounding.unheard],
+        offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
+        notes=[
+            *_notes(uplink.sounding, downlink.sounding),
+            *context.calibration_notes,
+            *context.gain_notes,
+        ],
+    )
 
 
-def _noise_notes(noise: Noise) -> list[str]:
-    return [
-        f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them out.'
-        for name in noise.bursts
-    ] + [
-        f'radio "{name}" hears a steady signal from outside the bench. It counts as noise, but '
-        "comes from one direction, so the uplink's prediction is off."
-        for name in noise.steady
-    ]
+def _notes(*soundings: Sounding) -> Iterator[str]:
+    if soundings[0].own_links_only:
+        yield (
+            "the distributed method estimates no link between cells, so this run holds no channel "
+            "and no prediction."
+        )
+    for noise in (sounding.noise for sounding in soundings):
+        for name in noise.bursts:
+            yield (
+                f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them '
+                "out."
+            )
+        for name in noise.steady:
+            yield (
+                f'radio "{name}" hears a steady signal from outside the bench. It counts as noise, '
+                "but comes from one direction, which the uplink's model leaves out."
+            )
 
 
-def solution_arrays(up: Beams, down: Beams) -> dict[str, Any]:
-    return {
-        "uplink_power": up.power_mw,
-        "downlink_power": down.power_mw,
-        "combiners": up.beams,
-        "precoders": down.beams,
-    }
+def solution_arrays(bench: Bench, uplink: Beams, downlink: Beams) -> SolutionArrays:
+    """Return both directions' powers and beams, by cell."""
+    by_cell = bench.topology.by_cell
+    return SolutionArrays(
+        uplink_power=by_cell(uplink.power_mw),
+        downlink_power=by_cell(downlink.power_mw),
+        combiners=by_cell(uplink.vectors),
+        precoders=by_cell(downlink.vectors),
+    )
 
 
-def round_arrays(outcomes: Mapping[Direction, Outcome]) -> dict[str, Any]:
-    up, down = outcomes["uplink"], outcomes["downlink"]
-    arrays = {
-        **solution_arrays(up.beams, down.beams),
-        "H": up.sounding.H,
-        "H_downlink": down.sounding.H,
-        "H_uncertainty": up.sounding.uncertainty,
-        "H_downlink_uncertainty": down.sounding.uncertainty,
-        "response": up.sounding.response,
-        "response_downlink": down.sounding.response,
-        "subcarrier_hz": subcarriers_hz(up.bench),
-        "spectrum_hz": spectrum_hz(up.bench.plan.sample_rate_hz),
-    }
-    for direction, outcome in outcomes.items():
-        names = [r.name for r in (up.bench.stations if direction == "uplink" else up.bench.users)]
-        captures = [outcome.step.captures[name].words for name in names]
-        spectra = [spectrum_dbfs(words, 12) for words in captures if words is not None]
-        arrays[f"{direction}_spectra_dbfs"] = np.array(spectra)
-    return arrays
+def round_arrays(uplink: Outcome, downlink: Outcome) -> RoundArrays:
+    """Return the arrays that are stored beside a round's result."""
+    bench, up, down = uplink.bench, uplink.sounding, downlink.sounding
+    channel = ChannelArrays(
+        H=up.H,
+        H_downlink=down.H,
+        H_uncertainty=up.uncertainty,
+        H_downlink_uncertainty=down.uncertainty,
+        response=up.terms @ basis(_SUBCARRIERS),
+        response_downlink=down.terms @ basis(_SUBCARRIERS),
+        subcarrier_hz=_SUBCARRIERS * bench.rf.symbol_rate_hz,
+    )
+    spectra = Spectra(spectrum_hz(bench.plan.sample_rate_hz), _spectra(uplink), _spectra(downlink))
+    return RoundArrays(
+        bench.topology,
+        solution_arrays(bench, uplink.beams, downlink.beams),
+        None if up.own_links_only else channel,
+        spectra if uplink.step.captures else None,
+    )
+
+
+def _spectra(outcome: Outcome) -> Real:
+    return np.array(
+        [
+            spectrum_dbfs(capture.words, outcome.bench.plan_of(name).word_bits)
+            for name, capture in outcome.step.captures.items()
+            if capture.words is not None
+        ]
+    )

@@ -1,21 +1,21 @@
-"""From a sounded channel to the weights to send. Pure, so that a replay shares it."""
+"""The beams to send: solved on a sounded channel, or a researcher's own. Nothing here transmits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.channel import Sounding
-from testbed.analysis.prediction import Prediction, predict_downlink, predict_uplink
+from testbed.analysis.prediction import model_db, predict
 from testbed.bench.schema import Bench
-from testbed.errors import ConvergenceError, InfeasibleError
-from testbed.model.arrays import Complex, Real, db
-from testbed.model.topology import Direction
-from testbed.solver.model import downlink_sinr, uplink_sinr
-from testbed.solver.one_way import solve_direction
-from testbed.solver.problem import Names, Problem
+from testbed.errors import ConvergenceError, InfeasibleError, InputError
+from testbed.model.arrays import Complex, Real
+from testbed.model.channel import Sounding
+from testbed.model.topology import Direction, Topology
+from testbed.model.weights import Beams
+from testbed.solver.methods import MethodChoice
+from testbed.solver.one_way import antenna_power_mw, solve_direction
+from testbed.solver.problem import Names
 
-Method = str | Callable[[Problem], object]
 # Where a few dB more do not make up for what the model leaves out, more power only wastes.
 _MAX_TRIM_DB = 3.0
 _TRIM_STEPS = 8
@@ -24,100 +24,65 @@ _UNDER_LARGEST_DB = 0.1
 _DESCENTS = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Beams:
-    """One direction's weights, as in a Solution. Targets and corrections are flat, per user."""
-
-    direction: Direction
-    power_mw: Real  # (cells, users)
-    beams: Complex  # combiners or precoders
-    target_db: Real
-    correction_db: Real  # what the closed loop added to the targets
-    status: str = "given"  # the solver's, "infeasible", or "given" for weights from elsewhere
-    binding: tuple[str, ...] = ()
-    steps: int = 0
-
-
-def betas(bench: Bench) -> Real:
-    return np.array([bench.converter(station).beta for station in bench.stations])
-
-
-def predict(bench: Bench, sounding: Sounding, beams: Beams) -> Prediction:
-    converters = [bench.converter(station) for station in bench.stations]
+def transmit_power_mw(bench: Bench, beams: Beams) -> dict[str, Real]:
+    """Return what each antenna of each transmitter radiates, distortion included."""
     if beams.direction == "uplink":
-        return predict_uplink(sounding.terms, beams.beams, beams.power_mw, converters)
-    return predict_downlink(sounding.terms, beams.beams, converters)
-
-
-def model_db(bench: Bench, sounding: Sounding, beams: Beams) -> Real:
-    """The SINR by the paper's model alone."""
-    if beams.direction == "uplink":
-        sinr = uplink_sinr(sounding.H, beams.beams, beams.power_mw, betas(bench))
-    else:
-        sinr = downlink_sinr(sounding.H, beams.beams, betas(bench))
-    return np.asarray(db(sinr.ravel()))
-
-
-def sender_power_mw(bench: Bench, beams: Beams) -> Real:
-    """(senders, their antennas): what each antenna radiates, distortion included."""
-    if beams.direction == "uplink":
-        return beams.power_mw.reshape(-1, 1)
-    return np.asarray((1 - betas(bench))[:, None] * (np.abs(beams.beams) ** 2).sum(axis=2))
+        return dict(zip(bench.transmitters("uplink"), beams.power_mw[:, None], strict=True))
+    padded = antenna_power_mw(bench.topology, beams.vectors, bench.betas)
+    return {s.name: row[: s.channels] for s, row in zip(bench.stations, padded, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
 class Planner:
+    """Solves one direction on its sounding, for targets that the prediction has to meet."""
+
     bench: Bench
     direction: Direction
     sounding: Sounding
-    ceiling_dbm: Sequence[float]  # per sender
-    method: Method
+    ceiling_dbm: Sequence[float]  # per transmitter, on one antenna
+    method: MethodChoice
 
-    def plan(self, target_db: Real, correction_db: Real) -> Beams:
-        """Solves, then trims the solver's targets until the full prediction meets the real ones."""
+    def plan(self, target_db: Real, correction_db: Real | float = 0.0) -> Beams:
+        """Solve, then trim the solver's targets until the prediction meets the real ones."""
         trim_db = np.zeros_like(target_db)
         beams = self._solve(target_db)
         for _ in range(_TRIM_STEPS if beams.status == "met" else 0):
-            left_out_db = self._left_out_db(beams)
+            left_out_db = model_db(self.bench, self.sounding, beams) - self._predicted_db(beams)
             wanted_db = np.clip(correction_db + left_out_db, -_MAX_TRIM_DB, _MAX_TRIM_DB)
             if np.abs(wanted_db - trim_db).max() < _SETTLED_DB:
                 break
-            beams, trim_db, whole = self._move(beams, target_db, trim_db, wanted_db)
+            beams, trim_db, whole = self._trim(beams, target_db, trim_db, wanted_db)
             if not whole:
                 break
         return replace(beams, target_db=target_db, correction_db=correction_db)
 
     def largest_target_db(self) -> float:
-        """The largest common target that `plan` meets by the full prediction."""
+        """Return the largest common SINR target that `plan` meets by the prediction."""
         if self.method == "q-icomp":  # the same answer, but it crawls near the limit
             return replace(self, method="optimal").largest_target_db()
         beams = self._solve("max")
-        target_db = min(float(beams.target_db.min()), self._least_db(beams)) - _UNDER_LARGEST_DB
+        target_db = float(min(beams.target_db.min(), self._predicted_db(beams).min()))
+        target_db -= _UNDER_LARGEST_DB
         for _ in range(_DESCENTS):
-            flat_db = np.full_like(beams.target_db, target_db)
-            beams = self.plan(flat_db, 0 * flat_db)
-            short_db = target_db - self._least_db(beams)
+            beams = self.plan(np.full_like(beams.target_db, target_db))
+            short_db = target_db - float(self._predicted_db(beams).min())
             if beams.status != "met" or short_db < _UNDER_LARGEST_DB:
                 break
             target_db -= short_db
         return target_db
 
     def nearest(self, target_db: Real, binding: tuple[str, ...]) -> Beams:
-        """For targets that cannot be met: nobody aims higher than the largest common one."""
-        beams = self.plan(np.minimum(target_db, self.largest_target_db()), 0 * target_db)
+        """Plan for targets that cannot be met: nobody aims above the largest common one."""
+        beams = self.plan(np.minimum(target_db, self.largest_target_db()))
         return replace(beams, target_db=target_db, status="infeasible", binding=binding)
 
-    def _least_db(self, beams: Beams) -> float:
-        return float(predict(self.bench, self.sounding, beams).sinr_db.min())
+    def _predicted_db(self, beams: Beams) -> Real:
+        return predict(self.bench, self.sounding, beams).sinr_db
 
-    def _left_out_db(self, beams: Beams) -> Real:
-        predicted_db = predict(self.bench, self.sounding, beams).sinr_db
-        return model_db(self.bench, self.sounding, beams) - predicted_db
-
-    def _move(
+    def _trim(
         self, beams: Beams, target_db: Real, trim_db: Real, wanted_db: Real
     ) -> tuple[Beams, Real, bool]:
-        """Goes as much of the way to `wanted_db` as the ceilings and the channel allow."""
+        """Go as far towards `wanted_db` as can be solved, and say whether that was all the way."""
         binding = beams.binding
         for share in (1, 0.5, 0.25):
             tried_db = trim_db + share * (wanted_db - trim_db)
@@ -129,22 +94,19 @@ class Planner:
             except ConvergenceError:
                 continue
             if moved.status == "met":
-                return (
-                    (moved, tried_db, True)
-                    if share == 1
-                    else (replace(moved, binding=binding), tried_db, False)
-                )
+                whole = share == 1
+                return moved if whole else replace(moved, binding=binding), tried_db, whole
             binding = moved.binding
         return replace(beams, binding=binding), trim_db, False
 
     def _solve(self, target_db: Real | str) -> Beams:
         bench = self.bench
-        found = solve_direction(
+        return solve_direction(
             self.direction,
             self.sounding.H,
             bench.topology,
             target_db,
-            betas(bench),
+            bench.betas,
             method=self.method,
             ceiling_dbm=self.ceiling_dbm,
             ignore_quantization=bench.experiment.ignore_quantization,
@@ -152,9 +114,43 @@ class Planner:
                 [f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations]
             ),
         )
-        reached_db = found.target_db
-        power_mw, beams = map(bench.topology.by_cell, (found.power_mw, found.vectors))
-        return Beams(
-            *(self.direction, power_mw, beams, reached_db, 0 * reached_db),
-            *(found.status, found.binding, found.steps),
+
+
+def checked_array(topology: Topology, name: str, given: object) -> Complex:
+    """Return one of a Solution's arrays, as a researcher gives it, with a flat axis of users."""
+    used = topology.user_mask
+    if name in ("combiners", "precoders"):
+        used = topology.antenna_mask[..., None] & used[:, None]
+    try:
+        values = np.array(() if given is None else given, complex)
+    except (TypeError, ValueError):
+        values = np.array(())
+    if not values.size:
+        raise InputError(f"the weights need `{name}`, an array of numbers shaped {used.shape}.")
+    if values.shape != used.shape:
+        raise InputError(f"{name} is shaped {values.shape}, but this bench needs {used.shape}.")
+    if (bad := np.argwhere(~np.isfinite(values) & used)).size:
+        raise InputError(f"{name} is not finite at {tuple(bad[0].tolist())}. Give finite numbers.")
+    if name != "target_db" and (bad := np.argwhere((values != 0) & ~used)).size:
+        raise InputError(
+            f"{name} is not zero at {tuple(bad[0].tolist())}, where that cell has no such antenna "
+            "or user. Pad the smaller cells with zeros."
         )
+    return topology.flat(values)
+
+
+def unit_beams(vectors: Complex) -> Complex:
+    """Scale each column to unit norm. One of zeros stays zero."""
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-150))
+
+
+def given_beams(
+    bench: Bench, uplink_mw: Real, combiners: Complex, precoders: Complex, target_db: Real
+) -> dict[Direction, Beams]:
+    """Return a researcher's own weights as each direction's beams."""
+    bussgang_gain = 1 - bench.betas[bench.topology.serving_cell]
+    downlink_mw = bussgang_gain * (np.abs(precoders) ** 2).sum(axis=0)
+    return {
+        "uplink": Beams("uplink", uplink_mw, unit_beams(combiners), target_db),
+        "downlink": Beams("downlink", downlink_mw, precoders, target_db),
+    }

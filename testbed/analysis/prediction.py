@@ -1,21 +1,25 @@
-"""The SINR that some weights should give on a sounded channel.
+"""The SINR that some beams should give on a sounded channel.
 
-This is the paper's model with two things put back that it leaves out: the converters' distortion
-is correlated between antennas that carry nearly the same signal, and the channel is not flat.
+The prediction is the paper's model with two things put back that it leaves out: the converters'
+distortion is correlated between antennas that carry nearly the same signal, and the channel is not
+flat.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.dsp.converters import Converter
+from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex, Real, db
+from testbed.model.channel import Sounding
+from testbed.model.results import ImpairmentSplit
+from testbed.model.weights import Beams
+from testbed.solver.one_way import model_sinr
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Received powers, one per user."""
+    """Each user's received powers, (users,), in one arbitrary unit per user."""
 
     signal: Real
     interference: Real
@@ -25,44 +29,54 @@ class Prediction:
 
     @property
     def impairment(self) -> Real:
+        """All that is not signal."""
         return self.interference + self.quantization + self.noise + self.dispersion
 
     @property
     def sinr_db(self) -> Real:
+        """The predicted SINR."""
         return np.asarray(db(self.signal) - db(self.impairment))
 
-    def split(self, user: int) -> dict[str, float]:
-        """Shares of the impairment."""
-        parts = ("interference", "quantization", "noise", "dispersion")
+    def split(self, user: int) -> ImpairmentSplit:
+        """Return the shares of one user's impairment."""
         total = max(self.impairment[user], 1e-300)
-        return {part: float(getattr(self, part)[user] / total) for part in parts}
+        return ImpairmentSplit(
+            interference=self.interference[user] / total,
+            quantization=self.quantization[user] / total,
+            noise=self.noise[user] / total,
+            dispersion=self.dispersion[user] / total,
+        )
 
 
-def predict_uplink(
-    terms: Complex, combiners: Complex, power_mw: Real, converters: Sequence[Converter]
-) -> Prediction:
-    """`terms` is a Sounding's; combiners are (cells, antennas, users)."""
-    gains, distortion, noise = [], [], []
-    arriving = terms * np.sqrt(power_mw.ravel())[:, None]
-    for signals, beams, converter in zip(arriving, combiners, converters, strict=True):
-        passed, flat = 1 - converter.beta, signals.reshape(len(signals), -1)
-        covariance = converter.distortion_covariance(flat @ flat.conj().T + np.eye(len(flat)))
-        gains.append(passed * np.tensordot(beams.conj(), signals, (0, 0)))
-        distortion.append(np.vecdot(beams.T, (covariance @ beams).T).real)
-        noise.append(passed**2 * np.vecdot(beams.T, beams.T).real)
-    return _split(np.concatenate(gains), np.concatenate(distortion), np.concatenate(noise))
+def model_db(bench: Bench, sounding: Sounding, beams: Beams) -> Real:
+    """Return each user's model SINR in dB: the paper's, with nothing put back."""
+    return np.asarray(db(model_sinr(sounding.H, bench.topology, beams, bench.betas)))
 
 
-def predict_downlink(
-    terms: Complex, precoders: Complex, converters: Sequence[Converter]
-) -> Prediction:
-    """Precoders are the paper's, (cells, antennas, users); their conjugate is sent."""
-    gains, distortion = [], np.zeros(terms.shape[2])
-    for links, sent, converter in zip(terms, precoders.conj(), converters, strict=True):
-        covariance = converter.distortion_covariance(sent @ sent.conj().T)
-        gains.append((1 - converter.beta) * np.tensordot(sent, links, (0, 0)).swapaxes(0, 1))
-        distortion += (links * np.tensordot(covariance, links.conj(), 1)).sum(axis=(0, 2)).real
-    return _split(np.concatenate(gains, axis=1), distortion, np.ones_like(distortion))
+def predict(bench: Bench, sounding: Sounding, beams: Beams) -> Prediction:
+    """Return what every user should receive. It needs the links between cells too."""
+    topology, gains, distortion, noise = bench.topology, [], [], []
+    for cell, station in enumerate(bench.stations):
+        converter, vectors = bench.converter(station), topology.block(beams.vectors, cell)
+        bussgang_gain, links = 1 - converter.beta, sounding.terms[cell, : station.channels]
+        if beams.direction == "uplink":
+            signals = links * np.sqrt(beams.power_mw)[:, None]
+            flat = signals.reshape(len(signals), -1)
+            covariance = converter.distortion_covariance(flat @ flat.conj().T + np.eye(len(flat)))
+            gains.append(bussgang_gain * np.tensordot(vectors.conj(), signals, (0, 0)))
+            distortion.append(np.vecdot(vectors.T, (covariance @ vectors).T).real)
+            noise.append(bussgang_gain**2 * np.vecdot(vectors.T, vectors.T).real)
+        else:
+            sent = vectors.conj()
+            covariance = converter.distortion_covariance(sent @ sent.conj().T)
+            gains.append(bussgang_gain * np.tensordot(sent, links, (0, 0)).swapaxes(0, 1))
+            arriving = links * np.tensordot(covariance, links.conj(), 1)
+            distortion.append(arriving.sum(axis=(0, 2)).real)
+    if beams.direction == "uplink":
+        return _split(np.concatenate(gains), np.concatenate(distortion), np.concatenate(noise))
+    return _split(
+        np.concatenate(gains, axis=1), np.sum(distortion, axis=0), np.ones(topology.users)
+    )
 
 
 def _split(gains: Complex, distortion: Real, noise: Real) -> Prediction:

@@ -1,4 +1,4 @@
-"""The chains' ratios, which turn an uplink channel into the downlink's. Pure, for replay.
+"""The chains' ratios, which turn an uplink channel into the downlink's.
 
 A port's ratio ρ is its transmit response over its receive response. On shared antennas
 
@@ -8,18 +8,16 @@ up to one phase for each link, which changes nothing. Only quotients show, so ga
 about the mean of all ports, and phases against each station's first antenna.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from testbed.analysis.channel import Noise, Sounding
 from testbed.bench.schema import Bench
-from testbed.bench.topology import link_name
-from testbed.calibration.findings import DB_PER_NEPER
-from testbed.calibration.tables import as_complex
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import DB_PER_NEPER, Complex, Real
+from testbed.model.calibration import ChainValues, interpolate
+from testbed.model.channel import Noise, Sounding, link_name
+from testbed.model.results import PolarRatio
 
 Ratios = Mapping[str, Complex]  # by radio, per antenna, at some gains
 # No link is believed to better than this, in nepers or radians, so that every clear one counts.
@@ -35,7 +33,7 @@ class Exchange:
 
     @classmethod
     def of(cls, uplink: Sounding, downlink: Sounding) -> "Exchange":
-        """From channels that are not whitened."""
+        """Divide two soundings that are not whitened."""
         heard = (uplink.H != 0) & (downlink.H != 0)
         up, down = np.where(heard, uplink.H, 1), np.where(heard, downlink.H, 1)
         variance = (uplink.uncertainty / abs(up)) ** 2 + (downlink.uncertainty / abs(down)) ** 2
@@ -44,32 +42,32 @@ class Exchange:
         )
 
     def over(self, bench: Bench, ratios: Ratios) -> "Exchange":
-        """What these ratios leave unexplained."""
+        """Return what these ratios leave unexplained."""
         return replace(self, quotient=self.quotient / _quotients(bench, ratios))
 
     def errors(self) -> tuple[Real, Real]:
-        """Its distance from 1 in dB and in degrees, once each link's own phase is taken out."""
+        """Return its distance from 1 in dB and in degrees, less each link's own phase."""
         common = (self.weight * np.exp(1j * np.angle(self.quotient))).sum(axis=1, keepdims=True)
         turned = self.quotient * np.exp(-1j * np.angle(common))
         return np.log(np.abs(turned)) * DB_PER_NEPER, np.degrees(np.angle(turned))
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class RatioFit:
+    """Every radio's ratios, with their standard errors."""
+
     ratios: Ratios
     gain_uncertainty_db: Mapping[str, Real]
     phase_uncertainty_deg: Mapping[str, Real]
 
 
-def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> Fit:
-    """Weighted least squares, on the logarithm of what the `nominal` ratios leave."""
+def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> RatioFit:
+    """Fit the ratios by weighted least squares, on the logarithm of what `nominal` leaves."""
     left = exchange.over(bench, nominal)
-    flat = (-1, len(bench.users))
-    gains, covariance = _differences(
-        np.log(np.abs(left.quotient)).reshape(flat), left.weight.reshape(flat)
-    )
+    ports = bench.topology.antenna_mask
+    gains, covariance = _differences(np.log(np.abs(left.quotient[ports])), left.weight[ports])
     ends = np.cumsum([radio.channels for radio in bench.all_radios])[:-1]
-    turns = [_phases(*pair) for pair in zip(left.quotient, left.weight, strict=True)]
+    turns = [_phases(left.quotient[c, own], left.weight[c, own]) for c, own in enumerate(ports)]
     turns += [(np.zeros(1), np.zeros(1))] * len(bench.users)
     ratios, gain_errors, phase_errors = {}, {}, {}
     for radio, gain, variance, (phase, error) in zip(
@@ -82,7 +80,7 @@ def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> Fit:
         ratios[radio.name] = nominal[radio.name] * np.exp(gain + 1j * phase)
         gain_errors[radio.name] = np.sqrt(np.abs(variance)) * DB_PER_NEPER
         phase_errors[radio.name] = np.degrees(error)
-    return Fit(ratios, gain_errors, phase_errors)
+    return RatioFit(ratios, gain_errors, phase_errors)
 
 
 def _phases(quotient: Complex, weight: Real) -> tuple[Real, Real]:
@@ -106,21 +104,34 @@ def _differences(seen: Real, weight: Real) -> tuple[Real, Real]:
 
 
 def _quotients(bench: Bench, ratios: Ratios) -> Complex:
-    stations = np.array([ratios[station.name] for station in bench.stations])
+    stations = _padded(bench, [ratios[station.name] for station in bench.stations])
     return np.asarray(stations[..., None] / [abs(ratios[user.name][0]) for user in bench.users])
 
 
+def _padded(bench: Bench, rows: Sequence[Complex | Real]) -> Complex:
+    """Each station's values as (cells, the most antennas), with 1 where there is no antenna."""
+    values = np.concatenate(rows)
+    padded = np.ones(bench.topology.antenna_mask.shape, values.dtype)
+    padded[bench.topology.antenna_mask] = values
+    return padded
+
+
 def unwhitened(bench: Bench, uplink: Sounding) -> Sounding:
-    rms = np.sqrt([uplink.noise.power[station.name] for station in bench.stations])[..., None]
+    """Return the uplink as it is at the ADCs, in fractions of full scale per √mW."""
+    noise = _padded(bench, [uplink.noise.power[station.name] for station in bench.stations])
+    rms = np.sqrt(noise.real)[..., None]
     return replace(
         uplink, terms=uplink.terms * rms[..., None], uncertainty=uplink.uncertainty * rms
     )
 
 
-def mirrored(bench: Bench, uplink: Sounding, ratios: Ratios, noise: Noise) -> Sounding:
-    """The downlink, given the users' `noise`. Its uncertainty is the uplink sounding's alone."""
+def reciprocal_downlink(
+    bench: Bench, uplink: Sounding, ratios: Mapping[str, PolarRatio], noise: Noise
+) -> Sounding:
+    """Return the downlink, given the users' `noise`. Its uncertainty is the uplink's alone."""
     plain = unwhitened(bench, uplink)
-    scale = _quotients(bench, ratios) / np.sqrt([noise.power[u.name][0] for u in bench.users])
+    scale = _quotients(bench, {n: from_polar(r.gain_db, r.phase_deg) for n, r in ratios.items()})
+    scale = scale / np.sqrt([noise.power[user.name][0] for user in bench.users])
     unheard = tuple(
         link_name(bench.stations[cell].name, bench.users[user].name)
         for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
@@ -129,10 +140,28 @@ def mirrored(bench: Bench, uplink: Sounding, ratios: Ratios, noise: Noise) -> So
     return Sounding(terms, uncertainty, noise, unheard, uplink.pilot_steps)
 
 
-def polar(ratio: Complex) -> dict[str, Any]:
+def to_polar(ratio: Complex) -> PolarRatio:
+    """Return a radio's ratios in dB and degrees."""
     gain_db, phase_deg = np.log(np.abs(ratio)) * DB_PER_NEPER, np.degrees(np.angle(ratio))
-    return {"gain_db": gain_db.tolist(), "phase_deg": phase_deg.tolist()}
+    return PolarRatio(gain_db=gain_db.tolist(), phase_deg=phase_deg.tolist())
 
 
-def from_polar(stored: Mapping[str, Any]) -> Complex:
-    return as_complex(stored["gain_db"], stored["phase_deg"])
+def from_polar(gain_db: Sequence[float], phase_deg: Sequence[float]) -> Complex:
+    """Return the complex amplitudes of gains in dB and phases in degrees."""
+    return np.asarray(10 ** (np.asarray(gain_db) / 20) * np.exp(1j * np.radians(phase_deg)))
+
+
+def chain_change(chain: ChainValues | None, from_db: float, to_db: float) -> Complex | None:
+    """Return what a chain's response is multiplied by, beyond the nominal, when its setting moves.
+
+    It is None if the chain's table does not reach both settings.
+    """
+    if from_db == to_db:
+        return np.ones(1, complex)
+    if chain is None:
+        return None
+    gain_db = interpolate([from_db, to_db], chain.setting_db, chain.gain_db)
+    phase_deg = interpolate([from_db, to_db], chain.setting_db, chain.phase_deg)
+    if np.isnan(gain_db).any():
+        return None
+    return from_polar(gain_db[1] - gain_db[0], phase_deg[1] - phase_deg[0])

@@ -1,49 +1,77 @@
-"""Every user's SINR from one recorded step. Pure, so that a live run and a replay share it."""
+"""From each receiver's SINR estimates to one reading for each user."""
 
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from testbed.analysis.cfo import LinkOffset
+import numpy as np
+
+from testbed.analysis.cfo import LinkCfo
+from testbed.analysis.estimators import SinrEstimator, Source, StreamSinrs
 from testbed.bench.schema import Bench
-from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
-from testbed.dsp.chain import residual_cfo
-from testbed.dsp.sinr import Sinr, measure_sinr
+from testbed.dsp.chain import Weights
+from testbed.dsp.sinr import Sinr
+from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.channel import Noise
 from testbed.model.topology import Direction
-from testbed.records.steps import Step
 
 
 @dataclass(frozen=True)
 class Reading:
+    """What was measured on one user's own link."""
+
     sender: str
     listener: str
     clipped: bool
     sinr: Sinr | None = None  # None if the capture clipped, or the signal was not found
-    link: LinkOffset | None = None
+    cfo: LinkCfo | None = None
 
 
-def read_step(bench: Bench, direction: Direction, step: Step) -> list[Reading]:
-    """One reading per user, in the bench's order."""
-    readings = []
+def sinr_estimators(
+    bench: Bench, direction: Direction, weights: Mapping[str, Weights]
+) -> dict[str, SinrEstimator]:
+    """Return each receiver's estimator for a step in which every user has a data stream."""
+    estimators = {}
     for cell in bench.cells:
-        for index, user in enumerate(cell.users):
-            if direction == "uplink":
-                readings.append(_read(bench, step, user.name, 0, cell.station.name, index))
+        station, users = cell.station.name, [user.name for user in cell.users]
+        if direction == "uplink":
+            sources = tuple(Source.of(bench.plan, user, weights[user]) for user in users)
+            estimators[station] = SinrEstimator(sources)
+        else:
+            for stream, user in enumerate(users):
+                source = Source.of(bench.plan, station, weights[station], stream)
+                estimators[user] = SinrEstimator((source,))
+    return estimators
+
+
+def read_users(
+    bench: Bench,
+    direction: Direction,
+    period: int,
+    estimates: Mapping[str, StreamSinrs],
+    clipped: Collection[str],
+) -> list[Reading]:
+    """Return one reading for each user, in the bench's order. A clipped capture gives no SINR."""
+    readings = []
+    for listener in bench.receivers(direction):
+        for sender, found in zip(bench.partners(listener), estimates[listener], strict=True):
+            if found is None or listener in clipped:
+                readings.append(Reading(sender, listener, listener in clipped))
             else:
-                readings.append(_read(bench, step, cell.station.name, index, user.name, 0))
+                snr = period * float(from_db(found.sinr.value_db))
+                cfo = LinkCfo(sender, listener, found.cfo, snr)
+                readings.append(Reading(sender, listener, False, found.sinr, cfo))
     return readings
 
 
-def _read(
-    bench: Bench, step: Step, sender: str, sent: int, listener: str, received: int
-) -> Reading:
-    weights, capture = step.weights[sender], step.captures[listener]
-    if capture.clipped or weights.waveforms is None:
-        return Reading(sender, listener, capture.clipped)
-    known = weights.waveforms.only(sent).spectra()
-    residue = residual_cfo(bench.plan, weights.offset_ppm, step.period)
-    stream = capture.streams[received : received + 1]
-    arrival = find_arrival(stream, known, residue, weights.offset_ppm, MAX_CFO_BINS)
-    if arrival is None:
-        return Reading(sender, listener, False)
-    sinr = measure_sinr(arrival, known[0])
-    link = LinkOffset(sender, listener, arrival.cfo, step.period * 10 ** (sinr.value_db / 10))
-    return Reading(sender, listener, False, sinr, link)
+def measured_db(readings: Sequence[Reading]) -> Real:
+    """Return each user's SINR in dB, with NaN where there is none."""
+    return np.array([reading.sinr.value_db if reading.sinr else np.nan for reading in readings])
+
+
+def station_combiners(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:
+    """Turn combiners for unit noise into those that each station applies to its own samples."""
+    return {
+        station.name: bench.topology.block(combiners, cell)
+        / np.sqrt(noise.power[station.name])[:, None]
+        for cell, station in enumerate(bench.stations)
+    }

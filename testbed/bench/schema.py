@@ -271,6 +271,13 @@ class Bench(Table):
         """Each station's distortion factor β, (cells,)."""
         return np.array([self.converter(station).beta for station in self.stations])
 
+    @property
+    def target_db(self) -> Real | None:
+        """Each user's SINR target, (users,). None if the bench asks for the largest."""
+        if (common_db := self.experiment.target_db) == "max":
+            return None
+        return np.array([common_db if u.target_db is None else u.target_db for u in self.users])
+
     def transmitters(self, direction: Direction) -> tuple[str, ...]:
         """Return the names of the radios that send in a direction."""
         return tuple(r.name for r in (self.users if direction == "uplink" else self.stations))

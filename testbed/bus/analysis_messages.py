@@ -1,10 +1,11 @@
-"""The distributed method's requests. A node analyses its own capture, and no sample leaves it."""
+"""The distributed method's requests. A node analyses its own capture, and sends the result."""
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field
 
-from testbed.bus.messages import Number, Who
+from testbed.bus import messages
+from testbed.bus.messages import Extended, Number, Who
 from testbed.bus.wire import Array, Reply, Request
 from testbed.dsp.converters import MAX_BITS
 from testbed.solver.distributed_station import MAX_PILOTS, MAX_STEPS
@@ -23,7 +24,7 @@ Positives = Annotated[
 ]
 
 
-class _Part(BaseModel):
+class _Part(Extended):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
 
@@ -49,25 +50,31 @@ class Found(_Part):
     offset: float
 
 
-class Local(Request):
-    """A capture under weights `number`."""
+class Analyse(Extended, Request):
+    """Capture under weights `number`, and analyse the capture."""
 
     number: Number
     period: Period
+    retake: bool = True  # whether the node takes a faulty capture again by itself
+    words: bool = False  # whether the reply carries the capture, for the record
 
 
-class Survey(Local):
+class Survey(Analyse):
+    """Measure the noise floor."""
+
     kind = "survey"
 
 
-class Hail(Local):
+class Hail(Analyse):
+    """Search for a beacon."""
+
     kind = "hail"
     seed: int
     reach: float = Field(gt=0, le=0.42)  # cycles per symbol
 
 
-class Sound(Local):
-    """One seed per antenna of the source, whose pilots pass through these converters."""
+class Sound(Analyse):
+    """Fit a link to its source's pilots, one seed for each antenna, sent through these DACs."""
 
     kind = "sound"
     source: Source
@@ -75,14 +82,16 @@ class Sound(Local):
     quantizer: Literal["truncate", "lloyd-max"]
 
 
-class Measure(Local):
-    """Source n is looked for in stream n."""
+class Measure(Analyse):
+    """Measure the SINR of source n in stream n."""
 
     kind = "measure"
     sources: Sources
 
 
 class Begin(Request):
+    """Start a station's learning."""
+
     kind = "begin"
     channel: Array  # (antennas, own users) in SNR per mW
     noise: Positives  # per antenna, as a share of full scale
@@ -93,31 +102,45 @@ class Begin(Request):
     steps: int = Field(ge=1, le=MAX_STEPS)
 
 
-class Learn(Local):
-    """One step, with the own users sending at the powers of the last reply."""
+class Learn(Analyse):
+    """Take one step, with the own users sending at the powers of the last reply."""
 
     kind = "learn"
     sources: Sources
+    step: int | None = None  # from 0. Naming the last one again replaces it
 
 
-class Level(Reply):
+class Analysed(Extended, Reply):
+    """The result of an analysis."""
+
+    capture: messages.Captured | None = None
+
+
+class Level(Analysed):
+    """A result that comes with its capture's level."""
+
     loudest_dbfs: float  # of any antenna: all that arrives, from every cell together
     clipped: bool
 
 
 class Surveyed(Level):
+    """Each antenna's noise, as a fraction of full scale."""
+
     kind = "surveyed"
     noise: tuple[float, ...]
     burst: bool
+    common_source: bool = False
 
 
-class Hailed(Reply):
+class Hailed(Analysed):
+    """The beacon's CFO in cycles per symbol, or None if it was not heard."""
+
     kind = "hailed"
     offset: float | None
 
 
 class Fit(_Part):
-    """As `dsp.response.Response`, per unit of the source's waveforms."""
+    """A link's response, as `dsp.response.Response`, per unit of the source's waveforms."""
 
     terms: Array
     error: Array
@@ -125,24 +148,33 @@ class Fit(_Part):
     noise: Array
     steady: bool
     offset: float
+    burst: bool = False  # a burst, and no gap, is why it is not steady
 
 
 class Sounded(Level):
+    """The fit, or None if the pilots were not found or the capture clipped."""
+
     kind = "sounded"
     fit: Fit | None
 
 
 class Measured(Level):
+    """Each source's SINR, or None where it was not found."""
+
     kind = "measured"
     found: tuple[Found | None, ...]
 
 
 class Begun(Reply):
+    """The own users' powers for the first step."""
+
     kind = "begun"
     power_mw: Positives
 
 
 class Learnt(Measured):
+    """The own users' powers for the next step."""
+
     kind = "learnt"
     power_mw: Positives
     combiners: Array | None  # after the last step

@@ -1,10 +1,16 @@
 """What a controller and a node say to each other. docs/bus.md describes every field."""
 
 from functools import cache
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
 
 from testbed.bus.wire import Array, Reply, Request
 from testbed.dsp.chain import Weights
@@ -12,6 +18,10 @@ from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex
 from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.records.steps import Capture
+
+# Revision 2 adds optional fields to the distributed method's messages.
+REVISION = 2
 
 
 def _printable(text: str) -> str:
@@ -29,26 +39,47 @@ Gains = Annotated[tuple[float, ...], Field(max_length=1024)]
 _converter = cache(Converter)
 
 
+class Extended(BaseModel):
+    """A message that has gained optional fields. At their defaults they stay off the wire."""
+
+    @model_serializer(mode="wrap")
+    def _without_defaults(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = type(self).model_fields
+        kept = (k for k, f in fields.items() if f.is_required() or getattr(self, k) != f.default)
+        whole = serialise(self)
+        return {key: whole[key] for key in kept}
+
+
 class Status(Request):
+    """Ask for the node's state."""
+
     kind = "status"
 
 
 class Mute(Request):
+    """Silence the radio. Anyone may."""
+
     kind = "mute"
     sender: Who
 
 
 class Acquire(Request):
+    """Ask for the lease."""
+
     kind = "acquire"
     sender: Who
     name: Who  # of the node that the sender believes it has reached
 
 
 class Release(Request):
+    """Mute, let go of the radio, and end the lease."""
+
     kind = "release"
 
 
 class Configure(Request):
+    """Mute and tune."""
+
     kind = "configure"
     carrier_hz: float = Field(gt=0)
     symbol_rate_hz: float = Field(gt=0)
@@ -56,6 +87,8 @@ class Configure(Request):
 
 
 class Prepare(Request):
+    """Make and check a waveform and its weights, with no change on the air."""
+
     kind = "prepare"
     number: Number
     rx_gain_db: Gains
@@ -69,7 +102,7 @@ class Prepare(Request):
 
     @classmethod
     def of(cls, number: int, weights: Weights) -> Self:
-        """Not strict, so that NumPy's numbers and lists become plain numbers and tuples."""
+        """Return the request for some weights. NumPy's numbers and lists become plain ones."""
         waveforms = None
         if (streams := weights.waveforms) is not None:
             # Pydantic would take NumPy's integers by way of a float, and so change a long seed.
@@ -89,6 +122,7 @@ class Prepare(Request):
         return prepare
 
     def weights(self) -> Weights:
+        """Return the weights that it carries."""
         return Weights(
             self.rx_gain_db,
             self.tx_gain_db,
@@ -106,11 +140,15 @@ def _complex(beams: Complex | None) -> Complex | None:
 
 
 class Commit(Request):
+    """Put the prepared weights in force."""
+
     kind = "commit"
     number: Number
 
 
 class Listen(Request):
+    """Capture one period under the weights in force."""
+
     kind = "capture"
     number: Number
     period: Period
@@ -119,21 +157,29 @@ class Listen(Request):
 
 
 class Confirm(Request):
+    """Read the radio back, to show that the weights still hold."""
+
     kind = "confirm"
     number: Number
 
 
 class Done(Reply):
+    """The request was carried out."""
+
     kind = "done"
 
 
 class Refused(Reply):
+    """The request was not carried out."""
+
     kind = "refused"
     cause: Literal["request", "lease", "radio"]
     text: Text
 
 
 class State(Reply):
+    """What the node is doing, and for whom."""
+
     kind = "state"
     name: Text
     state: Literal["no radio", "unconfigured", "muted", "transmitting"]
@@ -142,23 +188,32 @@ class State(Reply):
     busy_s: float = 0.0  # how long the request in hand has taken so far
 
 
-class Acquired(Reply):
+class Acquired(Extended, Reply):
+    """The lease is granted."""
+
     kind = "acquired"
     info: RadioInfo
+    revision: int = 1
 
 
 class Prepared(Reply):
+    """The weights are within the node's limits."""
+
     kind = "prepared"
     number: Number
 
 
 class InForce(Reply):
+    """The weights are on the air, with these read-back settings."""
+
     kind = "in-force"
     number: Number
     settings: RadioSettings
 
 
 class Captured(Reply):
+    """One capture: its streams, and its words if they were asked for."""
+
     kind = "captured"
     number: Number
     settings: RadioSettings
@@ -168,3 +223,14 @@ class Captured(Reply):
     clipped: bool
     retakes: int
     time_s: float
+
+    @classmethod
+    def of(cls, capture: Capture, *, words: bool, retakes: int) -> Self:
+        """Return the reply for a capture, which `retakes` others came before."""
+        fields = {**vars(capture), "words": capture.words if words else None, "retakes": retakes}
+        return cls(number=fields.pop("weights_number"), **fields)
+
+    def capture(self) -> Capture:
+        """Return the capture that it carries."""
+        fields = dict(self)
+        return Capture(weights_number=fields.pop("number"), **fields)

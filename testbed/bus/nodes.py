@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from testbed.bench.schema import Bench
 from testbed.bus import messages as m
+from testbed.bus.analysis_messages import Analyse, Analysed
 from testbed.bus.events import Publisher
 from testbed.bus.links import sender
 from testbed.bus.supervisor import Supervisor
@@ -22,10 +23,11 @@ R = TypeVar("R", bound=Reply)
 
 # Three tries of a capture, over a link well below a Pluto's USB.
 _SLOWEST_BYTES_PER_S = 4e6
+_ANALYSIS_CAPTURES = 8  # that a node may take for one request
 
 
 class Nodes:
-    """Made by `open_nodes`. Every failure mutes all nodes, and raises an error that names one."""
+    """A bench's nodes, from `open_nodes`. A failure mutes them all, and its error names one."""
 
     def __init__(self, bench: Bench, supervisor: Supervisor, events: Publisher) -> None:
         self.info: dict[str, RadioInfo] = {}
@@ -33,16 +35,18 @@ class Nodes:
         self._specs = {spec.name: spec for spec in bench.all_radios}
         self._supervisor, self._events = supervisor, events
         self._plan = bench.plan
-        self._number = self._failures = 0
+        self.number = 0  # of the latest weights
+        self.revision = m.REVISION  # of the protocol, the lowest of any node
+        self._failures = 0
         self._weights: Mapping[str, Weights] | None = None
         self._acquire(self._specs)
 
     def ask(self, requests: Mapping[str, Request], reply: type[R]) -> dict[str, R]:
-        """Sends each node its request, all at once, and returns the replies by name."""
+        """Send each node its request, all at once, and return the replies by name."""
         return self._supervisor.ask(requests, reply)
 
     def configure(self, plan: SignalPlan) -> None:
-        """Tunes and mutes every radio, and takes back nodes that were lost. Sound anew after it."""
+        """Tune and mute every radio, and take back nodes that were lost. Sound anew after it."""
         self._weights = None
         self._acquire(self._supervisor.reconnect())
         request = m.Configure(
@@ -55,15 +59,15 @@ class Nodes:
         self._events.muted(self._specs)
 
     def push(self, weights: Mapping[str, Weights]) -> int:
-        """Puts new weights in force on every node, or on none. Returns their number."""
+        """Put new weights in force on every node, or on none, and return their number."""
         if weights.keys() != self._specs.keys():
             odd = ", ".join(sorted(weights.keys() ^ self._specs.keys()))
             self._supervisor.fail(
                 BusError(f"weights must be for exactly the bench's nodes: {odd}.")
             )
         self._weights = None
-        self._number += 1
-        number, requests = self._number, {}
+        self.number += 1
+        number, requests = self.number, {}
         for name in self._specs:
             try:
                 requests[name] = m.Prepare.of(number, weights[name])
@@ -79,56 +83,54 @@ class Nodes:
         return number
 
     def capture(
-        self, names: Iterable[str], period: int, *, words: bool, retake: bool = True
+        self, names: Iterable[str], period: int, *, words: bool, retake: bool = False
     ) -> dict[str, Capture]:
-        """One period from each named node, all at once, under the weights in force."""
-        names, weights = list(names), self._in_force()
+        """Capture one period at each named node, all at once, under the weights in force."""
+        names = list(names)
         if unknown := set(names) - self._specs.keys():
             raise InputError(f"the bench has no radio named {', '.join(sorted(unknown))}.")
+        self._in_force()
         try:
             request = m.Listen(
-                number=self._number, period=int(period), words=bool(words), retake=bool(retake)
+                number=self.number, period=int(period), words=bool(words), retake=bool(retake)
             )
         except ValidationError as error:
             raise InputError(f"a capture's {first_problem(error)}.") from None
         extra_s = self._capture_s(names, period)
         replies = self._supervisor.ask(dict.fromkeys(names, request), m.Captured, extra_s)
+        return self._accept(replies, period, words=request.words)
+
+    def analyse(
+        self, requests: Mapping[str, Analyse]
+    ) -> dict[str, tuple[Analysed, Capture | None]]:
+        """Have nodes capture and analyse. Returns each one's result, and any capture it sent."""
+        self._in_force()
+        asked = next(iter(requests.values()))
+        extra_s = self._capture_s(requests, _ANALYSIS_CAPTURES * asked.period)
+        replies = self._supervisor.ask(requests, Analysed, extra_s)
+        sent = {name: reply.capture for name, reply in replies.items() if reply.capture}
+        captures = self._accept(sent, asked.period, words=True)
+        return {name: (reply, captures.get(name)) for name, reply in replies.items()}
+
+    def _accept(
+        self, replies: Mapping[str, m.Captured], period: int, *, words: bool
+    ) -> dict[str, Capture]:
         self._check_number(replies)
         for name, reply in replies.items():
-            self._check_capture(name, reply, weights[name], request)
+            self._check_capture(name, reply, period, words=words)
         self.confirm()
-        captures = {
-            name: Capture(
-                r.number,
-                r.settings,
-                r.streams,
-                r.words,
-                r.level_dbfs,
-                r.clipped,
-                r.retakes,
-                r.time_s,
-            )
-            for name, r in replies.items()
-        }
-        self._events.captured(self._number, captures)
+        captures = {name: reply.capture() for name, reply in replies.items()}
+        if captures:
+            self._events.captured(self.number, captures)
         return captures
 
-    def examine(
-        self, requests: Mapping[str, Request], reply: type[R], symbols: int
-    ) -> dict[str, R]:
-        """As `ask`, for nodes that capture up to this many symbols and keep the samples."""
-        self._in_force()
-        replies = self._supervisor.ask(requests, reply, self._capture_s(requests, symbols))
-        self.confirm()
-        return replies
-
     def confirm(self) -> None:
-        """Checks that every transmitter still holds its weights. It follows every capture.
+        """Check that every transmitter still holds its weights. It follows every capture.
 
         One that fell silent meanwhile would make all captures look better or worse than they are.
         """
         sending = [name for name, each in self._in_force().items() if each.precoders is not None]
-        confirmed = self.ask(dict.fromkeys(sending, m.Confirm(number=self._number)), m.InForce)
+        confirmed = self.ask(dict.fromkeys(sending, m.Confirm(number=self.number)), m.InForce)
         self._check_number(confirmed)
         for name, held in confirmed.items():
             if held.settings != self.settings[name]:
@@ -136,7 +138,7 @@ class Nodes:
                 self._supervisor.fail(BusError(text))
 
     def mute(self) -> None:
-        """No weights are in force afterwards. The tuning and the phases stay."""
+        """Silence every radio and drop its weights. The tuning and the phases stay."""
         self._weights = None
         self.ask(dict.fromkeys(self._specs, m.Mute(sender=sender())), m.Done)
         self._events.muted(self._specs)
@@ -168,26 +170,25 @@ class Nodes:
                     )
                 )
             self.info[name] = reply.info
+            self.revision = min(self.revision, reply.revision)
 
     def _check_number(self, replies: Mapping[str, m.Prepared | m.InForce | m.Captured]) -> None:
         for name, reply in replies.items():
-            if reply.number != self._number:
-                text = (
-                    f'node "{name}" holds weights {reply.number}, not {self._number}. Restart it.'
-                )
+            if reply.number != self.number:
+                text = f'node "{name}" holds weights {reply.number}, not {self.number}. Restart it.'
                 self._supervisor.fail(BusError(text))
 
-    def _check_capture(self, name: str, reply: m.Captured, held: Weights, asked: m.Listen) -> None:
-        channels = self._specs[name].channels
+    def _check_capture(self, name: str, reply: m.Captured, period: int, *, words: bool) -> None:
+        channels, held = self._specs[name].channels, self._in_force()[name]
         streams = channels if held.combiners is None else held.combiners.shape[1]
-        shape = (channels, self._plan.capture_samples(asked.period), 2)
-        words = reply.words
+        shape = (channels, self._plan.capture_samples(period), 2)
+        sent = reply.words
         if (
-            reply.streams.shape != (streams, asked.period + MARGIN)
+            reply.streams.shape != (streams, period + MARGIN)
             or reply.streams.dtype.kind != "c"
             or not np.isfinite(reply.streams).all()
             or len(reply.level_dbfs) != channels
-            or (asked.words and (words is None or (words.shape, words.dtype.str) != (shape, "<i2")))
+            or (words and (sent is None or (sent.shape, sent.dtype.str) != (shape, "<i2")))
         ):
             text = f'node "{name}" sent a capture that is misshapen or not finite. Restart it.'
             self._supervisor.fail(BusError(text))

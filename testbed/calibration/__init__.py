@@ -1,1 +1,1 @@
-"""Calibration: the procedures, and what a run makes of their records."""
+"""The calibration procedures. What a run makes of their records is in `control`."""

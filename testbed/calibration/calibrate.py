@@ -10,28 +10,26 @@ import numpy as np
 from testbed.bench.load import is_built_in
 from testbed.bench.override import with_shared_antennas
 from testbed.bench.schema import Bench
-from testbed.bench.topology import senders
 from testbed.calibration import meter
 from testbed.calibration.chains import measure_receivers, measure_transmitters
 from testbed.calibration.compression import measure_compression
 from testbed.calibration.converters import measure_converters
 from testbed.calibration.findings import Finding
+from testbed.calibration.links import borrowed_gains
 from testbed.calibration.noise import measure_noise_floors
 from testbed.calibration.oscillator import measure_oscillators
-from testbed.calibration.plans import KINDS, Plan, check_number, load_plans
-from testbed.calibration.probing import borrowed_gains
+from testbed.calibration.plans import Plan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
-from testbed.calibration.sitting import open_sitting
+from testbed.calibration.session import open_calibration
 from testbed.control.preparation import prepare_bench
-from testbed.control.ranging import range_ambient, range_sender
+from testbed.control.ranging import range_ambient, range_pilots
 from testbed.control.rig import Progress, Rig
-from testbed.control.stored_calibration import respect_readings
+from testbed.control.stored_calibration import set_transmit_limits
 from testbed.control.sync import synchronise
 from testbed.errors import InputError
 from testbed.model.topology import DIRECTIONS
 from testbed.records.result import Result
 
-STEPS = tuple(kind for kind in KINDS if kind != "power")
 _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
     "oscillator": measure_oscillators,
     "noise": measure_noise_floors,
@@ -39,7 +37,9 @@ _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
     "transmit": measure_transmitters,
     "compression": measure_compression,
     "converters": measure_converters,
+    "reciprocity": measure_reciprocity,
 }
+STEPS = tuple(_PROCEDURES)
 _RANGING_TARGET_DB = 20.0
 
 
@@ -52,7 +52,7 @@ def calibrate(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Result:
-    """Measures, checks and stores. A failed check is no error: see the result's `passed`.
+    """Measure, check and store. A failed check is no error: see the result's `passed`.
 
     out: the folder for the captures and a copy of the records; a new one under runs/ by default.
     only: some of oscillator, noise, receive, transmit, compression, converters and reciprocity.
@@ -61,24 +61,21 @@ def calibrate(
     """
     prepared = bench_to_calibrate(bench, **settings)
     chosen, skipped = chosen_plans(prepared, only, plans)
-    with open_sitting(prepared, chosen, skipped, out, progress) as sitting:
-        rig = sitting.rig
-        respect_readings(rig)
+    with open_calibration(prepared, chosen, skipped, out, progress) as session:
+        rig = session.rig
+        set_transmit_limits(rig, {})
         if any(plan.kind != "noise" for plan in chosen):
             _find_levels(rig)
         for plan in chosen:
             rig.say(f"{plan.title}: measuring")
             with borrowed_gains(rig):
-                if plan.kind == "reciprocity":
-                    sitting.keep(plan, measure_reciprocity(rig, plan, dict(sitting.valid)))
-                else:
-                    sitting.keep(plan, _PROCEDURES[plan.kind](rig, plan))
-    assert sitting.result is not None
-    return sitting.result
+                session.store(plan, _PROCEDURES[plan.kind](rig, plan))
+    assert session.result is not None
+    return session.result
 
 
 def bench_to_calibrate(source: str | Path | Bench, **settings: Any) -> Bench:
-    """A built-in bench shares its antennas, so that it shows every step."""
+    """Return the bench. A built-in one shares its antennas, so that it shows every step."""
     bench = prepare_bench(source, **settings)
     built_in = not isinstance(source, Bench) and is_built_in(source)
     return with_shared_antennas(bench) if built_in else bench
@@ -87,7 +84,7 @@ def bench_to_calibrate(source: str | Path | Bench, **settings: Any) -> Bench:
 def chosen_plans(
     bench: Bench, only: Sequence[str] | None, folder: str | Path | None
 ) -> tuple[list[Plan], list[str]]:
-    """The plans to follow, in order, and a sentence on each that does not apply to the bench."""
+    """Return the plans to follow, in order, and a sentence on each that does not apply."""
     asked = STEPS if only is None else [only] if isinstance(only, str) else list(only)
     if not asked or set(asked) - set(STEPS):
         raise InputError(
@@ -112,8 +109,8 @@ def _find_levels(rig: Rig) -> None:
     range_ambient(rig)
     synchronise(rig)
     for direction in DIRECTIONS:
-        for radio in senders(rig.bench, direction):
-            range_sender(rig, direction, radio.name, _RANGING_TARGET_DB)
+        for sender in rig.bench.transmitters(direction):
+            range_pilots(rig, sender, rig.bench.receivers(direction), _RANGING_TARGET_DB)
     rig.nodes.mute()
 
 
@@ -129,7 +126,7 @@ def calibrate_power(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Result:
-    """Sends the meter's two tones on the port `hold`, or stores readings that were taken before.
+    """Send the meter's two tones on the port `hold`, or store readings that were taken before.
 
     Ports are written "a:1". With `ask`, each tone lasts until it returns the reading.
     `readings` has each port's two, in dBm.
@@ -148,9 +145,9 @@ def calibrate_power(
                 f"{each} needs two readings in dBm, one for each tone, such as "
                 f"--reading {each}={first:.1f},{second:.1f}."
             )
-    with open_sitting(prepared, [plan], [], out, progress) as sitting:
-        if port and (answers := meter.hold(sitting.rig, port, plan, ask)):
+    with open_calibration(prepared, [plan], [], out, progress) as session:
+        if port and (answers := meter.send_tones(session.rig, port, plan, ask)):
             read[port] = answers
-        sitting.keep(plan, [meter.power_finding(prepared, p, plan, v) for p, v in read.items()])
-    assert sitting.result is not None
-    return sitting.result
+        session.store(plan, [meter.power_finding(prepared, p, plan, v) for p, v in read.items()])
+    assert session.result is not None
+    return session.result

@@ -1,30 +1,48 @@
-"""Gain and phase against the receive gain, and against the transmit attenuator."""
+"""Gain and phase against the receive gain, and against the transmit attenuator.
+
+No one signal suits 70 dB of range. So the other radio holds still for 18 dB at a time, and the
+last setting of one such span is measured again as the first of the next. Every capture has a phase
+of its own, which leaves only the phases between antennas to be seen.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from testbed.calibration.findings import Finding, listed, rms_check
-from testbed.calibration.ladder import LONGEST, Curve, Point, climb, uncertainty_db
+from testbed.calibration.links import Link, Point, best_link, borrowed_gains
 from testbed.calibration.plans import Plan
-from testbed.calibration.probing import Link, best_link, borrowed_gains
-from testbed.calibration.tables import interpolate
 from testbed.control.gain_control import PILOT_DBFS
 from testbed.control.rig import Rig
-from testbed.model.arrays import Real
-from testbed.radio.boards import TX_GAIN_STEP_DB
+from testbed.model.arrays import DB_PER_NEPER, Real, rms
+from testbed.model.calibration import ChainValues, Check, GainCurve, interpolate
 
 _CHECKED_GAINS = 8
+_SPAN_DB = 18.0
+_LONGEST = 8  # times the plan's symbols
+_AIM = 4.0  # how far under the most uncertainty a capture is meant to stay
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """(settings, antennas), relative to the highest setting, and in phase to the first antenna."""
+
+    setting_db: Real  # ascending
+    gain_db: Real
+    phase_deg: Real
+    error: Real  # nepers or radians, of one antenna by itself
 
 
 def measure_receivers(rig: Rig, plan: Plan) -> Iterator[Finding]:
-    for name in rig.levels:
+    """Sweep each radio's receive gain, and check the result at some gains again."""
+    for name in rig.gains:
         rig.say(f'Sweeping the receive gain of "{name}"')
         with borrowed_gains(rig):
             link = best_link(rig, name, sending=False)
-            low, high = link.gain_range_db[0], _highest_gain_db(link, plan)
+            low, high = rig.gains[name].rx_gain_range_db[0], _highest_gain_db(link, plan)
             gains_db = np.arange(high, max(low, high - plan["span_db"]) - 0.5, -1).tolist()
             curve = _receive(link, "receive", gains_db, plan)
             rig.say(f'Checking the receive gain of "{name}"')
@@ -34,14 +52,20 @@ def measure_receivers(rig: Rig, plan: Plan) -> Iterator[Finding]:
 
 
 def measure_transmitters(rig: Rig, plan: Plan) -> Iterator[Finding]:
-    step_db = round(plan["step_db"] / TX_GAIN_STEP_DB / 2) * TX_GAIN_STEP_DB * 2
-    for name, level in rig.levels.items():
+    """Sweep each radio's attenuator, and check the result between its steps."""
+    for name in rig.gains:
+        board = rig.gains[name].radio.profile
+        step_db = (
+            max(round(plan["step_db"] / board.tx_gain_step_db / 2), 1) * board.tx_gain_step_db * 2
+        )
         rig.say(f'Sweeping the attenuator of "{name}"')
         with borrowed_gains(rig):
-            link = best_link(rig, name, sending=True)
-            level.set_pilot(link.loudest_dbm)
-            floor_db = level.radio.profile.min_tx_gain_db
-            gains_db = [*np.arange(level.tx_gain_db, floor_db, -step_db).tolist(), floor_db]
+            link, floor_db = best_link(rig, name, sending=True), board.min_tx_gain_db
+            rig.gains.set_pilot(name, link.loudest_dbm)
+            gains_db = [
+                *np.arange(rig.gains[name].tx_gain_db, floor_db, -step_db).tolist(),
+                floor_db,
+            ]
             curve = _transmit(link, "transmit", gains_db, plan)
             rig.say(f'Checking the attenuator of "{name}"')
             between_db = (curve.setting_db[:0:-2] - step_db / 2).clip(floor_db).tolist()
@@ -49,72 +73,128 @@ def measure_transmitters(rig: Rig, plan: Plan) -> Iterator[Finding]:
         yield _finding(name, curve, again, plan)
 
 
+def _sweep_gain(
+    settings_db: Sequence[float],
+    other_for: Callable[[float], float],
+    measure: Callable[[float, float, int], Point],
+    most_uncertainty_db: float,
+) -> _Curve:
+    """Go down `settings_db` until the signal is too weak.
+
+    `other_for` gives the other radio's setting that suits one of these, and `measure` measures at
+    both, for some multiple of the usual time.
+    """
+    top_db, other = settings_db[0], other_for(settings_db[0])
+    point = anchor = measure(top_db, other, _LONGEST)
+    antennas, longer = len(anchor.response), _LONGEST
+    rows = [(top_db, np.ones(antennas, complex), np.zeros(antennas))]
+    base = rows[0]
+    for setting_db in settings_db[1:]:
+        last_db = rows[-1][0]
+        # Runs work at high gain and low power, where the signal is weakest, so time goes there.
+        wanted = longer * (_uncertainty_db(point) * _AIM / most_uncertainty_db) ** 2
+        longer = 2 ** math.ceil(math.log2(min(max(wanted, 1), _LONGEST)))
+        if top_db - setting_db > _SPAN_DB and other_for(last_db) > other + 3:
+            top_db, other, base = last_db, other_for(last_db), rows[-1]
+            anchor = measure(top_db, other, _LONGEST)
+        point = measure(setting_db, other, longer)
+        if _uncertainty_db(point) > most_uncertainty_db:
+            break
+        ratio, variance = point.over(anchor)
+        rows.append((setting_db, base[1] * ratio, base[2] + variance))
+    reached, response, variance = map(np.array, zip(*rows, strict=True))
+    phase = np.unwrap(np.angle(response * response[:, :1].conj()), axis=0)
+    gain_db = np.log(np.abs(response)) * DB_PER_NEPER
+    return _Curve(reached[::-1], gain_db[::-1], np.degrees(phase)[::-1], np.sqrt(variance)[::-1])
+
+
+def _uncertainty_db(point: Point) -> float:
+    return float(rms(np.sqrt(point.variance)) * DB_PER_NEPER)
+
+
 def _listen(
     link: Link, purpose: str, plan: Plan, gain_db: float, power_dbm: float, longer: int
 ) -> Point:
-    link.rig.levels[link.listener].rx_gain_db = gain_db
-    link.rig.levels[link.sender].set_pilot(power_dbm)
-    return link.take(purpose, link.period(plan.symbols, longer))
+    link.rig.gains.set_rx_gain(link.listener, gain_db)
+    link.rig.gains.set_pilot(link.sender, power_dbm)
+    return link.measure(purpose, link.period(plan.symbols, longer))
 
 
 def _highest_gain_db(link: Link, plan: Plan) -> float:
     """In a wide band or a noisy room, full gain leaves too little range above the noise."""
-    gain_db = link.gain_range_db[1]
+    gain_db = link.rig.gains[link.listener].rx_gain_range_db[1]
     power_dbm = link.power_for_dbm(gain_db)
-    found_db = uncertainty_db(_listen(link, "survey", plan, gain_db, power_dbm, LONGEST))
+    found_db = _uncertainty_db(_listen(link, "survey", plan, gain_db, power_dbm, _LONGEST))
     short_db = 20 * math.log10(2 * found_db / plan["most_uncertainty_db"])
     return gain_db - math.ceil(min(max(short_db, 0.0), link.loudest_dbm - power_dbm))
 
 
-def _receive(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> Curve:
-    take = partial(_listen, link, purpose, plan)
-    return climb(gains_db, link.power_for_dbm, take, plan["most_uncertainty_db"])
+def _receive(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> _Curve:
+    measure = partial(_listen, link, purpose, plan)
+    return _sweep_gain(gains_db, link.power_for_dbm, measure, plan["most_uncertainty_db"])
 
 
-def _transmit(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> Curve:
-    level = link.rig.levels[link.sender]
+def _transmit(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -> _Curve:
+    gains, level = link.rig.gains, link.rig.gains[link.sender]
     # The samples stay the same throughout, so that only the attenuator is measured.
-    unattenuated_dbm = level.full_scale_dbm.min() + PILOT_DBFS - TX_GAIN_STEP_DB
+    drive_dbfs = PILOT_DBFS - level.radio.profile.tx_gain_step_db
+    unattenuated_dbm = level.full_scale_dbm.min() + drive_dbfs
 
-    def take(gain_db: float, rx_gain_db: float, longer: int) -> Point:
-        link.rig.levels[link.listener].rx_gain_db = rx_gain_db
-        level.tx_gain_db, level.pilot_dbm = gain_db, unattenuated_dbm + gain_db
-        response, error = link.take(purpose, link.period(plan.symbols, longer))
-        return response.T, error.T
+    def measure(gain_db: float, rx_gain_db: float, longer: int) -> Point:
+        gains.set_rx_gain(link.listener, rx_gain_db)
+        gains.set_attenuator(link.sender, gain_db, unattenuated_dbm + gain_db)
+        return link.measure(purpose, link.period(plan.symbols, longer))
 
     def rx_gain_for(gain_db: float) -> float:
         return link.gain_for_db(unattenuated_dbm + gain_db)
 
-    return climb(gains_db, rx_gain_for, take, plan["most_uncertainty_db"])
+    return _sweep_gain(gains_db, rx_gain_for, measure, plan["most_uncertainty_db"])
 
 
-def _finding(name: str, curve: Curve, again: Curve, plan: Plan) -> Finding:
-    checks, check, results = [], {"setting_db": listed(again.setting_db)}, []
-    for what, unit, key, uncertainty in (
-        ("gain", "dB", "gain_db", curve.gain_uncertainty_db),
-        ("phase", "°", "phase_deg", curve.phase_uncertainty_deg),
-    ):
-        table = getattr(curve, key)
-        errors = getattr(again, key) - interpolate(again.setting_db, curve.setting_db, table)
-        # Only changes matter, so neither sweep's first capture is taken as exact.
-        common = errors.mean(axis=0)
-        check[key] = listed(getattr(again, key) - common)
-        first = int(what == "phase")  # the first antenna's phase is the reference
-        if table.shape[1] > first:
-            errors = (errors - common)[:, first:]
-            count, limit = len(errors), plan[f"limit_{key.split('_')[1]}"]
-            unbiased = errors * np.sqrt(count / (count - 1)) if count > 1 else []
-            checks.append(rms_check(f"{what} in a second sweep", unbiased, limit, unit))
-            results.append(f"{what} by {_swing(table, uncertainty)}{' ' * (unit != '°')}{unit}")
+def _finding(name: str, curve: _Curve, again: _Curve, plan: Plan) -> Finding:
+    others = np.arange(curve.error.shape[1]) > 0  # the first antenna's phase is the reference
+    gain_error_db = curve.error * DB_PER_NEPER
+    phase_error_deg = np.degrees(np.hypot(curve.error, curve.error[:, :1])) * others
+
+    def compare(table: Real, second: Real) -> tuple[Real, Real]:
+        """Only changes matter, so neither sweep's first capture is taken as exact."""
+        errors = second - interpolate(again.setting_db, curve.setting_db, table)
+        return second - errors.mean(axis=0), errors - errors.mean(axis=0)
+
+    again_db, errors_db = compare(curve.gain_db, again.gain_db)
+    again_deg, errors_deg = compare(curve.phase_deg, again.phase_deg)
+    checks = [_check("gain", errors_db, plan["limit_db"], "dB")]
     low, high = curve.setting_db[[0, -1]]
-    summary = f"from {low:g} to {high:g} dB, varies in {' and in '.join(results)}"
+    summary = f"from {low:g} to {high:g} dB, varies in gain by "
+    summary += f"{_swing(curve.gain_db, gain_error_db)} dB"
+    if others.any():
+        checks.append(_check("phase", errors_deg[:, others], plan["limit_deg"], "°"))
+        summary += f" and in phase by {_swing(curve.phase_deg, phase_error_deg)}°"
     if low == high:
         summary = "too weak to sweep: bring the radios closer, or raise rf.max_power_dbm"
-    return Finding(name, summary, tuple(checks), {**curve.values(), "check": check})
+    values = ChainValues(
+        setting_db=listed(curve.setting_db),
+        gain_db=listed(curve.gain_db),
+        phase_deg=listed(curve.phase_deg),
+        gain_uncertainty_db=listed(gain_error_db),
+        phase_uncertainty_deg=listed(phase_error_deg),
+        check=GainCurve(
+            setting_db=listed(again.setting_db),
+            gain_db=listed(again_db),
+            phase_deg=listed(again_deg),
+        ),
+    )
+    return Finding(name, summary, tuple(checks), values)
+
+
+def _check(what: str, errors: Real, limit: float, unit: str) -> Check:
+    count = len(errors)  # one degree of freedom went into their mean
+    unbiased = errors * np.sqrt(count / (count - 1)) if count > 1 else []
+    return rms_check(f"{what} in a second sweep", unbiased, limit, unit)
 
 
 def _swing(table: Real, uncertainty: Real) -> str:
-    """Of the antenna that varies most."""
+    """The range of the antenna that varies most, with its uncertainty."""
     antenna = np.ptp(table, axis=0).argmax()
     column, error = table[:, antenna], uncertainty[:, antenna]
     return f"{np.ptp(column):.2f} ± {np.hypot(error[column.argmax()], error[column.argmin()]):.2f}"

@@ -9,21 +9,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from testbed.calibration.findings import DB_PER_NEPER, Finding, listed, rms_check
-from testbed.calibration.ladder import Point, compare
+from testbed.calibration.findings import Finding, listed, rms_check
+from testbed.calibration.links import Link, Point, best_link, borrowed_gains
 from testbed.calibration.plans import Plan
-from testbed.calibration.probing import Link, best_link, borrowed_gains
-from testbed.calibration.tables import interpolate
 from testbed.control.rig import Rig
-from testbed.model.arrays import Real
-from testbed.radio.boards import TX_GAIN_STEP_DB
+from testbed.model.arrays import DB_PER_NEPER, Real
+from testbed.model.calibration import CompressionValues, GainCurve, interpolate
 
 # The first is taken as linear. At the last, the converter itself clips a Gaussian signal.
 _DRIVES_DBFS = (-21.0, -18.0, -15.0, -13.0, -11.5, -10.0, -8.5, -7.0, -5.5, -4.0)
 
 
 def measure_compression(rig: Rig, plan: Plan) -> Iterator[Finding]:
-    for name in rig.levels:
+    """Sweep each radio's drive, and check the loss where it starts with another waveform."""
+    for name in rig.gains:
         rig.say(f'Sweeping the drive of "{name}"')
         with borrowed_gains(rig):
             finding = _measure(best_link(rig, name, sending=True), plan)
@@ -31,18 +30,17 @@ def measure_compression(rig: Rig, plan: Plan) -> Iterator[Finding]:
 
 
 def _measure(link: Link, plan: Plan) -> Finding:
-    rig, level, loss_db = link.rig, link.rig.levels[link.sender], plan["loss_db"]
-    top_dbm = level.full_scale_dbm.min() + _DRIVES_DBFS[-1]
-    steps = math.floor((link.loudest_dbm - top_dbm) / TX_GAIN_STEP_DB)
-    level.tx_gain_db = min(max(steps * TX_GAIN_STEP_DB, level.radio.profile.min_tx_gain_db), 0.0)
-    rig.levels[link.listener].rx_gain_db = link.gain_for_db(top_dbm + level.tx_gain_db)
+    rig, level, loss_db = link.rig, link.rig.gains[link.sender], plan["loss_db"]
+    board, full_scale_dbm = level.radio.profile, level.full_scale_dbm.min()
+    top_dbm = full_scale_dbm + _DRIVES_DBFS[-1]
+    steps = math.floor((link.loudest_dbm - top_dbm) / board.tx_gain_step_db)
+    tx_gain_db = min(max(steps * board.tx_gain_step_db, board.min_tx_gain_db), 0.0)
+    rig.gains.set_rx_gain(link.listener, link.gain_for_db(top_dbm + tx_gain_db))
 
     def take(purpose: str, drive_dbfs: float) -> Point:
-        level.pilot_dbm = level.full_scale_dbm.min() + level.tx_gain_db + drive_dbfs
+        rig.gains.set_attenuator(link.sender, tx_gain_db, full_scale_dbm + tx_gain_db + drive_dbfs)
         longer = 4 if drive_dbfs == _DRIVES_DBFS[0] else 1
-        period = link.period(plan.symbols, longer)
-        response, error = link.take(purpose, period, distorted=True)
-        return response.T, error.T
+        return link.measure(purpose, link.period(plan.symbols, longer), distorted=True)
 
     linear = take("compression", _DRIVES_DBFS[0])
     rows: list[Real] = [np.zeros((2, level.radio.channels))]
@@ -60,9 +58,8 @@ def _measure(link: Link, plan: Plan) -> Finding:
     linear = take("compression-check", _DRIVES_DBFS[0])
     again_db, noise_db = _against(take("compression-check", start_dbfs), linear)
     errors = again_db - interpolate(start_dbfs, drives, gain_db)
-    weight = 1 / (
-        noise_db**2 + (plan["limit_db"] / 4) ** 2
-    )  # an antenna in a deep fade says little
+    # An antenna in a deep fade says little.
+    weight = 1 / (noise_db**2 + (plan["limit_db"] / 4) ** 2)
     summary = f"{loss_db:g} dB lost at {start_dbfs:.1f} ± {uncertainty_db:.1f} dBFS"
     if start_dbfs == drives[-1]:
         spread_db = error_db[-1, clear].max()
@@ -71,20 +68,20 @@ def _measure(link: Link, plan: Plan) -> Finding:
         link.sender,
         summary,
         (rms_check("loss of another waveform there", errors, plan["limit_db"], "dB", weight),),
-        {
-            "start_dbfs": listed(start_dbfs),
-            "uncertainty_db": listed(uncertainty_db),
-            "setting_db": listed(drives),
-            "gain_db": listed(gain_db),
-            "gain_uncertainty_db": listed(error_db),
-            "check": {"setting_db": listed([start_dbfs]), "gain_db": listed([again_db])},
-        },
+        CompressionValues(
+            start_dbfs=listed(start_dbfs),
+            uncertainty_db=listed(uncertainty_db),
+            setting_db=listed(drives),
+            gain_db=listed(gain_db),
+            gain_uncertainty_db=listed(error_db),
+            check=GainCurve(setting_db=listed([start_dbfs]), gain_db=listed([again_db])),
+        ),
     )
 
 
 def _against(point: Point, linear: Point) -> Real:
     """The change of gain and its standard error, (2, antennas) in dB."""
-    ratio, variance = compare(point, linear)
+    ratio, variance = point.over(linear)
     return np.asarray(np.array([np.log(np.abs(ratio)), np.sqrt(variance)]) * DB_PER_NEPER)
 
 

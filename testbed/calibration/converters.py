@@ -7,24 +7,23 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from testbed.analysis.estimators import PilotEstimator, Source
 from testbed.calibration.findings import Finding, rms_check
+from testbed.calibration.links import Link, best_link, borrowed_gains, probe
 from testbed.calibration.plans import Plan
-from testbed.calibration.probing import Link, best_link, borrowed_gains, probe
 from testbed.control.rig import Rig
-from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
-from testbed.dsp.chain import antenna_symbols, receive_streams, residual_cfo
+from testbed.dsp.chain import receive_streams
 from testbed.dsp.converters import Converter
-from testbed.dsp.response import Pilots
 from testbed.model.arrays import Complex, mean_power
+from testbed.model.calibration import ConverterValues, DacBeta, beta_error_percent
 
 Estimate = tuple[float, float]  # and its standard error
 _DEPTHS = range(1, 7)
 _BLOCKS = 32
-# Under this, rare overloads decide β in any one capture, so percentages are of this instead.
-_LEAST_BETA = 2e-3
 
 
 def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
+    """Measure β of each station's ADC and DAC, and check both on other waveforms."""
     for station in rig.bench.stations:
         name, converter = station.name, rig.bench.converter(station)
         if converter.bits is None:
@@ -33,11 +32,12 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
         with borrowed_gains(rig):
             up, down = best_link(rig, name, sending=False), best_link(rig, name, sending=True)
             for link in (up, down):
-                rig.levels[link.sender].set_pilot(link.loudest_dbm)
-                rig.levels[link.listener].rx_gain_db = link.gain_for_db(link.loudest_dbm)
+                rig.gains.set_pilot(link.sender, link.loudest_dbm)
+                rig.gains.set_rx_gain(link.listener, link.gain_for_db(link.loudest_dbm))
             step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
             samples = step.captures[name].streams
-            depths = [replace(converter, bits=bits) for bits in sorted({*_DEPTHS, converter.bits})]
+            bits = sorted({*_DEPTHS, converter.bits})
+            depths = [replace(converter, bits=each) for each in bits]
             adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
             adc, dac = adcs[converter], _dac_beta(down, "converters", plan.symbols)
             rig.say(f'Checking the converters of "{name}"')
@@ -49,23 +49,21 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
             f"{converter.bits} bits: ADC {adc[0]:.4g} ± {adc[1]:.1g}, DAC {dac[0]:.4g} ± "
             f"{dac[1]:.1g}, model {converter.beta:.4g}",
             (
-                rms_check("the node's ADC", percent(adc_again, adc[0]), limit, "%"),
-                rms_check("DAC with another waveform", percent(dac_again, dac[0]), limit, "%"),
+                rms_check("the node's ADC", beta_error_percent(adc_again, adc[0]), limit, "%"),
+                rms_check(
+                    "DAC with another waveform", beta_error_percent(dac_again, dac[0]), limit, "%"
+                ),
             ),
-            {
-                "quantizer": converter.quantizer,
-                "bits": [depth.bits for depth in depths],
-                "model_beta": [depth.beta for depth in depths],
-                "adc_beta": [beta for beta, _ in adcs.values()],
-                "adc_uncertainty": [error for _, error in adcs.values()],
-                "dac": {"bits": converter.bits, "beta": dac[0], "uncertainty": dac[1]},
-                "check": {"adc_beta": adc_again, "dac_beta": dac_again},
-            },
+            ConverterValues(
+                quantizer=converter.quantizer,
+                bits=bits,
+                model_beta=[depth.beta for depth in depths],
+                adc_beta=[beta for beta, _ in adcs.values()],
+                adc_uncertainty=[error for _, error in adcs.values()],
+                dac=DacBeta(bits=converter.bits, beta=dac[0], uncertainty=dac[1]),
+                check={"adc_beta": adc_again, "dac_beta": dac_again},
+            ),
         )
-
-
-def percent(beta: float, expected: float) -> float:
-    return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
 def _beta(samples: Complex, converted: Complex, converter: Converter) -> Estimate:
@@ -91,22 +89,19 @@ def _nodes_adc_beta(link: Link, period: int) -> float:
     step, _ = probe(link.rig, "converters-check", link.sender, [name], period, quantized=[name])
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
     assert capture.words is not None
-    samples = receive_streams(link.rig.bench.plan, unlimited, capture.words, step.period)
+    samples = receive_streams(link.rig.bench.plan_of(name), unlimited, capture.words, step.period)
     return _beta(samples, capture.streams, step.weights[name].converter)[0]
 
 
 def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     """Over the air: what the quantised waveform explains of a capture, and the ideal one cannot."""
     name = link.sender
-    step, heard = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
-    sent, floor = step.weights[name], float(heard.responses[link.listener].noise[0])
-    ideal = Pilots(antenna_symbols(replace(sent, converter=Converter())))
-    residue = residual_cfo(link.rig.bench.plan, sent.offset_ppm, step.period)
-    streams = step.captures[link.listener].streams
-    arrival = find_arrival(streams, ideal.spectra, residue, sent.offset_ppm, MAX_CFO_BINS)
-    if arrival is None:
+    step, links = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
+    sent, floor = step.weights[name], float(links.responses[link.listener].noise[0])
+    ideal = PilotEstimator(Source.of(link.rig.bench.plan, name, sent), Converter())
+    if (found := ideal.estimate(step.captures[link.listener].streams)) is None:
         return np.nan, np.nan
-    fit = ideal.fit(arrival)
+    fit = found.response
     distortion = max(float(fit.noise[0]) - floor, 0.0)
     total = float(fit.signal[0]) + distortion
     own = _scatter(sent.converter) / np.sqrt(step.period)

@@ -13,11 +13,13 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.plans import Plan
-from testbed.control.gain_control import Levels
+from testbed.control.acquire import Measurement, acquire
+from testbed.control.gain_control import GainControl
 from testbed.control.rig import Rig, Transmission
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error, InputError
 from testbed.model.arrays import from_db
+from testbed.model.calibration import PowerValues
 
 Ask = Callable[[str], float]  # shows a prompt, and returns the reading in dBm
 _PERIOD = 1024
@@ -26,6 +28,8 @@ _TONE = Waveforms((0,), _PERIOD, 1 / _PERIOD)  # one bin, which any kind of mete
 
 @dataclass(frozen=True)
 class Port:
+    """One transmit port of a radio."""
+
     radio: str
     number: int  # from 1
 
@@ -34,7 +38,7 @@ class Port:
 
 
 def find_port(bench: Bench, text: str) -> Port:
-    """From NAME:PORT, or the name alone of a radio with one port."""
+    """Find a port from NAME:PORT, or the name alone of a radio with one port."""
     ports = [Port(r.name, n + 1) for r in bench.all_radios for n in range(r.channels)]
     known = {str(port): port for port in ports}
     known |= {r.name: Port(r.name, 1) for r in bench.all_radios if r.channels == 1}
@@ -47,7 +51,7 @@ def find_port(bench: Bench, text: str) -> Port:
 
 
 def parse_dbm(text: str) -> float:
-    """As people type it: with a unit, a decimal comma or a typographic minus."""
+    """Read dBm as people type it: with a unit, a decimal comma or a typographic minus."""
     with suppress(ValueError):
         value = float(re.sub(r"(?i)\s|dbm$", "", text.strip()).replace("−", "-").replace(",", "."))
         if math.isfinite(value):
@@ -56,23 +60,23 @@ def parse_dbm(text: str) -> float:
 
 
 def meter_levels_dbm(bench: Bench, port: Port, plan: Plan) -> tuple[float, float]:
-    """Nominal: that of the reading, and that of its check."""
-    least_dbm, most_dbm = Levels.initial(bench, bench.radio(port.radio)).pilot_range_dbm
+    """Return the two tones' nominal powers: that of the reading, and that of its check."""
+    least_dbm, most_dbm = GainControl(bench)[port.radio].pilot_range_dbm
     first_dbm = min(plan["power_dbm"], math.floor(most_dbm))
     if first_dbm - plan["step_db"] < least_dbm:
         raise InputError(f"the ceiling of {port} is too low for a meter. Raise max_power_dbm.")
     return first_dbm, first_dbm - plan["step_db"]
 
 
-def hold(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]:
-    """Each level in turn, until it has been read or for `hold_s`, whichever is sooner."""
+def send_tones(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]:
+    """Send each tone until it has been read, or for `hold_s`, and return the readings."""
     readings, seconds = [], plan["hold_s"]
     for power_dbm in meter_levels_dbm(rig.bench, port, plan):
-        level = rig.levels[port.radio]
-        level.set_pilot(power_dbm)
-        precoders = np.zeros((level.radio.channels, 1), complex)
+        rig.gains.set_pilot(port.radio, power_dbm)
+        precoders = np.zeros((rig.gains[port.radio].radio.channels, 1), complex)
         precoders[port.number - 1] = np.sqrt(from_db(power_dbm))
-        rig.step("meter", rig.weights({port.radio: Transmission(_TONE, precoders)}), [], _PERIOD)
+        tone = {port.radio: Transmission(_TONE, precoders)}
+        acquire(rig, Measurement[None]("meter", _PERIOD, tone, lambda _: {}))
         # On a thread of its own, so that neither a prompt nor a blocked terminal can outlast it.
         failures: list[Error] = []
         timer = threading.Timer(seconds, _mute, (rig, failures))
@@ -100,6 +104,7 @@ def _mute(rig: Rig, failures: list[Error]) -> None:
 
 
 def power_finding(bench: Bench, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:
+    """Return a port's offset from nominal, checked by the second reading."""
     nominal_dbm = meter_levels_dbm(bench, port, plan)
     offset_db, again_db = np.subtract(read_dbm, nominal_dbm)
     return Finding(
@@ -109,12 +114,12 @@ def power_finding(bench: Bench, port: Port, plan: Plan, read_dbm: Sequence[float
             rms_check("reading at a lower level", again_db - offset_db, plan["limit_db"], "dB"),
             rms_check("distance from nominal", offset_db, plan["most_offset_db"], "dB"),
         ),
-        {
-            "offset_db": listed(offset_db),
-            "uncertainty_db": plan["uncertainty_db"],
-            "nominal_dbm": list(nominal_dbm),
-            "read_dbm": list(read_dbm),
-            "check": {"offset_db": listed(again_db)},
-        },
+        PowerValues(
+            offset_db=listed(offset_db),
+            uncertainty_db=plan["uncertainty_db"],
+            nominal_dbm=list(nominal_dbm),
+            read_dbm=list(read_dbm),
+            check={"offset_db": listed(again_db)},
+        ),
         port.number,
     )

@@ -5,24 +5,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from testbed.analysis.cfo import LinkOffset, offset_changes_ppm
-from testbed.bench.topology import listeners, senders
+from testbed.analysis.cfo import LinkCfo, offset_changes_ppm
 from testbed.calibration.findings import Finding, listed, rms_check
+from testbed.calibration.links import probe
 from testbed.calibration.plans import Plan
-from testbed.calibration.probing import probe
 from testbed.control.rig import Rig
+from testbed.model.calibration import OscillatorValues
 from testbed.model.topology import Direction
 
 
 def measure_oscillators(rig: Rig, plan: Plan) -> Iterator[Finding]:
-    names, repeats = list(rig.levels), int(plan["repeats"])
+    """Measure the offsets from the stations' pilots, and check them on the users'."""
+    names, repeats = list(rig.gains), int(plan["repeats"])
     passes = [_links(rig, f"oscillator-{n + 1}", "downlink", plan) for n in range(repeats)]
     rig.say("Checking the oscillator offsets")
     passes.append(_links(rig, "oscillator-check", "uplink", plan))
     # Only radios that are joined in every pass can be compared in every pass.
     groups = np.array([_groups(names, links) for links in passes]).T.tolist()
     first = [groups.index(group) for group in groups]
-    held = np.array([level.offset_ppm for level in rig.levels.values()])
+    held = np.array(list(rig.offsets_ppm.values()))
     seen = held + [[*offset_changes_ppm(rig.bench.plan, names, p).values()] for p in passes]
     *measured, again = seen - seen[:, first]
     # The scatter itself, not that of the mean: a crystal wanders, and does not average out.
@@ -37,25 +38,25 @@ def measure_oscillators(rig: Rig, plan: Plan) -> Iterator[Finding]:
             if reference != name
             else "the reference",
             (rms_check("offset from the users' pilots", errors, plan["limit_ppm"], "ppm"),),
-            {
-                "reference": reference,
-                "offset_ppm": listed(offset[k]),
-                "uncertainty_ppm": float(scatter[k]),
-                "check": {"offset_ppm": listed(again[k])},
-            },
+            OscillatorValues(
+                reference=reference,
+                offset_ppm=listed(offset[k]),
+                uncertainty_ppm=float(scatter[k]),
+                check={"offset_ppm": listed(again[k])},
+            ),
         )
 
 
-def _links(rig: Rig, purpose: str, direction: Direction, plan: Plan) -> list[LinkOffset]:
-    names = [radio.name for radio in listeners(rig.bench, direction)]
+def _links(rig: Rig, purpose: str, direction: Direction, plan: Plan) -> list[LinkCfo]:
+    names = rig.bench.receivers(direction)
     return [
         link
-        for sender in senders(rig.bench, direction)
-        for link in probe(rig, purpose, sender.name, names, plan.symbols)[1].offsets
+        for sender in rig.bench.transmitters(direction)
+        for link in probe(rig, purpose, sender, names, plan.symbols)[1].cfos
     ]
 
 
-def _groups(names: Sequence[str], links: Sequence[LinkOffset]) -> list[int]:
+def _groups(names: Sequence[str], links: Sequence[LinkCfo]) -> list[int]:
     joined = np.zeros((len(names), len(names)))
     for link in links:
         joined[names.index(link.sender), names.index(link.listener)] = 1

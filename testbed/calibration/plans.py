@@ -9,12 +9,9 @@ from typing import Any
 from testbed._resources import shipped_folder
 from testbed._text import read_text
 from testbed.errors import InputError
+from testbed.model.calibration import KINDS, PlanSummary
 
 FORMAT = 1
-KINDS = (
-    *("oscillator", "noise", "receive", "transmit", "compression", "converters", "reciprocity"),
-    "power",
-)
 _RANGES = {
     "symbols": (1024, 65536),
     "repeats": (2, 100),
@@ -28,6 +25,8 @@ _ANY_OTHER = (1e-9, 1e4)
 
 @dataclass(frozen=True)
 class Plan:
+    """One procedure's wiring, and its settings and limits by key."""
+
     kind: str
     title: str
     wiring: str
@@ -38,14 +37,17 @@ class Plan:
 
     @property
     def symbols(self) -> int:
+        """The length of one capture."""
         return int(self["symbols"])
 
-    def described(self) -> dict[str, Any]:
-        return {"title": self.title, "wiring": self.wiring, **self.numbers}
+    def summary(self) -> PlanSummary:
+        """Return the plan as a calibration's result states it."""
+        keys = {"title": self.title, "wiring": self.wiring, **self.numbers}
+        return PlanSummary.model_validate(keys)
 
 
 def load_plans(own: Path | None = None) -> dict[str, Plan]:
-    """The shipped plans. A file of the same name in `own` replaces the keys that it has."""
+    """Return the shipped plans. A file of the same name in `own` replaces the keys it has."""
     files = {path.stem: path for path in own.glob("*.toml")} if own else {}
     if own and (not files or files.keys() - set(KINDS)):
         raise InputError(
@@ -62,6 +64,7 @@ def load_plans(own: Path | None = None) -> dict[str, Plan]:
 
 
 def check_number(key: str, value: Any, label: str) -> None:
+    """Refuse a value that is outside its key's range. Errors call it `label`."""
     low, high = _RANGES.get(key, _ANY_OTHER)
     if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
         raise InputError(f"{label} is {value!r}. Give a number from {low:g} to {high:g}.")

@@ -1,104 +1,77 @@
-"""Measuring the chains' ratios over the air, and carrying them to other gains."""
+"""The ratios of each radio's transmit and receive chains, measured over the air."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from testbed.analysis.reciprocity import Exchange, Ratios, fit_ratios, from_polar, polar
-from testbed.calibration.findings import Finding, listed, rms, rms_check
+from testbed.analysis.reciprocity import Ratios, fit_ratios, to_polar
+from testbed.calibration.findings import Finding, listed, rms_check
+from testbed.calibration.links import borrowed_gains
 from testbed.calibration.plans import Plan
-from testbed.calibration.probing import borrowed_gains, probe_all
-from testbed.calibration.tables import change
-from testbed.control.gain_control import Levels
+from testbed.control.reciprocity import exchange_pilots, nominal_ratios, ratio_at
 from testbed.control.rig import Rig
-from testbed.model.arrays import Complex
-
-Values = Mapping[tuple[str, str], Mapping[str, Any]]  # of valid records, by kind and radio
-_OF = "of a new downlink"
+from testbed.model.arrays import rms
+from testbed.model.calibration import ReciprocityValues
 
 
-def nominal_ratios(rig: Rig) -> Ratios:
-    """Those of perfect chains, at the gains now held."""
-    return {name: _nominal(level) for name, level in rig.levels.items()}
-
-
-def _nominal(level: Levels) -> Complex:
-    return np.asarray(10 ** (-(level.rx_gain_db + level.tx_offset_db) / 20) + 0j)
-
-
-def carried_ratio(level: Levels, values: Values) -> Complex | None:
-    """A recorded ratio at the gains now held, if the radio's tables reach that far."""
-    name = level.radio.name
-    stored = values["reciprocity", name]
-    receive = change(values.get(("receive", name)), stored["rx_gain_db"], level.rx_gain_db)
-    transmit = change(values.get(("transmit", name)), stored["tx_gain_db"], level.tx_gain_db)
-    if receive is None or transmit is None:
-        return None
-    return from_polar(stored) * transmit / receive * _nominal(level)
-
-
-def exchange(rig: Rig, purpose: str, period: int) -> Exchange:
-    """Pilots both ways. Links of stations with separate antennas get no weight."""
-    both = Exchange.of(*(probe_all(rig, purpose, way, period) for way in ("uplink", "downlink")))
-    shared = np.array([station.shared_antennas for station in rig.bench.stations])
-    return replace(both, weight=both.weight * shared[:, None, None])
-
-
-def measure_reciprocity(rig: Rig, plan: Plan, tables: Values) -> Iterator[Finding]:
+def measure_reciprocity(rig: Rig, plan: Plan) -> Iterator[Finding]:
+    """Fit the ratios to pilots both ways, and check them on new pilots at other gains."""
     bench, nominal = rig.bench, nominal_ratios(rig)
-    first = exchange(rig, "reciprocity", plan.symbols)
-    fit = fit_ratios(bench, first, nominal)
-    found = {
-        name: {
-            "rx_gain_db": level.rx_gain_db,
-            "tx_gain_db": level.tx_gain_db,
-            **{k: listed(v) for k, v in polar(fit.ratios[name] / nominal[name]).items()},
-            "gain_uncertainty_db": listed(fit.gain_uncertainty_db[name]),
-            "phase_uncertainty_deg": listed(fit.phase_uncertainty_deg[name]),
-        }
-        for name, level in rig.levels.items()
-    }
+    first = exchange_pilots(rig, "reciprocity", plan.symbols)
+    fit, found = fit_ratios(bench, first, nominal), {}
+    for name, level in rig.gains.items():
+        polar = to_polar(fit.ratios[name] / nominal[name])
+        found[name] = ReciprocityValues(
+            rx_gain_db=level.rx_gain_db,
+            tx_gain_db=level.tx_gain_db,
+            gain_db=listed(polar.gain_db),
+            phase_deg=listed(polar.phase_deg),
+            gain_uncertainty_db=listed(fit.gain_uncertainty_db[name]),
+            phase_uncertainty_deg=listed(fit.phase_uncertainty_deg[name]),
+        )
     rig.say("Checking reciprocity")
-    values = {**tables, **{("reciprocity", name): entry for name, entry in found.items()}}
+    with rig.gains.borrowed():
+        tables_reach = _move_gains(rig, round(plan["step_db"]), found) is not None
     with borrowed_gains(rig):
-        carried = _move_gains(rig, round(plan["step_db"]), values) or fit.ratios
-        again = exchange(rig, "reciprocity-check", plan.symbols).over(bench, carried)
+        moved = _move_gains(rig, round(plan["step_db"]), found) if tables_reach else None
+        again = exchange_pilots(rig, "reciprocity-check", plan.symbols)
+    again = again.over(bench, moved or fit.ratios)
     gain_db, phase_deg = again.errors()
     for index, radio in enumerate(bench.all_radios):
         user = index - len(bench.stations)
         links: Any = np.s_[index] if user < 0 else np.s_[..., user]
         if not first.weight[links].any():
             continue
-        entry, weight = found[radio.name], again.weight[links]
-        checks = [rms_check(f"gain {_OF}", gain_db[links], plan["limit_db"], "dB", weight)]
-        summary = f"{', '.join(f'{v:+.2f}' for v in entry['gain_db'][:4])}"
-        summary += f"{', …' * (radio.channels > 4)} ± {rms(entry['gain_uncertainty_db']):.2f} dB"
+        values, weight = found[radio.name], again.weight[links]
+        what = "of a new downlink"
+        checks = [rms_check(f"gain {what}", gain_db[links], plan["limit_db"], "dB", weight)]
+        summary = f"{_first(values.gain_db, '+.2f')} ± {rms(values.gain_uncertainty_db):.2f} dB"
         if radio.channels > 1:
-            checks.append(
-                rms_check(f"phase {_OF}", phase_deg[links], plan["limit_deg"], "°", weight)
-            )
-            summary += f"; {', '.join(f'{v:.1f}' for v in entry['phase_deg'][:4])}"
-            summary += f"{', …' * (radio.channels > 4)}"
-            summary += f" ± {rms(entry['phase_uncertainty_deg'][1:]):.1f}°"
+            limit_deg, error_deg = plan["limit_deg"], rms(values.phase_uncertainty_deg[1:])
+            checks.append(rms_check(f"phase {what}", phase_deg[links], limit_deg, "°", weight))
+            summary += f"; {_first(values.phase_deg, '.1f')} ± {error_deg:.1f}°"
         clear = weight >= weight.max() / 10
-        entry["check"] = {
+        check = {
             "gain_error_db": listed(gain_db[links][clear]),
             "phase_error_deg": listed(phase_deg[links][clear]),
         }
-        yield Finding(radio.name, summary, tuple(checks), entry)
+        yield Finding(
+            radio.name, summary, tuple(checks), values.model_copy(update={"check": check})
+        )
 
 
-def _move_gains(rig: Rig, by_db: float, values: Values) -> Ratios | None:
-    """Less gain and more power everywhere, so that the check tests the tables too, if it can."""
-    moved = {name: replace(level) for name, level in rig.levels.items()}
+def _move_gains(rig: Rig, by_db: float, found: Mapping[str, ReciprocityValues]) -> Ratios | None:
+    """Less gain and more power everywhere, so that the check tests the chains' tables too."""
     ratios = {}
-    for name, level in moved.items():
-        level.set_pilot(level.pilot_dbm + by_db)
-        level.lower_rx_gain(by_db)
-        if (ratio := carried_ratio(level, values)) is None:
+    for name, values in found.items():
+        rig.gains.set_pilot(name, rig.gains[name].pilot_dbm + by_db)
+        rig.gains.reduce_rx_gain(name, by_db)
+        if (ratio := ratio_at(rig.gains[name], values, rig.calibration)) is None:
             return None
         ratios[name] = ratio
-    rig.levels.update(moved)
     return ratios
+
+
+def _first(values: Sequence[float], style: str) -> str:
+    return ", ".join(format(value, style) for value in values[:4]) + ", …" * (len(values) > 4)

@@ -146,7 +146,9 @@ def _show_wiring(
     if metered:
         plans, skipped = [load_plans(folder)["power"]], []
     if as_json:
-        return print_json({"plans": {p.kind: p.described() for p in plans}, "skipped": skipped})
+        return print_json(
+            {"plans": {p.kind: p.summary().model_dump() for p in plans}, "skipped": skipped}
+        )
     for plan in plans:
         print(f"{plan.title} ({plan.kind})")
         print(textwrap.fill(plan.wiring, 96, initial_indent="  ", subsequent_indent="  "), "\n")

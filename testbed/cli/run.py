@@ -72,7 +72,7 @@ def command(
 def run_and_show(bench: str, out: Path | None, as_json: bool, **settings: Any) -> None:
     from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
-    from testbed.control.run import run
+    from testbed.control.session import run
 
     with progress() as say:
         result = run(bench, out=out, progress=say, **settings)

@@ -1,92 +1,237 @@
-"""How one radio's gains are set, and how milliwatts become samples under them."""
+"""The one place where a radio's gains move.
+
+Phase moves with gain, so gains are held from a sounding to its measurements. The attenuator is set
+for the pilots, and the samples' scale sets every other power. Powers are per antenna, at the port.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from testbed.bench.schema import BACK_OFF_DB, Bench, RadioSpec
-from testbed.model.arrays import Real, from_db
-from testbed.radio.boards import TX_GAIN_STEP_DB
+from testbed.errors import RadioError
+from testbed.model.arrays import Real, db, from_db
+from testbed.model.channel import Noise
 
-# A transmitter's samples: where pilots sit, and the range that data may use around them.
-PILOT_DBFS = -15.0
-QUIETEST_DBFS = -58.0
-# A receiver's samples: where ranging puts the loudest signal, and the most that may arrive.
-RANGED_DBFS = -15.0
-LOUDEST_DBFS = -BACK_OFF_DB
+PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
+RANGED_DBFS = -15.0  # where ranging puts the loudest signal at a receiver
+_LOUDEST_DBFS = -BACK_OFF_DB
+_LEAST_PILOT_OVER_LSB_DB = 21.0
 # A short quantised pilot's power is not exactly its nominal one.
 _PILOT_MARGIN_DB = 0.5
-LEAST_PILOT_DBFS = -45.0
+_PILOT_OVER_DATA_DB = 6.0
+_MOST_PILOT_CUT_DB = 20.0
+_OVERLOAD_STEP_DB = 8.0
+_WORTH_RESTORING_DB = 3.0
+_NOTED_COST_DB = 0.5
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Levels:
-    """Gains are held from sounding to measurement, because phase moves with them.
-
-    So the attenuator is set for the pilots, and the samples' scale sets every other power.
-    Powers are per antenna, in dBm at the port.
-    """
+    """One radio's gains, and the scale from milliwatts to its samples."""
 
     bench: Bench
     radio: RadioSpec
     rx_gain_db: float
-    pilot_dbm: float
     tx_gain_db: float
     tx_offset_db: Real  # per antenna: calibrated dBm less nominal dBm
-    max_drive_dbfs: float = LOUDEST_DBFS
-    offset_ppm: float = 0.0
+    pilot_dbm: float = -math.inf
+    pinned_pilot_dbm: float | None = None  # where ranging has to leave the pilots
+    max_drive_dbfs: float = _LOUDEST_DBFS
+    derating_db: float = 0.0  # taken off the ceiling, for a port that is louder than nominal
+    backoff_db: float = 0.0  # receive gain given up to overloads, which may pass
 
-    @classmethod
-    def initial(cls, bench: Bench, radio: RadioSpec) -> "Levels":
-        board = radio.profile
-        most_gain_db = board.rx_gain_range_db(bench.rf.carrier_hz)[1]
-        return cls(
-            bench, radio, most_gain_db, -math.inf, board.min_tx_gain_db, np.zeros(radio.channels)
-        )
+    @property
+    def rx_gain_range_db(self) -> tuple[float, float]:
+        """The board's lowest and highest receive gain at the bench's carrier."""
+        return self.radio.profile.rx_gain_range_db(self.bench.rf.carrier_hz)
 
     @property
     def full_scale_dbm(self) -> Real:
-        """Per antenna, with no attenuation."""
+        """The power of a full-scale tone with no attenuation, per antenna."""
         return self.radio.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz) + self.tx_offset_db
 
     @property
     def ceiling_dbm(self) -> float:
-        """The bench's ceiling holds for the calibrated power, and for the nominal one too."""
-        allowed = self.bench.ceiling_dbm(self.radio) + min(self.tx_offset_db.min(), 0)
-        return float(min(allowed, self.full_scale_dbm.min() + self.max_drive_dbfs))
+        """The most mean power on an antenna. It holds in calibrated and in nominal dBm."""
+        allowed_dbm = self.bench.ceiling_dbm(self.radio) - self.derating_db
+        linear_dbm = self.full_scale_dbm.min() + self.max_drive_dbfs
+        return float(min(allowed_dbm + min(self.tx_offset_db.min(), 0), linear_dbm))
 
     @property
     def pilot_range_dbm(self) -> tuple[float, float]:
-        least = self.full_scale_dbm.min() + self.radio.profile.min_tx_gain_db + LEAST_PILOT_DBFS
+        """The least and the most power at which pilots can be sent."""
+        least_dbfs = self.bench.plan_of(self.radio.name).lsb_dbfs + _LEAST_PILOT_OVER_LSB_DB
+        least = self.full_scale_dbm.min() + self.radio.profile.min_tx_gain_db + least_dbfs
         most = self.ceiling_dbm - _PILOT_MARGIN_DB
         return float(min(least, most)), most
 
     @property
-    def at_attenuator_floor(self) -> bool:
-        return self.tx_gain_db <= self.radio.profile.min_tx_gain_db
-
     def amplitude(self) -> Real:
-        """Per antenna, the share of full scale that sends 1 mW."""
+        """The fraction of full scale that sends 1 mW, per antenna."""
         return np.asarray(from_db(-(self.full_scale_dbm + self.tx_gain_db) / 2))
 
-    def drive_dbfs(self, power_dbm: Real) -> float:
-        """The level of the samples on the antenna that is driven hardest."""
-        return float((power_dbm - self.full_scale_dbm).max() - self.tx_gain_db)
 
-    def set_pilot(self, power_dbm: float) -> None:
-        self.pilot_dbm = float(np.clip(power_dbm, *self.pilot_range_dbm))
-        drive_dbfs = min(PILOT_DBFS, self.max_drive_dbfs - 3)
-        steps = math.ceil(
-            (self.pilot_dbm - self.full_scale_dbm.min() - drive_dbfs) / TX_GAIN_STEP_DB
-        )
-        self.tx_gain_db = min(max(steps * TX_GAIN_STEP_DB, self.radio.profile.min_tx_gain_db), 0.0)
+class GainControl(Mapping[str, Levels]):
+    """Every radio's levels, by name. Receive gains start at their highest, where noise is least."""
 
-    def lower_rx_gain(self, by_db: float) -> bool:
-        """Returns whether the gain moved. Gains only ever fall, so that ranging ends."""
-        least_db = self.radio.profile.rx_gain_range_db(self.bench.rf.carrier_hz)[0]
-        before, self.rx_gain_db = (
-            self.rx_gain_db,
-            max(self.rx_gain_db - max(math.ceil(by_db), 0), least_db),
+    def __init__(self, bench: Bench) -> None:
+        self._levels = {
+            radio.name: Levels(
+                bench,
+                radio,
+                rx_gain_db=radio.profile.rx_gain_range_db(bench.rf.carrier_hz)[1],
+                tx_gain_db=radio.profile.min_tx_gain_db,
+                tx_offset_db=np.zeros(radio.channels),
+            )
+            for radio in bench.all_radios
+        }
+        self._quiet_dbfs: dict[str, list[float]] = {name: [] for name in self}  # since an overload
+        self._patience = dict.fromkeys(self, 1)  # quiet measurements before gain is restored
+        self._floors_db: dict[str, dict[float, float]] = {name: {} for name in self}  # by gain
+
+    def __getitem__(self, name: str) -> Levels:
+        return self._levels[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._levels)
+
+    def __len__(self) -> int:
+        return len(self._levels)
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Put all gains back as they were when the block ends."""
+        held = dict(self._levels)
+        try:
+            yield
+        finally:
+            self._levels = held
+
+    def calibrate(
+        self, name: str, tx_offset_db: Real, max_drive_dbfs: float, derating_db: float
+    ) -> None:
+        """Take on what a radio's stored records say of its transmitter."""
+        self._levels[name] = replace(
+            self[name],
+            tx_offset_db=tx_offset_db,
+            max_drive_dbfs=min(max_drive_dbfs, _LOUDEST_DBFS),
+            derating_db=derating_db,
         )
-        return self.rx_gain_db != before
+
+    def set_pilot(self, name: str, power_dbm: float) -> None:
+        """Set a radio's pilot power, within its range, and the attenuator to suit."""
+        level, board = self[name], self[name].radio.profile
+        pilot_dbm = float(np.clip(power_dbm, *level.pilot_range_dbm))
+        drive_dbfs = min(PILOT_DBFS, level.max_drive_dbfs - 3)
+        wanted_db = pilot_dbm - level.full_scale_dbm.min() - drive_dbfs
+        gain_db = math.ceil(wanted_db / board.tx_gain_step_db) * board.tx_gain_step_db
+        self.set_attenuator(name, gain_db, pilot_dbm)
+
+    def set_attenuator(self, name: str, gain_db: float, pilot_dbm: float) -> None:
+        """Set the transmit gain, within its range, and the pilot power apart from it."""
+        gain_db = min(max(gain_db, self[name].radio.profile.min_tx_gain_db), 0.0)
+        self._levels[name] = replace(self[name], tx_gain_db=gain_db, pilot_dbm=pilot_dbm)
+
+    def set_rx_gain(self, name: str, gain_db: float) -> None:
+        """Set the receive gain, within its range."""
+        gain_db = float(np.clip(gain_db, *self[name].rx_gain_range_db))
+        self._levels[name] = replace(self[name], rx_gain_db=gain_db)
+
+    def reduce_rx_gain(self, name: str, by_db: float, *, passing: bool = False) -> bool:
+        """Lower the receive gain in whole dB, and return whether it moved.
+
+        What is given up to a signal that may be `passing` comes back with `restore`.
+        """
+        before = self[name]
+        self.set_rx_gain(name, before.rx_gain_db - max(math.ceil(by_db), 0))
+        lost_db = before.rx_gain_db - self[name].rx_gain_db
+        if passing and lost_db:
+            self._levels[name] = replace(self[name], backoff_db=before.backoff_db + lost_db)
+            self._quiet_dbfs[name].clear()
+        return lost_db > 0
+
+    def back_off(self, overloaded: Iterable[str]) -> None:
+        """Lower the gain of receivers that keep clipping."""
+        for name in overloaded:
+            if not self.reduce_rx_gain(name, _OVERLOAD_STEP_DB, passing=True):
+                raise RadioError(
+                    f'radio "{name}" clips whatever its gain. Add attenuation, send less power, '
+                    "move the radios apart, or look for a strong transmitter nearby."
+                )
+
+    def fit_receivers(self, level_dbfs: Mapping[str, float], *, passing: bool = False) -> bool:
+        """Lower the gains at which these levels would clip, and return whether any moved."""
+        moved = False
+        for name, level in level_dbfs.items():
+            if level > _LOUDEST_DBFS:
+                moved |= self.reduce_rx_gain(name, level - RANGED_DBFS + 3, passing=passing)
+        return moved
+
+    def fit_transmitters(self, power_mw: Mapping[str, Real]) -> bool:
+        """Pin the pilots of radios whose samples cannot carry these powers, per antenna.
+
+        Returns whether there were any. Their attenuators follow at the next ranging.
+        """
+        pinned = {}
+        for name, level in ((name, self[name]) for name in power_mw):
+            power_dbm = db(power_mw[name])
+            drive_dbfs = float((power_dbm - level.full_scale_dbm).max() - level.tx_gain_db)
+            too_quiet_db = level.bench.plan_of(name).quietest_dbfs - drive_dbfs
+            can_fall = level.tx_gain_db > level.radio.profile.min_tx_gain_db
+            if drive_dbfs > level.max_drive_dbfs + 1e-6:
+                pinned[name] = float(power_dbm.max()) + _PILOT_OVER_DATA_DB
+            elif too_quiet_db > 0 and can_fall and level.pinned_pilot_dbm is None:
+                pinned[name] = level.pilot_dbm - min(too_quiet_db + 6, _MOST_PILOT_CUT_DB)
+        self._levels |= {n: replace(self[n], pinned_pilot_dbm=dbm) for n, dbm in pinned.items()}
+        return bool(pinned)
+
+    def note_measurement(self, level_dbfs: Mapping[str, float]) -> None:
+        """Remember how loud each receiver was in a measurement that did not overload it."""
+        for name, level in level_dbfs.items():
+            if self[name].backoff_db:
+                self._quiet_dbfs[name] = [*self._quiet_dbfs[name], level][-self._patience[name] :]
+
+    def restorable_db(self, name: str) -> float:
+        """Return how much of the gain lost to overloads the latest measurements leave room for."""
+        quiet_dbfs = self._quiet_dbfs[name]
+        if len(quiet_dbfs) < self._patience[name]:
+            return 0.0
+        room_db = min(self[name].backoff_db, math.floor(RANGED_DBFS - max(quiet_dbfs)))
+        return room_db if room_db >= _WORTH_RESTORING_DB else 0.0
+
+    def restore(self, names: Iterable[str]) -> None:
+        """Raise the gain of receivers whose overload has passed. Each time waits twice as long."""
+        for name in names:
+            if by_db := self.restorable_db(name):
+                level = self[name]
+                self._levels[name] = replace(
+                    level, rx_gain_db=level.rx_gain_db + by_db, backoff_db=level.backoff_db - by_db
+                )
+                self._patience[name] *= 2
+                self._quiet_dbfs[name].clear()
+
+    def note_noise(self, noise: Noise) -> None:
+        """Remember each receiver's noise floor, referred to its antennas, at its present gain."""
+        for name, power in noise.power.items():
+            gain_db = self[name].rx_gain_db
+            self._floors_db[name][gain_db] = float(db(power.mean())) - gain_db
+
+    def notes(self) -> Iterator[str]:
+        """Say where a lowered receive gain has cost sensitivity, or may have."""
+        for name, level in self.items():
+            floors_db, below_db = (
+                self._floors_db[name],
+                level.rx_gain_range_db[1] - level.rx_gain_db,
+            )
+            lowered = f'radio "{name}" runs {below_db:g} dB under its highest receive gain'
+            lowered += ", after overloads" * bool(level.backoff_db)
+            if level.rx_gain_db in floors_db and level.rx_gain_db < max(floors_db):
+                cost_db = floors_db[level.rx_gain_db] - floors_db[max(floors_db)]
+                if cost_db > _NOTED_COST_DB:
+                    yield f"{lowered}. That costs {cost_db:.1f} dB of sensitivity, and so power."
+            elif level.backoff_db:
+                yield f"{lowered}. That may cost sensitivity, and so power."

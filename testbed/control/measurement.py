@@ -1,94 +1,132 @@
-"""Sending one direction's weights over the air, and reading the SINR that arrives."""
+"""The three measurements that everything else is built on: noise, pilots and data."""
 
 import math
-from contextlib import suppress
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from testbed.analysis.channel import Noise
-from testbed.analysis.planning import Beams
-from testbed.analysis.sinr import Reading, read_step
+from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
+from testbed.analysis.estimators import NoiseEstimator, NoiseFloor, PilotFit, StreamSinrs
+from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
-from testbed.bench.topology import link_name, listeners
+from testbed.control.acquire import Acquisition, Measurement, acquire
 from testbed.control.rig import Rig, Transmission
-from testbed.control.sync import PilotNotFound, correct_offsets, synchronise
-from testbed.dsp.chain import Weights
+from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
-from testbed.errors import RadioError
-from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.arrays import Real, from_db
+from testbed.model.channel import Noise
+from testbed.model.results import Fault
+from testbed.model.weights import Beams
 from testbed.records.steps import Step
 
 _STANDARD_ERROR_DB = 0.045
 _SYMBOLS = (16384, 131072)
-_TRIES = 8
 
 
-def measurement_symbols(bench: Bench, target_db: Real) -> int:
-    """The variance of log SINR is (1 + 2 / SINR) / symbols, so low targets take longer."""
+def noise_measurement(
+    purpose: str, listeners: Sequence[str], period: int
+) -> Measurement[NoiseFloor]:
+    """Return a measurement with every radio muted, ahead of the b-bit ADCs."""
+    return Measurement(purpose, period, {}, lambda _: dict.fromkeys(listeners, NoiseEstimator()))
+
+
+def pilot_measurement(
+    rig: Rig,
+    purpose: str,
+    sender: str,
+    listeners: Sequence[str],
+    period: int,
+    *,
+    label: str = "pilot",
+    quantized: Collection[str] = (),
+    noise: Noise | None = None,
+) -> Measurement[PilotFit | None]:
+    """Return a measurement of one radio's pilots: an independent waveform on each antenna.
+
+    `label` picks the waveforms. A period too short for that many antennas is lengthened.
+    """
+    level, antennas = rig.gains[sender], rig.gains[sender].radio.channels
+    period = max(period, 1 << (16 * antennas - 1).bit_length())
+    bussgang_gain = 1 - rig.bench.converter(level.radio).beta * (sender in quantized)
+    precoders = np.eye(antennas, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
+    pilots = Transmission(Waveforms(rig.seeds(f"{label}/{sender}", antennas), period), precoders)
+    estimators = partial(pilot_estimators, rig.bench, sender, listeners, noise)
+    return Measurement(purpose, period, {sender: pilots}, estimators, quantized)
+
+
+def measure_links(
+    rig: Rig, pilots: Measurement[PilotFit | None]
+) -> tuple[Acquisition[PilotFit | None], LinkEstimates]:
+    """Take a pilot measurement, and scale the links that it finds to the power sent."""
+    (sender,), taken = pilots.sending, acquire(rig, pilots)
+    full_scale_dbm = rig.gains[sender].full_scale_dbm
+    return taken, estimate_channel(taken.step, sender, full_scale_dbm, taken.estimates)
+
+
+def data_symbols(bench: Bench, target_db: Real) -> int:
+    """Return the length of an SINR measurement, which low targets need more of.
+
+    The variance of log SINR is (1 + 2 / SINR) / symbols.
+    """
     needed = (1 + 2 / from_db(target_db.min())) * (10 / math.log(10) / _STANDARD_ERROR_DB) ** 2
     return bench.experiment.symbols or int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
 
 
-def power_margin_db(bench: Bench) -> float:
-    """How far one period's power can lie over its nominal value: four standard deviations."""
-    return 4 * 10 / math.log(10) / math.sqrt(bench.experiment.symbols or _SYMBOLS[0])
+def data_ceiling_dbm(rig: Rig, name: str) -> float:
+    """Return the most mean power that data may put on an antenna.
+
+    It lies under the radio's ceiling by four standard deviations of one period's power.
+    """
+    symbols = rig.bench.experiment.symbols or _SYMBOLS[0]
+    return rig.gains[name].ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols)
 
 
-def data_weights(rig: Rig, beams: Beams, noise: Noise, label: str) -> dict[str, Weights]:
-    """`label` picks the waveforms, so that no two rounds share their chance correlations."""
-    bench = rig.bench
-    period = measurement_symbols(bench, beams.target_db)
-    seeds = np.reshape(rig.seeds(label, len(bench.users)), beams.power_mw.shape).tolist()
-    sending = {}
-    for index, cell in enumerate(bench.cells):
-        station = cell.station.name
-        if beams.direction == "downlink":
-            waveforms = Waveforms(tuple(seeds[index]), period)
-            sending[station] = Transmission(waveforms, beams.beams[index].conj())
-            continue
-        for user, seed, power_mw in zip(
-            cell.users, seeds[index], beams.power_mw[index], strict=True
-        ):
+def data_measurement(
+    rig: Rig, purpose: str, beams: Beams, label: str, period: int
+) -> Measurement[StreamSinrs]:
+    """Return a measurement in which every user has a stream of data, through the b-bit converters.
+
+    `label` picks the waveforms, so that no two measurements share their chance correlations.
+    """
+    bench, topology = rig.bench, rig.bench.topology
+    seeds, sending = rig.seeds(label, topology.users), {}
+    if beams.direction == "uplink":
+        for user, seed, power_mw in zip(bench.users, seeds, beams.power_mw, strict=True):
             amplitude = np.full((1, 1), np.sqrt(power_mw), complex)
             sending[user.name] = Transmission(Waveforms((seed,), period), amplitude)
-    combiners = whitened(bench, beams.beams, noise) if beams.direction == "uplink" else None
-    return rig.weights(sending, quantized=True, combiners=combiners)
-
-
-def whitened(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:
-    """Combiners for unit noise, as each station applies them to its own samples."""
-    return {
-        station.name: beams / np.sqrt(noise.power[station.name])[:, None]
-        for station, beams in zip(bench.stations, combiners, strict=True)
-    }
-
-
-def measure(rig: Rig, beams: Beams, noise: Noise, number: int) -> tuple[Step, list[Reading]]:
-    """Round `number`'s measurement. After a pause the crystals may have drifted out of reach."""
-    step, readings = _unbroken(rig, beams, noise, number)
-    if any(reading.sinr is None and not reading.clipped for reading in readings):
-        with suppress(PilotNotFound):
-            synchronise(rig)
-            return _unbroken(rig, beams, noise, number)
-    return step, readings
-
-
-def _unbroken(rig: Rig, beams: Beams, noise: Noise, number: int) -> tuple[Step, list[Reading]]:
-    """A capture with a gap in it is taken again."""
-    bench, direction = rig.bench, beams.direction
-    weights = data_weights(rig, beams, noise, f"data/{number}/{direction}")
-    names = [radio.name for radio in listeners(bench, direction)]
-    period = measurement_symbols(bench, beams.target_db)
-    keep = (number - 1) % bench.recording.every == 0
-    for _ in range(_TRIES):
-        step = rig.step(direction, weights, names, period, keep=keep, words=True)
-        readings = read_step(bench, direction, step)
-        broken = [reading for reading in readings if reading.sinr and reading.sinr.gap]
-        if not broken:
-            correct_offsets(rig, [reading.link for reading in readings if reading.link])
-            return step, readings
-    raise RadioError(
-        f"link {link_name(broken[0].sender, broken[0].listener)}: {_TRIES} captures in a row had "
-        "samples missing. Lower the sample rate or experiment.symbols, or put fewer radios on "
-        "one USB host."
+    else:
+        for cell, station in enumerate(bench.stations):
+            waveforms = Waveforms(seeds[topology.users_of(cell)], period)
+            precoders = topology.block(beams.vectors, cell).conj()
+            sending[station.name] = Transmission(waveforms, precoders)
+    return Measurement(
+        purpose,
+        period,
+        sending,
+        partial(sinr_estimators, bench, beams.direction),
+        quantized=bench.receivers("uplink"),
+        # To try until a weak signal is found would favour the captures that flatter it.
+        accept={Fault.LOST: 1},
+        resynchronise=synchronise,
     )
+
+
+def measure_sinr(rig: Rig, beams: Beams, noise: Noise) -> tuple[Step, list[Reading]]:
+    """Send one direction's beams as this round's measurement, and read every user's SINR."""
+    bench, direction = rig.bench, beams.direction
+    label, period = f"data/{rig.round}/{direction}", data_symbols(bench, beams.target_db)
+    measurement = replace(
+        data_measurement(rig, direction, beams, label, period),
+        combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
+        keep=(rig.round - 1) % bench.recording.every == 0,
+        words=True,  # for the spectra
+    )
+    taken = acquire(rig, measurement)
+    readings = read_users(bench, direction, period, taken.estimates, taken.clipped)
+    correct_offsets(rig, [reading.cfo for reading in readings])
+    rig.gains.note_measurement(
+        {n: v for n, v in taken.level_dbfs.items() if n not in taken.clipped}
+    )
+    return taken.step, readings

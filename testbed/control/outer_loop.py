@@ -18,8 +18,8 @@ _MOVED_DB = 0.25
 _DRIFTED_DB = 0.3
 
 
-class Feedback:
-    """For one direction, from one sounding to the next."""
+class OuterLoop:
+    """Corrects one direction's targets, from one sounding to the next."""
 
     def __init__(self, users: int) -> None:
         self._bias_db = np.zeros(users)
@@ -29,9 +29,11 @@ class Feedback:
 
     @property
     def correction_db(self) -> Real:
+        """What to add to each user's target."""
         return 0.0 - self._bias_db
 
     def update(self, readings: Sequence[Reading], predicted_db: Real) -> None:
+        """Learn from a round's readings. One with a burst in it teaches nothing."""
         for user, reading in enumerate(readings):
             if reading.sinr is None:
                 self.stale = True

@@ -1,21 +1,29 @@
-"""From what a user asked for to one bench, and to the folder that its run goes in."""
+"""From what a user asked for to the one bench that is run, afresh or resumed."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from testbed._text import require_file
-from testbed.analysis.planning import betas
 from testbed.bench.load import is_built_in, load_bench
-from testbed.bench.override import override, reshape, with_shared_antennas
+from testbed.bench.override import (
+    PLACES,
+    first_difference,
+    override,
+    reshape,
+    with_shared_antennas,
+)
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.records.channels import read_channel_file
-from testbed.records.files import commit_npz
-from testbed.solver.channel import checked_channel, with_cell_sizes
+from testbed.model.results import RunHeader
+from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
+from testbed.records.files import SIMULATED_CHANNEL
+from testbed.records.run import open_run
+from testbed.solver.channel import PaddedChannel, checked_channel, with_cell_sizes
 from testbed.solver.methods import find_method
 from testbed.solver.problem import checked_problem
 
@@ -24,13 +32,13 @@ from testbed.solver.problem import checked_problem
 class GivenChannel:
     """A channel to simulate. Without a downlink of its own, the air is reciprocal."""
 
-    uplink: Complex
+    uplink: Complex  # in any form that `solve` takes
     downlink: Complex | None
     source: str
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
-        """From an array, a channel file or a run; `layout` is as for `read_channel`."""
+        """Take an array, a channel file or a run; `layout` is as for `read_channel`."""
         if isinstance(channel, cls):
             return channel
         if not isinstance(channel, str | Path):
@@ -41,18 +49,26 @@ class GivenChannel:
         source = f"simulated on the channel {what} {path.resolve().name}"
         return cls(with_cell_sizes(stored.uplink, stored.topology), stored.downlink, source)
 
+    def on(self, bench: Bench) -> ChannelFile:
+        """Return it checked and padded. If it states no cell sizes, it tries the bench's."""
+        if not (isinstance(self.uplink, PaddedChannel) and self.uplink.users_per_cell):
+            with suppress(InputError):
+                H, topology = checked_channel(self.uplink, **asdict(bench.topology))
+                return ChannelFile(H, self.downlink, topology)
+        H, topology = checked_channel(self.uplink)
+        return ChannelFile(H, self.downlink, topology)
+
     def store(self, bench: Bench, folder: Path) -> Bench:
-        """Keeps a copy in the folder, and returns the bench that simulates it."""
-        path = folder.resolve() / "simulated_channel.npz"
-        downlink = {} if self.downlink is None else {"H_downlink": self.downlink}
-        commit_npz(path, H=np.asarray(self.uplink, complex), **downlink)
+        """Keep a copy in the folder, and return the bench that simulates it."""
+        path = folder.resolve() / SIMULATED_CHANNEL
+        write_channel(path, self.on(bench))
         return override(bench, channel_file=path)
 
 
 def prepare_bench(
     source: str | Path | Bench, channel: GivenChannel | None = None, **settings: Any
 ) -> Bench:
-    """The bench with the settings applied. A channel sets its cells, users and antennas."""
+    """Return the bench with the settings applied. A channel sets the size of its cells."""
     bench = source if isinstance(source, Bench) else load_bench(source, check=False)
     radios = str(settings.get("radios") or bench.radios).lower()
     built_in = not isinstance(source, Bench) and is_built_in(source)
@@ -66,8 +82,8 @@ def prepare_bench(
             raise InputError(
                 "--channel is simulated, and this bench has real radios. Add `--radios simulated`."
             )
-        H, topology = checked_channel(channel.uplink)
-        checked_problem(H, topology)
+        given = channel.on(bench)
+        checked_problem(given.uplink, topology := given.topology)
         if topology != bench.topology or (built_in and radios == "simulated"):
             bench = reshape(bench, topology, lift_ceiling=built_in)
     if built_in and settings.get("downlink") in ("reciprocal", "uncalibrated"):
@@ -86,29 +102,79 @@ def prepare_bench(
     return bench
 
 
-def run_header(bench: Bench, channel: GivenChannel | None) -> dict[str, Any]:
-    """What result.json says about the run as a whole."""
-    bits = [bench.converter(station).bits or "inf" for station in bench.stations]
+def run_header(bench: Bench, channel: GivenChannel | None) -> RunHeader:
+    """Return what result.json says about the run as a whole, before any radio is open."""
+    bits: list[int | Literal["inf"]] = [bench.converter(s).bits or "inf" for s in bench.stations]
     simulated, file = bench.radios != "hardware", bench.simulation.channel_file
     from_file = f"simulated on the channel in {file.name}" if file and simulated else None
-    return {
-        "bench": bench.name,
-        "radios": bench.radios,
-        "bits": bits[0] if len(set(bits)) == 1 else bits,
-        "quantizer": bench.experiment.quantizer,
-        "beta": betas(bench).tolist(),
-        "method": bench.experiment.method,
-        "ignore_quantization": bench.experiment.ignore_quantization,
-        "seed": bench.experiment.seed,
-        "impairments": bench.simulation.impairments if simulated else None,
-        "rounds_asked": bench.experiment.rounds,
-        "power_units": "nominal",
-        "channel_source": channel.source if channel else from_file,
-    }
+    return RunHeader(
+        bench=bench.name,
+        radios=bench.radios,
+        bits=bits[0] if len(set(bits)) == 1 else bits,
+        quantizer=bench.experiment.quantizer,
+        beta=bench.betas.tolist(),
+        method=bench.experiment.method,
+        ignore_quantization=bench.experiment.ignore_quantization,
+        seed=bench.experiment.seed,
+        impairments=bench.simulation.impairments if simulated else None,
+        rounds_asked=bench.experiment.rounds,
+        power_units="nominal",
+        channel_source=channel.source if channel else from_file,
+    )
 
 
 def power_cycled(bench: Bench, times: int) -> Bench:
-    """Simulated radios as they are after being switched off and on: other phases, other noise."""
+    """Return the bench after its simulated radios were switched off and on, with other phases."""
     cycle = bench.simulation.power_cycle + times
     simulation = bench.simulation.model_copy(update={"power_cycle": cycle})
     return bench.model_copy(update={"simulation": simulation})
+
+
+def resumed_bench(
+    folder: Path, source: str | Path | Bench, channel: GivenChannel | None, settings: dict[str, Any]
+) -> Bench:
+    """Return an unfinished run's own bench, at the addresses that `source` gives now.
+
+    Settings need not be given again, but those that are have to be the run's.
+    """
+    run = open_run(folder)
+    if run.kind != "run":
+        raise InputError(f"{folder} holds a {run.kind}, not a run. Give --out another folder.")
+    stored = run.bench
+    named = source if isinstance(source, Bench) else load_bench(source, check=False)
+    if named.name != stored.name:
+        raise InputError(
+            f'{folder} is a run of the bench "{stored.name}", not of "{named.name}". Resume it '
+            "with its own bench, or start a new run in another folder."
+        )
+    file = stored.simulation.channel_file
+    if channel and not (file and np.array_equal(read_channel(file), channel.on(stored).uplink)):
+        raise InputError(f"{folder} was not run on this channel. Leave --channel out to resume it.")
+    asked = prepare_bench(stored, **settings)
+    if difference := first_difference(stored, asked):
+        key, was, now = difference
+        raise InputError(
+            f"{folder} was started with {key} = {was}, not {now}. Leave that setting out to "
+            "resume it, or start a new run in another folder."
+        )
+    if stored.radios != "hardware":
+        return stored
+    return _at_present_addresses(stored, prepare_bench(source, radios="hardware"), folder)
+
+
+def _at_present_addresses(stored: Bench, present: Bench, folder: Path) -> Bench:
+    """The present file's safety limits count too, so a run cannot outlive a change to them."""
+    # Without what the command's options may have changed.
+    then, today = (override(bench, bits=1, target_db=0) for bench in (stored, present))
+    if difference := first_difference(then, today, only=("rf", "cells")):
+        key, was, now = difference
+        raise InputError(
+            f"{folder} was started with {key} = {was}, but the bench now has {now}. "
+            "Start a new run in another folder."
+        )
+    merged = stored.model_dump()
+    merged |= {"bus": present.bus, "calibration": present.calibration}
+    for cell in merged["cells"]:
+        for radio in (cell["station"], *cell["users"]):
+            radio |= present.radio(radio["name"]).model_dump(include=set(PLACES))
+    return Bench.model_validate(merged)

@@ -1,30 +1,30 @@
-"""A run's downlink channel from its uplink sounding, as in the paper."""
+"""A run's downlink channel from its uplink sounding, through the ratios of the radios' chains."""
 
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from testbed.analysis.channel import Sounding
+from testbed.analysis.channel import LinkEstimates, assemble_sounding
 from testbed.analysis.reciprocity import (
     Exchange,
     Ratios,
+    chain_change,
     fit_ratios,
     from_polar,
-    mirrored,
-    polar,
+    reciprocal_downlink,
+    to_polar,
     unwhitened,
 )
-from testbed.calibration.findings import DB_PER_NEPER, rms
-from testbed.calibration.probing import probe_all
-from testbed.calibration.reciprocity import (
-    carried_ratio,
-    exchange,
-    nominal_ratios,
-)
+from testbed.control.gain_control import Levels
+from testbed.control.measurement import measure_links, pilot_measurement
 from testbed.control.rig import Rig
-from testbed.control.sounding import measure_noise
-from testbed.model.arrays import Real
-from testbed.model.stored import plain
+from testbed.control.sync import correct_offsets
+from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
+from testbed.model.calibration import CalibrationRecord, ChainValues, ReciprocityValues
+from testbed.model.channel import Noise, Sounding
+from testbed.model.results import RatioSource, ReciprocityUse
+from testbed.model.topology import DIRECTIONS, Direction
 
 # Beyond these, in nepers or radians and in standard errors, a record no longer fits its radios.
 _DISAGREEMENT = np.radians(2.5)
@@ -33,71 +33,74 @@ _SIGNIFICANT = 3.0
 _SAME_GAINS_DB = 0.8
 
 
-class Mirror:
-    """It lasts for one tuning of the radios, as the phase between two chips does."""
+class ReciprocalEstimator:
+    """Estimates the downlink from the uplink, for one tuning of the radios.
+
+    It takes the ratios from stored records where they hold, and otherwise measures them.
+    """
 
     def __init__(self, rig: Rig) -> None:
-        self._rig = rig
-        self._stored = {key: plain(record.values) for key, record in rig.calibration.items()}
-        self._trusted = all(("reciprocity", name) in self._stored for name in rig.levels)
-        self._chips: Ratios | None = None
-        self._measured: tuple[Real, Ratios] | None = None
         self.notes: list[str] = []
-        self.record: dict[str, Any] = {}  # all that a replay needs, for the latest sounding
+        self.used: ReciprocityUse | None = None  # for the latest sounding
+        self._rig = rig
+        self._trusted = all(("reciprocity", name) in rig.calibration for name in rig.gains)
+        self._chip_phases: Ratios | None = None
+        self._measured: tuple[Real, Ratios] | None = None  # and the gains that they hold at
 
-    def sound(self, uplink: Sounding) -> Sounding:
-        """Both directions' gains have to be set, and the uplink's be those of its sounding."""
+    def update_ratios(self, uplink: Sounding) -> None:
+        """Find the ratios at the present gains, of which the uplink's are those of its sounding."""
         source, ratios = self._ratios(uplink)
-        stored = {name: polar(ratio) for name, ratio in ratios.items()}
-        self.record = {"source": source, "uplink_noise": uplink.noise.step, "ratios": stored}
-        noise = measure_noise(self._rig, "downlink")
-        return mirrored(self._rig.bench, uplink, recorded_ratios(self.record), noise)
+        polar = {name: to_polar(ratio) for name, ratio in ratios.items()}
+        self.used = ReciprocityUse(source=source, uplink_noise=uplink.noise.step, ratios=polar)
 
-    def _ratios(self, uplink: Sounding) -> tuple[str, Ratios]:
+    def downlink(self, uplink: Sounding, noise: Noise) -> Sounding:
+        """Return the downlink's channel, given the users' noise."""
+        assert self.used is not None
+        return reciprocal_downlink(self._rig.bench, uplink, self.used.ratios, noise)
+
+    def _ratios(self, uplink: Sounding) -> tuple[RatioSource, Ratios]:
         rig = self._rig
         if rig.bench.experiment.downlink == "uncalibrated":
             return "nominal", nominal_ratios(rig)
         if self._trusted and (ratios := self._from_records(uplink)):
             return "records", ratios
-        gains = np.array([(level.rx_gain_db, level.tx_gain_db) for level in rig.levels.values()])
+        gains = np.array([(level.rx_gain_db, level.tx_gain_db) for level in rig.gains.values()])
         if self._measured is None or abs(gains - self._measured[0]).max() > _SAME_GAINS_DB:
             rig.say("Measuring the chains' ratios")
-            both = exchange(rig, "reciprocity", rig.bench.experiment.pilot_symbols)
+            both = exchange_pilots(rig, "reciprocity", rig.bench.experiment.pilot_symbols)
             self._measured = gains, fit_ratios(rig.bench, both, nominal_ratios(rig)).ratios
         return "measured", self._measured[1]
 
     def _from_records(self, uplink: Sounding) -> Ratios | None:
-        ratios = {}
-        for name, level in self._rig.levels.items():
-            if (ratio := carried_ratio(level, self._stored)) is None:
+        records, ratios = self._rig.calibration, {}
+        for name, level in self._rig.gains.items():
+            stored = records["reciprocity", name].values
+            assert isinstance(stored, ReciprocityValues)
+            if (ratio := ratio_at(level, stored, records)) is None:
                 self._note(f'the records of radio "{name}" do not reach the gains that it needs')
                 return None
             ratios[name] = ratio
-        if self._chips is None:
-            self._chips = self._align_chips(uplink, ratios)
-        turns = self._chips
-        return (
-            {n: ratio * turns.get(n, 1) for n, ratio in ratios.items()} if self._trusted else None
-        )
+        if self._chip_phases is None:
+            self._chip_phases = self._align_chips(uplink, ratios)
+        return _turned(ratios, self._chip_phases) if self._trusted else None
 
     def _align_chips(self, uplink: Sounding, ratios: Ratios) -> Ratios:
-        """The turn of each antenna's chip since the record. The same pilots test the record."""
+        """The phase of each antenna's chip since the record. The same pilots test the record."""
         rig, bench = self._rig, self._rig.bench
         chips = {
             s.name: np.arange(s.channels) * s.profile.chips // s.profile.channels
             for s in bench.stations
         }
-        split = [name for name, chip in chips.items() if chip.any()]
-        if not split:
+        if not (split := [name for name, chip in chips.items() if chip.any()]):
             return {}
-        downlink = probe_all(rig, "chips", "downlink", bench.experiment.pilot_symbols, split)
+        downlink = _raw_channel(rig, "chips", "downlink", bench.experiment.pilot_symbols, split)
         both, turns = Exchange.of(unwhitened(bench, uplink), downlink), {}
         left = both.over(bench, ratios)
         phasors = left.weight * np.exp(1j * np.angle(left.quotient))
         for (name, chip), links in zip(chips.items(), phasors, strict=True):
-            sums = np.array([links[chip == each].sum(axis=0) for each in np.unique(chip)])
+            sums = np.array([links[: len(chip)][chip == c].sum(axis=0) for c in np.unique(chip)])
             turns[name] = np.exp(1j * np.angle(sums @ sums[0].conj()))[chip]
-        left = both.over(bench, {n: ratio * turns.get(n, 1) for n, ratio in ratios.items()})
+        left = both.over(bench, _turned(ratios, turns))
         gain_db, phase_deg = left.errors()
         errors = np.hypot(gain_db / DB_PER_NEPER, np.radians(phase_deg))
         for name, error, weight in zip(chips, errors, left.weight, strict=True):
@@ -113,5 +116,53 @@ class Mirror:
             self.notes.append(note)
 
 
-def recorded_ratios(record: dict[str, Any]) -> Ratios:
-    return {name: from_polar(stored) for name, stored in record["ratios"].items()}
+def nominal_ratios(rig: Rig) -> Ratios:
+    """Return the ratios of perfect chains, at the present gains."""
+    return {name: _nominal(level) for name, level in rig.gains.items()}
+
+
+def ratio_at(
+    level: Levels, stored: ReciprocityValues, records: Mapping[tuple[str, str], CalibrationRecord]
+) -> Complex | None:
+    """Carry a recorded ratio to a radio's present gains. None if its tables do not reach them."""
+
+    def chain(kind: str) -> ChainValues | None:
+        record = records.get((kind, level.radio.name))
+        return record.values if record and isinstance(record.values, ChainValues) else None
+
+    receive = chain_change(chain("receive"), stored.rx_gain_db, level.rx_gain_db)
+    transmit = chain_change(chain("transmit"), stored.tx_gain_db, level.tx_gain_db)
+    if receive is None or transmit is None:
+        return None
+    return from_polar(stored.gain_db, stored.phase_deg) * transmit / receive * _nominal(level)
+
+
+def exchange_pilots(rig: Rig, purpose: str, period: int) -> Exchange:
+    """Sound every link both ways. Those of stations with separate antennas get no weight."""
+    both = Exchange.of(*(_raw_channel(rig, purpose, way, period) for way in DIRECTIONS))
+    shared = np.array([station.shared_antennas for station in rig.bench.stations])
+    return replace(both, weight=both.weight * shared[:, None, None])
+
+
+def _raw_channel(
+    rig: Rig, purpose: str, direction: Direction, period: int, only: Collection[str] | None = None
+) -> Sounding:
+    """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
+    listeners, senders = rig.bench.receivers(direction), []
+    for sender in rig.bench.transmitters(direction):
+        if only is None or sender in only:
+            pilots = pilot_measurement(rig, purpose, sender, listeners, period, label=purpose)
+            senders.append(measure_links(rig, replace(pilots, hold_gains=True))[1])
+        else:
+            senders.append(LinkEstimates(0, {}, ()))
+    correct_offsets(rig, [cfo for links in senders for cfo in links.cfos])
+    unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in listeners})
+    return assemble_sounding(rig.bench, direction, unit, senders)
+
+
+def _nominal(level: Levels) -> Complex:
+    return np.asarray(10 ** (-(level.rx_gain_db + level.tx_offset_db) / 20) + 0j)
+
+
+def _turned(ratios: Ratios, turns: Ratios) -> Ratios:
+    return {name: ratio * turns.get(name, 1) for name, ratio in ratios.items()}

@@ -1,22 +1,26 @@
-"""The controller's hold on a bench: it takes steps through the nodes, and records them."""
+"""The controller's hold on a bench: its nodes, their gains and offsets, and the record."""
 
 import hashlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.bus.nodes import Nodes
-from testbed.control.gain_control import Levels
+from testbed.control.gain_control import GainControl
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Complex, from_db
+from testbed.errors import Error
+from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
 from testbed.model.events import Phase
-from testbed.records.steps import Step
+from testbed.model.results import Fault
+from testbed.node.launch import open_nodes
+from testbed.records.steps import Capture, Step
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
@@ -24,82 +28,106 @@ Progress = Callable[[str], None]
 
 @dataclass(frozen=True, eq=False)
 class Transmission:
+    """What one radio sends."""
+
     waveforms: Waveforms
     precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
 
 
 class Rig:
+    """The state that all measurements on one bench share. Get it from `open_rig`."""
+
     def __init__(
         self, bench: Bench, nodes: Nodes, writer: RunWriter | None, progress: Progress | None
     ) -> None:
         self.bench, self.nodes, self.writer = bench, nodes, writer
-        self.levels = {radio.name: Levels.initial(bench, radio) for radio in bench.all_radios}
+        self.gains = GainControl(bench)
+        self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
+        self.analyse_at_nodes = False
+        self.round = writer.next_round if writer else 1
+        # Both of these count from the start of the round.
+        self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)  # by receiver
+        self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage
         self._progress = progress
         self._numbers = itertools.count(writer.next_step if writer else 1)
 
     def say(self, text: str) -> None:
+        """Tell the user and any monitor what is happening."""
         self.nodes.publish(Phase(text=text))
         if self._progress:
             self._progress(text)
 
+    @contextmanager
+    def stage(self, name: str, text: str, *, transmits: bool = True) -> Iterator[None]:
+        """Announce and time a stage of a round. However it ends, the radios are muted."""
+        rounds = self.bench.experiment.rounds
+        self.say(f"Round {self.round} of {rounds}: {text.lower()}" if rounds > 1 else text)
+        start = time.perf_counter()
+        try:
+            yield
+        except BaseException:
+            # A notebook may catch this and keep the session open.
+            with suppress(Error):
+                self.nodes.mute()
+            raise
+        if transmits:
+            self.nodes.mute()
+        self.timing_s[name] += time.perf_counter() - start
+
+    def retakes_at(self, receivers: Collection[str]) -> dict[Fault, int]:
+        """Return how many captures these receivers have discarded, by reason."""
+        return dict(sum((self.retakes[name] for name in receivers), Counter()))
+
     def seeds(self, label: str, count: int) -> tuple[int, ...]:
-        """Waveform seeds that differ by label, and repeat with the bench's seed."""
+        """Return waveform seeds that differ by label, and repeat with the bench's seed."""
         names = (f"{self.bench.experiment.seed}/{label}/{index}" for index in range(count))
         return tuple(int(hashlib.sha256(name.encode()).hexdigest()[:12], 16) for name in names)
-
-    def pilots(self, name: str, period: int, *, quantized: bool) -> Transmission:
-        """An independent waveform on each antenna, at the radio's pilot power."""
-        level = self.levels[name]
-        passed = 1 - self.bench.converter(level.radio).beta if quantized else 1
-        precoders = np.eye(level.radio.channels) * np.sqrt(from_db(level.pilot_dbm) / passed)
-        seeds = self.seeds(f"pilot/{name}", level.radio.channels)
-        return Transmission(Waveforms(seeds, period), precoders + 0j)
 
     def weights(
         self,
         sending: Mapping[str, Transmission],
-        *,
-        quantized: bool = False,
-        combiners: Mapping[str, Complex] | None = None,
+        quantized: Collection[str],
+        combiners: Mapping[str, Complex],
     ) -> dict[str, Weights]:
-        """Every node's weights under the levels now held. Those that do not send are muted."""
+        """Return every node's weights at the present gains. Those that do not send are muted."""
         weights = {}
-        for name, level in self.levels.items():
+        for name, level in self.gains.items():
             sent, count = sending.get(name), level.radio.channels
             weights[name] = Weights(
                 rx_gain_db=(level.rx_gain_db,) * count,
                 tx_gain_db=(level.tx_gain_db,) * count,
-                offset_ppm=level.offset_ppm,
-                converter=self.bench.converter(level.radio) if quantized else Converter(),
+                offset_ppm=self.offsets_ppm[name],
+                converter=self.bench.converter(level.radio) if name in quantized else Converter(),
                 waveforms=sent.waveforms if sent else None,
-                precoders=sent.precoders * level.amplitude()[:, None] if sent else None,
-                combiners=(combiners or {}).get(name),
+                precoders=sent.precoders * level.amplitude[:, None] if sent else None,
+                combiners=combiners.get(name),
             )
         return weights
 
-    def step(
+    def record(
         self,
         purpose: str,
-        weights: Mapping[str, Weights],
-        listeners: Iterable[str],
         period: int,
+        weights: Mapping[str, Weights],
+        captures: Mapping[str, Capture],
         *,
-        keep: bool = True,
-        words: bool = False,
-        retake: bool = True,
+        keep: bool,
     ) -> Step:
-        """Pushes the weights, captures at the listeners, and commits the step.
-
-        `keep=False` leaves the samples out of the record, and `words` fetches them regardless.
-        """
-        keep = keep and self.writer is not None and self.bench.recording.captures == "all"
-        self.nodes.push(weights)
-        captures = self.nodes.capture(list(listeners), period, words=words or keep, retake=retake)
-        step = Step(
-            next(self._numbers), purpose, period, weights, dict(self.nodes.settings), captures
-        )
+        """Number a step and commit it, with its samples if `keep`."""
+        number, settings = next(self._numbers), dict(self.nodes.settings)
+        step = Step(number, purpose, period, weights, settings, captures)
         if self.writer:
             bare = {name: replace(capture, words=None) for name, capture in captures.items()}
             self.writer.add_step(step if keep else replace(step, captures=bare))
         return step
+
+
+@contextmanager
+def open_rig(bench: Bench, writer: RunWriter | None, progress: Progress | None) -> Iterator[Rig]:
+    """Start and tune a bench's nodes. Every radio is muted and let go of on every exit."""
+    if progress:
+        progress(f"Starting {len(bench.all_radios)} {bench.radios} radios")
+    with open_nodes(bench) as nodes:
+        nodes.configure(bench.plan)
+        yield Rig(bench, nodes, writer, progress)

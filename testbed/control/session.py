@@ -1,37 +1,80 @@
-"""A bench held open, to step through sound, solve, push and measure."""
+"""The Python API of the live loop: a whole run, or a bench held open to step through."""
 
 import tempfile
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import Any
 
-from testbed.analysis.planning import Method
+import numpy as np
+
+from testbed.analysis.outcome import solution_arrays
+from testbed.analysis.planning import checked_array, given_beams, transmit_power_mw
+from testbed.analysis.prediction import predict
 from testbed.bench.schema import Bench
-from testbed.control.controller import Controller, Plan
-from testbed.control.given import as_solution, checked_plan
-from testbed.control.preparation import GivenChannel, power_cycled, prepare_bench, run_header
-from testbed.control.resuming import resumed_bench
-from testbed.control.rig import Progress, Rig
-from testbed.control.stored_calibration import adopt
+from testbed.control.controller import Controller
+from testbed.control.measurement import data_ceiling_dbm
+from testbed.control.preparation import (
+    GivenChannel,
+    power_cycled,
+    prepare_bench,
+    resumed_bench,
+    run_header,
+)
+from testbed.control.rig import Progress, open_rig
+from testbed.control.stored_calibration import apply_records
+from testbed.control.strategies import Plan
 from testbed.errors import InfeasibleError, InputError
-from testbed.model.arrays import Complex, Real
-from testbed.model.results import RoundResult, RunHeader
+from testbed.model.arrays import Complex, Real, db
+from testbed.model.results import RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
 from testbed.model.topology import DIRECTIONS
-from testbed.node.launch import open_nodes
 from testbed.records.files import new_folder
 from testbed.records.manifest import MANIFEST
 from testbed.records.result import Result, build_result
-from testbed.records.sealed import Record
+from testbed.records.run import open_run, result_of
 from testbed.records.writer import RunWriter
+from testbed.solver.one_way import antenna_power_mw
 from testbed.solver.solution import Solution
+
+
+def run(
+    bench: str | Path | Bench,
+    *,
+    out: str | Path | None = None,
+    record: bool = True,
+    resume: bool = False,
+    channel: Any = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Result:
+    """Sound, solve, push the weights and measure, for as many rounds as are asked.
+
+    bench: a bench file, or "pluto", "lab" or "paper".
+    out: the run's folder; a new one under runs/ by default. With record=False nothing is written.
+    resume: go on with the unfinished run in `out`.
+    channel: an array, a channel file or a run, to simulate in place of the bench's own channel.
+    progress: called with a line of text at each stage.
+    settings: any of bits, target_db, quantizer, method, ignore_quantization, rounds, seed,
+        sounding, downlink, radios and impairments, in place of the bench's.
+    """
+    session = Session(
+        bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings
+    )
+    if finished := session._finished_already():
+        return finished
+    with session:
+        while session.rounds_left:
+            session.push(session.solve())
+            session.measure()
+    assert session.result is not None
+    return session.result
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Each is (cells, antennas, all users), and |h|² is SNR per mW."""
+    """Both sounded channels. Each is (cells, antennas, all users), and |h|² is SNR per mW."""
 
     uplink: Complex
     downlink: Complex
@@ -40,9 +83,10 @@ class Channels:
 
 
 class Session:
-    """Use it in a `with` block: whatever ends the block mutes the radios and closes the record.
+    """A bench held open in a `with` block, to step through sound, solve, push and measure.
 
-    It takes the arguments of `run`. The radios are muted between calls too.
+    It takes the arguments of `run`. The radios are muted between calls, and whatever ends the
+    block mutes them and closes the record.
     """
 
     def __init__(
@@ -68,8 +112,8 @@ class Session:
         self._live: Controller | None = None
         self._used = False
         self._stack = ExitStack()
-        self._rounds: list[Record] = []
-        self._solved: tuple[Solution, Plan] | None = None
+        self._rounds: list[RoundResult] = []  # when there is no writer to keep them
+        self._solved: Plan | None = None
         self._pushed: Plan | None = None
         self.result: Result | None = None  # set when the block ends
 
@@ -78,22 +122,23 @@ class Session:
             raise InputError("a session opens only once: make a new testbed.Session(...).")
         self._used = True
         with ExitStack() as stack:
-            bench = self._open_record(stack)
+            bench, self._header = self._open_record(stack)
             # Pushed before the nodes, so that it runs after they are muted.
             stack.push(self._close_record)
-            if self._progress:
-                self._progress(f"Starting {len(bench.all_radios)} {bench.radios} radios")
-            nodes = stack.enter_context(open_nodes(bench))
-            nodes.configure(bench.plan)
-            rig = Rig(bench, nodes, self._writer, self._progress)
-            self._header |= adopt(rig, self._header.get("calibration"))
-            self._header["devices"] = {name: asdict(info) for name, info in nodes.info.items()}
-            if self._writer:
-                self._writer.set_header(RunHeader(**plain(self._header)))
-            method = self._settings.get("method")
-            self._live = _controller_for(
-                rig, method if callable(method) else bench.experiment.method
+            rig = stack.enter_context(open_rig(bench, self._writer, self._progress))
+            calibration = apply_records(rig, self._header.calibration)
+            metered = any(record.kind == "power" for record in calibration.records.values())
+            self._header = self._header.model_copy(
+                update={
+                    "calibration": calibration,
+                    "power_units": "calibrated" if metered else "nominal",
+                    "devices": rig.nodes.info,
+                }
             )
+            if self._writer:
+                self._writer.set_header(self._header)
+            method = self._settings.get("method")
+            self._live = Controller(rig, method if callable(method) else bench.experiment.method)
             self._stack = stack.pop_all()
         return self
 
@@ -107,9 +152,9 @@ class Session:
         self._stack.__exit__(kind, error, trace)
 
     def sound(self) -> Channels:
-        """Synchronises, ranges the gains, and measures the noise and both channels."""
+        """Synchronise, range the gains, and measure the noise and both channels."""
         self._solved = self._pushed = None
-        self._controller.sound(list(DIRECTIONS))
+        self._controller.sounder.refresh(DIRECTIONS)
         return self.channels
 
     @property
@@ -117,57 +162,51 @@ class Session:
         """The latest sounding. `solve` sounds again when its powers need other gains."""
         if not self._controller.gains_held:
             raise InputError("there is no channel under the present gains: call sound().")
-        up, down = (self._controller.soundings[direction] for direction in DIRECTIONS)
+        up, down = (self._controller.sounder.latest[direction] for direction in DIRECTIONS)
         return Channels(up.H, down.H, up.uncertainty, down.uncertainty)
 
     def solve(self) -> Solution:
-        """The bench's method on the sounded channels, corrected by the rounds measured so far.
+        """Run the bench's method on the sounded channels, corrected by the rounds so far.
 
         It sounds first if there is no channel yet, or if the channel has moved.
         """
-        controller = self._controller
         self._pushed = None
-        if controller.stale:
-            controller.sound(controller.stale)
-        plan = controller.solve()
-        self._solved = as_solution(controller, plan), plan
-        return self._solved[0]
+        self._solved = self._controller.design()
+        return _as_solution(self._controller, self._solved)
 
     def push(self, solution: Solution) -> None:
-        """Checks weights against the bench, and makes them the ones that `measure` sends.
+        """Check weights against the bench, and make them the ones that `measure` sends.
 
         Any object with `uplink_power`, `combiners` and `precoders` will do.
         """
         self._pushed = None
-        plan = checked_plan(self._controller, solution, self._solved)
-        fitting = [self._controller.fits(beams) for beams in plan.values()]
-        if not all(fitting):
+        plan = _checked_plan(self._controller, solution, self._solved)
+        if sum(map(self._controller.sounder.adjust_gains, plan.values())):
             raise InputError(
                 "these powers need other gains than the sounding had, and phase moves with gain. "
                 "The gains now suit them: call sound() again, and solve on the new channels."
             )
         self._pushed = plan
 
-    def measure(self) -> Record:
-        """One round: each direction in turn goes on the air. Returns the round's record."""
+    def measure(self) -> dict[str, Any]:
+        """Put each direction on the air in turn, and return the round's record."""
         controller = self._controller
         if self._pushed is None:
             raise InputError("there are no weights to send: call push(solution) first.")
         try:
-            record = controller.measure(self._pushed)
+            result = controller.measure(self._pushed)
         finally:
             if not controller.gains_held:
                 self._solved = self._pushed = None
         if not self._writer:
-            self._rounds.append(record)
-        return record
+            self._rounds.append(result)
+        return dict(plain(result))
 
     @property
     def rounds_left(self) -> int:
-        """Of those that the bench or `rounds=` asks for."""
-        return max(
-            self._controller.rig.bench.experiment.rounds + 1 - self._controller.next_round, 0
-        )
+        """How many of the rounds that the bench or `rounds=` asks for are still to do."""
+        rig = self._controller.rig
+        return max(rig.bench.experiment.rounds + 1 - rig.round, 0)
 
     @property
     def _controller(self) -> Controller:
@@ -177,15 +216,28 @@ class Session:
             )
         return self._live
 
-    def _open_record(self, stack: ExitStack) -> Bench:
-        # A run that was killed before it wrote anything simply starts.
-        if self._resume and self._out and (self._out / MANIFEST).exists():
-            bench = resumed_bench(self._out, self._source, self._channel, self._settings)
-            self._writer = RunWriter.resume(self._out)
-            self._header = plain(self._writer.header)
-            return power_cycled(bench, self._writer.sessions)
+    @property
+    def _resumed_folder(self) -> Path | None:
+        """A run that was killed before it wrote anything simply starts."""
+        return self._out if self._resume and self._out and (self._out / MANIFEST).exists() else None
+
+    def _finished_already(self) -> Result | None:
+        """A resumed run with nothing left to do needs no radio."""
+        if (folder := self._resumed_folder) is None:
+            return None
+        asked = resumed_bench(folder, self._source, self._channel, self._settings)
+        stored = result_of(open_run(folder))
+        done = stored.status == "complete" and stored.rounds_done >= asked.experiment.rounds
+        return Result(stored, folder) if done else None
+
+    def _open_record(self, stack: ExitStack) -> tuple[Bench, RunHeader]:
+        if folder := self._resumed_folder:
+            bench = resumed_bench(folder, self._source, self._channel, self._settings)
+            self._writer = RunWriter.resume(folder)
+            assert isinstance(self._writer.header, RunHeader)
+            return power_cycled(bench, self._writer.sessions), self._writer.header
         bench = prepare_bench(self._source, self._channel, **self._settings)
-        self._header = run_header(bench, self._channel)
+        header = run_header(bench, self._channel)
         if self._record:
             folder = new_folder(self._out, bench.name)
         else:
@@ -193,33 +245,74 @@ class Session:
         if self._channel:
             bench = self._channel.store(bench, folder)
         if self._record:
-            self._writer = RunWriter.create(folder, bench, RunHeader(**self._header))
-        return bench
+            self._writer = RunWriter.create(folder, bench, header)
+        return bench, header
 
     def _close_record(self, kind: object, error: BaseException | None, trace: object) -> None:
-        status: Any = "incomplete" if error else "complete"
+        status: RunStatus = "incomplete" if error else "complete"
         reason = (str(error) or "interrupted") if error else None
         if self._writer is None:
-            self.result = Result(
-                build_result(
-                    RunHeader(**plain(self._header)),
-                    [RoundResult(**r) for r in self._rounds],
-                    status,
-                    reason,
-                ),
-                None,
-            )
+            self.result = Result(build_result(self._header, self._rounds, status, reason), None)
             return
         self.result = self._writer.finish(status, reason)
         if error and self._writer.next_step > 1:
-            folder = self._writer.folder
             cure = "" if isinstance(error, InfeasibleError) else "; --resume goes on from it"
-            error.add_note(f"What was measured is in {folder}{cure}.")
+            error.add_note(f"What was measured is in {self._writer.folder}{cure}.")
 
 
-def _controller_for(rig: Rig, method: Method) -> Controller:
-    if method == "distributed":
-        from testbed.control.strategies.controller import DistributedController
+def _as_solution(controller: Controller, plan: Plan) -> Solution:
+    bench, up, down = controller.rig.bench, plan["uplink"], plan["downlink"]
+    topology, predicted_db = bench.topology, {}
+    for direction, sounding in controller.sounder.latest.items():
+        predicted_db[direction] = (
+            np.full(topology.users, np.nan)
+            if sounding.own_links_only
+            else predict(bench, sounding, plan[direction]).sinr_db
+        )
+    status = down.status if up.status == "met" else up.status
+    return Solution(
+        **vars(solution_arrays(bench, up, down)),
+        antenna_power=antenna_power_mw(topology, down.vectors, bench.betas),
+        target_db=topology.by_cell(up.target_db),
+        uplink_sinr_db=topology.by_cell(predicted_db["uplink"]),
+        downlink_sinr_db=topology.by_cell(predicted_db["downlink"]),
+        beta=bench.betas,
+        method=bench.experiment.method,
+        steps=max(up.steps, down.steps),
+        status=status if status == "met" or status == "diverged" else "missed",
+        binding=up.binding + down.binding,
+        antennas_per_cell=topology.antennas_per_cell,
+        users_per_cell=topology.users_per_cell,
+    )
 
-        return DistributedController(rig, method)
-    return Controller(rig, method)
+
+def _checked_plan(controller: Controller, weights: object, solved: Plan | None) -> Plan:
+    """Weights that come back unchanged from `solve` keep their history."""
+    if not controller.gains_held:
+        raise InputError("weights need a channel under the present gains: call sound() first.")
+    bench = controller.rig.bench
+    power_mw, combiners, precoders = (
+        checked_array(bench.topology, name, getattr(weights, name, None))
+        for name in ("uplink_power", "combiners", "precoders")
+    )
+    if np.any(power_mw.imag != 0) or np.any(power_mw.real < 0):
+        raise InputError("uplink_power has a value that is negative or complex: give mW.")
+    if solved:
+        up, down = solved["uplink"], solved["downlink"]
+        pairs = (power_mw, up.power_mw), (combiners, up.vectors), (precoders, down.vectors)
+        if all(np.array_equal(*pair) for pair in pairs):
+            return solved
+    if hasattr(weights, "target_db"):
+        target_db = checked_array(bench.topology, "target_db", weights.target_db).real
+    else:
+        target_db = controller.strategy.target_db()
+    plan = given_beams(bench, power_mw.real, combiners, precoders, target_db)
+    for beams in plan.values():
+        for name, sent_mw in transmit_power_mw(bench, beams).items():
+            power_dbm, ceiling_dbm = db(sent_mw.max()), data_ceiling_dbm(controller.rig, name)
+            if power_dbm > ceiling_dbm + 1e-6:
+                raise InputError(
+                    f'the weights put {power_dbm:.2f} dBm on an antenna of "{name}", over '
+                    f"its ceiling of {ceiling_dbm:.2f}. Lower them, or raise rf.max_power_dbm."
+                )
+    return plan

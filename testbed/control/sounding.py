@@ -1,87 +1,143 @@
-"""Sounding one direction: the noise, then each sender's pilots in turn.
+"""Sounding: each direction's noise and channel, and the gains under which they hold.
 
 One sender at a time costs more captures, but a weak link is then never buried under a strong
 one's quantisation noise.
 """
 
-from testbed.analysis.channel import Heard, Noise, Sounding, assemble, estimate_noise, hear
-from testbed.bench.topology import link_name, listeners, partners, senders
-from testbed.control.ranging import relieve
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.analysis.cfo import LinkCfo
+from testbed.analysis.channel import assemble_sounding, collect_noise
+from testbed.analysis.planning import transmit_power_mw
+from testbed.analysis.prediction import predict
+from testbed.control.acquire import acquire
+from testbed.control.measurement import measure_links, noise_measurement, pilot_measurement
+from testbed.control.ranging import range_ambient, range_pilots
+from testbed.control.reciprocity import ReciprocalEstimator
 from testbed.control.rig import Rig
-from testbed.control.sync import (
-    PilotNotFound,
-    correct_offsets,
-    pilot_not_found,
-    synchronise,
-)
+from testbed.control.sync import correct_offsets, synchronise
 from testbed.errors import RadioError
-from testbed.model.topology import Direction
+from testbed.model.arrays import db
+from testbed.model.channel import Noise, Sounding
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.model.weights import Beams
 
 _NOISE_SYMBOLS = 32768
-_TRIES = 8
+_UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
 
 
-class _Clipped(Exception):
-    """The gains have to change, and all that was measured under them is void."""
+class Sounder:
+    """Sounds a bench. `latest` holds a direction only while its gains are those of its sounding.
 
+    With `own_links_only`, no other cell listens while a radio sends its pilots.
+    """
 
-def sound(rig: Rig, direction: Direction) -> Sounding:
-    """Needs offsets and levels that are already set."""
-    bench, synchronised = rig.bench, False
-    while True:
-        try:
-            noise = measure_noise(rig, direction)
-            heard = [
-                _hear_sender(rig, direction, radio.name, noise)
-                for radio in senders(bench, direction)
-            ]
-        except _Clipped as clipped:
-            relieve(rig, clipped.args)
-            continue
-        except PilotNotFound:
-            if synchronised:
-                raise
-            synchronise(rig)  # the crystals may have drifted out of reach
-            synchronised = True
-            continue
-        correct_offsets(rig, [link for pilots in heard for link in pilots.offsets])
-        return assemble(bench, direction, noise, heard)
+    def __init__(self, rig: Rig, *, own_links_only: bool = False) -> None:
+        self.latest: dict[Direction, Sounding] = {}
+        sounds_downlink = own_links_only or rig.bench.experiment.downlink == "sounded"
+        self.reciprocal = None if sounds_downlink else ReciprocalEstimator(rig)
+        self._rig, self._own_links_only = rig, own_links_only
 
+    def refresh(self, directions: Sequence[Direction]) -> None:
+        """Synchronise the radios, then sound these directions."""
+        with self._rig.stage("synchronise", "Finding the radios' offsets"):
+            if not self.latest:
+                range_ambient(self._rig)
+            synchronise(self._rig)
+        for direction in DIRECTIONS if self.reciprocal else directions:
+            self.sound(direction)
 
-def measure_noise(rig: Rig, direction: Direction) -> Noise:
-    """With every radio muted, at the gains that are held, and ahead of the b-bit ADCs."""
-    names = [radio.name for radio in listeners(rig.bench, direction)]
-    period = min(rig.bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS)
-    noise = estimate_noise(rig.step(f"{direction}-noise", rig.weights({}), names, period))
-    for name, power in noise.power.items():
-        if not power.all():
-            raise RadioError(
-                f'radio "{name}": antenna {power.argmin()} delivers constant samples, not even '
-                "noise. Power-cycle the radio, and check it with `testbed doctor`."
+    def sound(self, direction: Direction) -> None:
+        """Range one direction's gains, then measure its noise and its channel under them."""
+        rig, bench = self._rig, self._rig.bench
+        targets_db = bench.target_db
+        target_db = _UNKNOWN_TARGET_DB if targets_db is None else float(targets_db.max())
+        self.latest.pop(direction, None)
+        rig.gains.restore(bench.receivers(direction))
+        with rig.stage("range", f"Ranging the {direction} gains"):
+            for sender in bench.transmitters(direction):
+                range_pilots(rig, sender, self._listeners(direction, sender), target_db)
+        what = "each cell's own" if self._own_links_only else "the"
+        with rig.stage("sound", f"Sounding {what} {direction}"):
+            sounding = None
+            while sounding is None:  # each overload lowers a gain, so this ends
+                sounding = self._sound_at_present_gains(direction)
+        rig.gains.note_noise(sounding.noise)
+        self.latest[direction] = sounding
+
+    def adjust_gains(self, beams: Beams) -> bool:
+        """Move the gains that these beams do not fit. If any, their sounding is void: say so."""
+        gains, sounding = self._rig.gains, self.latest[beams.direction]
+        moved = gains.fit_transmitters(transmit_power_mw(self._rig.bench, beams))
+        if not sounding.own_links_only:
+            moved |= gains.fit_receivers(self._arriving_dbfs(sounding, beams))
+        if moved:
+            del self.latest[beams.direction]
+        return moved
+
+    def _listeners(self, direction: Direction, sender: str) -> Sequence[str]:
+        bench = self._rig.bench
+        return bench.partners(sender) if self._own_links_only else bench.receivers(direction)
+
+    def _sound_at_present_gains(self, direction: Direction) -> Sounding | None:
+        """None if a receiver was overloaded, which voids all that it has measured."""
+        rig, bench = self._rig, self._rig.bench
+        if self.reciprocal and direction == "downlink":
+            self.reciprocal.update_ratios(self.latest["uplink"])
+            noise = self._measure_noise(direction)
+            return self.reciprocal.downlink(self.latest["uplink"], noise) if noise else None
+        if (noise := self._measure_noise(direction)) is None:
+            return None
+        quantized = bench.receivers("uplink") if bench.experiment.sounding == "quantized" else ()
+        senders = []
+        cfos: list[LinkCfo] = []
+        for sender in bench.transmitters(direction):
+            pilots = pilot_measurement(
+                rig,
+                f"{direction}-pilots",
+                sender,
+                self._listeners(direction, sender),
+                bench.experiment.pilot_symbols,
+                quantized=quantized,
+                noise=noise,
             )
-    return noise
+            taken, links = measure_links(rig, replace(pilots, resynchronise=synchronise))
+            if taken.clipped:
+                return None
+            senders.append(links)
+            cfos = [*(() if taken.resynchronised else cfos), *links.cfos]
+        correct_offsets(rig, cfos)
+        return assemble_sounding(
+            bench, direction, noise, senders, own_links_only=self._own_links_only
+        )
 
+    def _measure_noise(self, direction: Direction) -> Noise | None:
+        bench = self._rig.bench
+        period = min(bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS)
+        measurement = noise_measurement(f"{direction}-noise", bench.receivers(direction), period)
+        if (taken := acquire(self._rig, measurement)).clipped:
+            return None
+        for name, floor in taken.estimates.items():
+            if not floor.power.all():
+                raise RadioError(
+                    f'radio "{name}": antenna {floor.power.argmin()} delivers constant samples, '
+                    "not even noise. Power-cycle the radio, and check it with `testbed doctor`."
+                )
+        return collect_noise(taken.step.number, taken.estimates)
 
-def _hear_sender(rig: Rig, direction: Direction, sender: str, noise: Noise) -> Heard:
-    bench, level = rig.bench, rig.levels[sender]
-    names, own = [radio.name for radio in listeners(bench, direction)], partners(bench, sender)
-    period, quantized = bench.experiment.pilot_symbols, bench.experiment.sounding == "quantized"
-    weights = rig.weights(
-        {sender: rig.pilots(sender, period, quantized=quantized)}, quantized=quantized
-    )
-    for _ in range(_TRIES):
-        step = rig.step(f"{direction}-pilots", weights, names, period)
-        if clipped := [name for name, capture in step.captures.items() if capture.clipped]:
-            raise _Clipped(*clipped)
-        heard = hear(bench, step, sender, level.full_scale_dbm, noise)
-        missing = [name for name in own if name not in heard.responses]
-        unsteady = [name for name, response in heard.responses.items() if not response.steady]
-        if not missing and not unsteady:
-            return heard
-    if missing:
-        raise pilot_not_found(sender, missing[0], level.pilot_dbm)
-    raise RadioError(
-        f"link {link_name(sender, unsteady[0])}: {_TRIES} captures in a row were broken by dropped "
-        "samples or by someone else's bursts. Try another carrier, a lower sample rate, or fewer "
-        "experiment.pilot_symbols."
-    )
+    def _arriving_dbfs(self, sounding: Sounding, beams: Beams) -> dict[str, float]:
+        """The level that these beams will give at each receiver's loudest antenna."""
+        bench = self._rig.bench
+        if beams.direction == "uplink":
+            over_noise = (np.abs(sounding.terms) ** 2).sum(axis=3) @ beams.power_mw
+        else:
+            prediction = predict(bench, sounding, beams)
+            over_noise = (prediction.signal + prediction.impairment - prediction.noise)[:, None]
+        # The noise was measured in the signal's band, and the radio's own ADC sees all of it.
+        return {
+            name: float(db((noise * (snr[: len(noise)] + bench.rf.oversampling)).max()))
+            for (name, noise), snr in zip(sounding.noise.power.items(), over_noise, strict=True)
+        }

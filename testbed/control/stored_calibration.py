@@ -1,92 +1,182 @@
-"""What a run does with stored records.
+"""What a run does with stored calibration records: which apply, and what each changes.
 
 Power and compression set its levels, and reciprocity its downlink. Offsets and noise floors are
 cheap to measure and do not keep, so a run measures them anyway and only compares.
 """
 
+import hashlib
+import math
 import time
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 
-from testbed.analysis.channel import Sounding
 from testbed.bench.schema import Bench
-from testbed.calibration.converters import percent
-from testbed.calibration.plans import KINDS
-from testbed.calibration.tables import interpolate
 from testbed.control.rig import Rig
-from testbed.control.selection import identify, label, select
 from testbed.errors import InputError
 from testbed.model.arrays import db
-from testbed.model.calibration import CalibrationRecord
-from testbed.model.stored import plain
-from testbed.model.topology import Direction
+from testbed.model.calibration import (
+    KINDS,
+    CalibrationRecord,
+    CalibrationUse,
+    CompressionValues,
+    ConverterValues,
+    Device,
+    NoiseValues,
+    OscillatorValues,
+    PowerValues,
+    beta_error_percent,
+    interpolate,
+)
+from testbed.model.channel import Sounding
+from testbed.model.devices import RadioInfo
 from testbed.records.calibration import read_records
 
-Valid = dict[str, list[CalibrationRecord]]
+Valid = dict[str, list[CalibrationRecord]]  # by radio
+
+DAY_S = 86400.0
+# Another board can be given the same address, and nothing would show it.
+_DAYS_WITHOUT_SERIAL = 7.0
+_FAULTS_OF_THE_AIR = {
+    "delay_spread_ns",
+    "doppler_hz",
+    "interferer_db",
+    "interferer_duty",
+    "drop_probability",
+}
 _FOR_RECIPROCITY = {"receive", "transmit", "reciprocity"}
 
 
-def adopt(rig: Rig, earlier: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Puts the valid records in force, and returns what the run's header says of them.
+def apply_records(rig: Rig, earlier: CalibrationUse | None = None) -> CalibrationUse:
+    """Put the valid records in force, and return which they are.
 
     A resumed run gives its `earlier` account, and keeps to the records that it began with.
     """
-    bench, now_s = rig.bench, earlier.get("time_s", 0.0) if earlier else time.time()
-    records, problems = ([], []) if earlier else _stored(bench)
-    if earlier:
-        records = [CalibrationRecord.model_validate(r) for r in earlier.get("records", {}).values()]
-    devices = identify(bench, rig.nodes.info)
-    valid, refusals = select(bench, devices, records, _wanted_kinds(bench), now_s)
-    refusals += [*_drop_partial_power(rig, valid), *_drop_partial_reciprocity(valid)]
+    bench, now_s = rig.bench, earlier.time_s if earlier else time.time()
+    records, problems = (list(earlier.records.values()), []) if earlier else _stored(bench)
+    valid, refusals = select(bench, identify(bench, rig.nodes.info), records, _wanted(bench), now_s)
+    refusals += [*_drop_partial_power(bench, valid), *_drop_partial_reciprocity(valid)]
     used = [(name, record) for name, found in valid.items() for record in found]
     if earlier and len(used) != len(records):
         raise InputError(
             "this run began with calibration records that do not fit the radios that are here "
             f"now. Put those back, or start a new run. {' '.join(refusals[:2])}"
         )
-    for name, record in used:
-        level = rig.levels[name]
-        if record.port is not None:
-            level.tx_offset_db[record.port - 1] = plain(record.values)["offset_db"]
-            continue
-        rig.calibration[record.kind, name] = record
-        if record.kind == "compression":
-            level.max_drive_dbfs = min(level.max_drive_dbfs, plain(record.values)["start_dbfs"])
-    account = {
-        "used": [_describe(name, record) for name, record in used],
-        "ignored": problems + refusals,
-        "time_s": now_s,
-        "records": {record.file_name: record.model_dump(mode="json") for _, record in used},
-    }
-    metered = any(record.kind == "power" for _, record in used)
-    if not metered:
-        respect_readings(rig)
-    return {
-        "power_units": "calibrated" if metered else "nominal",
-        "calibration": earlier or account,
-    }
+    rig.calibration = {(r.kind, name): r for name, r in used if r.port is None}
+    set_transmit_limits(rig, valid)
+    return earlier or CalibrationUse(
+        used=[_describe(name, record) for name, record in used],
+        ignored=problems + refusals,
+        time_s=now_s,
+        records={record.file_name: record for _, record in used},
+    )
 
 
-def respect_readings(rig: Rig) -> None:
-    """For work in nominal dBm, which still must not pass a ceiling in true ones."""
-    bench = rig.bench
-    records, _ = _stored(bench)
-    devices = identify(bench, rig.nodes.info)
-    for name, read in select(bench, devices, records, {"power"}, time.time())[0].items():
-        if (over_db := max((plain(r.values)["offset_db"] for r in read), default=0)) > 0:
-            level = rig.levels[name]
-            ceiling_dbm = rig.bench.ceiling_dbm(level.radio) - over_db
-            level.radio = level.radio.model_copy(update={"max_power_dbm": ceiling_dbm})
+def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord]]) -> None:
+    """Give the gain control each radio's power offsets and compression point, from `valid`.
+
+    Work in nominal dBm must not pass a ceiling in true ones either. So where `valid` has no power
+    readings, any that are stored still lower the ceilings.
+    """
+    bench, readings = rig.bench, {}
+    if not any(record.kind == "power" for records in valid.values() for record in records):
+        devices = identify(bench, rig.nodes.info)
+        readings = select(bench, devices, _stored(bench)[0], {"power"}, time.time())[0]
+    for radio in bench.all_radios:
+        offset_db, max_drive_dbfs = np.zeros(radio.channels), math.inf
+        for record in valid.get(radio.name, ()):
+            if isinstance(record.values, PowerValues) and record.port:
+                offset_db[record.port - 1] = record.values.offset_db
+            elif isinstance(record.values, CompressionValues):
+                max_drive_dbfs = record.values.start_dbfs
+        read = [record.values for record in readings.get(radio.name, ())]
+        over_db = max([0.0, *(each.offset_db for each in read if isinstance(each, PowerValues))])
+        rig.gains.calibrate(radio.name, offset_db, max_drive_dbfs, over_db)
+
+
+def identify(bench: Bench, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
+    """Return what tells each of the bench's radios from any other."""
+    serials = Counter(each.serial for each in info.values())
+    simulation, faults = bench.simulation, ""
+    if bench.radios != "hardware":
+        own = simulation.faults.model_dump_json(exclude=_FAULTS_OF_THE_AIR, exclude_none=True)
+        faults = hashlib.sha256(f"{simulation.impairments}{own}".encode()).hexdigest()[:12]
+    devices = {}
+    for radio in bench.all_radios:
+        found = info[radio.name]
+        unique = found.serial.strip() and serials[found.serial] == 1
+        devices[radio.name] = Device(
+            radios=bench.radios,
+            board=found.board,
+            channels=found.channels,
+            serial=found.serial,
+            address=""
+            if unique
+            else " ".join(filter(None, (radio.name, radio.endpoint, radio.uri))),
+            faults=faults,
+        )
+    return devices
+
+
+def _tuning(bench: Bench) -> tuple[float, float, float]:
+    return bench.rf.carrier_hz, bench.plan.sample_rate_hz, bench.rf.symbol_rate_hz
+
+
+def select(
+    bench: Bench,
+    devices: Mapping[str, Device],
+    records: Sequence[CalibrationRecord],
+    kinds: Collection[str],
+    now_s: float,
+) -> tuple[Valid, list[str]]:
+    """Return the valid ones of these records (oldest first), and a line for each refusal."""
+    valid: Valid = {name: [] for name in devices}
+    refused: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+    for name, device in devices.items():
+        nearest: dict[tuple[str, int | None], CalibrationRecord] = {}
+        ranked = sorted(records, key=lambda r: (r.device == device, r.tuning == _tuning(bench)))
+        for record in ranked:
+            if record.kind in kinds and (record.device == device or record.radio == name):
+                nearest[record.kind, record.port] = record
+        for record in nearest.values():
+            if reason := _objection(bench, device, record, now_s):
+                refused[name, reason].append(record.label)
+            else:
+                valid[name].append(record)
+    return valid, [
+        f'the calibration of radio "{name}" ({", ".join(sorted(labels))}) is ignored: {reason}.'
+        for (name, reason), labels in refused.items()
+    ]
+
+
+def _objection(bench: Bench, device: Device, record: CalibrationRecord, now_s: float) -> str | None:
+    was = record.device
+    if was.radios != device.radios:
+        return f"it belongs to another radio, which was {was.radios} and not {device.radios}"
+    if was.serial != device.serial or was.address != device.address:
+        return f"it belongs to another radio, {was.address or f'serial {was.serial}'}"
+    if was.faults != device.faults:
+        return "it belongs to another radio, simulated with other impairments"
+    if was != device:
+        return f"it belongs to another radio, a {was.board} with {was.channels} channels in use"
+    if record.tuning != _tuning(bench):
+        carrier, rate, symbols = (f"{value / 1e6:.9g}" for value in record.tuning)
+        return f"it is for another frequency or rate, {carrier} MHz at {symbols} of {rate} MS/s"
+    if not record.passed:
+        return "it failed its check"
+    days, most = (now_s - record.time_s) / DAY_S, record.plan["valid_days"]
+    if days > (min(most, _DAYS_WITHOUT_SERIAL) if device.address else most):
+        return f"it is stale, {days:.0f} days old"
+    return "it is stale, or a clock is wrong: its date is yet to come" if days < -1 else None
 
 
 def _stored(bench: Bench) -> tuple[list[CalibrationRecord], list[str]]:
     return read_records(bench.calibration) if bench.calibration else ([], [])
 
 
-def _wanted_kinds(bench: Bench) -> set[str]:
+def _wanted(bench: Bench) -> set[str]:
     if bench.experiment.method == "distributed":  # its stations keep their channels to themselves
         return {"power", "compression"}
     return set(KINDS) - (set() if bench.experiment.downlink == "reciprocal" else _FOR_RECIPROCITY)
@@ -95,7 +185,7 @@ def _wanted_kinds(bench: Bench) -> set[str]:
 def _describe(name: str, record: CalibrationRecord) -> str:
     day = datetime.fromtimestamp(record.time_s, UTC).date()
     by_address = ", matched by address for want of a serial" * bool(record.device.address)
-    return f'{label(record)} of radio "{name}", {day}{by_address}: {record.file_name}'
+    return f'{record.label} of radio "{name}", {day}{by_address}: {record.file_name}'
 
 
 def _drop(valid: Valid, kinds: set[str]) -> bool:
@@ -105,11 +195,11 @@ def _drop(valid: Valid, kinds: set[str]) -> bool:
     return sum(map(len, valid.values())) < before
 
 
-def _drop_partial_power(rig: Rig, valid: Valid) -> Iterator[str]:
+def _drop_partial_power(bench: Bench, valid: Valid) -> Iterator[str]:
     """A sum of calibrated and nominal powers would be neither."""
     missing = [
         f"{radio.name}:{port}"
-        for radio in rig.bench.all_radios
+        for radio in bench.all_radios
         for port in range(1, radio.channels + 1)
         if not any(record.port == port for record in valid[radio.name])
     ]
@@ -132,18 +222,19 @@ def _drop_partial_reciprocity(valid: Valid) -> Iterator[str]:
         _drop(valid, _FOR_RECIPROCITY)
 
 
-def disagreements(rig: Rig, soundings: Mapping[Direction, Sounding]) -> list[str]:
-    """Where what the run has measured is far from a record. Gains have to be the soundings'."""
-    floors = {n: p for sounding in soundings.values() for n, p in sounding.noise.power.items()}
+def disagreements(rig: Rig, soundings: Iterable[Sounding]) -> list[str]:
+    """Say where the run's own measurements are far from a record, at the soundings' gains."""
+    floors = {name: power for each in soundings for name, power in each.noise.power.items()}
     notes = []
-    for (kind, name), record in rig.calibration.items():
-        level, values, note = rig.levels[name], plain(record.values), None
-        if kind == "oscillator":
-            note = _offset_note(rig, name, record)
-        elif kind == "converters":
-            note = _beta_note(rig, name, record)
-        elif kind == "noise" and name in floors:
-            stored_dbfs = interpolate(level.rx_gain_db, values["setting_db"], values["noise_dbfs"])
+    for (_, name), record in rig.calibration.items():
+        values, note = record.values, None
+        if isinstance(values, OscillatorValues):
+            note = _offset_note(rig, name, record, values)
+        elif isinstance(values, ConverterValues):
+            note = _beta_note(rig.bench, name, record, values)
+        elif isinstance(values, NoiseValues) and name in floors:
+            gain_db = rig.gains[name].rx_gain_db
+            stored_dbfs = interpolate(gain_db, values.setting_db, values.noise_dbfs)
             rise_db = max(db(floors[name]) - stored_dbfs, key=abs)
             if abs(rise_db) > record.plan["note_db"]:
                 note = f"its noise floor is {rise_db:+.1f} dB from its record. Look for an "
@@ -152,13 +243,14 @@ def disagreements(rig: Rig, soundings: Mapping[Direction, Sounding]) -> list[str
     return notes
 
 
-def _offset_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
+def _offset_note(
+    rig: Rig, name: str, record: CalibrationRecord, values: OscillatorValues
+) -> str | None:
     # The reference may have another name by now, or be gone.
     for (kind, other), theirs in rig.calibration.items():
         together = (kind, theirs.calibration) == (record.kind, record.calibration)
-        if together and theirs.radio == plain(record.values)["reference"]:
-            now_ppm = rig.levels[name].offset_ppm - rig.levels[other].offset_ppm
-            moved_ppm = now_ppm - plain(record.values)["offset_ppm"]
+        if together and theirs.radio == values.reference:
+            moved_ppm = rig.offsets_ppm[name] - rig.offsets_ppm[other] - values.offset_ppm
             if abs(moved_ppm) > record.plan["note_ppm"]:
                 return (
                     f'its offset from "{other}" is {moved_ppm:+.1f} ppm from its record. One of '
@@ -167,13 +259,15 @@ def _offset_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
     return None
 
 
-def _beta_note(rig: Rig, name: str, record: CalibrationRecord) -> str | None:
-    converter, values = rig.bench.converter(rig.levels[name].radio), plain(record.values)
-    if converter.quantizer != values["quantizer"] or converter.bits not in values["bits"]:
+def _beta_note(
+    bench: Bench, name: str, record: CalibrationRecord, values: ConverterValues
+) -> str | None:
+    converter = bench.converter(bench.radio(name))
+    if converter.quantizer != values.quantizer or converter.bits not in values.bits:
         return None
-    betas = [values["adc_beta"][values["bits"].index(converter.bits)]]
-    betas += [values["dac"]["beta"]] * (converter.bits == values["dac"]["bits"])
-    beta = betas[np.abs(np.subtract(betas, converter.beta)).argmax()]
-    if abs(percent(beta, converter.beta)) <= record.plan["note_percent"]:
+    betas = [values.adc_beta[values.bits.index(converter.bits)]]
+    betas += [values.dac.beta] * (converter.bits == values.dac.bits)
+    beta = max(betas, key=lambda each: abs(each - converter.beta))
+    if abs(beta_error_percent(beta, converter.beta)) <= record.plan["note_percent"]:
         return None
     return f"its record has β = {beta:.4g}, where the solver assumes {converter.beta:.4g}"

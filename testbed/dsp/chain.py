@@ -47,6 +47,16 @@ class SignalPlan:
         """The frequency of the signal's middle, on the air."""
         return self.carrier_hz + self.symbol_rate_hz
 
+    @property
+    def lsb_dbfs(self) -> float:
+        """The level of one step of the radio's own converters."""
+        return -6.0 * (self.word_bits - 1)
+
+    @property
+    def quietest_dbfs(self) -> float:
+        """The least level at which a transmitter's words still carry a signal faithfully."""
+        return self.lsb_dbfs + 8
+
     def if_offset(self, offset_ppm: float) -> float:
         """Return the digital IF, in cycles per symbol, of a radio whose crystal is this fast."""
         return (self.centre_hz / (1 + offset_ppm * 1e-6) - self.carrier_hz) / self.symbol_rate_hz

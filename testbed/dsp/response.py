@@ -36,11 +36,6 @@ class Response:
     burst: bool  # someone else transmitted during a part of the capture
 
     @property
-    def steady(self) -> bool:
-        """Whether the capture had neither a gap nor a burst."""
-        return not (self.gap or self.burst)
-
-    @property
     def snr(self) -> float:
         """The pilots' linear SNR per symbol, added over the receiving antennas."""
         return float((self.signal / np.maximum(self.noise, 1e-30)).sum())

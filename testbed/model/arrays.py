@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Words = NDArray[np.int16]
+DB_PER_NEPER = 20 / np.log(10)
 
 
 def full_scale(word_bits: int) -> int:
@@ -52,3 +53,8 @@ def db(power: Any) -> Any:
 def from_db(level_db: Any) -> Any:
     """Return the linear power of a level in dB."""
     return 10 ** (np.asarray(level_db, float) / 10)
+
+
+def rms(values: Any, weight: Any = None) -> float:
+    """Return the root of the (weighted) mean square."""
+    return float(np.sqrt(np.average(np.square(values), weights=weight)))

@@ -7,11 +7,26 @@ measurement that the result was tested against.
 import hashlib
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
+from testbed.model.arrays import Real
 from testbed.model.stored import Float, StoredModel, safe_name
 
 Table = list[list[Float]]
+# Under this, rare overloads decide β in any one capture, so percentages are of this instead.
+_LEAST_BETA = 2e-3
+
+
+def interpolate(at: Any, settings: Any, table: Any) -> Real:
+    """Return a table's row at each of `at`, with NaN outside its `settings`."""
+    columns = np.transpose(table)
+    return np.array([np.interp(at, settings, c, left=np.nan, right=np.nan) for c in columns]).T
+
+
+def beta_error_percent(beta: float, expected: float) -> float:
+    """Return how far a measured β lies over the expected one."""
+    return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
 class Device(BaseModel):
@@ -220,7 +235,7 @@ class PlanSummary(StoredModel):
 
     title: str
     wiring: str
-    valid_days: float
+    valid_days: int | float
 
 
 class CheckEntry(StoredModel):

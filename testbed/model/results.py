@@ -16,6 +16,7 @@ from testbed.model.weights import BeamStatus
 
 TOLERANCE_DB = 0.5  # a target counts as met down to this far under it
 RunStatus = Literal["complete", "incomplete"]
+RatioSource = Literal["nominal", "records", "measured"]
 
 
 class Fault(StrEnum):
@@ -56,6 +57,8 @@ class UserResult(StoredModel):
 class DirectionResult(StoredModel):
     """One direction of one round."""
 
+    omitted_if_empty = ("antenna_power_dbm", "learning_steps")
+
     total_power_dbm: float
     solver_status: BeamStatus
     binding: tuple[str, ...] = ()
@@ -69,6 +72,8 @@ class DirectionResult(StoredModel):
 
 class StepNumbers(StoredModel):
     """The recorded steps that one direction of a round rests on."""
+
+    omitted_if_empty = ("learning",)
 
     noise: int | None = None
     pilots: tuple[int, ...] = ()
@@ -94,39 +99,41 @@ class PolarRatio(StoredModel):
 class ReciprocityUse(StoredModel):
     """How a round's downlink channel followed from its uplink's."""
 
-    source: Literal["nominal", "records", "measured"]
+    source: RatioSource
     uplink_noise: int  # the step's number
     ratios: dict[str, PolarRatio]
 
 
-class BothDirections(StoredModel):
-    """A result for the uplink and one for the downlink."""
+class RoundContext(StoredModel):
+    """The part of a round's result that its captures do not tell."""
 
-    uplink: DirectionResult
-    downlink: DirectionResult
-
-    def of(self, direction: Direction) -> DirectionResult:
-        """Return one direction's result."""
-        return self.uplink if direction == "uplink" else self.downlink
-
-
-class RoundResult(BothDirections):
-    """One round: both directions, and all that a replay needs beside the captures."""
+    omitted_if_empty = ("reciprocity", "calibration_notes", "gain_notes", "pilots_per_step")
 
     round: int
     time_s: float
     sounded: bool
-    weights: dict[Direction, int] = {}
-    steps: dict[Direction, StepNumbers] = {}
-    unheard_links: list[str]
-    offsets_ppm: dict[str, float]
-    notes: list[str]
     levels: dict[str, RadioLevels] = {}
     timing_s: dict[str, float]
     reciprocity: ReciprocityUse | None = None
-    calibration_notes: tuple[str, ...] = ()  # those of `notes` that a replay cannot work out
-    gain_notes: tuple[str, ...] = ()  # likewise
+    calibration_notes: tuple[str, ...] = ()
+    gain_notes: tuple[str, ...] = ()
     pilots_per_step: int | None = None
+
+
+class RoundResult(RoundContext):
+    """One round: both directions, and the steps that they rest on."""
+
+    weights: dict[Direction, int] = {}  # the number under which the nodes held them
+    steps: dict[Direction, StepNumbers] = {}
+    uplink: DirectionResult
+    downlink: DirectionResult
+    unheard_links: list[str]
+    offsets_ppm: dict[str, float]
+    notes: list[str]
+
+    def of(self, direction: Direction) -> DirectionResult:
+        """Return one direction's result."""
+        return self.uplink if direction == "uplink" else self.downlink
 
 
 class Header(StoredModel):

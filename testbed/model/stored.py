@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict
@@ -16,6 +16,12 @@ class StoredModel(BaseModel):
     """A frozen record that is stored as it was given: no default is added, and no key is lost."""
 
     model_config = ConfigDict(frozen=True, extra="allow", protected_namespaces=())
+    omitted_if_empty: ClassVar[tuple[str, ...]] = ()  # keys that only some kinds of run have
+
+    def model_post_init(self, context: Any) -> None:
+        """Count the empty ones among those keys as not given."""
+        empty = (key for key in self.omitted_if_empty if getattr(self, key) in (None, (), {}))
+        self.__pydantic_fields_set__.difference_update(empty)
 
 
 def plain(value: Any) -> Any:

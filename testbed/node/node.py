@@ -19,10 +19,9 @@ from testbed.dsp.chain import (
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
 from testbed.node.limits import Limits
-from testbed.node.local_analysis import LocalWork
+from testbed.node.local_analysis import LocalAnalysis
 from testbed.radio.protocol import Radio
-
-_RETAKES = 2
+from testbed.records.steps import Capture
 
 
 class _Checked(NamedTuple):
@@ -32,7 +31,7 @@ class _Checked(NamedTuple):
 
 
 class Node:
-    """A new request type needs a handler in `handlers`. Raising InputError there refuses it."""
+    """One radio, with a handler for each request. A handler refuses by raising InputError."""
 
     def __init__(self, bench: Bench, spec: RadioSpec, open_radio: Callable[[], Radio]) -> None:
         self.name = spec.name
@@ -44,9 +43,8 @@ class Node:
             m.Configure: self._configure,
             m.Prepare: self._prepare,
             m.Commit: self._commit,
-            m.Listen: self._listen,
             m.Confirm: self._confirm,
-            **LocalWork(bench, spec, self._listen).handlers,
+            **LocalAnalysis(bench, spec, self._capture).handlers,
         }
         self._limits, self._open_radio = Limits(bench, spec), open_radio
         self._radio: Radio | None = None
@@ -57,18 +55,20 @@ class Node:
 
     @property
     def number(self) -> int | None:
+        """The number of the weights in force, if any are."""
         active = self._active
         return None if active is None else active.number
 
     @property
     def state(self) -> Literal["no radio", "unconfigured", "muted", "transmitting"]:
+        """What the radio is doing."""
         active = self._active
         if self._plan is None:
             return "no radio" if self.radio_lost else "unconfigured"
         return "muted" if active is None or active.words is None else "transmitting"
 
     def open(self) -> Radio:
-        """The radio, which starts muted."""
+        """Return the radio, opening it if need be. It starts muted."""
         if self._radio is None:
             self.radio_lost = True
             self._radio = self._open_radio()
@@ -76,7 +76,7 @@ class Node:
         return self._radio
 
     def close(self) -> None:
-        """Mutes and lets go of the radio. Its phases count as lost."""
+        """Mute and let go of the radio. Its phases count as lost."""
         radio, self._radio = self._radio, None
         self._plan = self._staged = self._active = None
         if radio is not None:
@@ -88,14 +88,14 @@ class Node:
             self.radio_lost = False
 
     def abandon(self) -> None:
-        """After a failure, nothing that the radio was told can be trusted."""
+        """Close the radio after a failure, when nothing that it was told can be trusted."""
         with suppress(Error):
             self.close()
 
     def _acquire(self, request: m.Acquire) -> Reply:
         if self._radio is not None and self._plan is None:
             self._silence()  # finds out whether the radio restarted while nobody used it
-        return m.Acquired(info=self.open().info)
+        return m.Acquired(info=self.open().info, revision=m.REVISION)
 
     def _release(self, request: m.Release) -> Reply:
         self._newest = 0
@@ -163,24 +163,20 @@ class Node:
         self._staged, self._active = None, new
         return m.InForce(number=new.number, settings=radio.settings)
 
-    def _listen(self, request: m.Listen) -> m.Captured:
-        (radio, plan), weights = self._configured(), self._in_force(request.number)
+    def _capture(self, number: int, period: int) -> Capture:
+        (radio, plan), weights = self._configured(), self._in_force(number)
         streams = 1 if weights.combiners is None else weights.combiners.shape[1]
-        self._limits.check_size(plan, request.period, streams)
-        for retakes in range(_RETAKES + 1):  # noqa: B007
-            time_s = time.time()
-            words = radio.capture(plan.capture_samples(request.period))
-            clipped = is_clipped(words, plan.word_bits)
-            if not (clipped and request.retake):
-                break
-        return m.Captured(
-            number=request.number,
+        self._limits.check_size(plan, period, streams)
+        time_s = time.time()
+        words = radio.capture(plan.capture_samples(period))
+        return Capture(
+            weights_number=number,
             settings=radio.settings,
-            streams=receive_streams(plan, weights, words, request.period),
-            words=words if request.words else None,
+            streams=receive_streams(plan, weights, words, period),
+            words=words,
             level_dbfs=tuple(level_dbfs(words, plan.word_bits).tolist()),
-            clipped=clipped,
-            retakes=retakes,
+            clipped=is_clipped(words, plan.word_bits),
+            retakes=0,
             time_s=time_s,
         )
 

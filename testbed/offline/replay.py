@@ -1,27 +1,37 @@
 """A run worked out again from its captures, by the live run's own functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from testbed.analysis.channel import Sounding, assemble, estimate_noise, hear
-from testbed.analysis.outcome import Outcome, round_record
-from testbed.analysis.planning import Beams, Planner
-from testbed.analysis.reciprocity import mirrored
-from testbed.analysis.sinr import read_step
-from testbed.bench.topology import senders
-from testbed.control.reciprocity import recorded_ratios
+from testbed.analysis.channel import (
+    assemble_sounding,
+    collect_noise,
+    estimate_channel,
+    pilot_estimators,
+)
+from testbed.analysis.estimators import Estimator, NoiseEstimator, StreamSinrs
+from testbed.analysis.learning import LearningUpdate, learning_steps
+from testbed.analysis.outcome import Outcome, round_result
+from testbed.analysis.planning import Planner
+from testbed.analysis.power_control import PowerControl
+from testbed.analysis.reciprocity import reciprocal_downlink
+from testbed.analysis.sinr import Reading, read_users, sinr_estimators
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import db
-from testbed.model.results import RoundResult, RunHeader
+from testbed.model.channel import Noise, Sounding
+from testbed.model.results import RoundResult, RunHeader, RunResult
 from testbed.model.topology import DIRECTIONS, Direction
+from testbed.model.weights import Beams
 from testbed.offline.what_if import WhatIf
 from testbed.records.result import Result, build_result
-from testbed.records.run import Run, open_run
-from testbed.records.sealed import Record
+from testbed.records.run import Run, arrays_of, open_run, result_of
+from testbed.records.steps import Step
 from testbed.solver.methods import METHODS
+
+T = TypeVar("T")
 
 
 def replay(
@@ -33,143 +43,185 @@ def replay(
     combiners: Any = None,
     progress: Callable[[str], None] | None = None,
 ) -> Result:
-    """Sounds, solves and measures again from the stored samples. It never alters the run.
+    """Sound, solve and measure again from the stored samples. It never alters the run.
 
     `bits` and `quantizer` re-quantise the uplink captures. `method`, or `combiners` shaped
     (cells, antennas, users), recombine them at the powers that were sent. Under any of these the
     downlink is not shown as measured, since that would take a new transmission.
     """
     run = run if isinstance(run, Run) else open_run(run)
-    _check_replayable(run)
+    if not isinstance(stored := result_of(run), RunResult) or not stored.rounds:
+        run.arrays()  # raises, with the reason
     what_if = WhatIf.of(run.bench, bits, quantizer, method, combiners)
-    replayer, kept = _Replayer(run, what_if), {info.number for info in run.steps() if info.kept}
-    listed = {info.number for info in run.steps()}
-    records, thinned, damage = [], 0, []
-    for record in run.rounds:
-        if any(n in listed and n not in kept for n in _step_numbers(record)):
-            thinned += 1
+    replayer = Replayer(run, what_if)
+    thinned = {step.number for step in run.steps() if not (step.kept and step.receivers)}
+    rounds, without_captures, damage = [], 0, []
+    for recorded in stored.rounds:
+        if thinned & _step_numbers(recorded):
+            without_captures += 1
             continue
         if progress:
-            progress(f"Replaying round {record['round']} of {len(run.rounds)}")
+            progress(f"Replaying round {recorded.round} of {len(stored.rounds)}")
         try:
-            records.append(replayer.round(record))
+            rounds.append(replayer.round(recorded))
         except StorageError as error:
-            damage.append((record["round"], error))
-    if not records:
-        raise (
-            damage[0][1]
-            if damage
-            else InputError(
-                f"{run.folder} kept no captures, so there is nothing to replay. Set "
-                '[recording] captures = "all" for the next run.'
-            )
-        )
+            damage.append((recorded.round, error))
+    if not rounds:
+        raise damage[0][1] if damage else _no_captures(run)
     notes = [f"round {number} is left out: {error}" for number, error in damage]
-    notes += [f"{name} is damaged, and left out." for name in run.result.get("damaged", ())]
-    notes += [f"{thinned} rounds kept no captures, and are left out."] * bool(thinned)
-    notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
-    records[-1]["notes"] += notes
-    header = {**run.header, **what_if.header(), "replayed": True}
-    return Result(
-        build_result(
-            RunHeader(**header), [RoundResult(**r) for r in records], run.result["status"]
-        ),
-        run.folder,
+    notes += [f"{name} is damaged, and left out." for name in stored.damaged]
+    notes += [f"{without_captures} rounds kept no captures, and are left out."] * bool(
+        without_captures
     )
+    notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
+    rounds[-1] = rounds[-1].model_copy(update={"notes": rounds[-1].notes + notes})
+    header = what_if.header(RunHeader.model_validate({**run.header, "replayed": True}))
+    return Result(build_result(header, rounds, stored.status), run.folder)
 
 
-def _check_replayable(run: Run) -> None:
-    if run.kind != "run":
-        raise InputError(f"{run.folder} holds a {run.kind}, which has no rounds. Give a run.")
-    if run.bench.experiment.method == "distributed":
-        raise InputError(
-            f"{run.folder} used the distributed method, whose samples never leave the stations, "
-            "so there is nothing to replay. `testbed report` shows what it measured."
-        )
-    if not run.rounds:
-        run.arrays()  # raises, with the reason
+def _step_numbers(recorded: RoundResult) -> set[int | None]:
+    parts = recorded.steps.values()
+    return {n for part in parts for n in (part.noise, *part.pilots, part.measurement)}
 
 
-def _step_numbers(record: Record) -> list[int]:
-    parts = [record["steps"][direction] for direction in DIRECTIONS]
-    return [n for part in parts for n in (part["noise"], *part["pilots"], part["measurement"])]
+def _no_captures(run: Run) -> InputError:
+    cure = 'Set [recording] captures = "all" for the next run.'
+    if run.bench.experiment.method == "distributed" and run.bench.recording.captures == "all":
+        cure = "The distributed method keeps them only if no host runs the first release."
+    return InputError(f"{run.folder} kept no captures, so there is nothing to replay. {cure}")
 
 
-class _Replayer:
+class Replayer:
+    """Works out a run's rounds, one after another, under a what-if that may change nothing."""
+
     def __init__(self, run: Run, what_if: WhatIf) -> None:
-        self._run, self._what_if = run, what_if
+        self._run, self._bench, self._what_if = run, run.bench, what_if
+        self._distributed = run.bench.experiment.method == "distributed"
         self._soundings: dict[Direction, Sounding] = {}
 
-    def round(self, record: Record) -> Record:
-        arrays, what_if = self._run.arrays(record["round"]), self._what_if
-        outcomes, differences = {}, {}
-        for direction in DIRECTIONS:
-            changed = what_if.active and direction == "uplink"
-            sounding = self._sounding(record, direction)
-            beams = _sent_beams(record[direction], arrays, direction)
-            step = self._run.step(record["steps"][direction]["measurement"])
-            if changed:
-                beams, step = what_if.apply(sounding, beams, step)
-            elif not what_if.active:
-                differences[direction] = self._solve_again(record, sounding, beams)
-            bench = what_if.bench if changed else self._run.bench
-            readings = read_step(bench, direction, step)
-            outcomes[direction] = Outcome(bench, sounding, beams, step, readings)
-        replayed = {**record, **round_record(outcomes)}
-        replayed["notes"] += record.get("calibration_notes", [])
-        for direction, difference_db in differences.items():
-            replayed[direction]["solver_difference_db"] = difference_db
-        return what_if.label(replayed)
+    def round(self, recorded: RoundResult) -> RoundResult:
+        """Return a round as its captures give it."""
+        sent = {direction: self._sent_beams(recorded, direction) for direction in DIRECTIONS}
+        uplink, downlink = (self._outcome(recorded, beams) for beams in sent.values())
+        result = round_result(recorded, uplink, downlink)
+        if self._what_if.active:
+            return self._what_if.without_downlink(result)
+        parts = {}
+        for direction, beams in sent.items():
+            again = self._design_again(recorded, beams, sent["uplink"])
+            difference_db = again and float(np.abs(db(again.power_mw) - db(beams.power_mw)).max())
+            update = {"solver_difference_db": difference_db}
+            parts[str(direction)] = result.of(direction).model_copy(update=update)
+        return result.model_copy(update=parts)
 
-    def _sounding(self, record: Record, direction: Direction) -> Sounding:
-        numbers, known = record["steps"][direction], self._soundings.get(direction)
-        if known and (known.noise.step, [*known.pilot_steps]) == (
-            numbers["noise"],
-            numbers["pilots"],
-        ):
+    def sounding(self, recorded: RoundResult, direction: Direction) -> Sounding:
+        """Return the channel that one direction of a round rested on."""
+        steps, known = recorded.steps[direction], self._soundings.get(direction)
+        if known and (known.noise.step, known.pilot_steps) == (steps.noise, steps.pilots):
             return known
-        bench, heard = self._run.bench, []
-        mirror = record.get("reciprocity") if direction == "downlink" else None
-        sounded: Direction = "uplink" if mirror else direction
-        noise = estimate_noise(self._run.step(numbers["noise"]))
-        at_listeners = estimate_noise(self._run.step(mirror["uplink_noise"])) if mirror else noise
-        for radio, number in zip(senders(bench, sounded), numbers["pilots"], strict=True):
-            step = self._run.step(number)
+        noise, reciprocity = self._noise(steps.noise), recorded.reciprocity
+        if direction == "downlink" and reciprocity:
+            at_stations = self._noise(reciprocity.uplink_noise)
+            uplink = self._channel(recorded, "uplink", at_stations, steps.pilots)
+            known = reciprocal_downlink(self._bench, uplink, reciprocity.ratios, noise)
+        else:
+            known = self._channel(recorded, direction, noise, steps.pilots)
+        self._soundings[direction] = known
+        return known
+
+    def _noise(self, number: int | None) -> Noise:
+        step = self._step(number)
+        floors = _estimates(step, dict.fromkeys(step.captures, NoiseEstimator()))
+        return collect_noise(step.number, floors)
+
+    def _channel(
+        self, recorded: RoundResult, direction: Direction, noise: Noise, pilots: Sequence[int]
+    ) -> Sounding:
+        bench, senders = self._bench, []
+        for sender, step in zip(
+            bench.transmitters(direction), map(self._step, pilots), strict=True
+        ):
             if direction == "uplink":
                 step = self._what_if.pilots(step)
-            full_scale_dbm = np.array(record["levels"][radio.name]["full_scale_dbm"])
-            heard.append(hear(bench, step, radio.name, full_scale_dbm, at_listeners))
-        if mirror:
-            uplink = assemble(bench, "uplink", at_listeners, heard)
-            self._soundings[direction] = mirrored(bench, uplink, recorded_ratios(mirror), noise)
-        else:
-            self._soundings[direction] = assemble(bench, direction, noise, heard)
-        return self._soundings[direction]
+            estimators = pilot_estimators(bench, sender, step.captures, noise, step.weights)
+            full_scale_dbm = np.array(recorded.levels[sender].full_scale_dbm)
+            fits = _estimates(step, estimators)
+            senders.append(estimate_channel(step, sender, full_scale_dbm, fits))
+        return assemble_sounding(bench, direction, noise, senders, own_links_only=self._distributed)
 
-    def _solve_again(self, record: Record, sounding: Sounding, sent: Beams) -> float | None:
-        """The most that a user's power, solved now, differs from the one sent.
+    def _outcome(self, recorded: RoundResult, beams: Beams) -> Outcome:
+        direction, bench = beams.direction, self._bench
+        sounding, steps = self.sounding(recorded, direction), recorded.steps[direction]
+        step = self._step(steps.measurement)
+        if self._what_if.active and direction == "uplink":
+            bench, (beams, step) = self._what_if.bench, self._what_if.apply(sounding, beams, step)
+        readings, retakes = self._read(direction, step), recorded.of(direction).retakes
+        return Outcome(bench, sounding, beams, step, readings, retakes, steps.learning)
 
-        A researcher's own solver is not run, since a recording must not be able to start code.
-        """
-        bench = self._run.bench
+    def _read(
+        self, direction: Direction, step: Step, sinrs: Mapping[str, StreamSinrs] | None = None
+    ) -> list[Reading]:
+        sinrs = sinrs or _estimates(step, sinr_estimators(self._bench, direction, step.weights))
+        clipped = [name for name, capture in step.captures.items() if capture.clipped]
+        return read_users(self._bench, direction, step.period, sinrs, clipped)
+
+    def _design_again(self, recorded: RoundResult, sent: Beams, uplink: Beams) -> Beams | None:
+        """A researcher's own solver is not run, since a recording must not start code."""
+        bench, direction = self._bench, sent.direction
         if sent.status in ("given", "infeasible") or bench.experiment.method not in METHODS:
             return None
-        ceilings = [record["levels"][r.name]["ceiling_dbm"] for r in senders(bench, sent.direction)]
-        planner = Planner(bench, sent.direction, sounding, ceilings, bench.experiment.method)
+        sounding = self.sounding(recorded, direction)
+        ceilings = [recorded.levels[name].ceiling_dbm for name in bench.transmitters(direction)]
+        if self._distributed:
+            control = PowerControl(bench, sounding, sent.target_db, ceilings)
+            return self._learn_again(recorded, direction, control, uplink)
+        planner = Planner(bench, direction, sounding, ceilings, bench.experiment.method)
         try:
-            solved = planner.plan(sent.target_db, sent.correction_db)
+            return planner.plan(sent.target_db, sent.correction_db)
         except InfeasibleError:
             return None
-        return float(np.abs(db(solved.power_mw) - db(sent.power_mw)).max())
+
+    def _learn_again(
+        self, recorded: RoundResult, direction: Direction, control: PowerControl, uplink: Beams
+    ) -> Beams | None:
+        """Each station's estimator sees only its own captures, as it did in its node."""
+        if not (numbers := recorded.steps[direction].learning):
+            return None
+        if direction == "downlink":
+            return control.learn_downlink(
+                self.sounding(recorded, "uplink"),
+                uplink.vectors,
+                lambda _, index: self._read(direction, self._step(numbers[index])),
+            )
+        learners = control.station_learners()
+
+        def send(_: Beams, index: int) -> tuple[list[Reading], Mapping[str, LearningUpdate]]:
+            step = self._step(numbers[index])
+            updates = _estimates(step, learning_steps(self._bench, learners, index, step.weights))
+            sinrs = {name: update.sinrs for name, update in updates.items()}
+            return self._read(direction, step, sinrs), updates
+
+        first_mw = np.concatenate([learner.station.power_mw for learner in learners.values()])
+        return control.learn_uplink(first_mw, send)
+
+    def _sent_beams(self, recorded: RoundResult, direction: Direction) -> Beams:
+        part, flat = recorded.of(direction), self._bench.topology.flat
+        stored, up = arrays_of(self._run, recorded.round).solution, direction == "uplink"
+        return Beams(
+            direction,
+            flat(stored.uplink_power if up else stored.downlink_power),
+            flat(stored.combiners if up else stored.precoders),
+            target_db=np.array([user.target_db for user in part.users]),
+            status=part.solver_status,
+            binding=part.binding,
+            steps=part.learning_steps or 0,
+            correction_db=np.array([user.correction_db for user in part.users]),
+        )
+
+    def _step(self, number: int | None) -> Step:
+        assert number is not None  # only a round without captures lacks one
+        return self._run.step(number)
 
 
-def _sent_beams(part: Record, arrays: dict[str, Any], direction: Direction) -> Beams:
-    return Beams(
-        direction,
-        arrays[f"{direction}_power"],
-        arrays["combiners" if direction == "uplink" else "precoders"],
-        np.array([user["target_db"] for user in part["users"]]),
-        np.array([user["correction_db"] for user in part["users"]]),
-        part["solver_status"],
-        tuple(part["binding"]),
-    )
+def _estimates(step: Step, estimators: Mapping[str, Estimator[T]]) -> dict[str, T]:
+    return {name: each.estimate(step.captures[name].streams) for name, each in estimators.items()}

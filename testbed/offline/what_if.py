@@ -1,28 +1,25 @@
 """What a replay may change: only what happens to the uplink after its samples were taken."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
-from testbed.analysis.channel import Sounding
-from testbed.analysis.planning import Beams, Method, betas
+from testbed.analysis.planning import checked_array, unit_beams
+from testbed.analysis.sinr import station_combiners
 from testbed.bench.override import override
 from testbed.bench.schema import Bench
-from testbed.control.given import checked_array
-from testbed.control.measurement import whitened
 from testbed.control.preparation import run_header
 from testbed.dsp.chain import receive_streams
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.records.sealed import Record
+from testbed.model.channel import Sounding
+from testbed.model.results import RoundResult, RunHeader
+from testbed.model.weights import Beams
 from testbed.records.steps import Step
-from testbed.solver.beams import best_beams
-from testbed.solver.methods import find_method
-from testbed.solver.model import Network, unit_norm
-from testbed.solver.solve import solve
+from testbed.solver.methods import MethodChoice, find_method
+from testbed.solver.one_way import mmse_combiners, solve_direction
 
+_NOT_KNOWN = ("predicted_db", "model_db", "measured_db", "interval_db", "split", "met", "cause")
 _NOTE = (
     "this is a what-if on the uplink captures, at the powers that were sent. The downlink would "
     "need a new transmission: `testbed run BENCH --channel RUN` simulates one."
@@ -31,23 +28,29 @@ _NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class WhatIf:
+    """Other ADCs or other combiners, for the uplink's recorded captures."""
+
     bench: Bench  # with the new converters
     requantized: bool
-    method: Method | None
-    combiners: Complex | None
+    method: MethodChoice | None
+    combiners: Complex | None  # (antennas, all users)
 
     @classmethod
     def of(cls, bench: Bench, bits: Any, quantizer: Any, method: Any, combiners: Any) -> "WhatIf":
+        """Check the arguments of `replay` against the run's bench."""
         if method is not None and combiners is not None:
             raise InputError("give a method or your own combiners, not both.")
         if method == "distributed":
             raise InputError("the distributed method needs new transmissions: use `testbed run`.")
         if method is not None:
             find_method(method)
+            if bench.experiment.method == "distributed":
+                raise InputError(
+                    "a method needs the links between cells, which a distributed run does not "
+                    "sound. Give --combiners, or run that method."
+                )
         if combiners is not None:
-            cells, users, antennas = bench.shape
-            owner = SimpleNamespace(combiners=combiners)
-            combiners = unit_norm(checked_array(owner, "combiners", (cells, antennas, users)))
+            combiners = unit_beams(checked_array(bench.topology, "combiners", combiners))
         changed = override(bench, bits=bits, quantizer=quantizer)
         requantized = any(
             changed.converter(changed.radio(s.name)) != bench.converter(s) for s in bench.stations
@@ -56,63 +59,56 @@ class WhatIf:
 
     @property
     def active(self) -> bool:
+        """Whether it changes anything."""
         return self.requantized or self.method is not None or self.combiners is not None
 
-    def header(self) -> Record:
+    def header(self, recorded: RunHeader) -> RunHeader:
+        """Return the run's header, with what is changed."""
         if not self.active:
-            return {}
-        new = run_header(self.bench, None)
-        header = {key: new[key] for key in ("bits", "quantizer", "beta")} | {"what_if": True}
-        if self.method is not None:
-            header["method"] = find_method(self.method).name
-        return header | ({} if self.combiners is None else {"method": "own combiners"})
+            return recorded
+        changed = run_header(self.bench, None).model_dump(include={"bits", "quantizer", "beta"})
+        if self.method is not None or self.combiners is not None:
+            changed["method"] = find_method(self.method).name if self.method else "own combiners"
+        return recorded.model_copy(update={**changed, "what_if": True})
 
     def pilots(self, step: Step) -> Step:
+        """Return an uplink pilot step as the new ADCs would have given it."""
         quantized = self.requantized and self.bench.experiment.sounding == "quantized"
         return self._receive_again(step, {}) if quantized else step
 
     def apply(self, sounding: Sounding, sent: Beams, step: Step) -> tuple[Beams, Step]:
-        beams = replace(sent, beams=self._combiners(sounding, sent), status="given", binding=())
-        return beams, self._receive_again(step, whitened(self.bench, beams.beams, sounding.noise))
+        """Return the new uplink beams, and the measurement's step as they would have given it."""
+        beams = replace(sent, vectors=self._combiners(sounding, sent), status="given", binding=())
+        combiners = station_combiners(self.bench, beams.vectors, sounding.noise)
+        return beams, self._receive_again(step, combiners)
 
-    def label(self, record: Record) -> Record:
-        """Takes away all that would pass the downlink off as a result of the what-if."""
-        if self.active:
-            blank = (
-                "predicted_db",
-                "model_db",
-                "measured_db",
-                "interval_db",
-                "split",
-                "met",
-                "cause",
-            )
-            for user in record["downlink"]["users"]:
-                user |= dict.fromkeys(blank)
-            record["notes"].append(_NOTE)
-        return record
+    def without_downlink(self, result: RoundResult) -> RoundResult:
+        """Take away all that would pass the downlink off as a result of the what-if."""
+        users = [
+            user.model_copy(update=dict.fromkeys(_NOT_KNOWN)) for user in result.downlink.users
+        ]
+        downlink = result.downlink.model_copy(update={"users": users})
+        return result.model_copy(update={"downlink": downlink, "notes": [*result.notes, _NOTE]})
 
     def _combiners(self, sounding: Sounding, sent: Beams) -> Complex:
-        if self.combiners is not None:
-            return self.combiners
         if self.method is None:
-            return sent.beams
-        beta = betas(self.bench)
+            return sent.vectors if self.combiners is None else self.combiners
+        H, topology, beta = sounding.H, self.bench.topology, self.bench.betas
         if self.method in ("optimal", "q-icomp"):
-            return best_beams(
-                Network.of(sounding.H, beta), np.asarray(sent.power_mw, float).ravel()
-            )
-        return solve(sounding.H, sent.target_db, beta=beta, method=self.method).combiners
+            return mmse_combiners(H, topology, sent.power_mw, beta)
+        return solve_direction(
+            "uplink", H, topology, sent.target_db, beta, method=self.method
+        ).vectors
 
-    def _receive_again(self, step: Step, combiners: dict[str, Complex]) -> Step:
+    def _receive_again(self, step: Step, combiners: Mapping[str, Complex]) -> Step:
         weights, captures = dict(step.weights), {}
-        for station in self.bench.stations:
-            name, capture = station.name, step.captures[station.name]
-            converter = self.bench.converter(station)
+        for name, capture in step.captures.items():
+            converter = self.bench.converter(self.bench.radio(name))
             weights[name] = replace(
                 weights[name], converter=converter, combiners=combiners.get(name)
             )
             assert capture.words is not None
-            streams = receive_streams(self.bench.plan, weights[name], capture.words, step.period)
+            plan = self.bench.plan_of(name)
+            streams = receive_streams(plan, weights[name], capture.words, step.period)
             captures[name] = replace(capture, streams=streams)
         return replace(step, weights=weights, captures=captures)

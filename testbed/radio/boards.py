@@ -15,7 +15,6 @@ from testbed.errors import InputError
 from testbed.radio.ad936x import PROFILE_DEFAULTS
 from testbed.radio.registry import AD936X, DRIVERS
 
-TX_GAIN_STEP_DB = 0.25
 GENERIC = "generic"
 _GENERIC_PROFILE = {
     "title": "a simulated array of any size, with an amplifier",

@@ -57,7 +57,7 @@ def record_errors(folder):
     """Of the ratios that the calibration in this folder recorded."""
     truth, quotients = Truth(testbed.open_run(folder).bench), []
     for name, record in records_of(folder / "records", "reciprocity").items():
-        values = record.values
+        values = record.values.model_dump()
         true = true_ratio(truth, name, values["rx_gain_db"], values["tx_gain_db"])
         quotients.append(polar(values) / true)
     return ratio_errors(quotients)

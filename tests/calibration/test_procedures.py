@@ -27,7 +27,7 @@ def done(tmp_path_factory):
     def found(kind):
         records = records_of(result.folder / "records", kind)
         assert records
-        return [(r.values, truth.air.radios[name]) for name, r in records.items()]
+        return [(r.values.model_dump(), truth.air.radios[name]) for name, r in records.items()]
 
     return found
 
@@ -54,7 +54,9 @@ def test_what_is_under_the_converters_step_is_left_out(tmp_path):
     bench = shared("pluto", **SMALL)
     quiet = bench.model_copy(update={"rf": bench.rf.model_copy(update={"max_power_dbm": -50})})
     result = calibrate(quiet, only=["noise", "receive"], impairments="none", out=tmp_path)
-    noise, receive = (records_of(tmp_path / "records", k)["a"].values for k in ("noise", "receive"))
+    noise, receive = (
+        records_of(tmp_path / "records", k)["a"].values.model_dump() for k in ("noise", "receive")
+    )
     assert result["passed"] and 30 < noise["setting_db"][0] < 45
     assert receive["setting_db"][0] < 40 and np.abs(receive["gain_db"]).max() < 0.25
 

@@ -57,8 +57,10 @@ def test_records_outlast_a_power_cycle_but_for_the_second_chip(lab, tmp_path):
 
     stored = records_of(bench.calibration, "reciprocity")["a"]
     turned = np.exp(1j * np.radians(used["ratios"]["a"]["phase_deg"][2]))
-    assert abs(np.angle(turned / np.exp(1j * np.radians(stored.values["phase_deg"][2])))) > 0.2
-    assert result["calibration"]["records"][stored.file_name]["values"] == stored.values
+    assert abs(np.angle(turned / np.exp(1j * np.radians(stored.values.phase_deg[2])))) > 0.2
+    assert (
+        result["calibration"]["records"][stored.file_name]["values"] == stored.values.model_dump()
+    )
 
     replayed = testbed.replay(tmp_path)
     for key in ("measured_db", "predicted_db"):
@@ -70,7 +72,7 @@ def test_a_record_that_no_longer_fits_is_noticed(lab, tmp_path):
     for kind in ("receive", "transmit", "reciprocity"):
         for record in records_of(lab[0].calibration, kind).values():
             if (kind, record.radio) == ("reciprocity", "a"):
-                record.values["phase_deg"][1] += 25
+                record.values.phase_deg[1] += 25
             write_record(tmp_path / "store", record)
     bench = with_tables(lab[0], calibration=tmp_path / "store")
     result = testbed.run(bench, record=False, downlink="reciprocal")

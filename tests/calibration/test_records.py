@@ -12,7 +12,7 @@ from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.override import override
 from testbed.calibration.calibrate import calibrate
 from testbed.calibration.plans import KINDS, load_plans
-from testbed.control.selection import DAY_S, identify, select
+from testbed.control.stored_calibration import DAY_S, identify, select
 from testbed.errors import InputError
 from testbed.model.calibration import Check
 from testbed.model.devices import RadioInfo
@@ -45,7 +45,7 @@ def account(bench, out, **settings):
 
 def rewrite(bench, kind, name, values=(), **changes):
     record = records_of(bench.calibration, kind)[name]
-    record.values.update(values)
+    changes["values"] = type(record.values)(**record.values.model_dump() | dict(values))
     return write_record(bench.calibration, record.model_copy(update=changes))
 
 
@@ -60,11 +60,11 @@ def test_a_run_names_and_stores_what_it_used(bench, tmp_path):
 
 
 def test_a_run_that_disagrees_with_its_records_says_so(bench, tmp_path):
-    floor = records_of(bench.calibration, "noise")["a1"].values["noise_dbfs"]
+    floor = records_of(bench.calibration, "noise")["a1"].values.noise_dbfs
     rewrite(bench, "noise", "a1", {"noise_dbfs": [[row[0] - 4] for row in floor]})
-    offset_ppm = records_of(bench.calibration, "oscillator")["a1"].values["offset_ppm"]
+    offset_ppm = records_of(bench.calibration, "oscillator")["a1"].values.offset_ppm
     rewrite(bench, "oscillator", "a1", {"offset_ppm": offset_ppm + 5})
-    rewrite(bench, "converters", "a", {"dac": {"bits": 3, "beta": 0.06}})
+    rewrite(bench, "converters", "a", {"dac": {"bits": 3, "beta": 0.06, "uncertainty": 0}})
     rewrite(bench, "compression", "a", {"start_dbfs": -25.0})
     bench = build_bench(bench_tables(bench) | {"recording": {"captures": "all"}}, "kept")
     result = testbed.run(bench, out=tmp_path / "run")

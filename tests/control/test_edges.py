@@ -5,9 +5,8 @@ import pytest
 
 import testbed
 from testbed.dsp.disturbance import has_common_source
-from testbed.sim.air import Air
 from testbed.sim.propagation import Path
-from tests.trials import DIRECTIONS, edited, errors_db, users_of
+from tests.trials import DIRECTIONS, edited, errors_db, pause, users_of
 
 
 def quick(faults=None, symbols=4096, **tables):
@@ -16,18 +15,6 @@ def quick(faults=None, symbols=4096, **tables):
 
 def causes(record):
     return {u["cause"].split(":")[0] for d in DIRECTIONS for u in record[d]["users"] if u["cause"]}
-
-
-@pytest.fixture
-def airs(monkeypatch):
-    made, make = [], Air.__init__
-    monkeypatch.setattr(Air, "__init__", lambda air, bench: made.append(air) or make(air, bench))
-    return made
-
-
-def pause(air, seconds):
-    for cursor in air._cursors.values():
-        cursor.time_s += seconds
 
 
 @pytest.mark.parametrize("bits", [1, "inf"])
@@ -101,7 +88,7 @@ def test_weights_do_not_outlive_an_interrupted_sounding(monkeypatch):
 
     with testbed.Session(quick(), record=False) as session:
         session.push(session.solve())
-        monkeypatch.setattr("testbed.control.controller.sound", interrupt)
+        monkeypatch.setattr("testbed.control.sounding.measure_links", interrupt)
         with pytest.raises(KeyboardInterrupt):
             session.sound()
         with pytest.raises(testbed.InputError, match="push"):

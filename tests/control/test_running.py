@@ -173,6 +173,6 @@ def test_a_bench_with_real_serials_can_be_emulated():
 
 def test_resuming_a_complete_run_touches_neither_radios_nor_folder(recorded, monkeypatch):
     before = contents(recorded.folder)
-    monkeypatch.delattr("testbed.control.session.open_nodes")
+    monkeypatch.delattr("testbed.control.rig.open_nodes")
     assert testbed.run("pluto", out=recorded.folder, resume=True) == recorded.result
     assert contents(recorded.folder) == before

@@ -5,7 +5,7 @@ import pytest
 
 import testbed
 from testbed.analysis.sinr import Reading
-from testbed.control.outer_loop import Feedback
+from testbed.control.outer_loop import OuterLoop
 from testbed.dsp.sinr import Sinr
 from testbed.sim.radio import SimulatedRadio
 from tests.trials import DIRECTIONS, edited, errors_db, users_of
@@ -38,7 +38,11 @@ def test_dropped_samples_are_retaken_and_never_averaged_in(tmp_path):
     bench = edited("pluto", {"drop_probability": 0.2}, recording={"captures": "none"})
     result = testbed.run(bench, rounds=4, out=tmp_path)
     steps = testbed.open_run(tmp_path).steps()
-    assert sum(step.purpose in DIRECTIONS for step in steps) > 8
+    discarded = [step for step in steps if step.purpose.endswith("-discarded")]
+    counted = [r[d]["retakes"] for r in result["rounds"] for d in DIRECTIONS]
+    assert {"uplink-discarded", "downlink-discarded"} & {step.purpose for step in discarded}
+    assert sum(sum(each.values()) for each in counted) == sum(len(s.receivers) for s in discarded)
+    assert sum(each.get("gap", 0) for each in counted) > 4
     assert max(np.abs(errors_db(record)).max() for record in result["rounds"]) < 0.3
 
 
@@ -108,7 +112,7 @@ def test_clipping_is_named_and_the_next_round_recovers(monkeypatch):
 
 @pytest.mark.parametrize("bias_db", [0.0, -0.8])
 def test_feedback_removes_a_bias_and_does_not_chase_noise(bias_db):
-    rng, feedback = np.random.default_rng(0), Feedback(200)
+    rng, feedback = np.random.default_rng(0), OuterLoop(200)
     for _ in range(10):
         seen_db = bias_db + rng.normal(0, 0.05, 200)
         feedback.update(
@@ -130,7 +134,7 @@ def test_an_interruption_mutes_even_if_the_session_stays_open(monkeypatch):
 
     with testbed.Session("pluto", record=False) as session:
         session.push(session.solve())
-        monkeypatch.setattr("testbed.control.measurement.read_step", interrupt)
+        monkeypatch.setattr("testbed.control.measurement.read_users", interrupt)
         with pytest.raises(KeyboardInterrupt):
             session.measure()
         assert not sending

@@ -13,7 +13,7 @@ _PER_USER = ("direction", "user", "model_db", "measured_db", "interval_low_db", 
 
 def waveform_rows(scope: Scope, network: str, bits: Bits, drop: int) -> list[Record]:
     """One whole run on faultless simulated radios, so that only the converters are at issue."""
-    from testbed.control.run import run
+    from testbed.control.session import run
 
     bench = load_bench("lab" if network == "lab" else "paper")
     if network != "lab":

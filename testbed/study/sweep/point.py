@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.analysis.planning import betas
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
@@ -66,7 +65,7 @@ def _settings(bench: Bench, task: Task) -> Record:
 
 
 def _measured(bench: Bench, channel: GivenChannel | None, out: Path | None) -> Record:
-    from testbed.control.run import run
+    from testbed.control.session import run
 
     result = run(bench, out=out, record=out is not None, channel=channel)
     parts: Record = {way: result[way] for way in DIRECTIONS}
@@ -110,7 +109,7 @@ def _solver_settings(bench: Bench, way: Direction) -> Record:
     return {
         **(learning if bench.experiment.method == "distributed" else {}),
         "seed": bench.experiment.seed,
-        "beta": betas(bench),
+        "beta": bench.betas,
         "method": bench.experiment.method,
         "ceiling_dbm": [bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
         "ignore_quantization": bench.experiment.ignore_quantization,

@@ -32,7 +32,7 @@ def test_a_radio_failure_stops_the_sweep_and_resuming_finishes_it(tmp_path, monk
             yield nodes
         events.append(f"close{seed}")
 
-    monkeypatch.setattr("testbed.control.session.open_nodes", stand_in)
+    monkeypatch.setattr("testbed.control.rig.open_nodes", stand_in)
     bench, out = write_bench(tmp_path / "b.toml", "before"), tmp_path / "s"
     request = Request({"seed": [0, 1, 2]})
     with pytest.raises(testbed.InputError, match="one after another"):

@@ -9,17 +9,20 @@ from pydantic import BaseModel
 
 import testbed
 from testbed.bus import analysis_messages as s
+from testbed.bus import messages as m
 from testbed.bus.wire import decode
-from testbed.control import session
+from testbed.control import rig
 from testbed.errors import BusError, InputError
 from testbed.node.launch import open_nodes
+from testbed.node.node import Node
 from testbed.records.export import export_run
 from testbed.report.run import write_report
 from tests.solver.test_distributed_station import gaussian
-from tests.trials import DIRECTIONS, edited, errors_db, users_of
+from tests.trials import DIRECTIONS, edited, errors_db, pause, users_of
 from tests.truth import Truth
 
 QUICK = {"symbols": 4096, "pilot_symbols": 2048, "method": "distributed"}
+CROWDED = {"shared_antennas": True, "board": "generic", "antennas": 6}
 
 
 def quick(name="pluto", steps=20, **tables):
@@ -35,13 +38,15 @@ def crowded_channel():
 
 
 def watched(bench, **options):
-    """A run, and every message that crossed the bus in either direction."""
+    """A run, and every message that crossed the bus, with whether a node was sent it."""
     frames = []
     with pytest.MonkeyPatch.context() as patch:
-        tapped = partial(open_nodes, tap=lambda name, way, each: frames.append(each))
-        patch.setattr(session, "open_nodes", tapped)
+        tapped = partial(
+            open_nodes, tap=lambda name, way, each: frames.append((each, way == "sent"))
+        )
+        patch.setattr(rig, "open_nodes", tapped)
         result = testbed.run(bench, **options)
-    return result, [decode(each)[0] for each in frames]
+    return result, [(decode(each)[0], sent) for each, sent in frames]
 
 
 def arrays_in(value):
@@ -82,7 +87,7 @@ def lab(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def crowded(tmp_path_factory):
-    bench = quick(station={"shared_antennas": True, "board": "generic", "antennas": 6})
+    bench = quick(station=CROWDED)
     out = tmp_path_factory.mktemp("crowded")
     return watched(bench, out=out, channel=crowded_channel(), downlink="reciprocal")
 
@@ -116,36 +121,94 @@ def test_stations_null_users_whose_channels_they_are_never_told(crowded, directi
     assert result[direction]["total_power_dbm"] < least_dbm + 0.7
 
 
-def test_no_sample_and_no_cross_cell_channel_crosses_the_bus(crowded):
-    result, messages = crowded
-    kinds = {message.kind for message in messages}
-    assert {"learn", "learnt", "measured"} <= kinds and not kinds & {"capture", "captured"}
+def assert_only_own_channels(result, messages):
     # The largest arrays are a station's pilot precoders, 6 × 6.
     assert max(array.size for message in messages for array in arrays_in(message)) == 36
     for direction in DIRECTIONS:
         H = true_state(result, direction)[1]
-        for cell in (0, 1):
-            assert likeness(messages, H[cell, :, cell]) > 0.98
-            assert likeness(messages, H[cell, :, 1 - cell]) < 0.9
+        assert all(likeness(messages, H[cell, :, 1 - cell]) < 0.9 for cell in (0, 1))
+    H = true_state(result, "uplink")[1]
+    assert all(likeness(messages, H[cell, :, cell]) > 0.98 for cell in (0, 1))
+
+
+def test_no_sample_and_no_cross_cell_channel_reaches_a_node(crowded):
+    result, messages = crowded
+    kinds = {message.kind for message, _ in messages}
+    assert {"learn", "learnt", "measured"} <= kinds and not kinds & {"capture", "captured"}
+    assert_only_own_channels(result, [message for message, sent in messages if sent])
+
+
+def test_with_no_captures_kept_none_crosses_the_bus_and_nothing_else_changes(crowded, tmp_path):
+    bench = quick(station=CROWDED, recording={"captures": "none"})
+    result, messages = watched(
+        bench, out=tmp_path, channel=crowded_channel(), downlink="reciprocal"
+    )
+    assert_only_own_channels(result, [message for message, _ in messages])
+    assert [result[d] for d in DIRECTIONS] == [crowded[0][d] for d in DIRECTIONS]
+    with pytest.raises(InputError, match="kept no captures"):
+        testbed.replay(tmp_path)
 
 
 def test_the_same_watch_catches_a_centralised_run(tmp_path):
     bench = quick(station={"board": "generic", "antennas": 6})
     result, messages = watched(bench, out=tmp_path, channel=crowded_channel(), method="optimal")
-    assert likeness(messages, true_state(result, "uplink")[1][0, :, 1]) > 0.98
+    heard = [message for message, _ in messages]
+    assert likeness(heard, true_state(result, "uplink")[1][0, :, 1]) > 0.98
 
 
 def test_the_record_says_what_it_lacks_and_still_reports_and_exports(lab, tmp_path):
     run = testbed.open_run(lab.folder)
-    assert "no pilots" in lab["notes"][0] and not list(lab.folder.rglob("*.sigmf-data*"))
+    assert "no channel" in lab["notes"][0]
     assert not run.verify() and "H" not in run.arrays()
     assert np.isnan(users_of(lab, "predicted_db")).all()
     assert "8 of 8" in write_report(lab.folder, tmp_path).read_text()
     with export_run(run, tmp_path)[0].open(encoding="utf-8-sig") as file:
         row = list(csv.DictReader(file))[-1]
     assert float(row["measured_db"]) == lab["downlink"]["users"][-1]["measured_db"]
-    with pytest.raises(InputError, match="distributed method"):
-        testbed.replay(lab.folder)
+
+
+def test_a_replay_learns_the_same_powers_from_the_nodes_captures(lab, crowded):
+    for result in (lab, crowded[0]):
+        replayed = testbed.replay(result.folder)["rounds"]
+        for again, live in zip(replayed, result["rounds"], strict=True):
+            assert errors_db(again) == pytest.approx(errors_db(live), abs=1e-3)
+        assert all(replayed[0][d]["solver_difference_db"] < 1e-3 for d in DIRECTIONS)
+    coarser = testbed.replay(lab.folder, bits=1)
+    assert errors_db(coarser)[0].max() < -1
+    with pytest.raises(InputError, match="links between cells"):
+        testbed.replay(lab.folder, method="optimal")
+
+
+def test_a_step_that_is_taken_again_counts_once(tmp_path):
+    result = testbed.run(quick(faults={"drop_probability": 0.25}), out=tmp_path)
+    run = testbed.open_run(tmp_path)
+    assert run.steps("uplink-learning-discarded") and result["uplink"]["retakes"]["gap"] > 3
+    assert result["uplink"]["learning_steps"] == len(run.steps("uplink-learning")) == 20
+    assert testbed.replay(tmp_path)["uplink"]["solver_difference_db"] < 1e-3
+    assert np.abs(errors_db(result)).max() < 0.5
+
+
+@pytest.mark.parametrize("stage", ["Sounding", "Learning", "Measuring"])
+def test_it_recovers_from_a_pause_before_any_stage(airs, stage):
+    def dawdle(text):
+        if text.startswith(stage):
+            pause(airs[0], 250)
+
+    bench = quick(faults={"crystal_drift_ppm_per_s": 0.06})
+    result = testbed.run(bench, progress=dawdle, record=False)
+    assert sum(result[d]["retakes"].get("lost", 0) for d in DIRECTIONS)
+    assert np.abs(errors_db(result)).max() < 0.5
+
+
+def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path):
+    info = Node._acquire
+    monkeypatch.setattr(Node, "_acquire", lambda *a: m.Acquired(info=info(*a).info))
+    result, seen = watched(quick(faults={"drop_probability": 0.1}), out=tmp_path)
+    requests = [message for message, _ in seen if isinstance(message, s.Analyse)]
+    assert requests and not any({"retake", "words", "step"} & r.model_fields_set for r in requests)
+    assert np.abs(errors_db(result)).max() < 0.5
+    with pytest.raises(InputError, match="first release"):
+        testbed.replay(tmp_path)
 
 
 def test_a_ceiling_is_kept_and_given_as_the_cause():

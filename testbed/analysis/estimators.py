@@ -1,0 +1,187 @@
+"""What is estimated from one receiver's capture: noise, a beacon, a link's response, or SINR.
+
+The controller, a node and a replay all run these same estimators. Streams are
+(streams, period + MARGIN), as `receive_streams` gives them, and a CFO is in cycles per symbol.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from testbed.dsp.acquisition import Beacon, beacon_waveform, find_beacon
+from testbed.dsp.arrival import MAX_CFO_BINS, Arrival, find_arrival
+from testbed.dsp.chain import MARGIN, SignalPlan, Weights, residual_cfo
+from testbed.dsp.converters import Converter
+from testbed.dsp.disturbance import has_common_source, steady_noise
+from testbed.dsp.response import Pilots, Response
+from testbed.dsp.sinr import Sinr, measure_sinr
+from testbed.dsp.waveform import Waveforms
+from testbed.errors import InputError
+from testbed.model.arrays import Complex, Real, mean_power
+from testbed.model.results import Fault
+
+T = TypeVar("T")
+
+_CROSS_CELL_CFO_BINS = 2
+# A capture this many standard errors over the noise holds a signal, so the search goes wide.
+_OCCUPIED = 6.0
+
+
+class Estimator(Protocol[T]):
+    """An analysis of one capture, which can also tell when that capture is unfit."""
+
+    def estimate(self, streams: Complex) -> T:
+        """Analyse a capture."""
+
+    def fault(self, estimate: T) -> Fault | None:
+        """Return what the estimate shows to be wrong with its capture, if anything."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A transmitter's waveforms, and what is known of its carrier and its clock."""
+
+    name: str
+    seeds: tuple[int, ...]
+    known_cfo: float
+    clock_ppm: float
+
+    @classmethod
+    def of(cls, plan: SignalPlan, name: str, sent: Weights, stream: int | None = None) -> "Source":
+        """Describe all that a radio sends under some weights, or one of its streams."""
+        assert sent.waveforms is not None
+        seeds = sent.waveforms.seeds if stream is None else (sent.waveforms.seeds[stream],)
+        known_cfo = residual_cfo(plan, sent.offset_ppm, sent.waveforms.period)
+        return cls(name, seeds, known_cfo, float(sent.offset_ppm))
+
+    def find(self, streams: Complex, spectra: Complex, max_cfo_bins: int) -> Arrival | None:
+        """Search the streams for this transmitter, given the FFTs of what it sends."""
+        return find_arrival(streams, spectra, self.known_cfo, self.clock_ppm, max_cfo_bins)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFloor:
+    """One receiver's noise outside any bursts."""
+
+    power: Real  # per antenna, as a fraction of full scale
+    burst: bool
+    common_source: bool  # its antennas all hear one steady outside signal
+
+
+@dataclass(frozen=True)
+class NoiseEstimator:
+    """Measures the noise floor while every radio is muted."""
+
+    def estimate(self, streams: Complex) -> NoiseFloor:
+        """Return each antenna's noise power, with signs of any interferer."""
+        power, burst = steady_noise(streams)
+        return NoiseFloor(power, burst, not burst and has_common_source(streams))
+
+    def fault(self, estimate: NoiseFloor) -> None:
+        """Accept every capture, since the estimate leaves bursts out."""
+
+
+@dataclass(frozen=True)
+class BeaconDetector:
+    """Finds a station's beacon at a CFO of up to `max_cfo`."""
+
+    seed: int
+    max_cfo: float
+
+    def estimate(self, streams: Complex) -> Beacon | None:
+        """Return the beacon on the first antenna, or None if it is not there."""
+        return find_beacon(streams[0], beacon_waveform(self.seed), self.max_cfo)
+
+    def fault(self, estimate: Beacon | None) -> None:
+        """Accept every capture: a beacon that is not heard is sent again, louder."""
+
+
+@dataclass(frozen=True, eq=False)
+class PilotFit:
+    """A link's response to pilots of unit power, and the CFO that was left on it."""
+
+    response: Response
+    cfo: float
+
+
+@dataclass(frozen=True, eq=False)
+class PilotEstimator:
+    """Fits the response of one link to the pilots that `source` sends through its `dac`.
+
+    A link within a cell is `required`. One between cells may be too weak to find, and its CFO is
+    searched widely only if the capture stands over `noise_power`.
+    """
+
+    source: Source
+    dac: Converter
+    required: bool = True
+    noise_power: Real | None = None  # per stream
+
+    def estimate(self, streams: Complex) -> PilotFit | None:
+        """Return the least-squares fit, or None if the pilots are not found."""
+        period = streams.shape[1] - MARGIN
+        pilots = _pilots(Waveforms(self.source.seeds, period), self.dac)
+        wide = self.required or (
+            self.noise_power is not None
+            and np.mean(mean_power(streams) / self.noise_power) > 1 + _OCCUPIED / np.sqrt(period)
+        )
+        max_cfo_bins = MAX_CFO_BINS if wide else _CROSS_CELL_CFO_BINS
+        arrival = self.source.find(streams, pilots.spectra, max_cfo_bins)
+        return PilotFit(pilots.fit(arrival), float(arrival.cfo)) if arrival else None
+
+    def fault(self, estimate: PilotFit | None) -> Fault | None:
+        """Reject a gap, a burst, and the loss of a required link."""
+        if estimate is None:
+            return Fault.LOST if self.required else None
+        response = estimate.response
+        return Fault.GAP if response.gap else Fault.BURST if response.burst else None
+
+
+@lru_cache(maxsize=2)  # every listener fits the same pilots
+def _pilots(waveforms: Waveforms, dac: Converter) -> Pilots:
+    return Pilots(dac.convert(waveforms.samples()))
+
+
+@dataclass(frozen=True)
+class StreamSinr:
+    """The SINR in one stream, and the CFO that was left on it."""
+
+    sinr: Sinr
+    cfo: float
+
+
+StreamSinrs = tuple[StreamSinr | None, ...]  # None where the signal was not found
+
+
+@dataclass(frozen=True)
+class SinrEstimator:
+    """Measures the SINR of source n in stream n."""
+
+    sources: tuple[Source, ...]
+
+    def estimate(self, streams: Complex) -> StreamSinrs:
+        """Return each stream's SINR against its known waveform."""
+        if len(streams) != len(self.sources):
+            raise InputError(
+                f"{len(streams)} streams need one source each, not {len(self.sources)}."
+            )
+        pairs = zip(streams, self.sources, strict=True)
+        return tuple(find_stream(stream, source, MAX_CFO_BINS)[1] for stream, source in pairs)
+
+    def fault(self, estimate: StreamSinrs) -> Fault | None:
+        """Reject a gap and a lost signal. A burst is part of the SINR that arrived."""
+        if any(each and each.sinr.gap for each in estimate):
+            return Fault.GAP
+        return None if all(estimate) else Fault.LOST
+
+
+def find_stream(
+    stream: Complex, source: Source, max_cfo_bins: int
+) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
+    """Find a source's first waveform in one stream, and measure its SINR there."""
+    known = Waveforms(source.seeds[:1], len(stream) - MARGIN).spectra()
+    if (arrival := source.find(stream[None], known, max_cfo_bins)) is None:
+        return None, None
+    return arrival, StreamSinr(measure_sinr(arrival, known[0]), float(arrival.cfo))

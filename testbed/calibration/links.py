@@ -1,0 +1,161 @@
+"""Full-resolution pilots on one link at gains that the procedure sets, and their comparison."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.analysis.channel import LinkEstimates
+from testbed.analysis.estimators import Estimator, PilotFit
+from testbed.control.measurement import measure_links, pilot_measurement
+from testbed.control.rig import Rig
+from testbed.control.sync import correct_offsets
+from testbed.dsp.chain import SignalPlan, Weights
+from testbed.model.arrays import Complex, Real, db
+from testbed.model.results import Fault
+from testbed.records.steps import Step
+
+_MOST_SYMBOLS, _MOST_OVER_ANTENNAS = 2**15, 2**18
+_REPEATS_DB = 0.05
+# Where a sweep puts the loudest antenna.
+_WANTED_DBFS = -17.0
+
+
+def resolved_dbfs(plan: SignalPlan) -> float:
+    """Return the level under which a radio's words no longer follow their input."""
+    return plan.lsb_dbfs - 2
+
+
+def probe(
+    rig: Rig,
+    purpose: str,
+    sender: str,
+    listeners: Sequence[str],
+    period: int,
+    *,
+    quantized: Collection[str] = (),
+    distorted: bool = False,
+) -> tuple[Step, LinkEstimates]:
+    """Measure a sender's links without moving a gain. Each purpose has its own waveforms.
+
+    The radios in `quantized` use their b-bit converters. A `distorted` signal may look like a
+    burst, so it is also believed when two captures in a row agree.
+    """
+    pilots = pilot_measurement(
+        rig, purpose, sender, listeners, period, label=purpose, quantized=quantized
+    )
+
+    def estimators(weights: Mapping[str, Weights]) -> Mapping[str, Estimator[PilotFit | None]]:
+        usual = pilots.estimators(weights)
+        return {name: _Repeated(each) for name, each in usual.items()} if distorted else usual
+
+    held = replace(pilots, estimators=estimators, hold_gains=True, words=bool(quantized))
+    taken, links = measure_links(rig, held)
+    return taken.step, links
+
+
+class _Repeated:
+    """A pilot estimator that finds no fault with a level that it has just seen."""
+
+    def __init__(self, estimator: Estimator[PilotFit | None]) -> None:
+        self._estimator, self._last_db = estimator, math.nan
+
+    def estimate(self, streams: Complex) -> PilotFit | None:
+        return self._estimator.estimate(streams)
+
+    def fault(self, estimate: PilotFit | None) -> Fault | None:
+        before_db = self._last_db
+        self._last_db = db(estimate.response.signal.sum()) if estimate else math.nan
+        repeated = abs(self._last_db - before_db) < _REPEATS_DB
+        return None if repeated else self._estimator.fault(estimate)
+
+
+@contextmanager
+def borrowed_gains(rig: Rig) -> Iterator[None]:
+    """Put the gains back as they were, and mute the radios, when the block ends."""
+    with rig.gains.borrowed():
+        yield
+    rig.nodes.mute()
+
+
+class Point(NamedTuple):
+    """A link's response over its nominal value: (antennas under test, the other radio's)."""
+
+    response: Complex
+    error: Real  # standard errors
+
+    @property
+    def variance(self) -> Real:
+        """The variance of the real part of its logarithm, per antenna under test."""
+        energy = np.vecdot(self.response, self.response).real
+        return np.asarray((self.error**2).mean(axis=1) / (2 * energy))
+
+    def over(self, anchor: "Point") -> tuple[Complex, Real]:
+        """Return its ratio to an anchor per antenna under test, and that ratio's variance."""
+        reference = anchor.response
+        ratio = np.vecdot(reference, self.response) / np.vecdot(reference, reference)
+        return ratio, self.variance + anchor.variance
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Two radios of a cell, one of which is under test."""
+
+    rig: Rig
+    sender: str
+    listener: str
+    sending: bool  # whether the one under test is the sender
+    path_db: float  # the loudest antenna's dBFS at no receive gain, less each antenna's dBm
+    spread: float  # how much noisier the tested radio's antennas are than a single one would be
+
+    def period(self, symbols: int, longer: int = 1) -> int:
+        """Return a capture's length: `longer` times the plan's, and more for faded antennas."""
+        faded = int(2 ** np.clip(round(math.log2(self.spread / 4)), 0, 4))
+        antennas = max(self.rig.gains[name].radio.channels for name in (self.sender, self.listener))
+        most = min(_MOST_SYMBOLS, _MOST_OVER_ANTENNAS >> (antennas - 1).bit_length())
+        return max(symbols, min(symbols * faded * longer, most))
+
+    def power_for_dbm(self, rx_gain_db: float) -> float:
+        """Return the pilot power that suits a receive gain."""
+        wanted_dbm = _WANTED_DBFS - self.path_db - rx_gain_db
+        return float(np.clip(wanted_dbm, *self.rig.gains[self.sender].pilot_range_dbm))
+
+    def gain_for_db(self, power_dbm: float) -> float:
+        """Return the receive gain that suits a pilot power."""
+        wanted_db = math.floor(_WANTED_DBFS - self.path_db - power_dbm)
+        return float(np.clip(wanted_db, *self.rig.gains[self.listener].rx_gain_range_db))
+
+    @property
+    def loudest_dbm(self) -> float:
+        """The most pilot power that the sender can give and the listener take."""
+        return self.power_for_dbm(self.rig.gains[self.listener].rx_gain_range_db[0])
+
+    def measure(self, purpose: str, period: int, *, distorted: bool = False) -> Point:
+        """Measure the link at the present gains."""
+        rig, name = self.rig, self.listener
+        step, links = probe(rig, purpose, self.sender, [name], period, distorted=distorted)
+        found = links.responses[name]
+        nominal = 10 ** (np.array(step.settings[name].rx_gain_db)[:, None] / 20)
+        resolved = np.array(step.captures[name].level_dbfs) > resolved_dbfs(rig.bench.plan_of(name))
+        usable = resolved.any() if self.sending else resolved.all()
+        response = found.terms[..., 0] / nominal
+        error = np.where(usable, found.error / nominal, np.inf)
+        return Point(response.T, error.T) if self.sending else Point(response, error)
+
+
+def best_link(rig: Rig, name: str, *, sending: bool) -> Link:
+    """Return the link to or from the partner that reaches this radio's weakest antennas best."""
+    options = []
+    for other in rig.bench.partners(name):
+        sender, listener = (name, other) if sending else (other, name)
+        links = probe(rig, "survey", sender, [listener], 1024)[1]
+        correct_offsets(rig, links.cfos)
+        power = np.abs(links.responses[listener].terms[..., 0]) ** 2
+        loudest = power.sum(axis=1).max()
+        spread = float(np.mean(loudest / power.sum(axis=0 if sending else 1)))
+        path_db = float(db(loudest)) - rig.gains[listener].rx_gain_db
+        options.append(Link(rig, sender, listener, sending, path_db, spread))
+    return max(options, key=lambda link: link.path_db - float(db(link.spread)))

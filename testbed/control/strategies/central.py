@@ -1,0 +1,116 @@
+"""Every method that solves on the whole channel, at the controller."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from testbed.analysis.outcome import Outcome
+from testbed.analysis.planning import Planner
+from testbed.control.measurement import data_ceiling_dbm
+from testbed.control.outer_loop import OuterLoop
+from testbed.control.rig import Rig
+from testbed.control.sounding import Sounder
+from testbed.control.strategies import Plan
+from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
+from testbed.model.arrays import Real
+from testbed.model.channel import Sounding
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.model.weights import Beams
+from testbed.solver.limits import offering
+from testbed.solver.methods import MethodChoice
+
+_MAX_GAIN_CHANGES = 6
+
+
+class CentralStrategy:
+    """Solves each direction on its sounding, with the targets that the outer loop has corrected."""
+
+    def __init__(self, rig: Rig, method: MethodChoice) -> None:
+        self.sounder = Sounder(rig)
+        self._rig, self._method = rig, method
+        # Each of these lasts as long as its sounding.
+        self._loops: WeakKeyDictionary[Sounding, OuterLoop] = WeakKeyDictionary()
+        self._largest_db: WeakKeyDictionary[Sounding, float] = WeakKeyDictionary()
+        self._under_way = rig.round > 1  # whether a round has been measured at the targets
+
+    def design(self) -> Plan:
+        """Solve for the targets. If they cannot be met, the error offers one that can."""
+        try:
+            return self._fitted_to_gains(self.target_db)
+        except InfeasibleError as refusal:
+            # The solver's limit is the model's, for one direction, under the pilots' gains.
+            with suppress(ConvergenceError, InfeasibleError, InputError):  # an own solver's
+                largest_db = self._fitted_to_gains(self._largest_target_db)["uplink"].target_db[0]
+                refusal = offering(refusal, math.floor(100 * largest_db) / 100)
+            raise refusal from None
+
+    def target_db(self) -> Real:
+        """Return each user's SINR target, which for "max" follows from the soundings."""
+        given_db = self._rig.bench.target_db
+        return self._largest_target_db() if given_db is None else given_db
+
+    def observe(self, outcome: Outcome) -> None:
+        """Teach the outer loop how far the measurement fell from the prediction."""
+        assert outcome.prediction is not None
+        self._loop(outcome.sounding).update(outcome.readings, outcome.prediction.sinr_db)
+        self._under_way |= outcome.beams.status != "given"
+
+    def has_moved(self, direction: Direction) -> bool:
+        """Return whether the outer loop has seen the channel move."""
+        return self._loop(self.sounder.latest[direction]).stale
+
+    def learning_steps(self, beams: Beams) -> tuple[int, ...]:
+        """Return no steps, since solving takes none on the air."""
+        return ()
+
+    def _fitted_to_gains(self, target_db: Callable[[], Real]) -> Plan:
+        for _ in range(_MAX_GAIN_CHANGES):
+            with self._rig.stage("solve", "Solving", transmits=False):
+                plan = self._solve(target_db())
+            if not (void := [d for d in DIRECTIONS if self.sounder.adjust_gains(plan[d])]):
+                return plan
+            for direction in void:
+                self.sounder.sound(direction)
+        raise RadioError(
+            "the gains did not settle: each solution needed other levels than its sounding had. "
+            "Ask for a target further from the largest, or lower rf.max_power_dbm."
+        )
+
+    def _solve(self, target_db: Real) -> Plan:
+        """A fade in mid-run is a result to record, so only a first round is refused."""
+        plan, refusals = {}, []
+        for direction in DIRECTIONS:
+            planner = self._planner(direction)
+            try:
+                plan[direction] = planner.plan(
+                    target_db, self._loop(planner.sounding).correction_db
+                )
+            except InfeasibleError as error:
+                if self._under_way:
+                    plan[direction] = planner.nearest(target_db, error.binding)
+                else:
+                    refusals.append((error, direction))
+        if refusals:
+            # Only the lower of the two limits works in both directions.
+            worst, direction = min(refusals, key=lambda refusal: refusal[0].max_target_db)
+            raise InfeasibleError(f"{direction}: {worst}", worst.max_target_db, worst.binding)
+        return plan
+
+    def _largest_target_db(self) -> Real:
+        """The largest common target in dB, for every user, cached per sounding."""
+        for direction, sounding in self.sounder.latest.items():
+            if sounding not in self._largest_db:
+                self._largest_db[sounding] = self._planner(direction).largest_target_db()
+        largest_db = min(self._largest_db[sounding] for sounding in self.sounder.latest.values())
+        return np.full(len(self._rig.bench.users), largest_db)
+
+    def _planner(self, direction: Direction) -> Planner:
+        rig, sounding = self._rig, self.sounder.latest[direction]
+        ceilings = [data_ceiling_dbm(rig, name) for name in rig.bench.transmitters(direction)]
+        return Planner(rig.bench, direction, sounding, ceilings, self._method)
+
+    def _loop(self, sounding: Sounding) -> OuterLoop:
+        return self._loops.setdefault(sounding, OuterLoop(len(self._rig.bench.users)))
