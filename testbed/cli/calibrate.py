@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from testbed.cli import options
-from testbed.cli.output import print_json, print_table, progress
+from testbed.cli.output import print_json, progress
 from testbed.errors import InputError
 
 Only = Annotated[
@@ -61,6 +61,8 @@ def command(
 ) -> None:
     """Measure the radios, check each result, and keep records for later runs."""
     from testbed.calibration.calibrate import calibrate, calibrate_power
+    from testbed.cli.summary import print_calibration
+    from testbed.model.results import CalibrationResult
 
     metered = meter is not None or bool(reading)
     if (metered and only is not None) or (meter is not None and reading):
@@ -91,11 +93,12 @@ def command(
 
     assert result.folder is not None
     report = write_calibration_report(result.folder)
-    print_json(result) if as_json else _print_result(result)
-    if meter is not None and not result["results"]:
+    typed = CalibrationResult.model_validate(result)
+    print_json(result) if as_json else print_calibration(typed)
+    if meter is not None and not typed.results:
         _say(f"Enter the two readings with --reading {meter}=DBM,DBM in place of --meter.")
     typer.echo(f"Report: {report}", err=as_json)
-    if result["passed"] is False:
+    if typed.passed is False:
         _say("testbed: a check failed, and runs ignore its record. The report shows which.")
         raise typer.Exit(1)
 
@@ -154,32 +157,3 @@ def _show_wiring(
         print(textwrap.fill(plan.wiring, 96, initial_indent="  ", subsequent_indent="  "), "\n")
     for line in skipped:
         print(f"Note: {line}")
-
-
-def _print_result(result: dict[str, Any]) -> None:
-    print(f"{result['bench']}: calibration of {result['radios']} radios")
-    for kind, plan in result["plans"].items():
-        rows = [
-            (entry["radio"], entry["summary"], _verdict(entry))
-            for entry in result["results"]
-            if entry["kind"] == kind
-        ]
-        if rows:
-            print_table(plan["title"], ("Radio", "Result", "Check"), rows)
-    for line in result["skipped"]:
-        print(f"Note: {line}")
-    if result["results"] and result["stored_in"]:
-        print(f"Records: {result['stored_in']}")
-    elif result["results"]:
-        print("Runs do not use the records of a built-in bench: calibrate one from `testbed init`.")
-
-
-def _verdict(entry: dict[str, Any]) -> str:
-    failed = [
-        f"{check['what']} was not measured"
-        if check["error"] is None
-        else f"{check['what']} is {check['error']:.3g} {check['unit']}, over {check['limit']:g}"
-        for check in entry["checks"]
-        if not check["passed"]
-    ]
-    return f"FAIL: {'; '.join(failed)}" if failed else "pass"

@@ -1,7 +1,6 @@
 """`testbed demo`."""
 
-from testbed.cli import options
-from testbed.cli.run import run_and_show
+from testbed.cli import options, run
 
 
 def command(
@@ -20,19 +19,4 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run the built-in lab bench on simulated radios, with a report."""
-    run_and_show(
-        "lab",
-        out,
-        as_json,
-        resume=resume,
-        channel=channel,
-        bits=None if bits is None else options.parse_bits(bits),
-        target_db=None if target_db is None else options.parse_target(target_db),
-        quantizer=quantizer,
-        method=method,
-        ignore_quantization=ignore_quantization or None,
-        rounds=rounds,
-        seed=seed,
-        radios=radios,
-        impairments=impairments,
-    )
+    run.command("lab", **locals())  # each option means what it does there

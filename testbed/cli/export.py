@@ -16,19 +16,14 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Write a run's results as CSV and MAT files, into RUN/export or into --out."""
-    from testbed.records.export import export_run
+    from testbed.records.export import export_run, left_out
     from testbed.records.files import new_folder
     from testbed.records.run import open_run
-    from testbed.records.sealed import DamageError
 
     opened = open_run(run)
     folder = opened.folder / "export" if out is None else new_folder(out, "export")
     files = [str(path) for path in export_run(opened, folder)]
-    damaged = [str(opened.folder / name) for name in opened.result.get("damaged", [])]
-    try:
-        opened.arrays()
-    except DamageError as error:
-        damaged.append(str(error.path))
+    damaged = [str(path) for path in left_out(opened)]
     if not opened.complete:
         print(f"{opened.folder} is incomplete: these are its finished rounds.", file=sys.stderr)
     for name in damaged:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import options
+from testbed.cli.output import print_json, progress
 from testbed.errors import InputError
 
 Combiners = Annotated[
@@ -28,7 +29,6 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Recompute a run from its captures, or ask what-ifs of its uplink."""
-    from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
     from testbed.offline.replay import replay
     from testbed.records.channels import read_combiners

@@ -1,11 +1,16 @@
 """`testbed run`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from testbed.cli import channel_options, options
+from testbed.cli.output import print_json, progress
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.control.preparation import GivenChannel
 
 Sounding = Annotated[
     str | None,
@@ -43,47 +48,42 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Sound, solve, push the weights, measure and record."""
-    from testbed.control.preparation import GivenChannel
-    from testbed.errors import InputError
-
-    layout = {"var": var, "axes": axes, "select": select, "cells": cells, "snr_db": snr_db}
-    if channel is None and any(value is not None for value in layout.values()):
-        raise InputError("--var, --axes, --slice, --cells and --snr-db describe a --channel file.")
-    run_and_show(
-        bench,
-        out,
-        as_json,
-        resume=resume,
-        channel=channel and GivenChannel.of(channel, **layout),
-        bits=None if bits is None else options.parse_bits(bits),
-        target_db=None if target_db is None else options.parse_target(target_db),
-        quantizer=quantizer,
-        method=method,
-        ignore_quantization=ignore_quantization or None,
-        rounds=rounds,
-        seed=seed,
-        sounding=sounding,
-        downlink=downlink,
-        radios=radios,
-        impairments=impairments,
-    )
-
-
-def run_and_show(bench: str, out: Path | None, as_json: bool, **settings: Any) -> None:
-    from testbed.cli.output import print_json, progress
     from testbed.cli.summary import print_result
     from testbed.control.session import run
 
+    given = given_channel(channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db)
     with progress() as say:
-        result = run(bench, out=out, progress=say, **settings)
+        result = run(
+            bench,
+            out=out,
+            resume=resume,
+            channel=given,
+            progress=say,
+            bits=None if bits is None else options.parse_bits(bits),
+            target_db=None if target_db is None else options.parse_target(target_db),
+            quantizer=quantizer,
+            method=method,
+            ignore_quantization=ignore_quantization or None,
+            rounds=rounds,
+            seed=seed,
+            sounding=sounding,
+            downlink=downlink,
+            radios=radios,
+            impairments=impairments,
+        )
         say("Drawing the report")
         from testbed.report.run import write_report
 
         assert result.folder is not None
         report = write_report(result.folder)
-    if as_json:
-        typer.echo(f"Report: {report}", err=True)
-        print_json(result)
-    else:
-        print_result(result)
-        print(f"Report: {report}")
+    (print_json if as_json else print_result)(result)
+    typer.echo(f"Report: {report}", err=as_json)
+
+
+def given_channel(path: Path | None, **layout: Any) -> "GivenChannel | None":
+    """Read --channel with the options that describe its file."""
+    from testbed.control.preparation import GivenChannel
+
+    if path is None and any(value is not None for value in layout.values()):
+        raise InputError("--var, --axes, --slice, --cells and --snr-db describe a --channel file.")
+    return None if path is None else GivenChannel.of(path, **layout)

@@ -1,64 +1,83 @@
-"""The short table at the end of a run or a replay."""
-
-from typing import Any
+"""The short tables at the end of a run, a replay or a calibration."""
 
 from testbed.cli.output import print_table
+from testbed.model.calibration import CalibrationEntry
+from testbed.model.results import CalibrationResult, DirectionResult, RunResult, UserResult
+from testbed.model.topology import DIRECTIONS
+from testbed.records.result import Result, describe_retakes
 
 
-def print_result(result: dict[str, Any]) -> None:
-    bits = result["bits"]
+def print_result(returned: Result) -> None:
+    """Print a run's last round, with the retakes of all its rounds."""
+    result = RunResult.model_validate(returned)
+    bits = result.bits
     each = ", ".join(map(str, bits)) if isinstance(bits, list) else bits
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
-    rounds = f", round {result['rounds_done']}" if result["rounds_done"] > 1 else ""
-    print(f"{result['bench']}: {result['radios']} radios, {depth}, {result['method']}{rounds}")
-    firmware = {device["firmware"] for device in result.get("devices", {}).values()}
-    if result["radios"] == "hardware" and "emulated" in firmware:
+    rounds = f", round {result.rounds_done}" if result.rounds_done > 1 else ""
+    print(f"{result.bench}: {result.radios} radios, {depth}, {result.method}{rounds}")
+    if result.radios == "hardware" and "emulated" in (d.firmware for d in result.devices.values()):
         print(
             "The bench's addresses lead to an emulator, so this is not a measurement of real air."
         )
-    if result.get("replayed"):
+    if result.replayed:
         print("Replayed from the recorded captures.")
-    if result.get("channel_source"):
-        print(f"This is {result['channel_source']}.")
-    for direction in ("uplink", "downlink"):
-        _print_direction(direction, result[direction], result["power_units"])
-    if unheard := result["unheard_links"]:
+    if result.channel_source:
+        print(f"This is {result.channel_source}.")
+    for way in DIRECTIONS:
+        _print_direction(way, result.rounds[-1].of(way), result.power_units)
+    if unheard := result.unheard_links:
         more = f", and {len(unheard) - 4} more" if len(unheard) > 4 else ""
         print(f"Too weak to hear, so taken as zero: {', '.join(unheard[:4])}{more}.")
-    calibration = result.get("calibration") or {}
-    if calibration.get("used"):
-        print(f"Calibration records used: {len(calibration['used'])}.")
-    for note in (*calibration.get("ignored", ()), *result["notes"]):
+    if retakes := describe_retakes(result):
+        print(f"Retakes{' in all rounds' if rounds else ''}: {retakes}.")
+    if (use := result.calibration) and use.used:
+        print(f"Calibration records used: {len(use.used)}.")
+    for note in (*(use.ignored if use else ()), *result.notes):
         print(f"Note: {note}")
 
 
-def _print_direction(direction: str, part: dict[str, Any], units: str) -> None:
-    rows = [
-        (
-            user["name"],
-            _decibels(user["target_db"]),
-            _decibels(user["predicted_db"]),
-            _measured(user),
-            _decibels(user["power_dbm"]),
-        )
-        for user in part["users"]
-    ]
+def print_calibration(result: CalibrationResult) -> None:
+    """Print each procedure's results and checks, and where its records went."""
+    print(f"{result.bench}: calibration of {result.radios} radios")
+    for kind, plan in result.plans.items():
+        if rows := [(e.radio, e.summary, _verdict(e)) for e in result.results if e.kind == kind]:
+            print_table(plan.title, ("Radio", "Result", "Check"), rows)
+    if retakes := describe_retakes(result):
+        print(f"Retakes: {retakes}.")
+    for line in result.skipped:
+        print(f"Note: {line}")
+    if result.results and result.stored_in:
+        print(f"Records: {result.stored_in}")
+    elif result.results:
+        print("Runs do not use the records of a built-in bench: calibrate one from `testbed init`.")
+
+
+def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
     print_table(
-        f"\n{direction.capitalize()}: {part['total_power_dbm']:.2f} dBm in all ({units})",
-        ("User", "Target dB", "Predicted dB", "Measured dB (95 %)", "Power dBm"),
-        rows,
+        f"\n{direction.capitalize()}: {part.total_power_dbm:.2f} dBm in all ({units})",
+        ("User", "Target (dB)", "Predicted (dB)", "Measured (dB, 95 %)", "Power (dBm)"),
+        map(_user_row, part.users),
     )
-    for user in part["users"]:
-        if user["met"] is False:
-            print(f"{user['name']} missed its target. Likely cause, {user['cause']}.")
+    for user in part.users:
+        if user.met is False:
+            print(f"{user.name} missed its target. Likely cause, {user.cause}.")
 
 
-def _decibels(value: float | None) -> str:
-    return "-" if value is None else f"{value:z.2f}"
+def _user_row(user: UserResult) -> tuple[str, ...]:
+    predicted = "-" if user.predicted_db is None else f"{user.predicted_db:z.2f}"
+    measured = "not measured"
+    if user.measured_db is not None and user.interval_db:
+        low, high = user.interval_db
+        measured = f"{user.measured_db:z.2f} ± {(high - low) / 2:.2f}"
+    return user.name, f"{user.target_db:z.2f}", predicted, measured, f"{user.power_dbm:z.2f}"
 
 
-def _measured(user: dict[str, Any]) -> str:
-    if user["measured_db"] is None:
-        return "not measured"
-    low, high = user["interval_db"]
-    return f"{user['measured_db']:z.2f} ± {(high - low) / 2:.2f}"
+def _verdict(entry: CalibrationEntry) -> str:
+    failed = [
+        f"{check.what} was not measured"
+        if check.error is None
+        else f"{check.what} is {check.error:.3g} {check.unit}, over {check.limit:g}"
+        for check in entry.checks
+        if not check.passed
+    ]
+    return f"FAIL: {'; '.join(failed)}" if failed else "pass"

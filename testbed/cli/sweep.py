@@ -1,14 +1,12 @@
 """`testbed sweep`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from testbed.cli import channel_options, options
 from testbed.cli.output import print_json, print_table, progress
-
-if TYPE_CHECKING:
-    from testbed.study.sweep.store import Sweep
+from testbed.cli.run import given_channel
 
 _SHOWN = 24
 
@@ -48,54 +46,38 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run every combination of the lists, into one table and a page of plots."""
-    from testbed.control.preparation import GivenChannel
-    from testbed.errors import InputError
-    from testbed.study.sweep.grid import parse_grid
-    from testbed.study.sweep.plan import Request
+    from testbed.records.sweep import TABLE
+    from testbed.study.sweep.plan import Request, parse_grid
     from testbed.study.sweep.run import run_sweep
 
-    layout = {"var": var, "axes": axes, "select": select, "cells": cells, "snr_db": snr_db}
-    if channel is None and any(value is not None for value in layout.values()):
-        raise InputError("--var, --axes, --slice, --cells and --snr-db need a --channel file.")
+    given = given_channel(channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db)
     grid = parse_grid(antennas=antennas, bits=bits, method=method, target_db=target_db, seed=seed)
     shared = {"quantizer": quantizer, "ignore_quantization": ignore_quantization or None}
     settings = {**shared, "rounds": rounds, "radios": radios, "impairments": impairments}
     request = Request(grid, solver_only, {k: v for k, v in settings.items() if v is not None})
     with progress() as say:
         sweep = run_sweep(
-            *(bench, request, say),
-            channel=None if channel is None else GivenChannel.of(channel, **layout),
+            bench,
+            request,
+            say,
+            channel=given,
             out=out,
             resume=resume,
             workers=workers,
             scheduler=scheduler,
         )
         say("Drawing the report")
-        from testbed.report.sweep import write_sweep_report
+        from testbed.report.sweep import describe, overview, write_sweep_report
 
         report = write_sweep_report(sweep)
-    _show(sweep, str(report), as_json)
-
-
-def _show(sweep: "Sweep", report: str, as_json: bool) -> None:
-    from testbed.records.sealed import FORMAT
-    from testbed.report.sweep import describe, overview
-    from testbed.study.sweep.table import TABLE, rows_of
-
-    rows, files = rows_of(sweep), {"table": str(sweep.folder / TABLE), "report": report}
     if as_json:
-        head = {"format": FORMAT, "status": "complete", "source": sweep.manifest["source"]}
-        where = {"folder": str(sweep.folder), **files}
-        print_json({**head, "counts": sweep.counts(), **where, "points": rows})
-        return
-    table = overview(sweep)
+        return print_json(sweep.as_json(report))
+    rows = overview(sweep)
     print(describe(sweep))
-    print_table("", table.header, [list(map(str, row)) for row in table.rows[:_SHOWN]])
-    if len(table.rows) > _SHOWN:
-        print(f"The report has the other {len(table.rows) - _SHOWN} rows.")
+    print_table("", list(rows[0]), [list(row.values()) for row in rows[:_SHOWN]])
+    if len(rows) > _SHOWN:
+        print(f"The report has the other {len(rows) - _SHOWN} rows.")
     print("Points:", ", ".join(f"{n} {status}" for status, n in sweep.counts().items() if n))
-    if failed := next((row for row in rows if row["status"] == "failed"), None):
-        print(
-            f"Point {failed['point']} failed: {failed['message']}\n--resume tries failures again."
-        )
-    print(f"Table: {files['table']}\nReport: {report}")
+    for number, message in list(sweep.failures().items())[:1]:
+        print(f"Point {number} failed: {message}\n--resume tries failures again.")
+    print(f"Table: {sweep.folder / TABLE}\nReport: {report}")

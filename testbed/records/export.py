@@ -1,126 +1,119 @@
 """A run's results as CSV and MAT files."""
 
 import io
-from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 
 from testbed.errors import InputError, StorageError
-from testbed.model.results import ImpairmentSplit
+from testbed.model.results import Fault, ImpairmentSplit, RunResult, UserResult
 from testbed.model.topology import DIRECTIONS
 from testbed.records.files import commit_bytes, make_folder
-from testbed.records.run import Run
-from testbed.records.sealed import FORMAT, Record
-from testbed.records.spreadsheet import csv_bytes
+from testbed.records.result import antenna_power_dbm, describe_retakes
+from testbed.records.run import Run, result_of
+from testbed.records.sealed import FORMAT, DamageError, Record
+from testbed.records.tables import commit_csv
 
 
 def export_run(run: Run, out: Path) -> list[Path]:
-    """Writes users.csv, rounds.csv, antennas.csv and run.mat into the folder `out`."""
-    if not run.rounds:
+    """Write users.csv, rounds.csv, antennas.csv and run.mat into `out`, and return their paths."""
+    result = result_of(run)
+    if not isinstance(result, RunResult) or not result.rounds:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
-    origin = {
-        "power_units": run.header.get("power_units", "nominal"),
-        "radios": run.header.get("radios", run.bench.radios),
-    }
-    tables = {"users": _user_rows(run), "rounds": _round_rows(run), "antennas": _antenna_rows(run)}
-    files = {f"{name}.csv": csv_bytes([r | origin for r in rows]) for name, rows in tables.items()}
-    files["run.mat"] = _mat(run, origin)
-    make_folder(out)
-    for name, data in files.items():
-        commit_bytes(out / name, data)
-    return [out / name for name in files]
+    origin = {"power_units": result.power_units, "radios": result.radios}
+    users = [
+        {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
+        | {**_user_values(user), "cause": user.cause, **origin}
+        for record in result.rounds
+        for way in DIRECTIONS
+        for user in record.of(way).users
+    ]
+    stations = run.bench.stations
+    antennas = [
+        {"round": record.round, "station": station.name, "antenna": n, "power_dbm": dbm, **origin}
+        for record in result.rounds
+        for station, own in zip(stations, record.downlink.antenna_power_dbm or (), strict=False)
+        for n, dbm in enumerate(own, 1)
+    ]
+    paths = [make_folder(out) / f"{name}.csv" for name in ("users", "rounds", "antennas")]
+    for path, rows in zip(paths, (users, _round_rows(result, origin), antennas), strict=True):
+        commit_csv(path, rows)
+    commit_bytes(out / "run.mat", _mat(run, result, origin))
+    return [*paths, out / "run.mat"]
 
 
-def _user_values(user: Record) -> Record:
-    low, high = user.get("interval_db") or (None, None)
+def left_out(run: Run) -> list[Path]:
+    """Return the damaged files whose content an export lacks."""
+    damaged = [run.folder / name for name in result_of(run).damaged]
+    try:
+        run.arrays()
+    except DamageError as error:
+        damaged.append(error.path)
+    return damaged
+
+
+def _user_values(user: UserResult) -> Record:
+    low, high = user.interval_db or (None, None)
+    shares = {kind: getattr(user.split, kind, None) for kind in ImpairmentSplit.model_fields}
     return {
-        **{key: user.get(key) for key in ("target_db", "predicted_db", "model_db", "measured_db")},
+        **user.model_dump(include={"target_db", "predicted_db", "model_db", "measured_db"}),
         "interval_low_db": low,
         "interval_high_db": high,
-        "correction_db": user.get("correction_db"),
-        "power_dbm": user.get("power_dbm"),
-        **{
-            f"{kind}_share": (user.get("split") or {}).get(kind)
-            for kind in ImpairmentSplit.model_fields
-        },
-        "met": int(bool(user.get("met"))),
+        "correction_db": user.correction_db,
+        "power_dbm": user.power_dbm,
+        **{f"{kind}_share": share for kind, share in shares.items()},
+        "met": int(bool(user.met)),
     }
 
 
-def _user_rows(run: Run) -> Iterable[Record]:
-    for record in run.rounds:
-        for direction in DIRECTIONS:
-            for user in record[direction]["users"]:
-                yield {
-                    "round": record["round"],
-                    "direction": direction,
-                    "cell": user.get("cell"),
-                    "user": user["name"],
-                    **_user_values(user),
-                    "cause": user.get("cause"),
-                }
-
-
-def _round_rows(run: Run) -> Iterable[Record]:
-    for record in run.rounds:
-        yield {
-            "round": record["round"],
-            "time_s": record.get("time_s"),
-            "sounded": int(bool(record.get("sounded"))),
-            **{f"{way}_total_power_dbm": record[way].get("total_power_dbm") for way in DIRECTIONS},
-            "notes": " ".join(record.get("notes") or ()),
+def _round_rows(result: RunResult, origin: Record) -> list[Record]:
+    faults = list(Fault) if describe_retakes(result) else []
+    return [
+        {
+            "round": record.round,
+            "time_s": record.time_s,
+            "sounded": int(record.sounded),
+            **{f"{way}_total_power_dbm": record.of(way).total_power_dbm for way in DIRECTIONS},
+            "notes": " ".join(record.notes),
+            **origin,
+            **{
+                f"{way}_retakes_{fault}": record.of(way).retakes.get(fault, 0)
+                for way in DIRECTIONS
+                for fault in faults
+            },
         }
+        for record in result.rounds
+    ]
 
 
-def _antenna_rows(run: Run) -> Iterable[Record]:
-    for record in run.rounds:
-        powers = record["downlink"]["antenna_power_dbm"]
-        for station, row in zip(run.bench.stations, powers, strict=True):
-            for antenna, power_dbm in enumerate(row, 1):
-                yield {
-                    "round": record["round"],
-                    "station": station.name,
-                    "antenna": antenna,
-                    "power_dbm": power_dbm,
-                }
-
-
-def _mat(run: Run, origin: Record) -> bytes:
-    bench, rounds = run.bench, run.rounds
-    content: dict[str, Any] = {
+def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
+    bench, rounds = run.bench, result.rounds
+    content: Record = {
         "format": float(FORMAT),
-        "status": run.result["status"],
+        "status": result.status,
         "bench": bench.name,
         **origin,
         "bits": np.array([bench.converter(s).bits or np.inf for s in bench.stations], float),
-        "users": _cells([user.name for user in bench.users]),
-        "stations": _cells([station.name for station in bench.stations]),
-        "rounds": np.array([[record["round"]] for record in rounds], float),
-        "sounded": np.array([[bool(record.get("sounded"))] for record in rounds]),
+        # As cell arrays, since a character matrix would pad the names.
+        "users": np.array([user.name for user in bench.users], object),
+        "stations": np.array([station.name for station in bench.stations], object),
+        "rounds": np.array([[record.round] for record in rounds], float),
+        "sounded": np.array([[record.sounded] for record in rounds]),
     }
     for way in DIRECTIONS:
-        values = [[_user_values(user) for user in record[way]["users"]] for record in rounds]
+        values = [[_user_values(user) for user in record.of(way).users] for record in rounds]
         content[way] = {
-            key: np.array([[user[key] for user in users] for users in values], float)
+            key: np.array([[u[key] for u in us] for us in values], bool if key == "met" else float)
             for key in values[0][0]
         }
-        content[way]["met"] = content[way]["met"].astype(bool)
-        totals = [[record[way].get("total_power_dbm")] for record in rounds]
-        content[way]["total_power_dbm"] = np.array(totals, float)
-    antennas = [record["downlink"]["antenna_power_dbm"] for record in rounds]
-    content["downlink"]["antenna_power_dbm"] = np.array(antennas, float)
+        content[way]["total_power_dbm"] = np.array([[r.of(way).total_power_dbm] for r in rounds])
+    antennas = [antenna_power_dbm(record, bench.topology) for record in rounds]
+    content["downlink"]["antenna_power_dbm"] = np.array(antennas)
     with suppress(StorageError):  # damaged arrays should not cost the results too
         content = {**run.arrays(), **content}
     buffer = io.BytesIO()
     savemat(buffer, content, do_compression=True)
     return buffer.getvalue()
-
-
-def _cells(names: Sequence[str]) -> Any:
-    """A cell array: a character matrix would pad the names."""
-    return np.array(names, object)

@@ -9,7 +9,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,45 +24,32 @@ _PARTIAL = ".partial-"
 
 
 def commit_bytes(path: Path, data: bytes) -> None:
-    """Write, sync, rename. After a crash or a failure, `path` is as it was or is all of `data`."""
-    partial = _partial(path)
-    with storing(path):
-        try:
-            _write(partial, data)
-            partial.replace(path)
-        except BaseException:
-            with suppress(OSError):
-                partial.unlink()
-            raise
-        _sync_folder(path.parent)
+    """Write a file atomically: after a crash, `path` is as it was or is all of `data`."""
+    with _committing(path) as partial:
+        _write(partial, data)
 
 
 def commit_json(path: Path, value: object) -> None:
+    """Write strict JSON atomically."""
     commit_bytes(path, json_bytes(value))
 
 
 def commit_npz(path: Path, /, **arrays: Any) -> None:
+    """Write named arrays atomically."""
     commit_bytes(path, npz_bytes(arrays))
 
 
 def commit_folder(path: Path, files: Mapping[str, bytes]) -> None:
-    """A new folder that appears with all of its files, or not at all."""
-    partial = _partial(path)
-    with storing(path):
-        try:
-            partial.mkdir()
-            for name, data in files.items():
-                _write(partial / name, data)
-            _sync_folder(partial)
-            partial.rename(path)
-        except BaseException:
-            shutil.rmtree(partial, ignore_errors=True)
-            raise
-        _sync_folder(path.parent)
+    """Write a new folder, which appears with all of its files or not at all."""
+    with _committing(path) as partial:
+        partial.mkdir()
+        for name, data in files.items():
+            _write(partial / name, data)
+        _sync_folder(partial)
 
 
 def make_folder(path: Path) -> Path:
-    """`path`, made durably if it is not there yet."""
+    """Make a folder durably if it is not there yet, and return it."""
     with storing(path):
         if not path.is_dir():
             path.mkdir(parents=True, exist_ok=True)
@@ -71,7 +58,7 @@ def make_folder(path: Path) -> Path:
 
 
 def new_folder(out: Path | None, stem: str) -> Path:
-    """`out`, which has to be absent or empty; by default a fresh runs/<stem>-<time>."""
+    """Make and return `out`, which has to be absent or empty; by default runs/<stem>-<time>."""
     if out is None:
         name = f"{safe_name(stem) or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
         parent = make_folder(Path("runs"))
@@ -95,8 +82,29 @@ def new_folder(out: Path | None, stem: str) -> Path:
     return make_folder(out)
 
 
+def lock_folder(folder: Path) -> ExitStack:
+    """Keep other writers out of a folder, until the result is closed or this process ends."""
+    from filelock import FileLock, Timeout  # slow to import, and most commands do without
+
+    # The fallback is a marker file, which would outlive a killed process.
+    lock = FileLock(folder / LOCK, blocking=False, thread_local=False, fallback_to_soft=False)
+    held = ExitStack()
+    with storing(folder):
+        try:
+            held.enter_context(lock)
+        except Timeout:
+            raise InputError(
+                f"{folder} is being written by another process. Wait for it, or stop it."
+            ) from None
+        except OSError as error:
+            # A network share without locks can still hold a run.
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+    return held
+
+
 def is_empty(folder: Path) -> bool:
-    """Whether `folder` holds no more than a run leaves when it is killed before it begins."""
+    """Return whether `folder` holds no more than a run leaves if killed before it begins."""
     return all(
         entry.name in (LOCK, SIMULATED_CHANNEL) or entry.name.startswith(_PARTIAL)
         for entry in folder.iterdir()
@@ -104,17 +112,19 @@ def is_empty(folder: Path) -> bool:
 
 
 def remove_partial(folder: Path) -> None:
-    """Clears away what a killed writer had not committed."""
+    """Clear away what a killed writer had not committed."""
     for entry in folder.glob(f"{_PARTIAL}*"):
         with storing(entry):
-            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+            _remove(entry)
 
 
 def json_bytes(value: object) -> bytes:
+    """Return `value` as strict, indented JSON."""
     return (json.dumps(plain(value), indent=1, allow_nan=False) + "\n").encode()
 
 
 def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
+    """Return named arrays as an .npz file with no pickles."""
     values: dict[str, Any] = {name: np.asarray(value) for name, value in arrays.items()}
     if pickled := [name for name, value in values.items() if value.dtype.hasobject]:
         raise TypeError(f"{pickled} could only be stored as pickles")
@@ -125,7 +135,7 @@ def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
 
 @contextmanager
 def storing(path: Path) -> Iterator[None]:
-    """Turns the system's refusal to write `path` into an error with the cure."""
+    """Turn the system's refusal to write `path` into an error with the cure."""
     try:
         yield
     except OSError as error:
@@ -139,8 +149,23 @@ def storing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _partial(path: Path) -> Path:
-    return path.with_name(_PARTIAL + secrets.token_hex(6))
+@contextmanager
+def _committing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name to write, and then rename it to `path`."""
+    partial = path.with_name(_PARTIAL + secrets.token_hex(6))
+    with storing(path):
+        try:
+            yield partial
+            partial.replace(path)
+        except BaseException:
+            with suppress(OSError):
+                _remove(partial)
+            raise
+        _sync_folder(path.parent)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def _write(path: Path, data: bytes) -> None:

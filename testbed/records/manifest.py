@@ -10,9 +10,9 @@ from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RunHeader, RunStatus
-from testbed.model.stored import StoredModel, plain
+from testbed.model.stored import StoredModel
 from testbed.records.files import commit_bytes, is_empty
-from testbed.records.sealed import DamageError, Record, read_sealed, seal
+from testbed.records.sealed import DamageError, Record, read_model, seal
 
 MANIFEST = "run.json"
 SPARE = "run.spare.json"  # the same again, since nothing opens without it
@@ -53,7 +53,7 @@ class Manifest(StoredModel):
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Store run.json and its spare."""
     for name in (MANIFEST, SPARE):
-        commit_bytes(folder / name, seal(plain(manifest)))
+        commit_bytes(folder / name, seal(manifest))
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -74,16 +74,15 @@ def read_manifest(folder: Path) -> Manifest:
         )
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}. {cure}.")
     try:
-        stored = read_sealed(folder / MANIFEST)
+        return read_model(folder / MANIFEST, Manifest)
     except DamageError as damage:
         try:
-            stored = read_sealed(folder / SPARE)
+            return read_model(folder / SPARE, Manifest)
         except DamageError:
             raise StorageError(
                 f"{damage.path} is damaged: {damage.cause}, and {SPARE} is no better. Restore one "
                 "from a copy. Without them, the captures still open in any SigMF reader."
             ) from None
-    return Manifest.model_validate(stored)
 
 
 def portable_tables(bench: Bench, folder: Path) -> Record:

@@ -1,18 +1,24 @@
-"""The content of result.json."""
+"""The content of result.json, and what its readers work out from it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from testbed.model.arrays import Real
 from testbed.model.results import (
     CalibrationHeader,
     CalibrationResult,
+    Fault,
     RoundResult,
     RunHeader,
     RunResult,
     RunStatus,
 )
 from testbed.model.stored import plain
+from testbed.model.topology import DIRECTIONS, Topology
 from testbed.records.sealed import FORMAT
 
 
@@ -47,3 +53,27 @@ def build_result(
         rounds_done=len(rounds),
         rounds=list(rounds),
     )
+
+
+def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str:
+    """Return the retakes as "uplink 2 clipped, 1 gap; downlink 1 lost", or "" if there are none."""
+    if isinstance(result, CalibrationResult):
+        counts = {"": Counter(result.retakes)}
+    else:
+        counts = {f"{way} ": Counter() for way in DIRECTIONS}
+        for record in result.rounds if isinstance(result, RunResult) else [result]:
+            for way in DIRECTIONS:
+                counts[f"{way} "].update(record.of(way).retakes)
+    return "; ".join(
+        label + ", ".join(f"{count[fault]} {fault}" for fault in Fault if count[fault])
+        for label, count in counts.items()
+        if count.total()
+    )
+
+
+def antenna_power_dbm(record: RoundResult, topology: Topology) -> Real:
+    """Return each antenna's downlink power, (cells, the most antennas), with NaN as padding."""
+    padded = np.full(topology.antenna_mask.shape, np.nan)
+    for row, own in zip(padded, record.downlink.antenna_power_dbm or (), strict=False):
+        row[: len(own)] = own
+    return padded

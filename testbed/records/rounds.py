@@ -6,20 +6,18 @@ from pathlib import Path
 from typing import TypeVar
 
 from testbed.model.results import ChannelArrays, RoundArrays, RoundResult, SolutionArrays, Spectra
+from testbed.model.stored import StoredModel
 from testbed.model.topology import Topology
+from testbed.records import sealed
 from testbed.records.files import commit_bytes, make_folder, npz_bytes
-from testbed.records.sealed import (
-    FORMAT,
-    Arrays,
-    DamageError,
-    checksum,
-    read_arrays,
-    read_checked,
-    read_sealed,
-    seal,
-)
+from testbed.records.sealed import FORMAT, Arrays, DamageError, checksum
 
 Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra)
+
+
+class _RoundFile(StoredModel):
+    record: RoundResult
+    arrays: dict[str, str]  # the checksum of each of its .npz files, by name
 
 
 def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
@@ -32,11 +30,11 @@ def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
     sha512 = checksum(channel)
     shared = folder / "rounds" / f"channel-{sha512[:16]}.npz"
     try:
-        read_checked(shared, sha512)
+        sealed.read_checked(shared, sha512)
     except DamageError:
         commit_bytes(shared, channel)
     files = {path.name: checksum(own), shared.name: sha512}
-    commit_bytes(path.with_suffix(".json"), seal({"record": result, "arrays": files}))
+    commit_bytes(path.with_suffix(".json"), sealed.seal(_RoundFile(record=result, arrays=files)))
 
 
 def write_latest(folder: Path, arrays: RoundArrays) -> None:
@@ -59,23 +57,12 @@ def last_round(folder: Path) -> int:
 
 def read_round(folder: Path, number: int) -> RoundResult:
     """Read one round's record."""
-    return RoundResult.model_validate(read_sealed(_path(folder, number, "json"))["record"])
-
-
-def read_rounds(folder: Path, count: int) -> tuple[list[RoundResult], list[DamageError]]:
-    """Return the rounds that are intact, and what is wrong with the others."""
-    records, damage = [], []
-    for number in range(1, count + 1):
-        try:
-            records.append(read_round(folder, number))
-        except DamageError as error:
-            damage.append(error)
-    return records, damage
+    return sealed.read_model(_path(folder, number, "json"), _RoundFile).record
 
 
 def array_files(folder: Path, number: int) -> dict[Path, str]:
     """Return the files that hold a round's arrays, with their checksums."""
-    files = read_sealed(_path(folder, number, "json"))["arrays"]
+    files = sealed.read_model(_path(folder, number, "json"), _RoundFile).arrays
     return {folder / "rounds" / name: sha512 for name, sha512 in files.items()}
 
 
@@ -83,7 +70,9 @@ def read_named_arrays(folder: Path, number: int) -> Arrays:
     """Return all of a round's arrays by their stored names."""
     arrays: Arrays = {}
     for path, sha512 in array_files(folder, number).items():
-        arrays |= read_arrays(path, sha512)
+        arrays |= sealed.read_arrays(path, sha512)
+    if lacking := [field.name for field in fields(SolutionArrays) if field.name not in arrays]:
+        raise DamageError(_path(folder, number, "json"), f"its arrays lack {lacking[0]}")
     return arrays
 
 

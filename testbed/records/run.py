@@ -1,11 +1,12 @@
-"""Reads a run folder. Nothing here writes, or needs a radio."""
+"""Reading a run folder. Nothing here writes, or needs a radio."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
@@ -14,12 +15,18 @@ from testbed.model.arrays import Complex, from_words
 from testbed.model.results import CalibrationResult, RoundArrays, RunResult
 from testbed.model.stored import plain
 from testbed.records import rounds
-from testbed.records.damage import find_damage
-from testbed.records.manifest import MANIFEST, Manifest, read_manifest, restore_bench
+from testbed.records.manifest import MANIFEST, SPARE, Manifest, read_manifest, restore_bench
 from testbed.records.result import build_result
-from testbed.records.sealed import Arrays, DamageError, Record
-from testbed.records.step_files import StoredStep, step_folders
-from testbed.records.steps import Step
+from testbed.records.sealed import Arrays, DamageError, Record, read_checked, read_json, read_model
+from testbed.records.steps import (
+    DATA,
+    META,
+    WEIGHTS,
+    Step,
+    StoredStep,
+    stated_checksum,
+    step_folders,
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class StepInfo:
 
 
 def open_run(path: str | os.PathLike[str]) -> "Run":
-    """Opens the folder of a run or a calibration, finished or not."""
+    """Open the folder of a run or a calibration, finished or not."""
     folder = Path(path)
     if folder.is_file():
         if not (folder.parent / MANIFEST).exists():
@@ -57,6 +64,7 @@ class Run:
         self._manifest = manifest
         self._round_count = max(manifest.rounds, rounds.last_round(folder))
         self._step_folders = step_folders(folder)
+        self._step_count = max([manifest.steps, *self._step_folders])
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self._manifest.status}, {self._round_count} rounds>"
@@ -78,7 +86,8 @@ class Run:
         if not self._round_count:
             raise InputError(f"{self.folder} has no finished round. `--resume` goes on with a run.")
         if round_number is None:
-            round_number = self.rounds[-1]["round"] if self.rounds else self._round_count
+            intact = self._typed_result.rounds
+            round_number = intact[-1].round if intact else self._round_count
         if round_number not in range(1, self._round_count + 1):
             raise InputError(
                 f"{self.folder} has no round {round_number}: give 1 to {self._round_count}."
@@ -86,7 +95,7 @@ class Run:
         return rounds.read_named_arrays(self.folder, int(round_number))
 
     def channel(self, direction: str = "uplink", round: int | None = None) -> Complex:
-        """The sounded channel, (cells, antennas, all users), where |h|² is SNR per mW."""
+        """Return the sounded channel, (cells, antennas, all users), where |h|² is SNR per mW."""
         if direction not in ("uplink", "downlink"):
             raise InputError(f'direction {direction!r} is unknown: use "uplink" or "downlink".')
         arrays, key = self.arrays(round), "H" if direction == "uplink" else "H_downlink"
@@ -98,30 +107,68 @@ class Run:
         return arrays[key]
 
     def steps(self, purpose: str | None = None) -> list[StepInfo]:
-        """The intact steps, or those with one purpose, without reading any samples."""
+        """List the intact steps, or those with one purpose, without reading any samples."""
         return [info for info in self._listing if purpose in (None, info.purpose)]
 
     def step(self, number: int) -> Step:
-        """A step as the controller saw it, with its streams recomputed from the stored words."""
-        return self._stored(number).step(self.bench.plan)
+        """Return a step as the controller saw it, with its streams recomputed from the words."""
+        return self._stored(number).step(self.bench)
 
     def weights(self, number: int) -> Mapping[str, Weights]:
-        """Every node's weights in a step. They are kept even when the samples are not."""
+        """Return every node's weights in a step. They are kept even when the samples are not."""
         return self._stored(number).weights()
 
     def samples(self, number: int, node: str) -> Complex:
-        """What one node captured in a step: (antennas, samples), as fractions of full scale."""
+        """Return one node's capture in a step: (antennas, samples), as fractions of full scale."""
         return from_words(self._stored(number).words(node), self.bench.plan_of(node).word_bits)
 
     def verify(self) -> list[Path]:
-        """Checks every stored file, and returns those that are damaged or missing."""
-        found = find_damage(self.folder, self._manifest, self._round_count)
-        return list(dict.fromkeys(error.path for error in found))
+        """Check every stored file, and return those that are damaged or missing."""
+        folder, damaged = self.folder, []
+
+        def attempt(read: Callable[..., Any], *arguments: object) -> Any:
+            try:
+                return read(*arguments)
+            except DamageError as error:
+                damaged.append(error.path)
+
+        attempt(read_model, folder / MANIFEST, Manifest)
+        # A run that was killed as it began has neither of the next two.
+        if self.complete or (folder / SPARE).exists():
+            attempt(read_model, folder / SPARE, Manifest)
+        if self.complete or (folder / "result.json").exists():
+            attempt(read_json, folder / "result.json")
+        checksums = {folder / name: sha512 for name, sha512 in self._manifest.checksums.items()}
+        for number in range(1, self._round_count + 1):
+            checksums |= attempt(rounds.array_files, folder, number) or {}
+        waveforms: set[str] = set()
+        steps: list[StoredStep] = [attempt(self._stored, n + 1) for n in range(self._step_count)]
+        for step in filter(None, steps):
+            waveforms.update(*(entry.waveform_files for entry in step.record.weights.values()))
+            if step.record.weights_sha512:
+                checksums[step.folder / WEIGHTS] = step.record.weights_sha512
+            for entry in step.record.captures.values():
+                if entry.file:
+                    checksums[step.folder / (entry.file + DATA)] = entry.sha512
+                    # Viewers annotate this file, so only what ties it to the samples is checked.
+                    meta = step.folder / (entry.file + META)
+                    if attempt(stated_checksum, meta) != entry.sha512:
+                        damaged.append(meta)
+        for stem in sorted(waveforms):
+            if (sha512 := attempt(stated_checksum, folder / (stem + META))) is not None:
+                checksums[folder / (stem + DATA)] = sha512
+        for path, sha512 in checksums.items():
+            attempt(read_checked, path, sha512)
+        return list(dict.fromkeys(damaged))
 
     @cached_property
     def _typed_result(self) -> RunResult | CalibrationResult:
-        found, damage = rounds.read_rounds(self.folder, self._round_count)
-        damaged = [error.path.relative_to(self.folder).as_posix() for error in damage]
+        found, damaged = [], []
+        for number in range(1, self._round_count + 1):
+            try:
+                found.append(rounds.read_round(self.folder, number))
+            except DamageError as error:
+                damaged.append(error.path.relative_to(self.folder).as_posix())
         manifest = self._manifest
         return build_result(manifest.header, found, manifest.status, manifest.error, damaged)
 
@@ -131,20 +178,18 @@ class Run:
         for number, folder in self._step_folders.items():
             with suppress(DamageError):
                 record = StoredStep(folder).record
-                weights, captures = record["weights"], record["captures"]
-                sending = tuple(name for name, entry in weights.items() if entry["precoders"])
-                kept = all(entry["file"] for entry in captures.values())
+                sending = tuple(name for name, entry in record.weights.items() if entry.precoders)
+                kept = all(entry.file for entry in record.captures.values())
+                heard = tuple(record.captures)
                 listing.append(
-                    StepInfo(
-                        number, record["purpose"], record["period"], sending, tuple(captures), kept
-                    )
+                    StepInfo(number, record.purpose, record.period, sending, heard, kept)
                 )
         return listing
 
     def _stored(self, number: int) -> StoredStep:
         if number in self._step_folders:
             return StoredStep(self._step_folders[number])
-        last = max([self._manifest.steps, *self._step_folders])
+        last = self._step_count
         if number in range(1, last + 1):
             raise DamageError(self.folder / "steps" / f"{number:06d}", "it is missing")
         raise InputError(f"{self.folder} has no step {number!r}: it has {last}, counted from 1.")
@@ -156,6 +201,11 @@ class Run:
 def result_of(run: Run) -> RunResult | CalibrationResult:
     """Return `run.result` as typed values."""
     return run._typed_result
+
+
+def manifest_of(run: Run) -> Manifest:
+    """Return `run.header` and `run.sessions` as typed values."""
+    return run._manifest
 
 
 def arrays_of(run: Run, round_number: int | None = None) -> RoundArrays:

@@ -4,10 +4,11 @@ import hashlib
 import io
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError, StorageError
 from testbed.model.stored import plain
@@ -15,6 +16,7 @@ from testbed.model.stored import plain
 FORMAT = 1
 Record = dict[str, Any]
 Arrays = dict[str, NDArray[Any]]
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class DamageError(StorageError):
@@ -32,15 +34,28 @@ class DamageError(StorageError):
 
 
 def checksum(data: bytes) -> str:
+    """Return the SHA-512 of `data`, in hexadecimal."""
     return hashlib.sha512(data).hexdigest()
 
 
-def seal(record: Record) -> bytes:
-    body = plain({"format": FORMAT, **record})
+def seal(record: BaseModel | Record) -> bytes:
+    """Return a record as JSON, with the format's number and a checksum."""
+    body = {"format": FORMAT, **plain(record)}
     return json.dumps({**body, "sha512": _digest(body)}).encode() + b"\n"
 
 
+def read_model(path: Path, model: type[Model]) -> Model:
+    """Read a sealed file as typed values. One that does not fit `model` counts as damaged."""
+    try:
+        return model.model_validate(read_sealed(path))
+    except ValidationError as error:
+        first = error.errors()[0]
+        misfit = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        raise DamageError(path, f"it is not what this testbed writes ({misfit})") from None
+
+
 def read_sealed(path: Path) -> Record:
+    """Read what `seal` wrote, and check its format and checksum."""
     record = read_json(path)
     version = record.get("format")
     intact = record.pop("sha512", None) == _digest(record)
@@ -55,6 +70,7 @@ def read_sealed(path: Path) -> Record:
 
 
 def read_json(path: Path) -> Record:
+    """Read a file that holds one JSON object."""
     try:
         record = json.loads(_read(path))
     except (ValueError, RecursionError):
@@ -65,6 +81,7 @@ def read_json(path: Path) -> Record:
 
 
 def read_checked(path: Path, sha512: str) -> bytes:
+    """Read a file that has to have this checksum."""
     data = _read(path)
     if checksum(data) != sha512:
         raise DamageError(path, "its checksum does not match")
@@ -72,6 +89,7 @@ def read_checked(path: Path, sha512: str) -> bytes:
 
 
 def read_arrays(path: Path, sha512: str) -> Arrays:
+    """Read an .npz file that has to have this checksum."""
     with np.load(io.BytesIO(read_checked(path, sha512)), allow_pickle=False) as stored:
         return {name: stored[name] for name in stored.files if name != "format"}
 

@@ -1,9 +1,8 @@
-"""Writes a run folder, committing each step and round as it completes."""
+"""Writing a run folder: each step and round is committed as it completes."""
 
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 import tomli_w
 
@@ -11,16 +10,7 @@ from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RoundArrays, RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
-from testbed.records import rounds
-from testbed.records.files import (
-    SIMULATED_CHANNEL,
-    commit_bytes,
-    commit_json,
-    make_folder,
-    remove_partial,
-    storing,
-)
-from testbed.records.lock import lock_folder
+from testbed.records import files, rounds
 from testbed.records.manifest import (
     MANIFEST,
     Manifest,
@@ -34,14 +24,13 @@ from testbed.records.manifest import (
 from testbed.records.result import Result, build_result
 from testbed.records.run import Run, result_of
 from testbed.records.sealed import DamageError, checksum
-from testbed.records.step_files import step_folders, write_step
-from testbed.records.steps import Step
+from testbed.records.steps import Step, step_folders, write_step
 
 
 class RunWriter:
     """The one writer of a folder. Get it from `create` or `resume`, and end it with `finish`."""
 
-    def __init__(self, folder: Path, manifest: Manifest, lock: BinaryIO) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, lock: ExitStack) -> None:
         self.folder = folder
         self.bench = restore_bench(manifest.bench, folder)
         self.sessions = len(manifest.sessions)  # how many times it was opened before
@@ -53,20 +42,20 @@ class RunWriter:
             first_round=self.next_round,
             versions=versions(),
         )
-        self._manifest, self._lock = manifest, lock
+        self._manifest = manifest
         sessions = [*manifest.sessions, opening]
         self._update(sessions=sessions, status="incomplete", error=None, checksums={})
         self._complete_until = self.next_round if manifest.status == "complete" else None
         self._last: RoundResult | None = None
         self._open()
+        self._lock: ExitStack | None = lock.pop_all()  # until here, a failure releases it
 
     @classmethod
     def create(
         cls, folder: Path, bench: Bench, header: RunHeader | CalibrationHeader
     ) -> "RunWriter":
         """Begin a run or a calibration in a folder that holds none."""
-        lock = lock_folder(make_folder(folder))
-        try:
+        with files.lock_folder(files.make_folder(folder)) as lock:
             if (folder / MANIFEST).exists():
                 raise InputError(
                     f"{folder} already holds a run, which is never overwritten. "
@@ -84,20 +73,13 @@ class RunWriter:
                 checksums={},
             )
             return cls(folder, manifest, lock)
-        except BaseException:
-            lock.close()
-            raise
 
     @classmethod
     def resume(cls, folder: Path) -> "RunWriter":
         """Open a folder again, to add to what it holds."""
         read_manifest(folder)  # so that no lock file is left in a folder that is not a run
-        lock = lock_folder(folder)
-        try:
+        with files.lock_folder(folder) as lock:
             return cls(folder, read_manifest(folder), lock)
-        except BaseException:
-            lock.close()
-            raise
 
     @property
     def header(self) -> RunHeader | CalibrationHeader:
@@ -115,7 +97,7 @@ class RunWriter:
         if step.number < self.next_step:
             raise ValueError(f"step {step.number} is stored already; the next is {self.next_step}")
         hardware = {name: self._hardware(name) for name in step.captures}
-        write_step(self.folder, step, self.bench.plan, hardware)
+        write_step(self.folder, step, self.bench, hardware)
         self.next_step = step.number + 1
 
     def add_round(self, result: RoundResult, arrays: RoundArrays) -> None:
@@ -135,7 +117,8 @@ class RunWriter:
         the folder says so already.
         """
         # A failure to end as complete may be followed by a second call.
-        with lock_folder(self.folder) if self._lock.closed else self._lock:
+        lock, self._lock = self._lock or files.lock_folder(self.folder), None
+        with lock:
             self._update(status=status, error=error)
             if self.next_round == self._complete_until:
                 # A needless resumption that fails takes nothing from a complete run.
@@ -153,9 +136,9 @@ class RunWriter:
         self._manifest = self._manifest.model_copy(update=fields)
 
     def _write_end(self, result: Result) -> None:
-        commit_json(self.folder / "result.json", result)
-        names = ("solution.npz", "channel.npz", SIMULATED_CHANNEL)
-        with storing(self.folder):
+        files.commit_json(self.folder / "result.json", result)
+        names = ("solution.npz", "channel.npz", files.SIMULATED_CHANNEL)
+        with files.storing(self.folder):
             present = [path for name in names if (path := self.folder / name).exists()]
             checksums = {path.name: checksum(path.read_bytes()) for path in present}
         self._update(checksums=checksums)
@@ -163,10 +146,10 @@ class RunWriter:
 
     def _open(self) -> None:
         for name in (".", "steps", "rounds", "waveforms"):
-            remove_partial(self.folder / name)
+            files.remove_partial(self.folder / name)
         # The manifest comes first: before it the folder counts as empty, and after it as a run.
         self._write_manifest()
-        commit_bytes(self.folder / "bench.toml", tomli_w.dumps(self._manifest.bench).encode())
+        files.commit_bytes(self.folder / "bench.toml", tomli_w.dumps(self._manifest.bench).encode())
         self._refresh_latest()
         self._write_progress()
 
@@ -185,7 +168,9 @@ class RunWriter:
         """Store result.json without the history, which would slow each round more than the last."""
         result = plain(build_result(self.header, [self._last] if self._last else [], "incomplete"))
         del result["rounds"]
-        commit_json(self.folder / "result.json", {**result, "rounds_done": self.next_round - 1})
+        files.commit_json(
+            self.folder / "result.json", {**result, "rounds_done": self.next_round - 1}
+        )
 
     def _hardware(self, name: str) -> str:
         words = [f"{self.header.radios} radio"]

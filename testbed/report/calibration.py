@@ -1,64 +1,48 @@
-"""report.html of a calibration, from its folder alone."""
+"""report.html of a calibration, from its folder alone. In its figures, rings are the check."""
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from testbed.errors import InputError
-from testbed.model.calibration import CalibrationRecord, Check
+from testbed.model import calibration as model
+from testbed.model.calibration import CalibrationRecord, Check, PlanSummary
+from testbed.model.results import CalibrationResult
 from testbed.records.calibration import RECORDS, read_records
-from testbed.records.run import Run, open_run
-from testbed.records.sealed import Record
+from testbed.records.run import open_run, result_of
 from testbed.report import style
-from testbed.report.calibration_figures import FIGURES
-from testbed.report.page import (
-    Block,
-    Facts,
-    Mark,
-    Notice,
-    Page,
-    Picture,
-    Section,
-    Table,
-    Tile,
-    counted,
-    write_page,
-)
-from testbed.report.provenance import radio_kind
+from testbed.report.page import Block, Mark, Notice, Page, Picture, Table, Tile
+from testbed.report.provenance import radio_kind, setup_blocks, status_marks
 
-_MOST_ROWS = 12
+Records = Sequence[CalibrationRecord]
+Values = TypeVar("Values")
+_MOST_ANTENNAS = 4  # drawn of each radio
+_MOST_TICKS = 16
+_RING: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "none", "ms": 5, "mew": 0.9}
 
 
 def write_calibration_report(folder: Path, out: Path | None = None) -> Path:
-    """Writes report.html and figures/ into the folder `out`, by default the calibration's own."""
+    """Write report.html and figures/ into `out`, by default `folder`. Return the page."""
     run = open_run(folder)
-    if run.kind != "calibration":
+    result, bench = result_of(run), run.bench
+    if not isinstance(result, CalibrationResult):
         raise InputError(f"{run.folder} holds a {run.kind}. Use `testbed report` for it.")
-    return write_page(_page(run), (out or run.folder) / "report.html")
-
-
-def _page(run: Run) -> Page:
-    header, bench = run.header, run.bench
     records, damaged = read_records(run.folder / RECORDS)
     order = [radio.name for radio in bench.all_radios]
     records.sort(key=lambda record: (order.index(record.radio), record.port or 0))
-    plans: Record = header.get("plans", {})
-    failed = [record for record in records if not record.passed]
-    radios = radio_kind(run)
-    real = radios == "hardware"
-    marks = [
-        Mark("Real radios") if real else Mark(radios.capitalize(), "warn"),
-        Mark("Complete", "good") if run.complete else Mark("Incomplete", "bad"),
-    ]
-    failures = [f'{plans[r.kind]["title"]}, radio "{r.radio}"' for r in failed]
-    stopped = [] if run.complete else [run.result.get("error") or "It was killed, or is going on."]
+    failed = [f'{result.plans[r.kind].title}, radio "{r.radio}"' for r in records if not r.passed]
+    stopped = [] if run.complete else [result.error or "It was killed, or is going on."]
     notices = [
-        Notice("Failed their checks, so runs ignore them", failures, "bad"),
+        Notice("Failed their checks, so runs ignore them", failed, "bad"),
         Notice("This calibration did not finish", stopped, "bad"),
         Notice("Damaged records", damaged, "bad"),
-        Notice("Left out", header.get("skipped", ())),
+        Notice("Left out", result.skipped),
     ]
     passed = f"{len(records) - len(failed)} of {len(records)}"
     tiles = [
@@ -66,45 +50,34 @@ def _page(run: Run) -> Page:
         Tile("Carrier", f"{bench.rf.carrier_hz / 1e6:.9g} MHz", "at the LO"),
         Tile("Rate", f"{bench.plan.sample_rate_hz / 1e6:g} MS/s", "of the radios"),
     ]
-    summary = (
-        f"{counted(len(order), 'radio')}. Each ± is one standard uncertainty."
-        f"{'' if real else ' Nothing was transmitted, and these records never apply to hardware.'}"
-    )
+    summary = f"{style.counted(len(order), 'radio')}. Each ± is one standard uncertainty."
+    if radio_kind(run) != "hardware":
+        summary += " Nothing was transmitted, and these records never apply to hardware."
     sections = [
-        _section(kind, plan, [record for record in records if record.kind == kind])
-        for kind, plan in plans.items()
+        (plan.title, _section(kind, plan, [record for record in records if record.kind == kind]))
+        for kind, plan in result.plans.items()
     ]
-    return Page(
-        f"Calibration of {bench.name}",
-        summary,
-        [*sections, _setup(run)],
-        marks,
-        [notice for notice in notices if notice.lines],
-        tiles if records else [],
-    )
+    sections.append(("Set-up", [*setup_blocks(run, {})]))
+    title, marks = f"Calibration of {bench.name}", status_marks(run)
+    page = Page(title, summary, sections, marks, notices, tiles if records else [])
+    return page.write(out or run.folder)
 
 
-def _section(kind: str, plan: Record, records: Sequence[CalibrationRecord]) -> Section:
-    blocks: list[Block] = [plan["wiring"]]
+def _section(kind: str, plan: PlanSummary, records: Records) -> list[Block]:
     if not records:
-        return Section(plan["title"], [*blocks, "There are no results."])
-    draw, caption = FIGURES[kind]
-    rows = [
-        (
-            record.radio,
-            re.sub(r"(?<!\S)-(?=\d)", "−", record.summary),
-            "; ".join(map(_check, record.checks)),
-            Mark("Pass", "good") if record.passed else Mark("Fail", "bad"),
-        )
+        return [plan.wiring, "There are no results."]
+    rows: list[dict[str, str | Mark]] = [
+        {
+            "Radio": record.radio,
+            "Result": re.sub(r"(?<!\S)-(?=\d)", "−", record.summary),
+            "Check's error (limit)": "; ".join(map(_check, record.checks)) or "–",
+            "": Mark("Pass", "good") if record.passed else Mark("Fail", "bad"),
+        }
         for record in records
     ]
-    folded = len(rows) > _MOST_ROWS and all(record.passed for record in records)
-    title = f"Results, valid for {plan['valid_days']:g} days"
-    blocks += [
-        Picture(kind, style.render(partial(draw, records)), caption),
-        Table(title, ("Radio", "Result", "Check's error (limit)", ""), rows, range(3), folded),
-    ]
-    return Section(plan["title"], blocks)
+    title, (draw, caption) = f"Results, valid for {plan.valid_days:g} days", _FIGURES[kind]
+    table = Table(title, rows, range(3), foldable=all(record.passed for record in records))
+    return [plan.wiring, Picture(kind, partial(draw, records), caption), table]
 
 
 def _check(check: Check) -> str:
@@ -114,16 +87,164 @@ def _check(check: Check) -> str:
     return f"{check.what}: {check.error:.2g}{unit} ({check.limit:g})"
 
 
-def _setup(run: Run) -> Section:
-    steps, devices = run.steps(), run.header.get("devices", {})
-    started = datetime.fromtimestamp(run.sessions[0]["time_s"], UTC)
-    kept = sum(len(step.receivers) for step in steps if step.kept)
-    facts = {
-        "Started": started.strftime("%Y-%m-%d %H:%M:%S UTC"),
-        "Recorded": f"{counted(len(steps), 'step')}, {counted(kept, 'capture')} kept",
-        "Versions": ", ".join(map(" ".join, run.sessions[-1]["versions"].items())),
-    }
-    rows = [(n, d["board"], d["serial"] or "–", d["firmware"] or "–") for n, d in devices.items()]
-    header = "Radio", "Board", "Serial", "Firmware"
-    table = Table("Radios", header, rows, range(4), len(rows) > _MOST_ROWS)
-    return Section("Set-up", [Facts(facts), table])
+def _values(records: Records, kind: type[Values]) -> list[Values]:
+    return [record.values for record in records if isinstance(record.values, kind)]
+
+
+def _per_radio(records: Records, kind: type[Values]) -> Iterator[tuple[Values, dict[str, Any]]]:
+    """Yield each record's values, with its radio's colour and, if colours suffice, its name."""
+    named = len(records) <= len(style.PALETTE)
+    for index, values in enumerate(_values(records, kind)):
+        label = style.literal(records[index].radio) if named else None
+        yield values, {"color": style.PALETTE[index % len(style.PALETTE)], "label": label}
+
+
+def _curves(
+    axes: Axes, values: Any, key: str, uncertainty: Any, look: dict[str, Any], first: int = 0
+) -> None:
+    """Draw the table `key` of `values` and of its check, with a line for each antenna."""
+    y, check = np.array(getattr(values, key)), values.check
+    again = np.reshape(getattr(check, key), (-1, y.shape[1]))  # it may be empty
+    low, high = y - 2 * np.array(uncertainty), y + 2 * np.array(uncertainty)
+    for n in range(first, min(y.shape[1], _MOST_ANTENNAS)):
+        x, colour = values.setting_db, look["color"]
+        axes.plot(x, y[:, n], lw=1, **look)
+        axes.fill_between(x, low[:, n], high[:, n], color=colour, alpha=0.13, lw=0)
+        axes.plot(check.setting_db, again[:, n], color=colour, **_RING)
+
+
+def _chains(setting: str, records: Records) -> Figure:
+    phases = any(record.device.channels > 1 for record in records)
+    figure, grid = style.panels(3.6, 1, 1 + phases)
+    for values, look in _per_radio(records, model.ChainValues):
+        _curves(grid[0], values, "gain_db", values.gain_uncertainty_db, look)
+        if phases:
+            _curves(grid[1], values, "phase_deg", values.phase_uncertainty_deg, look, first=1)
+    labels = ("Gain error", "dB", 0.6), ("Phase against the first antenna", "Degrees", 6)
+    for axes, (title, unit, span) in zip(grid, labels, strict=False):
+        limits = style.at_least(axes.get_ylim(), span)
+        axes.set(title=title, xlabel=setting, ylabel=unit, ylim=limits)
+    return style.legend_below(figure)
+
+
+def _noise(records: Records) -> Figure:
+    figure, (axes,) = style.panels(3.4, 1, 1)
+    for values, look in _per_radio(records, model.NoiseValues):
+        _curves(axes, values, "noise_dbfs", values.uncertainty_db, look)
+    axes.set(xlabel="Receive gain (dB)", ylabel="Noise in the signal's band (dBFS)")
+    return style.legend_below(figure)
+
+
+def _compression(records: Records) -> Figure:
+    figure, (axes,) = style.panels(3.4, 1, 1)
+    for values, look in _per_radio(records, model.CompressionValues):
+        _curves(axes, values, "gain_db", values.gain_uncertainty_db, look)
+    loss_db = records[0].plan["loss_db"]
+    axes.axhline(-loss_db, color=style.INK, lw=0.8, ls="--", label="Start of compression")
+    axes.set(xlabel="Mean level of the samples (dBFS)", ylabel="Gain (dB)")
+    return style.legend_below(figure)
+
+
+def _points(axes: Axes, names: Sequence[str], values: Any, errors: Any, again: Any = None) -> None:
+    x = np.arange(len(names))
+    axes.axhline(0, color=style.INK, lw=0.8)
+    axes.errorbar(x, values, 2 * errors, fmt="o", ms=3.5, color=style.BLUE)
+    if again is not None:
+        axes.plot(x, again, "o", color=style.ORANGE, mfc="none", ms=9, mew=0.9)
+    every = -(-len(names) // _MOST_TICKS)
+    labels = [style.literal(name) for name in names[::every]]
+    crowded = sum(len(label) + 1 for label in labels) > 40
+    axes.set_xticks(x[::every], labels, rotation=90 * crowded)
+    axes.set_xlim(-0.6, len(names) - 0.4)
+
+
+def _oscillators(records: Records) -> Figure:
+    figure, (left, right) = style.panels(2.8)
+    names, found = [record.radio for record in records], _values(records, model.OscillatorValues)
+    rows = [(v.offset_ppm, v.uncertainty_ppm, v.check["offset_ppm"]) for v in found]
+    offset, error, again = np.array(rows).T
+    _points(left, names, offset, error, again)
+    _points(right, names, 0 * offset, error, again - offset)
+    for sign in (-1, 1):
+        right.axhline(sign * records[0].plan["limit_ppm"], color=style.MUTED, lw=0.8, ls="--")
+    left.set(title="Offset from the reference", ylabel="ppm")
+    right.set(title="Check − result", ylabel="ppm")
+    return figure
+
+
+def _converters(records: Records) -> Figure:
+    figure, (left, right) = style.panels(3.2)
+    for index, (values, look) in enumerate(_per_radio(records, model.ConverterValues)):
+        aside, colour = 0.25 * (index + 0.5) / len(records) - 0.125, look["color"]
+        bits, ideal, dac = values.bits, np.array(values.model_beta), values.dac
+        left.semilogy(bits, ideal, color=style.INK, lw=0.8, label="Model")
+        left.semilogy(bits, values.adc_beta, "o", ms=4, **look)
+        error = 200 * np.array(values.adc_uncertainty) / ideal
+        over = 100 * (np.array(values.adc_beta) / ideal - 1)
+        right.errorbar(np.add(bits, aside), over, error, fmt="o", ms=4, color=colour)
+        percent, x = 100 / ideal[bits.index(dac.bits)], dac.bits + 0.35 + aside
+        spread = 2 * percent * dac.uncertainty
+        right.errorbar(x, percent * dac.beta - 100, spread, fmt="s", ms=4, color=colour)
+        again = percent * np.array([values.check["adc_beta"], values.check["dac_beta"]]) - 100
+        right.plot([dac.bits + aside, x], again, color=colour, **_RING)
+    right.axhline(0, color=style.INK, lw=0.8)
+    left.set(title="β of the ADCs", xlabel="Bits")
+    right.set(title="Measured − model", xlabel="Bits", ylabel="% of the model's β")
+    return style.legend_below(figure)
+
+
+def _reciprocity(records: Records) -> Figure:
+    figure, (gain, phase, check) = style.panels(3.3, 1, 3)
+    # A single antenna has no phase against another.
+    arrays = [record for record in records if record.device.channels > 1] or records
+    every, phased = (_values(some, model.ReciprocityValues) for some in (records, arrays))
+    _points(gain, _ports(records), *np.hstack([(v.gain_db, v.gain_uncertainty_db) for v in every]))
+    phases = np.hstack([(v.phase_deg, v.phase_uncertainty_deg) for v in phased])
+    _points(phase, _ports(arrays), *phases)
+    gain.set(title="Transmit over receive: gain", ylabel="dB")
+    phase.set(title="Phase", ylabel="Degrees", ylim=(-190, 190), yticks=range(-180, 181, 90))
+    errors = np.hstack([(v.check["phase_error_deg"], v.check["gain_error_db"]) for v in phased])
+    check.plot(*errors, color=style.ORANGE, **_RING)
+    turn, plan = np.linspace(0, 2 * np.pi, 90), records[0].plan
+    limit = plan["limit_deg"] * np.cos(turn), plan["limit_db"] * np.sin(turn)
+    check.plot(*limit, color=style.MUTED, lw=0.8, ls="--")
+    check.set(title="Sounded − predicted", xlabel="Degrees", ylabel="dB")
+    return figure
+
+
+def _ports(records: Records) -> list[str]:
+    return [f"{record.radio}:{n + 1}" for record in records for n in range(record.device.channels)]
+
+
+def _power(records: Records) -> Figure:
+    figure, (axes,) = style.panels(2.6, 1, 1)
+    found = _values(records, model.PowerValues)
+    columns = np.array([(v.offset_db, v.uncertainty_db, v.check["offset_db"]) for v in found]).T
+    _points(axes, [f"{record.radio}:{record.port}" for record in records], *columns)
+    axes.set(ylabel="Measured − nominal (dB)", ylim=style.at_least(axes.get_ylim(), 2))
+    return figure
+
+
+_BANDS = "Bands are two standard uncertainties, and rings the check."
+_BARS = "Bars are two standard uncertainties, and rings the check."
+_LINES = f"One line for each antenna, up to {_MOST_ANTENNAS} a radio"
+_FIGURES: dict[str, tuple[Callable[[Records], Figure], str]] = {
+    "oscillator": (_oscillators, f"{_BARS} Dashes are its limit."),
+    "noise": (_noise, f"{_LINES}. Rings are the check."),
+    "receive": (
+        partial(_chains, "Receive gain (dB)"),
+        f"{_LINES}, relative to the highest gain. {_BANDS}",
+    ),
+    "transmit": (
+        partial(_chains, "Transmit gain (dB)"),
+        f"{_LINES}, relative to the least attenuation. {_BANDS}",
+    ),
+    "compression": (_compression, f"{_LINES}, for a Gaussian signal. {_BANDS}"),
+    "converters": (_converters, f"Squares are the DACs, as heard over the air. {_BARS}"),
+    "reciprocity": (
+        _reciprocity,
+        "Each port's ratio, with two standard uncertainties. On the right, each antenna of each "
+        "clear link in a new downlink sounding; dashes are the limit on their rms.",
+    ),
+    "power": (_power, _BARS),
+}

@@ -1,24 +1,34 @@
 """A self-contained HTML page, built from plain values. Every string in it stays text."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import resources
 from pathlib import Path
 from typing import Literal
 
 import jinja2
+from matplotlib.figure import Figure
 
 from testbed.records.files import commit_bytes, make_folder
+from testbed.report.style import render
 
 Tone = Literal["plain", "good", "warn", "bad"]
 
 
 @dataclass(frozen=True)
 class Picture:
-    name: str  # of its file, less the suffix
-    svg: bytes  # from `style.render`
+    """A figure and its caption."""
+
+    name: str  # of its file, without the suffix
+    draw: Callable[[], Figure]
     caption: str
+
+    @cached_property
+    def svg(self) -> bytes:
+        """The figure as an SVG file."""
+        return render(self.draw)
 
 
 @dataclass(frozen=True)
@@ -31,22 +41,34 @@ class Mark:
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of cells, each under its column's heading."""
+
     title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str | Mark]]
+    rows: Sequence[Mapping[str, str | Mark]]
     text_columns: Sequence[int] = (0,)  # the others hold numbers
-    folded: bool = False
+    foldable: bool = True  # whether it starts folded when it is long
+
+    @property
+    def header(self) -> list[str]:
+        """The headings of the columns that are shown: those that are not empty in every row."""
+        return [
+            name for first in self.rows[:1] for name in first if any(r[name] for r in self.rows)
+        ]
 
 
 @dataclass(frozen=True)
 class Facts:
-    entries: Mapping[str, str]
+    """A list of named values. Those that are empty are left out."""
+
+    entries: Mapping[str, str | None]
 
 
 @dataclass(frozen=True)
 class Notice:
+    """A box of remarks, which is left out if it has none."""
+
     title: str
-    lines: Sequence[str] = ()
+    lines: Sequence[str]
     tone: Tone = "plain"
 
 
@@ -61,16 +83,13 @@ class Tile:
 
 
 Block = str | Picture | Table | Facts | Notice
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    blocks: Sequence[Block]  # a section without any is left out
+Section = tuple[str, Sequence[Block]]  # its title and its content
 
 
 @dataclass(frozen=True)
 class Page:
+    """A report. A section without blocks is left out."""
+
     title: str
     summary: str
     sections: Sequence[Section]
@@ -78,30 +97,17 @@ class Page:
     notices: Sequence[Notice] = ()
     tiles: Sequence[Tile] = ()
 
-
-def write_page(page: Page, path: Path) -> Path:
-    """Writes the page, and each of its pictures again as a file in `figures` beside it."""
-    make_folder(path.parent)
-    for block in (block for section in page.sections for block in section.blocks):
-        if isinstance(block, Picture):
-            commit_bytes(make_folder(path.parent / "figures") / f"{block.name}.svg", block.svg)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    environment.filters["kind"] = lambda value: type(value).__name__
-    template = resources.files("testbed.report").joinpath("page.html").read_text("utf-8")
-    html = environment.from_string(template).render(page=page)
-    commit_bytes(path, html.encode(errors="replace"))
-    return path
-
-
-def number(value: float | None, digits: int = 2, *, signed: bool = False) -> str:
-    """A number for a table, with a real minus sign; a dash where there is none."""
-    if value is None or not abs(value) < float("inf"):
-        return "–"
-    return f"{value:{'+' if signed else ''}z.{digits}f}".replace("-", "−")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    def write(self, folder: Path) -> Path:
+        """Write report.html, and each picture again in figures/. Return the page's path."""
+        for block in (block for _, blocks in self.sections for block in blocks):
+            if isinstance(block, Picture):
+                commit_bytes(make_folder(folder / "figures") / f"{block.name}.svg", block.svg)
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+        environment.filters["kind"] = lambda value: type(value).__name__
+        template = resources.files("testbed.report").joinpath("page.html").read_text("utf-8")
+        html = environment.from_string(template).render(page=self)
+        commit_bytes(path := make_folder(folder) / "report.html", html.encode(errors="replace"))
+        return path

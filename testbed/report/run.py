@@ -1,22 +1,24 @@
 """report.html of a run, from its folder alone."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from testbed.errors import InputError, StorageError
-from testbed.model.topology import DIRECTIONS
-from testbed.records.run import Run, open_run
-from testbed.records.sealed import Arrays, Record
-from testbed.report import outcome
-from testbed.report.page import Mark, Notice, Page, Section, Tile, counted, number, write_page
-from testbed.report.provenance import (
-    calibration_section,
-    converters,
-    method,
-    radio_kind,
-    setup_section,
-)
+import numpy as np
 
+from testbed.bench.schema import Bench
+from testbed.errors import InputError, StorageError
+from testbed.model.results import TOLERANCE_DB, RoundArrays, RoundResult, RunResult, UserResult
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.records.result import describe_retakes
+from testbed.records.run import Run, arrays_of, open_run, result_of
+from testbed.report import run_figures as figures
+from testbed.report.page import Block, Mark, Notice, Page, Picture, Table, Tile
+from testbed.report.provenance import radio_kind, setup_blocks, status_marks
+from testbed.report.style import counted, number
+
+_MOST_MISSES = 8  # that are listed at the head of the page
 _RADIOS = {
     "simulated": "The radios and the air were simulated: nothing was transmitted.",
     "emulated": "The real driver ran against emulated radios on simulated air: nothing was "
@@ -26,88 +28,245 @@ _RADIOS = {
 
 
 def write_report(folder: Path, out: Path | None = None) -> Path:
-    """Writes report.html and figures/ into the folder `out`, by default the run's own."""
+    """Write report.html and figures/ into `out`, by default the run's folder. Return the page."""
     run = open_run(folder)
-    if run.kind != "run":
+    result, bench = result_of(run), run.bench
+    if not isinstance(result, RunResult):
         raise InputError(
             f"{run.folder} holds a {run.kind}, not a run. `testbed report` draws either."
         )
-    return write_page(_page(run), (out or run.folder) / "report.html")
-
-
-def _page(run: Run) -> Page:
-    bench, header = run.bench, run.header
-    cells, users, antennas = bench.shape
-    radios = radio_kind(run)
-    unit = "dBm" if header.get("power_units") == "calibrated" else "nominal dBm"
+    unit = "dBm" if result.power_units == "calibrated" else "nominal dBm"
     damaged = [path.relative_to(run.folder).as_posix() for path in run.verify()]
-    summary = (
-        f"{counted(cells, 'cell')}, each with {counted(users, 'user')} and a station of "
-        f"{counted(antennas, 'antenna')}; {converters(run)}; "
-        f"method {method(run)}. {_RADIOS[radios]}"
-    )
-    if source := header.get("channel_source"):
-        summary += f" Channel: {source.rstrip('.')}."
-    marks = [
-        Mark("Real radios") if radios == "hardware" else Mark(radios.capitalize(), "warn"),
-        Mark("Complete", "good") if run.complete else Mark("Incomplete", "bad"),
-        *([Mark("Damaged", "bad")] if damaged else []),
-    ]
-    notices = [] if run.complete else [_incomplete(run)]
-    if damaged:
-        title = f"{counted(len(damaged), 'file')} damaged or missing; this page shows the rest"
-        notices.append(Notice(title, outcome.first_of(damaged), "bad"))
+    marks = status_marks(run) + [Mark("Damaged", "bad")] * bool(damaged)
+    title = f"{counted(len(damaged), 'file')} damaged or missing; this page shows the rest"
+    notices = [_incomplete(result), Notice(title, _first_of(damaged), "bad")]
     sections, tiles = [], []
-    if run.rounds:
-        last = run.rounds[-1]
-        notices += _remarks(last)
-        tiles = _tiles(last, unit)
-        sections = _measured(run, unit)
-    sections += [calibration_section(run), setup_section(run)]
-    return Page(header.get("bench", bench.name), summary, sections, marks, notices, tiles)
-
-
-def _measured(run: Run, unit: str) -> list[Section]:
-    last, bench = run.rounds[-1], run.bench
-    arrays: Arrays = {}
-    with suppress(StorageError):  # named among the damaged files
-        arrays = run.arrays(last["round"])
-    return [
-        outcome.sinr_section(last, bench),
-        outcome.split_section(last, bench),
-        outcome.rounds_section(run.rounds, unit),
-        outcome.power_section(last, bench, unit),
-        outcome.channel_section(last, arrays, bench),
-        *([outcome.spectra_section(arrays, bench)] if arrays else []),
-    ]
-
-
-def _incomplete(run: Run) -> Notice:
-    asked = run.header.get("rounds_asked", run.bench.experiment.rounds)
-    title = f"This run is incomplete: {len(run.rounds)} of {counted(asked, 'round')} finished"
-    unknown = "It was killed, its disk filled up, or it is still going. --resume goes on with it."
-    return Notice(title, [run.result.get("error") or unknown], "bad")
-
-
-def _remarks(record: Record) -> list[Notice]:
-    notices = []
-    if misses := outcome.misses(record):
+    if result.rounds:
+        last, arrays = result.rounds[-1], None
+        with suppress(StorageError):  # named among the damaged files
+            arrays = arrays_of(run, last.round)
+        misses, tiles = _misses(last), _tiles(last, unit)
         title = f"{counted(len(misses), 'target')} missed"
-        notices.append(Notice(title, outcome.first_of(misses, outcome.MOST_MISSES), "bad"))
-    if record.get("notes"):
-        notices.append(Notice("Notes", record["notes"], "warn"))
-    return notices
+        notices.append(Notice(title, _first_of(misses, _MOST_MISSES), "bad"))
+        notices.append(Notice("Notes", last.notes, "warn"))
+        sections += [
+            ("SINR", list(_sinr(last, bench))),
+            ("What limits the SINR", list(_split(last, bench))),
+            ("Rounds", list(_rounds(result.rounds, unit))),
+            ("Power", list(_power(last, bench, unit))),
+            ("Channel", list(_channel(last, arrays, bench))),
+            ("Spectra", [_spectra(arrays, bench)] if arrays else []),
+        ]
+    sections.append(("Calibration", list(_calibration(result))))
+    sections.append(("Set-up", [*setup_blocks(run, _settings(result, bench))]))
+    page = Page(result.bench, _summary(run, result), sections, marks, notices, tiles)
+    return page.write(out or run.folder)
 
 
-def _tiles(record: Record, unit: str) -> list[Tile]:
-    met, count = outcome.targets_met(record)
-    when = f"in round {record['round']}"
-    furthest = outcome.furthest_db(record, *DIRECTIONS)
+def _summary(run: Run, result: RunResult) -> str:
+    topology = run.bench.topology
+    users = counted(topology.users_per_cell, "user")
+    antennas = counted(topology.antennas_per_cell, "antenna")
+    sizes = f"with {users}, and stations of {antennas}"
+    if topology.is_equal:
+        sizes = f"each with {users} and a station of {antennas}"
+    channel = f" Channel: {result.channel_source.rstrip('.')}." if result.channel_source else ""
+    return (
+        f"{counted(topology.cells, 'cell')}, {sizes}; {_converters(result)}; "
+        f"method {_method(result)}. {_RADIOS[radio_kind(run)]}{channel}"
+    )
+
+
+def _incomplete(result: RunResult) -> Notice:
+    done = f"{result.rounds_done} of {counted(result.rounds_asked, 'round')} finished"
+    unknown = "It was killed, its disk filled up, or it is still going. --resume goes on with it."
+    reasons = [] if result.status == "complete" else [result.error or unknown]
+    return Notice(f"This run is incomplete: {done}", reasons, "bad")
+
+
+def _misses(record: RoundResult) -> list[str]:
+    lines = []
+    for way in DIRECTIONS:
+        for user in (user for user in record.of(way).users if not user.met):
+            got = "not measured" if user.measured_db is None else f"{number(user.measured_db)} dB"
+            cause = f" Likely cause, {user.cause.rstrip('.')}." if user.cause else ""
+            target = number(user.target_db)
+            lines.append(f"{user.name}, {way}: {got}, for a target of {target} dB.{cause}")
+    return lines
+
+
+def _tiles(record: RoundResult, unit: str) -> list[Tile]:
+    met = _targets_met(record)
     return [
-        Tile("Targets met", f"{met} of {count}", when, "good" if met == count else "bad"),
-        Tile("Furthest from target", furthest, "dB, measured − target"),
-        *(
-            Tile(f"Total {way} power", number(record[way].get("total_power_dbm"), 1), unit)
-            for way in DIRECTIONS
-        ),
+        Tile("Targets met", met.text, f"in round {record.round}", met.tone),
+        Tile("Furthest from target", _furthest_db(record, *DIRECTIONS), "dB, measured − target"),
+        Tile("Total uplink power", number(record.uplink.total_power_dbm, 1), unit),
+        Tile("Total downlink power", number(record.downlink.total_power_dbm, 1), unit),
     ]
+
+
+def _sinr(record: RoundResult, bench: Bench) -> Iterator[Block]:
+    prediction = (
+        "Predicted SINR comes from the sounded channel. Model SINR is the paper's formula, with a "
+        "flat channel and uncorrelated quantisation distortion. "
+    )
+    caption = (
+        f"Round {record.round}. Measured SINR comes from the received samples. "
+        f"{prediction if _is_predicted(record) else ''}"
+        f"A target counts as met down to {TOLERANCE_DB:g} dB under it."
+    )
+    yield Picture("sinr", partial(figures.sinr_figure, record, bench), caption)
+    for way in DIRECTIONS:
+        rows = [_user_row(user) for user in record.of(way).users]
+        yield Table(f"{way.capitalize()}, user by user", rows, (0, 1))
+    if len(misses := _misses(record)) > _MOST_MISSES:
+        yield Table("Every miss", [{"": line} for line in misses])
+
+
+def _user_row(user: UserResult) -> dict[str, str | Mark]:
+    return {
+        "User": user.name,
+        "Cell": user.cell or "–",
+        "Target (dB)": number(user.target_db),
+        "Model (dB)": "" if user.model_db is None else number(user.model_db),
+        "Predicted (dB)": "" if user.predicted_db is None else number(user.predicted_db),
+        "Measured (dB)": "not measured" if user.measured_db is None else number(user.measured_db),
+        "95 % interval (dB)": " to ".join(map(number, user.interval_db or [None])),
+        "Power (dBm)": number(user.power_dbm, 1),
+        "Outcome": Mark("met", "good") if user.met else Mark("missed", "bad"),
+    }
+
+
+def _split(record: RoundResult, bench: Bench) -> Iterator[Block]:
+    if _is_predicted(record):
+        caption = (
+            "What each user's signal competes with, as predicted. Dispersion is what a channel "
+            "that is not flat smears across symbols."
+        )
+        yield Picture("split", partial(figures.split_figure, record, bench), caption)
+
+
+def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
+    if len(rounds) < 2:
+        return
+    caption = "Each round's distance from the targets, and the total transmit power that it took."
+    yield Picture("rounds", partial(figures.rounds_figure, rounds, unit), caption)
+    # What holds for every round is said once, at the head of the page.
+    always = set.intersection(*(set(record.notes) for record in rounds))
+    rows: list[dict[str, str | Mark]] = [
+        {
+            "Round": str(record.round),
+            "Sounded": "yes" if record.sounded else "no",
+            "Furthest uplink (dB)": _furthest_db(record, "uplink"),
+            "Furthest downlink (dB)": _furthest_db(record, "downlink"),
+            "Total uplink (dBm)": number(record.uplink.total_power_dbm),
+            "Total downlink (dBm)": number(record.downlink.total_power_dbm),
+            "Met": _targets_met(record),
+            "Retakes": describe_retakes(record),
+            "Notes": " ".join(note for note in record.notes if note not in always),
+        }
+        for record in rounds
+    ]
+    yield Table("Every round", rows, (0, 1, 7, 8))
+
+
+def _power(record: RoundResult, bench: Bench, unit: str) -> Iterator[Block]:
+    yield (
+        "Powers rest on a calibration against a power meter."
+        if unit == "dBm"
+        else "Powers are nominal: they come from each board's typical output, not from a power "
+        "meter, so a real radio can differ by several dB. SINR does not depend on this."
+    )
+    draw = partial(figures.user_power_figure, record, bench, unit)
+    yield Picture("user-power", draw, "What each user sends, and what its station sends to it.")
+    if record.downlink.antenna_power_dbm:
+        draw = partial(figures.antenna_power_figure, record, bench, unit)
+        caption = "The mean power that each antenna of each station sends."
+        yield Picture("antenna-power", draw, caption)
+
+
+def _channel(record: RoundResult, arrays: RoundArrays | None, bench: Bench) -> Iterator[Block]:
+    channel, real = arrays.channel if arrays else None, bench.topology.antenna_mask
+    if channel:
+        caption = "The estimated gain between each user and each station."
+        if not (channel.H[real].all() and channel.H_downlink[real].all()):
+            caption += " A blank is a link that was not heard."
+        yield Picture("channel", partial(figures.channel_figure, channel, bench), caption)
+    if unheard := _first_of(record.unheard_links):
+        yield Notice("Too weak to hear, and taken as zero", [", ".join(unheard)])
+    if arrays and channel:
+        caption = (
+            "Flatness: each user's link through its own beam, across the band, with the sounding's "
+            "noise in it. A level line is a flat channel."
+        )
+        draw = partial(figures.flatness_figure, channel, arrays.solution, bench)
+        yield Picture("flatness", draw, caption)
+
+
+def _spectra(arrays: RoundArrays, bench: Bench) -> Block:
+    spectra = arrays.spectra
+    if not (spectra and spectra.uplink_spectra_dbfs.size and spectra.downlink_spectra_dbfs.size):
+        return "There are none: this round's samples were not kept."
+    caption = (
+        "What each radio received during the measurement, at full resolution. The signal sits "
+        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, give or take the radio's "
+        "crystal offset. Peaks near 0 are LO leakage and DC, which the receiver filters out."
+    )
+    return Picture("spectra", partial(figures.spectra_figure, spectra, bench), caption)
+
+
+def _calibration(result: RunResult) -> Iterator[Block]:
+    use = result.calibration
+    yield (
+        Notice("Records used", use.used) if use and use.used else "No stored calibration was used."
+    )
+    yield Notice("Records ignored", use.ignored if use else (), "warn")
+
+
+def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
+    rf, timing_s = bench.rf, result.rounds[-1].timing_s if result.rounds else {}
+    betas = ", ".join(dict.fromkeys(f"{beta:.4g}" for beta in result.beta if beta))
+    return {
+        "Signal": f"{rf.symbol_rate_hz / 1e6:g} MS/s, LO at {rf.carrier_hz / 1e6:.9g} MHz, "
+        f"radios at {bench.plan.sample_rate_hz / 1e6:g} MS/s",
+        "Connection": f"{rf.connection}, at most {number(rf.max_power_dbm, 1)} dBm per antenna",
+        "Stations": _converters(result) + (f", {result.quantizer}, β = {betas}" if betas else ""),
+        "Method": _method(result),
+        "Sounding": f"{bench.experiment.sounding}; downlink {bench.experiment.downlink}",
+        "Channel": result.channel_source,
+        "Impairments": result.impairments,
+        "Seed": str(result.seed),
+        "Last round took": ", ".join(f"{stage} {number(s)} s" for stage, s in timing_s.items()),
+    }
+
+
+def _converters(result: RunResult) -> str:
+    if isinstance(result.bits, list):
+        return f"converters of {', '.join(map(str, result.bits))} bits"
+    return "no quantisation" if result.bits == "inf" else f"{result.bits}-bit converters"
+
+
+def _method(result: RunResult) -> str:
+    return result.method + ", ignoring quantisation" * result.ignore_quantization
+
+
+def _is_predicted(record: RoundResult) -> bool:
+    # The distributed method has no one place that knows the channel.
+    return any(user.split for user in record.uplink.users)
+
+
+def _targets_met(record: RoundResult) -> Mark:
+    met = [bool(user.met) for way in DIRECTIONS for user in record.of(way).users]
+    return Mark(f"{sum(met)} of {len(met)}", "good" if all(met) else "bad")
+
+
+def _furthest_db(record: RoundResult, *directions: Direction) -> str:
+    """Return measured − target, for the user who is furthest from it."""
+    errors = np.concatenate([figures.error_db(record, way) for way in directions])
+    if np.isnan(errors).any():
+        return "not measured"
+    return number(errors[np.argmax(abs(errors))], signed=True)
+
+
+def _first_of(lines: Sequence[str], most: int = 12) -> list[str]:
+    return [*lines[:most], *([f"and {len(lines) - most} more"] if len(lines) > most else [])]

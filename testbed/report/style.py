@@ -1,9 +1,9 @@
-"""The look that every figure shares. Figures are plain objects: pyplot is never involved."""
+"""The look that all figures and numbers share. Figures are plain objects, without pyplot."""
 
 import io
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -51,7 +51,7 @@ _STYLING = threading.RLock()
 
 
 def render(draw: Callable[[], Figure], kind: str = "svg") -> bytes:
-    """Calls `draw` under the testbed's style, whatever the user's own, and returns the file."""
+    """Call `draw` under the testbed's style, whatever the user's own, and return the file."""
     buffer = io.BytesIO()
     with _STYLING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
@@ -67,7 +67,7 @@ def render(draw: Callable[[], Figure], kind: str = "svg") -> bytes:
 def panels(
     height_in: float, rows: int = 1, columns: int = 2, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of the page's width, and its axes row by row. Call it from within `render`."""
+    """Return a figure of the page's width, and its axes row by row. Call it within `render`."""
     figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
     grid: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for axes in grid:
@@ -77,7 +77,7 @@ def panels(
 
 
 def literal(name: str) -> str:
-    """A user's name for something, short enough for an axis and never taken for maths."""
+    """Return a name as a label that is short enough for an axis, and never taken for maths."""
     if len(name) > _LABEL_CHARACTERS:
         # Long names tend to differ at the end.
         name = f"{name[: _LABEL_CHARACTERS - 9]}…{name[-8:]}"
@@ -85,8 +85,8 @@ def literal(name: str) -> str:
     return ("\u200b" if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
-def legend_below(figure: Figure) -> None:
-    """One legend for all the figure's axes, with each label once."""
+def legend_below(figure: Figure) -> Figure:
+    """Add one legend for all the figure's axes, with each label once, and return the figure."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -96,9 +96,25 @@ def legend_below(figure: Figure) -> None:
         columns = len(widths) if sum(widths) <= _LINE else _LINE // max(widths)
         place: Any = "outside lower center"
         figure.legend(list(entries.values()), list(entries), loc=place, ncols=max(1, columns))
+    return figure
 
 
 def at_least(limits: tuple[float, float], span: float) -> tuple[float, float]:
-    """Axis limits no closer than `span`, so that a trifle does not fill the plot."""
+    """Return axis limits no closer than `span`, so that a trifle does not fill the plot."""
     spare = max(0.0, span - (limits[1] - limits[0])) / 2
     return limits[0] - spare, limits[1] + spare
+
+
+def number(value: float | None, digits: int = 2, *, signed: bool = False) -> str:
+    """Return a number with a real minus sign, or a dash where there is none."""
+    if value is None or not abs(value) < float("inf"):
+        return "–"
+    return f"{value:{'+' if signed else ''}z.{digits}f}".replace("-", "−")
+
+
+def counted(count: int | Sequence[int], noun: str) -> str:
+    """Return "1 user" or "2 users", or "3 and 1 users" for counts that differ from cell to cell."""
+    *others, last = [count] if isinstance(count, int) else count
+    if set(others) - {last}:
+        return f"{', '.join(map(str, others))} and {last} {noun}s"
+    return f"{last} {noun}{'' if last == 1 else 's'}"

@@ -1,36 +1,31 @@
 """report.html of a sweep, from its folder alone."""
 
+import math
+import statistics
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from testbed.model.topology import DIRECTIONS
-from testbed.records.sealed import Record
-from testbed.report import sweep_figures as figures
-from testbed.report.page import (
-    Block,
-    Facts,
-    Mark,
-    Notice,
-    Page,
-    Picture,
-    Section,
-    Table,
-    Tile,
-    counted,
-    number,
-    write_page,
-)
-from testbed.report.style import PALETTE, render
-from testbed.study.sweep.grid import AXES
-from testbed.study.sweep.store import Sweep
-from testbed.study.sweep.table import TABLE, grouped, median_power_dbm, rows_of
+import numpy as np
+from matplotlib.figure import Figure
 
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.records.sweep import AXES, TABLE, Point, Sweep
+from testbed.records.tables import finite_median, grouped, median_power_dbm
+from testbed.report.page import Block, Facts, Mark, Notice, Page, Picture, Section, Table, Tile
+from testbed.report.style import PALETTE, at_least, counted, legend_below, literal, number, panels
+
+Points = Sequence[Point]
 _SOURCES = {
     "model": "The solver alone: every number is a model value, and nothing was measured.",
     "simulated": "Measured through simulated radios: nothing was transmitted.",
     "emulated": "Measured through the real driver and emulated radios: nothing was transmitted.",
     "hardware": "Measured on real radios.",
 }
+_TITLES = dict(zip(AXES, ("Antennas", "Bits", "Method", "Target (dB)", "Seed"), strict=True))
+_LABELS = {"antennas": "{} antennas", "bits": "{}-bit", "method": "{}"}
+_MARKERS = "osD^vP<X"
 _MOST_FIGURES, _MOST_ROWS, _MOST_FAILURES = 6, 2000, 8
 _CAPTION = (
     "Each mark is the median over the seeds. For power, a point that does not meet its targets "
@@ -40,96 +35,152 @@ _CAPTION = (
 
 
 def write_sweep_report(sweep: Sweep) -> Path:
-    rows, source, counts = rows_of(sweep), sweep.manifest["source"], sweep.counts()
+    """Write report.html and figures/ into the sweep's folder, and return the page's path."""
+    source, points = sweep.manifest.source, _in_order(sweep)
     label = {"model": "Model only", "hardware": "Real radios"}.get(source, source.capitalize())
-    failures = [f"Point {r['point']}: {r['message']}" for r in rows if r["status"] == "failed"]
+    failures = [f"Point {n}: {message}" for n, message in sweep.failures().items()]
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
-    table = overview(sweep)
-    page = Page(
-        f"Sweep of {sweep.manifest['bench']['name']}",
-        describe(sweep),
-        [
-            Section("Plots", _plots(rows, source)),
-            Section(
-                "Results",
-                [
-                    f"{TABLE} has one row for each point.",
-                    Table(table.title, table.header, table.rows[:_MOST_ROWS], (0, 1, 2, 3)),
-                ],
-            ),
-            Section("Settings", [_settings(sweep)]),
-        ],
-        [Mark(label, "plain" if source == "hardware" else "warn")],
-        [Notice(title, failures[:_MOST_FAILURES], "bad")] if failures else [],
-        [Tile(status.capitalize(), str(n), f"of {len(rows)}") for status, n in counts.items() if n],
-    )
-    return write_page(page, sweep.folder / "report.html")
+    table = Table("Medians over the seeds", overview(sweep)[:_MOST_ROWS], range(4), foldable=False)
+    sections: list[Section] = [
+        ("Plots", _plots(points)),
+        ("Results", [f"{TABLE} has one row for each point.", table]),
+        ("Settings", [_settings(sweep)]),
+    ]
+    marks = [Mark(label, "plain" if source == "hardware" else "warn")]
+    notices = [Notice(title, failures[:_MOST_FAILURES], "bad")]
+    counts = sweep.counts().items()
+    tiles = [Tile(status.capitalize(), str(n), f"of {len(points)}") for status, n in counts if n]
+    page = Page(f"Sweep of {sweep.bench.name}", describe(sweep), sections, marks, notices, tiles)
+    return page.write(sweep.folder)
 
 
 def describe(sweep: Sweep) -> str:
-    channel = sweep.manifest["channel_source"]
+    """Return a line on the sweep's size, and on where its numbers come from."""
+    channel = sweep.manifest.channel_source
     origin = f" The air is {channel}." if channel else ""
-    return f"{counted(sweep.size, 'point')}. {_SOURCES[sweep.manifest['source']]}{origin}"
+    return f"{counted(sweep.size, 'point')}. {_SOURCES[sweep.manifest.source]}{origin}"
 
 
-def overview(sweep: Sweep) -> Table:
-    """One row for each setting, with its seeds taken together."""
-    rows, source = rows_of(sweep), sweep.manifest["source"]
-    axes = [axis for axis in AXES if axis != "seed"]
-    lines = [
-        [
-            *(figures.value_text(value) for value in values),
-            f"{sum(row['status'] == 'met' for row in group)} of {len(group)}",
-            *(number(median_power_dbm(group, f"{way}_power_dbm")) for way in DIRECTIONS),
-            number(figures.least_sinr_db(group)),
-        ]
-        for values, group in grouped(rows, *axes).items()
+def overview(sweep: Sweep) -> list[dict[str, str]]:
+    """Return a row of text for each setting, with its seeds taken together."""
+    points, axes = _in_order(sweep), [axis for axis in AXES if axis != "seed"]
+    unit, sinr = _power_unit(points), _sinr_name(points)
+    return [
+        {
+            **{_TITLES[axis]: _text(value) for axis, value in zip(axes, values, strict=True)},
+            "Met": f"{sum(point.status == 'met' for point in group)} of {len(group)}",
+            f"Uplink ({unit})": number(_power_dbm("uplink", group)),
+            f"Downlink ({unit})": number(_power_dbm("downlink", group)),
+            f"{sinr} (dB)": number(_least_sinr_db(group)),
+        }
+        for values, group in _by(points, *axes).items()
     ]
-    header = [
-        *(figures.AXIS_TITLES[axis] for axis in axes),
-        "Met",
-        *(f"{way.capitalize()} {figures.power_unit(rows)}" for way in DIRECTIONS),
-        f"Least {'model' if source == 'model' else 'measured'} SINR dB",
+
+
+def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> Figure:
+    """Draw a curve along the axis `across` for each of `series`, which differ in `others`."""
+    figure, grid = panels(6.2, 2, 2, sharex=True)
+    every = [point for points in series for point in points]
+    values = sorted((v for (v,) in _by(every, across)), key=lambda v: (isinstance(v, str), v))
+    numeric = across in ("target_db", "seed") and not any(isinstance(v, str) for v in values)
+    places = values if numeric else list(range(len(values)))
+    plots: list[tuple[str, str, Callable[[Points], float | None]]] = [
+        ("Total uplink power", _power_unit(every), partial(_power_dbm, "uplink")),
+        ("Total downlink power", _power_unit(every), partial(_power_dbm, "downlink")),
+        (f"{_sinr_name(every)} of any user", "dB", _least_sinr_db),
+        ("Points that meet every target", "%", _percent_met),
     ]
-    return Table("Medians over the seeds", header, lines)
+    for axes, (title, unit, statistic) in zip(grid, plots, strict=True):
+        for points, marker in zip(series, _MARKERS, strict=False):
+            groups = _by(points, across)
+            curve = [statistic(groups[value,]) for value in values]
+            words = (_LABELS[a].format(literal(str(getattr(points[0], a)))) for a in others)
+            label = ", ".join(words).replace("inf-bit", "unquantised")
+            line = "" if across in ("method", "seed") else "-"
+            # "max" is another target on every curve, so no line leads to it.
+            gap = [len(values) - 1] if values[-1] == "max" else []
+            x, y = (np.insert(np.array(v, float), gap, np.nan) for v in (places, curve))
+            axes.plot(x, y, marker + line, markersize=5, fillstyle="none", label=label)
+        axes.set(title=title, ylabel=unit, ylim=at_least(axes.get_ylim(), 2))
+        if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+            axes.set_yticks([])
+            axes.text(0.5, 0.5, "too few points met", ha="center", transform=axes.transAxes)
+    grid[-1].set_ylim(-5, 105)
+    for axes in grid[2:]:
+        axes.set_xlabel(_TITLES[across])
+        if not numeric or (across == "seed" and len(values) <= 12):
+            axes.set_xticks(places, [literal(_text(value)) for value in values])
+    return legend_below(figure)
 
 
-def _plots(rows: list[Record], source: str) -> list[Block]:
-    varied = [a for a in ("target_db", "bits", "antennas", "method") if len(grouped(rows, a)) > 1]
+def _plots(points: Points) -> list[Block]:
+    varied = [a for a in ("target_db", "bits", "antennas", "method") if len(_by(points, a)) > 1]
     across, *others = varied or ["seed"]
-    series = list(grouped(rows, *others).values())
+    series = list(_by(points, *others).values())
     # As many curves in one figure as there are colours.
     parts = [series[start : start + len(PALETTE)] for start in range(0, len(series), len(PALETTE))]
     blocks: list[Block] = [
-        Picture(
-            f"sweep-{index}",
-            render(partial(figures.draw_sweep, part, across, others, source)),
-            _CAPTION,
-        )
+        Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), _CAPTION)
         for index, part in enumerate(parts[:_MOST_FIGURES], 1)
     ]
-    if len(parts) > _MOST_FIGURES:
-        blocks.append(
-            f"These are the first {_MOST_FIGURES * len(PALETTE)} of {len(series)} curves."
-        )
+    if len(series) > (most := _MOST_FIGURES * len(PALETTE)):
+        blocks.append(f"These are the first {most} of {len(series)} curves.")
     return blocks
 
 
 def _settings(sweep: Sweep) -> Facts:
-    bench, source = sweep.manifest["bench"], sweep.manifest["source"]
-    experiment, seeds = bench["experiment"], sweep.request.grid.get("seed", ())
+    bench, source = sweep.bench, sweep.manifest.source
+    experiment, users = bench.experiment, bench.topology.users_per_cell
+    seeds, each = sweep.manifest.grid.get("seed"), " each" * (len(set(users)) == 1)
     entries = {
-        "Network": f"{counted(len(bench['cells']), 'cell')}, "
-        f"{counted(len(bench['cells'][0]['users']), 'user')} each",
+        "Network": f"{counted(len(users), 'cell')}, {counted(users, 'user')}{each}",
         "Seeds": f"{len(seeds)}, from {min(seeds)} to {max(seeds)}"
         if seeds
-        else str(experiment["seed"]),
-        "Quantiser": experiment["quantizer"]
-        + ", which the solver ignores" * experiment["ignore_quantization"],
-        "Power ceiling": f"{number(bench['rf']['max_power_dbm'], 1)} dBm an antenna at most",
+        else str(experiment.seed),
+        "Quantiser": experiment.quantizer
+        + ", which the solver ignores" * experiment.ignore_quantization,
+        "Power ceiling": f"{number(bench.rf.max_power_dbm, 1)} dBm an antenna at most",
     }
     if source != "model":
-        entries["Rounds"] = f"{experiment['rounds']}; the last one is shown"
+        entries["Rounds"] = f"{experiment.rounds}; the last one is shown"
     if source in ("simulated", "emulated"):
-        entries["Impairments"] = bench["simulation"]["impairments"]
-    return Facts({**entries, "Version": sweep.manifest["version"]})
+        entries["Impairments"] = bench.simulation.impairments
+    return Facts({**entries, "Version": sweep.manifest.version})
+
+
+def _in_order(sweep: Sweep) -> list[Point]:
+    return [sweep.points[n] for n in sorted(sweep.points)]
+
+
+def _by(points: Points, *axes: str) -> dict[tuple[Any, ...], list[Point]]:
+    return grouped(points, lambda point: tuple(getattr(point, axis) for axis in axes))
+
+
+def _text(value: object) -> str:
+    return f"{value:zg}".replace("-", "−") if isinstance(value, float) else str(value)
+
+
+def _power_unit(points: Points) -> str:
+    return "nominal dBm" if any(point.power_units == "nominal" for point in points) else "dBm"
+
+
+def _sinr_name(points: Points) -> str:
+    return f"Least {'model' if any(p.source == 'model' for p in points) else 'measured'} SINR"
+
+
+def _power_dbm(direction: Direction, points: Points) -> float | None:
+    return median_power_dbm((point.status, point.power_dbm(direction)) for point in points)
+
+
+def _least_sinr_db(points: Points) -> float | None:
+    """Return the median over the points of the worst user's SINR, in either direction."""
+    values = []
+    for point in (point for point in points if point.status != "failed"):
+        both = [point.least_sinr_db(way, measured=point.source != "model") for way in DIRECTIONS]
+        values.append(min(-math.inf if sinr_db is None else sinr_db for sinr_db in both))
+    return finite_median(values)
+
+
+def _percent_met(points: Points) -> float | None:
+    met = [point.status == "met" for point in points if point.status != "failed"]
+    return 100 * statistics.mean(met) if met else None

@@ -6,11 +6,56 @@ from testbed.bench.load import bench_tables, build_bench, load_bench
 from testbed.dsp.chain import Weights, receive_streams
 from testbed.dsp.waveform import Waveforms
 from testbed.model.devices import RadioSettings
+from testbed.model.results import CalibrationHeader, RoundResult, RunHeader
+from testbed.records.rounds import group_arrays
 from testbed.records.steps import Capture, Step
 from testbed.records.writer import RunWriter
 
 PERIOD = 1024
-HEADER = {"radios": "simulated", "bits": 3, "quantizer": "truncate", "power_units": "nominal"}
+
+
+def run_header(bench, **changes):
+    fields = {
+        "bench": bench.name,
+        "radios": "simulated",
+        "seed": 0,
+        "impairments": "typical",
+        "bits": 3,
+        "quantizer": "truncate",
+        "beta": bench.betas.tolist(),
+        "method": "optimal",
+        "ignore_quantization": False,
+        "rounds_asked": 1,
+        "power_units": "nominal",
+        "channel_source": None,
+    }
+    return RunHeader(**fields | changes)
+
+
+def calibration_header(bench, **changes):
+    fields = {
+        "bench": bench.name,
+        "radios": "simulated",
+        "seed": 0,
+        "impairments": "typical",
+        "kind": "calibration",
+        "calibration_id": "0",
+        "plans": {},
+        "stored_in": None,
+        "skipped": [],
+        "passed": None,
+        "results": [],
+    }
+    return CalibrationHeader(**fields | changes)
+
+
+def unequal_bench():
+    """A station of four antennas with three users, and one of two antennas with one."""
+    tables = bench_tables(load_bench("lab"))
+    first, second = tables["cells"]
+    first["users"].append(second["users"].pop() | {"name": "a3"})
+    second["station"]["antennas"] = 2
+    return build_bench(tables, "test", check=False)
 
 
 def named_bench(user_names, source="lab"):
@@ -51,9 +96,11 @@ def make_step(bench, number, *, keep=True, purpose="uplink-pilots"):
     return Step(number, purpose, PERIOD, weights, settings, captures)
 
 
-def make_round(bench, number):
+def round_content(bench, number):
+    """A round's record and arrays as dictionaries, as they should be read back."""
     rng = np.random.default_rng(number)
-    cells, users, antennas = bench.shape
+    topology, (cells, users, antennas) = bench.topology, bench.shape
+    is_user, is_antenna = topology.user_mask, topology.antenna_mask[..., None]
 
     def direction():
         entries = []
@@ -77,29 +124,32 @@ def make_round(bench, number):
                         "cause": None,
                     }
                 )
-        return {"total_power_dbm": rng.normal(-33, 0.1), "solver_status": "ok", "users": entries}
+        return {"total_power_dbm": rng.normal(-33, 0.1), "solver_status": "met", "users": entries}
 
+    antenna_dbm = [rng.normal(-42, 3, count).tolist() for count in topology.antennas_per_cell]
     record = {
         "round": number,
         "time_s": 1.7e9 + number,
         "sounded": number % 7 == 1,
         "uplink": direction(),
-        "downlink": {**direction(), "antenna_power_dbm": rng.normal(-42, 3, (cells, antennas))},
+        "downlink": {**direction(), "antenna_power_dbm": antenna_dbm},
         "unheard_links": [],
         "offsets_ppm": {radio.name: rng.normal() * 10 for radio in bench.all_radios},
         "notes": [],
         "timing_s": {"sound": 1.0, "solve": 0.01},
     }
-    H = gaussian(rng, cells, antennas, cells * users) * 100
+    H = gaussian(rng, *topology.channel_shape) * 100 * is_antenna
     subcarrier_hz = np.linspace(-0.45e6, 0.45e6, 16)
-    response = H[..., None] + 5 * gaussian(rng, *H.shape, 1) * subcarrier_hz / 1e6
+    response = (
+        H[..., None] + (5 * gaussian(rng, *H.shape) * is_antenna)[..., None] * subcarrier_hz / 1e6
+    )
     spectrum_hz = np.linspace(-2e6, 2e6, 128)
     floor = np.where(abs(spectrum_hz - 1e6) < 0.48e6, -50.0, -70.0)
     arrays = {
-        "uplink_power": rng.random((cells, users)),
-        "downlink_power": rng.random((cells, users)),
-        "combiners": gaussian(rng, cells, antennas, users),
-        "precoders": gaussian(rng, cells, antennas, users),
+        "uplink_power": rng.random((cells, users)) * is_user,
+        "downlink_power": rng.random((cells, users)) * is_user,
+        "combiners": gaussian(rng, cells, antennas, users) * is_antenna * is_user[:, None],
+        "precoders": gaussian(rng, cells, antennas, users) * is_antenna * is_user[:, None],
         "H": H,
         "H_downlink": H * 2,
         "H_uncertainty": np.ones(H.shape),
@@ -109,22 +159,27 @@ def make_round(bench, number):
         "subcarrier_hz": subcarrier_hz,
         "spectrum_hz": spectrum_hz,
         "uplink_spectra_dbfs": floor + rng.normal(size=(cells, 128)),
-        "downlink_spectra_dbfs": floor + rng.normal(size=(cells * users, 128)),
+        "downlink_spectra_dbfs": floor + rng.normal(size=(topology.users, 128)),
+        "antennas_per_cell": np.array(topology.antennas_per_cell),
+        "users_per_cell": np.array(topology.users_per_cell),
     }
     return record, arrays
 
 
+def make_round(bench, number, edit=None):
+    """The same round as typed values. `edit(record, arrays)` may change it first."""
+    record, arrays = round_content(bench, number)
+    if edit:
+        edit(record, arrays)
+    return RoundResult(**record), group_arrays(arrays, bench.topology)
+
+
 def make_run(folder, bench=None, *, rounds=2, steps=1, status="complete", edit=None, **header):
-    """`edit(record, arrays)` may change each round before it is stored."""
     bench = bench or load_bench("lab")
-    header = {**HEADER, "bench": bench.name, "rounds_asked": rounds, **header}
-    writer = RunWriter.create(folder, bench, header)
+    writer = RunWriter.create(folder, bench, run_header(bench, rounds_asked=rounds, **header))
     for number in range(1, rounds + 1):
         for _ in range(steps):
             writer.add_step(make_step(bench, writer.next_step))
-        record, arrays = make_round(bench, number)
-        if edit:
-            edit(record, arrays)
-        writer.add_round(record, arrays)
+        writer.add_round(*make_round(bench, number, edit))
     writer.finish(status)
     return folder

@@ -7,8 +7,9 @@ import pytest
 from testbed.bench.load import load_bench
 from testbed.errors import StorageError
 from testbed.records.run import open_run
+from testbed.records.sealed import read_sealed, seal
 from testbed.records.writer import RunWriter
-from tests.records.made_up import make_round, make_run
+from tests.records.made_up import make_run, round_content
 
 
 @pytest.fixture
@@ -55,12 +56,37 @@ def test_a_changed_digit_loses_only_its_own_round(folder):
     run = open_run(folder)
     assert [record["round"] for record in run.rounds] == [1, 2]
     assert run.result["damaged"] == ["rounds/000003.json"]
-    np.testing.assert_equal(run.channel(), make_round(run.bench, 2)[1]["H"])
+    np.testing.assert_equal(run.channel(), round_content(run.bench, 2)[1]["H"])
     with pytest.raises(StorageError, match=r"000003\.json is damaged"):
         run.arrays(3)
     writer = RunWriter.resume(folder)
     assert writer.next_round == 4
     writer.finish("complete")
+
+
+def reseal(path, change):
+    content = read_sealed(path)
+    change(content)
+    path.write_bytes(seal(content))
+
+
+def test_an_intact_file_with_the_wrong_content_is_named_with_its_key(folder, cli):
+    reseal(step := folder / "steps/000002-uplink-pilots/step.json", lambda c: c.pop("period"))
+    reseal(last := folder / "rounds/000003.json", lambda c: c["record"]["uplink"].update(users=3))
+    reseal(folder / "rounds/000001.json", lambda c: c.update(arrays={}))
+    run = open_run(folder)
+    assert run.verify() == [last, step] and [s.number for s in run.steps()] == [1, 3]
+    for read, message in (
+        (lambda: run.step(2), r"step\.json is damaged.*period: Field required"),
+        (lambda: run.arrays(3), r"000003\.json is damaged.*record\.uplink\.users"),
+        (lambda: run.arrays(1), "its arrays lack uplink_power"),
+    ):
+        with pytest.raises(StorageError, match=message):
+            read()
+    reseal(folder / "run.json", lambda c: c.update(status="nearly"))
+    assert open_run(folder).complete  # by the spare
+    reseal(folder / "run.spare.json", lambda c: c.update(status="nearly"))
+    assert "status: Input should be" in cli("report", folder, status=1).stderr
 
 
 def test_a_lost_step_is_named(folder):

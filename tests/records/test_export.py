@@ -8,8 +8,8 @@ from scipy.io import loadmat
 from testbed.errors import InputError
 from testbed.records.export import export_run
 from testbed.records.run import open_run
-from testbed.records.spreadsheet import spreadsheet_text
-from tests.records.made_up import make_round, make_run, named_bench
+from testbed.records.tables import spreadsheet_text
+from tests.records.made_up import make_run, named_bench, round_content, unequal_bench
 
 NAMES = ["=1+1", "007", 'Zoë, "用户"', "a1"]
 
@@ -42,7 +42,7 @@ def test_the_command_exports_every_round(cli, tmp_path):
     make_run(tmp_path / "run", bench, steps=0, edit=lose_one, status="incomplete")
     done = cli("export", "run", "--out", "sheets", "--json")
     assert len(json.loads(done.stdout)["files"]) == 4 and "incomplete" in done.stderr
-    record, arrays = make_round(bench, 2)
+    record, arrays = round_content(bench, 2)
     measured = [user["measured_db"] for user in record["uplink"]["users"]]
 
     rows = table(tmp_path / "sheets/users.csv")
@@ -53,7 +53,7 @@ def test_the_command_exports_every_round(cli, tmp_path):
     lost = [rows[13][key] for key in ("direction", "measured_db", "met", "cause", "radios")]
     assert lost == ["downlink", "", "0", "x", "simulated"]
     last = table(tmp_path / "sheets/antennas.csv")[-1]
-    assert float(last["power_dbm"]) == record["downlink"]["antenna_power_dbm"][1, 3]
+    assert float(last["power_dbm"]) == record["downlink"]["antenna_power_dbm"][1][3]
     assert [row["sounded"] for row in table(tmp_path / "sheets/rounds.csv")] == ["1", "0"]
 
     mat = loadmat(tmp_path / "sheets/run.mat", simplify_cells=True)
@@ -61,6 +61,31 @@ def test_the_command_exports_every_round(cli, tmp_path):
     np.testing.assert_equal(mat["H"], arrays["H"])
     np.testing.assert_equal(mat["uplink"]["measured_db"][1], measured)
     assert np.isnan(mat["downlink"]["measured_db"][:, 1]).all()
+
+
+def test_unequal_cells_export_no_padding_as_a_number(tmp_path):
+    bench = unequal_bench()
+    export_run(open_run(make_run(tmp_path / "run", bench, rounds=1, steps=0)), tmp_path)
+    four, two = round_content(bench, 1)[0]["downlink"]["antenna_power_dbm"]
+    rows = table(tmp_path / "antennas.csv")
+    assert [row["station"] + row["antenna"] for row in rows] == ["a1", "a2", "a3", "a4", "b1", "b2"]
+    assert [float(row["power_dbm"]) for row in rows] == four + two
+    assert [row["cell"] for row in table(tmp_path / "users.csv")] == list("aaab" * 2)
+    mat = loadmat(tmp_path / "run.mat", simplify_cells=True)
+    np.testing.assert_equal(mat["downlink"]["antenna_power_dbm"], [four, [*two, np.nan, np.nan]])
+    assert (list(mat["antennas_per_cell"]), list(mat["users_per_cell"])) == ([4, 2], [3, 1])
+
+
+def test_retakes_add_columns_at_the_end_only_if_there_are_any(tmp_path):
+    def retake(record, arrays):
+        record["downlink"]["retakes"] = {"gap": 3} if record["round"] == 2 else {}
+
+    for name, edit in (("plain", None), ("retaken", retake)):
+        export_run(open_run(make_run(tmp_path / name, steps=0, edit=edit)), tmp_path / name)
+    plain, retaken = (table(tmp_path / name / "rounds.csv") for name in ("plain", "retaken"))
+    assert list(plain[0])[-1] == "radios" and list(retaken[0])[:8] == list(plain[0])
+    assert [row["downlink_retakes_gap"] for row in retaken] == ["0", "3"]
+    assert sum(int(count) for row in retaken for count in list(row.values())[8:]) == 3
 
 
 def test_damage_is_named_and_the_rest_exported(cli, tmp_path):

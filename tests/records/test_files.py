@@ -1,3 +1,4 @@
+import errno
 import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError, StorageError
-from testbed.records.files import commit_bytes, commit_json, commit_npz, new_folder
+from testbed.records.files import commit_bytes, commit_json, commit_npz, lock_folder, new_folder
 
 
 def test_json_is_strict_and_takes_numpy(tmp_path):
@@ -33,6 +34,28 @@ def test_a_refused_write_keeps_the_old_file_and_leaves_nothing_else(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"x": b"old"}
+
+
+def test_a_lock_holds_against_its_own_process_and_any_thread_can_end_it(tmp_path):
+    lock = lock_folder(tmp_path)
+    with pytest.raises(InputError, match="another process"):
+        lock_folder(tmp_path)
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(lock.close).result()
+    with lock_folder(tmp_path):
+        assert [path.name for path in tmp_path.iterdir()] == [".lock"]
+    with pytest.raises(StorageError, match="could not be written"):
+        lock_folder(tmp_path / ".lock" / "below")
+
+
+@pytest.mark.parametrize("refusal", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_share_without_locks_takes_a_run_and_keeps_no_stale_lock(tmp_path, monkeypatch, refusal):
+    def flock(descriptor, operation):
+        raise OSError(refusal, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with lock_folder(tmp_path), lock_folder(tmp_path):
+        assert {path.name for path in tmp_path.iterdir()} <= {".lock"}
 
 
 def test_default_folders_never_collide_or_escape(tmp_path, monkeypatch):

@@ -16,9 +16,10 @@ from testbed.errors import InputError, StorageError
 from testbed.records.files import is_empty
 from testbed.records.run import open_run
 from testbed.records.writer import RunWriter
-from tests.records.made_up import HEADER, make_round, make_step
+from tests.records.made_up import make_round, make_step, round_content, run_header
 
 BENCH = load_bench("pluto")
+HEADER = run_header(BENCH)
 STEP = make_step(BENCH, 1)
 ROUNDS = [make_round(BENCH, number) for number in (1, 2)]
 
@@ -28,7 +29,7 @@ def carry_on(writer, done):
         writer.add_step(STEP)
     for record, arrays in ROUNDS[writer.next_round - 1 :]:
         writer.add_round(record, arrays)
-        done.append(record["round"])
+        done.append(record.round)
     writer.finish("complete")
 
 
@@ -45,10 +46,12 @@ def check_and_resume(folder, finished):
     carry_on(writer, [])
     run = open_run(folder)
     assert run.complete and run.verify() == [] and not list(folder.rglob(".partial*"))
-    assert [record["uplink"] for record in run.rounds] == [each["uplink"] for each, _ in ROUNDS]
+    assert [record["uplink"] for record in run.rounds] == [
+        round_content(BENCH, number)[0]["uplink"] for number in (1, 2)
+    ]
     assert json.loads((folder / "result.json").read_text()) == run.result
     with np.load(folder / "solution.npz") as solution:
-        np.testing.assert_equal(solution["combiners"], ROUNDS[1][1]["combiners"])
+        np.testing.assert_equal(solution["combiners"], ROUNDS[1][1].solution.combiners)
 
 
 def test_the_folder_resumes_from_every_state_that_a_kill_can_leave(tmp_path, monkeypatch):
@@ -96,7 +99,7 @@ def test_a_failure_at_any_write_keeps_the_finished_rounds(tmp_path, monkeypatch,
 def test_one_writer_at_a_time_until_it_is_killed(tmp_path):
     RunWriter.create(tmp_path, BENCH, HEADER).finish("incomplete")
     script = (
-        "import sys, pathlib; from testbed.records.lock import lock_folder;"
+        "import sys, pathlib; from testbed.records.files import lock_folder;"
         "lock = lock_folder(pathlib.Path(sys.argv[1])); print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

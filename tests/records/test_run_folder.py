@@ -8,13 +8,24 @@ import pytest
 import sigmf
 
 from testbed.bench.load import load_bench
+from testbed.bench.schema import Bench
+from testbed.dsp.chain import receive_streams
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError, StorageError
 from testbed.records.files import commit_npz
 from testbed.records.run import open_run
 from testbed.records.sealed import read_sealed, seal
 from testbed.records.writer import RunWriter
-from tests.records.made_up import HEADER, PERIOD, make_round, make_run, make_step, named_bench
+from tests.records.made_up import (
+    PERIOD,
+    calibration_header,
+    make_round,
+    make_run,
+    make_step,
+    named_bench,
+    round_content,
+    run_header,
+)
 
 NAMES = ["../../up", "A", "用户", "con: <*>"]
 
@@ -50,7 +61,7 @@ def test_names_never_become_paths(folder):
 
 def test_the_public_files_hold_the_last_round(folder):
     run = open_run(folder)
-    record, arrays = make_round(run.bench, 2)
+    record, arrays = round_content(run.bench, 2)
     result = json.loads((folder / "result.json").read_text())
     assert result == run.result
     assert (result["format"], result["status"], result["rounds_done"]) == (1, "complete", 2)
@@ -61,7 +72,9 @@ def test_the_public_files_hold_the_last_round(folder):
             assert stored["format"] == 1
             np.testing.assert_array_equal(stored[key], arrays[key])
     np.testing.assert_equal(run.arrays(), arrays)
-    np.testing.assert_equal(run.channel("downlink", 1), make_round(run.bench, 1)[1]["H_downlink"])
+    np.testing.assert_equal(
+        run.channel("downlink", 1), round_content(run.bench, 1)[1]["H_downlink"]
+    )
 
 
 def test_reading_writes_nothing(folder):
@@ -92,7 +105,7 @@ def test_the_reference_package_validates_and_reads_every_pair(folder):
 
 def test_thinned_steps_keep_their_weights_only(tmp_path):
     bench = load_bench("pluto")
-    writer = RunWriter.create(tmp_path, bench, HEADER, kind="calibration")
+    writer = RunWriter.create(tmp_path, bench, calibration_header(bench))
     writer.add_step(step := make_step(bench, 1, keep=False))
     assert writer.finish("complete")["rounds"] == []
     run = open_run(tmp_path)
@@ -103,13 +116,55 @@ def test_thinned_steps_keep_their_weights_only(tmp_path):
     assert run.verify() == []
 
 
+def test_steps_without_captures_and_discarded_ones_are_ordinary(tmp_path):
+    bench = load_bench("pluto")
+    writer = RunWriter.create(tmp_path, bench, run_header(bench))
+    writer.add_step(dataclasses.replace(make_step(bench, 1, purpose="learning"), captures={}))
+    writer.add_step(make_step(bench, 2, purpose="uplink-discarded"))
+    writer.add_step(make_step(bench, 3, purpose="uplink"))
+    writer.finish("complete")
+    run = open_run(tmp_path)
+    assert run.verify() == [] and [step.number for step in run.steps("uplink")] == [3]
+    assert run.steps()[0].receivers == () and run.step(1).captures == {}
+    assert run.step(1).weights.keys() == run.step(2).captures.keys() == {"a", "b", "a1", "b1"}
+
+
+def test_each_radio_has_its_own_word_size(tmp_path, monkeypatch):
+    def plan_of(bench, name):
+        return dataclasses.replace(bench.plan, word_bits=14 if name == "a1" else 12)
+
+    monkeypatch.setattr(Bench, "plan_of", plan_of)
+    run = open_run(make_run(tmp_path, load_bench("pluto"), rounds=1))
+    stated = [json.loads(path.read_text())["global"] for path in tmp_path.glob("steps/*/*-meta")]
+    scales = {each["testbed:node"]: each["testbed:full_scale"] for each in stated}
+    assert scales == {"a": 2048, "b": 2048, "a1": 8192, "b1": 2048}
+    step = run.step(1)
+    for name, ratio in (("a1", 4), ("b1", 1)):
+        as_12_bits = receive_streams(
+            run.bench.plan, step.weights[name], step.captures[name].words, PERIOD
+        )
+        np.testing.assert_allclose(ratio * step.captures[name].streams, as_12_bits, atol=1e-5)
+
+
+def test_numpy_numbers_in_a_step_are_stored_as_plain_ones(tmp_path):
+    bench = load_bench("pluto")
+    step, writer = make_step(bench, 1), RunWriter.create(tmp_path, bench, run_header(bench))
+    waveforms = Waveforms((np.int64(7),), np.int64(PERIOD))
+    step.weights["a1"] = dataclasses.replace(step.weights["a1"], waveforms=waveforms)
+    step.settings["a1"] = dataclasses.replace(step.settings["a1"], rx_gain_db=(np.float32(3),))
+    writer.add_step(step)
+    writer.finish("complete")
+    read = open_run(tmp_path).step(1)
+    assert (read.weights["a1"].waveforms.seeds, read.settings["a1"].rx_gain_db) == ((7,), (3,))
+
+
 def test_a_round_adds_no_more_than_the_one_before(tmp_path):
     bench = load_bench("pluto")
-    writer = RunWriter.create(tmp_path, bench, HEADER)
+    writer = RunWriter.create(tmp_path, bench, run_header(bench))
     record, arrays = make_round(bench, 1)
     sizes = set()
     for number in range(1, 9):
-        writer.add_round({**record, "round": number}, arrays)
+        writer.add_round(record.model_copy(update={"round": number}), arrays)
         sizes.add((tmp_path / "result.json").stat().st_size)
     assert len(sizes) == len(list(tmp_path.glob("rounds/channel-*"))) == 1
     assert len(writer.finish("complete")["rounds"]) == 8
@@ -135,7 +190,10 @@ def test_a_channel_file_in_the_folder_moves_with_it(tmp_path):
         (lambda run: run.samples(1, "z"), '"z" took no capture.*a, b'),
         (lambda run: open_run(run.folder.parent), "not a run.*such as .*moved"),
         (lambda run: open_run(run.folder / "nowhere"), "no such folder"),
-        (lambda run: RunWriter.create(run.folder, run.bench, {}), "never overwritten"),
+        (
+            lambda run: RunWriter.create(run.folder, run.bench, run_header(run.bench)),
+            "never overwritten",
+        ),
     ],
 )
 def test_mistakes_are_explained(folder, call, message):

@@ -7,19 +7,20 @@ import testbed
 from testbed.bench.builtin import template
 from testbed.bench.load import load_bench
 from testbed.records.writer import RunWriter
-from tests.records.made_up import make_run
+from tests.records.made_up import calibration_header, make_run, run_header
 
 
 @pytest.mark.parametrize(
-    ("kind", "bench", "message"),
+    ("header", "bench", "message"),
     [
-        ("calibration", "pluto", "holds a calibration"),
-        ("run", "lab", 'bench "pluto", not of "lab"'),
-        ("run", "absent.toml", "no such bench file"),
+        (calibration_header, "pluto", "holds a calibration"),
+        (run_header, "lab", 'bench "pluto", not of "lab"'),
+        (run_header, "absent.toml", "no such bench file"),
     ],
 )
-def test_only_a_run_of_the_same_bench_resumes(tmp_path, kind, bench, message):
-    RunWriter.create(tmp_path, load_bench("pluto"), {}, kind=kind).finish("incomplete")
+def test_only_a_run_of_the_same_bench_resumes(tmp_path, header, bench, message):
+    pluto = load_bench("pluto")
+    RunWriter.create(tmp_path, pluto, header(pluto)).finish("incomplete")
     before = (tmp_path / "run.json").read_bytes()
     with pytest.raises(testbed.InputError, match=message):
         testbed.run(bench, out=tmp_path, resume=True)

@@ -8,17 +8,26 @@ import numpy as np
 import pytest
 
 from testbed.bench.load import load_bench
+from testbed.cli.summary import print_calibration, print_result
 from testbed.errors import InputError
-from testbed.model.stored import plain
+from testbed.records.result import Result
+from testbed.records.run import open_run, result_of
+from testbed.records.sweep import Point
 from testbed.records.writer import RunWriter
+from testbed.report import run_figures as figures
 from testbed.report import style
-from testbed.report.channel_figures import beam_gain_db, channel_figure
-from testbed.report.outcome import rounds_section, sinr_section
-from testbed.report.round_figure import rounds_figure
+from testbed.report.calibration import write_calibration_report
 from testbed.report.run import write_report
-from testbed.report.sweep_figures import draw_sweep
-from testbed.report.user_figures import antenna_power_figure, sinr_figure
-from tests.records.made_up import make_round, make_run, named_bench
+from testbed.report.sweep import draw_sweep
+from tests.records.made_up import (
+    calibration_header,
+    make_round,
+    make_run,
+    named_bench,
+    round_content,
+    run_header,
+    unequal_bench,
+)
 
 NAMES = ["<script>x</script>", r"$\bad{$ & \$", "_用户", "{{ 7 * 7 }}"]
 FIGURES = "sinr split rounds user-power antenna-power channel flatness spectra".split()  # noqa: SIM905
@@ -42,14 +51,19 @@ class Parsed(HTMLParser):
 def miss(record, arrays):
     first, second = record["uplink"]["users"][:2]
     first.update(measured_db=3.14, interval_db=[3.01, 3.27], met=False, cause="<i>clipping</i>")
-    second.update(measured_db=None, interval_db=None, met=False, power_dbm=-np.inf)
+    second.update(measured_db=None, interval_db=None, met=False, power_dbm=-300.0)
     record.update(notes=["a note"], unheard_links=["far to near"])
     arrays["H"][1, :, 0] = arrays["response"][0, :, 1] = 0
 
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
-    calibration = {"used": ["crystal of a"], "ignored": ["noise of b: stale"]}
+    calibration = {
+        "used": ["crystal of a"],
+        "ignored": ["noise of b: stale"],
+        "time_s": 0,
+        "records": {},
+    }
     folder = tmp_path_factory.mktemp("report")
     make_run(folder, named_bench(NAMES), edit=miss, calibration=calibration)
     with matplotlib.rc_context({"text.usetex": True, "font.size": 31}):
@@ -80,7 +94,7 @@ def test_the_page_says_what_happened(report):
         *("uplink: not measured", "far to near", "crystal of a", "noise of b: stale"),
     ):
         assert phrase in text
-    assert "ncomplete" not in text and "amaged" not in text
+    assert "ncomplete" not in text and "amaged" not in text and "Retakes" not in text
 
 
 def test_a_damaged_run_on_calibrated_hardware(tmp_path):
@@ -94,7 +108,8 @@ def test_a_damaged_run_on_calibrated_hardware(tmp_path):
 
 
 def test_the_command_reports_a_run_that_never_finished_a_round(cli, tmp_path):
-    RunWriter.create(tmp_path / "run", load_bench("lab"), {}).finish("incomplete", "a1 is deaf")
+    lab = load_bench("lab")
+    RunWriter.create(tmp_path / "run", lab, run_header(lab)).finish("incomplete", "a1 is deaf")
     path = json.loads(cli("report", "run", "--out", "page", "--json").stdout)["report"]
     text = Parsed(tmp_path / path).text
     assert "incomplete: 0 of 1 round finished" in text and "a1 is deaf" in text
@@ -103,48 +118,103 @@ def test_the_command_reports_a_run_that_never_finished_a_round(cli, tmp_path):
 
 def test_an_emulator_at_the_benchs_addresses_is_not_called_real(tmp_path):
     device = {"board": "pluto", "serial": "1", "channels": 1, "firmware": "emulated"}
-    header = {"radios": "hardware", "devices": {"a1": device}}
-    RunWriter.create(tmp_path, load_bench("pluto"), header).finish("incomplete")
+    make_run(tmp_path, load_bench("pluto"), rounds=0, radios="hardware", devices={"a1": device})
     text = Parsed(write_report(tmp_path)).text
     assert "emulated radios" in text and "real radios" not in text.lower()
 
 
-def test_a_calibration_keeps_its_own_report(tmp_path):
-    RunWriter.create(tmp_path, load_bench("lab"), {}, kind="calibration").finish("complete")
+def test_a_calibration_keeps_its_own_report_which_counts_its_retakes(tmp_path, capsys):
+    lab = load_bench("lab")
+    RunWriter.create(tmp_path, lab, calibration_header(lab, retakes={"burst": 2, "gap": 0})).finish(
+        "complete"
+    )
     with pytest.raises(InputError, match="holds a calibration"):
         write_report(tmp_path)
+    assert {"Retakes", "2 burst"} <= set(Parsed(write_calibration_report(tmp_path)).texts)
+    print_calibration(result_of(open_run(tmp_path)))
+    assert "Retakes: 2 burst." in capsys.readouterr().out
 
 
 def test_the_sinr_figure_plots_the_measured_values():
-    record, _ = make_round(load_bench("lab"), 1)
-    for axes, way in zip(sinr_figure(record, 2).axes, ("uplink", "downlink"), strict=True):
+    bench = load_bench("lab")
+    record, figure = round_content(bench, 1)[0], figures.sinr_figure(make_round(bench, 1)[0], bench)
+    for axes, way in zip(figure.axes, ("uplink", "downlink"), strict=True):
         lines = {line.get_label(): list(line.get_xdata()) for line in axes.lines}
         for label, key in (
             ("Measured, 95 % interval", "measured_db"),
             ("Predicted", "predicted_db"),
+            ("Model", "model_db"),
         ):
             assert lines[label] == [user[key] for user in record[way]["users"]]
 
 
-def test_what_no_round_has_or_every_round_has_is_not_listed():
+def test_what_no_round_has_or_every_round_has_is_not_listed(tmp_path):
+    def distributed(record, arrays):
+        record["notes"] = ["always", "once"][: record["round"]]
+        for user in (*record["uplink"]["users"], *record["downlink"]["users"]):
+            user.update(predicted_db=None, model_db=None, split=None)
+        del arrays["H"]
+
     bench = load_bench("pluto")
-    rounds = [make_round(bench, number)[0] for number in (1, 2)]
-    rounds[0]["notes"], rounds[1]["notes"] = ["always"], ["always", "once"]
-    assert [row[-1] for row in rounds_section(rounds, "dBm").blocks[1].rows] == ["", "once"]
-    for user in (*rounds[0]["uplink"]["users"], *rounds[0]["downlink"]["users"]):
-        user.update(predicted_db=None, model_db=None, split=None)
-    picture, table, _ = sinr_section(rounds[0], bench).blocks
-    assert "Predicted" not in str(picture) + str(table.header)
-    assert table.header[3] == "Measured (dB)"
-    assert float(table.rows[0][3]) == round(rounds[0]["uplink"]["users"][0]["measured_db"], 2)
+    page = Parsed(write_report(make_run(tmp_path, bench, steps=0, edit=distributed)))
+    cells = [text for text in page.texts if text.strip()]
+    assert (cells.count("always"), cells.count("once")) == (1, 2)
+    assert "Predicted" not in page.text + (tmp_path / "figures/sinr.svg").read_text("utf-8")
+    header = cells.index("User")
+    assert cells[header + 3] == "Measured (dB)"
+    measured_db = round_content(bench, 2)[0]["uplink"]["users"][0]["measured_db"]
+    assert float(cells[header + 7 + 3]) == round(measured_db, 2)
+    drawn = {path.stem for path in tmp_path.glob("figures/*")}
+    assert drawn == set(FIGURES) - {"split", "channel", "flatness"}
+
+
+def test_unequal_cells_and_retakes_on_the_page_and_in_the_terminal(tmp_path, capsys):
+    def retake(record, arrays):
+        record["uplink"]["retakes"] = {"gap": 1, "clipped": record["round"]}
+        record["downlink"]["retakes"] = {"lost": record["round"] - 1}
+
+    page = Parsed(write_report(make_run(tmp_path, unequal_bench(), steps=0, edit=retake)))
+    assert "2 cells, with 3 and 1 users, and stations of 4 and 2 antennas" in page.text
+    assert "8 of 8" in page.text and "not heard" not in page.text
+    total = "uplink 3 clipped, 2 gap; downlink 1 lost"
+    assert {total, "uplink 1 clipped, 1 gap"} <= set(page.texts)
+    print_result(Result(result_of(open_run(tmp_path)), tmp_path))
+    printed = capsys.readouterr().out
+    assert f"Retakes in all rounds: {total}." in printed and printed.count(" a3 ") == 2
+
+
+def test_no_figure_draws_padding():
+    bench = unequal_bench()
+    record, arrays = make_round(bench, 1)
+    H, axes = arrays.channel.H, figures.channel_figure(arrays.channel, bench).axes[0]
+    gains_db = 20 * np.log10(abs(np.vstack([H[0], H[1, :2]]).T))
+    np.testing.assert_allclose(axes.images[0].get_array(), gains_db)
+    assert list(axes.get_xticks()) == [1.5, 4.5]
+    assert [line.get_ydata()[0] for line in figures.split_figure(record, bench).axes[0].lines] == [
+        2.5
+    ]
+    lines = figures.antenna_power_figure(record, bench, "dBm").axes[0].lines
+    assert [np.isfinite(line.get_ydata()).sum() for line in lines] == [4, 2]
+    lines = figures.flatness_figure(arrays.channel, arrays.solution, bench).axes[0].lines
+    assert [line.get_label() for line in lines] == ["a1", "a2", "a3", "b1"]
+    own = abs(arrays.solution.combiners[1, :2, 0].conj() @ arrays.channel.response[1, :2, 3]) ** 2
+    np.testing.assert_allclose(lines[3].get_ydata(), 10 * np.log10(own / own.mean()))
+
+
+def test_a_stations_mean_gain_is_over_its_own_antennas(monkeypatch):
+    monkeypatch.setattr(figures, "_MOST_DRAWN", 5)
+    channel = make_round(unequal_bench(), 1)[1].channel
+    drawn = figures.channel_figure(channel, unequal_bench()).axes[0].images[0].get_array()
+    assert drawn[2, 1] == pytest.approx(10 * np.log10(np.mean(abs(channel.H[1, :2, 2]) ** 2)))
 
 
 def test_no_line_of_a_sweep_leads_to_the_largest_target():
-    row = {"status": "met", "source": "model", "power_units": "model"}
-    for way in ("uplink", "downlink"):
-        row |= {f"{way}_power_dbm": -30, f"{way}_least_model_db": 1}
-    rows = [{**row, "target_db": target} for target in (0.0, 5.0, "max")]
-    (line,) = draw_sweep([rows], "target_db", [], "model").axes[0].lines
+    user = {"name": "a1", "target_db": 1, "model_db": 1, "power_dbm": -30, "met": True}
+    part = {"total_power_dbm": -30, "solver_status": "met", "users": [user]}
+    point = {"antennas": 2, "bits": 3, "method": "zf", "seed": 0, "source": "model"}
+    point |= {"status": "met", "uplink": part, "downlink": part}
+    points = [Point(**point, target_db=target) for target in (0.0, 5.0, "max")]
+    (line,) = draw_sweep([points], "target_db", []).axes[0].lines
     np.testing.assert_equal(line.get_ydata(), [-30, -30, np.nan, -30])
 
 
@@ -155,17 +225,17 @@ def test_flatness_is_that_of_each_users_own_link():
     beams[1, 1, 0] = 1j
     expected = np.zeros((4, 2))
     expected[2] = 10 * np.log10([4 / 10, 16 / 10])
-    np.testing.assert_allclose(beam_gain_db(response, beams), expected, atol=1e-12)
+    gain_db = figures.beam_gain_db(response, beams, load_bench("lab").topology)
+    np.testing.assert_allclose(gain_db, expected, atol=1e-12)
 
 
 def test_a_large_network_is_summarised():
     bench = load_bench("paper")
     record, arrays = make_round(bench, 1)
-    drawn = channel_figure(arrays, bench).axes[0].images[0].get_array()
+    drawn = figures.channel_figure(arrays.channel, bench).axes[0].images[0].get_array()
     assert drawn.shape == (28, 7)
-    assert drawn[5, 2] == pytest.approx(10 * np.log10(np.mean(abs(arrays["H"][2, :, 5]) ** 2)))
-    power = record["downlink"]["antenna_power_dbm"]
-    figure = antenna_power_figure(power, list("abcdefg"), "dBm")
-    np.testing.assert_equal(figure.axes[0].images[0].get_array().data, power)
-    rounds = [{**plain(record), "round": number} for number in range(1, 501) if number != 7]
-    assert b"Median user" in style.render(lambda: rounds_figure(rounds, "dBm"))
+    assert drawn[5, 2] == pytest.approx(10 * np.log10(np.mean(abs(arrays.channel.H[2, :, 5]) ** 2)))
+    drawn = figures.antenna_power_figure(record, bench, "dBm").axes[0].images[0].get_array()
+    np.testing.assert_equal(drawn.data, record.downlink.antenna_power_dbm)
+    rounds = [record.model_copy(update={"round": n}) for n in range(1, 501) if n != 7]
+    assert b"Median user" in style.render(lambda: figures.rounds_figure(rounds, "dBm"))

@@ -30,6 +30,7 @@ DISTRIBUTED = {
     "distributed-5-short": (5, default_steps(20)),
 }
 TARGET_DB = 0.0  # of the third and fourth figures
+NEAR_DB = 0.5  # the paper's distributed method ends less than this far under the target
 WAVEFORM_SHAPE: Shape = (3, 3, 16)
 WAVEFORM_NETWORKS = ("hexagons", "lab")
 _MAX_DROPS = 10_000
@@ -37,6 +38,8 @@ _MAX_DROPS = 10_000
 
 @dataclass(frozen=True)
 class Scope:
+    """How much of each figure is computed. A drop is one draw of positions and fading."""
+
     seed: int
     drops: int
     distributed_drops: int
@@ -46,6 +49,7 @@ class Scope:
 
     @classmethod
     def of(cls, seed: int, drops: int | None, *, quick: bool) -> "Scope":
+        """Return the scope that the command's options ask for."""
         if not 0 <= seed < 2**32:
             raise InputError(f"--seed {seed}: give a whole number from 0 to {2**32 - 1}.")
         drops = (7 if quick else 100) if drops is None else drops
@@ -56,5 +60,5 @@ class Scope:
         return cls(seed, drops, max(drops * 2 // 5, 1), max(drops // 20, 1), targets_db, bits)
 
     def channel(self, shape: Shape, drop: int) -> Complex:
-        """One drop has the same users and shadowing whatever the number of antennas."""
+        """Return a drop's channel. Its users and shadowing do not depend on the antennas."""
         return draw_hexagons(Topology.equal(*shape), stream(self.seed, "paper", drop))

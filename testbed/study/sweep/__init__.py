@@ -1,1 +1,1 @@
-"""Grids of experiments, and the workers that share them out."""
+"""Grids of experiments on one bench."""

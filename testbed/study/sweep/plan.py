@@ -1,60 +1,64 @@
 """What a sweep is asked to do, checked before any point runs."""
 
+import itertools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from testbed.bench.load import bench_tables, build_bench
-from testbed.bench.override import override
+from testbed.bench.override import first_difference, override
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
 from testbed.radio.boards import GENERIC
-from testbed.study.sweep.grid import Grid, Point, points_of
+from testbed.records.files import SIMULATED_CHANNEL
+from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
 
+MAX_POINTS = 100_000
 _NEED_RADIOS = ("radios", "impairments", "rounds")
 
 
 @dataclass(frozen=True)
 class Request:
+    """A sweep's lists of values, and the settings that all its points share."""
+
     grid: Grid
     solver_only: bool = False
-    settings: dict[str, Any] = field(default_factory=dict)  # those that every point shares
+    settings: Settings = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """All that a worker needs, since it may not see this host's files."""
+    """One point, with all that a worker needs, since it may not see this host's files."""
 
     bench: Bench
     channel: GivenChannel | None
-    point: Point
+    point: Mapping[str, Any]  # its value on each axis of the grid
     solver_only: bool
 
     @property
-    def source(self) -> str:
+    def source(self) -> Source:
         """Where the numbers come from."""
         return "model" if self.solver_only else self.bench.radios
 
     def prepared(self) -> tuple[Bench, GivenChannel | None]:
+        """Return the bench and the channel with this point's values applied."""
         settings = dict(self.point)
         bench, channel = self.bench, self.channel
         if antennas := settings.pop("antennas", None):
+            channel = channel and _first_antennas(channel, bench, antennas)
             bench = _with_antennas(bench, antennas)
-            channel = channel and _first_antennas(channel, antennas)
         return override(bench, **settings), channel
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    request: Request
-    bench: Bench
-    channel: GivenChannel | None
-    tasks: list[Task]
-
-
-def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | None) -> Plan:
-    settings = dict(request.settings)
+def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | None) -> list[Task]:
+    """Check a request against a bench, and return its points in the table's order."""
+    settings: dict[str, Any] = dict(request.settings)
     if request.solver_only:
         if useless := [name for name in _NEED_RADIOS if name in settings]:
             raise InputError(f"--solver-only uses no radios, so leave --{useless[0]} out.")
@@ -64,20 +68,55 @@ def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | Non
         # Points side by side cannot all publish on one port.
         bench = bench.model_copy(update={"bus": bench.bus.model_copy(update={"events": None})})
         channel = channel or _own_channel(bench)
+    grid = {axis: request.grid[axis] for axis in AXES if axis in request.grid}
     # One axis at a time: a grid can be large, and no axis can spoil another.
-    for axis, values in request.grid.items():
+    for axis, values in grid.items():
         for value in values[:1] if axis == "seed" else values:
             prepare_bench(Task(bench, channel, {axis: value}, False).prepared()[0])
-    tasks = [Task(bench, channel, point, request.solver_only) for point in points_of(request.grid)]
-    return Plan(request, bench, channel, tasks)
+    if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
+        raise InputError(
+            f"this grid has {count:,} points, and a sweep takes {MAX_POINTS:,}. "
+            "Split the seeds over several sweeps."
+        )
+    points = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
+    return [Task(bench, channel, point, request.solver_only) for point in points]
+
+
+def plan_resumed(
+    sweep: Sweep, source: str | Path, asked: Request, channel: GivenChannel | None
+) -> list[Task]:
+    """Return a stored sweep's points. Options that are given again have to be the sweep's."""
+    stored = Request(sweep.manifest.grid, sweep.manifest.solver_only, sweep.manifest.settings)
+    began = {**stored.grid, **stored.settings, "solver_only": stored.solver_only or None}
+    given = {**asked.grid, **asked.settings, **({"solver_only": True} if asked.solver_only else {})}
+    for name, value in given.items():
+        if value != began.get(name):
+            raise InputError(
+                f"{sweep.folder} was not started with this --{name.replace('_', '-')}. "
+                "Leave the option out to resume it, or start a new sweep in another folder."
+            )
+    kept = None
+    if origin := sweep.manifest.channel_source:
+        kept = replace(GivenChannel.of(sweep.folder / SIMULATED_CHANNEL), source=origin)
+    if channel and not (kept and np.array_equal(kept.uplink, channel.uplink)):
+        raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
+    tasks = plan_sweep(source, stored, kept)
+    # Through the schema, so that a key which only a later version knows takes its default.
+    if difference := first_difference(sweep.bench, tasks[0].bench):
+        key, was, now = difference
+        raise InputError(
+            f"{sweep.folder} was started with {key} = {was}, but {source} has "
+            f"{now}. Resume it with its own bench, or start a new sweep."
+        )
+    return tasks
 
 
 def _own_channel(bench: Bench) -> GivenChannel | None:
     file = bench.simulation.channel_file
     if file is None:
         return None
-    channel, (cells, users, antennas) = GivenChannel.of(file), bench.shape
-    if channel.uplink.shape != (cells, antennas, cells * users):
+    channel = GivenChannel.of(file)
+    if channel.uplink.shape != bench.topology.channel_shape:
         raise InputError(
             f"{file} holds a channel of shape {channel.uplink.shape}, which is not this bench's. "
             "Pass it as --channel, which reshapes the bench."
@@ -86,7 +125,7 @@ def _own_channel(bench: Bench) -> GivenChannel | None:
 
 
 def _with_antennas(bench: Bench, antennas: int) -> Bench:
-    """A simulated station that is asked for more than its board has becomes a generic one."""
+    """Resize every station. A simulated one that outgrows its board becomes a generic array."""
     tables = bench_tables(bench)
     for cell, station in zip(tables["cells"], bench.stations, strict=True):
         cell["station"]["antennas"] = antennas
@@ -97,8 +136,64 @@ def _with_antennas(bench: Bench, antennas: int) -> Bench:
     return build_bench(tables, f"--antennas {antennas}")
 
 
-def _first_antennas(channel: GivenChannel, antennas: int) -> GivenChannel:
-    if antennas > (most := channel.uplink.shape[1]):
+def _first_antennas(channel: GivenChannel, bench: Bench, antennas: int) -> GivenChannel:
+    # Beyond the smallest station's antennas, some rows are only padding.
+    if antennas > (most := min(bench.topology.antennas_per_cell)):
         raise InputError(f"--antennas {antennas}: the channel has {most}. Give that or fewer.")
     downlink = None if channel.downlink is None else channel.downlink[:, :antennas]
     return replace(channel, uplink=channel.uplink[:, :antennas], downlink=downlink)
+
+
+def parse_grid(**lists: str | None) -> Grid:
+    """Parse a comma list for each axis. A value that is given twice counts once."""
+    grid = {}
+    for axis, text in lists.items():
+        if text is None:
+            continue
+        parse, form = _FORMS[axis]
+        try:
+            values = [value for word in text.split(",") for value in parse(word.strip())]
+        except ValueError:
+            raise InputError(f"--{axis.replace('_', '-')} {text}: give {form}.") from None
+        grid[axis] = list(dict.fromkeys(values))
+    return grid
+
+
+def _whole(word: str, least: int, most: int) -> Sequence[int]:
+    match = re.fullmatch(r"(\d+)(?:\s*-\s*(\d+))?", word, re.ASCII)
+    if match is None:
+        raise ValueError(word)
+    first, last = int(match[1]), int(match[2] or match[1])
+    if not least <= first <= last <= min(most, first + MAX_POINTS - 1):
+        raise ValueError(word)
+    return range(first, last + 1)
+
+
+def _bits(word: str) -> Sequence[int | str]:
+    return ["inf"] if word.lower() in ("inf", "none") else _whole(word, 1, 12)
+
+
+def _target(word: str) -> Sequence[float | str]:
+    if word.lower() == "max":
+        return ["max"]
+    if not math.isfinite(float(word)):
+        raise ValueError(word)
+    return [float(word)]
+
+
+def _method(word: str) -> Sequence[str]:
+    if not word:
+        raise ValueError(word)
+    return [word]
+
+
+_FORMS: dict[str, tuple[Callable[[str], Sequence[int | float | str]], str]] = {
+    "antennas": (lambda word: _whole(word, 1, 1023), "counts from 1 to 1023, such as 2,4,8"),
+    "bits": (_bits, "depths from 1 to 12 or inf, such as 2,3,inf or 1-4"),
+    "method": (_method, "names, such as optimal,zf"),
+    "target_db": (_target, "numbers of dB or max, such as -5,0,2.5"),
+    "seed": (
+        lambda word: _whole(word, 0, 2**32 - 1),
+        f"whole numbers under 2³² or rising ranges of at most {MAX_POINTS:,}, such as 0-9,20",
+    ),
+}

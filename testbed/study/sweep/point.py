@@ -1,5 +1,6 @@
-"""One point of a sweep, from its task to its record."""
+"""One point of a sweep, from its task to its outcome."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,9 @@ from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
 from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.stored import plain
+from testbed.model.results import DirectionResult, RunResult, UserResult
 from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams
-from testbed.records.sealed import Record
+from testbed.records.sweep import Point
 from testbed.sim.scenario import modelled_channels
 from testbed.solver.methods import find_method
 from testbed.solver.one_way import model_sinr, solve_direction
@@ -19,8 +19,8 @@ from testbed.solver.problem import Names
 from testbed.study.sweep.plan import Task
 
 
-def simulate_point(task: Task) -> Record:
-    """Whatever goes wrong becomes the point's status."""
+def simulate_point(task: Task) -> Point:
+    """Run a point without recording it. Whatever goes wrong becomes its status."""
     try:
         return run_point(task, None)
     except Error as error:
@@ -29,122 +29,112 @@ def simulate_point(task: Task) -> Record:
         return failed_point(task, f"{type(error).__name__}: {error}")
 
 
-def run_point(task: Task, out: Path | None) -> Record:
-    """Records the run in `out`, if given. A failure of a radio, the bus or the disk is raised."""
+def run_point(task: Task, out: Path | None) -> Point:
+    """Run a point, recorded in `out` if given. A failure of a radio, bus or disk is raised."""
     bench, channel = task.prepared()
     try:
-        outcome = _solved(bench, channel) if task.solver_only else _measured(bench, channel, out)
+        if task.solver_only:
+            units, (up, down) = "model", _solve_both(bench, channel)
+        else:
+            from testbed.control.session import run  # slow to import, and the solver does without
+
+            ran = run(bench, out=out, record=out is not None, channel=channel)
+            result = RunResult.model_validate(ran)
+            units, up, down = (
+                result.power_units,
+                result.rounds[-1].uplink,
+                result.rounds[-1].downlink,
+            )
     except InfeasibleError as error:
-        outcome = {"status": "infeasible", "max_target_db": error.max_target_db}
-        outcome["message"] = str(error)
+        limit_db, why = error.max_target_db, str(error)
+        return _point(task, bench, status="infeasible", max_target_db=limit_db, message=why)
     except (ConvergenceError, InputError) as error:
         # A researcher's own solver fails as bad input. Any other is about the bench's radios.
         if isinstance(error, InputError) and ":" not in bench.experiment.method:
             raise
         return failed_point(task, str(error))
-    record: Record = plain({**_settings(bench, task), **outcome})
-    return record
+    status = "met" if all(user.met for user in (*up.users, *down.users)) else "missed"
+    if "diverged" in (up.solver_status, down.solver_status):
+        status = "diverged"
+    return _point(task, bench, status=status, power_units=units, uplink=up, downlink=down)
 
 
-def failed_point(task: Task, message: str) -> Record:
-    return {**_settings(task.prepared()[0], task), "status": "failed", "message": message}
+def failed_point(task: Task, message: str) -> Point:
+    """Return a point with the status "failed"."""
+    return _point(task, task.prepared()[0], status="failed", message=message)
 
 
-def _settings(bench: Bench, task: Task) -> Record:
-    common_db = bench.experiment.target_db
-    bits = {bench.converter(station).bits or "inf" for station in bench.stations}
-    targets = {common_db if user.target_db is None else user.target_db for user in bench.users}
-    return {
-        "antennas": bench.shape[2],
-        "bits": bits.pop() if len(bits) == 1 else "mixed",
+def _point(task: Task, bench: Bench, **outcome: object) -> Point:
+    settings = {
+        "antennas": _common(bench.topology.antennas_per_cell),
+        "bits": _common(bench.converter(station).bits or "inf" for station in bench.stations),
         "method": bench.experiment.method,
-        "target_db": targets.pop() if len(targets) == 1 else "mixed",
+        "target_db": _common(_targets_db(bench)),
         "seed": bench.experiment.seed,
-        "source": task.source,
     }
+    return Point.model_validate({**settings, "source": task.source, **outcome})
 
 
-def _measured(bench: Bench, channel: GivenChannel | None, out: Path | None) -> Record:
-    from testbed.control.session import run
-
-    result = run(bench, out=out, record=out is not None, channel=channel)
-    parts: Record = {way: result[way] for way in DIRECTIONS}
-    return {"status": _status(parts), "power_units": result["power_units"], **parts}
+def _common(values: Iterable[object]) -> object:
+    first, *others = set(values)
+    return "mixed" if others else first
 
 
-def _solved(bench: Bench, channel: GivenChannel | None) -> Record:
-    if channel is None:
-        uplink, downlink = modelled_channels(bench)
+def _targets_db(bench: Bench) -> list[float | str]:
+    return [bench.experiment.target_db if u.target_db is None else u.target_db for u in bench.users]
+
+
+def _solve_both(bench: Bench, given: GivenChannel | None) -> list[DirectionResult]:
+    if given is None:
+        channels = modelled_channels(bench)
     else:
-        uplink = channel.uplink
-        downlink = uplink if channel.downlink is None else channel.downlink
+        channels = given.uplink, given.uplink if given.downlink is None else given.downlink
 
-    def solve(target_db: Real | float | str) -> list[Beams]:
+    def solve(target_db: Real | float | str) -> list[DirectionResult]:
         found, refusals = [], []
-        for way, H in zip(DIRECTIONS, (uplink, downlink), strict=True):
+        for way, H in zip(DIRECTIONS, channels, strict=True):
             try:
-                settings = _solver_settings(bench, way)
-                found.append(solve_direction(way, H, bench.topology, target_db, **settings))
+                found.append(_solve(bench, way, H, target_db))
             except InfeasibleError as error:
                 refusals.append(InfeasibleError(f"{way}: {error}", error.max_target_db))
         if refusals:
             raise min(refusals, key=lambda refusal: refusal.max_target_db)
         return found
 
-    common_db = bench.experiment.target_db
-    if common_db == "max":
-        solutions = solve(min(float(found.target_db.min()) for found in solve("max")))
-    else:
-        targets_db = [common_db if u.target_db is None else u.target_db for u in bench.users]
-        solutions = solve(np.array(targets_db))
-    parts: Record = {
-        found.direction: _part(bench, H, found)
-        for H, found in zip((uplink, downlink), solutions, strict=True)
-    }
-    return {"status": _status(parts), "power_units": "model", **parts}
+    if bench.experiment.target_db == "max":
+        return solve(min(user.target_db for part in solve("max") for user in part.users))
+    return solve(np.array(_targets_db(bench), float))
 
 
-def _solver_settings(bench: Bench, way: Direction) -> Record:
-    learning = {"pilots": bench.distributed.pilots, "steps": bench.distributed.steps}
-    return {
-        **(learning if bench.experiment.method == "distributed" else {}),
-        "seed": bench.experiment.seed,
-        "beta": bench.betas,
-        "method": bench.experiment.method,
-        "ceiling_dbm": [bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
-        "ignore_quantization": bench.experiment.ignore_quantization,
-        "names": Names(
-            [f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations]
-        ),
-    }
-
-
-def _part(bench: Bench, H: Complex, found: Beams) -> Record:
-    """One direction, as in a run's result but with nothing measured."""
-    columns = (
-        found.target_db,
-        db(model_sinr(H, bench.topology, found, bench.betas)),
-        found.power_mw,
+def _solve(
+    bench: Bench, way: Direction, H: Complex, target_db: Real | float | str
+) -> DirectionResult:
+    """Return one direction as in a run's result, but with nothing measured."""
+    method = bench.experiment.method
+    users, stations = ([f'"{name}"' for name in bench.transmitters(d)] for d in DIRECTIONS)
+    beams = solve_direction(
+        way,
+        H,
+        bench.topology,
+        target_db,
+        bench.betas,
+        method=method,
+        ceiling_dbm=[bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
+        ignore_quantization=bench.experiment.ignore_quantization,
+        names=Names(users, stations),
+        pilots=bench.distributed.pilots if method == "distributed" else None,
+        steps=bench.distributed.steps if method == "distributed" else None,
+        seed=bench.experiment.seed,
     )
-    within_db = find_method(bench.experiment.method).met_within_db
-    return {
-        "total_power_dbm": db(found.power_mw.sum()),
-        "solver_status": found.status,
-        "binding": found.binding,
-        "users": [
-            {
-                "name": user.name,
-                "target_db": target_db,
-                "model_db": sinr_db,
-                "power_dbm": db(power_mw),
-                "met": sinr_db >= target_db - within_db,
-            }
-            for user, target_db, sinr_db, power_mw in zip(bench.users, *columns, strict=True)
+    sinr_db = db(model_sinr(H, bench.topology, beams, bench.betas))
+    met = sinr_db >= beams.target_db - find_method(method).met_within_db
+    columns = zip(bench.users, beams.target_db, sinr_db, beams.power_mw, met.tolist(), strict=True)
+    return DirectionResult(
+        total_power_dbm=db(beams.power_mw.sum()),
+        solver_status=beams.status,
+        binding=beams.binding,
+        users=[
+            UserResult(name=user.name, target_db=target, model_db=sinr, power_dbm=db(mw), met=ok)
+            for user, target, sinr, mw, ok in columns
         ],
-    }
-
-
-def _status(parts: Record) -> str:
-    if any(part["solver_status"] == "diverged" for part in parts.values()):
-        return "diverged"
-    return "met" if all(u["met"] for part in parts.values() for u in part["users"]) else "missed"
+    )

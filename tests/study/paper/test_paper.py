@@ -7,8 +7,7 @@ import pytest
 
 import testbed
 from testbed.cli.paper import command
-from testbed.study.paper import drops
-from testbed.study.paper.curves import curves_of
+from testbed.study.paper import figures
 from testbed.study.paper.scenario import Scope
 from tests.solver.helpers import cone_program
 
@@ -59,7 +58,7 @@ def test_no_baseline_beats_the_optimum_and_the_workers_change_nothing(folder):
             assert float(ours["power_dbm"]) < float(theirs["power_dbm"])
         else:
             assert theirs["power_dbm"] == ""
-    here = [row["uplink_power_dbm"] or "" for row in drops.duality_rows(TINY, 0)]
+    here = [row.uplink_power_dbm or "" for row in figures.duality_rows(TINY, 0)]
     assert list(map(str, here)) == [r["uplink_power_dbm"] for r in rows(folder, "duality-drops")]
 
 
@@ -83,16 +82,13 @@ def test_the_model_flatters_a_one_bit_downlink(folder):
 
 def test_drops_that_fail_are_counted_and_not_hidden():
     def user(method, drop, sinr_db, status, power_dbm):
-        keys = ("method", "drop", "sinr_db", "status", "total_power_dbm")
-        values = (method, drop, sinr_db, status, power_dbm)
-        return dict(zip(keys, values, strict=True), user=0, steps=1)
+        return figures.SinrRow(method, drop, 0, sinr_db, status, 1, power_dbm)
 
     users = [user("q-icomp", drop, 0, "met", 10 * drop) for drop in range(3)]
     users += [user("q-percell", 0, -2, "diverged", 1), user("q-percell", 1, 0, "met", 13)]
     users += [user("q-percell", 2, 0, "met", 21), user("distributed-5", 2, -0.4, "estimated", 20.5)]
-    users += [user("q-icomp", 3, None, "infeasible", None) | {"user": None}]
-    curves = curves_of({"power": [], "duality": [], "sinr": users, "quantizers": []})
-    best, own, learnt = curves["sinr"]
+    users += [figures.SinrRow("q-icomp", 3, None, None, "infeasible", None, None)]
+    best, own, learnt = map(vars, figures.sinr_points(users))
     assert (best["drops"], best["left_out"], best["median_power_dbm"]) == (3, 1, 10)
     assert (own["diverged"], own["median_power_dbm"], own["median_extra_power_db"]) == (1, 21, 3)
     assert own["share_under_target"] == pytest.approx(1 / 3)

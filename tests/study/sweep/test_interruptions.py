@@ -61,7 +61,7 @@ def test_a_stopped_sweep_keeps_its_points_and_leaves_no_worker(stop, orders, tmp
 
 
 def test_dead_workers_lose_no_point_and_failures_are_tried_again(orders, tmp_path, monkeypatch):
-    monkeypatch.setattr("testbed.study.sweep.pool.ATTEMPTS", 2)
+    monkeypatch.setattr("testbed.study.pool.ATTEMPTS", 2)
     for order in ("die-once-1", "raise-2", "die-4"):
         (orders / order).touch()
     sweep_own_solver(tmp_path / "s", workers=1)

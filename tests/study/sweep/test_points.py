@@ -11,14 +11,13 @@ from testbed.bench.load import load_bench
 from testbed.bench.override import override, reshape
 from testbed.control.preparation import GivenChannel
 from testbed.model.topology import Topology
-from testbed.records.sealed import _digest
+from testbed.records.sealed import _digest, read_sealed, seal
+from testbed.records.sweep import open_sweep
+from testbed.records.tables import median_power_dbm
 from testbed.sim.scenario import modelled_channels
-from testbed.study.sweep.grid import parse_grid
-from testbed.study.sweep.plan import Request, plan_sweep
+from testbed.study.sweep.plan import Request, parse_grid, plan_sweep
 from testbed.study.sweep.point import simulate_point
 from testbed.study.sweep.run import run_sweep
-from testbed.study.sweep.store import open_sweep
-from testbed.study.sweep.table import median_power_dbm, rows_of
 from tests.study.sweep.helpers import ONE_USER, ROOT, table
 
 BETA = {"1": 1 - 2 / np.pi, "3": 0.03744, "inf": 0}
@@ -77,30 +76,30 @@ def test_the_largest_target_is_set_by_the_ceilings_of_the_bench(tmp_path):
     (tmp_path / "b.toml").write_text(template("lab").replace("= -10 ", "= -20 "))
     request = Request({"target_db": ["max"], "bits": ["inf"]}, True)
     plan = plan_sweep(tmp_path / "b.toml", request, GivenChannel.of(ONE_USER))
-    record = simulate_point(plan.tasks[0])
+    record = simulate_point(plan[0])
     # The user's one antenna binds; the station, with four, gets the same target.
     for way in ("uplink", "downlink"):
-        assert record[way]["users"][0]["model_db"] == pytest.approx(10 * np.log10(4), abs=0.02)
+        assert record.of(way).users[0].model_db == pytest.approx(10 * np.log10(4), abs=0.02)
 
 
 def test_a_baseline_that_diverges_is_a_row_with_that_status():
     H = np.array([[[10, 10], [10, 9]]], complex)
     request = Request({"method": ["mrt", "zf"], "bits": ["inf"]}, True)
-    tasks = plan_sweep("lab", request, GivenChannel.of(H)).tasks
-    assert [simulate_point(task)["status"] for task in tasks] == ["diverged", "met"]
+    tasks = plan_sweep("lab", request, GivenChannel.of(H))
+    assert [simulate_point(task).status for task in tasks] == ["diverged", "met"]
 
 
 def test_the_distributed_method_draws_its_pilots_from_the_seed():
     request = Request({"method": ["distributed"], "seed": [1, 2]}, True)
-    first, second = plan_sweep("lab", request, GivenChannel.of(ONE_USER)).tasks
+    first, second = plan_sweep("lab", request, GivenChannel.of(ONE_USER))
     records = [simulate_point(task) for task in (first, first, second)]
-    assert [record["status"] for record in records] == ["met"] * 3
-    assert records[0]["uplink"] == records[1]["uplink"] != records[2]["uplink"]
+    assert [record.status for record in records] == ["met"] * 3
+    assert records[0].uplink == records[1].uplink != records[2].uplink
 
 
 def test_hard_channels_cannot_drop_out_of_a_median():
     def median(*statuses):
-        return median_power_dbm([{"status": s, "p": p} for p, s in enumerate(statuses)], "p")
+        return median_power_dbm((status, dbm) for dbm, status in enumerate(statuses))
 
     assert median("met", "met", "infeasible") == 1
     assert median("diverged", "met", "met") == 2
@@ -159,9 +158,17 @@ def test_a_scheduler_without_dask_names_the_extra(tmp_path, monkeypatch):
 
 def test_the_stored_sample_opens_and_a_newer_one_is_refused(tmp_path):
     folder = shutil.copytree(ROOT / "tests/samples/sweep-1", tmp_path / "s")
-    rows = rows_of(open_sweep(folder))
+    written = (folder / "sweep.csv").read_bytes()
+    open_sweep(folder).write_table()
+    assert (folder / "sweep.csv").read_bytes() == written
+    rows = open_sweep(folder).as_json(folder)["points"]
     assert [(row["target_db"], row["status"]) for row in rows] == [(0, "met"), (40, "infeasible")]
     assert rows[0]["uplink_least_measured_db"] == pytest.approx(0, abs=0.3)
+    for name in ("points/000002.json", "sweep.json"):
+        assert open_sweep(folder).unfinished() == ([2] if name == "sweep.json" else [])
+        (folder / name).write_bytes(seal(read_sealed(folder / name) | {"source": "guessed"}))
+    with pytest.raises(testbed.StorageError, match=r"sweep\.json is damaged.*source: Input"):
+        open_sweep(folder)
     newer = {"format": 2}
     (folder / "sweep.json").write_text(json.dumps({**newer, "sha512": _digest(newer)}))
     with pytest.raises(testbed.InputError, match="format 2 is newer"):

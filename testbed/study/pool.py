@@ -1,11 +1,17 @@
-"""Worker processes on this host. Each has its own pipes, so a death costs only its own task."""
+"""Worker processes on this host, which run this module.
 
+Each has its own pipes, so a death costs only its own task, and each ends with its parent even in
+the middle of a task. Executors from `concurrent.futures` do neither.
+"""
+
+import itertools
 import os
 import pickle
 import queue
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,14 +20,16 @@ from typing import Any, TypeVar
 from testbed.errors import InputError
 
 ATTEMPTS = 3
+_QUIET_S = 1.0
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+Progress = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Lost:
-    """In place of the answer to a task that no worker survived."""
+    """The answer to a task that no worker survived."""
 
     message: str = (
         f"its worker died {ATTEMPTS} times, perhaps for lack of memory. Try fewer workers."
@@ -29,17 +37,35 @@ class Lost:
 
 
 def worker_count(asked: int | None) -> int:
-    """By default, one for each core that this process may use."""
+    """Return how many workers to start: by default, one for each core that this process may use."""
     if asked is not None and asked < 1:
         raise InputError(f"--workers {asked}: give 1 or more.")
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return asked or usable or 1
 
 
+def ticker(say: Progress, total: int, things: str) -> Callable[[], None]:
+    """Return a function to call as each thing is done. It reports at most once a second."""
+    start_s = last_s = time.monotonic()
+    counter = itertools.count(1)
+
+    def tick() -> None:
+        nonlocal last_s
+        done, now_s = next(counter), time.monotonic()
+        if done == total or now_s - last_s >= _QUIET_S:
+            last_s, left_s = now_s, (now_s - start_s) * (total / done - 1)
+            left = f"{left_s:.0f} s" if left_s < 120 else f"{left_s / 60:.0f} min"
+            # At first the time is mostly the workers' start.
+            known = min(total / 20, 50) <= done < total
+            say(f"{done} of {total} {things} done" + f", about {left} left" * known)
+
+    return tick
+
+
 def on_local_workers(
     function: Callable[[Task], Answer], tasks: Sequence[Task], workers: int
 ) -> Generator[tuple[int, Answer | Lost], None, None]:
-    """Yields each task's index and answer as it completes. Closing it ends the workers."""
+    """Yield each task's index and answer as it completes. Closing it ends the workers."""
     waiting: queue.SimpleQueue[int] = queue.SimpleQueue()
     done: queue.SimpleQueue[tuple[int, Any]] = queue.SimpleQueue()
     for index in range(len(tasks)):
@@ -79,6 +105,7 @@ class _Worker:
         self._lock = threading.Lock()
 
     def ask(self, function: Callable[[Any], Any], task: object) -> Any:
+        """Return `function(task)`, the exception that it raised, or `Lost`."""
         request = pickle.dumps((function, task))
         for _ in range(ATTEMPTS):
             process = self._running()
@@ -92,6 +119,7 @@ class _Worker:
         return Lost()
 
     def close(self) -> None:
+        """Kill the process, and start no other."""
         self._closed = True
         self._end()
 
@@ -101,7 +129,7 @@ class _Worker:
                 raise EOFError("the pool is closed")
             # In a group of its own, so that Ctrl-C reaches the command alone.
             self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.worker"],
+                [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
@@ -117,3 +145,35 @@ class _Worker:
             process.kill()
             with suppress(OSError), process:
                 pass
+
+
+def _work() -> None:
+    # A researcher's solver may print or read: keep it off the pipes.
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        with suppress(EOFError, OSError, pickle.UnpicklingError):
+            while True:
+                requests.put(pickle.load(incoming))
+        os._exit(0)  # the parent is gone
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        function, task = pickle.loads(requests.get())
+        try:
+            answer = function(task)
+        except Exception as error:
+            answer = error
+        sys.stdout.flush()
+        try:
+            pickle.dump(answer, outgoing)
+            outgoing.flush()
+        except BrokenPipeError:
+            os._exit(0)
+
+
+if __name__ == "__main__":
+    _work()

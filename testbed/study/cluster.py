@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from testbed.errors import BusError, InputError
-from testbed.study.sweep.pool import ATTEMPTS, Answer, Lost, Task
+from testbed.study.pool import ATTEMPTS, Answer, Lost, Progress, Task
 
 _TASKS_PER_THREAD = 4
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(\d{1,5})", re.ASCII)
@@ -19,7 +19,7 @@ _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(
 
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`. Dask's own settings give its timeouts and TLS."""
+    """Yield a client of the scheduler at `address`. Dask's settings give its timeouts and TLS."""
     try:
         import distributed
     except ImportError:
@@ -53,12 +53,9 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def on_cluster(
-    function: Callable[[Task], Answer],
-    tasks: Sequence[Task],
-    client: Any,
-    say: Callable[[str], None],
+    function: Callable[[Task], Answer], tasks: Sequence[Task], client: Any, say: Progress
 ) -> Generator[tuple[int, Answer | Lost], None, None]:
-    """Yields each task's index and answer as it completes."""
+    """Yield each task's index and answer as it completes."""
     import distributed
 
     dask: Any = distributed
@@ -112,7 +109,7 @@ def _version() -> str:
 
 @functools.cache
 def _use_one_thread() -> None:
-    """BLAS threads change the order of sums, and so the last digits."""
+    """Limit BLAS, whose threads change the order of sums, and so the last digits."""
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)

@@ -1,0 +1,158 @@
+"""A sweep's folder: sweep.json says what was asked, and points/ holds one file for each point."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+from testbed.bench.load import build_bench
+from testbed.bench.schema import Bench
+from testbed.errors import InputError
+from testbed.model.results import DirectionResult
+from testbed.model.stored import StoredModel, plain
+from testbed.model.topology import DIRECTIONS, Direction
+from testbed.records.files import commit_bytes, make_folder
+from testbed.records.sealed import FORMAT, DamageError, Record, read_model, seal
+from testbed.records.tables import commit_csv
+
+MANIFEST, POINTS, TABLE = "sweep.json", "points", "sweep.csv"
+# In the table's order: the last one changes fastest.
+AXES = ("antennas", "bits", "method", "target_db", "seed")
+
+Grid = Mapping[str, Sequence[int | float | str]]  # an axis that is left out keeps the bench's value
+Settings = Mapping[str, bool | int | str]  # those that every point shares
+Source = Literal["model", "simulated", "emulated", "hardware"]
+Status = Literal["met", "missed", "diverged", "infeasible", "failed"]
+
+
+class SweepManifest(StoredModel):
+    """The content of sweep.json."""
+
+    kind: Literal["sweep"]
+    version: str
+    source: Source
+    grid: Grid
+    solver_only: bool
+    settings: Settings
+    channel_source: str | None
+    bench: Record  # the bench file's tables
+
+
+class Point(StoredModel):
+    """One point's settings and outcome. A setting that differs between radios is "mixed"."""
+
+    antennas: int | Literal["mixed"]
+    bits: int | Literal["inf", "mixed"]
+    method: str
+    target_db: float | Literal["max", "mixed"]
+    seed: int
+    source: Source
+    status: Status
+    power_units: Literal["model", "nominal", "calibrated"] | None = None
+    uplink: DirectionResult | None = None
+    downlink: DirectionResult | None = None
+    max_target_db: float | None = None  # of an infeasible point
+    message: str | None = None
+    run: str | None = None  # on real radios, its run's folder within the sweep's
+
+    def of(self, direction: Direction) -> DirectionResult | None:
+        """Return one direction's result, unless the point is infeasible or failed."""
+        return self.uplink if direction == "uplink" else self.downlink
+
+    def power_dbm(self, direction: Direction) -> float | None:
+        """Return one direction's total power."""
+        return part.total_power_dbm if (part := self.of(direction)) else None
+
+    def least_sinr_db(self, direction: Direction, *, measured: bool) -> float | None:
+        """Return the worst user's measured or model SINR, or None if any user's is unknown."""
+        users = part.users if (part := self.of(direction)) else []
+        known = [db for u in users if (db := u.measured_db if measured else u.model_db) is not None]
+        return min(known, default=None) if len(known) == len(users) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A sweep's folder, with the points that are done by their number from 1."""
+
+    folder: Path
+    manifest: SweepManifest
+    points: dict[int, Point]
+
+    @classmethod
+    def create(cls, folder: Path, manifest: SweepManifest) -> "Sweep":
+        """Begin a sweep in an empty folder."""
+        commit_bytes(folder / MANIFEST, seal(manifest))
+        return cls(folder, manifest, {})
+
+    @property
+    def bench(self) -> Bench:
+        """The bench that it began with."""
+        return build_bench(self.manifest.bench, str(self.folder / MANIFEST), check=False)
+
+    @property
+    def size(self) -> int:
+        """The number of points in its grid."""
+        return math.prod(map(len, self.manifest.grid.values()))
+
+    def unfinished(self) -> list[int]:
+        """Return the missing points' numbers, then the failed ones', which might fail for ever."""
+        missing = [number for number in range(1, self.size + 1) if number not in self.points]
+        return missing + list(self.failures())
+
+    def failures(self) -> dict[int, str | None]:
+        """Return the message of each failed point, by its number."""
+        return {n: p.message for n, p in sorted(self.points.items()) if p.status == "failed"}
+
+    def counts(self) -> dict[str, int]:
+        """Return how many points have each status."""
+        statuses = [point.status for point in self.points.values()]
+        return {status: statuses.count(status) for status in get_args(Status)}
+
+    def commit(self, number: int, point: Point) -> None:
+        """Store one point."""
+        commit_bytes(make_folder(self.folder / POINTS) / f"{number:06d}.json", seal(point))
+        self.points[number] = point
+
+    def write_table(self) -> None:
+        """Store sweep.csv, with a row for each point that is done."""
+        if self.points:
+            commit_csv(self.folder / TABLE, self._rows())
+
+    def as_json(self, report: Path) -> Record:
+        """Return what `testbed sweep --json` prints."""
+        head = {"format": FORMAT, "status": "complete", "source": self.manifest.source}
+        paths = {"folder": self.folder, "table": self.folder / TABLE, "report": report}
+        return {**head, "counts": self.counts(), **plain(paths), "points": self._rows()}
+
+    def _rows(self) -> list[Record]:
+        return [plain(_row(number, point)) for number, point in sorted(self.points.items())]
+
+
+def open_sweep(folder: Path) -> Sweep:
+    """Read a sweep. A point whose file is damaged counts as not done."""
+    if not (folder / MANIFEST).exists():
+        raise InputError(f"{folder} is not a sweep: it has no {MANIFEST}. Check --out.")
+    sweep = Sweep(folder, read_model(folder / MANIFEST, SweepManifest), {})
+    for number in range(1, sweep.size + 1):
+        with suppress(DamageError):
+            sweep.points[number] = read_model(folder / POINTS / f"{number:06d}.json", Point)
+    return sweep
+
+
+def _row(number: int, point: Point) -> Record:
+    row = {"point": number, **{key: getattr(point, key) for key in (*AXES, "source", "status")}}
+    causes = [point.message]
+    for way in DIRECTIONS:
+        users = part.users if (part := point.of(way)) else []
+        causes += [user.cause for user in users]
+        row[f"{way}_power_dbm"] = point.power_dbm(way)
+        row[f"{way}_users_met"] = sum(bool(user.met) for user in users) if users else None
+        row[f"{way}_least_model_db"] = point.least_sinr_db(way, measured=False)
+        row[f"{way}_least_measured_db"] = point.least_sinr_db(way, measured=True)
+    row["max_target_db"] = point.max_target_db
+    if point.target_db == "max" and point.uplink:
+        row["max_target_db"] = min(user.target_db for user in point.uplink.users)
+    message = next(filter(None, causes), None)
+    return row | {"power_units": point.power_units, "run": point.run, "message": message}
