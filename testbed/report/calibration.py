@@ -177,7 +177,7 @@ def _converters(records: Records) -> Figure:
     for index, (values, look) in enumerate(_per_radio(records, model.ConverterValues)):
         aside, colour = 0.25 * (index + 0.5) / len(records) - 0.125, look["color"]
         bits, ideal, dac = values.bits, np.array(values.model_beta), values.dac
-        left.semilogy(bits, ideal, color=style.INK, lw=0.8, label="Model")
+        left.semilogy(bits, ideal, color=style.INK, lw=0.8, label="Gaussian model")
         left.semilogy(bits, values.adc_beta, "o", ms=4, **look)
         error = 200 * np.array(values.adc_uncertainty) / ideal
         over = 100 * (np.array(values.adc_beta) / ideal - 1)

@@ -103,7 +103,7 @@ def antenna_power_figure(record: RoundResult, bench: Bench, unit: str) -> Figure
     names = [style.literal(station.name) for station in bench.stations]
     label = f"Transmit power ({unit})"
     if antennas <= 16 and count <= 4:
-        figure, (axes,) = style.panels(2.7, columns=1)
+        figure, (axes,) = style.panels(3.1, columns=1)
         for name, row, marker in zip(names, power_dbm, "osD^", strict=False):
             axes.plot(np.arange(1, antennas + 1), row, marker=marker, linewidth=0.8, label=name)
         axes.set(ylabel=label, ylim=style.at_least(axes.get_ylim(), 6))

@@ -21,8 +21,8 @@ from testbed.model.topology import DIRECTIONS, Topology
 from testbed.records.tables import grouped, median_power_dbm
 from testbed.sim.randomness import stream
 from testbed.solver.distributed import distributed_uplink
-from testbed.solver.model import downlink_sinr, uplink_sinr
 from testbed.solver.limits import MET_WITHIN_DB
+from testbed.solver.model import downlink_sinr, uplink_sinr
 from testbed.solver.solution import Solution
 from testbed.solver.solve import solve
 from testbed.study.paper import scenario

@@ -15,9 +15,11 @@ from testbed.bench.override import first_difference, override
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
+from testbed.model.topology import Topology
 from testbed.radio.boards import GENERIC
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
+from testbed.solver.channel import checked_channel, with_cell_sizes
 
 MAX_POINTS = 100_000
 _NEED_RADIOS = ("radios", "impairments", "rounds")
@@ -116,9 +118,9 @@ def _own_channel(bench: Bench) -> GivenChannel | None:
     if file is None:
         return None
     channel = GivenChannel.of(file)
-    if channel.uplink.shape != bench.topology.channel_shape:
+    if (topology := checked_channel(channel.uplink)[1]) != bench.topology:
         raise InputError(
-            f"{file} holds a channel of shape {channel.uplink.shape}, which is not this bench's. "
+            f"{file} holds the channel of a {topology}, but the bench is a {bench.topology}. "
             "Pass it as --channel, which reshapes the bench."
         )
     return channel
@@ -139,9 +141,14 @@ def _with_antennas(bench: Bench, antennas: int) -> Bench:
 def _first_antennas(channel: GivenChannel, bench: Bench, antennas: int) -> GivenChannel:
     # Beyond the smallest station's antennas, some rows are only padding.
     if antennas > (most := min(bench.topology.antennas_per_cell)):
-        raise InputError(f"--antennas {antennas}: the channel has {most}. Give that or fewer.")
+        where = " at its smallest station" * (len(set(bench.topology.antennas_per_cell)) > 1)
+        raise InputError(
+            f"--antennas {antennas}: the channel has {most}{where}. Give that or fewer."
+        )
+    topology = Topology((antennas,) * len(bench.cells), bench.topology.users_per_cell)
+    uplink = with_cell_sizes(np.asarray(channel.uplink)[:, :antennas], topology)
     downlink = None if channel.downlink is None else channel.downlink[:, :antennas]
-    return replace(channel, uplink=channel.uplink[:, :antennas], downlink=downlink)
+    return replace(channel, uplink=uplink, downlink=downlink)
 
 
 def parse_grid(**lists: str | None) -> Grid:

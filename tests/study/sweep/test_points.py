@@ -14,10 +14,12 @@ from testbed.model.topology import Topology
 from testbed.records.sealed import _digest, read_sealed, seal
 from testbed.records.sweep import open_sweep
 from testbed.records.tables import median_power_dbm
+from testbed.report.sweep import write_sweep_report
 from testbed.sim.scenario import modelled_channels
 from testbed.study.sweep.plan import Request, parse_grid, plan_sweep
 from testbed.study.sweep.point import simulate_point
 from testbed.study.sweep.run import run_sweep
+from tests.records.made_up import gaussian, unequal_bench
 from tests.study.sweep.helpers import ONE_USER, ROOT, table
 
 BETA = {"1": 1 - 2 / np.pi, "3": 0.03744, "inf": 0}
@@ -80,6 +82,33 @@ def test_the_largest_target_is_set_by_the_ceilings_of_the_bench(tmp_path):
     # The user's one antenna binds; the station, with four, gets the same target.
     for way in ("uplink", "downlink"):
         assert record.of(way).users[0].model_db == pytest.approx(10 * np.log10(4), abs=0.02)
+
+
+def test_unequal_cells_are_solved_cut_and_resumed_as_they_are(tmp_path):
+    H = 30 * gaussian(np.random.default_rng(0), 2, 4, 4)
+    H[1, 2:] = 0
+    np.savez(tmp_path / "h.npz", H=H, antennas_per_cell=[4, 2], users_per_cell=[3, 1])
+    channel = GivenChannel.of(tmp_path / "h.npz")
+    for antennas, grid in (("mixed", {}), ("2", {"antennas": [2]})):
+        out, request = tmp_path / antennas, Request({"target_db": [-5.0], **grid}, True)
+        run_sweep("lab", request, print, channel=channel, out=out, workers=1)
+        (out / "points/000001.json").unlink()
+        sweep = run_sweep("lab", Request({}), print, out=out, resume=True, workers=1)
+        stations = [H[0, : 2 if grid else 4], H[1, :2]]
+        least_mw = testbed.solve(stations, -5, 3, users_per_cell=[3, 1]).uplink_power.sum()
+        (row,) = table(out)
+        assert (row["antennas"], row["uplink_users_met"]) == (antennas, "4")
+        assert float(row["uplink_power_dbm"]) == pytest.approx(10 * np.log10(least_mw))
+        assert "2 cells, 3 and 1 users" in write_sweep_report(sweep).read_text("utf-8")
+    with pytest.raises(testbed.InputError, match="has 2 at its smallest station"):
+        plan_sweep("lab", Request({"antennas": [3]}), channel)
+
+
+def test_a_point_of_unequal_cells_is_measured():
+    (task,) = plan_sweep(unequal_bench(), Request({"target_db": [0.0]}), None)
+    point = simulate_point(task)
+    assert (point.status, point.antennas) == ("met", "mixed"), point.message
+    assert [user.name for user in point.downlink.users] == ["a1", "a2", "a3", "b1"]
 
 
 def test_a_baseline_that_diverges_is_a_row_with_that_status():
