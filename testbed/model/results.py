@@ -48,7 +48,7 @@ class UserResult(StoredModel):
     measured_db: float | None = None
     interval_db: tuple[Float, Float] | None = None
     correction_db: float = 0.0
-    power_dbm: float
+    power_dbm: Float
     split: ImpairmentSplit | None = None
     met: bool | None
     cause: str | None = None
@@ -59,12 +59,12 @@ class DirectionResult(StoredModel):
 
     omitted_if_empty = ("antenna_power_dbm", "learning_steps")
 
-    total_power_dbm: float
+    total_power_dbm: Float
     solver_status: BeamStatus
     binding: tuple[str, ...] = ()
     symbols: int | None = None
     users: list[UserResult]
-    antenna_power_dbm: list[list[float]] | None = None  # downlink: each station's own antennas
+    antenna_power_dbm: list[list[Float]] | None = None  # downlink: each station's own antennas
     retakes: dict[Fault, int] = {}
     learning_steps: int | None = None
     solver_difference_db: float | None = None  # in a replay

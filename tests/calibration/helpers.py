@@ -8,9 +8,10 @@ import numpy as np
 
 import testbed
 from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.override import override
 from testbed.calibration.calibrate import calibrate
 from testbed.records.calibration import read_records
-from tests.trials import edited, errors_db
+from tests.trials import edited, errors_db, refused
 from tests.truth import Truth
 
 
@@ -98,19 +99,15 @@ class Trial:
 
 def trial(bench, bits, target_db, rounds, downlink="reciprocal"):
     settings = {"bits": bits, "target_db": target_db, "rounds": rounds, "downlink": downlink}
+    bench = override(bench, **settings)
     with tempfile.TemporaryDirectory() as folder:
         try:
-            result = testbed.run(bench, out=folder, **settings)
-        except testbed.InfeasibleError as error:
-            return Trial(error.max_target_db - target_db)
-        run, first = testbed.open_run(folder), result["rounds"][0]
-        truth, largest_db = Truth(run.bench), []
-        for direction, steps in first["steps"].items():
-            H = truth.channel(run.weights(steps["measurement"]), direction)
-            best = testbed.solve(H, "max", bits, max_user_power_dbm=bench.rf.max_power_dbm)
-            largest_db.append(best.target_db.min())
+            result = testbed.run(bench, out=folder)
+        except testbed.InfeasibleError as refusal:
+            return Trial(refused(bench, refusal).margin_db)
+        first = result["rounds"][0]
         return Trial(
-            min(largest_db) - target_db,
+            Truth(bench).largest_target_db() - target_db,
             first["reciprocity"]["source"],
             errors_db(first)[1],
             errors_db(result)[1],

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 import testbed
 from testbed.bus import analysis_messages as s
-from testbed.bus import messages as m
+from testbed.bus.messages import Acquired
 from testbed.bus.wire import decode
 from testbed.control import rig
 from testbed.errors import BusError, InputError
@@ -202,7 +202,7 @@ def test_it_recovers_from_a_pause_before_any_stage(airs, stage):
 
 def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path):
     info = Node._acquire
-    monkeypatch.setattr(Node, "_acquire", lambda *a: m.Acquired(info=info(*a).info))
+    monkeypatch.setattr(Node, "_acquire", lambda *a: Acquired(info=info(*a).info))
     result, seen = watched(quick(faults={"drop_probability": 0.1}), out=tmp_path)
     requests = [message for message, _ in seen if isinstance(message, s.Analyse)]
     assert requests and not any({"retake", "words", "step"} & r.model_fields_set for r in requests)
