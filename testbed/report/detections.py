@@ -11,8 +11,7 @@ from matplotlib.patches import Patch
 from testbed.model.arrays import Real
 from testbed.offline.sound_file import FileSounding
 from testbed.records.foreign.capture import Capture
-from testbed.report.page import counted
-from testbed.report.style import GREEN, INK, PALETTE, RED, WIDTH_IN, render
+from testbed.report.style import GREEN, INK, PALETTE, RED, WIDTH_IN, counted, render
 
 _POINTS = 1500
 _MOST_LABELS = 12
