@@ -47,7 +47,7 @@ def test_dropped_samples_are_retaken_and_never_averaged_in(tmp_path):
 
 
 def test_an_interferer_is_named_and_not_chased():
-    bench = edited("pluto", {"interferer_db": 15, "interferer_duty": 0.04})
+    bench = edited("pluto", {"interferer_db": 15, "interferer_duty": 0.1})
     result = testbed.run(bench, rounds=5, record=False)
     assert causes(result) == {"interferer"}
     assert max(np.abs(users_of(record, "correction_db")).max() for record in result["rounds"]) < 0.2

@@ -68,7 +68,7 @@ def test_the_channel_its_slope_and_its_uncertainty():
         arrival = find_arrival(stream[None].astype(np.complex64), pilots.spectra, 0, 40, 2)
         fit = pilots.fit(arrival)
         found = fit.terms[0] * np.exp(-1j * np.angle(np.vdot(terms, fit.terms[0])))
-        assert fit.gap and not XX.burst
+        assert not fit.gap and not fit.burst
         assert found == pytest.approx(terms, abs=0.03)
         scores.append(abs(found[2, 0] - terms[2, 0]) / fit.error[0, 2])
     assert np.mean(np.square(scores)) == pytest.approx(1, abs=0.35)
