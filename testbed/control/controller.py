@@ -68,8 +68,6 @@ class Controller:
         sounding = self.sounder.latest[direction]
         with rig.stage(direction, f"Measuring the {direction}"):
             step, readings = measure_sinr(rig, beams, sounding.noise)
-            if any(reading.clipped for reading in readings):  # so a gain has fallen
-                del self.sounder.latest[direction]
         retakes = rig.retakes_at(rig.bench.receivers(direction))
         learning = self.strategy.learning_steps(beams)
         outcome = Outcome(rig.bench, sounding, beams, step, readings, retakes, learning)

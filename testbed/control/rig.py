@@ -71,9 +71,11 @@ class Rig:
             with suppress(Error):
                 self.nodes.mute()
             raise
-        if transmits:
-            self.nodes.mute()
-        self.timing_s[name] += time.perf_counter() - start
+        else:
+            if transmits:
+                self.nodes.mute()
+        finally:
+            self.timing_s[name] += time.perf_counter() - start
 
     def retakes_at(self, receivers: Collection[str]) -> dict[Fault, int]:
         """Return how many captures these receivers have discarded, by reason."""

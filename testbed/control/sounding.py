@@ -30,16 +30,19 @@ _UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
 
 
 class Sounder:
-    """Sounds a bench. `latest` holds a direction only while its gains are those of its sounding.
-
-    With `own_links_only`, no other cell listens while a radio sends its pilots.
-    """
+    """Sounds a bench. With `own_links_only`, no other cell listens while a radio sends pilots."""
 
     def __init__(self, rig: Rig, *, own_links_only: bool = False) -> None:
-        self.latest: dict[Direction, Sounding] = {}
         sounds_downlink = own_links_only or rig.bench.experiment.downlink == "sounded"
         self.reciprocal = None if sounds_downlink else ReciprocalEstimator(rig)
         self._rig, self._own_links_only = rig, own_links_only
+        self._sounded: dict[Direction, tuple[Sounding, list[float]]] = {}  # and the receive gains
+
+    @property
+    def latest(self) -> dict[Direction, Sounding]:
+        """Each direction's sounding, for as long as its gains are those that it was taken at."""
+        sounded = self._sounded.items()
+        return {d: sounding for d, (sounding, gains) in sounded if gains == self._rx_gains_db(d)}
 
     def refresh(self, directions: Sequence[Direction]) -> None:
         """Synchronise the radios, then sound these directions."""
@@ -55,7 +58,7 @@ class Sounder:
         rig, bench = self._rig, self._rig.bench
         targets_db = bench.target_db
         target_db = _UNKNOWN_TARGET_DB if targets_db is None else float(targets_db.max())
-        self.latest.pop(direction, None)
+        self._sounded.pop(direction, None)
         rig.gains.restore(bench.receivers(direction))
         with rig.stage("range", f"Ranging the {direction} gains"):
             for sender in bench.transmitters(direction):
@@ -66,17 +69,20 @@ class Sounder:
             while sounding is None:  # each overload lowers a gain, so this ends
                 sounding = self._sound_at_present_gains(direction)
         rig.gains.note_noise(sounding.noise)
-        self.latest[direction] = sounding
+        self._sounded[direction] = sounding, self._rx_gains_db(direction)
 
     def adjust_gains(self, beams: Beams) -> bool:
-        """Move the gains that these beams do not fit. If any, their sounding is void: say so."""
+        """Move any gains that these beams do not fit, and return whether that voids a sounding."""
         gains, sounding = self._rig.gains, self.latest[beams.direction]
         moved = gains.fit_transmitters(transmit_power_mw(self._rig.bench, beams))
         if not sounding.own_links_only:
             moved |= gains.fit_receivers(self._arriving_dbfs(sounding, beams))
         if moved:
-            del self.latest[beams.direction]
+            del self._sounded[beams.direction]
         return moved
+
+    def _rx_gains_db(self, direction: Direction) -> list[float]:
+        return [self._rig.gains[name].rx_gain_db for name in self._rig.bench.receivers(direction)]
 
     def _listeners(self, direction: Direction, sender: str) -> Sequence[str]:
         bench = self._rig.bench

@@ -57,7 +57,8 @@ def replay(
     thinned = {step.number for step in run.steps() if not (step.kept and step.receivers)}
     rounds, without_captures, damage = [], 0, []
     for recorded in stored.rounds:
-        if thinned & _step_numbers(recorded):
+        # The first release's distributed rounds have no noise step, and no samples in any other.
+        if {*thinned, None} & _step_numbers(recorded):
             without_captures += 1
             continue
         if progress:

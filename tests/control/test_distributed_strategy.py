@@ -13,9 +13,11 @@ from testbed.bus.messages import Acquired
 from testbed.bus.wire import decode
 from testbed.control import rig
 from testbed.errors import BusError, InputError
+from testbed.model.results import StepNumbers
 from testbed.node.launch import open_nodes
 from testbed.node.node import Node
 from testbed.records.export import export_run
+from testbed.records.run import result_of
 from testbed.report.run import write_report
 from tests.solver.test_distributed_station import gaussian
 from tests.trials import DIRECTIONS, edited, errors_db, pause, users_of
@@ -209,6 +211,15 @@ def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path)
     assert np.abs(errors_db(result)).max() < 0.5
     with pytest.raises(InputError, match="first release"):
         testbed.replay(tmp_path)
+
+
+def test_a_first_release_round_whose_steps_are_lost_is_not_replayed(lab):
+    """Such a round names no noise step, and nothing on disk then shows that it kept no samples."""
+    run = testbed.open_run(lab.folder)
+    for recorded in result_of(run).rounds:
+        recorded.steps.update(dict.fromkeys(DIRECTIONS, StepNumbers(measurement=9999)))
+    with pytest.raises(InputError, match="kept no captures"):
+        testbed.replay(run)
 
 
 def test_a_ceiling_is_kept_and_given_as_the_cause():

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.control.gain_control import GainControl
+from testbed.control.rig import open_rig
 from testbed.dsp.disturbance import has_common_source
 from testbed.sim.propagation import Path
+from testbed.sim.radio import SimulatedRadio
 from tests.trials import DIRECTIONS, edited, errors_db, pause, users_of
 
 
@@ -95,3 +98,30 @@ def test_weights_do_not_outlive_an_interrupted_sounding(monkeypatch):
             session.measure()
     with pytest.raises(testbed.InputError, match="only once"), session:
         pass
+
+
+def test_a_sounding_does_not_outlive_a_gain_that_fell_just_before_an_error(monkeypatch):
+    capture, reduce = SimulatedRadio.capture, GainControl.reduce_rx_gain
+    with testbed.Session(quick(), record=False) as session:
+        session.push(session.solve())
+        with monkeypatch.context() as patch:
+            # Both stations clip. The first one's gain falls, and the second has none left.
+            patch.setattr(SimulatedRadio, "capture", lambda *a: capture(*a) * 0 + 2047)
+            patch.setattr(
+                GainControl, "reduce_rx_gain", lambda *a, **k: a[1] == "a" and reduce(*a, **k)
+            )
+            with pytest.raises(testbed.RadioError, match='"b" clips whatever its gain'):
+                session.measure()
+        with pytest.raises(testbed.InputError, match="push"):
+            session.measure()
+        session.push(session.solve())
+        record = session.measure()
+    assert record["levels"]["a"]["rx_gain_db"] == 63
+    assert np.abs(errors_db(record)).max() < 0.5
+
+
+def test_the_time_of_a_stage_that_was_cut_short_still_counts():
+    with open_rig(quick(), None, None) as rig:
+        with pytest.raises(KeyboardInterrupt), rig.stage("learn", "Learning"):
+            raise KeyboardInterrupt
+        assert list(rig.timing_s) == ["learn"]

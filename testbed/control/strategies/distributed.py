@@ -199,7 +199,6 @@ class _Steps:
         correct_offsets(rig, [reading.cfo for reading in readings])
         levels = {name: v for name, v in taken.level_dbfs.items() if name not in taken.clipped}
         if rig.gains.fit_receivers(levels, passing=True) or taken.clipped:
-            del self._sounder.latest[direction]
             raise _GainsMoved
         self.numbers.append(taken.step.number)
         self._all_found = all(reading.sinr for reading in readings)
