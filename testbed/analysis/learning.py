@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,13 +41,10 @@ class StationLearner:
     max_power_mw: Real
     pilots: int  # the received vectors that one step uses
     steps: int
-    station: Station = field(init=False)
-    _before: Station = field(init=False)
 
     def __post_init__(self) -> None:
-        channel = np.asarray(self.channel, complex)
-        target, max_power_mw = np.asarray(self.target, float), np.asarray(self.max_power_mw, float)
-        self.station = self._before = Station(channel, self.beta, target, max_power_mw, self.steps)
+        self.station = Station(self.channel, self.beta, self.target, self.max_power_mw, self.steps)
+        self._before = self.station  # as it was before its last step
 
     def learn(self, index: int, sources: tuple[Source, ...], streams: Complex) -> LearningUpdate:
         """Take step `index`, counted from 0. Taking the last one again replaces it."""

@@ -1,7 +1,7 @@
 """The one place that builds a round's result, for every method, live or in a replay."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -44,8 +44,7 @@ class Outcome:
     beams: Beams
     step: Step
     readings: Sequence[Reading]
-    retakes: Mapping[Fault, int] = field(default_factory=dict)
-    learning: tuple[int, ...] = ()  # the steps in which the distributed method learnt the beams
+    retakes: Mapping[Fault, int]
 
     @cached_property
     def prediction(self) -> Prediction | None:
@@ -76,10 +75,8 @@ class Outcome:
         correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
         users = [(cell, user) for cell in bench.cells for user in cell.users]
         for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
-            sinr, miss = (
-                reading.sinr,
-                Miss(bench, self.step, self.sounding.noise, beams, k, reading),
-            )
+            sinr = reading.sinr
+            miss = Miss(bench, self.step, self.sounding.noise, beams, k, reading)
             met = sinr is not None and bool(sinr.value_db >= beams.target_db[k] - TOLERANCE_DB)
             yield UserResult(
                 name=user.name,
@@ -111,7 +108,7 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
             direction: StepNumbers(
                 noise=outcome.sounding.noise.step,
                 pilots=outcome.sounding.pilot_steps,
-                learning=outcome.learning,
+                learning=outcome.beams.learning,
                 measurement=outcome.step.number,
             )
             for direction, outcome in outcomes.items()

@@ -11,7 +11,7 @@ from testbed.errors import ConvergenceError, InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real
 from testbed.model.channel import Sounding
 from testbed.model.topology import Direction, Topology
-from testbed.model.weights import Beams
+from testbed.model.weights import Beams, Plan
 from testbed.solver.methods import MethodChoice
 from testbed.solver.one_way import antenna_power_mw, solve_direction
 from testbed.solver.problem import Names
@@ -146,7 +146,7 @@ def unit_beams(vectors: Complex) -> Complex:
 
 def given_beams(
     bench: Bench, uplink_mw: Real, combiners: Complex, precoders: Complex, target_db: Real
-) -> dict[Direction, Beams]:
+) -> Plan:
     """Return a researcher's own weights as each direction's beams."""
     bussgang_gain = 1 - bench.betas[bench.topology.serving_cell]
     downlink_mw = bussgang_gain * (np.abs(precoders) ** 2).sum(axis=0)

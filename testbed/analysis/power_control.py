@@ -23,8 +23,8 @@ from testbed.solver.distributed_station import (
 )
 from testbed.solver.one_way import limit_downlink_power
 
-# Each sends one step's beams, and returns every user's reading. The uplink adds the stations'.
-SendUplink = Callable[[Beams, int], tuple[Sequence[Reading], Mapping[str, LearningUpdate]]]
+# Each sends one step's beams. One returns each station's update, the other each user's reading.
+SendUplink = Callable[[Beams, int], Mapping[str, LearningUpdate]]
 SendDownlink = Callable[[Beams, int], Sequence[Reading]]
 
 _NOT_FOUND_DB = 3.0  # what a user that cannot find its signal asks for
@@ -60,29 +60,29 @@ class PowerControl:
 
     def learn_uplink(self, first_power_mw: Real, send: SendUplink) -> Beams:
         """Let the stations learn their own users' powers and combiners."""
-        topology, history = self.bench.topology, []
+        topology, history_db = self.bench.topology, []
         beams = Beams("uplink", first_power_mw, topology.from_blocks([]), self.target_db)
         for index in range(self._uplink_steps):
-            readings, updates = send(beams, index)
+            updates = send(beams, index)
             power_mw = np.concatenate([update.power_mw for update in updates.values()])
             beams = replace(beams, power_mw=power_mw)
-            history.append(readings)
+            history_db.append(measured_db([s for each in updates.values() for s in each.sinrs]))
         combiners = topology.from_blocks([np.asarray(each.combiners) for each in updates.values()])
-        return self._judged(replace(beams, vectors=combiners), history)
+        return self._judged(replace(beams, vectors=combiners), history_db)
 
     def learn_downlink(self, uplink: Sounding, combiners: Complex, send: SendDownlink) -> Beams:
         """Let each beam's power follow its own user's SINR, as Foschini and Miljanic do."""
-        bench, topology, history = self.bench, self.bench.topology, []
+        bench, topology, history_db = self.bench, self.bench.topology, []
         cells, steps = range(topology.cells), bench.distributed.downlink_steps
         own = topology.from_blocks([_own_channel(bench, self.sounding, cell) for cell in cells])
         unit = topology.from_blocks([self._precoders(cell, uplink, combiners) for cell in cells])
         alone_mw = from_db(self.target_db) / np.abs((unit.conj() * own).sum(axis=0)) ** 2
         beams = self._at(Beams("downlink", alone_mw, unit, self.target_db), alone_mw)
         for index in range(steps):
-            history.append(readings := send(beams, index))
+            history_db.append(measured_db(readings := send(beams, index)))
             # The last steps are ever shorter, which averages the readings' noise.
             beams = self.corrected(beams, readings, 1 / (1 + max(index - 0.75 * steps, 0) / 2))
-        return self._judged(beams, history)
+        return self._judged(beams, history_db)
 
     def corrected(self, beams: Beams, readings: Sequence[Reading], share: float) -> Beams:
         """Move each user's power by `share` of its own distance from its target, in dB."""
@@ -90,7 +90,7 @@ class PowerControl:
         # Someone else's burst is no reason to send more.
         short_db *= [not (reading.sinr and reading.sinr.burst) for reading in readings]
         change = from_db(share * np.clip(short_db, -_LARGEST_STEP_DB, _LARGEST_STEP_DB))
-        return self._at(beams, beams.power_mw * change)
+        return self._at(replace(beams, learning=()), beams.power_mw * change)
 
     @property
     def _uplink_steps(self) -> int:
@@ -131,10 +131,10 @@ class PowerControl:
         )
         return replace(beams, binding=binding)
 
-    def _judged(self, beams: Beams, history: Sequence[Sequence[Reading]]) -> Beams:
-        last_db = np.median([measured_db(each) for each in history[-_JUDGED_STEPS:]], axis=0)
+    def _judged(self, beams: Beams, history_db: Sequence[Real]) -> Beams:
+        last_db = np.median(history_db[-_JUDGED_STEPS:], axis=0)
         met = (last_db >= self.target_db - TOLERANCE_DB).all()
-        beams = replace(beams, status="met" if met else "missed", steps=len(history))
+        beams = replace(beams, status="met" if met else "missed", steps=len(history_db))
         return self._with_binding(beams)
 
 

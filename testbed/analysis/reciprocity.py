@@ -10,6 +10,7 @@ about the mean of all ports, and phases against each station's first antenna.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -66,21 +67,18 @@ def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> RatioFit:
     left = exchange.over(bench, nominal)
     ports = bench.topology.antenna_mask
     gains, covariance = _differences(np.log(np.abs(left.quotient[ports])), left.weight[ports])
-    ends = np.cumsum([radio.channels for radio in bench.all_radios])[:-1]
-    turns = [_phases(left.quotient[c, own], left.weight[c, own]) for c, own in enumerate(ports)]
-    turns += [(np.zeros(1), np.zeros(1))] * len(bench.users)
-    ratios, gain_errors, phase_errors = {}, {}, {}
-    for radio, gain, variance, (phase, error) in zip(
-        bench.all_radios,
-        np.split(gains, ends),
-        np.split(covariance.diagonal(), ends),
-        turns,
-        strict=True,
-    ):
-        ratios[radio.name] = nominal[radio.name] * np.exp(gain + 1j * phase)
-        gain_errors[radio.name] = np.sqrt(np.abs(variance)) * DB_PER_NEPER
-        phase_errors[radio.name] = np.degrees(error)
-    return RatioFit(ratios, gain_errors, phase_errors)
+    stations = [_phases(left.quotient[c, own], left.weight[c, own]) for c, own in enumerate(ports)]
+    phases, phase_errors = np.hstack([*stations, np.zeros((2, len(bench.users)))])
+
+    def by_radio(values: Any) -> dict[str, Any]:
+        ends = np.cumsum([radio.channels for radio in bench.all_radios])[:-1]
+        return dict(zip((r.name for r in bench.all_radios), np.split(values, ends), strict=True))
+
+    return RatioFit(
+        {name: nominal[name] * np.exp(log) for name, log in by_radio(gains + 1j * phases).items()},
+        by_radio(np.sqrt(np.abs(covariance.diagonal())) * DB_PER_NEPER),
+        by_radio(np.degrees(phase_errors)),
+    )
 
 
 def _phases(quotient: Complex, weight: Real) -> tuple[Real, Real]:

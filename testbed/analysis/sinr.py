@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
-from testbed.analysis.estimators import SinrEstimator, Source, StreamSinrs
+from testbed.analysis.estimators import SinrEstimator, Source, StreamSinr, StreamSinrs
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.dsp.sinr import Sinr
@@ -63,9 +63,9 @@ def read_users(
     return readings
 
 
-def measured_db(readings: Sequence[Reading]) -> Real:
+def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:
     """Return each user's SINR in dB, with NaN where there is none."""
-    return np.array([reading.sinr.value_db if reading.sinr else np.nan for reading in readings])
+    return np.array([each.sinr.value_db if each and each.sinr else np.nan for each in readings])
 
 
 def station_combiners(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:

@@ -55,17 +55,14 @@ def measure_transmitters(rig: Rig, plan: Plan) -> Iterator[Finding]:
     """Sweep each radio's attenuator, and check the result between its steps."""
     for name in rig.gains:
         board = rig.gains[name].radio.profile
-        step_db = (
-            max(round(plan["step_db"] / board.tx_gain_step_db / 2), 1) * board.tx_gain_step_db * 2
-        )
+        pair_db = 2 * board.tx_gain_step_db  # so that the check can go half-way between two steps
+        step_db = max(round(plan["step_db"] / pair_db), 1) * pair_db
         rig.say(f'Sweeping the attenuator of "{name}"')
         with borrowed_gains(rig):
             link, floor_db = best_link(rig, name, sending=True), board.min_tx_gain_db
             rig.gains.set_pilot(name, link.loudest_dbm)
-            gains_db = [
-                *np.arange(rig.gains[name].tx_gain_db, floor_db, -step_db).tolist(),
-                floor_db,
-            ]
+            gains_db = np.arange(rig.gains[name].tx_gain_db, floor_db, -step_db).tolist()
+            gains_db.append(floor_db)
             curve = _transmit(link, "transmit", gains_db, plan)
             rig.say(f'Checking the attenuator of "{name}"')
             between_db = (curve.setting_db[:0:-2] - step_db / 2).clip(floor_db).tolist()

@@ -5,6 +5,7 @@ import re
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -13,11 +14,11 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.plans import Plan
-from testbed.control.acquire import Measurement, acquire
+from testbed.control.acquire import Measurement, Transmission, acquire
 from testbed.control.gain_control import GainControl
-from testbed.control.rig import Rig, Transmission
+from testbed.control.rig import Rig
 from testbed.dsp.waveform import Waveforms
-from testbed.errors import Error, InputError
+from testbed.errors import InputError
 from testbed.model.arrays import from_db
 from testbed.model.calibration import PowerValues
 
@@ -78,29 +79,23 @@ def send_tones(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]
         tone = {port.radio: Transmission(_TONE, precoders)}
         acquire(rig, Measurement[None]("meter", _PERIOD, tone, lambda _: {}))
         # On a thread of its own, so that neither a prompt nor a blocked terminal can outlast it.
-        failures: list[Error] = []
-        timer = threading.Timer(seconds, _mute, (rig, failures))
-        timer.start()
-        try:
-            rig.say(f"{port} sends a tone of {power_dbm:g} nominal dBm for up to {seconds:g} s")
-            if ask:
-                readings.append(ask(f"The meter on {port} reads, in dBm"))
-            while not ask and timer.is_alive():
-                time.sleep(0.02)
-        finally:
-            timer.cancel()
-            timer.join()
-        if failures:
-            raise failures[0]
-        rig.nodes.mute()
+        with ThreadPoolExecutor(1) as thread:
+            muting = thread.submit(_mute_after, rig, seconds, done := threading.Event())
+            try:
+                rig.say(f"{port} sends a tone of {power_dbm:g} nominal dBm for up to {seconds:g} s")
+                if ask:
+                    readings.append(ask(f"The meter on {port} reads, in dBm"))
+                while not ask and not muting.done():
+                    time.sleep(0.02)
+            finally:
+                done.set()
+        muting.result()
     return readings
 
 
-def _mute(rig: Rig, failures: list[Error]) -> None:
-    try:
-        rig.nodes.mute()
-    except Error as error:
-        failures.append(error)
+def _mute_after(rig: Rig, seconds: float, done: threading.Event) -> None:
+    done.wait(seconds)
+    rig.nodes.mute()
 
 
 def power_finding(bench: Bench, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:

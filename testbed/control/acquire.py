@@ -6,14 +6,16 @@ it, and alone deals with faulty captures, overload, lost synchronisation and rec
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
 from testbed.analysis.retakes import TRIES, Observation, observe, until_clean
 from testbed.control.node_analysis import observe_at_nodes
-from testbed.control.rig import Rig, Transmission
+from testbed.control.rig import Rig
 from testbed.dsp.chain import Weights
+from testbed.dsp.converters import Converter
+from testbed.dsp.waveform import Waveforms
 from testbed.errors import RadioError
 from testbed.model.arrays import Complex
 from testbed.model.channel import link_name
@@ -21,6 +23,8 @@ from testbed.model.results import Fault
 from testbed.records.steps import Step
 
 T = TypeVar("T")
+# Gives each listener's estimator, from the weights that the nodes hold.
+Estimators = Callable[[Mapping[str, Weights]], Mapping[str, Estimator[T]]]
 
 # Where no gain may move, only waiting helps against clipping.
 _CLIPS_AT_HELD_GAINS = 24
@@ -47,14 +51,21 @@ def pilot_not_found(sender: str, listener: str, power_dbm: float) -> PilotNotFou
 
 
 @dataclass(frozen=True, eq=False)
+class Transmission:
+    """What one radio sends."""
+
+    waveforms: Waveforms
+    precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
+
+
+@dataclass(frozen=True, eq=False)
 class Measurement(Generic[T]):
     """One set of transmissions, and what each listener is to estimate from its capture."""
 
     purpose: str  # names the recorded step
     period: int  # of a capture, in symbols
     sending: Mapping[str, Transmission]
-    # Each listener's estimator, given the weights that the nodes hold.
-    estimators: Callable[[Mapping[str, Weights]], Mapping[str, Estimator[T]]]
+    estimators: Estimators[T]
     quantized: Collection[str] = ()  # the radios whose b-bit converters are in the path
     combiners: Mapping[str, Complex] = field(default_factory=dict)
     # The faults that the caller deals with itself, and after how many captures it takes each.
@@ -74,6 +85,11 @@ class Acquisition(Generic[T]):
     level_dbfs: Mapping[str, float]  # of the loudest antenna
     clipped: tuple[str, ...]  # their estimates are void. Unless accepted, their gain has fallen
     resynchronised: bool  # the radios' offsets have moved, so earlier CFOs are out of date
+
+    @property
+    def unclipped_dbfs(self) -> dict[str, float]:
+        """The levels of the listeners that did not clip."""
+        return {name: level for name, level in self.level_dbfs.items() if name not in self.clipped}
 
 
 def acquire(rig: Rig, measurement: Measurement[T]) -> Acquisition[T]:
@@ -114,9 +130,7 @@ class _Take(Generic[T]):
         self._rig, self._measurement = rig, measurement
         recording = rig.writer is not None and rig.bench.recording.captures == "all"
         self._keep = measurement.keep and recording
-        self._weights = rig.weights(
-            measurement.sending, measurement.quantized, measurement.combiners
-        )
+        self._weights = {name: self._weights_of(name) for name in rig.gains}
         self._estimators = measurement.estimators(self._weights)
         held = {Fault.CLIPPED: _CLIPS_AT_HELD_GAINS} if measurement.hold_gains else {}
         self._tries = {**TRIES, **held, **measurement.accept}
@@ -124,6 +138,21 @@ class _Take(Generic[T]):
         tries = {} if rig.analyse_at_nodes and rig.nodes.revision == 1 else self._tries
         rig.nodes.push(self._weights)
         self.seen = until_clean(list(self._estimators), self._observe, tries, self.discard)
+
+    def _weights_of(self, name: str) -> Weights:
+        """At the present gains. A radio that does not send is muted."""
+        rig, measurement = self._rig, self._measurement
+        level, sent = rig.gains[name], measurement.sending.get(name)
+        quantized = name in measurement.quantized
+        return Weights(
+            rx_gain_db=(level.rx_gain_db,) * level.radio.channels,
+            tx_gain_db=(level.tx_gain_db,) * level.radio.channels,
+            offset_ppm=rig.offsets_ppm[name],
+            converter=rig.bench.converter(level.radio) if quantized else Converter(),
+            waveforms=sent.waveforms if sent else None,
+            precoders=sent.precoders * level.amplitude[:, None] if sent else None,
+            combiners=measurement.combiners.get(name),
+        )
 
     def _observe(self, listeners: Sequence[str]) -> Mapping[str, Observation[T]]:
         rig, period = self._rig, self._measurement.period
@@ -141,8 +170,13 @@ class _Take(Generic[T]):
 
     def record(self, purpose: str, seen: Mapping[str, Observation[T]]) -> Step:
         captures = {name: each.capture for name, each in seen.items() if each.capture}
-        period = self._measurement.period
-        return self._rig.record(purpose, period, self._weights, captures, keep=self._keep)
+        rig, period = self._rig, self._measurement.period
+        number, settings = next(rig.step_numbers), dict(rig.nodes.settings)
+        step = Step(number, purpose, period, self._weights, settings, captures)
+        if rig.writer:
+            bare = {name: replace(capture, words=None) for name, capture in captures.items()}
+            rig.writer.add_step(step if self._keep else replace(step, captures=bare))
+        return step
 
     def error(self, listener: str, fault: Fault) -> RadioError:
         sending, own = self._measurement.sending, self._rig.bench.partners(listener)

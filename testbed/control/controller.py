@@ -1,19 +1,39 @@
 """One round on a live bench: sound what is stale, design the beams, measure and record."""
 
 import time
+from typing import Protocol
 
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
-from testbed.control.measurement import data_ceiling_dbm, measure_sinr
+from testbed.control.measurement import measure_sinr
 from testbed.control.rig import Rig
+from testbed.control.sounding import Sounder
 from testbed.control.stored_calibration import disagreements
-from testbed.control.strategies import Plan, Strategy
 from testbed.control.strategies.central import CentralStrategy
 from testbed.control.strategies.distributed import DistributedStrategy
+from testbed.model.arrays import Real
 from testbed.model.events import RoundEvent
 from testbed.model.results import RadioLevels, RoundContext, RoundResult
 from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams
+from testbed.model.weights import Beams, Plan
 from testbed.solver.methods import MethodChoice
+
+
+class Strategy(Protocol):
+    """What a controller needs from a method."""
+
+    sounder: Sounder
+
+    def design(self) -> Plan:
+        """Return beams that fit the gains, sounding again where the gains have to move."""
+
+    def target_db(self) -> Real:
+        """Return each user's SINR target."""
+
+    def observe(self, outcome: Outcome) -> None:
+        """Close the loop on one direction's measurement."""
+
+    def has_moved(self, direction: Direction) -> bool:
+        """Return whether the measurements show that a sounded channel is out of date."""
 
 
 class Controller:
@@ -69,8 +89,7 @@ class Controller:
         with rig.stage(direction, f"Measuring the {direction}"):
             step, readings = measure_sinr(rig, beams, sounding.noise)
         retakes = rig.retakes_at(rig.bench.receivers(direction))
-        learning = self.strategy.learning_steps(beams)
-        outcome = Outcome(rig.bench, sounding, beams, step, readings, retakes, learning)
+        outcome = Outcome(rig.bench, sounding, beams, step, readings, retakes)
         self.strategy.observe(outcome)
         return outcome
 
@@ -85,7 +104,7 @@ class Controller:
             levels={
                 name: RadioLevels(
                     full_scale_dbm=level.full_scale_dbm.tolist(),
-                    ceiling_dbm=data_ceiling_dbm(rig, name),
+                    ceiling_dbm=level.data_ceiling_dbm,
                     rx_gain_db=level.rx_gain_db,
                 )
                 for name, level in rig.gains.items()

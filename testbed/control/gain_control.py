@@ -18,6 +18,7 @@ from testbed.model.channel import Noise
 
 PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
 RANGED_DBFS = -15.0  # where ranging puts the loudest signal at a receiver
+LEAST_DATA_SYMBOLS = 16384  # unless the bench sets the number
 _LOUDEST_DBFS = -BACK_OFF_DB
 _LEAST_PILOT_OVER_LSB_DB = 21.0
 # A short quantised pilot's power is not exactly its nominal one.
@@ -60,6 +61,12 @@ class Levels:
         allowed_dbm = self.bench.ceiling_dbm(self.radio) - self.derating_db
         linear_dbm = self.full_scale_dbm.min() + self.max_drive_dbfs
         return float(min(allowed_dbm + min(self.tx_offset_db.min(), 0), linear_dbm))
+
+    @property
+    def data_ceiling_dbm(self) -> float:
+        """The ceiling for data: lower by four standard deviations of one period's power."""
+        symbols = self.bench.experiment.symbols or LEAST_DATA_SYMBOLS
+        return self.ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols)
 
     @property
     def pilot_range_dbm(self) -> tuple[float, float]:
@@ -177,8 +184,8 @@ class GainControl(Mapping[str, Levels]):
         Returns whether there were any. Their attenuators follow at the next ranging.
         """
         pinned = {}
-        for name, level in ((name, self[name]) for name in power_mw):
-            power_dbm = db(power_mw[name])
+        for name, sent_mw in power_mw.items():
+            level, power_dbm = self[name], db(sent_mw)
             drive_dbfs = float((power_dbm - level.full_scale_dbm).max() - level.tx_gain_db)
             too_quiet_db = level.bench.plan_of(name).quietest_dbfs - drive_dbfs
             can_fall = level.tx_gain_db > level.radio.profile.min_tx_gain_db
@@ -223,10 +230,8 @@ class GainControl(Mapping[str, Levels]):
     def notes(self) -> Iterator[str]:
         """Say where a lowered receive gain has cost sensitivity, or may have."""
         for name, level in self.items():
-            floors_db, below_db = (
-                self._floors_db[name],
-                level.rx_gain_range_db[1] - level.rx_gain_db,
-            )
+            floors_db = self._floors_db[name]
+            below_db = level.rx_gain_range_db[1] - level.rx_gain_db
             lowered = f'radio "{name}" runs {below_db:g} dB under its highest receive gain'
             lowered += ", after overloads" * bool(level.backoff_db)
             if level.rx_gain_db in floors_db and level.rx_gain_db < max(floors_db):

@@ -4,15 +4,17 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
-from testbed.analysis.estimators import NoiseEstimator, NoiseFloor, PilotFit, StreamSinrs
+from testbed.analysis.estimators import NoiseEstimator, NoiseFloor, PilotFit
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
-from testbed.control.acquire import Acquisition, Measurement, acquire
-from testbed.control.rig import Rig, Transmission
+from testbed.control.acquire import Acquisition, Estimators, Measurement, Transmission, acquire
+from testbed.control.gain_control import LEAST_DATA_SYMBOLS
+from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Real, from_db
@@ -21,8 +23,10 @@ from testbed.model.results import Fault
 from testbed.model.weights import Beams
 from testbed.records.steps import Step
 
+T = TypeVar("T")
+
 _STANDARD_ERROR_DB = 0.045
-_SYMBOLS = (16384, 131072)
+_SYMBOLS = (LEAST_DATA_SYMBOLS, 131072)
 
 
 def noise_measurement(
@@ -74,18 +78,9 @@ def data_symbols(bench: Bench, target_db: Real) -> int:
     return bench.experiment.symbols or int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
 
 
-def data_ceiling_dbm(rig: Rig, name: str) -> float:
-    """Return the most mean power that data may put on an antenna.
-
-    It lies under the radio's ceiling by four standard deviations of one period's power.
-    """
-    symbols = rig.bench.experiment.symbols or _SYMBOLS[0]
-    return rig.gains[name].ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols)
-
-
 def data_measurement(
-    rig: Rig, purpose: str, beams: Beams, label: str, period: int
-) -> Measurement[StreamSinrs]:
+    rig: Rig, purpose: str, beams: Beams, label: str, period: int, estimators: Estimators[T]
+) -> Measurement[T]:
     """Return a measurement in which every user has a stream of data, through the b-bit converters.
 
     `label` picks the waveforms, so that no two measurements share their chance correlations.
@@ -105,7 +100,7 @@ def data_measurement(
         purpose,
         period,
         sending,
-        partial(sinr_estimators, bench, beams.direction),
+        estimators,
         quantized=bench.receivers("uplink"),
         # To try until a weak signal is found would favour the captures that flatter it.
         accept={Fault.LOST: 1},
@@ -117,8 +112,9 @@ def measure_sinr(rig: Rig, beams: Beams, noise: Noise) -> tuple[Step, list[Readi
     """Send one direction's beams as this round's measurement, and read every user's SINR."""
     bench, direction = rig.bench, beams.direction
     label, period = f"data/{rig.round}/{direction}", data_symbols(bench, beams.target_db)
+    estimators = partial(sinr_estimators, bench, direction)
     measurement = replace(
-        data_measurement(rig, direction, beams, label, period),
+        data_measurement(rig, direction, beams, label, period, estimators),
         combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
         keep=(rig.round - 1) % bench.recording.every == 0,
         words=True,  # for the spectra
@@ -126,7 +122,5 @@ def measure_sinr(rig: Rig, beams: Beams, noise: Noise) -> tuple[Step, list[Readi
     taken = acquire(rig, measurement)
     readings = read_users(bench, direction, period, taken.estimates, taken.clipped)
     correct_offsets(rig, [reading.cfo for reading in readings])
-    rig.gains.note_measurement(
-        {n: v for n, v in taken.level_dbfs.items() if n not in taken.clipped}
-    )
+    rig.gains.note_measurement(taken.unclipped_dbfs)
     return taken.step, readings

@@ -65,10 +65,8 @@ def range_pilots(rig: Rig, sender: str, listeners: Sequence[str], target_db: flo
             snr_db = float(db(min(found[name].snr for name in own)))
             change_db = _best_change_db(snr_db, target_db, RANGED_DBFS - max(level_dbfs.values()))
             settled = snr_db < _READABLE_SNR_DB or change_db > -3 or power_dbm <= least_dbm
-        before_dbm, power_dbm = (
-            power_dbm,
-            float(np.clip(power_dbm + change_db, least_dbm, most_dbm)),
-        )
+        before_dbm = power_dbm
+        power_dbm = float(np.clip(power_dbm + change_db, least_dbm, most_dbm))
         gains.set_pilot(sender, power_dbm)
         raised |= power_dbm > before_dbm
         for name, level in level_dbfs.items():

@@ -4,34 +4,21 @@ import hashlib
 import itertools
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
 
 from testbed.bench.schema import Bench
 from testbed.bus.nodes import Nodes
 from testbed.control.gain_control import GainControl
-from testbed.dsp.chain import Weights
-from testbed.dsp.converters import Converter
-from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error
-from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
 from testbed.model.events import Phase
 from testbed.model.results import Fault
+from testbed.model.topology import Direction
 from testbed.node.launch import open_nodes
-from testbed.records.steps import Capture, Step
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Transmission:
-    """What one radio sends."""
-
-    waveforms: Waveforms
-    precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
 
 
 class Rig:
@@ -45,12 +32,12 @@ class Rig:
         self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self.analyse_at_nodes = False
+        self.step_numbers = itertools.count(writer.next_step if writer else 1)
         self.round = writer.next_round if writer else 1
         # Both of these count from the start of the round.
         self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)  # by receiver
         self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage
         self._progress = progress
-        self._numbers = itertools.count(writer.next_step if writer else 1)
 
     def say(self, text: str) -> None:
         """Tell the user and any monitor what is happening."""
@@ -77,6 +64,10 @@ class Rig:
         finally:
             self.timing_s[name] += time.perf_counter() - start
 
+    def ceilings_dbm(self, direction: Direction) -> list[float]:
+        """Return the most mean power that data may put on an antenna of each transmitter."""
+        return [self.gains[name].data_ceiling_dbm for name in self.bench.transmitters(direction)]
+
     def retakes_at(self, receivers: Collection[str]) -> dict[Fault, int]:
         """Return how many captures these receivers have discarded, by reason."""
         return dict(sum((self.retakes[name] for name in receivers), Counter()))
@@ -85,44 +76,6 @@ class Rig:
         """Return waveform seeds that differ by label, and repeat with the bench's seed."""
         names = (f"{self.bench.experiment.seed}/{label}/{index}" for index in range(count))
         return tuple(int(hashlib.sha256(name.encode()).hexdigest()[:12], 16) for name in names)
-
-    def weights(
-        self,
-        sending: Mapping[str, Transmission],
-        quantized: Collection[str],
-        combiners: Mapping[str, Complex],
-    ) -> dict[str, Weights]:
-        """Return every node's weights at the present gains. Those that do not send are muted."""
-        weights = {}
-        for name, level in self.gains.items():
-            sent, count = sending.get(name), level.radio.channels
-            weights[name] = Weights(
-                rx_gain_db=(level.rx_gain_db,) * count,
-                tx_gain_db=(level.tx_gain_db,) * count,
-                offset_ppm=self.offsets_ppm[name],
-                converter=self.bench.converter(level.radio) if name in quantized else Converter(),
-                waveforms=sent.waveforms if sent else None,
-                precoders=sent.precoders * level.amplitude[:, None] if sent else None,
-                combiners=combiners.get(name),
-            )
-        return weights
-
-    def record(
-        self,
-        purpose: str,
-        period: int,
-        weights: Mapping[str, Weights],
-        captures: Mapping[str, Capture],
-        *,
-        keep: bool,
-    ) -> Step:
-        """Number a step and commit it, with its samples if `keep`."""
-        number, settings = next(self._numbers), dict(self.nodes.settings)
-        step = Step(number, purpose, period, weights, settings, captures)
-        if self.writer:
-            bare = {name: replace(capture, words=None) for name, capture in captures.items()}
-            self.writer.add_step(step if keep else replace(step, captures=bare))
-        return step
 
 
 @contextmanager

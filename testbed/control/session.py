@@ -4,7 +4,6 @@ import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from testbed.analysis.planning import checked_array, given_beams, transmit_power
 from testbed.analysis.prediction import predict
 from testbed.bench.schema import Bench
 from testbed.control.controller import Controller
-from testbed.control.measurement import data_ceiling_dbm
 from testbed.control.preparation import (
     GivenChannel,
     power_cycled,
@@ -24,12 +22,12 @@ from testbed.control.preparation import (
 )
 from testbed.control.rig import Progress, open_rig
 from testbed.control.stored_calibration import apply_records
-from testbed.control.strategies import Plan
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
 from testbed.model.results import RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
 from testbed.model.topology import DIRECTIONS
+from testbed.model.weights import Plan
 from testbed.records.files import new_folder
 from testbed.records.manifest import MANIFEST
 from testbed.records.result import Result, build_result
@@ -142,14 +140,9 @@ class Session:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: Any) -> None:
         self._live = None
-        self._stack.__exit__(kind, error, trace)
+        self._stack.__exit__(*exception)
 
     def sound(self) -> Channels:
         """Synchronise, range the gains, and measure the noise and both channels."""
@@ -181,7 +174,8 @@ class Session:
         """
         self._pushed = None
         plan = _checked_plan(self._controller, solution, self._solved)
-        if sum(map(self._controller.sounder.adjust_gains, plan.values())):
+        moved = [self._controller.sounder.adjust_gains(beams) for beams in plan.values()]
+        if any(moved):
             raise InputError(
                 "these powers need other gains than the sounding had, and phase moves with gain. "
                 "The gains now suit them: call sound() again, and solve on the new channels."
@@ -309,8 +303,8 @@ def _checked_plan(controller: Controller, weights: object, solved: Plan | None) 
     plan = given_beams(bench, power_mw.real, combiners, precoders, target_db)
     for beams in plan.values():
         for name, sent_mw in transmit_power_mw(bench, beams).items():
-            power_dbm, ceiling_dbm = db(sent_mw.max()), data_ceiling_dbm(controller.rig, name)
-            if power_dbm > ceiling_dbm + 1e-6:
+            ceiling_dbm = controller.rig.gains[name].data_ceiling_dbm
+            if (power_dbm := db(sent_mw.max())) > ceiling_dbm + 1e-6:
                 raise InputError(
                     f'the weights put {power_dbm:.2f} dBm on an antenna of "{name}", over '
                     f"its ceiling of {ceiling_dbm:.2f}. Lower them, or raise rf.max_power_dbm."

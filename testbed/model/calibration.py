@@ -8,7 +8,7 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import BaseModel, ValidationInfo, field_validator
 
 from testbed.model.arrays import Real
 from testbed.model.stored import Float, StoredModel, safe_name
@@ -29,10 +29,8 @@ def beta_error_percent(beta: float, expected: float) -> float:
     return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
-class Device(BaseModel):
+class Device(BaseModel, frozen=True):
     """What tells one radio from another. A record applies only where all of it is equal."""
-
-    model_config = ConfigDict(frozen=True)
 
     radios: str  # hardware, emulated or simulated
     board: str
@@ -42,10 +40,8 @@ class Device(BaseModel):
     faults: str  # a digest of a simulated radio's settings
 
 
-class Check(BaseModel):
+class Check(BaseModel, frozen=True):
     """The error of a result against a separate measurement, and its limit."""
-
-    model_config = ConfigDict(frozen=True)
 
     what: str
     error: float | None  # None if it could not be measured
@@ -170,10 +166,8 @@ KINDS: dict[str, type[Values]] = {
 }
 
 
-class CalibrationRecord(BaseModel):
+class CalibrationRecord(BaseModel, frozen=True):
     """One procedure's result for one radio, at one tuning."""
-
-    model_config = ConfigDict(frozen=True)
 
     kind: str  # the name of its plan
     radio: str  # its name in the bench at the time

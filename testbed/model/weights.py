@@ -1,5 +1,6 @@
 """One direction's powers and beams, as the solver gives them and the controller sends them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -29,3 +30,7 @@ class Beams:
     binding: tuple[str, ...] = ()  # the users or antennas at their power ceilings
     steps: int = 0  # that the method took
     correction_db: Real | float = 0.0  # what the closed loop added to each target
+    learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
+
+
+Plan = Mapping[Direction, Beams]  # what one round sends

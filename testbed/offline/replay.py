@@ -12,7 +12,7 @@ from testbed.analysis.channel import (
     estimate_channel,
     pilot_estimators,
 )
-from testbed.analysis.estimators import Estimator, NoiseEstimator, StreamSinrs
+from testbed.analysis.estimators import Estimator, NoiseEstimator
 from testbed.analysis.learning import LearningUpdate, learning_steps
 from testbed.analysis.outcome import Outcome, round_result
 from testbed.analysis.planning import Planner
@@ -52,7 +52,7 @@ def replay(
     run = run if isinstance(run, Run) else open_run(run)
     if not isinstance(stored := result_of(run), RunResult) or not stored.rounds:
         run.arrays()  # raises, with the reason
-    what_if = WhatIf.of(run.bench, bits, quantizer, method, combiners)
+    what_if = WhatIf(run.bench, bits, quantizer, method, combiners)
     replayer = Replayer(run, what_if)
     thinned = {step.number for step in run.steps() if not (step.kept and step.receivers)}
     rounds, without_captures, damage = [], 0, []
@@ -71,9 +71,8 @@ def replay(
         raise damage[0][1] if damage else _no_captures(run)
     notes = [f"round {number} is left out: {error}" for number, error in damage]
     notes += [f"{name} is damaged, and left out." for name in stored.damaged]
-    notes += [f"{without_captures} rounds kept no captures, and are left out."] * bool(
-        without_captures
-    )
+    if without_captures:
+        notes.append(f"{without_captures} rounds kept no captures, and are left out.")
     notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
     rounds[-1] = rounds[-1].model_copy(update={"notes": rounds[-1].notes + notes})
     header = what_if.header(RunHeader.model_validate({**run.header, "replayed": True}))
@@ -139,9 +138,8 @@ class Replayer:
         self, recorded: RoundResult, direction: Direction, noise: Noise, pilots: Sequence[int]
     ) -> Sounding:
         bench, senders = self._bench, []
-        for sender, step in zip(
-            bench.transmitters(direction), map(self._step, pilots), strict=True
-        ):
+        for sender, number in zip(bench.transmitters(direction), pilots, strict=True):
+            step = self._step(number)
             if direction == "uplink":
                 step = self._what_if.pilots(step)
             estimators = pilot_estimators(bench, sender, step.captures, noise, step.weights)
@@ -152,17 +150,15 @@ class Replayer:
 
     def _outcome(self, recorded: RoundResult, beams: Beams) -> Outcome:
         direction, bench = beams.direction, self._bench
-        sounding, steps = self.sounding(recorded, direction), recorded.steps[direction]
-        step = self._step(steps.measurement)
+        sounding = self.sounding(recorded, direction)
+        step = self._step(recorded.steps[direction].measurement)
         if self._what_if.active and direction == "uplink":
             bench, (beams, step) = self._what_if.bench, self._what_if.apply(sounding, beams, step)
         readings, retakes = self._read(direction, step), recorded.of(direction).retakes
-        return Outcome(bench, sounding, beams, step, readings, retakes, steps.learning)
+        return Outcome(bench, sounding, beams, step, readings, retakes)
 
-    def _read(
-        self, direction: Direction, step: Step, sinrs: Mapping[str, StreamSinrs] | None = None
-    ) -> list[Reading]:
-        sinrs = sinrs or _estimates(step, sinr_estimators(self._bench, direction, step.weights))
+    def _read(self, direction: Direction, step: Step) -> list[Reading]:
+        sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
         clipped = [name for name, capture in step.captures.items() if capture.clipped]
         return read_users(self._bench, direction, step.period, sinrs, clipped)
 
@@ -175,7 +171,7 @@ class Replayer:
         ceilings = [recorded.levels[name].ceiling_dbm for name in bench.transmitters(direction)]
         if self._distributed:
             control = PowerControl(bench, sounding, sent.target_db, ceilings)
-            return self._learn_again(recorded, direction, control, uplink)
+            return self._learn_again(recorded, sent, control, uplink) if sent.learning else None
         planner = Planner(bench, direction, sounding, ceilings, bench.experiment.method)
         try:
             return planner.plan(sent.target_db, sent.correction_db)
@@ -183,24 +179,20 @@ class Replayer:
             return None
 
     def _learn_again(
-        self, recorded: RoundResult, direction: Direction, control: PowerControl, uplink: Beams
-    ) -> Beams | None:
+        self, recorded: RoundResult, sent: Beams, control: PowerControl, uplink: Beams
+    ) -> Beams:
         """Each station's estimator sees only its own captures, as it did in its node."""
-        if not (numbers := recorded.steps[direction].learning):
-            return None
-        if direction == "downlink":
+        if sent.direction == "downlink":
             return control.learn_downlink(
                 self.sounding(recorded, "uplink"),
                 uplink.vectors,
-                lambda _, index: self._read(direction, self._step(numbers[index])),
+                lambda _, index: self._read("downlink", self._step(sent.learning[index])),
             )
         learners = control.station_learners()
 
-        def send(_: Beams, index: int) -> tuple[list[Reading], Mapping[str, LearningUpdate]]:
-            step = self._step(numbers[index])
-            updates = _estimates(step, learning_steps(self._bench, learners, index, step.weights))
-            sinrs = {name: update.sinrs for name, update in updates.items()}
-            return self._read(direction, step, sinrs), updates
+        def send(_: Beams, index: int) -> Mapping[str, LearningUpdate]:
+            step = self._step(sent.learning[index])
+            return _estimates(step, learning_steps(self._bench, learners, index, step.weights))
 
         first_mw = np.concatenate([learner.station.power_mw for learner in learners.values()])
         return control.learn_uplink(first_mw, send)
@@ -217,6 +209,7 @@ class Replayer:
             binding=part.binding,
             steps=part.learning_steps or 0,
             correction_db=np.array([user.correction_db for user in part.users]),
+            learning=recorded.steps[direction].learning,
         )
 
     def _step(self, number: int | None) -> Step:

@@ -1,7 +1,7 @@
 """What a replay may change: only what happens to the uplink after its samples were taken."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from testbed.analysis.planning import checked_array, unit_beams
@@ -26,17 +26,12 @@ _NOTE = (
 )
 
 
-@dataclass(frozen=True, eq=False)
 class WhatIf:
     """Other ADCs or other combiners, for the uplink's recorded captures."""
 
-    bench: Bench  # with the new converters
-    requantized: bool
-    method: MethodChoice | None
-    combiners: Complex | None  # (antennas, all users)
-
-    @classmethod
-    def of(cls, bench: Bench, bits: Any, quantizer: Any, method: Any, combiners: Any) -> "WhatIf":
+    def __init__(
+        self, bench: Bench, bits: Any, quantizer: Any, method: MethodChoice | None, combiners: Any
+    ) -> None:
         """Check the arguments of `replay` against the run's bench."""
         if method is not None and combiners is not None:
             raise InputError("give a method or your own combiners, not both.")
@@ -51,29 +46,28 @@ class WhatIf:
                 )
         if combiners is not None:
             combiners = unit_beams(checked_array(bench.topology, "combiners", combiners))
-        changed = override(bench, bits=bits, quantizer=quantizer)
-        requantized = any(
-            changed.converter(changed.radio(s.name)) != bench.converter(s) for s in bench.stations
+        self.bench = override(bench, bits=bits, quantizer=quantizer)  # with the new converters
+        self._method = method
+        self._own_combiners: Complex | None = combiners  # (antennas, all users)
+        self._requantized = any(
+            self.bench.converter(new) != bench.converter(old)
+            for new, old in zip(self.bench.stations, bench.stations, strict=True)
         )
-        return cls(changed, requantized, method, combiners)
-
-    @property
-    def active(self) -> bool:
-        """Whether it changes anything."""
-        return self.requantized or self.method is not None or self.combiners is not None
+        self._recombined = method is not None or combiners is not None
+        self.active = self._requantized or self._recombined  # whether it changes anything
 
     def header(self, recorded: RunHeader) -> RunHeader:
         """Return the run's header, with what is changed."""
         if not self.active:
             return recorded
         changed = run_header(self.bench, None).model_dump(include={"bits", "quantizer", "beta"})
-        if self.method is not None or self.combiners is not None:
-            changed["method"] = find_method(self.method).name if self.method else "own combiners"
+        if self._recombined:
+            changed["method"] = find_method(self._method).name if self._method else "own combiners"
         return recorded.model_copy(update={**changed, "what_if": True})
 
     def pilots(self, step: Step) -> Step:
         """Return an uplink pilot step as the new ADCs would have given it."""
-        quantized = self.requantized and self.bench.experiment.sounding == "quantized"
+        quantized = self._requantized and self.bench.experiment.sounding == "quantized"
         return self._receive_again(step, {}) if quantized else step
 
     def apply(self, sounding: Sounding, sent: Beams, step: Step) -> tuple[Beams, Step]:
@@ -84,21 +78,19 @@ class WhatIf:
 
     def without_downlink(self, result: RoundResult) -> RoundResult:
         """Take away all that would pass the downlink off as a result of the what-if."""
-        users = [
-            user.model_copy(update=dict.fromkeys(_NOT_KNOWN)) for user in result.downlink.users
-        ]
+        unknown = dict.fromkeys(_NOT_KNOWN)
+        users = [user.model_copy(update=unknown) for user in result.downlink.users]
         downlink = result.downlink.model_copy(update={"users": users})
         return result.model_copy(update={"downlink": downlink, "notes": [*result.notes, _NOTE]})
 
     def _combiners(self, sounding: Sounding, sent: Beams) -> Complex:
-        if self.method is None:
-            return sent.vectors if self.combiners is None else self.combiners
+        if self._method is None:
+            return sent.vectors if self._own_combiners is None else self._own_combiners
         H, topology, beta = sounding.H, self.bench.topology, self.bench.betas
-        if self.method in ("optimal", "q-icomp"):
+        if self._method in ("optimal", "q-icomp"):
             return mmse_combiners(H, topology, sent.power_mw, beta)
-        return solve_direction(
-            "uplink", H, topology, sent.target_db, beta, method=self.method
-        ).vectors
+        solved = solve_direction("uplink", H, topology, sent.target_db, beta, method=self._method)
+        return solved.vectors
 
     def _receive_again(self, step: Step, combiners: Mapping[str, Complex]) -> Step:
         weights, captures = dict(step.weights), {}

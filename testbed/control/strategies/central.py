@@ -9,16 +9,14 @@ import numpy as np
 
 from testbed.analysis.outcome import Outcome
 from testbed.analysis.planning import Planner
-from testbed.control.measurement import data_ceiling_dbm
 from testbed.control.outer_loop import OuterLoop
 from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
-from testbed.control.strategies import Plan
 from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
 from testbed.model.channel import Sounding
 from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams
+from testbed.model.weights import Plan
 from testbed.solver.limits import offering
 from testbed.solver.methods import MethodChoice
 
@@ -62,10 +60,6 @@ class CentralStrategy:
         """Return whether the outer loop has seen the channel move."""
         return self._loop(self.sounder.latest[direction]).stale
 
-    def learning_steps(self, beams: Beams) -> tuple[int, ...]:
-        """Return no steps, since solving takes none on the air."""
-        return ()
-
     def _fitted_to_gains(self, target_db: Callable[[], Real]) -> Plan:
         for _ in range(_MAX_GAIN_CHANGES):
             with self._rig.stage("solve", "Solving", transmits=False):
@@ -84,10 +78,9 @@ class CentralStrategy:
         plan, refusals = {}, []
         for direction in DIRECTIONS:
             planner = self._planner(direction)
+            correction_db = self._loop(planner.sounding).correction_db
             try:
-                plan[direction] = planner.plan(
-                    target_db, self._loop(planner.sounding).correction_db
-                )
+                plan[direction] = planner.plan(target_db, correction_db)
             except InfeasibleError as error:
                 if self._under_way:
                     plan[direction] = planner.nearest(target_db, error.binding)
@@ -109,8 +102,7 @@ class CentralStrategy:
 
     def _planner(self, direction: Direction) -> Planner:
         rig, sounding = self._rig, self.sounder.latest[direction]
-        ceilings = [data_ceiling_dbm(rig, name) for name in rig.bench.transmitters(direction)]
-        return Planner(rig.bench, direction, sounding, ceilings, self._method)
+        return Planner(rig.bench, direction, sounding, rig.ceilings_dbm(direction), self._method)
 
     def _loop(self, sounding: Sounding) -> OuterLoop:
         return self._loops.setdefault(sounding, OuterLoop(len(self._rig.bench.users)))

@@ -4,29 +4,28 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from testbed.analysis.estimators import StreamSinrs
-from testbed.analysis.learning import LearningStep, LearningUpdate, learning_steps
+from testbed.analysis.learning import LearningUpdate, learning_steps
 from testbed.analysis.outcome import Outcome
 from testbed.analysis.power_control import PowerControl
-from testbed.analysis.sinr import Reading, measured_db, read_users
-from testbed.control.acquire import Acquisition, Measurement, acquire
-from testbed.control.measurement import data_ceiling_dbm, data_measurement, data_symbols
+from testbed.analysis.sinr import Reading, measured_db, read_users, sinr_estimators
+from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
+from testbed.control.measurement import data_measurement, data_symbols
 from testbed.control.node_analysis import begin_learning
 from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
-from testbed.control.strategies import Plan
 from testbed.control.sync import correct_offsets
-from testbed.dsp.chain import Weights
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.channel import Sounding
 from testbed.model.results import Fault
 from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams
+from testbed.model.weights import Beams, Plan
 
 T = TypeVar("T")
 
@@ -45,7 +44,6 @@ class _Learnt:
     """One direction's beams, from the end of its steps until its soundings change."""
 
     soundings: tuple[Sounding | None, ...]
-    steps: tuple[int, ...]
     first: Beams  # as the steps left them
     beams: Beams  # as the rounds since have corrected them
     first_short_db: Real | None = None
@@ -93,11 +91,6 @@ class DistributedStrategy:
         learnt = self._valid(direction)
         return learnt is not None and learnt.moved
 
-    def learning_steps(self, beams: Beams) -> tuple[int, ...]:
-        """Return the steps behind beams that no round has corrected yet."""
-        learnt = self._learnt.get(beams.direction)
-        return learnt.steps if learnt and beams is learnt.first else ()
-
     def _soundings(self, direction: Direction) -> tuple[Sounding | None, ...]:
         """Unless it is sounded, the downlink takes its beams from the uplink's."""
         both = direction == "downlink" and self._rig.bench.experiment.downlink != "sounded"
@@ -108,9 +101,8 @@ class DistributedStrategy:
         return learnt if learnt and learnt.soundings == self._soundings(direction) else None
 
     def _control(self, direction: Direction) -> PowerControl:
-        rig = self._rig
-        ceilings = [data_ceiling_dbm(rig, name) for name in rig.bench.transmitters(direction)]
-        return PowerControl(rig.bench, self.sounder.latest[direction], self._target_db, ceilings)
+        rig, sounding = self._rig, self.sounder.latest[direction]
+        return PowerControl(rig.bench, sounding, self._target_db, rig.ceilings_dbm(direction))
 
     def _design(self, direction: Direction) -> Beams:
         for _ in range(_MAX_GAIN_CHANGES):
@@ -134,7 +126,8 @@ class DistributedStrategy:
                 combiners = self._learnt["uplink"].beams.vectors
                 uplink = self.sounder.latest["uplink"]
                 beams = control.learn_downlink(uplink, combiners, air.send_downlink)
-        return _Learnt(self._soundings(direction), tuple(air.numbers), beams, beams)
+        beams = replace(beams, learning=tuple(air.numbers))
+        return _Learnt(self._soundings(direction), beams, beams)
 
 
 class _Steps:
@@ -149,33 +142,26 @@ class _Steps:
         rig, learners = self._rig, control.station_learners()
         period = 2 ** math.ceil(math.log2(_FINDABLE / from_db(control.target_db.min())))
 
-        def send(beams: Beams, index: int) -> tuple[list[Reading], Mapping[str, LearningUpdate]]:
-            def estimators(weights: Mapping[str, Weights]) -> Mapping[str, LearningStep]:
-                return learning_steps(rig.bench, learners, index, weights)
-
-            data = self._measurement(beams, index, int(np.clip(period, 1024, 65536)))
-            step = Measurement(
-                data.purpose,
-                data.period,
-                data.sending,
-                estimators,
-                data.quantized,
-                accept={**data.accept, Fault.BURST: 8},
-                # A node of the first release cannot take a step twice.
-                resynchronise=data.resynchronise if rig.nodes.revision > 1 else None,
-            )
-            taken = acquire(rig, step)
-            sinrs = {name: update.sinrs for name, update in taken.estimates.items()}
-            return self._read("uplink", taken, sinrs), taken.estimates
+        def send(beams: Beams, index: int) -> Mapping[str, LearningUpdate]:
+            estimators = partial(learning_steps, rig.bench, learners, index)
+            step = self._measurement(beams, index, int(np.clip(period, 1024, 65536)), estimators)
+            if rig.nodes.revision == 1:  # a node of the first release cannot take a step twice
+                step = replace(step, resynchronise=None)
+            taken = acquire(rig, replace(step, accept={**step.accept, Fault.BURST: 8}))
+            self._read("uplink", taken, {name: u.sinrs for name, u in taken.estimates.items()})
+            return taken.estimates
 
         return control.learn_uplink(begin_learning(rig, learners), send)
 
     def send_downlink(self, beams: Beams, index: int) -> Sequence[Reading]:
         period = max(data_symbols(self._rig.bench, beams.target_db) // 4, 1024)
-        taken = acquire(self._rig, self._measurement(beams, index, period))
+        estimators = partial(sinr_estimators, self._rig.bench, "downlink")
+        taken = acquire(self._rig, self._measurement(beams, index, period, estimators))
         return self._read("downlink", taken, taken.estimates)
 
-    def _measurement(self, beams: Beams, index: int, period: int) -> Measurement[StreamSinrs]:
+    def _measurement(
+        self, beams: Beams, index: int, period: int, estimators: Estimators[T]
+    ) -> Measurement[T]:
         rig, bench, direction = self._rig, self._rig.bench, beams.direction
         if self._sounder.adjust_gains(beams):
             raise _GainsMoved
@@ -183,7 +169,7 @@ class _Steps:
             bussgang_gain = 1 - bench.betas[bench.topology.serving_cell]
             beams = replace(beams, vectors=beams.vectors * np.sqrt(bussgang_gain))
         label = f"learn/{rig.round}/{direction}/{index}"
-        data = data_measurement(rig, f"{direction}-learning", beams, label, period)
+        data = data_measurement(rig, f"{direction}-learning", beams, label, period, estimators)
         # A user may be too weak to find for many steps. Only a new loss points to drift.
         return replace(
             data,
@@ -197,8 +183,7 @@ class _Steps:
         rig = self._rig
         readings = read_users(rig.bench, direction, taken.step.period, sinrs, taken.clipped)
         correct_offsets(rig, [reading.cfo for reading in readings])
-        levels = {name: v for name, v in taken.level_dbfs.items() if name not in taken.clipped}
-        if rig.gains.fit_receivers(levels, passing=True) or taken.clipped:
+        if rig.gains.fit_receivers(taken.unclipped_dbfs, passing=True) or taken.clipped:
             raise _GainsMoved
         self.numbers.append(taken.step.number)
         self._all_found = all(reading.sinr for reading in readings)
