@@ -12,8 +12,7 @@ from testbed.analysis.sinr import read_users, sinr_estimators
 from testbed.control.outer_loop import OuterLoop
 from testbed.dsp.chain import is_clipped, level_dbfs, receive_streams, transmit_words
 from testbed.model.topology import DIRECTIONS
-from testbed.offline.replay import Replayer
-from testbed.offline.what_if import WhatIf
+from testbed.offline.replay import Replayer, WhatIf
 from testbed.records.run import result_of
 
 USB_BYTES_PER_S = 25e6

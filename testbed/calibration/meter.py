@@ -14,9 +14,9 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.plans import Plan
-from testbed.control.acquire import Measurement, Transmission, acquire
+from testbed.control.acquire import Measurement, acquire
 from testbed.control.gain_control import GainControl
-from testbed.control.rig import Rig
+from testbed.control.rig import Rig, Transmission
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
 from testbed.model.arrays import from_db

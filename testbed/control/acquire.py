@@ -12,10 +12,9 @@ from typing import Generic, TypeVar
 from testbed.analysis.estimators import Estimator
 from testbed.analysis.retakes import TRIES, Observation, observe, until_clean
 from testbed.control.node_analysis import observe_at_nodes
-from testbed.control.rig import Rig
+from testbed.control.rig import Rig, Transmission
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
-from testbed.dsp.waveform import Waveforms
 from testbed.errors import RadioError
 from testbed.model.arrays import Complex
 from testbed.model.channel import link_name
@@ -48,14 +47,6 @@ def pilot_not_found(sender: str, listener: str, power_dbm: float) -> PilotNotFou
         "Check the cables or antennas and each radio's reference clock, bring the radios closer, "
         "or raise rf.max_power_dbm."
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Transmission:
-    """What one radio sends."""
-
-    waveforms: Waveforms
-    precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
 
 
 @dataclass(frozen=True, eq=False)

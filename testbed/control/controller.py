@@ -2,6 +2,7 @@
 
 import time
 from typing import Protocol
+from weakref import WeakSet
 
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
 from testbed.control.measurement import measure_sinr
@@ -11,6 +12,7 @@ from testbed.control.stored_calibration import disagreements
 from testbed.control.strategies.central import CentralStrategy
 from testbed.control.strategies.distributed import DistributedStrategy
 from testbed.model.arrays import Real
+from testbed.model.channel import Sounding
 from testbed.model.events import RoundEvent
 from testbed.model.results import RadioLevels, RoundContext, RoundResult
 from testbed.model.topology import DIRECTIONS, Direction
@@ -29,11 +31,8 @@ class Strategy(Protocol):
     def target_db(self) -> Real:
         """Return each user's SINR target."""
 
-    def observe(self, outcome: Outcome) -> None:
-        """Close the loop on one direction's measurement."""
-
-    def has_moved(self, direction: Direction) -> bool:
-        """Return whether the measurements show that a sounded channel is out of date."""
+    def observe(self, outcome: Outcome) -> bool:
+        """Close the loop on a measurement, and return whether its sounding is out of date."""
 
 
 class Controller:
@@ -45,6 +44,7 @@ class Controller:
             DistributedStrategy(rig) if method == "distributed" else CentralStrategy(rig, method)
         )
         self.sounder = self.strategy.sounder
+        self._outdated: WeakSet[Sounding] = WeakSet()
 
     @property
     def gains_held(self) -> bool:
@@ -79,7 +79,7 @@ class Controller:
     def _is_stale(self, direction: Direction) -> bool:
         return (
             direction not in self.sounder.latest
-            or self.strategy.has_moved(direction)
+            or self.sounder.latest[direction] in self._outdated
             or any(map(self.rig.gains.restorable_db, self.rig.bench.receivers(direction)))
         )
 
@@ -90,7 +90,8 @@ class Controller:
             step, readings = measure_sinr(rig, beams, sounding.noise)
         retakes = rig.retakes_at(rig.bench.receivers(direction))
         outcome = Outcome(rig.bench, sounding, beams, step, readings, retakes)
-        self.strategy.observe(outcome)
+        if self.strategy.observe(outcome):
+            self._outdated.add(sounding)
         return outcome
 
     def _context(self) -> RoundContext:

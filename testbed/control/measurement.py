@@ -12,9 +12,9 @@ from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_esti
 from testbed.analysis.estimators import NoiseEstimator, NoiseFloor, PilotFit
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
-from testbed.control.acquire import Acquisition, Estimators, Measurement, Transmission, acquire
+from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
 from testbed.control.gain_control import LEAST_DATA_SYMBOLS
-from testbed.control.rig import Rig
+from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Real, from_db

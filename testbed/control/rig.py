@@ -6,11 +6,14 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 from testbed.bench.schema import Bench
 from testbed.bus.nodes import Nodes
 from testbed.control.gain_control import GainControl
+from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error
+from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
 from testbed.model.events import Phase
 from testbed.model.results import Fault
@@ -19,6 +22,14 @@ from testbed.node.launch import open_nodes
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission:
+    """What one radio sends."""
+
+    waveforms: Waveforms
+    precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
 
 
 class Rig:

@@ -105,7 +105,9 @@ class Session:
         self._channel = None if channel is None else GivenChannel.of(channel)
         self._source, self._settings = bench, settings
         self._out = None if out is None else Path(out)
-        self._record, self._resume, self._progress = record, resume, progress
+        # A run that was killed before it wrote anything simply starts.
+        self._resumed = self._out if resume and Path(out or "", MANIFEST).exists() else None
+        self._record, self._progress = record, progress
         self._writer: RunWriter | None = None
         self._live: Controller | None = None
         self._used = False
@@ -210,14 +212,9 @@ class Session:
             )
         return self._live
 
-    @property
-    def _resumed_folder(self) -> Path | None:
-        """A run that was killed before it wrote anything simply starts."""
-        return self._out if self._resume and self._out and (self._out / MANIFEST).exists() else None
-
     def _finished_already(self) -> Result | None:
         """A resumed run with nothing left to do needs no radio."""
-        if (folder := self._resumed_folder) is None:
+        if (folder := self._resumed) is None:
             return None
         asked = resumed_bench(folder, self._source, self._channel, self._settings)
         stored = result_of(open_run(folder))
@@ -225,7 +222,7 @@ class Session:
         return Result(stored, folder) if done else None
 
     def _open_record(self, stack: ExitStack) -> tuple[Bench, RunHeader]:
-        if folder := self._resumed_folder:
+        if folder := self._resumed:
             bench = resumed_bench(folder, self._source, self._channel, self._settings)
             self._writer = RunWriter.resume(folder)
             assert isinstance(self._writer.header, RunHeader)

@@ -9,8 +9,8 @@ from scipy import fft
 
 from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
 from testbed.bench.schema import Bench
-from testbed.control.acquire import Measurement, Transmission, acquire
-from testbed.control.rig import Rig, open_rig
+from testbed.control.acquire import Measurement, acquire
+from testbed.control.rig import Rig, Transmission, open_rig
 from testbed.dsp.acquisition import CAPTURE_PERIOD, beacon_waveform, find_beacon
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError

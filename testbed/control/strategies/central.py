@@ -50,15 +50,13 @@ class CentralStrategy:
         given_db = self._rig.bench.target_db
         return self._largest_target_db() if given_db is None else given_db
 
-    def observe(self, outcome: Outcome) -> None:
-        """Teach the outer loop how far the measurement fell from the prediction."""
+    def observe(self, outcome: Outcome) -> bool:
+        """Teach the outer loop the prediction's error, and return whether the channel has moved."""
         assert outcome.prediction is not None
-        self._loop(outcome.sounding).update(outcome.readings, outcome.prediction.sinr_db)
+        loop = self._loop(outcome.sounding)
+        loop.update(outcome.readings, outcome.prediction.sinr_db)
         self._under_way |= outcome.beams.status != "given"
-
-    def has_moved(self, direction: Direction) -> bool:
-        """Return whether the outer loop has seen the channel move."""
-        return self._loop(self.sounder.latest[direction]).stale
+        return loop.stale
 
     def _fitted_to_gains(self, target_db: Callable[[], Real]) -> Plan:
         for _ in range(_MAX_GAIN_CHANGES):

@@ -47,7 +47,6 @@ class _Learnt:
     first: Beams  # as the steps left them
     beams: Beams  # as the rounds since have corrected them
     first_short_db: Real | None = None
-    moved: bool = False
 
 
 class DistributedStrategy:
@@ -72,24 +71,22 @@ class DistributedStrategy:
         """Return each user's SINR target."""
         return self._target_db
 
-    def observe(self, outcome: Outcome) -> None:
-        """Correct each user's power from its own SINR, and see whether either has moved far."""
+    def observe(self, outcome: Outcome) -> bool:
+        """Correct each user's power from its own SINR.
+
+        Returns whether a user has lost its signal, or its SINR or power has moved by 1 dB.
+        """
         beams, readings = outcome.beams, outcome.readings
         learnt = self._valid(beams.direction)
         if learnt is None or beams is not learnt.beams:
-            return
+            return False
         learnt.beams = self._control(beams.direction).corrected(beams, readings, _ROUND_SHARE)
         short_db = beams.target_db - measured_db(readings)
         if learnt.first_short_db is None:
             learnt.first_short_db = np.fmax(short_db, 0)
         worse_db = np.maximum(short_db, db(beams.power_mw / learnt.first.power_mw))
         steady = [not (reading.sinr and reading.sinr.burst) for reading in readings]
-        learnt.moved = not (worse_db - learnt.first_short_db < _MOVED_DB)[steady].all()
-
-    def has_moved(self, direction: Direction) -> bool:
-        """Return whether a user has lost its signal, or its SINR or power has moved by 1 dB."""
-        learnt = self._valid(direction)
-        return learnt is not None and learnt.moved
+        return not (worse_db - learnt.first_short_db < _MOVED_DB)[steady].all()
 
     def _soundings(self, direction: Direction) -> tuple[Sounding | None, ...]:
         """Unless it is sounded, the downlink takes its beams from the uplink's."""
