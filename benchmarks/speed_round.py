@@ -42,7 +42,7 @@ def measure() -> list[Figure]:
                 streams = receive_streams(plan, step.weights[name], words, step.period)
                 sinrs[name] = estimator.estimate(streams)
             readings = read_users(bench, direction, step.period, sinrs, ())
-            outcomes.append(Outcome(bench, planners[direction].sounding, beams, step, readings))
+            outcomes.append(Outcome(bench, planners[direction].sounding, beams, step, readings, {}))
             OuterLoop(len(readings)).update(readings, outcomes[-1].prediction.sinr_db)
         round_result(record, *outcomes), round_arrays(*outcomes)
 
@@ -55,6 +55,6 @@ def measure() -> list[Figure]:
 
 def _planner(run, record, direction):
     bench = run.bench
-    sounding = Replayer(run, WhatIf(bench, False, None, None)).sounding(record, direction)
+    sounding = Replayer(run, WhatIf(bench, None, None, None, None)).sounding(record, direction)
     ceilings = [record.levels[name].ceiling_dbm for name in bench.transmitters(direction)]
     return Planner(bench, direction, sounding, ceilings, "optimal")
