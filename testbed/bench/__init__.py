@@ -1,1 +1,1 @@
-"""The bench file and the built-in benches."""
+"""The bench file and its checks. The built-in benches are the files in builtin/."""

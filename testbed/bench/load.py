@@ -1,4 +1,4 @@
-"""Reading and writing bench files, with errors that name the key."""
+"""Reading and writing bench files, the built-in ones too, with errors that name the key."""
 
 import difflib
 import json
@@ -16,11 +16,11 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from testbed._text import read_text
-from testbed.bench.builtin import BUILT_IN, template
 from testbed.bench.checks import check_bench
 from testbed.bench.schema import FORMAT, Bench, Table
 from testbed.errors import InputError
 
+BUILT_IN = ("pluto", "lab", "paper")
 # For the kinds of problem that pydantic words for programmers.
 _ADVICE = {
     "string_type": "put it in quotes",
@@ -35,6 +35,28 @@ _ADVICE = {
 def is_built_in(source: str | Path) -> bool:
     """Return whether `source` names a built-in bench, and not a file."""
     return isinstance(source, str) and source in BUILT_IN
+
+
+def template(name: str) -> str:
+    """Return a built-in bench as commented TOML."""
+    if name not in BUILT_IN:
+        raise InputError(f'there is no built-in bench "{name}". Use {", ".join(BUILT_IN)}.')
+    return read_text(Path(__file__).with_name("builtin") / f"{name}.toml")
+
+
+def write_template(name: str, place: Path) -> Path:
+    """Write a built-in bench to a new .toml file or into a folder, and return the file."""
+    text = template(name)
+    path = place if place.suffix.lower() == ".toml" and not place.is_dir() else place / "bench.toml"
+    if blocker := next((part for part in path.parents if part.is_file()), None):
+        raise InputError(f"{blocker} is a file. Give a folder for the bench to go in.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path} exists, and is never overwritten. Give another name.") from None
+    return path
 
 
 def load_bench(source: str | Path, *, check: bool = True) -> Bench:
@@ -71,20 +93,26 @@ def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Be
     """Validate a bench's tables, as `bench_tables` gives them."""
     try:
         bench = Bench.model_validate(tables)
-    except ValidationError as error:
-        lines = [f"{label}: {line}" for line in _explain_values(error)]
-        raise InputError("\n".join(lines[:8])) from None
-    if check:
-        try:
+        if check:
             check_bench(bench)
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one, and the misspelling says more.
+        problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        lines = [f"{label}: {_explain(one)}" for one in problems if not _is_echo(one, problems)]
+        raise InputError("\n".join(lines[:8])) from None
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
     return bench
 
 
 def bench_tables(bench: Bench) -> dict[str, Any]:
     """Return a bench in the plain types of TOML and JSON."""
     return bench.model_dump(mode="json", exclude_none=True)
+
+
+def with_defaults(bench: Bench) -> Bench:
+    """Return the bench with its defaults counted as given, so that a record stores every key."""
+    return Bench.model_validate(bench_tables(bench))
 
 
 def dump_bench(bench: Bench) -> str:
@@ -137,12 +165,6 @@ def _explain_syntax(error: tomllib.TOMLDecodeError, text: str) -> str:
     )
 
 
-def _explain_values(error: ValidationError) -> list[str]:
-    # A misspelt key also shows up as a missing one, and the misspelling says more.
-    problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    return [_explain(problem) for problem in problems if not _is_echo(problem, problems)]
-
-
 def _is_echo(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:
     """A list counts as too short when its only entry was refused."""
     where = problem["loc"]
@@ -164,11 +186,9 @@ def _explain(problem: ErrorDetails) -> str:
     if kind == "model_type":
         return f"{key}: this is one table. Begin it with [{heading}], in single brackets."
     advice = problem["msg"].removeprefix("Value error, ").replace("Input should be", "it should be")
-    return f"{key} = {_as_written(problem['input'])[:60]}: {_ADVICE.get(kind, advice)}."
-
-
-def _as_written(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
+    value = problem["input"]
+    written = json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
+    return f"{key} = {written[:60]}: {_ADVICE.get(kind, advice)}."
 
 
 def _suggest(where: tuple[int | str, ...]) -> str:

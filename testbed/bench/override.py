@@ -48,6 +48,11 @@ def override(
     users = [user for cell in tables["cells"] for user in cell["users"]]
     if (targets := np.array(target_db, object)).shape == bench.topology.user_mask.shape:
         target_db = targets[bench.topology.user_mask]
+    elif targets.squeeze().ndim > 1 and not bench.topology.user_mask.all():
+        raise InputError(
+            f"target_db is shaped {targets.shape}, but the cells have "
+            f"{bench.topology.users_per_cell} users. Give one flat list, or pad the rows."
+        )
     _set_common_or_each(tables, "bits", bits, stations, "stations")
     _set_common_or_each(tables, "target_db", target_db, users, "users")
     if radios is not None:
@@ -73,11 +78,26 @@ def reshape(bench: Bench, topology: Topology, *, lift_ceiling: bool) -> Bench:
         }
         for name, antennas, users in sizes
     ]
-    while tables["experiment"]["pilot_symbols"] < 16 * max(topology.antennas_per_cell):
-        tables["experiment"]["pilot_symbols"] *= 2
+    _lengthen_pilots(tables, max(topology.antennas_per_cell))
     if lift_ceiling:
         tables["rf"]["max_power_dbm"] = _AMPLE_POWER_DBM
     return build_bench(tables, bench.name, check=False)
+
+
+def with_antennas(bench: Bench, antennas: int, label: str) -> Bench:
+    """Resize every station. A simulated one that outgrows its board becomes a generic array."""
+    tables = bench_tables(bench)
+    for cell, station in zip(tables["cells"], bench.stations, strict=True):
+        cell["station"]["antennas"] = antennas
+        if antennas > station.profile.channels and bench.radios == "simulated":
+            cell["station"]["board"] = GENERIC
+    _lengthen_pilots(tables, antennas)
+    return build_bench(tables, label)
+
+
+def _lengthen_pilots(tables: dict[str, Any], antennas: int) -> None:
+    while tables["experiment"]["pilot_symbols"] < 16 * antennas:
+        tables["experiment"]["pilot_symbols"] *= 2
 
 
 def with_shared_antennas(bench: Bench) -> Bench:

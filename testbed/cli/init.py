@@ -20,7 +20,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented bench.toml to edit."""
-    from testbed.bench.builtin import write_template
+    from testbed.bench.load import write_template
 
     path = write_template(name, place)
     if as_json:

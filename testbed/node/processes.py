@@ -17,7 +17,7 @@ from pathlib import Path
 import zmq
 
 from testbed import errors
-from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.load import dump_bench, parse_bench
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.endpoints import Endpoint
 from testbed.bus.links import Address, sender
@@ -44,7 +44,7 @@ class LocalNode:
         (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
         self._settings = {
-            "bench": bench_tables(bench),
+            "bench": dump_bench(bench),
             "name": spec.name,
             "uri": uri,
             "secret": node_secret.decode(),
@@ -135,7 +135,7 @@ def _run_child() -> None:
     if not line:
         return
     settings = json.loads(line)
-    bench = build_bench(settings["bench"], "the controller's bench", check=False)
+    bench = parse_bench(settings["bench"], "the controller's bench", check=False)
     spec, uri = bench.radio(settings["name"]), settings["uri"]
     auth = CurveAuthenticator(settings["secret"], lambda: [settings["allowed"]])
     try:

@@ -6,13 +6,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
-from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.load import with_defaults
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RunHeader, RunStatus
 from testbed.model.stored import StoredModel
 from testbed.records.files import commit_bytes, is_empty
-from testbed.records.sealed import DamageError, Record, read_model, seal
+from testbed.records.sealed import DamageError, read_model, seal
 
 MANIFEST = "run.json"
 SPARE = "run.spare.json"  # the same again, since nothing opens without it
@@ -40,7 +40,7 @@ class Manifest(StoredModel):
 
     kind: Literal["run", "calibration"]
     header: RunHeader | CalibrationHeader
-    bench: Record  # the bench file's tables
+    bench: Bench  # as `portable_bench` gives it
     sessions: list[Opening]
     status: RunStatus
     error: str | None
@@ -85,22 +85,23 @@ def read_manifest(folder: Path) -> Manifest:
             ) from None
 
 
-def portable_tables(bench: Bench, folder: Path) -> Record:
-    """Return the bench's tables, with paths inside `folder` relative, so that it can move."""
-    tables = bench_tables(bench)
+def portable_bench(bench: Bench, folder: Path) -> Bench:
+    """Return the bench to store: a channel file inside `folder` is relative, so both can move."""
     if bench.simulation.channel_file is not None:
         path, root = bench.simulation.channel_file.resolve(), folder.resolve()
-        stored = path.relative_to(root).as_posix() if path.is_relative_to(root) else str(path)
-        tables["simulation"]["channel_file"] = stored
-    return tables
+        bench = _on_file(bench, path.relative_to(root) if path.is_relative_to(root) else path)
+    return with_defaults(bench)
 
 
-def restore_bench(tables: Record, folder: Path) -> Bench:
-    """Rebuild the bench that `portable_tables` stored."""
-    simulation = dict(tables.get("simulation", {}))
-    if "channel_file" in simulation:
-        simulation["channel_file"] = str(folder.resolve() / simulation["channel_file"])
-    return build_bench({**tables, "simulation": simulation}, str(folder / MANIFEST), check=False)
+def restore_bench(stored: Bench, folder: Path) -> Bench:
+    """Return the bench that `portable_bench` stored, with its channel file's present path."""
+    file = stored.simulation.channel_file
+    return stored if file is None else _on_file(stored, folder.resolve() / file)
+
+
+def _on_file(bench: Bench, channel_file: Path) -> Bench:
+    simulation = bench.simulation.model_copy(update={"channel_file": channel_file})
+    return bench.model_copy(update={"simulation": simulation})
 
 
 @functools.cache

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
 
-from testbed.bench.load import build_bench
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.model.results import DirectionResult
@@ -37,7 +36,7 @@ class SweepManifest(StoredModel):
     solver_only: bool
     settings: Settings
     channel_source: str | None
-    bench: Record  # the bench file's tables
+    bench: Bench  # as it began
 
 
 class Point(StoredModel):
@@ -85,11 +84,6 @@ class Sweep:
         """Begin a sweep in an empty folder."""
         commit_bytes(folder / MANIFEST, seal(manifest))
         return cls(folder, manifest, {})
-
-    @property
-    def bench(self) -> Bench:
-        """The bench that it began with."""
-        return build_bench(self.manifest.bench, str(self.folder / MANIFEST), check=False)
 
     @property
     def size(self) -> int:

@@ -4,8 +4,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import tomli_w
-
+from testbed.bench.load import dump_bench
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RoundArrays, RoundResult, RunHeader, RunStatus
@@ -15,7 +14,7 @@ from testbed.records.manifest import (
     MANIFEST,
     Manifest,
     Opening,
-    portable_tables,
+    portable_bench,
     read_manifest,
     restore_bench,
     versions,
@@ -64,7 +63,7 @@ class RunWriter:
             manifest = Manifest(
                 kind="run" if isinstance(header, RunHeader) else "calibration",
                 header=header,
-                bench=portable_tables(bench, folder),
+                bench=portable_bench(bench, folder),
                 sessions=[],
                 status="incomplete",
                 error=None,
@@ -149,7 +148,7 @@ class RunWriter:
             files.remove_partial(self.folder / name)
         # The manifest comes first: before it the folder counts as empty, and after it as a run.
         self._write_manifest()
-        files.commit_bytes(self.folder / "bench.toml", tomli_w.dumps(self._manifest.bench).encode())
+        files.commit_bytes(self.folder / "bench.toml", dump_bench(self._manifest.bench).encode())
         self._refresh_latest()
         self._write_progress()
 

@@ -50,7 +50,9 @@ def write_sweep_report(sweep: Sweep) -> Path:
     notices = [Notice(title, failures[:_MOST_FAILURES], "bad")]
     counts = sweep.counts().items()
     tiles = [Tile(status.capitalize(), str(n), f"of {len(points)}") for status, n in counts if n]
-    page = Page(f"Sweep of {sweep.bench.name}", describe(sweep), sections, marks, notices, tiles)
+    page = Page(
+        f"Sweep of {sweep.manifest.bench.name}", describe(sweep), sections, marks, notices, tiles
+    )
     return page.write(sweep.folder)
 
 
@@ -129,7 +131,7 @@ def _plots(points: Points) -> list[Block]:
 
 
 def _settings(sweep: Sweep) -> Facts:
-    bench, source = sweep.bench, sweep.manifest.source
+    bench, source = sweep.manifest.bench, sweep.manifest.source
     experiment, users = bench.experiment, bench.topology.users_per_cell
     seeds, each = sweep.manifest.grid.get("seed"), " each" * (len(set(users)) == 1)
     entries = {

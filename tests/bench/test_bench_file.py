@@ -4,8 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testbed.bench.builtin import BUILT_IN, template
-from testbed.bench.load import dump_bench, load_bench, parse_bench
+from testbed.bench.load import BUILT_IN, dump_bench, load_bench, parse_bench, template
 from testbed.bench.override import override, reshape
 from testbed.errors import InputError
 from testbed.model.topology import Topology

@@ -6,8 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import testbed
-from testbed.bench.builtin import template
-from testbed.bench.load import dump_bench
+from testbed.bench.load import dump_bench, template
 from testbed.cli.main import build_app
 from testbed.errors import InputError
 from tests.calibration.helpers import plans, shared

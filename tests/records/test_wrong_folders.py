@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.bench.builtin import template
-from testbed.bench.load import load_bench
+from testbed.bench.load import load_bench, template
 from testbed.records.writer import RunWriter
 from tests.records.made_up import calibration_header, make_run, run_header
 

@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from testbed.bench.load import bench_tables, build_bench
-from testbed.bench.override import first_difference, override
+from testbed.bench.override import first_difference, override, with_antennas
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
 from testbed.model.topology import Topology
-from testbed.radio.boards import GENERIC
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
 from testbed.solver.channel import checked_channel, with_cell_sizes
@@ -54,7 +52,7 @@ class Task:
         bench, channel = self.bench, self.channel
         if antennas := settings.pop("antennas", None):
             channel = channel and _first_antennas(channel, bench, antennas)
-            bench = _with_antennas(bench, antennas)
+            bench = with_antennas(bench, antennas, f"--antennas {antennas}")
         return override(bench, **settings), channel
 
 
@@ -104,7 +102,7 @@ def plan_resumed(
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
     tasks = plan_sweep(source, stored, kept)
     # Through the schema, so that a key which only a later version knows takes its default.
-    if difference := first_difference(sweep.bench, tasks[0].bench):
+    if difference := first_difference(sweep.manifest.bench, tasks[0].bench):
         key, was, now = difference
         raise InputError(
             f"{sweep.folder} was started with {key} = {was}, but {source} has "
@@ -124,18 +122,6 @@ def _own_channel(bench: Bench) -> GivenChannel | None:
             "Pass it as --channel, which reshapes the bench."
         )
     return channel
-
-
-def _with_antennas(bench: Bench, antennas: int) -> Bench:
-    """Resize every station. A simulated one that outgrows its board becomes a generic array."""
-    tables = bench_tables(bench)
-    for cell, station in zip(tables["cells"], bench.stations, strict=True):
-        cell["station"]["antennas"] = antennas
-        if antennas > station.profile.channels and bench.radios == "simulated":
-            cell["station"]["board"] = GENERIC
-    while tables["experiment"]["pilot_symbols"] < 16 * antennas:
-        tables["experiment"]["pilot_symbols"] *= 2
-    return build_bench(tables, f"--antennas {antennas}")
 
 
 def _first_antennas(channel: GivenChannel, bench: Bench, antennas: int) -> GivenChannel:

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from importlib import metadata
 from pathlib import Path
 
-from testbed.bench.load import bench_tables
+from testbed.bench.load import with_defaults
 from testbed.control.preparation import GivenChannel
 from testbed.errors import Error, InputError
 from testbed.records.files import lock_folder, new_folder, remove_partial
@@ -91,7 +91,7 @@ def _begin(folder: Path, request: Request, first: Task) -> Sweep:
         source=first.source,
         **vars(request),
         channel_source=first.channel.source if first.channel else None,
-        bench=bench_tables(first.bench),
+        bench=with_defaults(first.bench),
     )
     return Sweep.create(folder, manifest)
 

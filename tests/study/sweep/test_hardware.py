@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 import testbed
-from testbed.bench.builtin import template
+from testbed.bench.load import template
 from testbed.bench.override import override
 from testbed.node.launch import open_nodes
 from testbed.study.sweep.plan import Request

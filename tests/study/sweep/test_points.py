@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.bench.builtin import template
-from testbed.bench.load import load_bench
+from testbed.bench.load import load_bench, template
 from testbed.bench.override import override, reshape
 from testbed.control.preparation import GivenChannel
 from testbed.model.topology import Topology
