@@ -23,7 +23,7 @@ from testbed.model.results import RunHeader
 from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.run import open_run
-from testbed.solver.channel import PaddedChannel, checked_channel, with_cell_sizes
+from testbed.solver.channel import checked_channel, with_cell_sizes
 from testbed.solver.methods import find_method
 from testbed.solver.problem import checked_problem
 
@@ -35,6 +35,7 @@ class GivenChannel:
     uplink: Complex  # in any form that `solve` takes
     downlink: Complex | None
     source: str
+    equal_cells: bool = False  # its file says so; an array alone may be of any bench's cells
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
@@ -47,11 +48,12 @@ class GivenChannel:
         stored = read_channel_file(path, **layout)
         what = "recorded in the run" if path.is_dir() else "in"
         source = f"simulated on the channel {what} {path.resolve().name}"
-        return cls(with_cell_sizes(stored.uplink, stored.topology), stored.downlink, source)
+        equal = stored.sizes_stated and stored.topology.is_equal
+        return cls(with_cell_sizes(stored.uplink, stored.topology), stored.downlink, source, equal)
 
     def on(self, bench: Bench) -> ChannelFile:
         """Return it checked and padded. If it states no cell sizes, it tries the bench's."""
-        if not (isinstance(self.uplink, PaddedChannel) and self.uplink.users_per_cell):
+        if not (self.equal_cells or getattr(self.uplink, "users_per_cell", None)):
             with suppress(InputError):
                 H, topology = checked_channel(self.uplink, **asdict(bench.topology))
                 return ChannelFile(H, self.downlink, topology)

@@ -33,6 +33,7 @@ from testbed.records.manifest import MANIFEST
 from testbed.records.result import Result, build_result
 from testbed.records.run import open_run, result_of
 from testbed.records.writer import RunWriter
+from testbed.solver.channel import with_cell_sizes
 from testbed.solver.one_way import antenna_power_mw
 from testbed.solver.solution import Solution
 
@@ -158,7 +159,9 @@ class Session:
         if not self._controller.gains_held:
             raise InputError("there is no channel under the present gains: call sound().")
         up, down = (self._controller.sounder.latest[direction] for direction in DIRECTIONS)
-        return Channels(up.H, down.H, up.uncertainty, down.uncertainty)
+        topology = self._controller.rig.bench.topology
+        uplink, downlink = with_cell_sizes(up.H, topology), with_cell_sizes(down.H, topology)
+        return Channels(uplink, downlink, up.uncertainty, down.uncertainty)
 
     def solve(self) -> Solution:
         """Run the bench's method on the sounded channels, corrected by the rounds so far.

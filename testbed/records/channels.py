@@ -18,14 +18,16 @@ from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Complex
 from testbed.model.topology import Topology
 from testbed.records.files import commit_npz
-from testbed.records.foreign.axes import parse_axes, parse_slice
-from testbed.records.foreign.stored import Stored
+from testbed.records.foreign.axes import apply_slice, arrange, parse_axes
+from testbed.records.foreign.stored import Stored, in_memory
 from testbed.records.foreign.table import read_channel_table
 from testbed.records.foreign.variables import choose, read_variables
 from testbed.records.sealed import read_checked
 from testbed.solver.channel import checked_channel, with_cell_sizes
 
 CHANNEL_FORMAT = 1
+# For unequal cells, so that a reader of format 1 refuses them, and does not split them evenly.
+_UNEQUAL_FORMAT = 2
 MAX_CHANNEL_VALUES = 1 << 24
 
 _ORDER = ["cells", "antennas", "users"]
@@ -41,6 +43,12 @@ class ChannelFile:
     uplink: Complex
     downlink: Complex | None
     topology: Topology
+    sizes_stated: bool = True  # or else the users were split evenly for want of them
+
+
+def channel_format(topology: Topology) -> int:
+    """Return the `format` of a file that holds these cells' channel."""
+    return CHANNEL_FORMAT if topology.is_equal else _UNEQUAL_FORMAT
 
 
 def read_channel_file(path: str | Path, **layout: Any) -> ChannelFile:
@@ -50,23 +58,24 @@ def read_channel_file(path: str | Path, **layout: Any) -> ChannelFile:
     """
     uplink, topology = checked_channel(read_channel(path, **layout))
     users = layout.pop("users_per_cell", None)
-    as_stored = all(value is None for value in layout.values())
-    if not as_stored or "H_downlink" not in (read_variables(_channel_file(Path(path))) or {}):
-        return ChannelFile(uplink, None, topology)
+    arrays = read_variables(_channel_file(Path(path))) or {}
+    stated = users is not None or "users_per_cell" in arrays or _format(arrays) is not None
+    if "H_downlink" not in arrays or any(value is not None for value in layout.values()):
+        return ChannelFile(uplink, None, topology, stated)
     downlink = read_channel(path, var="H_downlink", axes=",".join(_ORDER), users_per_cell=users)
     if downlink.shape != uplink.shape:
         raise InputError(
             f"{path}: H is shaped {uplink.shape} and H_downlink {downlink.shape}. "
             "Choose one with --var."
         )
-    return ChannelFile(uplink, checked_channel(downlink, **asdict(topology))[0], topology)
+    return ChannelFile(uplink, checked_channel(downlink, **asdict(topology))[0], topology, stated)
 
 
 def write_channel(path: Path, channel: ChannelFile) -> None:
     """Write an .npz file that `read_channel_file` reads back."""
     downlink = {} if channel.downlink is None else {"H_downlink": channel.downlink}
     sizes = asdict(channel.topology)
-    commit_npz(path, format=CHANNEL_FORMAT, H=channel.uplink, **downlink, **sizes)
+    commit_npz(path, format=channel_format(channel.topology), H=channel.uplink, **downlink, **sizes)
 
 
 def read_channel(
@@ -89,7 +98,7 @@ def read_channel(
     path = _channel_file(Path(path))
     names = parse_axes(axes) if axes else None
     arrays = read_variables(path)
-    sizes = {key: _whole(arrays.pop(key)).ravel() for key in _SIZES if arrays and key in arrays}
+    sizes = {key: arrays.pop(key).load().ravel() for key in _SIZES if arrays and key in arrays}
     if users_per_cell is not None:
         sizes = {"users_per_cell": np.ravel(users_per_cell)}
     elif all(len(set(each.tolist())) == 1 for each in sizes.values()):
@@ -97,23 +106,19 @@ def read_channel(
     if arrays is None:
         stored, names = read_channel_table(path, names)
     else:
-        _check_format(path, arrays)
+        _check_format(path, _format(arrays), "users_per_cell" in sizes)
         stored = choose(path, arrays, "H" if var is None and "H" in arrays else var)
-    index = parse_slice(select, stored.shape, names)
-    kept = {axis: entry for axis, entry in enumerate(index) if isinstance(entry, slice)}
-    size = math.prod(len(range(stored.shape[axis])[entry]) for axis, entry in kept.items())
-    if size > MAX_CHANNEL_VALUES:
+    part, names = apply_slice(stored, select, names)
+    if part.size > MAX_CHANNEL_VALUES:
         raise InputError(
             f"{path}: the channel, {stored}, has more than {MAX_CHANNEL_VALUES:,} values. "
             "Choose a part with --slice."
         )
-    array = stored.read(index)
+    array = part.load()
     _require_finite(path, array)
     if names is None:
         from_matlab = path.suffix.lower() == ".mat" and "format" not in (arrays or {})
         names = _default_order(path, array.shape, from_matlab, cells, sizes.get("users_per_cell"))
-    elif len(names) == len(index):
-        names = [names[axis] for axis in kept]
     H = _split(path, _arrange(path, array, names), cells)
     if not sizes and H.shape[2] % len(H):
         raise InputError(
@@ -135,11 +140,7 @@ def read_combiners(path: Path) -> NDArray[Any]:
             f"{path}: found no combiners. Give an .npy, or an .npz or .mat with `combiners`, "
             "shaped (cells, antennas, users)."
         )
-    return _whole(arrays.get("combiners") or next(iter(arrays.values())))
-
-
-def _whole(stored: Stored) -> NDArray[Any]:
-    return stored.read((slice(None),) * len(stored.shape))
+    return (arrays.get("combiners") or next(iter(arrays.values()))).load()
 
 
 def _channel_file(path: Path) -> Path:
@@ -167,15 +168,24 @@ def _check_intact(path: Path) -> None:
         read_checked(path, sha512)
 
 
-def _check_format(path: Path, arrays: dict[str, Stored]) -> None:
+def _format(arrays: dict[str, Stored]) -> float | None:
+    """The version of a file that the testbed wrote, and None for anyone else's."""
     stamp = arrays.get("format")
     if stamp is None or stamp.size != 1 or stamp.is_complex or "H" not in arrays:
-        return
-    version = _whole(stamp).item()
-    if version > CHANNEL_FORMAT:
+        return None
+    return float(stamp.load().item())
+
+
+def _check_format(path: Path, version: float | None, has_users: bool) -> None:
+    if version and version > _UNEQUAL_FORMAT:
         raise InputError(
-            f"{path} has format {version:g}, and this version reads up to {CHANNEL_FORMAT}. "
+            f"{path} has format {version:g}, and this version reads up to {_UNEQUAL_FORMAT}. "
             "Upgrade comp-testbed."
+        )
+    if version == _UNEQUAL_FORMAT and not has_users:
+        raise InputError(
+            f"{path} has format {version:g}, for unequal cells, but no users_per_cell of such "
+            "cells. Add that array, or give --users-per-cell."
         )
 
 
@@ -240,35 +250,20 @@ def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> Complex:
             f"{path}: --axes names {len(names)} axes, but the array is shaped {array.shape}. "
             "Name each one."
         )
-    for axis, name in enumerate(names):
-        length: int = array.shape[axis]
-        if name == "iq" and (length != 2 or np.iscomplexobj(array)):
-            raise InputError(f"{path}: the iq axis must hold two real numbers. Check --axes.")
-        if name not in (*_ORDER, "iq") and length > 1:
-            raise InputError(
-                f'{path}: the axis "{name}" has {length} entries, and a channel has only cells, '
-                f"antennas and users. Choose one entry with --slice {name}=0."
-            )
-    if "iq" in names:
-        real, imaginary = np.moveaxis(array, names.index("iq"), 0)
-        array, names = real + 1j * imaginary, [name for name in names if name != "iq"]
-    shape = [array.shape[names.index(name)] if name in names else 1 for name in _ORDER]
-    known = [names.index(name) for name in _ORDER if name in names]
-    array = np.moveaxis(array, known, range(len(known)))
-    return np.ascontiguousarray(array.reshape(shape), np.complex128)
+    return np.ascontiguousarray(arrange(path, in_memory(array), names, _ORDER).load(), complex)
 
 
 def _split(path: Path, H: Complex, cells: int | None) -> Complex:
-    if cells is not None and cells != len(H):
-        if len(H) > 1:
-            raise InputError(f"{path} already has {len(H)} cells. Leave out --cells {cells}.")
-        if cells < 1 or H.shape[1] % cells:
-            raise InputError(
-                f"{path}: {H.shape[1]} antennas do not split into {cells} equal cells. "
-                "Change --cells, or drop antennas with --slice."
-            )
-        H = H.reshape(cells, -1, H.shape[2])
-    return H
+    if cells is None or cells == len(H):
+        return H
+    if len(H) > 1:
+        raise InputError(f"{path} already has {len(H)} cells. Leave out --cells {cells}.")
+    if cells < 1 or H.shape[1] % cells:
+        raise InputError(
+            f"{path}: {H.shape[1]} antennas do not split into {cells} equal cells. "
+            "Change --cells, or drop antennas with --slice."
+        )
+    return H.reshape(cells, -1, H.shape[2])
 
 
 def _scale(path: Path, H: Complex, topology: Topology, snr_db: float) -> Complex:

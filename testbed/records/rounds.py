@@ -9,6 +9,7 @@ from testbed.model.results import ChannelArrays, RoundArrays, RoundResult, Solut
 from testbed.model.stored import StoredModel
 from testbed.model.topology import Topology
 from testbed.records import sealed
+from testbed.records.channels import channel_format
 from testbed.records.files import commit_bytes, make_folder, npz_bytes
 from testbed.records.sealed import FORMAT, Arrays, DamageError, checksum
 
@@ -46,7 +47,8 @@ def write_latest(folder: Path, arrays: RoundArrays) -> None:
 
 def _npz(topology: Topology, *parts: SolutionArrays | ChannelArrays | Spectra | None) -> bytes:
     named = {name: array for part in parts if part for name, array in vars(part).items()}
-    return npz_bytes({"format": FORMAT, **named, **asdict(topology)})
+    version = channel_format(topology) if "H" in named else FORMAT
+    return npz_bytes({"format": version, **named, **asdict(topology)})
 
 
 def last_round(folder: Path) -> int:

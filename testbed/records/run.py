@@ -27,6 +27,7 @@ from testbed.records.steps import (
     stated_checksum,
     step_folders,
 )
+from testbed.solver.channel import with_cell_sizes
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Run:
                 f"{self.folder} holds no channel, as the distributed method records none. "
                 "Run another method to get one."
             )
-        return arrays[key]
+        return with_cell_sizes(arrays[key], self.bench.topology)
 
     def steps(self, purpose: str | None = None) -> list[StepInfo]:
         """List the intact steps, or those with one purpose, without reading any samples."""

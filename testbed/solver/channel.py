@@ -42,8 +42,9 @@ def checked_channel(
     H: object, users_per_cell: object = None, antennas_per_cell: object = None
 ) -> tuple[Complex, Topology]:
     """Return H, shaped `topology.channel_shape`, and its topology. The arguments are `solve`'s."""
-    if isinstance(H, PaddedChannel) and users_per_cell is None:
-        users_per_cell = H.users_per_cell
+    if isinstance(H, PaddedChannel):
+        users_per_cell = H.users_per_cell if users_per_cell is None else users_per_cell
+        antennas_per_cell = H.antennas_per_cell if antennas_per_cell is None else antennas_per_cell
     parts = H if isinstance(H, list | tuple) else [H]
     arrays = [numbers("the channel H", part, "iufc") for part in parts]
     unequal = any(isinstance(part, PaddedChannel) for part in parts)

@@ -7,7 +7,10 @@ import pytest
 
 import testbed
 from testbed.bench.load import bench_tables, build_bench
+from testbed.bench.override import override, reshape
 from testbed.calibration.calibrate import calibrate
+from testbed.control.preparation import GivenChannel, prepare_bench
+from testbed.model.topology import Topology
 from tests.trials import DIRECTIONS, edited, errors_db, users_of
 from tests.truth import Truth
 
@@ -48,7 +51,27 @@ def test_stored_arrays_are_padded_with_zeros_beside_the_sizes(result):
         assert (stored["uplink_power"] > 0).tolist() == [[True] * 3, [True, False, False]]
         assert np.count_nonzero(stored["precoders"], axis=(1, 2)).tolist() == [12, 2]
     assert [len(row) for row in result["downlink"]["antenna_power_dbm"]] == [4, 2]
-    assert testbed.solve(testbed.read_channel(result.folder), 0, 3).users_per_cell == (3, 1)
+    for H in (testbed.read_channel(result.folder), testbed.open_run(result.folder).channel()):
+        assert testbed.solve(H, 0, 3).users_per_cell == (3, 1)
+    with np.load(result.folder / "channel.npz") as stored:
+        assert stored["format"] == 2
+
+
+@pytest.mark.parametrize(
+    ("stated", "users"),
+    [({"format": 1}, (2, 2)), ({"users_per_cell": [2, 2]}, (2, 2)), ({}, (3, 1))],
+)
+def test_a_file_takes_the_benchs_cells_only_if_it_states_none(tmp_path, stated, users):
+    bench = reshape(unequal(), Topology((4, 4), (3, 1)), lift_ceiling=False)
+    np.savez(tmp_path / "a.npz", H=np.ones((2, 4, 4)), **stated)
+    prepared = prepare_bench(bench, GivenChannel.of(tmp_path / "a.npz"))
+    assert prepared.topology.users_per_cell == users
+
+
+def test_targets_in_rows_that_are_not_the_cells_are_refused():
+    assert override(unequal(), target_db=[[1, 2, 3], [4, 0, 0]]).target_db.tolist() == [1, 2, 3, 4]
+    with pytest.raises(testbed.InputError, match=r"shaped \(2, 2\), but the cells have \(3, 1\)"):
+        override(unequal(), target_db=[[1, 2], [3, 4]])
 
 
 def test_it_replays_and_is_simulated_again_on_its_own_channel(result):
@@ -82,6 +105,7 @@ def test_own_weights_are_padded_too_and_nothing_in_the_padding_is_dropped():
     with testbed.Session(unequal(experiment={"symbols": 4096}), record=False) as session:
         solution = session.solve()
         assert session.channels.uplink.shape == (2, 4, 4)
+        assert testbed.solve(session.channels.downlink, 0, 3).users_per_cell == (3, 1)
         with pytest.raises(testbed.InputError, match=r"not zero at \(1, 1\)"):
             session.push(replace(solution, uplink_power=solution.uplink_power + 1e-9))
         session.push(replace(solution, uplink_power=solution.uplink_power / 2))

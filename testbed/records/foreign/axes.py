@@ -8,12 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.records.foreign.stored import (
-    Index,
-    Stored,
-    cut,
-    join_parts,
-)
+from testbed.records.foreign.stored import Index, Stored, cut, join_parts
 
 _SYNONYMS = {
     "cells": ("cell", "c", "bs", "station", "stations"),
@@ -41,8 +36,11 @@ def parse_axes(text: str) -> list[str]:
     return names
 
 
-def parse_slice(text: str | None, shape: tuple[int, ...], names: list[str] | None) -> Index:
-    """Return one index for each axis of `shape`, from NumPy's notation or `name=range` pairs."""
+def apply_slice(
+    stored: Stored, text: str | None, names: list[str] | None
+) -> tuple[Stored, list[str] | None]:
+    """Cut an array by `--slice`, in NumPy's notation or `name=range` pairs; name what is left."""
+    shape = stored.shape
     index: list[int | slice] = [slice(None)] * len(shape)
     words = [word.strip() for word in text.strip("[]() ").split(",")] if text else []
     if "..." in words:
@@ -66,7 +64,9 @@ def parse_slice(text: str | None, shape: tuple[int, ...], names: list[str] | Non
                 f"Give an index from 0 to {shape[axis] - 1}, or a range such as 0:{shape[axis]}."
             )
         index[axis] = entry
-    return tuple(index)
+    if names and len(names) == len(index):
+        names = [name for name, at in zip(names, index, strict=True) if isinstance(at, slice)]
+    return cut(stored, tuple(index)), names
 
 
 def _entry(word: str, length: int) -> int | slice | None:
@@ -121,23 +121,32 @@ def orient(path: Path, stored: Stored, names: list[str]) -> Stored:
     if "interleaved" in names:
         stored = _interleaved(path, stored, names.index("interleaved"))
         names = ["antennas" if name == "interleaved" else name for name in names]
+    return arrange(path, stored, names, ["samples", "antennas"])
+
+
+def arrange(path: Path, stored: Stored, names: list[str], order: list[str]) -> Stored:
+    """Return the array with the axes in `order`, still unread. One that it lacks has length 1."""
     if "iq" in names:
-        if stored.shape[names.index("iq")] != 2:
-            raise InputError(f"{path}: the iq axis of {stored} must have length 2. Check --axes.")
+        if stored.shape[names.index("iq")] != 2 or stored.is_complex:
+            raise InputError(
+                f"{path}: the iq axis of the array, {stored}, must hold two real numbers. "
+                "Check --axes."
+            )
         stored = _interleaved(path, stored, names.index("iq"))
     for name, length in zip(names, stored.shape, strict=True):
-        if length > 1 and (name not in ("samples", "antennas") or names.count(name) > 1):
+        if length > 1 and (name not in order or names.count(name) > 1):
             raise InputError(
-                f'{path}: the axis "{name}" has {length} entries. Choose one with --slice {name}=0.'
+                f'{path}: the axis "{name}" has {length} entries, and there is room only for '
+                f"({', '.join(order)}). Choose one entry with --slice {name}=0."
             )
-    time = names.index("samples")
-    antennas = stored.size // stored.shape[time]
+    known = [names.index(name) for name in order if name in names]
+    shape = tuple(stored.shape[names.index(name)] if name in names else 1 for name in order)
 
     def read(index: Index) -> NDArray[Any]:
-        piece = stored.read(tuple(index[0] if name == "samples" else slice(None) for name in names))
-        return np.moveaxis(piece, time, 0).reshape(-1, antennas)[:, index[1]]
+        piece = stored.read(tuple(index[0] if name == order[0] else slice(None) for name in names))
+        return np.moveaxis(piece, known, range(len(known))).reshape(-1, *shape[1:])[:, *index[1:]]
 
-    return Stored((stored.shape[time], antennas), stored.is_complex, read)
+    return Stored(shape, stored.is_complex, read)
 
 
 def _interleaved(path: Path, stored: Stored, axis: int) -> Stored:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from testbed._text import looks_like_text
 from testbed.errors import InputError
-from testbed.records.foreign.axes import default_axes, orient, parse_axes, parse_slice
+from testbed.records.foreign.axes import apply_slice, default_axes, orient, parse_axes
 from testbed.records.foreign.iq_files import (
     find_sigmf,
     parse_sample_type,
@@ -18,11 +18,7 @@ from testbed.records.foreign.iq_files import (
     read_sigmf,
     type_from_suffix,
 )
-from testbed.records.foreign.stored import (
-    Stored,
-    cut,
-    join_parts,
-)
+from testbed.records.foreign.stored import Stored, join_parts
 from testbed.records.foreign.table import TEXT_SUFFIXES, read_sample_table
 from testbed.records.foreign.variables import choose, read_variables
 
@@ -98,10 +94,7 @@ def read_capture(
     if select:
         if names is None and "=" in select:
             names = default_axes(path, stored, notes)
-        index = parse_slice(select, stored.shape, names)
-        if names and len(names) == len(index):
-            names = [name for name, at in zip(names, index, strict=True) if isinstance(at, slice)]
-        stored = cut(stored, index)
+        stored, names = apply_slice(stored, select, names)
     stored = orient(path, stored, names or default_axes(path, stored, notes))
     if not stored.is_complex:
         raise InputError(
@@ -181,7 +174,7 @@ def _variable(path: Path, arrays: dict[str, Stored], var: str | None, option: st
 def _stored_rate(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
     for name, array in arrays.items():
         if name.lower().split(".")[-1] in _RATE_NAMES and array.size == 1 and not array.is_complex:
-            rate_hz = float(array.read((0,) * len(array.shape)))
+            rate_hz = float(array.load().item())
             if 0 < rate_hz < np.inf:
                 notes.append(
                     f'{path}: its variable "{name}" gives a sample rate of {rate_hz:g} Hz.'

@@ -34,6 +34,10 @@ class Stored:
         """The number of values."""
         return math.prod(self.shape)
 
+    def load(self) -> NDArray[Any]:
+        """Read the whole array."""
+        return self.read((slice(None),) * len(self.shape))
+
     def __str__(self) -> str:
         return f"{'complex' if self.is_complex else 'real'} {self.shape}"
 

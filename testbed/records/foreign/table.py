@@ -17,12 +17,7 @@ from numpy.typing import NDArray
 from testbed._text import read_lines
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.records.foreign.stored import (
-    Index,
-    Stored,
-    in_memory,
-    spooled,
-)
+from testbed.records.foreign.stored import Index, Stored, in_memory, spooled
 
 _UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 _SPACED_IMAGINARY = re.compile(
@@ -344,8 +339,7 @@ def _from_rows(path: Path, table: _Table, values: Stored) -> tuple[Stored, list[
             f"{path}: the header is not understood. Use the columns cell, antenna, user, real and "
             "imag, with users numbered across all cells."
         )
-    everything = (slice(None), slice(None))
-    keys = table.take([table.columns(key)[0] for key in names]).read(everything).real
+    keys = table.take([table.columns(key)[0] for key in names]).load().real
     labels, places = zip(*(np.unique(key, return_inverse=True) for key in keys.T), strict=True)
     shape = tuple(map(len, labels))
     if len(keys) != math.prod(shape) or len(np.unique(keys, axis=0)) != len(keys):
@@ -355,5 +349,5 @@ def _from_rows(path: Path, table: _Table, values: Stored) -> tuple[Stored, list[
             f"{counts}. Give exactly one row for each combination."
         )
     H = np.zeros(shape, complex)
-    H[places] = values.read(everything)[:, 0]
+    H[places] = values.load()[:, 0]
     return in_memory(H), names

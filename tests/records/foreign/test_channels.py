@@ -71,7 +71,9 @@ def test_csv_as_a_matrix_or_as_rows(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [
-        ({"H": H, "format": 2}, {}, "format 2.*Upgrade"),
+        ({"H": H, "format": 3}, {}, "format 3.*Upgrade"),
+        ({"H": H, "format": 2}, {}, "format 2, for unequal cells, but no users_per_cell"),
+        ({"H": H}, {"axes": "iq,antennas,users"}, "must hold two real numbers"),
         ({"A": H, "B": H}, {}, "--var"),
         ({"H": np.where(H[1, 3, 4] == H, np.nan, H)}, {}, r"NaN at index \(1, 3, 4\)"),
         ({"H": H[:, :, :5]}, {}, "does not fit.*--axes"),
@@ -103,6 +105,25 @@ def test_the_stored_sample_of_format_1_opens():
     folder = Path(__file__).parents[2] / "samples" / "sound-1"
     gains_db = 20 * np.log10(np.abs(read_channel(folder)))
     assert gains_db == pytest.approx(np.array([[[20.0], [14.0]]]), abs=0.6)
+
+
+def test_the_stored_sample_of_format_2_opens():
+    stored = read_channel_file(Path(__file__).parents[2] / "samples" / "channel-2")
+    assert stored.topology == Topology((2, 1), (3, 1))
+    expected = np.array([[[1, 2, 3, 0.5], [3j, 2j, 1j, 0.5j]], [[0.25, 0.5, 0.75, 4j], [0] * 4]])
+    assert np.array_equal([stored.uplink, stored.downlink], [expected, expected.conj()])
+
+
+@pytest.mark.parametrize(
+    ("antennas", "users", "version"),
+    [((5, 5), (3, 3), 1), ((5, 5), (4, 2), 2), ((5, 3), (3, 3), 2)],
+)
+def test_only_unequal_cells_are_of_format_2(tmp_path, antennas, users, version):
+    write_channel(tmp_path / "a.npz", ChannelFile(UNEQUAL, None, Topology(antennas, users)))
+    with np.load(tmp_path / "a.npz") as stored:
+        assert stored["format"] == version
+    # The second station's last two antennas hear nothing, which does not make them padding.
+    assert read_channel_file(tmp_path / "a.npz").topology == Topology(antennas, users)
 
 
 UNEQUAL = H * (np.arange(5) < [[5], [3]])[..., None]
