@@ -11,8 +11,8 @@ from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
 from testbed.bench.schema import Bench
+from testbed.dsp.chain import spectrum_dbfs, spectrum_hz
 from testbed.dsp.response import basis
-from testbed.dsp.spectrum import spectrum_dbfs, spectrum_hz
 from testbed.dsp.waveform import OCCUPANCY
 from testbed.model.arrays import Real, db
 from testbed.model.channel import Sounding

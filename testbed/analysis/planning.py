@@ -13,8 +13,8 @@ from testbed.model.channel import Sounding
 from testbed.model.topology import Direction, Topology
 from testbed.model.weights import Beams, Plan
 from testbed.solver.methods import MethodChoice
-from testbed.solver.one_way import antenna_power_mw, solve_direction
 from testbed.solver.problem import Names
+from testbed.solver.solve import antenna_power_mw, solve_direction
 
 # Where a few dB more do not make up for what the model leaves out, more power only wastes.
 _MAX_TRIM_DB = 3.0

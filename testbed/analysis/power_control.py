@@ -21,7 +21,7 @@ from testbed.solver.distributed_station import (
     own_cell_precoders,
     reciprocal_precoders,
 )
-from testbed.solver.one_way import limit_downlink_power
+from testbed.solver.solve import limit_downlink_power
 
 # Each sends one step's beams. One returns each station's update, the other each user's reading.
 SendUplink = Callable[[Beams, int], Mapping[str, LearningUpdate]]

@@ -14,7 +14,7 @@ from testbed.model.arrays import Complex, Real, db
 from testbed.model.channel import Sounding
 from testbed.model.results import ImpairmentSplit
 from testbed.model.weights import Beams
-from testbed.solver.one_way import model_sinr
+from testbed.solver.solve import model_sinr
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,8 +34,8 @@ from testbed.records.result import Result, build_result
 from testbed.records.run import open_run, result_of
 from testbed.records.writer import RunWriter
 from testbed.solver.channel import with_cell_sizes
-from testbed.solver.one_way import antenna_power_mw
 from testbed.solver.solution import Solution
+from testbed.solver.solve import antenna_power_mw
 
 
 def run(

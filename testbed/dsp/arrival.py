@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, special
 
 from testbed.dsp.chain import MARGIN
-from testbed.dsp.resample import frequencies, resample
+from testbed.dsp.resample import resample
 from testbed.model.arrays import Complex, Real, mean_power, phasor
 
 _FALSE_ALARM = 1e-7
@@ -29,7 +29,7 @@ class Arrival:
     @property
     def lag(self) -> Complex:
         """The phase ramp, (period,), that delays a spectrum as the arrival is delayed."""
-        return phasor(-frequencies(self.symbols.shape[1]) * self.delay)
+        return phasor(-np.fft.fftfreq(self.symbols.shape[1]) * self.delay)
 
 
 def find_arrival(
@@ -49,7 +49,7 @@ def find_arrival(
     cfo = _carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
     symbols *= phasor(-cfo * np.arange(period))
     spectrum = fft.fft(symbols)
-    delay = lag + _fine_delay(spectrum * phasor(frequencies(period) * lag), conjugate)
+    delay = lag + _fine_delay(spectrum * phasor(np.fft.fftfreq(period) * lag), conjugate)
     return Arrival(symbols, spectrum, delay, cfo)
 
 
@@ -104,7 +104,7 @@ def _fine_delay(spectrum: Complex, conjugate: Complex) -> float:
     bands = (
         (spectrum[:, None] * conjugate).reshape(-1, _SUB_BANDS, period // _SUB_BANDS).sum(axis=2)
     )
-    centres = frequencies(period).reshape(_SUB_BANDS, -1).mean(axis=1)
+    centres = np.fft.fftfreq(period).reshape(_SUB_BANDS, -1).mean(axis=1)
     delay = 0.0
     for span in (1.5, 0.08):
         grid = delay + np.linspace(-span, span, 25)

@@ -4,7 +4,7 @@ transmit:  streams → precoders → b-bit DAC → interpolate → shift off DC 
 receive:   words → shift back → filter, decimate, correct the clock → b-bit ADC → combiners
 
 The b-bit converters run at the symbol rate: oversampled, they would throw their distortion out
-of band and flatter the result.
+of band and flatter the result. A capture's level, clipping and spectrum are read from its words.
 """
 
 from dataclasses import dataclass, field
@@ -21,6 +21,10 @@ from testbed.model.arrays import Complex, Real, Words, db, from_words, full_scal
 MARGIN = 64
 _GUARD = 192
 _CLIPPED_SHARE = 1e-4
+# Of a power spectrum, which is only for people to look at.
+_BINS = 256
+_SEGMENTS = 64
+_CHANNELS = 4
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,8 @@ class SignalPlan:
 
     def capture_samples(self, period: int) -> int:
         """Return how many of the radio's samples give one period of streams."""
-        return (
-            4
-            * int(fft.next_fast_len((period + MARGIN + _GUARD + 3) // 4, True))
-            * self.oversampling
-        )
+        quarter = int(fft.next_fast_len((period + MARGIN + _GUARD + 3) // 4, real=True))
+        return 4 * quarter * self.oversampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +89,11 @@ class Weights:
     combiners: Complex | None = None
 
 
-def antenna_symbols(weights: Weights) -> Complex:
-    """Return what leaves the b-bit DACs, (antennas, period), in fractions of full scale."""
-    assert weights.waveforms is not None and weights.precoders is not None
-    precoded = weights.precoders.astype(np.complex64) @ weights.waveforms.samples()
-    return weights.converter.convert(precoded)
-
-
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
     """Return one period for the radio to loop, (antennas, samples, 2)."""
-    spectrum = fft.fft(antenna_symbols(weights))
+    assert weights.waveforms is not None and weights.precoders is not None
+    precoded = weights.precoders.astype(np.complex64) @ weights.waveforms.samples()
+    spectrum = fft.fft(weights.converter.convert(precoded))
     period = spectrum.shape[1]
     wide = np.zeros((len(spectrum), period * plan.oversampling), np.complex64)
     first = round(plan.if_offset(weights.offset_ppm) * period) - period // 2
@@ -146,3 +142,18 @@ def is_clipped(words: Words, word_bits: int) -> bool:
         return False
     railed = (words >= rail - 1) | (words <= -rail)
     return bool(railed.mean(axis=(1, 2)).max() > _CLIPPED_SHARE)
+
+
+def spectrum_dbfs(words: Words, word_bits: int) -> Real:
+    """Return the first few channels' mean power per bin from -rate/2 up, by Welch's method."""
+    # Importing scipy.signal for its `welch` would take longer than a small run's analysis.
+    count = min(words.shape[1] // _BINS, _SEGMENTS) * _BINS
+    segments = from_words(words[:_CHANNELS, :count], word_bits).reshape(-1, _BINS)
+    window = np.hanning(_BINS).astype(np.float32)
+    power = (np.abs(fft.fft(segments * window)) ** 2).mean(axis=0) / (_BINS * (window @ window))
+    return np.asarray(db(np.fft.fftshift(power)), float)
+
+
+def spectrum_hz(rate_hz: float) -> Real:
+    """Return each bin's offset from the LO."""
+    return np.fft.fftshift(np.fft.fftfreq(_BINS, 1 / rate_hz))

@@ -14,11 +14,6 @@ _STEP_GRID = 2e-8
 Chirps = tuple[Complex, Complex, Complex]
 
 
-def frequencies(length: int) -> np.ndarray:
-    """Return each FFT bin's frequency in cycles per sample."""
-    return np.fft.fftfreq(length)
-
-
 def make_chirps(length: int, step: float, count: int) -> Chirps:
     """Return the chirp z-transform's input chirp, kernel spectrum and output chirp."""
     rate = step / (2 * length)
@@ -47,7 +42,7 @@ def resample(
     """
     length = spectrum.shape[-1]
     step = 1 + round((step - 1) / _STEP_GRID) * _STEP_GRID
-    shifted = spectrum.astype(np.complex64, copy=False) * phasor(frequencies(length) * start)
+    shifted = spectrum.astype(np.complex64, copy=False) * phasor(np.fft.fftfreq(length) * start)
     if step == 1:
         period: Complex = fft.ifft(shifted, overwrite_x=True)
         return period[..., :count] if count <= length else period[..., np.arange(count) % length]

@@ -11,7 +11,6 @@ from scipy import fft
 
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.disturbance import burst_blocks, has_gap
-from testbed.dsp.resample import frequencies
 from testbed.dsp.waveform import OCCUPANCY
 from testbed.model.arrays import Complex, Real, mean_power
 
@@ -47,8 +46,8 @@ class Pilots:
     def __init__(self, symbols: Complex) -> None:
         self.spectra: Complex = fft.fft(symbols)
         period = symbols.shape[1]
-        self._band = np.abs(frequencies(period)) < OCCUPANCY / 2
-        shapes = (basis(frequencies(period)) * self._band).astype(np.float32)
+        self._band = np.abs(np.fft.fftfreq(period)) < OCCUPANCY / 2
+        shapes = (basis(np.fft.fftfreq(period)) * self._band).astype(np.float32)
         self._regressors = (self.spectra[:, None] * shapes).reshape(-1, period)
         self._adjoint = self._regressors.conj().T
         self._inverse = np.linalg.inv((self._regressors @ self._adjoint).astype(complex))

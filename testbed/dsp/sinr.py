@@ -67,16 +67,14 @@ def _phase_track(received: Complex, known: Complex) -> tuple[Real, int]:
     turned = gains * gains.mean().conj()
     # Angles of blocks that are mostly noise would wrap, so those are linearised instead.
     angles = np.unwrap(np.angle(turned)) if variance < 0.05 else turned.imag / abs(turned.mean())
-    fitted = legendre.legfit((np.arange(_BLOCKS) + 0.5) * 2 / _BLOCKS - 1, angles, _MAX_ORDER)
-    errors = np.sqrt(
-        max(variance, np.diff(angles, 3).var() / 20) * (2 * np.arange(len(fitted)) + 1) / _BLOCKS
-    )
-    order = max([1, *np.flatnonzero(np.abs(fitted) > _SIGNIFICANT * errors)])
+    centres = (np.arange(_BLOCKS) + 0.5) * 2 / _BLOCKS - 1
+    fitted = legendre.legfit(centres, angles, _MAX_ORDER)
+    variance = max(variance, np.diff(angles, 3).var() / 20)
+    errors = np.sqrt(variance * (2 * np.arange(len(fitted)) + 1) / _BLOCKS)
+    order = int(max([1, *np.flatnonzero(np.abs(fitted) > _SIGNIFICANT * errors)]))
     knots = np.linspace(-1, 1, 4 * _BLOCKS + 1)
-    kept = legendre.legfit((np.arange(_BLOCKS) + 0.5) * 2 / _BLOCKS - 1, angles, order)
-    return np.interp(np.linspace(-1, 1, len(known)), knots, legendre.legval(knots, kept)), int(
-        order
-    )
+    track = legendre.legval(knots, legendre.legfit(centres, angles, order))
+    return np.interp(np.linspace(-1, 1, len(known)), knots, track), order
 
 
 def _standard_error_db(model: Complex, residual: Complex) -> float:

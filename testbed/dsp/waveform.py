@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.resample import frequencies
 from testbed.model.arrays import Complex
 
 OCCUPANCY = 0.96
@@ -27,7 +26,7 @@ class Waveforms:
 
     def spectra(self) -> Complex:
         """Return the streams' FFTs, (streams, period)."""
-        used = np.abs(frequencies(self.period)) < self.occupancy / 2
+        used = np.abs(np.fft.fftfreq(self.period)) < self.occupancy / 2
         scale = (used * (self.period / np.sqrt(2 * used.sum()))).astype(np.float32)
         digests = b"".join(
             hashlib.shake_256(str(seed).encode()).digest(self.period) for seed in self.seeds

@@ -37,7 +37,7 @@ from testbed.records.result import Result, build_result
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
 from testbed.solver.methods import METHODS, MethodChoice, find_method
-from testbed.solver.one_way import mmse_combiners, solve_direction
+from testbed.solver.solve import mmse_combiners, solve_direction
 
 T = TypeVar("T")
 

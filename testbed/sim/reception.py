@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.dsp.resample import frequencies, make_chirps, resample
+from testbed.dsp.resample import make_chirps, resample
 from testbed.model.arrays import Complex, Real, Words, from_db, phasor, to_words
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.impairments import Impairments
@@ -136,7 +136,7 @@ class _Link:
 
     def _waveform(self, spectrum: Complex, response: Complex, carrier: Complex) -> Complex:
         length, rate_hz = spectrum.shape[1], self._source.chip.sample_rate_hz
-        spectrum = spectrum * self._passes(frequencies(length) * rate_hz)
+        spectrum = spectrum * self._passes(np.fft.fftfreq(length) * rate_hz)
         taps = (self._taps * self._tap_turns(0.0) * response[:, None]).astype(np.complex64)
         delays = tap_phases(self._sender.path.delays_s, length, rate_hz)
         sent_s = self._start_s + self._tx_crystal.lead_s(self._start_s)

@@ -102,7 +102,7 @@ def _learn(
         for cell, station in enumerate(stations):
             antennas = cell, slice(topology.antennas_per_cell[cell])
             received = _convert(converters[cell], arriving[antennas], rms[antennas])
-            station.update(received - station.passed @ sent[own[cell]])
+            station.update(received - station.bussgang_gain @ sent[own[cell]])
             power_mw[own[cell]] = station.power_mw
     combiners = topology.from_blocks([station.combiners for station in stations])
     return LearntUplink(topology.by_cell(power_mw), topology.by_cell(combiners), int(steps))

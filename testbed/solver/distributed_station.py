@@ -47,17 +47,18 @@ class Station:
         self, channel: Complex, beta: float, target: Real, max_power_mw: Real, steps: int
     ) -> None:
         antennas = len(channel)
-        self.passed = (1 - beta) * np.asarray(channel, np.complex128)
+        # G: the own users' channels as they come through the converters.
+        self.bussgang_gain = (1 - beta) * np.asarray(channel, np.complex128)
         self._beta, self._target, self._steps = beta, target, steps
         # What the beams let through, as the power that the user would need for 0 dB against it.
-        self._interference_mw = (1 - beta) / squared(self.passed).sum(axis=0)
+        self._interference_mw = (1 - beta) / squared(self.bussgang_gain).sum(axis=0)
         alone_mw = target * self._interference_mw
         self._max_power_mw = np.minimum(max_power_mw, RUNAWAY * alone_mw)
         self.power_mw: Real = np.minimum(alone_mw, self._max_power_mw)
         self.step, self._refresh_at = 0, 1.0
         self._scatter = np.zeros((antennas, antennas), np.complex128)
         self._weight = self._weight_squared = 0.0
-        self._set_beams(self.passed)
+        self._set_beams(self.bussgang_gain)
 
     def update(self, rest: Complex) -> None:
         """Take one step on the converters' output less the own users' pilots, (antennas, pilots).
@@ -87,22 +88,22 @@ class Station:
     def _solve_covariance(self) -> Complex:
         """R⁻¹ G. The floor of R is known: the noise, and β of each antenna's output."""
         covariance = self._scatter / self._weight
-        output = covariance.diagonal().real + squared(self.passed) @ self.power_mw
+        output = covariance.diagonal().real + squared(self.bussgang_gain) @ self.power_mw
         whiten = ((1 - self._beta) ** 2 + self._beta * output)[:, None] ** -0.5
         values, vectors = np.linalg.eigh(whiten * covariance * whiten.T)
         values = shrink_eigenvalues(values, len(values) * self._weight_squared / self._weight**2)
         vectors *= whiten
-        return np.asarray((vectors / values) @ (vectors.conj().T @ self.passed))
+        return np.asarray((vectors / values) @ (vectors.conj().T @ self.bussgang_gain))
 
     def _set_beams(self, solved: Complex) -> None:
         """The beams K⁻¹ G, from R⁻¹ G by Woodbury."""
         root = np.sqrt(self.power_mw)
-        gram = (self.passed * root).conj().T @ (solved * root)
+        gram = (self.bussgang_gain * root).conj().T @ (solved * root)
         beams = (solved * root) @ np.linalg.inv(np.eye(len(root)) + gram)
         self.combiners: Complex = unit_norm(beams)
         adjoint = self.combiners.conj().T
-        self._unit_gain = adjoint / (adjoint @ self.passed).diagonal()[:, None]
-        self._own_leakage = squared(self._unit_gain @ self.passed)
+        self._unit_gain = adjoint / (adjoint @ self.bussgang_gain).diagonal()[:, None]
+        self._own_leakage = squared(self._unit_gain @ self.bussgang_gain)
         np.fill_diagonal(self._own_leakage, 0)
 
 

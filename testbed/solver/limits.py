@@ -10,7 +10,7 @@ from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Real, db
 from testbed.solver.antennas import least_peak_load
 from testbed.solver.model import Coupling
-from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, Optimum, least_power, limit_db
+from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, least_power, limit_db
 from testbed.solver.power import largest_fitting_db
 from testbed.solver.problem import Problem
 from testbed.solver.solution import Design
@@ -102,12 +102,11 @@ def infeasible(problem: Problem) -> InfeasibleError:
     asked_db = problem.target_db.take(problem.network.slots)
     low, high = asked_db.min(), asked_db.max()
     asked = f"a target of {low:g} dB" if low == high else f"targets of {low:g} to {high:g} dB"
-    free = least_power(problem.network, problem.target)
-    if free is not None:
-        binding = _over_ceilings(problem, free)
+    if (binding := _over_ceilings(problem)) is not None:
         cause, cure = f"under the power ceilings of {join_names(binding)}", "raise those ceilings"
     else:
-        binding = _ceilings_at(problem, target_db + 0.02)
+        limited = problem.limits_users or problem.limits_antennas
+        binding = (_over_ceilings(problem.at(target_db + 0.02)) if limited else None) or ()
         cause = "at any power, as interference grows with it"
         cure = "use more antennas or fewer users"
         if problem.beta.any():
@@ -129,16 +128,10 @@ def offering(error: InfeasibleError, target_db: float) -> InfeasibleError:
     return InfeasibleError(message, target_db, error.binding)
 
 
-def _ceilings_at(problem: Problem, target_db: float) -> tuple[str, ...]:
-    if not (problem.limits_users or problem.limits_antennas):
-        return ()
-    problem = problem.at(target_db)
-    free = least_power(problem.network, problem.target)
-    return () if free is None else _over_ceilings(problem, free)
-
-
-def _over_ceilings(problem: Problem, free: Optimum) -> tuple[str, ...]:
-    """The users that need more than their ceilings, and the antennas that no beams can relieve."""
+def _over_ceilings(problem: Problem) -> tuple[str, ...] | None:
+    """The users and antennas that no beams keep under their ceilings; None if no power suffices."""
+    if (free := least_power(problem.network, problem.target)) is None:
+        return None
     binding = problem.binding_users(problem.user_load(free.power_mw))
     load: Real = least_peak_load(problem, free) if problem.limits_antennas else np.zeros((1, 1))
     return binding + problem.binding_antennas(load / max(load.max(), 1))

@@ -41,7 +41,10 @@ def least_power(
     while steps < _MAX_STEPS:
         steps += 1
         coupling = Coupling.of(network, beams)
-        in_noise = coupling if noise is None else _in_noise(network, coupling, beams, noise)
+        in_noise = coupling
+        if noise is not None:
+            collected = (noise[:, None, :] @ squared(beams)).take(network.slots)
+            in_noise = Coupling(coupling.signal / collected, coupling.leakage / collected[:, None])
         exact = exact_powers(in_noise, target)
         if exact is None:
             radius, beams, more = _least_radius(network, target, power_mw, until_feasible=True)
@@ -55,11 +58,6 @@ def least_power(
         power_mw, settled = exact, True
         beams = best_beams(network, power_mw, 1.0 if noise is None else noise)
     raise _out_of_steps()
-
-
-def _in_noise(network: Network, coupling: Coupling, beams: Complex, noise: Real) -> Coupling:
-    collected = (noise[:, None, :] @ squared(beams)).take(network.slots)
-    return Coupling(coupling.signal / collected, coupling.leakage / collected[:, None])
 
 
 def limit_db(network: Network) -> float:

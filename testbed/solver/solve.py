@@ -1,4 +1,8 @@
-"""The solver's entry points, for both directions at once."""
+"""The solver's entry points: both directions at once for users, and one at a time for the testbed.
+
+Those for one direction take a flat list of users, and one β per station. Their H is shaped
+`topology.channel_shape`, in SNR per mW.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,11 +14,14 @@ from numpy.typing import ArrayLike
 from testbed.dsp.converters import converters_for
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.topology import Direction
+from testbed.model.topology import Direction, Topology
+from testbed.model.weights import Beams
+from testbed.solver.beams import best_beams
 from testbed.solver.channel import checked_channel
 from testbed.solver.limits import infeasible, largest_reached, largest_target_db
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
-from testbed.solver.model import Coupling, padded, squared
+from testbed.solver.model import Coupling, Network, downlink_sinr, padded, squared, uplink_sinr
+from testbed.solver.power import under_ceilings
 from testbed.solver.problem import Names, Problem, checked_problem
 from testbed.solver.solution import Design, Solution, Status
 
@@ -60,17 +67,17 @@ def solve(
     channel, topology = checked_channel(H, users_per_cell, antennas_per_cell)
     converters = converters_for(bits, quantizer, topology.cells)
     beta = [converter.beta for converter in converters] if beta is None else beta
-    asked_db = 0 if (largest := asks_for_max(target_db)) else target_db
+    asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
     problem = checked_problem(
         channel, topology, asked_db, beta, max_user_power_dbm, max_antenna_power_dbm, names
     )
-    problem, design = find_design(problem, chosen, largest, ignore_quantization)
+    problem, design = _find_design(problem, chosen, largest, ignore_quantization)
     coupling = Coupling.of(problem.network, design.uplink_beams)
-    up_db, up_status, up_binding = evaluate("uplink", problem, design, coupling, chosen)
+    up_db, up_status, up_binding = _evaluate("uplink", problem, design, coupling, chosen)
     if design.downlink_beams is not design.uplink_beams:
         coupling = Coupling.of(problem.network, design.downlink_beams)
-    down_db, down_status, down_binding = evaluate("downlink", problem, design, coupling, chosen)
-    precoders, users = scaled_precoders(problem, design), topology.user_mask
+    down_db, down_status, down_binding = _evaluate("downlink", problem, design, coupling, chosen)
+    precoders, users = _precoders(problem, design), topology.user_mask
     return Solution(
         uplink_power=padded(users, design.uplink_power_mw),
         downlink_power=padded(users, design.downlink_power_mw),
@@ -107,7 +114,7 @@ def solve_separately(
     if errors:
         raise min(errors, key=lambda error: error.max_target_db)
     up, down = found
-    if asks_for_max(target_db):
+    if _asks_for_max(target_db):
         common_db = min(up.target_db[0, 0], down.target_db[0, 0])
         return solve_separately(H, H_downlink, common_db, **options)
     least_db = up.target_db - find_method(options.get("method", "optimal")).met_within_db
@@ -123,14 +130,77 @@ def solve_separately(
     )
 
 
-def asks_for_max(target_db: object) -> bool:
+def solve_direction(
+    direction: Direction,
+    H: Complex,
+    topology: Topology,
+    target_db: Real | float | str,
+    beta: Real,
+    *,
+    method: MethodChoice = "optimal",
+    ceiling_dbm: Sequence[float] | None = None,
+    ignore_quantization: bool = False,
+    names: Names | None = None,
+    pilots: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Beams:
+    """Return the powers and beams that a method gives one direction.
+
+    `target_db` is one number, one per user, or "max". `ceiling_dbm` is per antenna, with one
+    value for each transmitting radio. The other arguments are those of `solve`.
+    """
+    chosen = with_pilots(find_method(method), pilots, steps, seed)
+    asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
+    uplink = direction == "uplink"
+    user_dbm, antenna_dbm = (ceiling_dbm, None) if uplink else (None, ceiling_dbm)
+    problem = checked_problem(H, topology, asked_db, beta, user_dbm, antenna_dbm, names)
+    problem, design = _find_design(problem, chosen, largest, ignore_quantization)
+    beams = design.uplink_beams if uplink else design.downlink_beams
+    coupling = Coupling.of(problem.network, beams)
+    _, status, binding = _evaluate(direction, problem, design, coupling, chosen)
+    power_mw = design.uplink_power_mw if uplink else design.downlink_power_mw
+    vectors = topology.flat(beams if uplink else _precoders(problem, design))
+    aimed_db = topology.flat(problem.target_db)
+    return Beams(direction, power_mw, vectors, aimed_db, status, binding, design.steps)
+
+
+def model_sinr(H: Complex, topology: Topology, beams: Beams, beta: Real) -> Real:
+    """Return each user's linear model SINR, (users,)."""
+    vectors = topology.by_cell(beams.vectors)
+    if beams.direction == "uplink":
+        return topology.flat(uplink_sinr(H, vectors, beams.power_mw, beta, topology))
+    return topology.flat(downlink_sinr(H, vectors, beta, topology))
+
+
+def mmse_combiners(H: Complex, topology: Topology, power_mw: Real, beta: Real) -> Complex:
+    """Return the unit-norm combiners with the highest SINR at these powers, (antennas, users)."""
+    return topology.flat(best_beams(Network.of(H, beta, topology), np.asarray(power_mw, float)))
+
+
+def antenna_power_mw(topology: Topology, precoders: Complex, beta: Real) -> Real:
+    """Return the mW that each antenna radiates, distortion included, (cells, antennas)."""
+    return np.asarray((1 - beta)[:, None] * squared(topology.by_cell(precoders)).sum(axis=2))
+
+
+def limit_downlink_power(
+    topology: Topology, unit_beams: Complex, power_mw: Real, ceiling_mw: Real
+) -> Real:
+    """Return the users' mW, with each station turned down until no antenna is over its ceiling.
+
+    `unit_beams` is (antennas, users), `power_mw` is (users,) and `ceiling_mw` is (cells,).
+    """
+    return under_ceilings(topology, topology.by_cell(unit_beams), power_mw, ceiling_mw[:, None])
+
+
+def _asks_for_max(target_db: object) -> bool:
     """Return whether the target is "max", and refuse any other word."""
     if isinstance(target_db, str) and target_db != "max":
         raise InputError(f'target_db {target_db!r}: give a number of dB, one per user, or "max".')
     return isinstance(target_db, str)
 
 
-def find_design(
+def _find_design(
     problem: Problem, method: Method, largest: bool, ignore_quantization: bool
 ) -> tuple[Problem, Design]:
     """Run a method, and return its design with the problem at the targets that it aimed for."""
@@ -150,7 +220,7 @@ def find_design(
     return problem, answer
 
 
-def evaluate(
+def _evaluate(
     direction: Direction, problem: Problem, design: Design, coupling: Coupling, method: Method
 ) -> tuple[Real, Status, tuple[str, ...]]:
     """Return a direction's model SINRs in dB, (cells, users), its status and binding ceilings."""
@@ -170,7 +240,7 @@ def evaluate(
     return sinr_db, "diverged" if design.diverged else "missed", binding
 
 
-def scaled_precoders(problem: Problem, design: Design) -> Complex:
+def _precoders(problem: Problem, design: Design) -> Complex:
     """Return the precoders w = sqrt(p / α) f, (cells, antennas, users)."""
     power_mw = padded(problem.network.topology.user_mask, design.downlink_power_mw)
     scale = np.sqrt(power_mw / (1 - problem.beta[:, None]))

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from testbed.bench.checks import least_attenuation_db
 from testbed.bench.load import load_bench
-from testbed.bench.safety import least_attenuation_db
 from testbed.errors import InputError
 from tests.radio.helpers import small_bench
 

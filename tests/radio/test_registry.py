@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from benchmarks.loopback_bench import local_nodes
+from testbed.bench.checks import least_attenuation_db
 from testbed.bench.load import parse_bench
-from testbed.bench.safety import least_attenuation_db
 from testbed.errors import BusError, InputError
 from testbed.node.launch import open_nodes
 from testbed.radio import boards, registry

@@ -12,8 +12,7 @@ from testbed.errors import ConvergenceError, InfeasibleError
 from testbed.model.topology import Topology
 from testbed.solver import newton, optimal
 from testbed.solver.model import downlink_sinr, uplink_sinr
-from testbed.solver.one_way import solve_direction
-from testbed.solver.solve import solve
+from testbed.solver.solve import solve, solve_direction
 from tests.solver.helpers import channel, cone_program, gaussian, hard_problem, paper_sinrs
 
 # Channels, and the powers that the MATLAB code of Cho, Choi and Evans finds for them.

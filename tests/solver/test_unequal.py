@@ -10,11 +10,18 @@ import pytest
 import testbed
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.topology import Topology
-from testbed.solver import one_way
 from testbed.solver.distributed_station import own_cell_precoders, reciprocal_precoders
 from testbed.solver.methods import METHODS
 from testbed.solver.problem import Names
-from testbed.solver.solve import solve, solve_separately
+from testbed.solver.solve import (
+    antenna_power_mw,
+    limit_downlink_power,
+    mmse_combiners,
+    model_sinr,
+    solve,
+    solve_direction,
+    solve_separately,
+)
 from tests.solver.helpers import cone_program, gaussian
 
 
@@ -255,16 +262,16 @@ def test_separate_channels_share_one_largest_target():
 def test_one_direction_at_a_time_on_a_flat_list_of_users():
     topology, both = Topology((4, 2), (3, 1)), solve(H, [0, -1, -2, -3], 3, **USERS)
     target_db, beta = np.array([0.0, -1, -2, -3]), both.beta
-    up = one_way.solve_direction("uplink", PADDED, topology, target_db, beta)
-    down = one_way.solve_direction("downlink", PADDED, topology, target_db, beta)
+    up = solve_direction("uplink", PADDED, topology, target_db, beta)
+    down = solve_direction("downlink", PADDED, topology, target_db, beta)
     for beams in (up, down):
-        assert db(one_way.model_sinr(PADDED, topology, beams, beta)) == pytest.approx(target_db)
-    combiners = one_way.mmse_combiners(PADDED, topology, up.power_mw, beta)
+        assert db(model_sinr(PADDED, topology, beams, beta)) == pytest.approx(target_db)
+    combiners = mmse_combiners(PADDED, topology, up.power_mw, beta)
     np.testing.assert_allclose(combiners, up.vectors, atol=1e-5)
-    antenna_mw = one_way.antenna_power_mw(topology, down.vectors, beta)
+    antenna_mw = antenna_power_mw(topology, down.vectors, beta)
     np.testing.assert_allclose(antenna_mw, both.antenna_power)
     ceiling_mw = antenna_mw.max(axis=1) * [2, 0.25]
-    limited_mw = one_way.limit_downlink_power(topology, up.vectors, down.power_mw, ceiling_mw)
+    limited_mw = limit_downlink_power(topology, up.vectors, down.power_mw, ceiling_mw)
     np.testing.assert_allclose(limited_mw, down.power_mw * [1, 1, 1, 0.25])
 
 

@@ -15,15 +15,7 @@ import numpy as np
 from testbed.dsp.search import coarse, discontinuities, frame_fit
 from testbed.dsp.search.discontinuities import Discontinuity, find_discontinuity
 from testbed.dsp.search.frame_fit import MAX_SFO, MAX_TAIL, Fit, build_basis, fit_frame, fit_sfo
-from testbed.dsp.search.pilot import (
-    MIN_SAMPLES,
-    Group,
-    Lags,
-    Pilot,
-    extent,
-    phase_ramp,
-    power,
-)
+from testbed.dsp.search.pilot import MIN_SAMPLES, Group, Lags, Pilot, extent, phase_ramp, power
 from testbed.model.arrays import Complex, Real
 
 _SEGMENT_VALUES = 1 << 16

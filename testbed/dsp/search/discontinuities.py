@@ -36,10 +36,9 @@ def find_discontinuity(samples: Complex, fit: Fit) -> Discontinuity | None:
     y = y / np.sqrt(power(y).mean(1, keepdims=True) + TINY)
     cuts = (*_ends_of_best_stretch(y, fit), change)
     found = [one for cut in cuts if (one := _break_near(y, fit, cut))]
+    cost_of_a_jump = fit.cost - len(y) * np.log(_JUMP_RATIO)
     for one in sorted(found, key=lambda one: one.shift == 0):
-        if one.shift != 0 or split_cost(samples, fit, one) < fit.cost - len(y) * np.log(
-            _JUMP_RATIO
-        ):
+        if one.shift != 0 or split_cost(samples, fit, one) < cost_of_a_jump:
             return one
     return None
 

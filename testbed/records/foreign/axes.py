@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from testbed.errors import InputError
 from testbed.records.foreign.stored import Index, Stored, cut, join_parts
 
+SAMPLE_AXES = ["samples", "antennas"]
 _SYNONYMS = {
     "cells": ("cell", "c", "bs", "station", "stations"),
     "antennas": ("antenna", "a", "ant", "rx", "channel", "channels"),
@@ -121,7 +122,7 @@ def orient(path: Path, stored: Stored, names: list[str]) -> Stored:
     if "interleaved" in names:
         stored = _interleaved(path, stored, names.index("interleaved"))
         names = ["antennas" if name == "interleaved" else name for name in names]
-    return arrange(path, stored, names, ["samples", "antennas"])
+    return arrange(path, stored, names, SAMPLE_AXES)
 
 
 def arrange(path: Path, stored: Stored, names: list[str], order: list[str]) -> Stored:

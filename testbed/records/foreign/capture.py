@@ -10,14 +10,8 @@ from numpy.typing import NDArray
 
 from testbed._text import looks_like_text
 from testbed.errors import InputError
-from testbed.records.foreign.axes import apply_slice, default_axes, orient, parse_axes
-from testbed.records.foreign.iq_files import (
-    find_sigmf,
-    parse_sample_type,
-    read_raw,
-    read_sigmf,
-    type_from_suffix,
-)
+from testbed.records.foreign import iq_files
+from testbed.records.foreign.axes import SAMPLE_AXES, apply_slice, default_axes, orient, parse_axes
 from testbed.records.foreign.stored import Stored, join_parts
 from testbed.records.foreign.table import TEXT_SUFFIXES, read_sample_table
 from testbed.records.foreign.variables import choose, read_variables
@@ -139,26 +133,27 @@ def read_pilots(
             f"There are {len(paths)} --pilot and {len(names)} --pilot-var. "
             "Give one name for all the files, or one for each."
         )
-    return [
-        read_pilot(path, var=var, dtype=dtype or (None if type_from_suffix(path) else fallback))
-        for path, var in islice(zip(cycle(paths), cycle(names or [None])), count)
-    ]
+    pilots = []
+    for path, var in islice(zip(cycle(paths), cycle(names or [None])), count):
+        default = None if iq_files.type_from_suffix(path) else fallback
+        pilots.append(read_pilot(path, var=var, dtype=dtype or default))
+    return pilots
 
 
 def _open(
     path: Path, var: str | None, dtype: str | None, antennas: int, prefix: str, notes: list[str]
 ) -> _Opened:
     if dtype:  # refused if it is wrong, even for a file that does not need it
-        parse_sample_type(dtype, f"{prefix}dtype")
-    if meta := find_sigmf(path):
-        stored, rate_hz = read_sigmf(meta, var, f"{prefix}var", notes)
-        return stored, ["samples", "antennas"], rate_hz
+        iq_files.parse_sample_type(dtype, f"{prefix}dtype")
+    if meta := iq_files.find_sigmf(path):
+        stored, rate_hz = iq_files.read_sigmf(meta, var, f"{prefix}var", notes)
+        return stored, SAMPLE_AXES, rate_hz
     if (arrays := read_variables(path)) is not None:
         return _variable(path, arrays, var, f"{prefix}var"), None, _stored_rate(path, arrays, notes)
-    is_raw = type_from_suffix(path) is not None
+    is_raw = iq_files.type_from_suffix(path) is not None
     if path.suffix.lower() in TEXT_SUFFIXES or (not is_raw and looks_like_text(path)):
         return *read_sample_table(path, notes), None
-    return read_raw(path, dtype, antennas, f"{prefix}dtype", notes), ["samples", "antennas"], None
+    return iq_files.read_raw(path, dtype, antennas, f"{prefix}dtype", notes), SAMPLE_AXES, None
 
 
 def _variable(path: Path, arrays: dict[str, Stored], var: str | None, option: str) -> Stored:

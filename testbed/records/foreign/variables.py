@@ -17,20 +17,11 @@ from numpy.typing import NDArray
 
 from testbed._text import require_file
 from testbed.errors import InputError
-from testbed.records.foreign.stored import (
-    Dtype,
-    Index,
-    Shape,
-    Stored,
-    in_memory,
-    on_disk,
-    parsing,
-    spooled,
-)
+from testbed.records.foreign.stored import Index, Stored, in_memory, on_disk, parsing, spooled
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _LISTED = 20
-_Header = tuple[Shape, bool, Dtype]
+_Header = tuple[tuple[int, ...], bool, np.dtype[Any]]  # shape, Fortran order, and type
 MAX_MAT5_VALUES = 1 << 27
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
@@ -92,12 +83,11 @@ def choose(
 
 def _read_npy(path: Path) -> dict[str, Stored]:
     with parsing(path, "NumPy"), path.open("rb") as file:
-        shape, fortran, dtype = header = _header(file)
+        shape, fortran, dtype = _header(path, file, path.stat().st_size)
         offset = file.tell()
     if dtype.kind not in "iufc":
         found = "pickled Python objects, which are never loaded" if dtype.hasobject else dtype
         raise InputError(f"{path} holds {found}. Save a plain array of numbers with numpy.save.")
-    _require_whole(path, header, path.stat().st_size - offset)
     return {"": on_disk(path, dtype, shape, offset, fortran)}
 
 
@@ -109,12 +99,11 @@ def _read_npz(path: Path) -> dict[str, Stored]:
                 continue
             name = member.filename.removesuffix(".npy")
             with archive.open(member) as file:
-                header = _header(file)
+                header = _header(path, file, member.file_size)
                 if header[2].hasobject:
                     pickled.append(name)
                 elif header[2].kind in "iufc":
-                    _require_whole(path, header, member.file_size - file.tell())
-                    arrays[name] = _member(path, member.filename, header)
+                    arrays[name] = _member(path, member.filename, header, file.tell())
     if pickled and not arrays:
         raise InputError(
             f"{path} holds only pickled Python objects ({', '.join(pickled)}), which are never "
@@ -123,28 +112,27 @@ def _read_npz(path: Path) -> dict[str, Stored]:
     return arrays
 
 
-def _header(file: IO[bytes]) -> _Header:
-    if npy.read_magic(file) == (1, 0):
-        return npy.read_array_header_1_0(file)
-    return npy.read_array_header_2_0(file)
-
-
-def _require_whole(path: Path, header: _Header, size: int) -> None:
-    shape, _, dtype = header
-    if size < math.prod(shape) * dtype.itemsize or min(shape, default=0) < 0:
+def _header(path: Path, file: IO[bytes], size: int) -> _Header:
+    """Read an .npy header, and check that the file's `size` bytes hold all of its numbers."""
+    first = npy.read_magic(file) == (1, 0)
+    header = npy.read_array_header_1_0(file) if first else npy.read_array_header_2_0(file)
+    (shape, _, dtype), left = header, size - file.tell()
+    whole = left >= math.prod(shape) * dtype.itemsize and min(shape, default=0) >= 0
+    if dtype.kind in "iufc" and not whole:
         raise InputError(
             f"{path} is cut short: its header promises {shape} values of {dtype}, "
-            f"but only {size:,} bytes follow. Copy or save it again."
+            f"but only {left:,} bytes follow. Copy or save it again."
         )
+    return header
 
 
-def _member(path: Path, name: str, header: _Header) -> Stored:
+def _member(path: Path, name: str, header: _Header, offset: int) -> Stored:
     shape, fortran, dtype = header
 
     @functools.cache
     def unpacked() -> Stored:
         with parsing(path, "NumPy"), zipfile.ZipFile(path) as archive, archive.open(name) as file:
-            _header(file)
+            file.seek(offset)
             return spooled(path, iter(lambda: file.read(1 << 20), b""), dtype, shape, fortran)
 
     return Stored(shape, dtype.kind == "c", lambda index: unpacked().read(index))

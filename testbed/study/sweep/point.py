@@ -14,8 +14,8 @@ from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.sweep import Point
 from testbed.sim.scenario import modelled_channels
 from testbed.solver.methods import find_method
-from testbed.solver.one_way import model_sinr, solve_direction
 from testbed.solver.problem import Names
+from testbed.solver.solve import model_sinr, solve_direction
 from testbed.study.sweep.plan import Task
 
 
