@@ -1,8 +1,8 @@
 """The `testbed` command: finds the subcommand, and turns errors into exit statuses."""
 
-import importlib
 import json
 import os
+import pkgutil
 import signal
 import sys
 from contextlib import suppress
@@ -11,14 +11,16 @@ from typing import NoReturn
 
 import typer
 
+from testbed.cli.options import for_typer
 from testbed.cli.output import guard_streams
 from testbed.errors import Error, InfeasibleError, InputError
 
-# Each is a module of this package with a function `command`. They import the rest of the
-# testbed inside that function, so that --help stays quick.
+# Each is a function in a module of this package, in the order of --help. They import the rest of
+# the testbed inside that function, so that --help stays quick.
 _COMMANDS = """
-    demo init run solve sound replay report export calibrate
-    sweep paper doctor mute firmware emulate node keys monitor
+    experiments:demo radios:init experiments:run solve:solve sound:sound recorded:replay
+    recorded:report recorded:export calibrate:calibrate experiments:sweep experiments:paper
+    radios:doctor radios:mute radios:firmware radios:emulate nodes:node nodes:keys nodes:monitor
 """
 _INTERRUPTED = 130
 
@@ -35,10 +37,11 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_root)
-    for name in _COMMANDS.split():
-        command = importlib.import_module(f"testbed.cli.{name}").command
+    for place in _COMMANDS.split():
+        command = pkgutil.resolve_name(f"testbed.cli.{place}")
         # Left to itself, the list of commands cuts each summary off at the line's end.
-        app.command(name, short_help=command.__doc__)(command)
+        summary = command.__doc__
+        app.command(command.__name__, help=summary, short_help=summary)(for_typer(command))
     return app
 
 

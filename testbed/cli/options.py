@@ -1,81 +1,104 @@
-"""The arguments and options that several commands share, and their parsers."""
+"""From a command's plain signature to its arguments and options, which options.toml describes.
+
+Options that are passed on together arrive together. A parameter such as
+`settings: Annotated[Given, "bits seed"]` stands for --bits and --seed, and receives those of them
+that were given, parsed: `{"bits": 3}`.
+"""
 
 import math
-from pathlib import Path
-from typing import Annotated, Literal
+import tomllib
+from collections.abc import Callable
+from importlib import resources
+from inspect import Parameter, Signature, signature
+from typing import Annotated, Any, get_origin
 
 import typer
 
 from testbed.errors import InputError
 
+Given = dict[str, Any]  # keyword arguments, to pass on
+Layout = Annotated[Given, "var axes select cells users_per_cell snr_db"]  # of a channel file
 
-def option(name: str, metavar: str, text: str) -> object:
-    """Return the annotation of an option that takes a value, with `text` as its help."""
-    return typer.Option(name, metavar=metavar, help=text)
-
-
-Bench = Annotated[
-    str, typer.Argument(metavar="BENCH", help="A bench file or its folder; or pluto, lab or paper.")
-]
-Bits = Annotated[
-    str | None,
-    option("--bits", "B|inf", "Converter bits, 1 to 12 or inf; or one per station: 3,4."),
-]
-Target = Annotated[
-    str | None, option("--target-db", "G|max", "Target SINR in dB; one per user (0,5); or max.")
-]
-Quantizer = Annotated[str | None, option("--quantizer", "truncate|lloyd-max", "The quantiser.")]
-Method = Annotated[
-    str | None,
-    option(
-        "--method",
-        "NAME",
-        "optimal, q-icomp, q-percell, distributed, zf, mrt, or your own module:function.",
-    ),
-]
-IgnoreQuantization = Annotated[
-    bool, typer.Option("--ignore-quantization", help="Solve as if the converters were perfect.")
-]
-Rounds = Annotated[int | None, option("--rounds", "N", "Rounds to run; 1 is open loop.")]
-Seed = Annotated[int | None, option("--seed", "S", "The random seed.")]
-Radios = Annotated[
-    str | None, option("--radios", "hardware|emulated|simulated", "What is behind a node.")
-]
-Impairments = Annotated[
-    str | None, option("--impairments", "typical|none", "The simulated radios' faults.")
-]
-Channel = Annotated[
-    Path | None, option("--channel", "FILE", "Simulate the channel in this file or run.")
-]
-Workers = Annotated[
-    int | None, option("--workers", "N", "Processes on this host; by default one a core.")
-]
-Out = Annotated[Path | None, option("--out", "DIR", "The folder to write.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on with the unfinished work in --out.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+_DESCRIBED = tomllib.loads(
+    resources.files("testbed.cli").joinpath("options.toml").read_text("utf-8")
+)
+# The types of the options in a group. Any other is text.
+_TYPES: dict[str, type] = dict.fromkeys(
+    ("rounds", "seed", "cells", "antennas", "pilots", "steps"), int
+)
+_TYPES |= {"snr_db": float, "ignore_quantization": bool}
+_NUMBER_LISTS = ("beta", "max_user_power_dbm", "max_antenna_power_dbm", "users_per_cell")
 
 
-def parse_bits(text: str) -> float | list[float]:
-    """Parse `--bits`: `3`, `inf`, or one value per station. Unlimited resolution is `math.inf`."""
-    values = []
-    for word in text.lower().split(","):
-        if word.strip() in ("inf", "none"):
-            values.append(math.inf)
-        elif word.strip().isdecimal() and 1 <= int(word) <= 12:
-            values.append(int(word))
+def for_typer(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` as Typer takes it: with one annotated parameter for each option."""
+    described = _DESCRIBED["shared"] | _DESCRIBED.get(command.__name__, {})
+    parameters, groups = [], {}
+
+    def declare(name: str, kind: Any, default: object) -> None:
+        annotation = Annotated[kind, _declaration(*described[name])]
+        parameters.append(
+            Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+        )
+
+    for name, parameter in signature(command).parameters.items():
+        if get_origin(parameter.annotation) is Annotated:
+            groups[name] = parameter.annotation.__metadata__[0].split()
+            for member in groups[name]:
+                declare(member, _TYPES.get(member, str) | None, None)
         else:
-            raise InputError(f"--bits {text}: give a whole number from 1 to 12, or inf.")
+            declare(name, parameter.annotation, parameter.default)
+
+    def call(**arguments: Any) -> None:
+        for group, members in groups.items():
+            given = {member: arguments.pop(member) for member in members}
+            arguments[group] = {
+                k: _parse(k, value) for k, value in given.items() if value is not None
+            }
+        command(**arguments)
+
+    call.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    return call
+
+
+def _declaration(usage: str, text: str, keywords: Given | None = None) -> object:
+    if not usage.startswith("--"):
+        return typer.Argument(metavar=usage, help=text)
+    flag, _, metavar = usage.partition(" ")
+    return typer.Option(flag, metavar=metavar or None, help=text, **keywords or {})
+
+
+def _parse(name: str, text: Any) -> Any:
+    """Return an option's value. Bits and targets are one for all, or a list with one for each."""
+    if name in _NUMBER_LISTS:
+        return _split(name, text, float, "a number, or several with commas")
+    if name == "bits":
+        values = _split(name, text, _bits, "a whole number from 1 to 12, or inf")
+    elif name == "target_db":
+        if text.strip().lower() == "max":
+            return "max"
+        values = _split(name, text, _finite, "a number of dB, one per user (0,5), or max")
+    else:
+        return text
     return values[0] if len(values) == 1 else values
 
 
-def parse_target(text: str) -> float | list[float] | Literal["max"]:
-    """Parse `--target-db`: a SINR in dB, one for each user, or "max"."""
-    if text.strip().lower() == "max":
-        return "max"
+def _split(name: str, text: str, parse: Callable[[str], float], form: str) -> list[float]:
     try:
-        values = [float(word) for word in text.split(",")]
+        return [parse(word.strip().lower()) for word in text.split(",")]
     except ValueError:
-        values = [math.nan]
-    if not all(map(math.isfinite, values)):
-        raise InputError(f"--target-db {text}: give a number of dB, one per user (0,5), or max.")
-    return values[0] if len(values) == 1 else values
+        raise InputError(f"--{name.replace('_', '-')} {text}: give {form}.") from None
+
+
+def _bits(word: str) -> float:
+    if word in ("inf", "none"):
+        return math.inf
+    if not (word.isdecimal() and 1 <= int(word) <= 12):
+        raise ValueError(word)
+    return int(word)
+
+
+def _finite(word: str) -> float:
+    if not math.isfinite(number := float(word)):
+        raise ValueError(word)
+    return number

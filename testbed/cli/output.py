@@ -8,14 +8,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
-Progress = Callable[[str], None]
-
 
 def print_json(value: object) -> None:
     """Print strict JSON, which has no NaN or infinity: those become null."""
     from testbed.model.stored import plain
 
     print(json.dumps(plain(value), indent=2, allow_nan=False))
+
+
+def print_answer(as_json: bool, text: str, **facts: object) -> None:
+    """Print `text`, or for --json the `facts` as one object."""
+    print_json(facts) if as_json else print(text)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -46,7 +49,7 @@ def _print_progress(text: str) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Progress]:
+def progress() -> Iterator[Callable[[str], None]]:
     """Yield a function that shows what is happening: a spinner on a terminal, else lines.
 
     Meanwhile whatever else prints, such as a researcher's own solver, stays out of the results.

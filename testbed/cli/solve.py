@@ -7,10 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from testbed.cli import options
-from testbed.cli.channel_options import Axes, Cells, Slice, SnrDb, UsersPerCell, Var
+import testbed
+from testbed.cli.options import Given, Layout
 from testbed.cli.output import print_json, print_table
 from testbed.errors import InputError
 
@@ -22,94 +20,47 @@ _VERDICTS = {
     "missed": "Some users miss their targets.",
     "diverged": "The method diverges: no power lets it reach the targets.",
 }
-
-Beta = Annotated[
-    str | None,
-    typer.Option(metavar="X", help="Distortion share, in place of --bits; or one per station."),
-]
-UserCeiling = Annotated[
-    str | None, typer.Option(metavar="DBM", help="The uplink's power ceiling; or one per user.")
-]
-AntennaCeiling = Annotated[
-    str | None,
-    typer.Option(
-        metavar="DBM", help="The downlink's ceiling per antenna; or one per station or antenna."
-    ),
-]
-Pilots = Annotated[
-    int | None, typer.Option(metavar="N", help="Distributed: received vectors a step (20).")
-]
-Steps = Annotated[int | None, typer.Option(metavar="N", help="Distributed: how many steps.")]
+_OPTIONS = """
+    bits target_db quantizer method ignore_quantization
+    beta max_user_power_dbm max_antenna_power_dbm pilots steps seed
+"""
 
 
-def command(
-    channel: Annotated[Path, typer.Argument(metavar="CHANNEL", help="A channel file or a run.")],
-    bits: options.Bits = None,
-    target_db: options.Target = None,
-    quantizer: options.Quantizer = None,
-    method: options.Method = None,
-    ignore_quantization: options.IgnoreQuantization = False,
-    beta: Beta = None,
-    max_user_power_dbm: UserCeiling = None,
-    max_antenna_power_dbm: AntennaCeiling = None,
-    pilots: Pilots = None,
-    steps: Steps = None,
-    seed: options.Seed = None,
-    var: Var = None,
-    axes: Axes = None,
-    select: Slice = None,
-    cells: Cells = None,
-    users_per_cell: UsersPerCell = None,
-    snr_db: SnrDb = None,
-    out: options.Out = None,
-    json: options.Json = False,
+def solve(
+    channel: Path,
+    given: Annotated[Given, _OPTIONS],
+    layout: Layout,
+    out: Path | None = None,
+    as_json: bool = False,
 ) -> None:
     """Run the solver alone on a channel, by default for 3 bits and a target of 5 dB."""
     from testbed.records.channels import read_channel_file
     from testbed.records.solved import SolveResult, SolveSettings
     from testbed.solver.distributed_station import DEFAULT_PILOTS
-    from testbed.solver.solve import solve, solve_separately
+    from testbed.solver.solve import solve_separately
 
-    if beta is not None and (bits is not None or quantizer is not None):
+    if "beta" not in given:
+        given.setdefault("bits", 3)
+    elif "bits" in given or "quantizer" in given:
         raise InputError("--beta stands in for --bits and --quantizer: give one or the other.")
-    target = options.parse_target("5" if target_db is None else target_db)
-    settings = SolveSettings(
-        bits=options.parse_bits("3" if bits is None else bits) if beta is None else None,
-        quantizer="truncate" if quantizer is None else quantizer,
-        beta=_numbers("--beta", beta),
-        method="optimal" if method is None else method,
-        ignore_quantization=ignore_quantization,
-        max_user_power_dbm=_numbers("--max-user-power-dbm", max_user_power_dbm),
-        max_antenna_power_dbm=_numbers("--max-antenna-power-dbm", max_antenna_power_dbm),
-        pilots=DEFAULT_PILOTS if pilots is None and method == "distributed" else pilots,
-        steps=steps,
-        seed=seed or 0,
-    )
-    users = _numbers("--users-per-cell", users_per_cell)
-    stored = read_channel_file(
-        channel, var=var, axes=axes, select=select, cells=cells, snr_db=snr_db, users_per_cell=users
-    )
+    if given.get("method") == "distributed":
+        given.setdefault("pilots", DEFAULT_PILOTS)
+    target = given.pop("target_db", 5.0)
+    settings, stored = SolveSettings(**given), read_channel_file(channel, **layout)
     arguments = asdict(settings) | asdict(stored.topology)
     # Whatever a researcher's own solver prints must not land in the JSON.
     with redirect_stdout(sys.stderr):
         if stored.downlink is None:
-            solution = solve(stored.uplink, target, **arguments)
+            solution = testbed.solve(stored.uplink, target, **arguments)
         else:
             solution = solve_separately(stored.uplink, stored.downlink, target, **arguments)
     result = SolveResult(channel, stored, settings, solution)
     if out is not None:
         result.write(out)
-    if json:
+    if as_json:
         print_json(result.as_json())
     else:
         _print(result, out)
-
-
-def _numbers(flag: str, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(word) for word in text.split(",")]
-    except ValueError:
-        raise InputError(f"{flag} {text}: give a number, or several with commas.") from None
 
 
 def _print(result: "SolveResult", out: Path | None) -> None:

@@ -6,10 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from testbed.cli.channel_options import Cells, Var
-from testbed.cli.options import Json, option
+from testbed.cli.options import Given
 from testbed.cli.output import print_json, print_table, progress, say
 from testbed.errors import InputError
 
@@ -21,47 +18,21 @@ _MOST_ROWS = 30
 _MOST_ANTENNAS = 8
 
 
-def command(
-    capture: Annotated[
-        Path, typer.Argument(metavar="CAPTURE", help="SigMF, raw, .npy, .npz, MATLAB, CSV or text.")
-    ],
-    pilot: Annotated[list[Path], option("--pilot", "FILE", "A known waveform. May be repeated.")],
-    rate: Annotated[str | None, option("--rate", "HZ", "The sample rate: 3e6 or 3M.")] = None,
-    var: Var = None,
-    dtype: Annotated[
-        str | None, option("--dtype", "TYPE", "A raw file's sample type: ci16_le, cf32_le, cu8, …")
-    ] = None,
-    antennas: Annotated[
-        int | None, option("--antennas", "N", "How many channels a raw file interleaves.")
-    ] = None,
-    axes: Annotated[
-        str | None, option("--axes", "NAMES", "The capture's axes, such as antennas,samples.")
-    ] = None,
-    select: Annotated[
-        str | None, option("--slice", "INDEX", "The part to use, such as samples=0:100000.")
-    ] = None,
-    pilot_var: Annotated[
-        list[str] | None, option("--pilot-var", "NAME", "A pilot's variable. May be repeated.")
-    ] = None,
-    pilot_dtype: Annotated[
-        str | None, option("--pilot-dtype", "TYPE", "A raw pilot's type, if not that of --dtype.")
-    ] = None,
-    max_cfo_hz: Annotated[
-        float | None, option("--max-cfo-hz", "HZ", "Search only this far either side of zero.")
-    ] = None,
-    plot: Annotated[Path | None, option("--plot", "FILE", "Draw a .png, .pdf or .svg.")] = None,
-    out: Annotated[
-        Path | None,
-        option("--out", "DIR|FILE.npz", "Write the detections, plot and channel, or the channel."),
-    ] = None,
-    users: Annotated[
-        str | None, option("--users", "pilots|frames", "What a user of the written channel is.")
-    ] = None,
-    cells: Cells = None,
-    tx_power_dbm: Annotated[
-        float, option("--tx-power-dbm", "DBM", "The pilots' power, to scale the written channel.")
-    ] = 0.0,
-    as_json: Json = False,
+def sound(
+    capture: Path,
+    pilot: list[Path],
+    rate: str | None = None,
+    *,
+    layout: Annotated[Given, "var dtype antennas axes select"],
+    pilot_var: list[str] | None = None,
+    pilot_dtype: str | None = None,
+    max_cfo_hz: float | None = None,
+    plot: Path | None = None,
+    out: Path | None = None,
+    users: str | None = None,
+    cells: int | None = None,
+    tx_power_dbm: float = 0.0,
+    as_json: bool = False,
 ) -> None:
     """Find known pilots in a capture: start, carrier offset, channel and SNR."""
     from testbed.offline.sound_file import sound_file
@@ -71,10 +42,8 @@ def command(
     outputs = Outputs(out, plot, users, 1 if cells is None else cells, tx_power_dbm)
     outputs.check([capture, *pilot])
     rate_hz = None if rate is None else _parse_rate(rate)
-    opened = read_capture(
-        capture, var=var, dtype=dtype, antennas=antennas, axes=axes, select=select
-    )
-    pilots = read_pilots(pilot, pilot_var or [], pilot_dtype, dtype)
+    opened = read_capture(capture, **layout)
+    pilots = read_pilots(pilot, pilot_var or [], pilot_dtype, layout.get("dtype"))
     with progress() as show:
         last = time.monotonic()
 
@@ -125,7 +94,7 @@ def _print_detections(sounding: "FileSounding") -> None:
     # In a long list, the broken frames matter most.
     ranked = sorted(enumerate(found), key=lambda item: item[0] >= 10 and item[1].valid)
     shown = [one for _, one in sorted(ranked[:_MOST_ROWS], key=lambda item: item[0])]
-    header = ("Start", "Pilots", "CFO (Hz)", "SNR (dB)", "Gain (dB), by pilot", "State")
+    header = ("Start", "Pilots", "CFO Hz", "SNR dB", "Gain dB, by pilot", "State")
     print_table("", header, map(_row, shown))
     if len(found) > len(shown):
         print(f"{len(found) - len(shown)} more frames are listed by --json.")

@@ -55,7 +55,7 @@ def print_calibration(result: CalibrationResult) -> None:
 def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
     print_table(
         f"\n{direction.capitalize()}: {part.total_power_dbm:.2f} dBm in all ({units})",
-        ("User", "Target (dB)", "Predicted (dB)", "Measured (dB, 95 %)", "Power (dBm)"),
+        ("User", "Target dB", "Predicted dB", "Measured dB (95 %)", "Power dBm"),
         map(_user_row, part.users),
     )
     for user in part.users:

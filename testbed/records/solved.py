@@ -18,16 +18,16 @@ _ARRAYS = ("uplink_power", "downlink_power", "combiners", "precoders", "antenna_
 class SolveSettings:
     """The arguments that `solve` was given."""
 
-    bits: float | list[float] | None
-    quantizer: str
-    beta: list[float] | None
-    method: str
-    ignore_quantization: bool
-    max_user_power_dbm: list[float] | None
-    max_antenna_power_dbm: list[float] | None
-    pilots: int | None
-    steps: int | None
-    seed: int
+    bits: float | list[float] | None = None
+    quantizer: str = "truncate"
+    beta: list[float] | None = None
+    method: str = "optimal"
+    ignore_quantization: bool = False
+    max_user_power_dbm: list[float] | None = None
+    max_antenna_power_dbm: list[float] | None = None
+    pilots: int | None = None
+    steps: int | None = None
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.cli.paper import command
+from testbed.cli import experiments
 from testbed.study.paper import figures
 from testbed.study.paper.scenario import Scope
 from tests.solver.helpers import cone_program
@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
     out = tmp_path_factory.mktemp("paper") / "out"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Scope, "of", lambda *given, quick: TINY)
-        command(workers=1, out=out)
+        experiments.paper(workers=1, out=out)
     return out
 
 

@@ -1,0 +1,144 @@
+"""The commands that run experiments: `demo`, `run`, `sweep` and `paper`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import testbed
+from testbed.cli.options import Given, Layout
+from testbed.cli.output import print_json, print_table, progress
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.control.preparation import GivenChannel
+
+_EXPERIMENT = "bits target_db quantizer method ignore_quantization rounds seed"
+_MOST_ROWS = 24
+
+
+def demo(
+    settings: Annotated[Given, f"{_EXPERIMENT} radios impairments"],
+    channel: Path | None = None,
+    out: Path | None = None,
+    resume: bool = False,
+    as_json: bool = False,
+) -> None:
+    """Run the built-in lab bench on simulated radios, with a report."""
+    run("lab", settings, channel, layout={}, out=out, resume=resume, as_json=as_json)
+
+
+def run(
+    bench: str,
+    settings: Annotated[Given, f"{_EXPERIMENT} sounding downlink radios impairments"],
+    channel: Path | None = None,
+    *,
+    layout: Layout,
+    out: Path | None = None,
+    resume: bool = False,
+    as_json: bool = False,
+) -> None:
+    """Sound, solve, push the weights, measure and record."""
+    from testbed.cli.summary import print_result
+
+    given = _given_channel(channel, layout)
+    with progress() as show:
+        result = testbed.run(
+            bench, out=out, resume=resume, channel=given, progress=show, **settings
+        )
+        show("Drawing the report")
+        from testbed.report.run import write_report
+
+        assert result.folder is not None
+        report = write_report(result.folder)
+    (print_json if as_json else print_result)(result)
+    typer.echo(f"Report: {report}", err=as_json)
+
+
+def sweep(
+    bench: str,
+    bits: str | None = None,
+    target_db: str | None = None,
+    method: str | None = None,
+    seed: str | None = None,
+    antennas: str | None = None,
+    solver_only: bool = False,
+    *,
+    settings: Annotated[Given, "quantizer ignore_quantization rounds radios impairments"],
+    channel: Path | None = None,
+    layout: Layout,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: Path | None = None,
+    resume: bool = False,
+    as_json: bool = False,
+) -> None:
+    """Run every combination of the lists, into one table and a page of plots."""
+    from testbed.records.sweep import TABLE
+    from testbed.study.sweep.plan import Request, parse_grid
+    from testbed.study.sweep.run import run_sweep
+
+    given = _given_channel(channel, layout)
+    grid = parse_grid(antennas=antennas, bits=bits, method=method, target_db=target_db, seed=seed)
+    with progress() as show:
+        done = run_sweep(
+            bench,
+            Request(grid, solver_only, settings),
+            show,
+            channel=given,
+            out=out,
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+        )
+        show("Drawing the report")
+        from testbed.report.sweep import describe, overview, write_sweep_report
+
+        report = write_sweep_report(done)
+    if as_json:
+        return print_json(done.as_json(report))
+    rows = overview(done)
+    print(describe(done))
+    print_table("", list(rows[0]), [list(row.values()) for row in rows[:_MOST_ROWS]])
+    if len(rows) > _MOST_ROWS:
+        print(f"The report has the other {len(rows) - _MOST_ROWS} rows.")
+    print("Points:", ", ".join(f"{n} {status}" for status, n in done.counts().items() if n))
+    for number, message in list(done.failures().items())[:1]:
+        print(f"Point {number} failed: {message}\n--resume tries failures again.")
+    print(f"Table: {done.folder / TABLE}\nReport: {report}")
+
+
+def paper(
+    quick: bool = False,
+    drops: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    out: Path | None = None,
+    as_json: bool = False,
+) -> None:
+    """Redraw the paper's figures, and test its model against real quantisers."""
+    from testbed.study.paper.run import run_paper
+    from testbed.study.paper.scenario import Scope
+
+    scope = Scope.of(seed or 0, drops, quick=quick)
+    with progress() as show:
+        done = run_paper(scope, workers, out, show)
+        show("Drawing the report")
+        from testbed.report.paper import claims, write_paper_report
+
+        report = write_paper_report(done)
+    if as_json:
+        return print_json({**done.as_json(), "folder": done.folder, "report": report})
+    print(f"What the paper says, and what we find (drops a point: {scope.drops}).\n")
+    for claim, finding in claims(done):
+        print(f"{claim}.\n    {finding}")
+    print(f"\nFigures and data: {done.folder / 'figures'}\nReport: {report}")
+
+
+def _given_channel(path: Path | None, layout: Given) -> "GivenChannel | None":
+    from testbed.control.preparation import GivenChannel
+
+    if path is None and layout:
+        flags = "--var, --axes, --slice, --cells, --users-per-cell and --snr-db"
+        raise InputError(f"{flags} describe a --channel file.")
+    return None if path is None else GivenChannel.of(path, **layout)

@@ -1,0 +1,76 @@
+"""The commands for a bench that spans processes and hosts: `node`, `keys` and `monitor`."""
+
+import json
+import logging
+import sys
+from contextlib import closing
+from itertools import takewhile
+from pathlib import Path
+
+from testbed.cli.output import print_json, reader_left, say
+from testbed.errors import InputError
+
+
+def node(bench: str, name: str, listen: str | None = None, as_json: bool = False) -> None:
+    """Serve one radio to a controller on this host or another, until stopped."""
+    from testbed.bench.load import load_bench
+    from testbed.node.radios import radios_named
+    from testbed.node.service import serve_node
+
+    loaded = load_bench(bench)
+    (spec,) = radios_named(loaded, [name])
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    logging.getLogger("testbed.node").setLevel(logging.INFO)
+
+    def ready(endpoint: str) -> None:
+        keyed, ceiling_dbm = loaded.bus.keys is not None, loaded.ceiling_dbm(spec)
+        line = (
+            f'Node "{name}" ({loaded.radios}, at most {ceiling_dbm:g} dBm) listens at {endpoint} '
+            f"for {'allowed keys' if keyed else 'any program on this host'}. Ctrl-C stops it."
+        )
+        facts = {"name": name, "endpoint": endpoint, "keys": keyed, "max_power_dbm": ceiling_dbm}
+        print(json.dumps(facts) if as_json else line, flush=True)
+
+    serve_node(loaded, spec, listen, ready)
+
+
+def keys(
+    folder: Path | None = None,
+    out: Path | None = None,
+    name: str | None = None,
+    as_json: bool = False,
+) -> None:
+    """Make the keys for nodes on other hosts. Existing keys are kept."""
+    from testbed.bus.keys import make_keys
+
+    if out and folder and out != folder:
+        raise InputError(f"{folder} and --out {out} both say where the keys go. Give one.")
+    folder = out or folder or Path("keys")
+    made = make_keys(folder, name)
+    if as_json:
+        return print_json({"folder": folder, "made": made})
+    print("\n".join(f"Made {path}" for path in made) or f"{folder} already has its keys.")
+    nodes_too = (folder / "node.key_secret").exists()
+    print(
+        f'\nIn the bench file, under [bus], set keys = "{folder.as_posix()}" (from that file).\n'
+        f"Copy {'node.key_secret and ' if nodes_too else ''}allowed/ into the same folder on each "
+        "node's host, keeping the file modes.\ncontroller.key_secret stays on this host."
+    )
+
+
+def monitor(
+    bench: str, pid: int | None = None, wait: float | None = None, as_json: bool = False
+) -> None:
+    """Watch a running bench: its nodes, their levels, and SINR against target."""
+    from testbed.bench.load import load_bench
+    from testbed.bus.events import follow
+
+    with closing(follow(load_bench(bench, check=False), pid, wait, say)) as followed:
+        events = takewhile(lambda _: not reader_left(sys.stdout), followed)
+        if as_json:
+            for received in filter(None, events):
+                print(received.line, flush=True)
+        else:
+            from testbed.report.monitor import show_live
+
+            show_live(received.event if received else None for received in events)

@@ -1,0 +1,179 @@
+"""The commands that set up and look after a bench's radios."""
+
+import json
+import shlex
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.cli.options import Given
+from testbed.cli.output import print_answer, print_json, print_table, progress, say
+from testbed.errors import InputError, RadioError
+
+if TYPE_CHECKING:
+    from testbed.tools.doctor import Diagnosis
+    from testbed.tools.doctor_links import LinkCheck
+
+_LINK_POWER_DBM = -30.0  # the help of --power-dbm gives it too
+_PROVISIONING_STEPS = """\
+Nothing was flashed. Plug in one Pluto at a time, and for each:
+  1. ssh root@ADDRESS sh < FOLDER/fw_setenv.sh    (a new Pluto is at 192.168.2.1)
+  2. Copy FOLDER/config.txt onto its USB drive, and eject the drive. It restarts.
+  3. Put its uri in the bench file.
+Then run `testbed doctor`."""
+
+
+def init(name: str, place: Path = Path(), as_json: bool = False) -> None:
+    """Write a commented bench.toml to edit."""
+    from testbed.bench.builtin import write_template
+
+    path = write_template(name, place)
+    text = f"Wrote {path}. Edit it, then: testbed run {shlex.quote(str(path))}"
+    print_answer(as_json, text, bench=path)
+
+
+def firmware(
+    bench: str, out: Path = Path("firmware"), force: bool = False, as_json: bool = False
+) -> None:
+    """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
+    from testbed.bench.load import load_bench
+    from testbed.tools.firmware import plan_provisioning, provisioning_json, write_provisioning
+
+    # The radios may well have no addresses yet.
+    loaded = load_bench(bench, check=False)
+    plans = plan_provisioning(loaded)
+    write_provisioning(plans, out, replace=force)
+    others = [r.name for r in loaded.all_radios if r.name not in {plan.name for plan in plans}]
+    if as_json:
+        return print_json(provisioning_json(plans, out, others))
+    if plans:
+        rows = ([plan.name, plan.board, plan.uri, str(out / plan.folder)] for plan in plans)
+        print_table("Provisioning", ["radio", "board", "uri", "folder"], rows)
+        print(_PROVISIONING_STEPS)
+    if others:
+        print(f"Only Plutos need provisioning, so there are no files for: {', '.join(others)}.")
+
+
+def mute(
+    bench: str, names: list[str] | None = None, direct: bool = False, as_json: bool = False
+) -> None:
+    """Silence a bench's radios, whoever is using them. A run that uses them ends."""
+    from testbed.bench.load import load_bench
+    from testbed.node.radios import mute_bench
+
+    # A bench that is unsafe to run still has to be muted.
+    muted = mute_bench(load_bench(bench, check=False), names or (), direct=direct)
+    text = f"Muted: {', '.join(muted)}." if muted else "This bench has no real radios to mute."
+    print_answer(as_json, text, status="complete", muted=muted)
+
+
+def emulate(
+    bench: str,
+    port: int = 0,
+    *,
+    settings: Annotated[Given, "seed impairments"],
+    channel: Path | None = None,
+    as_json: bool = False,
+) -> None:
+    """Serve the bench's simulated radios to libiio clients on this host, until stopped."""
+    from testbed.bench.load import load_bench
+    from testbed.bench.override import override
+    from testbed.records.channels import read_channel_file
+    from testbed.sim.iiod.emulator import Emulator
+    from testbed.sim.iiod.server import serve
+
+    loaded = load_bench(bench, check=False)
+    chosen = override(loaded, radios="emulated", channel_file=channel, label=bench, **settings)
+    if channel and (found := read_channel_file(channel).topology) != chosen.topology:
+        raise InputError(
+            f"{channel}: the channel is {found.channel_shape}, a {found}, but these boards need "
+            f"a {chosen.topology}. Give a bench with its cells, antennas and users."
+        )
+    # Ctrl-C is how this command is meant to end.
+    with serve(Emulator(chosen), port) as uris, suppress(KeyboardInterrupt):
+        radios = [
+            {"name": r.name, "board": r.board, "uri": uris[r.name]} for r in chosen.all_radios
+        ]
+        if as_json:
+            print(json.dumps({"radios": radios}))
+        else:
+            rows = [list(radio.values()) for radio in radios]
+            print_table("Emulated radios", ["radio", "board", "uri"], rows)
+        sys.stdout.flush()
+        say("Serving until Ctrl-C.")
+        while True:
+            time.sleep(3600)
+
+
+def doctor(
+    bench: str,
+    links: bool = False,
+    power_dbm: float | None = None,
+    *,
+    settings: Annotated[Given, "radios seed impairments"],
+    as_json: bool = False,
+) -> None:
+    """Check the libraries and each radio. Only --links transmits."""
+    from testbed.bench.load import load_bench
+    from testbed.bench.override import override
+    from testbed.tools.doctor import diagnose
+
+    if power_dbm is not None and not links:
+        raise InputError("--power-dbm is the power of the link check. Add --links.")
+    chosen = override(load_bench(bench, check=False), label=bench, **settings)
+    if links and power_dbm is None:
+        power_dbm = _LINK_POWER_DBM
+    with progress() as show:
+        found = diagnose(chosen, power_dbm, show)
+    if as_json:
+        print_json(found.as_json())
+    else:
+        _print_diagnosis(found)
+    for problem in found.problems:
+        say(f"testbed: {problem}")
+    if found.problems:
+        raise typer.Exit(RadioError.exit_status)
+    if not as_json:
+        print("No problems found." + ("" if links else " Add --links to check the links too."))
+
+
+def _print_diagnosis(found: "Diagnosis") -> None:
+    libraries, radios, links = found.libraries, found.radios, found.links
+    print("Libraries:", ", ".join(f"{x.name} {x.version or 'missing'}" for x in libraries), "\n")
+    if radios:
+        header = ["radio", "board", "address", "channels", "serial", "firmware", ""]
+        rows = [
+            [r.name, r.board, r.address, r.mode, r.serial, r.firmware, _verdict(r.problem)]
+            for r in radios
+        ]
+        print_table("Radios", header, rows)
+    if links:
+        title = "Links (loss is nominal: it includes the radios' own gain errors)"
+        header = ["link", "sent dBm", "ports heard", "loss dB", "offset ppm", ""]
+        print_table(title, header, map(_link_row, links))
+    for radio in radios:
+        for warning in radio.warnings:
+            print(f'Note: radio "{radio.name}": {warning}')
+    sys.stdout.flush()
+
+
+def _link_row(link: "LinkCheck") -> list[str]:
+    losses = dict.fromkeys(
+        f"{x:.0f}" for x in (link.least_loss_db, link.most_loss_db) if x is not None
+    )
+    return [
+        f"{link.sender} → {link.listener}",
+        f"{link.power_dbm:.0f}",
+        f"{link.heard}/{link.ports}",
+        " to ".join(losses),
+        "" if link.offset_ppm is None else f"{link.offset_ppm:+.1f}",
+        _verdict(link.problem) if link.own_cell else "between cells",
+    ]
+
+
+def _verdict(problem: str | None) -> str:
+    return "FAILED" if problem else "ok"
