@@ -66,13 +66,10 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt
 
 
-def _fail(message: str, status: int, **details: object) -> NoReturn:
-    with suppress(OSError):
-        print(f"testbed: {message}", file=sys.stderr)
-    _fail_in_json(message, status, **details)
-
-
-def _fail_in_json(message: str, status: int, **details: object) -> NoReturn:
+def _fail(message: str, status: int, *, printed: bool = False, **details: object) -> NoReturn:
+    if not printed:
+        with suppress(OSError):
+            print(f"testbed: {message}", file=sys.stderr)
     if "--json" in sys.argv:
         report = {"status": "error", "error": message, "exit_status": status, **details}
         with suppress(OSError):
@@ -110,5 +107,5 @@ def main() -> None:
         if stop.code == _INTERRUPTED:
             _fail(_with_notes("interrupted.", (cause and cause.__cause__) or stop), _INTERRUPTED)
         if cause is not None and hasattr(cause, "format_message"):
-            _fail_in_json(cause.format_message(), InputError.exit_status)
+            _fail(cause.format_message(), InputError.exit_status, printed=True)
         raise

@@ -29,7 +29,7 @@ Then run `testbed doctor`."""
 
 def init(name: str, place: Path = Path(), as_json: bool = False) -> None:
     """Write a commented bench.toml to edit."""
-    from testbed.bench.builtin import write_template
+    from testbed.bench.load import write_template
 
     path = write_template(name, place)
     text = f"Wrote {path}. Edit it, then: testbed run {shlex.quote(str(path))}"

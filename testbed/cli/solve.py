@@ -58,12 +58,13 @@ def solve(
     if out is not None:
         result.write(out)
     if as_json:
-        print_json(result.as_json())
-    else:
-        _print(result, out)
+        return print_json(result.as_json())
+    _print(result)
+    if out is not None:
+        print(f"Written to {out}")
 
 
-def _print(result: "SolveResult", out: Path | None) -> None:
+def _print(result: "SolveResult") -> None:
     from testbed.records.solved import dbm
     from testbed.solver.limits import join_names
 
@@ -92,8 +93,6 @@ def _print(result: "SolveResult", out: Path | None) -> None:
         print("The downlink was solved on its own channel, H_downlink.")
     if solution.binding:
         print("At their ceilings:", join_names(solution.binding) + ".")
-    if out is not None:
-        print(f"Written to {out}")
 
 
 def _each(values: Sequence[float], separator: str) -> str:

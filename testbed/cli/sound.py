@@ -74,9 +74,9 @@ def _parse_rate(text: str) -> float:
 
 
 def _draw(sounding: "FileSounding", image_format: str) -> bytes:
-    from testbed.report.detections import draw_detections  # Matplotlib is slow to import
+    from testbed.report import detections, style  # Matplotlib is slow to import
 
-    return draw_detections(sounding, image_format)
+    return style.render(lambda: detections.detections_figure(sounding), image_format)
 
 
 def _print_detections(sounding: "FileSounding") -> None:

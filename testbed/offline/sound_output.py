@@ -20,7 +20,6 @@ from testbed.records.files import commit_bytes, json_bytes, make_folder, npz_byt
 DETECTIONS_FORMAT = 1
 _FILE_SUFFIXES = (".npy", ".mat", ".csv", ".json")  # surely not meant as a folder
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
-_USER_RULES = ("pilots", "frames")
 # Two frames whose channels across the antennas are less alike than this had different senders.
 _SAME_SENDER = 0.9
 _Frames = list[tuple[int, Complex]]  # each one's start, and its channel (antennas,)
@@ -96,8 +95,8 @@ class Outputs:
 
     def check(self, inputs: list[Path]) -> None:
         """Refuse before the search what would fail, or destroy something, after it."""
-        if self.users not in (None, *_USER_RULES):
-            raise InputError(f"--users {self.users}: give {' or '.join(_USER_RULES)}.")
+        if self.users not in (None, "pilots", "frames"):
+            raise InputError(f"--users {self.users}: give pilots or frames.")
         if self.plot and self.plot.suffix.lower() not in _IMAGE_SUFFIXES:
             raise InputError(f"--plot {self.plot}: end the name in {', '.join(_IMAGE_SUFFIXES)}.")
         folder = self._folder

@@ -12,6 +12,7 @@ from testbed.records.sealed import DamageError, read_sealed, seal
 
 RECORDS = "records"  # the folder of them inside a calibration's own
 _LARGEST_BYTES = 1 << 24
+_FOREIGN = "it is not a calibration record"
 
 
 def write_record(folder: Path, record: CalibrationRecord) -> Path:
@@ -21,24 +22,17 @@ def write_record(folder: Path, record: CalibrationRecord) -> Path:
     return path
 
 
-def read_record(path: Path) -> CalibrationRecord:
-    """Read one record. Raises DamageError if the file is anything else."""
-    if path.exists() and (not path.is_file() or path.stat().st_size > _LARGEST_BYTES):
-        raise DamageError(path, "it is not a calibration record")
-    try:
-        return CalibrationRecord.model_validate(read_sealed(path))
-    except ValidationError:
-        raise DamageError(path, "it is not a calibration record") from None
-
-
 def read_records(folder: Path) -> tuple[list[CalibrationRecord], list[str]]:
     """Return every record that opens, oldest first, and a sentence on each file that does not."""
     records, problems = [], []
     for path in sorted(folder.glob("[!.]*.json")):
         try:
-            records.append(read_record(path))
-        except DamageError as damage:
-            problems.append(f"{path.name} is damaged: {damage.cause}. Calibrate again.")
+            if path.exists() and (not path.is_file() or path.stat().st_size > _LARGEST_BYTES):
+                raise DamageError(path, _FOREIGN)
+            records.append(CalibrationRecord.model_validate(read_sealed(path)))
+        except (DamageError, ValidationError) as error:
+            cause = error.cause if isinstance(error, DamageError) else _FOREIGN
+            problems.append(f"{path.name} is damaged: {cause}. Calibrate again.")
         except InputError as newer:
             problems.append(str(newer))
     return sorted(records, key=lambda record: record.time_s), problems

@@ -11,8 +11,8 @@ from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RunHeader, RunStatus
 from testbed.model.stored import StoredModel
-from testbed.records.files import commit_bytes, is_empty
-from testbed.records.sealed import DamageError, read_model, seal
+from testbed.records.files import is_empty
+from testbed.records.sealed import DamageError, read_model
 
 MANIFEST = "run.json"
 SPARE = "run.spare.json"  # the same again, since nothing opens without it
@@ -48,12 +48,6 @@ class Manifest(StoredModel):
     steps: int
     rounds: int
     checksums: dict[str, str]  # of the .npz files, once it has ended
-
-
-def write_manifest(folder: Path, manifest: Manifest) -> None:
-    """Store run.json and its spare."""
-    for name in (MANIFEST, SPARE):
-        commit_bytes(folder / name, seal(manifest))
 
 
 def read_manifest(folder: Path) -> Manifest:

@@ -90,6 +90,10 @@ class Sweep:
         """The number of points in its grid."""
         return math.prod(map(len, self.manifest.grid.values()))
 
+    def in_order(self) -> list[Point]:
+        """Return the points that are done, in the table's order."""
+        return [self.points[number] for number in sorted(self.points)]
+
     def unfinished(self) -> list[int]:
         """Return the missing points' numbers, then the failed ones', which might fail for ever."""
         missing = [number for number in range(1, self.size + 1) if number not in self.points]

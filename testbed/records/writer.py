@@ -12,17 +12,17 @@ from testbed.model.stored import plain
 from testbed.records import files, rounds
 from testbed.records.manifest import (
     MANIFEST,
+    SPARE,
     Manifest,
     Opening,
     portable_bench,
     read_manifest,
     restore_bench,
     versions,
-    write_manifest,
 )
 from testbed.records.result import Result, build_result
 from testbed.records.run import Run, result_of
-from testbed.records.sealed import DamageError, checksum
+from testbed.records.sealed import DamageError, checksum, seal
 from testbed.records.steps import Step, step_folders, write_step
 
 
@@ -161,7 +161,8 @@ class RunWriter:
 
     def _write_manifest(self) -> None:
         self._update(steps=self.next_step - 1, rounds=self.next_round - 1)
-        write_manifest(self.folder, self._manifest)
+        for name in (MANIFEST, SPARE):
+            files.commit_bytes(self.folder / name, seal(self._manifest))
 
     def _write_progress(self) -> None:
         """Store result.json without the history, which would slow each round more than the last."""

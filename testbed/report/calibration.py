@@ -75,9 +75,9 @@ def _section(kind: str, plan: PlanSummary, records: Records) -> list[Block]:
         }
         for record in records
     ]
-    title, (draw, caption) = f"Results, valid for {plan.valid_days:g} days", _FIGURES[kind]
+    title, draw = f"Results, valid for {plan.valid_days:g} days", partial(_FIGURES[kind], records)
     table = Table(title, rows, range(3), foldable=all(record.passed for record in records))
-    return [plan.wiring, Picture(kind, partial(draw, records), caption), table]
+    return [plan.wiring, Picture.of("calibration", kind, draw, antennas=_MOST_ANTENNAS), table]
 
 
 def _check(check: Check) -> str:
@@ -225,26 +225,13 @@ def _power(records: Records) -> Figure:
     return figure
 
 
-_BANDS = "Bands are two standard uncertainties, and rings the check."
-_BARS = "Bars are two standard uncertainties, and rings the check."
-_LINES = f"One line for each antenna, up to {_MOST_ANTENNAS} a radio"
-_FIGURES: dict[str, tuple[Callable[[Records], Figure], str]] = {
-    "oscillator": (_oscillators, f"{_BARS} Dashes are its limit."),
-    "noise": (_noise, f"{_LINES}. Rings are the check."),
-    "receive": (
-        partial(_chains, "Receive gain (dB)"),
-        f"{_LINES}, relative to the highest gain. {_BANDS}",
-    ),
-    "transmit": (
-        partial(_chains, "Transmit gain (dB)"),
-        f"{_LINES}, relative to the least attenuation. {_BANDS}",
-    ),
-    "compression": (_compression, f"{_LINES}, for a Gaussian signal. {_BANDS}"),
-    "converters": (_converters, f"Squares are the DACs, as heard over the air. {_BARS}"),
-    "reciprocity": (
-        _reciprocity,
-        "Each port's ratio, with two standard uncertainties. On the right, each antenna of each "
-        "clear link in a new downlink sounding; dashes are the limit on their rms.",
-    ),
-    "power": (_power, _BARS),
+_FIGURES: dict[str, Callable[[Records], Figure]] = {
+    "oscillator": _oscillators,
+    "noise": _noise,
+    "receive": partial(_chains, "Receive gain (dB)"),
+    "transmit": partial(_chains, "Transmit gain (dB)"),
+    "compression": _compression,
+    "converters": _converters,
+    "reciprocity": _reciprocity,
+    "power": _power,
 }

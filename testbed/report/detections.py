@@ -11,19 +11,15 @@ from matplotlib.patches import Patch
 from testbed.model.arrays import Real
 from testbed.offline.sound_file import FileSounding
 from testbed.records.foreign.capture import Capture
-from testbed.report.style import GREEN, INK, PALETTE, RED, WIDTH_IN, counted, render
+from testbed.report.style import GREEN, INK, PALETTE, RED, WIDTH_IN, counted
 
 _POINTS = 1500
 _MOST_LABELS = 12
 _ABOVE: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1)}
 
 
-def draw_detections(sounding: FileSounding, image_format: str = "png") -> bytes:
-    """Return an image file of the capture's power and each frame's SNR, CFO and channel gain."""
-    return render(lambda: _figure(sounding), image_format)
-
-
-def _figure(sounding: FileSounding) -> Figure:
+def detections_figure(sounding: FileSounding) -> Figure:
+    """Draw the capture's power, and each frame's SNR, CFO and channel gain."""
     figure = Figure(figsize=(WIDTH_IN, 8), layout="constrained")
     panels = figure.subplot_mosaic([["power"] * 2, ["snr"] * 2, ["cfo", "channel"]])
     found = sounding.detections

@@ -1,7 +1,8 @@
 """A self-contained HTML page, built from plain values. Every string in it stays text."""
 
 import base64
-from collections.abc import Callable, Mapping, Sequence
+import tomllib
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import resources
@@ -15,6 +16,8 @@ from testbed.records.files import commit_bytes, make_folder
 from testbed.report.style import render
 
 Tone = Literal["plain", "good", "warn", "bad"]
+_FILES = resources.files("testbed.report")
+CAPTIONS: dict[str, dict[str, str]] = tomllib.loads((_FILES / "captions.toml").read_text("utf-8"))
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Picture:
     name: str  # of its file, without the suffix
     draw: Callable[[], Figure]
     caption: str
+
+    @classmethod
+    def of(cls, report: str, name: str, draw: Callable[[], Figure], **facts: object) -> "Picture":
+        """Return a figure with its caption from captions.toml, filled in with `facts`."""
+        return cls(name, draw, CAPTIONS[report][name].format(**facts))
 
     @cached_property
     def svg(self) -> bytes:
@@ -92,7 +100,7 @@ class Page:
 
     title: str
     summary: str
-    sections: Sequence[Section]
+    sections: Collection[Section]
     marks: Sequence[Mark] = ()
     notices: Sequence[Notice] = ()
     tiles: Sequence[Tile] = ()
@@ -107,7 +115,7 @@ class Page:
         )
         environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
         environment.filters["kind"] = lambda value: type(value).__name__
-        template = resources.files("testbed.report").joinpath("page.html").read_text("utf-8")
+        template = (_FILES / "page.html").read_text("utf-8")
         html = environment.from_string(template).render(page=self)
         commit_bytes(path := make_folder(folder) / "report.html", html.encode(errors="replace"))
         return path

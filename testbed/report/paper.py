@@ -32,12 +32,7 @@ _ENOUGH_DROPS = 100
 
 def write_paper_report(paper: Paper) -> Path:
     """Write report.html, and each figure as SVG and PNG. Return the page's path."""
-    sections: list[Section] = []
-    for title, picture in _pictures(paper).items():
-        name, png = picture.name, style.render(picture.draw, "png")
-        commit_bytes(make_folder(paper.folder / "figures") / f"{name}.png", png)
-        data = f"Data: figures/{name}.csv, and each drop in figures/{name}-drops.csv."
-        sections.append((title, [picture, data]))
+    sections = list(_figure_sections(paper))
     rows = [{"The paper": claim, "Here": finding} for claim, finding in claims(paper)]
     sections.append(("Claims", [Table("What the paper says", rows, (0, 1), foldable=False)]))
     drops = counted(paper.scope.drops, "drop")
@@ -76,35 +71,27 @@ def claims(paper: Paper) -> Iterator[tuple[str, str]]:
     )
 
 
-def _pictures(paper: Paper) -> dict[str, Picture]:
-    scope, unsolved = paper.scope, sum(row.user is None for row in paper.sinr_rows)
+def _figure_sections(paper: Paper) -> Iterator[Section]:
+    """Yield each figure's section, and store the figure as PNG."""
     uplinks = [point for point in paper.quantizers if point.direction == "uplink"]
-    power = (
-        "7 cells of 4 users. A drop that is infeasible, or on which the method diverges, "
-        "counts as infinite power, so a curve ends where half of the drops fail."
-    )
-    duality = "3 cells of 3 users. Infeasible drops count as infinite power."
-    sinr = (
-        "7 cells of 4 users, 64 antennas, 3 bits, a target of 0 dB, uplink. The legend has "
-        "Q-iCoMP's median total power, and each other method's median excess over it on the same "
-        f"drop. The distributed curves have the first {counted(scope.distributed_drops, 'drop')} "
-        "only. Where Q-Percell diverges, all the users of that drop get the most that it reaches. "
-        f"Drops left out as infeasible: {unsolved} of {scope.drops}."
-    )
-    quantizers = (
-        "Each dot is one user in a whole run on faultless simulated radios, at a target of 0 dB; "
-        "the lines join the means. Model SINR is evaluated on the sounded channel. Runs left out "
-        f"as infeasible or failed: {sum(p.left_out for p in uplinks)} of "
-        f"{sum(p.drops for p in uplinks)}."
-    )
-    return {
-        "Power against target": Picture("power", partial(_draw_power, paper), power),
-        "Uplink against downlink": Picture("duality", partial(_draw_duality, paper), duality),
-        "The users' SINR": Picture("sinr", partial(_draw_sinr, paper), sinr),
-        "The model against real quantisers": Picture(
-            "quantizers", partial(_draw_quantizers, paper), quantizers
-        ),
+    facts = {
+        "drops": paper.scope.drops,
+        "distributed": counted(paper.scope.distributed_drops, "drop"),
+        "unsolved": sum(row.user is None for row in paper.sinr_rows),
+        "runs": sum(point.drops for point in uplinks),
+        "left_out": sum(point.left_out for point in uplinks),
     }
+    for title, name, draw in (
+        ("Power against target", "power", _draw_power),
+        ("Uplink against downlink", "duality", _draw_duality),
+        ("The users' SINR", "sinr", _draw_sinr),
+        ("The model against real quantisers", "quantizers", _draw_quantizers),
+    ):
+        picture = Picture.of("paper", name, partial(draw, paper), **facts)
+        png = style.render(picture.draw, "png")
+        commit_bytes(make_folder(paper.folder / "figures") / f"{name}.png", png)
+        data = f"Data: figures/{name}.csv, and each drop in figures/{name}-drops.csv."
+        yield title, [picture, data]
 
 
 def _draw_power(paper: Paper) -> Figure:

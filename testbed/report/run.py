@@ -14,7 +14,7 @@ from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.result import describe_retakes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.report import run_figures as figures
-from testbed.report.page import Block, Mark, Notice, Page, Picture, Table, Tile
+from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table, Tile
 from testbed.report.provenance import radio_kind, setup_blocks, status_marks
 from testbed.report.style import counted, number
 
@@ -40,7 +40,8 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
     marks = status_marks(run) + [Mark("Damaged", "bad")] * bool(damaged)
     title = f"{counted(len(damaged), 'file')} damaged or missing; this page shows the rest"
     notices = [_incomplete(result), Notice(title, _first_of(damaged), "bad")]
-    sections, tiles = [], []
+    sections: dict[str, Sequence[Block]] = {}
+    tiles = []
     if result.rounds:
         last, arrays = result.rounds[-1], None
         with suppress(StorageError):  # named among the damaged files
@@ -49,17 +50,21 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         title = f"{counted(len(misses), 'target')} missed"
         notices.append(Notice(title, _first_of(misses, _MOST_MISSES), "bad"))
         notices.append(Notice("Notes", last.notes, "warn"))
-        sections += [
-            ("SINR", list(_sinr(last, bench))),
-            ("What limits the SINR", list(_split(last, bench))),
-            ("Rounds", list(_rounds(result.rounds, unit))),
-            ("Power", list(_power(last, bench, unit))),
-            ("Channel", list(_channel(last, arrays, bench))),
-            ("Spectra", [_spectra(arrays, bench)] if arrays else []),
-        ]
-    sections.append(("Calibration", list(_calibration(result))))
-    sections.append(("Set-up", [*setup_blocks(run, _settings(result, bench))]))
-    page = Page(result.bench, _summary(run, result), sections, marks, notices, tiles)
+        split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
+        sections = {
+            "SINR": list(_sinr(last, bench)),
+            "What limits the SINR": [split] if _is_predicted(last) else [],
+            "Rounds": list(_rounds(result.rounds, unit)),
+            "Power": list(_power(last, bench, unit)),
+            "Channel": list(_channel(last, arrays, bench)),
+            "Spectra": [_spectra(arrays, bench)] if arrays else [],
+        }
+    use, none = result.calibration, "No stored calibration was used."
+    used = Notice("Records used", use.used) if use and use.used else none
+    ignored = Notice("Records ignored", use.ignored if use else (), "warn")
+    sections["Calibration"] = [used, ignored]
+    sections["Set-up"] = setup_blocks(run, _settings(result, bench))
+    page = Page(result.bench, _summary(run, result), sections.items(), marks, notices, tiles)
     return page.write(out or run.folder)
 
 
@@ -106,16 +111,9 @@ def _tiles(record: RoundResult, unit: str) -> list[Tile]:
 
 
 def _sinr(record: RoundResult, bench: Bench) -> Iterator[Block]:
-    prediction = (
-        "Predicted SINR comes from the sounded channel. Model SINR is the paper's formula, with a "
-        "flat channel and uncorrelated quantisation distortion. "
-    )
-    caption = (
-        f"Round {record.round}. Measured SINR comes from the received samples. "
-        f"{prediction if _is_predicted(record) else ''}"
-        f"A target counts as met down to {TOLERANCE_DB:g} dB under it."
-    )
-    yield Picture("sinr", partial(figures.sinr_figure, record, bench), caption)
+    prediction = CAPTIONS["run"]["prediction"] if _is_predicted(record) else ""
+    facts = {"round": record.round, "prediction": prediction, "tolerance_db": TOLERANCE_DB}
+    yield Picture.of("run", "sinr", partial(figures.sinr_figure, record, bench), **facts)
     for way in DIRECTIONS:
         rows = [_user_row(user) for user in record.of(way).users]
         yield Table(f"{way.capitalize()}, user by user", rows, (0, 1))
@@ -137,20 +135,10 @@ def _user_row(user: UserResult) -> dict[str, str | Mark]:
     }
 
 
-def _split(record: RoundResult, bench: Bench) -> Iterator[Block]:
-    if _is_predicted(record):
-        caption = (
-            "What each user's signal competes with, as predicted. Dispersion is what a channel "
-            "that is not flat smears across symbols."
-        )
-        yield Picture("split", partial(figures.split_figure, record, bench), caption)
-
-
 def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
     if len(rounds) < 2:
         return
-    caption = "Each round's distance from the targets, and the total transmit power that it took."
-    yield Picture("rounds", partial(figures.rounds_figure, rounds, unit), caption)
+    yield Picture.of("run", "rounds", partial(figures.rounds_figure, rounds, unit))
     # What holds for every round is said once, at the head of the page.
     always = set.intersection(*(set(record.notes) for record in rounds))
     rows: list[dict[str, str | Mark]] = [
@@ -177,50 +165,32 @@ def _power(record: RoundResult, bench: Bench, unit: str) -> Iterator[Block]:
         else "Powers are nominal: they come from each board's typical output, not from a power "
         "meter, so a real radio can differ by several dB. SINR does not depend on this."
     )
-    draw = partial(figures.user_power_figure, record, bench, unit)
-    yield Picture("user-power", draw, "What each user sends, and what its station sends to it.")
+    yield Picture.of("run", "user-power", partial(figures.user_power_figure, record, bench, unit))
     if record.downlink.antenna_power_dbm:
         draw = partial(figures.antenna_power_figure, record, bench, unit)
-        caption = "The mean power that each antenna of each station sends."
-        yield Picture("antenna-power", draw, caption)
+        yield Picture.of("run", "antenna-power", draw)
 
 
 def _channel(record: RoundResult, arrays: RoundArrays | None, bench: Bench) -> Iterator[Block]:
     channel, real = arrays.channel if arrays else None, bench.topology.antenna_mask
     if channel:
-        caption = "The estimated gain between each user and each station."
-        if not (channel.H[real].all() and channel.H_downlink[real].all()):
-            caption += " A blank is a link that was not heard."
-        yield Picture("channel", partial(figures.channel_figure, channel, bench), caption)
+        all_heard = channel.H[real].all() and channel.H_downlink[real].all()
+        blanks = "" if all_heard else CAPTIONS["run"]["blanks"]
+        draw = partial(figures.channel_figure, channel, bench)
+        yield Picture.of("run", "channel", draw, blanks=blanks)
     if unheard := _first_of(record.unheard_links):
         yield Notice("Too weak to hear, and taken as zero", [", ".join(unheard)])
     if arrays and channel:
-        caption = (
-            "Flatness: each user's link through its own beam, across the band, with the sounding's "
-            "noise in it. A level line is a flat channel."
-        )
         draw = partial(figures.flatness_figure, channel, arrays.solution, bench)
-        yield Picture("flatness", draw, caption)
+        yield Picture.of("run", "flatness", draw)
 
 
 def _spectra(arrays: RoundArrays, bench: Bench) -> Block:
     spectra = arrays.spectra
     if not (spectra and spectra.uplink_spectra_dbfs.size and spectra.downlink_spectra_dbfs.size):
         return "There are none: this round's samples were not kept."
-    caption = (
-        "What each radio received during the measurement, at full resolution. The signal sits "
-        f"{bench.rf.symbol_rate_hz / 1e6:g} MHz above the LO, give or take the radio's "
-        "crystal offset. Peaks near 0 are LO leakage and DC, which the receiver filters out."
-    )
-    return Picture("spectra", partial(figures.spectra_figure, spectra, bench), caption)
-
-
-def _calibration(result: RunResult) -> Iterator[Block]:
-    use = result.calibration
-    yield (
-        Notice("Records used", use.used) if use and use.used else "No stored calibration was used."
-    )
-    yield Notice("Records ignored", use.ignored if use else (), "warn")
+    draw = partial(figures.spectra_figure, spectra, bench)
+    return Picture.of("run", "spectra", draw, offset_mhz=bench.rf.symbol_rate_hz / 1e6)
 
 
 def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:

@@ -17,35 +17,18 @@ WIDTH_IN = 9.6
 _LABEL_CHARACTERS = 22
 _LINE = 125  # characters across a figure
 
-_STYLE: dict[str, Any] = {
-    "font.family": "sans-serif",
-    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
-    "font.size": 9,
+_COLOURS = {
     "text.color": INK,
     "axes.edgecolor": GREY,
     "axes.labelcolor": MUTED,
-    "axes.titlesize": 10,
-    "axes.titleweight": "bold",
-    "axes.titlelocation": "left",
-    "axes.titley": 1.0,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "axes.formatter.useoffset": False,
     "axes.prop_cycle": f"cycler(color={list(PALETTE)})",
     "grid.color": RULE,
-    "lines.linewidth": 1.4,
-    "legend.frameon": False,
     "xtick.color": GREY,
     "ytick.color": GREY,
     "xtick.labelcolor": INK,
     "ytick.labelcolor": INK,
-    "savefig.dpi": 150,
-    # Text stays text, so the browser finds glyphs for any script, and the file repeats exactly.
-    "svg.fonttype": "none",
-    "svg.hashsalt": "testbed",
 }
+_STYLE: list[Any] = ["default", "testbed.report.figures", _COLOURS]  # figures.mplstyle
 # Matplotlib keeps its style in a global, which is put back after each figure.
 _STYLING = threading.RLock()
 
@@ -53,7 +36,7 @@ _STYLING = threading.RLock()
 def render(draw: Callable[[], Figure], kind: str = "svg") -> bytes:
     """Call `draw` under the testbed's style, whatever the user's own, and return the file."""
     buffer = io.BytesIO()
-    with _STYLING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _STYLING, matplotlib.style.context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = draw()
         if engine := figure.get_layout_engine():

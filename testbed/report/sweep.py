@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.sweep import AXES, TABLE, Point, Sweep
 from testbed.records.tables import finite_median, grouped, median_power_dbm
-from testbed.report.page import Block, Facts, Mark, Notice, Page, Picture, Section, Table, Tile
+from testbed.report.page import CAPTIONS, Block, Facts, Mark, Notice, Page, Picture, Table, Tile
 from testbed.report.style import PALETTE, at_least, counted, legend_below, literal, number, panels
 
 Points = Sequence[Point]
@@ -23,37 +23,30 @@ _SOURCES = {
     "emulated": "Measured through the real driver and emulated radios: nothing was transmitted.",
     "hardware": "Measured on real radios.",
 }
-_TITLES = dict(zip(AXES, ("Antennas", "Bits", "Method", "Target (dB)", "Seed"), strict=True))
+_TITLES = dict(zip(AXES, ("Antennas", "Bits", "Method", "Target dB", "Seed"), strict=True))
 _LABELS = {"antennas": "{} antennas", "bits": "{}-bit", "method": "{}"}
 _MARKERS = "osD^vP<X"
 _MOST_FIGURES, _MOST_ROWS, _MOST_FAILURES = 6, 2000, 8
-_CAPTION = (
-    "Each mark is the median over the seeds. For power, a point that does not meet its targets "
-    "counts as infinite, so a curve ends where half of the seeds fail; for SINR, an infeasible "
-    "point counts as lowest. Points with the status “failed” are left out."
-)
 
 
 def write_sweep_report(sweep: Sweep) -> Path:
     """Write report.html and figures/ into the sweep's folder, and return the page's path."""
-    source, points = sweep.manifest.source, _in_order(sweep)
+    source, points = sweep.manifest.source, sweep.in_order()
     label = {"model": "Model only", "hardware": "Real radios"}.get(source, source.capitalize())
     failures = [f"Point {n}: {message}" for n, message in sweep.failures().items()]
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
     table = Table("Medians over the seeds", overview(sweep)[:_MOST_ROWS], range(4), foldable=False)
-    sections: list[Section] = [
-        ("Plots", _plots(points)),
-        ("Results", [f"{TABLE} has one row for each point.", table]),
-        ("Settings", [_settings(sweep)]),
-    ]
+    sections: dict[str, list[Block]] = {
+        "Plots": _plots(points),
+        "Results": [f"{TABLE} has one row for each point.", table],
+        "Settings": [_settings(sweep)],
+    }
     marks = [Mark(label, "plain" if source == "hardware" else "warn")]
     notices = [Notice(title, failures[:_MOST_FAILURES], "bad")]
     counts = sweep.counts().items()
     tiles = [Tile(status.capitalize(), str(n), f"of {len(points)}") for status, n in counts if n]
-    page = Page(
-        f"Sweep of {sweep.manifest.bench.name}", describe(sweep), sections, marks, notices, tiles
-    )
-    return page.write(sweep.folder)
+    title = f"Sweep of {sweep.manifest.bench.name}"
+    return Page(title, describe(sweep), sections.items(), marks, notices, tiles).write(sweep.folder)
 
 
 def describe(sweep: Sweep) -> str:
@@ -65,15 +58,15 @@ def describe(sweep: Sweep) -> str:
 
 def overview(sweep: Sweep) -> list[dict[str, str]]:
     """Return a row of text for each setting, with its seeds taken together."""
-    points, axes = _in_order(sweep), [axis for axis in AXES if axis != "seed"]
+    points, axes = sweep.in_order(), [axis for axis in AXES if axis != "seed"]
     unit, sinr = _power_unit(points), _sinr_name(points)
     return [
         {
             **{_TITLES[axis]: _text(value) for axis, value in zip(axes, values, strict=True)},
             "Met": f"{sum(point.status == 'met' for point in group)} of {len(group)}",
-            f"Uplink ({unit})": number(_power_dbm("uplink", group)),
-            f"Downlink ({unit})": number(_power_dbm("downlink", group)),
-            f"{sinr} (dB)": number(_least_sinr_db(group)),
+            f"Uplink {unit}": number(_power_dbm("uplink", group)),
+            f"Downlink {unit}": number(_power_dbm("downlink", group)),
+            f"{sinr} dB": number(_least_sinr_db(group)),
         }
         for values, group in _by(points, *axes).items()
     ]
@@ -121,8 +114,9 @@ def _plots(points: Points) -> list[Block]:
     series = list(_by(points, *others).values())
     # As many curves in one figure as there are colours.
     parts = [series[start : start + len(PALETTE)] for start in range(0, len(series), len(PALETTE))]
+    caption = CAPTIONS["sweep"]["curves"]
     blocks: list[Block] = [
-        Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), _CAPTION)
+        Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), caption)
         for index, part in enumerate(parts[:_MOST_FIGURES], 1)
     ]
     if len(series) > (most := _MOST_FIGURES * len(PALETTE)):
@@ -148,10 +142,6 @@ def _settings(sweep: Sweep) -> Facts:
     if source in ("simulated", "emulated"):
         entries["Impairments"] = bench.simulation.impairments
     return Facts({**entries, "Version": sweep.manifest.version})
-
-
-def _in_order(sweep: Sweep) -> list[Point]:
-    return [sweep.points[n] for n in sorted(sweep.points)]
 
 
 def _by(points: Points, *axes: str) -> dict[tuple[Any, ...], list[Point]]:

@@ -13,6 +13,7 @@ from typing import Any
 from testbed.errors import BusError, InputError
 from testbed.study.pool import ATTEMPTS, Answer, Lost, Progress, Task
 
+_VERSION = metadata.version("comp-testbed")
 _TASKS_PER_THREAD = 4
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9a-fA-F:.]+\]):(\d{1,5})", re.ASCII)
 
@@ -71,7 +72,7 @@ def on_cluster(
             room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
             while waiting and len(running) < room:
                 index = waiting.popleft()
-                future = client.submit(_call, _version(), function, tasks[index], pure=False)
+                future = client.submit(_call, _VERSION, function, tasks[index], pure=False)
                 running[future] = index
                 finished.add(future)
             for future in finished.next_batch():
@@ -91,20 +92,15 @@ def on_cluster(
     except (ImportError, AttributeError, RuntimeError) as error:
         raise BusError(
             f"the cluster at {address} cannot run this testbed ({error}). Install comp-testbed "
-            f"{_version()} for the scheduler and every worker."
+            f"{_VERSION} for the scheduler and every worker."
         ) from None
 
 
 def _call(version: str, function: Callable[[Task], Answer], task: Task) -> Answer:
-    if version != _version():
-        raise ImportError(f"a worker has version {_version()}")
+    if version != _VERSION:
+        raise ImportError(f"a worker has version {_VERSION}")
     _use_one_thread()
     return function(task)
-
-
-@functools.cache
-def _version() -> str:
-    return metadata.version("comp-testbed")
 
 
 @functools.cache

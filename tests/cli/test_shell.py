@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -94,3 +95,43 @@ def test_init_takes_a_file_name():
 def test_keys_go_in_one_place():
     with pytest.raises(InputError, match="Give one"):
         invoke("keys", "here", "--out", "there")
+
+
+@pytest.fixture
+def three_and_one():
+    """A channel that does not say its cells: station 0 hears users 0 to 2, and station 1 user 3."""
+    H = np.zeros((2, 4, 4), complex)
+    H[0, :3, :3], H[1, 0, 3] = 100 * np.eye(3), 100
+    H[:, 3] += 1e-3
+    np.save("h.npy", H)
+    return ("--channel", "h.npy", "--bits", "inf", "--target-db", "0", "--json")
+
+
+def test_a_sweep_takes_the_users_of_unequal_cells_and_resumes_only_with_them(three_and_one):
+    sweep = ("sweep", "lab", "--solver-only", "--workers", "1", "--out", "s", *three_and_one)
+    (point,) = json.loads(invoke(*sweep, "--users-per-cell", "3,1").stdout)["points"]
+    # Four links that do not interfere, each with 40 dB of SNR per mW.
+    assert point["uplink_power_dbm"] == pytest.approx(10 * np.log10(4e-4), abs=1e-3)
+    invoke(*sweep, "--resume", "--users-per-cell", "3,1")
+    with pytest.raises(InputError, match="not started on this channel"):
+        invoke(*sweep, "--resume", "--users-per-cell", "1,3")
+
+
+def test_a_run_takes_the_users_of_unequal_cells(three_and_one):
+    result = json.loads(invoke("run", "lab", *three_and_one, "--users-per-cell", "3,1").stdout)
+    assert [user["cell"] for user in result["uplink"]["users"]] == ["a", "a", "a", "b"]
+    with pytest.raises(InputError, match="describe a --channel file"):
+        invoke("run", "lab", "--users-per-cell", "3,1")
+
+
+def test_the_emulator_refuses_a_channel_of_the_same_shape_in_other_cells():
+    H = np.ones(load_bench("lab").topology.channel_shape)
+    np.savez("h.npz", H=H, users_per_cell=[3, 1])
+    with pytest.raises(InputError, match=r"\(3, 1\).*these boards need.*\(2, 2\)"):
+        invoke("emulate", "lab", "--channel", "h.npz")
+
+
+def test_the_help_imports_no_heavy_library():
+    done = launch("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported and not {"numpy", "scipy", "pydantic"} & imported

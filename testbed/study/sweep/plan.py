@@ -98,7 +98,7 @@ def plan_resumed(
     kept = None
     if origin := sweep.manifest.channel_source:
         kept = replace(GivenChannel.of(sweep.folder / SIMULATED_CHANNEL), source=origin)
-    if channel and not (kept and np.array_equal(kept.uplink, channel.uplink)):
+    if channel and not (kept and _is_same(kept, channel, sweep.bench)):
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
     tasks = plan_sweep(source, stored, kept)
     # Through the schema, so that a key which only a later version knows takes its default.
@@ -109,6 +109,11 @@ def plan_resumed(
             f"{now}. Resume it with its own bench, or start a new sweep."
         )
     return tasks
+
+
+def _is_same(one: GivenChannel, other: GivenChannel, bench: Bench) -> bool:
+    same_cells = one.on(bench).topology == other.on(bench).topology
+    return same_cells and np.array_equal(one.uplink, other.uplink)
 
 
 def _own_channel(bench: Bench) -> GivenChannel | None:

@@ -40,11 +40,7 @@ def run_point(task: Task, out: Path | None) -> Point:
 
             ran = run(bench, out=out, record=out is not None, channel=channel)
             result = RunResult.model_validate(ran)
-            units, up, down = (
-                result.power_units,
-                result.rounds[-1].uplink,
-                result.rounds[-1].downlink,
-            )
+            units, (up, down) = result.power_units, map(result.rounds[-1].of, DIRECTIONS)
     except InfeasibleError as error:
         limit_db, why = error.max_target_db, str(error)
         return _point(task, bench, status="infeasible", max_target_db=limit_db, message=why)
