@@ -4,6 +4,7 @@ import math
 import tomllib
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -12,21 +13,10 @@ from pydantic import ConfigDict, Field, FiniteFloat, PositiveInt, TypeAdapter, V
 from testbed._resources import shipped_folder
 from testbed._text import read_text
 from testbed.errors import InputError
-from testbed.radio.ad936x import PROFILE_DEFAULTS
 from testbed.radio.registry import AD936X, DRIVERS
 
 GENERIC = "generic"
-_GENERIC_PROFILE = {
-    "title": "a simulated array of any size, with an amplifier",
-    "channels": 1024,
-    "chips": 1,
-    "carrier_hz": (70e6, 6e9),
-    "min_sample_rate_hz": 1.0,
-    "max_sample_rate_hz": 122.88e6,
-    "max_buffer_bytes": math.inf,
-    "min_tx_gain_db": -150.0,
-    "amplifier_db": 50.0,
-}
+_PACKAGE = Path(__file__).parent
 
 
 @dataclass(frozen=True)
@@ -47,6 +37,7 @@ class Board:
     tx_power_dbm: Annotated[tuple[tuple[FiniteFloat, FiniteFloat], ...], Field(min_length=1)]
     min_tx_gain_db: Annotated[FiniteFloat, Field(le=0)]
     tx_gain_step_db: Annotated[FiniteFloat, Field(gt=0)]
+    rx_full_scale_dbm: FiniteFloat = 0.0  # the input that fills the converter at 0 dB of gain
     amplifier_db: FiniteFloat = 0.0
     family: str = GENERIC  # the product line, such as pluto or fmcomms
     min_sample_rate_hz: float = 1.0
@@ -77,16 +68,18 @@ def load_board(name: str) -> Board:
     """Return a board's profile. One that names no driver is an AD936x board's."""
     if name not in board_names():
         raise InputError(f'there is no board "{name}". Use one of: {", ".join(board_names())}.')
-    path = shipped_folder("firmware_configs") / "boards" / f"{name}.toml"
+    folder = _PACKAGE if name == GENERIC else shipped_folder("firmware_configs") / "boards"
+    path = folder / f"{name}.toml"
     try:
-        keys = dict(_GENERIC_PROFILE) if name == GENERIC else tomllib.loads(read_text(path))
+        keys = tomllib.loads(read_text(path))
         if keys.pop("format", 1) != 1:
             raise InputError(f"{path} is not a profile of format 1. Upgrade this testbed.")
         if (driver := str(keys.setdefault("driver", AD936X))) not in DRIVERS:
             known = ", ".join(DRIVERS)
             raise InputError(f'{path}: driver = "{driver}" is unknown. Use one of: {known}.')
-        defaults = PROFILE_DEFAULTS if driver == AD936X else {}
-        return TypeAdapter(Board).validate_python({**defaults, **keys, "name": name})
+        if driver == AD936X:
+            keys = tomllib.loads(read_text(_PACKAGE / AD936X / "defaults.toml")) | keys
+        return TypeAdapter(Board).validate_python(keys | {"name": name})
     except tomllib.TOMLDecodeError as error:
         problems = str(error)
     except ValidationError as error:

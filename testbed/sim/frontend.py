@@ -1,7 +1,7 @@
 """One simulated board's analogue parts: its crystal, and its transmit and receive chains.
 
 Samples are fractions of full scale, and signals on the air are in √mW. At a receive gain of
-G dB, an input of -G dBm fills the converter.
+G dB, an input G dB under the profile's `rx_full_scale_dbm` fills the converter.
 """
 
 from dataclasses import dataclass
@@ -105,7 +105,7 @@ class FrontEnd:
     def rx_response(self, gain_db: Real) -> Complex:
         """Return the units of full scale per √mW at each port."""
         passed = (gain_db[:, None] >= _STEP_GAINS_DB) * self._faults.rx_phase_steps
-        level_db = gain_db + (passed * self._steps_db).sum(axis=1)
+        level_db = gain_db - self._board.rx_full_scale_dbm + (passed * self._steps_db).sum(axis=1)
         phase = np.radians((passed * self._steps_deg).sum(axis=1))
         response: Complex = 10 ** (level_db / 20) * np.exp(1j * phase) * self._rx_chain
         return response

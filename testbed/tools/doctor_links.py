@@ -19,7 +19,7 @@ from testbed.model.channel import link_name
 from testbed.model.topology import DIRECTIONS
 
 _BEACON = beacon_waveform(0)
-_FIRST_RX_GAIN_DB = 55.0
+_FIRST_FULL_SCALE_DBM = -55.0  # the input that fills a converter at its first gain
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,9 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
         raise InputError(f"--power-dbm {power_dbm}: give a number of dBm, such as -30.")
     checks = []
     with open_rig(bench, None, None) as rig:
-        for name in rig.gains:
-            rig.gains.set_rx_gain(name, _FIRST_RX_GAIN_DB)
+        for name, level in rig.gains.items():
+            gain_db = round(level.radio.profile.rx_full_scale_dbm - _FIRST_FULL_SCALE_DBM)
+            rig.gains.set_rx_gain(name, gain_db)
         for direction in DIRECTIONS:
             for sender in bench.transmitters(direction):
                 say(f'Sending from "{sender}"')
@@ -99,8 +100,8 @@ def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> 
         while (taken := acquire(rig, beacon)).clipped:  # each overload lowers a gain
             pass
         for name, antennas in taken.estimates.items():
-            # At a gain of G dB, an input of about -G dBm fills the converter.
-            lossless_dbfs = sent_dbm + rig.gains[name].rx_gain_db
+            level = rig.gains[name]
+            lossless_dbfs = sent_dbm + level.rx_gain_db - level.radio.profile.rx_full_scale_dbm
             for antenna, got in enumerate(antennas):
                 found = (lossless_dbfs - got.level_dbfs, got.offset_ppm) if got else None
                 heard[name][port, antenna] = found

@@ -9,9 +9,10 @@ import pytest
 from testbed.bench.load import bench_tables, build_bench, dump_bench
 from testbed.errors import RadioError
 from testbed.sim import air
+from testbed.sim.radio import SimulatedRadio
 from testbed.tools import doctor
 from testbed.tools.doctor_links import check_links
-from tests.radio.helpers import at_uris, record_requests, small_bench
+from tests.radio.helpers import TUNING, at_uris, dbfs, record_requests, small_bench, tone
 
 
 @pytest.mark.libiio
@@ -63,6 +64,34 @@ def test_the_link_check_measures_loss_and_offset_under_the_ceiling(apart_m, powe
         assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
         assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
         assert link.offset_ppm == pytest.approx(1e6 * (sender.mean - listener.mean), abs=0.05)
+
+
+def test_a_profiles_full_scale_moves_the_level_but_not_the_loss(add_board):
+    add_board("deaf", "rx_full_scale_dbm = 12")
+    bench = small_bench("deaf")
+    truth = air.Air(bench)
+    station, user = SimulatedRadio(truth, "s"), SimulatedRadio(truth, "u")
+    for radio in (station, user):
+        radio.configure(*TUNING)
+    station.set_rx_gain([60])
+    user.transmit(tone(amplitude=1024), [-10])
+    loss_db = -20 * np.log10(np.abs(truth.paths["u", "s"].taps).item())
+    assert dbfs(station.capture(4096)) == pytest.approx(7.5 - 6 - 10 - loss_db + 60 - 12, abs=0.1)
+    up, _ = check_links(bench, -30, lambda text: None)
+    assert up.least_loss_db == pytest.approx(loss_db, abs=0.3)
+
+
+@pytest.mark.libiio
+def test_a_profiles_full_scale_leaves_the_emulators_rssi_alone(add_board, lab):
+    add_board("deaf", "rx_full_scale_dbm = 12")
+
+    def rssi_db(board):
+        opened = lab(board)
+        opened.driver("s")
+        opened.driver("u").transmit(tone(), [-10])
+        return float(opened.pyadi("s")._ctrl.find_channel("voltage0").attrs["rssi"].value[:-3])
+
+    assert rssi_db("deaf") == pytest.approx(rssi_db("pluto"), abs=0.25)
 
 
 def test_the_link_check_finds_one_loose_cable(monkeypatch):

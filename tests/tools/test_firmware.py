@@ -74,3 +74,9 @@ def test_an_edited_file_is_kept_unless_forced(tmp_path):
     assert edited.read_text() == "mine"
     write_provisioning(plans, tmp_path, replace=True)
     assert "ipaddr" in edited.read_text()
+
+
+def test_a_pluto_profile_with_no_boot_variables_is_told_where_to_add_them(add_board):
+    add_board("pluto-mine")
+    with pytest.raises(InputError, match=r"environment\.toml has no boot .*\[board\.pluto-mine\]"):
+        plan_provisioning(small_bench("pluto-mine"))

@@ -190,7 +190,8 @@ class EmulatedBoard:
         for _ in range(0 if self._levels_dbm else _AGC_STEPS):
             probe = self._air.listen(self._radio.name, _PROBE_SAMPLES)()
             levels_dbfs = level_dbfs(probe, self._bits)
-            self._levels_dbm = (levels_dbfs - self._radio.state.rx_gain_db).tolist()
+            full_scale_dbm = self._radio.board.rx_full_scale_dbm - self._radio.state.rx_gain_db
+            self._levels_dbm = (levels_dbfs + full_scale_dbm).tolist()
             for (phy, port), dbfs in zip(self._ports, levels_dbfs, strict=True):
                 if port.gain_mode != "manual" and abs(_AGC_TARGET_DBFS - dbfs) > _AGC_WINDOW_DB:
                     wanted_db = port.rx_gain_db + round(_AGC_TARGET_DBFS - dbfs)
