@@ -11,9 +11,8 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Words
-from testbed.sim.frontend import FrontEnd
 from testbed.sim.impairments import impairments_of
-from testbed.sim.propagation import draw_paths, port_count
+from testbed.sim.propagation import draw_paths
 from testbed.sim.randomness import stream
 from testbed.sim.reception import Reception, Sender, render
 from testbed.sim.transceiver import Transceiver
@@ -38,24 +37,12 @@ class Air:
     def __init__(self, bench: Bench) -> None:
         self.faults = impairments_of(bench.simulation)
         self.paths = draw_paths(bench, self.faults)
-        self.radios: dict[str, Transceiver] = {}
-        self._seed, self._boot = bench.experiment.seed, bench.simulation.power_cycle
+        self.radios = {r.name: Transceiver(bench, r, self.faults) for r in bench.all_radios}
+        self.seed, self._boot = bench.experiment.seed, bench.simulation.power_cycle
         self._centre_hz = bench.plan.centre_hz
-        self._cursors: dict[str, _Cursor] = {}
-        for spec in bench.all_radios:
-            ports = port_count(bench, spec)
-            made = stream(self._seed, "board", spec.name)
-            serial = made.bytes(17).hex()
-            self.radios[spec.name] = Transceiver(
-                spec.name,
-                spec.profile,
-                serial,
-                FrontEnd(spec.profile, ports, self.faults, made),
-                ports,
-                self.faults.phase_scramble,
-                stream(self._seed, "tuning", spec.name, self._boot),
-            )
-            self._cursors[spec.name] = _Cursor(stream(self._seed, "timing", spec.name, self._boot))
+        self._cursors = {
+            name: _Cursor(stream(self.seed, "timing", name, self._boot)) for name in self.radios
+        }
         self._lock = threading.Lock()
         self._epoch_s, self._changes = 0.0, 0
 
@@ -91,7 +78,7 @@ class Air:
                 phase=cursor.phase,
                 centre_hz=self._centre_hz,
                 faults=self.faults,
-                seed=self._seed,
+                seed=self.seed,
                 key=f"{name}/{self._boot}/{cursor.captures}",
             )
             rate_hz = radio.state.chips[0].sample_rate_hz

@@ -1,6 +1,8 @@
 """How large each simulated fault is."""
 
-from dataclasses import dataclass, replace
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
 
 from testbed.bench.schema import Simulation
 
@@ -29,25 +31,8 @@ class Impairments:
     drop_probability: float = 0.0
 
 
-TYPICAL = Impairments(
-    crystal_ppm=25.0,
-    crystal_drift_ppm_per_s=0.01,
-    phase_noise_deg=0.37,
-    chain_gain_db=1.0,
-    chain_phase=True,
-    rx_phase_steps=True,
-    tx_phase_deg_per_db=0.3,
-    noise_figure_rise=True,
-    phase_scramble=True,
-    dc_offset=True,
-    lo_leakage=True,
-    iq_imbalance=True,
-    compression=True,
-    delay_spread_ns=30.0,
-)
-
-
 def impairments_of(simulation: Simulation) -> Impairments:
     """Return the preset that a bench names, with its own `faults` on top."""
-    preset = TYPICAL if simulation.impairments == "typical" else Impairments()
-    return replace(preset, **simulation.faults.model_dump(exclude_none=True))
+    presets = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+    own = simulation.faults.model_dump(exclude_none=True)
+    return Impairments(**(presets[simulation.impairments] | own))

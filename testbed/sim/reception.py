@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,7 @@ class _Group:
     """Channels of one board that are tuned alike and sampled together."""
 
     chip: Chip
-    channels: NDArray[np.intp]
+    channels: slice
     lag: int
 
 
@@ -61,7 +62,7 @@ def render(r: Reception) -> Words:
     front, gain_db = r.radio.front_end, r.state.rx_gain_db
     samples = complex_normal(rng, r.radio.channels, r.count)
     for group in _groups(r.radio, r.state):
-        chip, rows = group.chip, _as_slice(group.channels)
+        chip, rows = group.chip, group.channels
         noise_mw = front.rx_noise_mw(chip.rx_lo_hz, gain_db, chip.sample_rate_hz)[rows]
         samples[rows] *= np.sqrt(noise_mw, dtype=np.float32)[:, None]
         jitter = front.phase_noise(r.count, chip.sample_rate_hz, rng)
@@ -80,15 +81,12 @@ def render(r: Reception) -> Words:
 
 def _groups(radio: Transceiver, state: State) -> list[_Group]:
     if not state.skew and len(set(state.chips)) == 1:
-        return [_Group(state.chips[0], np.arange(radio.channels), 0)]
+        return [_Group(state.chips[0], slice(None), 0)]
+    edges = np.searchsorted(radio.chip_of, range(radio.chip_of[-1] + 2))
     return [
-        _Group(state.chips[chip], np.flatnonzero(radio.chip_of == chip), state.skew * int(chip))
-        for chip in np.unique(radio.chip_of)
+        _Group(state.chips[chip], slice(first, end), state.skew * chip)
+        for chip, (first, end) in enumerate(pairwise(edges))
     ]
-
-
-def _as_slice(channels: NDArray[np.intp]) -> slice:
-    return slice(channels[0], channels[-1] + 1)
 
 
 class _Link:
@@ -97,12 +95,10 @@ class _Link:
     def __init__(self, r: Reception, group: _Group, sender: Sender, source: _Group) -> None:
         self._r, self._rx, self._sender, self._source = r, group.chip, sender, source
         self._start_s = r.start_s - group.lag / group.chip.sample_rate_hz
-        self._columns = _as_slice(source.channels)
-        self._taps = sender.path.at(r.start_s)[_as_slice(group.channels), self._columns]
-        self._tx_crystal, self._rx_crystal = (
-            sender.radio.front_end.crystal,
-            r.radio.front_end.crystal,
-        )
+        self._columns = source.channels
+        self._taps = sender.path.at(r.start_s)[group.channels, self._columns]
+        self._tx_crystal = sender.radio.front_end.crystal
+        self._rx_crystal = r.radio.front_end.crystal
         self._middle_s = r.start_s + r.count / group.chip.sample_rate_hz / 2
         self._rate_hz = group.chip.sample_rate_hz * (1 + self._rx_crystal.error(self._middle_s))
         self._tx_scale = 1 + self._tx_crystal.error(self._middle_s)

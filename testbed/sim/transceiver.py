@@ -1,15 +1,18 @@
 """One simulated board on the air, below any driver: it holds whatever it is told to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from testbed.bench.schema import Bench, RadioSpec
 from testbed.model.arrays import Complex, Real
-from testbed.radio.boards import Board
 from testbed.sim.frontend import FrontEnd
+from testbed.sim.impairments import Impairments
+from testbed.sim.propagation import port_count
+from testbed.sim.randomness import stream
 
 
 @dataclass(frozen=True)
@@ -45,26 +48,22 @@ class State:
     skew: int = 0  # samples by which the second chip lags, until the chips are synchronised
     spectrum: Complex | None = None  # the FFT of the looped waveform, after the modulator
     start: float = 0.0  # where the loop stood at time zero, in samples
-    tones: tuple[Tone, ...] = field(default_factory=tuple)
+    tones: tuple[Tone, ...] = ()
 
 
 class Transceiver:
     """A board's front end and its present `state`."""
 
-    def __init__(
-        self,
-        name: str,
-        board: Board,
-        serial: str,
-        front_end: FrontEnd,
-        channels: int,
-        scramble: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        self.name, self.board, self.serial, self.channels = name, board, serial, channels
-        self.front_end = front_end
+    def __init__(self, bench: Bench, spec: RadioSpec, faults: Impairments) -> None:
+        board, channels = spec.profile, port_count(bench, spec)
+        self.name, self.board, self.channels = spec.name, board, channels
+        # What is fixed at the factory outlasts a power cycle, and the LOs' phases do not.
+        factory = stream(bench.experiment.seed, "board", spec.name)
+        self._rng = stream(bench.experiment.seed, "tuning", spec.name, bench.simulation.power_cycle)
+        self.serial = factory.bytes(17).hex()
+        self.front_end = FrontEnd(board, channels, faults, factory)
         self.changes = 0  # counts what was done to the transmitter
-        self._scramble, self._rng = scramble, rng
+        self._scramble = faults.phase_scramble
         self.chip_of = np.arange(channels) * board.chips // board.channels
         self.state = State(
             chips=(Chip(),) * board.chips,
@@ -83,10 +82,8 @@ class Transceiver:
             pairs = zip(old.chips, chips, strict=True)
             return [any(getattr(a, key) != getattr(b, key) for key in keys) for a, b in pairs]
 
-        rx, tx = (
-            moved("rx_lo_hz", "sample_rate_hz"),
-            moved("tx_lo_hz", "sample_rate_hz", "tx_lo_on"),
-        )
+        rx = moved("rx_lo_hz", "sample_rate_hz")
+        tx = moved("tx_lo_hz", "sample_rate_hz", "tx_lo_on")
         self._update(
             chips=tuple(chips),
             rx_lo_phase=np.where(rx, self._phases(), old.rx_lo_phase),

@@ -98,7 +98,7 @@ def plan_resumed(
     kept = None
     if origin := sweep.manifest.channel_source:
         kept = replace(GivenChannel.of(sweep.folder / SIMULATED_CHANNEL), source=origin)
-    if channel and not (kept and _is_same(kept, channel, sweep.bench)):
+    if channel and not (kept and _is_same(kept, channel, sweep.manifest.bench)):
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
     tasks = plan_sweep(source, stored, kept)
     # Through the schema, so that a key which only a later version knows takes its default.
