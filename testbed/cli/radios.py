@@ -16,7 +16,7 @@ from testbed.errors import InputError, RadioError
 
 if TYPE_CHECKING:
     from testbed.tools.doctor import Diagnosis
-    from testbed.tools.doctor_links import LinkCheck
+    from testbed.tools.doctor import LinkCheck
 
 _LINK_POWER_DBM = -30.0  # the help of --power-dbm gives it too
 _PROVISIONING_STEPS = """\

@@ -11,7 +11,7 @@ from testbed.errors import RadioError
 from testbed.sim import air
 from testbed.sim.radio import SimulatedRadio
 from testbed.tools import doctor
-from testbed.tools.doctor_links import check_links
+from testbed.tools.doctor import check_links
 from tests.radio.helpers import TUNING, at_uris, dbfs, record_requests, small_bench, tone
 
 
