@@ -5,9 +5,9 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Collection, Generator, Iterable, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable
 from contextlib import closing, suppress
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import zmq
 from pydantic import ValidationError
@@ -21,7 +21,6 @@ from testbed.bus.wire import MAX_REQUEST_BYTES, VERSION
 from testbed.errors import BusError
 from testbed.model import events as ev
 from testbed.model.stored import plain
-from testbed.records.steps import Capture
 
 _SNAPSHOT_S = 0.5
 _BACKLOG = 1000  # events per subscriber, after which that one misses some
@@ -72,26 +71,19 @@ class Publisher:
             with self._lock:
                 self.publish(self._state)
 
-    def pushed(self, number: int, sending: Mapping[str, bool]) -> None:
-        """Publish that weights are in force, and which nodes transmit under them."""
-        states = {name: "transmitting" if on else "muted" for name, on in sending.items()}
-        self.publish(ev.WeightsEvent(number=number, states=states))
-
     def muted(self, names: Iterable[str], lost: Collection[str] = ()) -> None:
         """Publish that these nodes are muted, but for those that are lost."""
         states = {name: "lost" if name in lost else "muted" for name in names}
         self.publish(ev.WeightsEvent(number=None, states=states))
 
-    def captured(self, number: int, captures: Mapping[str, Capture]) -> None:
-        """Publish each capture's levels."""
-        levels = {
-            name: ev.CaptureLevels(level_dbfs=c.level_dbfs, clipped=c.clipped, retakes=c.retakes)
-            for name, c in captures.items()
-        }
-        self.publish(ev.CaptureEvent(number=number, nodes=levels))
+    def __enter__(self) -> Self:
+        return self
 
-    def close(self, status: str) -> None:
-        """Publish a last snapshot and the run's end, and close the socket."""
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        """Publish a last snapshot and how the run ended, and close the socket."""
+        status = "complete"
+        if failure is not None:
+            status = "interrupted" if issubclass(failure, KeyboardInterrupt) else "failed"
         with self._lock:
             self.publish(self._state)
             self.publish(ev.EndEvent(status=status))

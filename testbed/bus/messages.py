@@ -225,9 +225,9 @@ class Captured(Reply):
     time_s: float
 
     @classmethod
-    def of(cls, capture: Capture, *, words: bool, retakes: int) -> Self:
-        """Return the reply for a capture, which `retakes` others came before."""
-        fields = {**vars(capture), "words": capture.words if words else None, "retakes": retakes}
+    def of(cls, capture: Capture, *, words: bool) -> Self:
+        """Return the reply for a capture, with or without its words."""
+        fields = {**vars(capture), "words": capture.words if words else None}
         return cls(number=fields.pop("weights_number"), **fields)
 
     def capture(self) -> Capture:

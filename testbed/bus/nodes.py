@@ -1,7 +1,7 @@
 """The controller's side of the bus: all of a bench's nodes, driven as one."""
 
 from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
@@ -16,7 +16,7 @@ from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
 from testbed.errors import BusError, InputError
 from testbed.model.devices import RadioInfo, RadioSettings
-from testbed.model.events import Event
+from testbed.model.events import CaptureEvent, CaptureLevels, Event, WeightsEvent
 from testbed.records.steps import Capture
 
 R = TypeVar("R", bound=Reply)
@@ -62,9 +62,7 @@ class Nodes:
         """Put new weights in force on every node, or on none, and return their number."""
         if weights.keys() != self._specs.keys():
             odd = ", ".join(sorted(weights.keys() ^ self._specs.keys()))
-            self._supervisor.fail(
-                BusError(f"weights must be for exactly the bench's nodes: {odd}.")
-            )
+            self._fail(f"weights must be for exactly the bench's nodes: {odd}.")
         self._weights = None
         self.number += 1
         number, requests = self.number, {}
@@ -72,14 +70,14 @@ class Nodes:
             try:
                 requests[name] = m.Prepare.of(number, weights[name])
             except ValidationError as error:
-                text = f'node "{name}": its weights are malformed: {first_problem(error)}.'
-                self._supervisor.fail(BusError(text))
+                self._fail(f'node "{name}": its weights are malformed: {first_problem(error)}.')
         self._check_number(self.ask(requests, m.Prepared))
         replies = self.ask(dict.fromkeys(self._specs, m.Commit(number=number)), m.InForce)
         self._check_number(replies)
         self.settings = {name: reply.settings for name, reply in replies.items()}
         self._weights, self._failures = dict(weights), self._supervisor.failures
-        self._events.pushed(number, {name: w.precoders is not None for name, w in weights.items()})
+        states = {n: "muted" if w.precoders is None else "transmitting" for n, w in weights.items()}
+        self.publish(WeightsEvent(number=number, states=states))
         return number
 
     def capture(
@@ -103,7 +101,7 @@ class Nodes:
     def analyse(
         self, requests: Mapping[str, Analyse]
     ) -> dict[str, tuple[Analysed, Capture | None]]:
-        """Have nodes capture and analyse. Returns each one's result, and any capture it sent."""
+        """Have nodes capture and analyse. Return each one's result, and any capture it sent."""
         self._in_force()
         asked = next(iter(requests.values()))
         extra_s = self._capture_s(requests, _ANALYSIS_CAPTURES * asked.period)
@@ -120,8 +118,12 @@ class Nodes:
             self._check_capture(name, reply, period, words=words)
         self.confirm()
         captures = {name: reply.capture() for name, reply in replies.items()}
-        if captures:
-            self._events.captured(self.number, captures)
+        levels = {
+            name: CaptureLevels(level_dbfs=c.level_dbfs, clipped=c.clipped, retakes=c.retakes)
+            for name, c in captures.items()
+        }
+        if levels:
+            self.publish(CaptureEvent(number=self.number, nodes=levels))
         return captures
 
     def confirm(self) -> None:
@@ -134,8 +136,7 @@ class Nodes:
         self._check_number(confirmed)
         for name, held in confirmed.items():
             if held.settings != self.settings[name]:
-                text = f'node "{name}": another program changed its radio. Stop that program.'
-                self._supervisor.fail(BusError(text))
+                self._fail(f'node "{name}": another program changed its radio. Stop that program.')
 
     def mute(self) -> None:
         """Silence every radio and drop its weights. The tuning and the phases stay."""
@@ -144,8 +145,11 @@ class Nodes:
         self._events.muted(self._specs)
 
     def publish(self, event: Event) -> None:
-        """An event for monitors. It never waits for one."""
+        """Send an event to any monitors, without waiting for them."""
         self._events.publish(event)
+
+    def _fail(self, why: str) -> NoReturn:
+        self._supervisor.fail(BusError(why))
 
     def _in_force(self) -> Mapping[str, Weights]:
         self._supervisor.raise_if_lost()
@@ -163,11 +167,9 @@ class Nodes:
         for name, reply in self.ask(requests, m.Acquired).items():
             wanted = self._specs[name].channels
             if reply.info.channels != wanted:
-                self._supervisor.fail(
-                    BusError(
-                        f'node "{name}" serves {reply.info.channels} channels, but this bench '
-                        f"needs {wanted}. Give both hosts the same bench file."
-                    )
+                self._fail(
+                    f'node "{name}" serves {reply.info.channels} channels, but this bench '
+                    f"needs {wanted}. Give both hosts the same bench file."
                 )
             self.info[name] = reply.info
             self.revision = min(self.revision, reply.revision)
@@ -175,8 +177,9 @@ class Nodes:
     def _check_number(self, replies: Mapping[str, m.Prepared | m.InForce | m.Captured]) -> None:
         for name, reply in replies.items():
             if reply.number != self.number:
-                text = f'node "{name}" holds weights {reply.number}, not {self.number}. Restart it.'
-                self._supervisor.fail(BusError(text))
+                self._fail(
+                    f'node "{name}" holds weights {reply.number}, not {self.number}. Restart it.'
+                )
 
     def _check_capture(self, name: str, reply: m.Captured, period: int, *, words: bool) -> None:
         channels, held = self._specs[name].channels, self._in_force()[name]
@@ -190,5 +193,4 @@ class Nodes:
             or len(reply.level_dbfs) != channels
             or (words and (sent is None or (sent.shape, sent.dtype.str) != (shape, "<i2")))
         ):
-            text = f'node "{name}" sent a capture that is misshapen or not finite. Restart it.'
-            self._supervisor.fail(BusError(text))
+            self._fail(f'node "{name}" sent a capture that is misshapen or not finite. Restart it.')

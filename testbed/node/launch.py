@@ -49,7 +49,7 @@ def open_nodes(
         context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
         stack.callback(context.term)
-        events = stack.enter_context(_publishing(context, bench, str(publish_at)))
+        events = stack.enter_context(Publisher(context, bench, str(publish_at)))
         if in_process:
             open_radio = open_radio or simulated_radios(bench)
             for spec in bench.all_radios:
@@ -75,19 +75,6 @@ def open_nodes(
             raise
         if unconfirmed := supervisor.close():
             raise BusError(unconfirmed)
-
-
-@contextmanager
-def _publishing(context: Context, bench: Bench, endpoint: str) -> Iterator[Publisher]:
-    events, status = Publisher(context, bench, endpoint), "failed"
-    try:
-        yield events
-        status = "complete"
-    except KeyboardInterrupt:
-        status = "interrupted"
-        raise
-    finally:
-        events.close(status)
 
 
 def _running(bench: Bench, events: Publisher, nodes: dict[str, Address]) -> Running:

@@ -1,6 +1,7 @@
 """A node's side of running estimators on its own captures, as the distributed method has it do."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,9 +56,8 @@ class LocalAnalysis:
         self._learner: StationLearner | None = None
 
     def _listen(self, request: Listen) -> Reply:
-        seen, retakes = self._observe(request, _NoEstimate())
-        assert seen.capture is not None
-        return Captured.of(seen.capture, words=request.words, retakes=retakes)
+        _, capture = self._observe(request, _NoEstimate())
+        return Captured.of(capture, words=request.words)
 
     def _survey(self, request: m.Survey) -> Reply:
         floor, level = self._run(request, e.NoiseEstimator())
@@ -139,23 +139,23 @@ class LocalAnalysis:
 
     def _run(self, request: m.Analyse, estimator: e.Estimator[T]) -> tuple[T, dict[str, Any]]:
         """The estimate, and the fields that a reply has about its capture."""
-        seen, retakes = self._observe(request, estimator)
-        assert seen.capture is not None
-        samples = Captured.of(seen.capture, words=True, retakes=retakes) if request.words else None
-        level = {"loudest_dbfs": seen.loudest_dbfs, "clipped": seen.capture.clipped}
+        seen, capture = self._observe(request, estimator)
+        samples = Captured.of(capture, words=True) if request.words else None
+        level = {"loudest_dbfs": seen.loudest_dbfs, "clipped": capture.clipped}
         return seen.estimate, {**level, "capture": samples}
 
     def _observe(
         self, request: Listen | m.Analyse, estimator: e.Estimator[T]
-    ) -> tuple[Observation[T], int]:
+    ) -> tuple[Observation[T], Capture]:
         discarded: list[object] = []
         seen = until_clean(
             ["own"],
             lambda _: {"own": observe(estimator, self._capture(request.number, request.period))},
             _TRIES_ON_REQUEST if request.retake else {},
             discarded.append,
-        )
-        return seen["own"], len(discarded)
+        )["own"]
+        assert seen.capture is not None
+        return seen, replace(seen.capture, retakes=len(discarded))
 
     def _sources(self, sources: Sequence[m.Source]) -> tuple[e.Source, ...]:
         for source in sources:

@@ -17,11 +17,9 @@ _INSTALL = (
 # libiio searches for a radio when the address after `ip:` or `usb:` is left out.
 _URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
 # A timeout on our side shows as a broken pipe, the same as a server that died.
-_LOST = {
-    *(errno.EPIPE, errno.ETIMEDOUT, errno.EBADF, errno.ENODEV, errno.EIO, errno.ENOTCONN),
-    *(errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED),
-    *(errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN, errno.ENETDOWN),
-}
+_BROKEN = {errno.EPIPE, errno.ETIMEDOUT, errno.EBADF, errno.ENODEV, errno.EIO, errno.ENOTCONN}
+_REJECTED = {errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED}
+_UNREACHABLE = {errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN, errno.ENETDOWN}
 _CHECK = "Check its power, its cable and its `uri`"
 _USB_BUSY = "Only one program can open a `usb:` address. Stop the other, or use the `ip:` address"
 
@@ -161,7 +159,7 @@ class Connection:
             traceback.clear_frames(error.__traceback__)
             if not isinstance(error, OSError):
                 raise
-            self.lost = error.errno in _LOST
+            self.lost = error.errno in _BROKEN | _REJECTED | _UNREACHABLE
             raise RadioError(self._explain(what, error)) from None
 
     def close(self) -> None:

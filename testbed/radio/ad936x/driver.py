@@ -89,10 +89,8 @@ class Ad936xRadio:
     """An open AD936x board. After a lost connection, `mute` and `configure` make a new one."""
 
     def __init__(self, config: RadioConfig) -> None:
-        self._config, self._checks = (
-            config,
-            ArgumentChecks(config.name, config.board, config.channels),
-        )
+        self._config = config
+        self._checks = ArgumentChecks(config.name, config.board, config.channels)
         self._closed = False
         self._sdr: Any = None
         self._settings: RadioSettings | None = None

@@ -56,11 +56,8 @@ class Layout:
     def fits(self, board: Board) -> bool:
         """Return whether this could be the board that a profile describes."""
         mine = self.chips, self.channels, self.is_pluto
-        return board.driver == AD936X and mine == (
-            board.chips,
-            board.channels,
-            board.family == "pluto",
-        )
+        described = board.chips, board.channels, board.family == "pluto"
+        return board.driver == AD936X and mine == described
 
 
 def tx_power_down(phy: str) -> Attr:

@@ -83,7 +83,7 @@ class Receiver:
             del buffer
 
     def _set_queue_depth(self) -> None:
-        """Sets the queue's depth, which is left over from the last client.
+        """Set the queue's depth, which is left over from the last client.
 
         While another client reads, older servers refuse. Newer ones report success, and then
         rebuild the shared buffer for us, so our block is still fresh and whole.
