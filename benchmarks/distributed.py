@@ -17,9 +17,7 @@ from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
 from testbed.model.arrays import db
-from testbed.model.channel import Noise, Sounding
-from testbed.model.topology import Topology
-from testbed.model.weights import Beams
+from testbed.model.network import Beams, Noise, Sounding, Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr

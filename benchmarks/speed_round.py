@@ -11,7 +11,7 @@ from testbed.analysis.planning import Planner
 from testbed.analysis.sinr import read_users, sinr_estimators
 from testbed.control.outer_loop import OuterLoop
 from testbed.dsp.chain import is_clipped, level_dbfs, receive_streams, transmit_words
-from testbed.model.topology import DIRECTIONS
+from testbed.model.network import DIRECTIONS
 from testbed.offline.replay import Replayer, WhatIf
 from testbed.records.run import result_of
 

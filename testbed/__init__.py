@@ -19,8 +19,7 @@ if TYPE_CHECKING:
     from testbed.records.channels import read_channel
     from testbed.records.foreign.capture import read_capture
     from testbed.records.run import open_run
-    from testbed.solver.problem import Problem
-    from testbed.solver.solution import Solution
+    from testbed.solver.problem import Problem, Solution
     from testbed.solver.solve import solve
 
 __all__ = [
@@ -46,7 +45,7 @@ __all__ = [
 _MODULES = {
     "Problem": "solver.problem",
     "Session": "control.session",
-    "Solution": "solver.solution",
+    "Solution": "solver.problem",
     "open_run": "records.run",
     "read_capture": "records.foreign.capture",
     "read_channel": "records.channels",

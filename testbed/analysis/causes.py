@@ -11,9 +11,8 @@ from testbed.analysis.prediction import Prediction
 from testbed.analysis.sinr import Reading
 from testbed.bench.schema import Bench
 from testbed.model.arrays import db, from_db
-from testbed.model.channel import Noise
+from testbed.model.network import Beams, Noise
 from testbed.model.results import TOLERANCE_DB
-from testbed.model.weights import Beams
 from testbed.records.steps import Step
 
 # A search is sure of a signal whose SINR, added up over the capture, reaches this.

@@ -11,8 +11,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.dsp.response import TERMS, Response
 from testbed.model.arrays import Real, from_db
-from testbed.model.channel import Noise, Sounding, link_name
-from testbed.model.topology import Direction
+from testbed.model.network import Direction, Noise, Sounding, link_name
 from testbed.records.steps import Step
 
 

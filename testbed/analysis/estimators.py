@@ -10,8 +10,14 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from testbed.dsp.acquisition import Beacon, beacon_waveform, find_beacon
-from testbed.dsp.arrival import MAX_CFO_BINS, Arrival, find_arrival
+from testbed.dsp.arrival import (
+    MAX_CFO_BINS,
+    Arrival,
+    Beacon,
+    beacon_waveform,
+    find_arrival,
+    find_beacon,
+)
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights, residual_cfo
 from testbed.dsp.converters import Converter
 from testbed.dsp.disturbance import has_common_source, steady_noise

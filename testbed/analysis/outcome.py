@@ -15,7 +15,7 @@ from testbed.dsp.chain import spectrum_dbfs, spectrum_hz
 from testbed.dsp.response import basis
 from testbed.dsp.waveform import OCCUPANCY
 from testbed.model.arrays import Real, db
-from testbed.model.channel import Sounding
+from testbed.model.network import Beams, Sounding
 from testbed.model.results import (
     TOLERANCE_DB,
     ChannelArrays,
@@ -29,7 +29,6 @@ from testbed.model.results import (
     StepNumbers,
     UserResult,
 )
-from testbed.model.weights import Beams
 from testbed.records.steps import Step
 
 _SUBCARRIERS = np.linspace(-OCCUPANCY / 2, OCCUPANCY / 2, 17)  # in cycles per symbol

@@ -9,9 +9,7 @@ from testbed.analysis.prediction import model_db, predict
 from testbed.bench.schema import Bench
 from testbed.errors import ConvergenceError, InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real
-from testbed.model.channel import Sounding
-from testbed.model.topology import Direction, Topology
-from testbed.model.weights import Beams, Plan
+from testbed.model.network import Beams, Direction, Plan, Sounding, Topology
 from testbed.solver.methods import MethodChoice
 from testbed.solver.problem import Names
 from testbed.solver.solve import antenna_power_mw, solve_direction

@@ -11,9 +11,8 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.channel import Sounding
+from testbed.model.network import Beams, Sounding
 from testbed.model.results import ImpairmentSplit
-from testbed.model.weights import Beams
 from testbed.solver.solve import model_sinr
 
 

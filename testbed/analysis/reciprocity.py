@@ -17,7 +17,7 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real
 from testbed.model.calibration import ChainValues, interpolate
-from testbed.model.channel import Noise, Sounding, link_name
+from testbed.model.network import Noise, Sounding, link_name
 from testbed.model.results import PolarRatio
 
 Ratios = Mapping[str, Complex]  # by radio, per antenna, at some gains

@@ -11,8 +11,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.dsp.sinr import Sinr
 from testbed.model.arrays import Complex, Real, from_db
-from testbed.model.channel import Noise
-from testbed.model.topology import Direction
+from testbed.model.network import Direction, Noise
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.schema import Bench, Experiment
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.radio.boards import GENERIC
 
 # Where things are may change between two sessions. What is measured may not.

@@ -12,9 +12,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
 from testbed.model.arrays import Real
-from testbed.model.topology import Direction, Topology
+from testbed.model.network import Direction, Topology
 from testbed.radio.boards import Board, load_board
-from testbed.solver.distributed_station import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
+from testbed.solver.distributed import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
 
 FORMAT = 1
 # Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.

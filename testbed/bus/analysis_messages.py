@@ -8,7 +8,7 @@ from testbed.bus import messages
 from testbed.bus.messages import Extended, Number, Who
 from testbed.bus.wire import Array, Reply, Request
 from testbed.dsp.converters import MAX_BITS
-from testbed.solver.distributed_station import MAX_PILOTS, MAX_STEPS
+from testbed.solver.distributed import MAX_PILOTS, MAX_STEPS
 
 
 def _power_of_two(count: int) -> int:

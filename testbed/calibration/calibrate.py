@@ -17,21 +17,20 @@ from testbed.calibration import meter
 from testbed.calibration.chains import measure_receivers, measure_transmitters
 from testbed.calibration.compression import measure_compression
 from testbed.calibration.converters import measure_converters
-from testbed.calibration.findings import Finding
 from testbed.calibration.links import borrowed_gains
 from testbed.calibration.noise import measure_noise_floors
 from testbed.calibration.oscillator import measure_oscillators
-from testbed.calibration.plans import Plan, check_number, load_plans
+from testbed.calibration.procedure import Finding, Plan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
 from testbed.control.preparation import power_cycled, prepare_bench
-from testbed.control.ranging import range_ambient, range_pilots
 from testbed.control.rig import Progress, Rig, open_rig
+from testbed.control.sounding import range_ambient, range_pilots
 from testbed.control.stored_calibration import identify, set_transmit_limits
 from testbed.control.sync import synchronise
 from testbed.errors import InputError
 from testbed.model.calibration import CalibrationEntry, CalibrationRecord, CheckEntry
+from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationHeader
-from testbed.model.topology import DIRECTIONS
 from testbed.records.calibration import RECORDS, write_record
 from testbed.records.files import make_folder, new_folder
 from testbed.records.result import Result

@@ -12,9 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.links import Link, Point, best_link, borrowed_gains
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.gain_control import PILOT_DBFS
 from testbed.control.rig import Rig
 from testbed.model.arrays import DB_PER_NEPER, Real, rms

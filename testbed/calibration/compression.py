@@ -9,9 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.links import Link, Point, best_link, borrowed_gains
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.rig import Rig
 from testbed.model.arrays import DB_PER_NEPER, Real
 from testbed.model.calibration import CompressionValues, GainCurve, interpolate

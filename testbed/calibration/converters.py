@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from testbed.analysis.estimators import PilotEstimator, Source
-from testbed.calibration.findings import Finding, rms_check
 from testbed.calibration.links import Link, best_link, borrowed_gains, probe
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, rms_check
 from testbed.control.rig import Rig
 from testbed.dsp.chain import receive_streams
 from testbed.dsp.converters import Converter

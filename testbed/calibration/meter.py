@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.calibration.findings import Finding, listed, rms_check
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.gain_control import GainControl
 from testbed.control.rig import Rig, Transmission

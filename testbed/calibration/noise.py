@@ -7,9 +7,8 @@ from itertools import groupby
 
 import numpy as np
 
-from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.links import resolved_dbfs
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.acquire import acquire
 from testbed.control.measurement import noise_measurement
 from testbed.control.rig import Rig

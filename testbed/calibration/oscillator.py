@@ -6,12 +6,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from testbed.analysis.cfo import LinkCfo, offset_changes_ppm
-from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.links import probe
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.rig import Rig
 from testbed.model.calibration import OscillatorValues
-from testbed.model.topology import Direction
+from testbed.model.network import Direction
 
 
 def measure_oscillators(rig: Rig, plan: Plan) -> Iterator[Finding]:

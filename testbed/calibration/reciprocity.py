@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from testbed.analysis.reciprocity import Ratios, fit_ratios, to_polar
-from testbed.calibration.findings import Finding, listed, rms_check
 from testbed.calibration.links import borrowed_gains
-from testbed.calibration.plans import Plan
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.reciprocity import exchange_pilots, nominal_ratios, ratio_at
 from testbed.control.rig import Rig
 from testbed.model.arrays import rms

@@ -96,7 +96,7 @@ def _show_wiring(
     as_json: bool,
 ) -> None:
     from testbed.calibration.calibrate import bench_to_calibrate, chosen_plans
-    from testbed.calibration.plans import load_plans
+    from testbed.calibration.procedure import load_plans
 
     plans, skipped = chosen_plans(bench_to_calibrate(bench, **settings), steps, folder)
     if metered:

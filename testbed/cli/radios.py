@@ -15,8 +15,7 @@ from testbed.cli.output import print_answer, print_json, print_table, progress, 
 from testbed.errors import InputError, RadioError
 
 if TYPE_CHECKING:
-    from testbed.tools.doctor import Diagnosis
-    from testbed.tools.doctor import LinkCheck
+    from testbed.tools.doctor import Diagnosis, LinkCheck
 
 _LINK_POWER_DBM = -30.0  # the help of --power-dbm gives it too
 _PROVISIONING_STEPS = """\

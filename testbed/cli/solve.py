@@ -36,7 +36,7 @@ def solve(
     """Run the solver alone on a channel, by default for 3 bits and a target of 5 dB."""
     from testbed.records.channels import read_channel_file
     from testbed.records.solved import SolveResult, SolveSettings
-    from testbed.solver.distributed_station import DEFAULT_PILOTS
+    from testbed.solver.distributed import DEFAULT_PILOTS
     from testbed.solver.solve import solve_separately
 
     if "beta" not in given:

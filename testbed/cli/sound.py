@@ -35,8 +35,7 @@ def sound(
     as_json: bool = False,
 ) -> None:
     """Find known pilots in a capture: start, carrier offset, channel and SNR."""
-    from testbed.offline.sound_file import sound_file
-    from testbed.offline.sound_output import Outputs, detections_file
+    from testbed.offline.sound_file import Outputs, detections_file, sound_file
     from testbed.records.foreign.capture import read_capture, read_pilots
 
     outputs = Outputs(out, plot, users, 1 if cells is None else cells, tx_power_dbm)

@@ -2,8 +2,8 @@
 
 from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
+from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationResult, DirectionResult, RunResult, UserResult
-from testbed.model.topology import DIRECTIONS
 from testbed.records.result import Result, describe_retakes
 
 

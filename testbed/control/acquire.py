@@ -17,7 +17,7 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import Converter
 from testbed.errors import RadioError
 from testbed.model.arrays import Complex
-from testbed.model.channel import link_name
+from testbed.model.network import link_name
 from testbed.model.results import Fault
 from testbed.records.steps import Step
 

@@ -12,11 +12,9 @@ from testbed.control.stored_calibration import disagreements
 from testbed.control.strategies.central import CentralStrategy
 from testbed.control.strategies.distributed import DistributedStrategy
 from testbed.model.arrays import Real
-from testbed.model.channel import Sounding
 from testbed.model.events import RoundEvent
+from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
 from testbed.model.results import RadioLevels, RoundContext, RoundResult
-from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams, Plan
 from testbed.solver.methods import MethodChoice
 
 

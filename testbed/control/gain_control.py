@@ -14,7 +14,7 @@ import numpy as np
 from testbed.bench.schema import BACK_OFF_DB, Bench, RadioSpec
 from testbed.errors import RadioError
 from testbed.model.arrays import Real, db, from_db
-from testbed.model.channel import Noise
+from testbed.model.network import Noise
 
 PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
 RANGED_DBFS = -15.0  # where ranging puts the loudest signal at a receiver

@@ -18,9 +18,8 @@ from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Real, from_db
-from testbed.model.channel import Noise
+from testbed.model.network import Beams, Noise
 from testbed.model.results import Fault
-from testbed.model.weights import Beams
 from testbed.records.steps import Step
 
 T = TypeVar("T")

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from testbed.analysis import estimators as e
-from testbed.analysis.learning import LearningStep, LearningUpdate, StationLearner
+from testbed.analysis.distributed import LearningStep, LearningUpdate, StationLearner
 from testbed.analysis.retakes import Observation
 from testbed.bus import analysis_messages as m
 from testbed.control.rig import Rig
-from testbed.dsp.acquisition import Beacon
+from testbed.dsp.arrival import Beacon
 from testbed.dsp.response import TERMS, Response
 from testbed.dsp.sinr import Sinr
 from testbed.errors import BusError

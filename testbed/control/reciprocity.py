@@ -22,9 +22,8 @@ from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
 from testbed.model.calibration import CalibrationRecord, ChainValues, ReciprocityValues
-from testbed.model.channel import Noise, Sounding
+from testbed.model.network import DIRECTIONS, Direction, Noise, Sounding
 from testbed.model.results import RatioSource, ReciprocityUse
-from testbed.model.topology import DIRECTIONS, Direction
 
 # Beyond these, in nepers or radians and in standard errors, a record no longer fits its radios.
 _DISAGREEMENT = np.radians(2.5)

@@ -16,8 +16,8 @@ from testbed.errors import Error
 from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
 from testbed.model.events import Phase
+from testbed.model.network import Direction
 from testbed.model.results import Fault
-from testbed.model.topology import Direction
 from testbed.node.launch import open_nodes
 from testbed.records.writer import RunWriter
 

@@ -24,17 +24,16 @@ from testbed.control.rig import Progress, open_rig
 from testbed.control.stored_calibration import apply_records
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
+from testbed.model.network import DIRECTIONS, Plan
 from testbed.model.results import RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
-from testbed.model.topology import DIRECTIONS
-from testbed.model.weights import Plan
 from testbed.records.files import new_folder
 from testbed.records.manifest import MANIFEST
 from testbed.records.result import Result, build_result
 from testbed.records.run import open_run, result_of
 from testbed.records.writer import RunWriter
 from testbed.solver.channel import with_cell_sizes
-from testbed.solver.solution import Solution
+from testbed.solver.problem import Solution
 from testbed.solver.solve import antenna_power_mw
 
 

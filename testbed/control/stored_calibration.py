@@ -30,8 +30,8 @@ from testbed.model.calibration import (
     beta_error_percent,
     interpolate,
 )
-from testbed.model.channel import Sounding
 from testbed.model.devices import RadioInfo
+from testbed.model.network import Sounding
 from testbed.records.calibration import read_records
 
 Valid = dict[str, list[CalibrationRecord]]  # by radio

@@ -12,7 +12,7 @@ from testbed.analysis.cfo import LinkCfo, max_beacon_cfo, offset_changes_ppm
 from testbed.analysis.estimators import BeaconDetector
 from testbed.control.acquire import Measurement, acquire, pilot_not_found
 from testbed.control.rig import Rig, Transmission
-from testbed.dsp.acquisition import CAPTURE_PERIOD, beacon_waveform
+from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform
 from testbed.dsp.chain import residual_cfo
 from testbed.errors import RadioError
 from testbed.model.arrays import from_db

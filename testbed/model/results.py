@@ -10,9 +10,8 @@ from typing import Literal
 from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import CalibrationEntry, CalibrationUse, PlanSummary
 from testbed.model.devices import RadioInfo
+from testbed.model.network import BeamStatus, Direction, Topology
 from testbed.model.stored import Float, StoredModel
-from testbed.model.topology import Direction, Topology
-from testbed.model.weights import BeamStatus
 
 TOLERANCE_DB = 0.5  # a target counts as met down to this far under it
 RunStatus = Literal["complete", "incomplete"]

@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from testbed.analysis import estimators as e
-from testbed.analysis.learning import LearningStep, StationLearner
+from testbed.analysis.distributed import LearningStep, StationLearner
 from testbed.analysis.retakes import TRIES, Observation, observe, until_clean
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import analysis_messages as m
 from testbed.bus.messages import Captured, Listen
 from testbed.bus.wire import Reply, Request
-from testbed.dsp.acquisition import CAPTURE_PERIOD
+from testbed.dsp.arrival import CAPTURE_PERIOD
 from testbed.dsp.converters import Converter
 from testbed.dsp.response import TERMS
 from testbed.errors import InputError

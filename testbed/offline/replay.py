@@ -16,11 +16,10 @@ from testbed.analysis.channel import (
     estimate_channel,
     pilot_estimators,
 )
+from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
-from testbed.analysis.learning import LearningUpdate, learning_steps
 from testbed.analysis.outcome import Outcome, round_result
 from testbed.analysis.planning import Planner, checked_array, unit_beams
-from testbed.analysis.power_control import PowerControl
 from testbed.analysis.reciprocity import reciprocal_downlink
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.override import override
@@ -29,10 +28,8 @@ from testbed.control.preparation import run_header
 from testbed.dsp.chain import receive_streams
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
-from testbed.model.channel import Noise, Sounding
+from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
 from testbed.model.results import RoundResult, RunHeader, RunResult
-from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams
 from testbed.records.result import Result, build_result
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step

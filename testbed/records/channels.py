@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Complex
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.records.files import commit_npz
 from testbed.records.foreign.axes import apply_slice, arrange, parse_axes
 from testbed.records.foreign.stored import Stored, in_memory

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.io import savemat
 
 from testbed.errors import InputError, StorageError
+from testbed.model.network import DIRECTIONS
 from testbed.model.results import Fault, ImpairmentSplit, RunResult, UserResult
-from testbed.model.topology import DIRECTIONS
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.result import antenna_power_dbm, describe_retakes
 from testbed.records.run import Run, result_of

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from testbed.model.arrays import Real
+from testbed.model.network import DIRECTIONS, Topology
 from testbed.model.results import (
     CalibrationHeader,
     CalibrationResult,
@@ -18,7 +19,6 @@ from testbed.model.results import (
     RunStatus,
 )
 from testbed.model.stored import plain
-from testbed.model.topology import DIRECTIONS, Topology
 from testbed.records.sealed import FORMAT
 
 

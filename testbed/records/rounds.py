@@ -5,9 +5,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TypeVar
 
+from testbed.model.network import Topology
 from testbed.model.results import ChannelArrays, RoundArrays, RoundResult, SolutionArrays, Spectra
 from testbed.model.stored import StoredModel
-from testbed.model.topology import Topology
 from testbed.records import sealed
 from testbed.records.channels import channel_format
 from testbed.records.files import commit_bytes, make_folder, npz_bytes

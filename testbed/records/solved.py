@@ -8,7 +8,7 @@ from typing import Any
 from testbed.model.arrays import Real
 from testbed.records.channels import ChannelFile, write_channel
 from testbed.records.files import commit_json, commit_npz, new_folder
-from testbed.solver.solution import Solution
+from testbed.solver.problem import Solution
 
 _FORMAT = 1
 _ARRAYS = ("uplink_power", "downlink_power", "combiners", "precoders", "antenna_power", "beta")

@@ -9,9 +9,9 @@ from typing import Literal, get_args
 
 from testbed.bench.schema import Bench
 from testbed.errors import InputError
+from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import DirectionResult
 from testbed.model.stored import StoredModel, plain
-from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.sealed import FORMAT, DamageError, Record, read_model, seal
 from testbed.records.tables import commit_csv

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.model.topology import DIRECTIONS
+from testbed.model.network import DIRECTIONS
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.tables import grouped
 from testbed.report import style

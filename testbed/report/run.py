@@ -9,8 +9,8 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
+from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import TOLERANCE_DB, RoundArrays, RoundResult, RunResult, UserResult
-from testbed.model.topology import DIRECTIONS, Direction
 from testbed.records.result import describe_retakes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.report import run_figures as figures

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex, Real
+from testbed.model.network import DIRECTIONS, Direction, Topology
 from testbed.model.results import (
     ChannelArrays,
     ImpairmentSplit,
@@ -16,7 +17,6 @@ from testbed.model.results import (
     SolutionArrays,
     Spectra,
 )
-from testbed.model.topology import DIRECTIONS, Direction, Topology
 from testbed.records.result import antenna_power_dbm
 from testbed.report import style
 

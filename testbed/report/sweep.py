@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.model.topology import DIRECTIONS, Direction
+from testbed.model.network import DIRECTIONS, Direction
 from testbed.records.sweep import AXES, TABLE, Point, Sweep
 from testbed.records.tables import finite_median, grouped, median_power_dbm
 from testbed.report.page import CAPTIONS, Block, Facts, Mark, Notice, Page, Picture, Table, Tile

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.model.arrays import Complex, Real, from_db
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 
 _SPACING_M = 2000.0
 _NEAREST_M = 100.0

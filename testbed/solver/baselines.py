@@ -10,11 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from testbed.model.arrays import Complex, Real
-from testbed.solver.beams import ROUNDING_BETA, mmse_beams
-from testbed.solver.model import Coupling, Network, squared, unit_norm
+from testbed.solver.model import ROUNDING_BETA, Coupling, Network, mmse_beams, squared, unit_norm
 from testbed.solver.power import exact_powers, largest_fitting_db, spectral_radius, toward_perron
-from testbed.solver.problem import Problem
-from testbed.solver.solution import Design
+from testbed.solver.problem import Design, Problem
 
 # With no ceiling, a method that diverges stops this far under its limit.
 _SHORT_OF_LIMIT_DB = 0.01

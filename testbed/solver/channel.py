@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 
 # A Topology caches its masks, which would otherwise cost a small problem a tenth of its time.
 equal_cells = lru_cache(maxsize=8)(Topology.equal)

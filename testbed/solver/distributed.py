@@ -1,8 +1,18 @@
-"""Distributed Q-iCoMP on a known channel: the pilots, the noise and the converters are simulated.
+"""Distributed Q-iCoMP: one station's part, and a simulation of all of them.
+
+The station knows its own users' channels and pilots, so it takes them out of what it receives.
+The rest (other cells, distortion and noise) has a covariance R, and K = R + G Λ Gᴴ, with G the
+own channels as they come through the converters.
+
+Beams come from an estimate of R. Powers do not, because hᴴ K⁻¹ h from the very samples that chose
+the beams is far too hopeful. They come from what the beams let through of the *next* samples.
+That is one number per user, and is right however poor the beams are: poor beams cost power, and
+not SINR.
 
 Only the air sees all of H. A station is given its own users' channels and its received vectors.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,21 +25,141 @@ from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
 from testbed.solver.channel import checked_channel
-from testbed.solver.distributed_station import (
-    DEFAULT_PILOTS,
-    MAX_PILOTS,
-    MAX_STEPS,
-    RUNAWAY,
-    Station,
-    default_steps,
-)
-from testbed.solver.model import Coupling, squared
+from testbed.solver.model import Coupling, Network, best_beams, squared, unit_norm
 from testbed.solver.power import exact_powers, under_ceilings
-from testbed.solver.problem import Problem, checked_problem
-from testbed.solver.solution import Design
+from testbed.solver.problem import Design, Problem, checked_problem
 
+DEFAULT_PILOTS = 20
+MAX_PILOTS = 1024
+MAX_STEPS = 100_000
+_DEFAULT_VECTORS = 2000
+_LEAST_DEFAULT_STEPS = 120
+_QUICK_WINDOW = 30  # received vectors that the powers average over while they still move
+_REFRESH_GROWTH = 1.15  # beams are made anew when the number of steps has grown by this much
+_LAST_REFRESH = 0.85  # as a share of all steps
+# With no ceiling, a user that diverges stops this far over the power that it would need alone.
+RUNAWAY = 1e9
+_PRECODER_STEPS = 30
 WITHIN_DB = 0.5  # of its target, a user counts as having met it
 _DOWNLINK_STEPS = 2000
+
+
+def default_steps(pilots: int) -> int:
+    """Return enough steps to know each power to 0.15 dB, and for the cells to agree."""
+    return max(math.ceil(_DEFAULT_VECTORS / pilots), _LEAST_DEFAULT_STEPS)
+
+
+class Station:
+    """One station's estimator of its combiners and its users' powers.
+
+    `channel` is (antennas, own users) in SNR per mW; `target` and the ceilings are per user.
+    Each step, the users send pilots at `power_mw`, and `update` takes what else arrived.
+    """
+
+    def __init__(
+        self, channel: Complex, beta: float, target: Real, max_power_mw: Real, steps: int
+    ) -> None:
+        antennas = len(channel)
+        # G: the own users' channels as they come through the converters.
+        self.bussgang_gain = (1 - beta) * np.asarray(channel, np.complex128)
+        self._beta, self._target, self._steps = beta, target, steps
+        # What the beams let through, as the power that the user would need for 0 dB against it.
+        self._interference_mw = (1 - beta) / squared(self.bussgang_gain).sum(axis=0)
+        alone_mw = target * self._interference_mw
+        self._max_power_mw = np.minimum(max_power_mw, RUNAWAY * alone_mw)
+        self.power_mw: Real = np.minimum(alone_mw, self._max_power_mw)
+        self.step, self._refresh_at = 0, 1.0
+        self._scatter = np.zeros((antennas, antennas), np.complex128)
+        self._weight = self._weight_squared = 0.0
+        self._set_beams(self.bussgang_gain)
+
+    def update(self, rest: Complex) -> None:
+        """Take one step on the converters' output less the own users' pilots, (antennas, pilots).
+
+        Its unit is the rms noise ahead of the converters.
+        """
+        self.step += 1
+        pilots = rest.shape[1]
+        seen_mw = squared(self._unit_gain @ rest).mean(axis=1)
+        self._interference_mw += self._gain(pilots) * (seen_mw - self._interference_mw)
+        # Early samples were taken under other powers, so later ones count for more.
+        weight = float(self.step) ** 2
+        self._scatter += (weight * rest) @ rest.conj().T
+        self._weight += weight * pilots
+        self._weight_squared += weight**2 * pilots
+        if self._refresh_at <= self.step <= _LAST_REFRESH * self._steps:
+            self._refresh_at = _REFRESH_GROWTH * self.step
+            self._set_beams(self._solve_covariance())
+        needed_mw = self._target * (self._interference_mw + self._own_leakage @ self.power_mw)
+        self.power_mw = np.minimum(needed_mw, self._max_power_mw)
+
+    def _gain(self, pilots: int) -> float:
+        """A short window for the first half of the steps, and then one that grows."""
+        settling = max(self.step - self._steps / 2, 0)
+        return 1 / (max(_QUICK_WINDOW / pilots, 1) + settling / 2)
+
+    def _solve_covariance(self) -> Complex:
+        """R⁻¹ G. The floor of R is known: the noise, and β of each antenna's output."""
+        covariance = self._scatter / self._weight
+        output = covariance.diagonal().real + squared(self.bussgang_gain) @ self.power_mw
+        whiten = ((1 - self._beta) ** 2 + self._beta * output)[:, None] ** -0.5
+        values, vectors = np.linalg.eigh(whiten * covariance * whiten.T)
+        values = shrink_eigenvalues(values, len(values) * self._weight_squared / self._weight**2)
+        vectors *= whiten
+        return np.asarray((vectors / values) @ (vectors.conj().T @ self.bussgang_gain))
+
+    def _set_beams(self, solved: Complex) -> None:
+        """The beams K⁻¹ G, from R⁻¹ G by Woodbury."""
+        root = np.sqrt(self.power_mw)
+        gram = (self.bussgang_gain * root).conj().T @ (solved * root)
+        beams = (solved * root) @ np.linalg.inv(np.eye(len(root)) + gram)
+        self.combiners: Complex = unit_norm(beams)
+        adjoint = self.combiners.conj().T
+        self._unit_gain = adjoint / (adjoint @ self.bussgang_gain).diagonal()[:, None]
+        self._own_leakage = squared(self._unit_gain @ self.bussgang_gain)
+        np.fill_diagonal(self._own_leakage, 0)
+
+
+def shrink_eigenvalues(values: Real, ratio: float) -> Real:
+    """Return the true power along each sample eigenvector, for a few sources over a floor of 1.
+
+    `ratio` is antennas over samples. Noise alone spreads sample eigenvalues up to (1 + √ratio)²,
+    and a source's eigenvector is only partly the true one (the spiked covariance model).
+    """
+    result = np.ones_like(values)
+    clear = values > (1 + math.sqrt(ratio)) ** 2 * (1 + 1e-9)
+    middle = values[clear] + 1 - ratio
+    excess = (middle + np.sqrt(middle**2 - 4 * values[clear])) / 2 - 1
+    result[clear] += excess * (1 - ratio / excess**2) / (1 + ratio / excess)
+    return result
+
+
+def own_cell_precoders(downlink: Complex, beta: float, target: Real) -> Complex:
+    """Return Q-iCoMP's unit-norm beams if the cell were alone, (antennas, own users)."""
+    network = Network.of(downlink[None], beta)
+    power_mw = alone_mw = target / network.best_signal
+    for _ in range(_PRECODER_STEPS):
+        beams = best_beams(network, power_mw)
+        power_mw = power_mw * target / Coupling.of(network, beams).sinr(power_mw)
+        power_mw = np.minimum(power_mw, RUNAWAY * alone_mw)
+    return np.asarray(beams[0])
+
+
+def reciprocal_precoders(combiners: Complex, uplink: Complex, downlink: Complex) -> Complex:
+    """Return unit-norm beams that treat every user as the combiners do, (antennas, own users).
+
+    On reciprocal air, downlink[n, k] = c[n] · uplink[n, k] · a[k], where c is the ratio of the
+    station's chains. The own users give c, and it holds for other cells' users too.
+    """
+    uplink, downlink = unit_norm(np.array([uplink, downlink]))
+    chains = (downlink * uplink.conj())[:, 0]
+    for _ in range(_PRECODER_STEPS):
+        through = chains[:, None] * uplink
+        scaled = uplink * (through.conj() * downlink).sum(axis=0) / squared(through).sum(axis=0)
+        chains = (scaled.conj() * downlink).sum(axis=1) / squared(scaled).sum(axis=1)
+    # Dividing by a dead chain would give it all the power.
+    inverse = chains / (squared(chains) + 1e-3 * np.median(squared(chains)))
+    return unit_norm(inverse[:, None] * combiners)
 
 
 @dataclass(frozen=True, eq=False)

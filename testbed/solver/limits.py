@@ -12,8 +12,7 @@ from testbed.solver.antennas import least_peak_load
 from testbed.solver.model import Coupling
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, least_power, limit_db
 from testbed.solver.power import largest_fitting_db
-from testbed.solver.problem import Problem
-from testbed.solver.solution import Design
+from testbed.solver.problem import Design, Problem
 
 MET_WITHIN_DB = 0.001
 _MAX_DESCENTS = 8

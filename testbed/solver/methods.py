@@ -24,8 +24,7 @@ from testbed.solver.limits import MET_WITHIN_DB
 from testbed.solver.model import Coupling, unit_norm
 from testbed.solver.optimal import optimal, q_icomp
 from testbed.solver.power import under_ceilings
-from testbed.solver.problem import Problem
-from testbed.solver.solution import Design, Solution
+from testbed.solver.problem import Design, Problem, Solution
 
 OwnSolver = Callable[[Problem], object]
 MethodChoice = str | OwnSolver

@@ -7,8 +7,7 @@ import numpy as np
 
 from testbed.errors import ConvergenceError
 from testbed.model.arrays import Complex, Real
-from testbed.solver.beams import ROUNDING_BETA, best_beams
-from testbed.solver.model import Coupling, Network, squared
+from testbed.solver.model import ROUNDING_BETA, Coupling, Network, best_beams, squared
 from testbed.solver.power import exact_powers, spectral_radius, toward_perron
 
 _MAX_STEPS = 200

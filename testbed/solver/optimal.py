@@ -2,12 +2,10 @@
 
 from testbed.errors import ConvergenceError
 from testbed.solver.antennas import under_antenna_ceilings
-from testbed.solver.beams import best_beams
-from testbed.solver.model import Coupling
+from testbed.solver.model import Coupling, best_beams
 from testbed.solver.newton import Optimum, least_power
 from testbed.solver.power import exact_powers
-from testbed.solver.problem import Problem
-from testbed.solver.solution import Design
+from testbed.solver.problem import Design, Problem
 
 _MAX_STEPS = 100_000
 _TOLERANCE = 1e-7

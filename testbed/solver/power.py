@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dgesv
 
 from testbed.errors import ConvergenceError
 from testbed.model.arrays import Complex, Real
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.solver.model import Coupling, antenna_power
 
 _TOLERANCE_DB = 0.002

@@ -14,16 +14,21 @@ from numpy.typing import ArrayLike
 from testbed.dsp.converters import converters_for
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.topology import Direction, Topology
-from testbed.model.weights import Beams
-from testbed.solver.beams import best_beams
+from testbed.model.network import Beams, Direction, Topology
 from testbed.solver.channel import checked_channel
 from testbed.solver.limits import infeasible, largest_reached, largest_target_db
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
-from testbed.solver.model import Coupling, Network, downlink_sinr, padded, squared, uplink_sinr
+from testbed.solver.model import (
+    Coupling,
+    Network,
+    best_beams,
+    downlink_sinr,
+    padded,
+    squared,
+    uplink_sinr,
+)
 from testbed.solver.power import under_ceilings
-from testbed.solver.problem import Names, Problem, checked_problem
-from testbed.solver.solution import Design, Solution, Status
+from testbed.solver.problem import Design, Names, Problem, Solution, Status, checked_problem
 
 
 def solve(

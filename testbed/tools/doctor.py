@@ -12,13 +12,12 @@ from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission, open_rig
-from testbed.dsp.acquisition import CAPTURE_PERIOD, beacon_waveform, find_beacon
+from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform, find_beacon
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError
 from testbed.model.arrays import Complex, db, from_db, phasor
-from testbed.model.channel import link_name
 from testbed.model.devices import RadioInfo
-from testbed.model.topology import DIRECTIONS
+from testbed.model.network import DIRECTIONS, link_name
 from testbed.node.launch import open_nodes
 from testbed.node.radios import is_remote, local_uris, radio_config
 from testbed.radio.protocol import Library

@@ -7,7 +7,7 @@ import pytest
 from testbed.bench.load import BUILT_IN, dump_bench, load_bench, parse_bench, template
 from testbed.bench.override import override, reshape
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 
 LAB = template("lab")
 SAMPLE = Path(__file__).parents[1] / "samples" / "bench-1.toml"

@@ -11,7 +11,7 @@ import testbed
 from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.override import override
 from testbed.calibration.calibrate import calibrate
-from testbed.calibration.plans import KINDS, load_plans
+from testbed.calibration.procedure import KINDS, load_plans
 from testbed.control.stored_calibration import DAY_S, identify, select
 from testbed.errors import InputError
 from testbed.model.calibration import Check

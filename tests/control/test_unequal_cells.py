@@ -10,7 +10,7 @@ from testbed.bench.load import bench_tables, build_bench
 from testbed.bench.override import override, reshape
 from testbed.calibration.calibrate import calibrate
 from testbed.control.preparation import GivenChannel, prepare_bench
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from tests.trials import DIRECTIONS, edited, errors_db, users_of
 from tests.truth import Truth
 

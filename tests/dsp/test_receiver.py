@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from testbed.dsp.acquisition import beacon_waveform, find_beacon
-from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
+from testbed.dsp.arrival import MAX_CFO_BINS, beacon_waveform, find_arrival, find_beacon
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.disturbance import steady_noise
 from testbed.dsp.response import Pilots, basis

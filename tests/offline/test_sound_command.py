@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from testbed.cli.main import build_app
 from testbed.errors import InputError
-from testbed.offline.sound_output import DetectionsFile
+from testbed.offline.sound_file import DetectionsFile
 from testbed.records.channels import read_channel
 from tests.records.foreign.helpers import noise, ofdm, place, qpsk, through
 

@@ -4,7 +4,7 @@ import pytest
 from testbed.bench.load import load_bench
 from testbed.bench.override import override, reshape
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.records.channels import ChannelFile, write_channel
 from testbed.sim.air import Air
 from testbed.sim.hexagons import draw_hexagons, path_loss_db

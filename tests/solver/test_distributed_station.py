@@ -3,10 +3,9 @@ import pytest
 
 from testbed.dsp.converters import Converter
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.sim.hexagons import draw_hexagons
-from testbed.solver.distributed import distributed_uplink
-from testbed.solver.distributed_station import Station, shrink_eigenvalues
+from testbed.solver.distributed import Station, distributed_uplink, shrink_eigenvalues
 from testbed.solver.model import uplink_sinr
 from testbed.solver.solve import solve
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from testbed.dsp.converters import Converter
 from testbed.errors import ConvergenceError, InfeasibleError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.solver import newton, optimal
 from testbed.solver.model import downlink_sinr, uplink_sinr
 from testbed.solver.solve import solve, solve_direction

@@ -9,8 +9,8 @@ import pytest
 
 import testbed
 from testbed.errors import InfeasibleError, InputError
-from testbed.model.topology import Topology
-from testbed.solver.distributed_station import own_cell_precoders, reciprocal_precoders
+from testbed.model.network import Topology
+from testbed.solver.distributed import own_cell_precoders, reciprocal_precoders
 from testbed.solver.methods import METHODS
 from testbed.solver.problem import Names
 from testbed.solver.solve import (

@@ -14,9 +14,7 @@ from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
 from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
-from testbed.model.channel import Sounding
-from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Plan
+from testbed.model.network import DIRECTIONS, Direction, Plan, Sounding
 from testbed.solver.limits import offering
 from testbed.solver.methods import MethodChoice
 

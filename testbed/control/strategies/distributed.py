@@ -9,10 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import StreamSinrs
-from testbed.analysis.learning import LearningUpdate, learning_steps
 from testbed.analysis.outcome import Outcome
-from testbed.analysis.power_control import PowerControl
 from testbed.analysis.sinr import Reading, measured_db, read_users, sinr_estimators
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
 from testbed.control.measurement import data_measurement, data_symbols
@@ -22,10 +21,8 @@ from testbed.control.sounding import Sounder
 from testbed.control.sync import correct_offsets
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Real, db, from_db
-from testbed.model.channel import Sounding
+from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
 from testbed.model.results import Fault
-from testbed.model.topology import DIRECTIONS, Direction
-from testbed.model.weights import Beams, Plan
 
 T = TypeVar("T")
 

@@ -16,14 +16,14 @@ from testbed.bench.override import override, reshape
 from testbed.dsp.converters import Converter
 from testbed.errors import ConvergenceError, InfeasibleError, RadioError
 from testbed.model.arrays import Complex, Real, db
+from testbed.model.network import DIRECTIONS, Topology
 from testbed.model.results import RunResult
-from testbed.model.topology import DIRECTIONS, Topology
 from testbed.records.tables import grouped, median_power_dbm
 from testbed.sim.randomness import stream
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.limits import MET_WITHIN_DB
 from testbed.solver.model import downlink_sinr, uplink_sinr
-from testbed.solver.solution import Solution
+from testbed.solver.problem import Solution
 from testbed.solver.solve import solve
 from testbed.study.paper import scenario
 from testbed.study.paper.scenario import NEAR_DB, QUANTIZER, TARGET_DB, Bits, Scope

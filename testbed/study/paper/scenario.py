@@ -6,10 +6,10 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.randomness import stream
-from testbed.solver.distributed_station import default_steps
+from testbed.solver.distributed import default_steps
 
 Shape = tuple[int, int, int]  # cells, users a cell, antennas
 Bits = int | str

@@ -14,7 +14,7 @@ from testbed.bench.override import first_difference, override, with_antennas
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
 from testbed.solver.channel import checked_channel, with_cell_sizes

@@ -1,20 +1,146 @@
-"""A whole sweep: each point is committed as it completes."""
+"""Running a sweep: each point from its task to its record, and the whole grid."""
 
 import itertools
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
 from testbed.bench.load import with_defaults
+from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
-from testbed.errors import Error, InputError
+from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
+from testbed.model.arrays import Complex, Real, db
+from testbed.model.network import DIRECTIONS, Direction
+from testbed.model.results import DirectionResult, RunResult, UserResult
 from testbed.records.files import lock_folder, new_folder, remove_partial
 from testbed.records.sweep import MANIFEST, POINTS, Point, Sweep, SweepManifest, open_sweep
+from testbed.sim.scenario import modelled_channels
+from testbed.solver.methods import find_method
+from testbed.solver.problem import Names
+from testbed.solver.solve import model_sinr, solve_direction
 from testbed.study.cluster import connect, on_cluster
 from testbed.study.pool import Lost, Progress, on_local_workers, ticker, worker_count
 from testbed.study.sweep.plan import Request, Task, plan_resumed, plan_sweep
-from testbed.study.sweep.point import failed_point, run_point, simulate_point
+
+
+def simulate_point(task: Task) -> Point:
+    """Run a point without recording it. Whatever goes wrong becomes its status."""
+    try:
+        return run_point(task, None)
+    except Error as error:
+        return failed_point(task, str(error))
+    except Exception as error:
+        return failed_point(task, f"{type(error).__name__}: {error}")
+
+
+def run_point(task: Task, out: Path | None) -> Point:
+    """Run a point, recorded in `out` if given. A failure of a radio, bus or disk is raised."""
+    bench, channel = task.prepared()
+    try:
+        if task.solver_only:
+            units, (up, down) = "model", _solve_both(bench, channel)
+        else:
+            from testbed.control.session import run  # slow to import, and the solver does without
+
+            ran = run(bench, out=out, record=out is not None, channel=channel)
+            result = RunResult.model_validate(ran)
+            units, (up, down) = result.power_units, map(result.rounds[-1].of, DIRECTIONS)
+    except InfeasibleError as error:
+        limit_db, why = error.max_target_db, str(error)
+        return _point(task, bench, status="infeasible", max_target_db=limit_db, message=why)
+    except (ConvergenceError, InputError) as error:
+        # A researcher's own solver fails as bad input. Any other is about the bench's radios.
+        if isinstance(error, InputError) and ":" not in bench.experiment.method:
+            raise
+        return failed_point(task, str(error))
+    status = "met" if all(user.met for user in (*up.users, *down.users)) else "missed"
+    if "diverged" in (up.solver_status, down.solver_status):
+        status = "diverged"
+    return _point(task, bench, status=status, power_units=units, uplink=up, downlink=down)
+
+
+def failed_point(task: Task, message: str) -> Point:
+    """Return a point with the status "failed"."""
+    return _point(task, task.prepared()[0], status="failed", message=message)
+
+
+def _point(task: Task, bench: Bench, **outcome: object) -> Point:
+    settings = {
+        "antennas": _common(bench.topology.antennas_per_cell),
+        "bits": _common(bench.converter(station).bits or "inf" for station in bench.stations),
+        "method": bench.experiment.method,
+        "target_db": _common(_targets_db(bench)),
+        "seed": bench.experiment.seed,
+    }
+    return Point.model_validate({**settings, "source": task.source, **outcome})
+
+
+def _common(values: Iterable[object]) -> object:
+    first, *others = set(values)
+    return "mixed" if others else first
+
+
+def _targets_db(bench: Bench) -> list[float | str]:
+    return [bench.experiment.target_db if u.target_db is None else u.target_db for u in bench.users]
+
+
+def _solve_both(bench: Bench, given: GivenChannel | None) -> list[DirectionResult]:
+    if given is None:
+        channels = modelled_channels(bench)
+    else:
+        channels = given.uplink, given.uplink if given.downlink is None else given.downlink
+
+    def solve(target_db: Real | float | str) -> list[DirectionResult]:
+        found, refusals = [], []
+        for way, H in zip(DIRECTIONS, channels, strict=True):
+            try:
+                found.append(_solve(bench, way, H, target_db))
+            except InfeasibleError as error:
+                refusals.append(InfeasibleError(f"{way}: {error}", error.max_target_db))
+        if refusals:
+            raise min(refusals, key=lambda refusal: refusal.max_target_db)
+        return found
+
+    if bench.experiment.target_db == "max":
+        return solve(min(user.target_db for part in solve("max") for user in part.users))
+    return solve(np.array(_targets_db(bench), float))
+
+
+def _solve(
+    bench: Bench, way: Direction, H: Complex, target_db: Real | float | str
+) -> DirectionResult:
+    """Return one direction as in a run's result, but with nothing measured."""
+    method = bench.experiment.method
+    users, stations = ([f'"{name}"' for name in bench.transmitters(d)] for d in DIRECTIONS)
+    beams = solve_direction(
+        way,
+        H,
+        bench.topology,
+        target_db,
+        bench.betas,
+        method=method,
+        ceiling_dbm=[bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
+        ignore_quantization=bench.experiment.ignore_quantization,
+        names=Names(users, stations),
+        pilots=bench.distributed.pilots if method == "distributed" else None,
+        steps=bench.distributed.steps if method == "distributed" else None,
+        seed=bench.experiment.seed,
+    )
+    sinr_db = db(model_sinr(H, bench.topology, beams, bench.betas))
+    met = sinr_db >= beams.target_db - find_method(method).met_within_db
+    columns = zip(bench.users, beams.target_db, sinr_db, beams.power_mw, met.tolist(), strict=True)
+    return DirectionResult(
+        total_power_dbm=db(beams.power_mw.sum()),
+        solver_status=beams.status,
+        binding=beams.binding,
+        users=[
+            UserResult(name=user.name, target_db=target, model_db=sinr, power_dbm=db(mw), met=ok)
+            for user, target, sinr, mw, ok in columns
+        ],
+    )
 
 
 def run_sweep(

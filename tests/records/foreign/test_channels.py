@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
 from tests.records.foreign.helpers import noise, save_mat73
 

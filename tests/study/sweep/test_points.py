@@ -9,15 +9,14 @@ import testbed
 from testbed.bench.load import load_bench, template
 from testbed.bench.override import override, reshape
 from testbed.control.preparation import GivenChannel
-from testbed.model.topology import Topology
+from testbed.model.network import Topology
 from testbed.records.sealed import _digest, read_sealed, seal
 from testbed.records.sweep import open_sweep
 from testbed.records.tables import median_power_dbm
 from testbed.report.sweep import write_sweep_report
 from testbed.sim.scenario import modelled_channels
 from testbed.study.sweep.plan import Request, parse_grid, plan_sweep
-from testbed.study.sweep.point import simulate_point
-from testbed.study.sweep.run import run_sweep
+from testbed.study.sweep.run import run_sweep, simulate_point
 from tests.records.made_up import gaussian, unequal_bench
 from tests.study.sweep.helpers import ONE_USER, ROOT, table
 

@@ -1,9 +1,10 @@
-"""Which station serves which users, and the two layouts of per-user arrays.
+"""The network that is being solved: its cells, its sounded channel, and its beams.
 
 Inside the testbed users are one flat list, ordered cell by cell. Users of the API and stored files
 see them by cell instead, padded with zeros to the largest cell.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -11,8 +12,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.model.arrays import Complex, Real
+
 Direction = Literal["uplink", "downlink"]
 DIRECTIONS: tuple[Direction, Direction] = ("uplink", "downlink")
+# met: every user reaches its target. diverged: no power lets the method's beams reach them.
+# missed: some user falls short for another reason. infeasible: no weights at all reach them, so
+# these aim at the largest common target. given: the researcher's own weights.
+BeamStatus = Literal["met", "missed", "diverged", "infeasible", "given"]
 
 
 @dataclass(frozen=True)
@@ -87,3 +94,62 @@ class Topology:
     def flat(self, padded: NDArray[Any]) -> NDArray[Any]:
         """Turn (cells, …, the most users) into (…, all users): the reverse of `by_cell`."""
         return np.ascontiguousarray(np.moveaxis(padded, 0, -2)[..., self.user_mask])
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each receiver's noise with every radio muted."""
+
+    step: int  # the number of the step that measured it
+    power: Mapping[str, Real]  # by receiver, per antenna, as a fraction of full scale
+    bursts: tuple[str, ...] = ()  # the receivers that heard someone else's bursts
+    steady: tuple[str, ...] = ()  # those whose noise is largely someone else's steady signal
+
+
+@dataclass(frozen=True, eq=False)
+class Sounding:
+    """One direction's channel, whitened by the measured noise, so that |h|² is SNR per mW.
+
+    The downlink's entries are the gains from a station's antennas to a user. The paper's user
+    hears hᴴw, so a station sends the conjugate of the paper's precoder.
+    """
+
+    terms: Complex  # (cells, antennas, all users, 3): mean, slope and curvature across the band
+    uncertainty: Real  # (cells, antennas, all users): the standard error of H; NaN if unheard
+    noise: Noise
+    unheard: tuple[str, ...]  # the links that were too weak to find, and count as zero
+    pilot_steps: tuple[int, ...]
+    own_links_only: bool = False  # links between cells were not measured, and are NaN
+
+    @property
+    def H(self) -> Complex:
+        """The narrowband channel, (cells, antennas, all users)."""
+        return np.ascontiguousarray(self.terms[..., 0])
+
+
+def link_name(sender: str, listener: str) -> str:
+    """Return what messages and results call the link between two radios."""
+    return f'"{sender}" → "{listener}"'
+
+
+@dataclass(frozen=True, eq=False)
+class Beams:
+    """Every user's power and beam in one direction.
+
+    Column k of `vectors` is user k's beam at its serving station, and is zero beyond that
+    station's antennas. Uplink combiners have unit norm. Downlink precoders are the paper's
+    w = sqrt(p / α) f, where a user hears hᴴw.
+    """
+
+    direction: Direction
+    power_mw: Real  # (users,), as radiated
+    vectors: Complex  # (the most antennas, users)
+    target_db: Real  # (users,)
+    status: BeamStatus = "given"
+    binding: tuple[str, ...] = ()  # the users or antennas at their power ceilings
+    steps: int = 0  # that the method took
+    correction_db: Real | float = 0.0  # what the closed loop added to each target
+    learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
+
+
+Plan = Mapping[Direction, Beams]  # what one round sends

@@ -1,4 +1,4 @@
-"""The plans in calibration/: how to wire each step, its settings and its limits."""
+"""What every procedure follows and gives: its plan from calibration/, and its checked findings."""
 
 import tomllib
 from collections.abc import Mapping
@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from testbed._resources import shipped_folder
 from testbed._text import read_text
 from testbed.errors import InputError
-from testbed.model.calibration import KINDS, PlanSummary
+from testbed.model.arrays import rms
+from testbed.model.calibration import KINDS, Check, PlanSummary, Values
 
 FORMAT = 1
 _RANGES = {
@@ -92,3 +95,25 @@ def _read(path: Path, known: Mapping[str, Any] | None) -> dict[str, Any]:
         elif not isinstance(value, str):
             raise InputError(f"{path}: {key} is {value!r}. Give text, in quotes.")
     return keys
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One radio's result, before it is stored as a record."""
+
+    radio: str
+    summary: str  # the result with its standard uncertainty, in a line
+    checks: tuple[Check, ...]
+    values: Values
+    port: int | None = None
+
+
+def rms_check(what: str, errors: Any, limit: float, unit: str, weight: Any = None) -> Check:
+    """Check the rms of some errors. With none, or with one that is missing, it fails."""
+    measured = np.size(errors) and np.isfinite(errors).all() and (weight is None or weight.any())
+    return Check(what=what, error=rms(errors, weight) if measured else None, limit=limit, unit=unit)
+
+
+def listed(values: Any) -> Any:
+    """Return plain numbers for a record, rounded far finer than any uncertainty."""
+    return np.round(np.asarray(values, float), 4).tolist()
