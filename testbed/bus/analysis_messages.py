@@ -2,12 +2,13 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from testbed.bus import messages
-from testbed.bus.messages import Extended, Number, Who
+from testbed.bus.messages import Number, Who
 from testbed.bus.wire import Array, Reply, Request
 from testbed.dsp.converters import MAX_BITS
+from testbed.model.stored import optional
 from testbed.solver.distributed import MAX_PILOTS, MAX_STEPS
 
 
@@ -24,7 +25,7 @@ Positives = Annotated[
 ]
 
 
-class _Part(Extended):
+class _Part(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
 
@@ -50,49 +51,43 @@ class Found(_Part):
     offset: float
 
 
-class Analyse(Extended, Request):
+class Analyse(Request):
     """Capture under weights `number`, and analyse the capture."""
 
     number: Number
     period: Period
-    retake: bool = True  # whether the node takes a faulty capture again by itself
-    words: bool = False  # whether the reply carries the capture, for the record
+    retake: bool = optional(True)  # whether the node takes a faulty capture again by itself
+    words: bool = optional(False)  # whether the reply carries the capture, for the record
 
 
-class Survey(Analyse):
+class Survey(Analyse, kind="survey"):
     """Measure the noise floor."""
 
-    kind = "survey"
 
-
-class Hail(Analyse):
+class Hail(Analyse, kind="hail"):
     """Search for a beacon."""
 
-    kind = "hail"
     seed: int
     reach: float = Field(gt=0, le=0.42)  # cycles per symbol
 
 
-class Sound(Analyse):
+class Sound(Analyse, kind="sound"):
     """Fit a link to its source's pilots, one seed for each antenna, sent through these DACs."""
 
-    kind = "sound"
     source: Source
     bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None
     quantizer: Literal["truncate", "lloyd-max"]
 
 
-class Measure(Analyse):
+class Measure(Analyse, kind="measure"):
     """Measure the SINR of source n in stream n."""
 
-    kind = "measure"
     sources: Sources
 
 
-class Begin(Request):
+class Begin(Request, kind="begin"):
     """Start a station's learning."""
 
-    kind = "begin"
     channel: Array  # (antennas, own users) in SNR per mW
     noise: Positives  # per antenna, as a share of full scale
     beta: float = Field(ge=0, lt=1)
@@ -102,18 +97,17 @@ class Begin(Request):
     steps: int = Field(ge=1, le=MAX_STEPS)
 
 
-class Learn(Analyse):
+class Learn(Analyse, kind="learn"):
     """Take one step, with the own users sending at the powers of the last reply."""
 
-    kind = "learn"
     sources: Sources
-    step: int | None = None  # from 0. Naming the last one again replaces it
+    step: int | None = optional(None)  # from 0. Naming the last one again replaces it
 
 
-class Analysed(Extended, Reply):
+class Analysed(Reply):
     """The result of an analysis."""
 
-    capture: messages.Captured | None = None
+    capture: messages.Captured | None = optional(None)
 
 
 class Level(Analysed):
@@ -123,19 +117,17 @@ class Level(Analysed):
     clipped: bool
 
 
-class Surveyed(Level):
+class Surveyed(Level, kind="surveyed"):
     """Each antenna's noise, as a fraction of full scale."""
 
-    kind = "surveyed"
     noise: tuple[float, ...]
     burst: bool
-    common_source: bool = False
+    common_source: bool = optional(False)
 
 
-class Hailed(Analysed):
+class Hailed(Analysed, kind="hailed"):
     """The beacon's CFO in cycles per symbol, or None if it was not heard."""
 
-    kind = "hailed"
     offset: float | None
 
 
@@ -148,33 +140,29 @@ class Fit(_Part):
     noise: Array
     steady: bool
     offset: float
-    burst: bool = False  # a burst, and no gap, is why it is not steady
+    burst: bool = optional(False)  # a burst, and no gap, is why it is not steady
 
 
-class Sounded(Level):
+class Sounded(Level, kind="sounded"):
     """The fit, or None if the pilots were not found or the capture clipped."""
 
-    kind = "sounded"
     fit: Fit | None
 
 
-class Measured(Level):
+class Measured(Level, kind="measured"):
     """Each source's SINR, or None where it was not found."""
 
-    kind = "measured"
     found: tuple[Found | None, ...]
 
 
-class Begun(Reply):
+class Begun(Reply, kind="begun"):
     """The own users' powers for the first step."""
 
-    kind = "begun"
     power_mw: Positives
 
 
-class Learnt(Measured):
+class Learnt(Measured, kind="learnt"):
     """The own users' powers for the next step."""
 
-    kind = "learnt"
     power_mw: Positives
     combiners: Array | None  # after the last step

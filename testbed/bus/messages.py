@@ -1,15 +1,12 @@
 """What a controller and a node say to each other. docs/bus.md describes every field."""
 
 from functools import cache
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import (
     AfterValidator,
-    BaseModel,
     Field,
-    SerializerFunctionWrapHandler,
-    model_serializer,
 )
 
 from testbed.bus.wire import Array, Reply, Request
@@ -18,6 +15,7 @@ from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex
 from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.stored import optional
 from testbed.records.steps import Capture
 
 # Revision 2 adds optional fields to the distributed method's messages.
@@ -39,57 +37,38 @@ Gains = Annotated[tuple[float, ...], Field(max_length=1024)]
 _converter = cache(Converter)
 
 
-class Extended(BaseModel):
-    """A message that has gained optional fields. At their defaults they stay off the wire."""
-
-    @model_serializer(mode="wrap")
-    def _without_defaults(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        fields = type(self).model_fields
-        kept = (k for k, f in fields.items() if f.is_required() or getattr(self, k) != f.default)
-        whole = serialise(self)
-        return {key: whole[key] for key in kept}
-
-
-class Status(Request):
+class Status(Request, kind="status"):
     """Ask for the node's state."""
 
-    kind = "status"
 
-
-class Mute(Request):
+class Mute(Request, kind="mute"):
     """Silence the radio. Anyone may."""
 
-    kind = "mute"
     sender: Who
 
 
-class Acquire(Request):
+class Acquire(Request, kind="acquire"):
     """Ask for the lease."""
 
-    kind = "acquire"
     sender: Who
     name: Who  # of the node that the sender believes it has reached
 
 
-class Release(Request):
+class Release(Request, kind="release"):
     """Mute, let go of the radio, and end the lease."""
 
-    kind = "release"
 
-
-class Configure(Request):
+class Configure(Request, kind="configure"):
     """Mute and tune."""
 
-    kind = "configure"
     carrier_hz: float = Field(gt=0)
     symbol_rate_hz: float = Field(gt=0)
     oversampling: int = Field(ge=4, le=32)
 
 
-class Prepare(Request):
+class Prepare(Request, kind="prepare"):
     """Make and check a waveform and its weights, with no change on the air."""
 
-    kind = "prepare"
     number: Number
     rx_gain_db: Gains
     tx_gain_db: Gains
@@ -139,48 +118,41 @@ def _complex(beams: Complex | None) -> Complex | None:
     return None if beams is None else np.asarray(beams, np.complex64)
 
 
-class Commit(Request):
+class Commit(Request, kind="commit"):
     """Put the prepared weights in force."""
 
-    kind = "commit"
     number: Number
 
 
-class Listen(Request):
+class Listen(Request, kind="capture"):
     """Capture one period under the weights in force."""
 
-    kind = "capture"
     number: Number
     period: Period
     words: bool = False
     retake: bool = True
 
 
-class Confirm(Request):
+class Confirm(Request, kind="confirm"):
     """Read the radio back, to show that the weights still hold."""
 
-    kind = "confirm"
     number: Number
 
 
-class Done(Reply):
+class Done(Reply, kind="done"):
     """The request was carried out."""
 
-    kind = "done"
 
-
-class Refused(Reply):
+class Refused(Reply, kind="refused"):
     """The request was not carried out."""
 
-    kind = "refused"
     cause: Literal["request", "lease", "radio"]
     text: Text
 
 
-class State(Reply):
+class State(Reply, kind="state"):
     """What the node is doing, and for whom."""
 
-    kind = "state"
     name: Text
     state: Literal["no radio", "unconfigured", "muted", "transmitting"]
     number: int | None  # of the weights in force
@@ -188,33 +160,29 @@ class State(Reply):
     busy_s: float = 0.0  # how long the request in hand has taken so far
 
 
-class Acquired(Extended, Reply):
+class Acquired(Reply, kind="acquired"):
     """The lease is granted."""
 
-    kind = "acquired"
     info: RadioInfo
-    revision: int = 1
+    revision: int = optional(1)
 
 
-class Prepared(Reply):
+class Prepared(Reply, kind="prepared"):
     """The weights are within the node's limits."""
 
-    kind = "prepared"
     number: Number
 
 
-class InForce(Reply):
+class InForce(Reply, kind="in-force"):
     """The weights are on the air, with these read-back settings."""
 
-    kind = "in-force"
     number: Number
     settings: RadioSettings
 
 
-class Captured(Reply):
+class Captured(Reply, kind="captured"):
     """One capture: its streams, and its words if they were asked for."""
 
-    kind = "captured"
     number: Number
     settings: RadioSettings
     streams: Array

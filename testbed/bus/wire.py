@@ -42,15 +42,15 @@ class WireError(BusError):
 
 
 class Message(BaseModel):
-    """A message on the bus. A subclass that sets `kind` can be decoded."""
+    """A message on the bus. A subclass declared with `kind="…"` can be decoded."""
 
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
     kind: ClassVar[str]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
-        if "kind" in vars(cls):
-            _KINDS[cls.kind.encode()] = cls
+        if kind:
+            cls.kind, _KINDS[kind.encode()] = kind, cls
 
 
 class Request(Message):

@@ -11,7 +11,7 @@ from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import CalibrationEntry, CalibrationUse, PlanSummary
 from testbed.model.devices import RadioInfo
 from testbed.model.network import BeamStatus, Direction, Topology
-from testbed.model.stored import Float, StoredModel
+from testbed.model.stored import Float, StoredModel, optional
 
 TOLERANCE_DB = 0.5  # a target counts as met down to this far under it
 RunStatus = Literal["complete", "incomplete"]
@@ -56,27 +56,23 @@ class UserResult(StoredModel):
 class DirectionResult(StoredModel):
     """One direction of one round."""
 
-    omitted_if_empty = ("antenna_power_dbm", "learning_steps")
-
     total_power_dbm: Float
     solver_status: BeamStatus
     binding: tuple[str, ...] = ()
     symbols: int | None = None
     users: list[UserResult]
-    antenna_power_dbm: list[list[Float]] | None = None  # downlink: each station's own antennas
+    antenna_power_dbm: list[list[Float]] | None = optional(None)  # by station; downlink only
     retakes: dict[Fault, int] = {}
-    learning_steps: int | None = None
+    learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # in a replay
 
 
 class StepNumbers(StoredModel):
     """The recorded steps that one direction of a round rests on."""
 
-    omitted_if_empty = ("learning",)
-
     noise: int | None = None
     pilots: tuple[int, ...] = ()
-    learning: tuple[int, ...] = ()  # the distributed method's, in the round that took them
+    learning: tuple[int, ...] = optional(())  # the distributed method's, if this round took them
     measurement: int | None
 
 
@@ -106,17 +102,15 @@ class ReciprocityUse(StoredModel):
 class RoundContext(StoredModel):
     """The part of a round's result that its captures do not tell."""
 
-    omitted_if_empty = ("reciprocity", "calibration_notes", "gain_notes", "pilots_per_step")
-
     round: int
     time_s: float
     sounded: bool
     levels: dict[str, RadioLevels] = {}
     timing_s: dict[str, float]
-    reciprocity: ReciprocityUse | None = None
-    calibration_notes: tuple[str, ...] = ()
-    gain_notes: tuple[str, ...] = ()
-    pilots_per_step: int | None = None
+    reciprocity: ReciprocityUse | None = optional(None)
+    calibration_notes: tuple[str, ...] = optional(())
+    gain_notes: tuple[str, ...] = optional(())
+    pilots_per_step: int | None = optional(None)
 
 
 class RoundResult(RoundContext):

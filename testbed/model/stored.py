@@ -3,10 +3,10 @@
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 # Strict JSON has no NaN, so it is stored as null.
 Float = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]
@@ -16,12 +16,11 @@ class StoredModel(BaseModel):
     """A frozen record that is stored as it was given: no default is added, and no key is lost."""
 
     model_config = ConfigDict(frozen=True, extra="allow", protected_namespaces=())
-    omitted_if_empty: ClassVar[tuple[str, ...]] = ()  # keys that only some kinds of run have
 
-    def model_post_init(self, context: Any) -> None:
-        """Count the empty ones among those keys as not given."""
-        empty = (key for key in self.omitted_if_empty if getattr(self, key) in (None, (), {}))
-        self.__pydantic_fields_set__.difference_update(empty)
+
+def optional(default: Any) -> Any:
+    """Declare a field that is neither stored nor sent while it holds its default."""
+    return Field(default, exclude_if=lambda value: value == default)
 
 
 def plain(value: Any) -> Any:

@@ -97,8 +97,7 @@ def test_unknown_events_and_fields_are_passed_on(fields):
 
 
 def test_a_request_may_keep_a_field_off_the_wire():
-    class Terse(Request):
-        kind = "terse"
+    class Terse(Request, kind="terse"):
         new: int = 0
 
         @model_serializer(mode="wrap")
@@ -109,8 +108,7 @@ def test_a_request_may_keep_a_field_off_the_wire():
 
 
 def test_a_new_kind_needs_only_a_class_and_takes_any_layout():
-    class Example(Request):
-        kind = "example"
+    class Example(Request, kind="example"):
         values: tuple[Array, ...]
 
     arrays = np.arange(6, dtype=">f8").reshape(2, 3).T, np.empty((0, 2), np.complex128)
