@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pydantic import model_serializer
 
 from testbed.bus import messages as m
 from testbed.bus.events import read_event
@@ -17,6 +16,7 @@ from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import BusError, InputError
 from testbed.model.events import Event
+from testbed.model.stored import optional
 from testbed.node.node import Node
 from testbed.report.monitor import View
 from tests.bus.helpers import CONFIGURE, Radios, sending, small_bench
@@ -98,11 +98,7 @@ def test_unknown_events_and_fields_are_passed_on(fields):
 
 def test_a_request_may_keep_a_field_off_the_wire():
     class Terse(Request, kind="terse"):
-        new: int = 0
-
-        @model_serializer(mode="wrap")
-        def _without_default(self, dump):
-            return {key: value for key, value in dump(self).items() if value}
+        new: int = optional(0)
 
     assert [encode(Terse(new=new), 1)[1] for new in (0, 2)] == [b"{}", b'{"new":2}']
 
