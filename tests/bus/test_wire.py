@@ -21,15 +21,19 @@ from testbed.node.node import Node
 from testbed.report.monitor import View
 from tests.bus.helpers import CONFIGURE, Radios, sending, small_bench
 
-SAMPLE = json.loads((Path(__file__).parents[1] / "samples" / "bus-1.json").read_text())
-MESSAGES = [
-    [
-        entry["head"].encode(),
-        json.dumps(entry["body"]).encode(),
-        *map(bytes.fromhex, entry["arrays"]),
+SAMPLES = Path(__file__).parents[1] / "samples"
+SAMPLE = json.loads((SAMPLES / "bus-1.json").read_text())
+
+
+def frames_in(name):
+    return [
+        [e["head"].encode(), json.dumps(e["body"]).encode(), *map(bytes.fromhex, e["arrays"])]
+        for e in json.loads((SAMPLES / name).read_text())["messages"]
     ]
-    for entry in SAMPLE["messages"]
-]
+
+
+MESSAGES = frames_in("bus-1.json")
+DISTRIBUTED = frames_in("bus-distributed-1.json") + frames_in("bus-distributed-2.json")
 VALUES = st.recursive(
     st.none()
     | st.booleans()
@@ -44,8 +48,8 @@ VALUES = st.recursive(
 )
 
 
-@pytest.mark.parametrize("frames", MESSAGES, ids=lambda frames: frames[0].decode())
-def test_version_1_is_still_read_and_written(frames):
+@pytest.mark.parametrize("frames", MESSAGES + DISTRIBUTED, ids=lambda frames: frames[0].decode())
+def test_every_revision_is_still_read_and_written(frames):
     again = encode(*decode(frames))
     assert (again[0], json.loads(again[1]), again[2:]) == (
         frames[0],

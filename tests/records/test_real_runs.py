@@ -1,5 +1,6 @@
 """Folders that the controller wrote: killed ones, and one kept from format 1."""
 
+import json
 import random
 from pathlib import Path
 
@@ -50,3 +51,14 @@ def test_the_samples_stored_pilot_is_in_its_capture_and_follows_from_its_seed():
 def test_the_sample_reports_and_exports(tmp_path):
     assert "4.78 to 5.45" in write_report(SAMPLE, tmp_path).read_text("utf-8")
     assert "5.1155" in export_run(testbed.open_run(SAMPLE), tmp_path)[0].read_text("utf-8")
+
+
+def test_the_sample_of_unequal_cells_opens_reports_and_exports(tmp_path):
+    run = testbed.open_run(SAMPLE.with_name("run-unequal-1"))
+    assert run.verify() == [] and run.result == json.loads((run.folder / "result.json").read_text())
+    assert run.result["uplink"]["users"][2]["measured_db"] == pytest.approx(0.1177, abs=1e-4)
+    assert run.result["uplink"]["retakes"] == {"gap": 1}
+    assert len(run.rounds[0]["steps"]["uplink"]["learning"]) == 3
+    assert run.arrays()["users_per_cell"].tolist() == [3, 1]
+    assert "with 3 and 1 users" in write_report(run.folder, tmp_path).read_text("utf-8")
+    assert len(export_run(run, tmp_path)[2].read_text("utf-8").splitlines()) == 1 + 4 + 2
