@@ -2,8 +2,11 @@
 
 import codecs
 import re
+import tomllib
+import unicodedata
 from collections.abc import Generator
 from pathlib import Path
+from typing import Any
 
 from testbed.errors import InputError
 
@@ -86,6 +89,24 @@ def read_lines(path: Path) -> Generator[str, None, None]:
             yield line.rstrip("\n").strip(_PADDING)
 
 
+def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[str, Any]:
+    """Parse TOML that people edit, whose `format` may be up to `newest`. Errors call it `label`.
+
+    `on_repeat` goes on with the advice for a key or table that is given twice.
+    """
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        cure = _syntax_cure(str(error), text, on_repeat)
+        raise InputError(f"{label}: not valid TOML: {error}. {cure}.") from None
+    version = tables.get("format", newest)
+    if isinstance(version, int) and version > newest:
+        raise InputError(
+            f"{label}: format {version} is newer than this testbed reads ({newest}). Upgrade it."
+        )
+    return tables
+
+
 def looks_like_text(path: Path) -> bool:
     """Return whether a file begins like a table of numbers, and not like binary samples."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
@@ -102,6 +123,20 @@ def _encoding(path: Path) -> str:
             return encoding
     zeros = tuple(2 * head[at::4].count(0) > len(head[at::4]) for at in range(4))
     return next((name for pattern, name in _ZERO_PATTERNS.items() if pattern == zeros), "utf-8")
+
+
+def _syntax_cure(problem: str, text: str, on_repeat: str) -> str:
+    if place := re.search(r"line (\d+), column (\d+)", problem):
+        sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not sign.isascii():
+            name = unicodedata.name(sign, "stray character").lower()
+            return f"There is a {name} (U+{ord(sign):04X}) there: retype it in ASCII"
+    if re.search("twice|overwrite|redefine", problem):
+        return f"Give each key and table once{on_repeat}"
+    return (
+        "Text needs straight quotes, decimals a point, and a Windows path single quotes or "
+        "forward slashes"
+    )
 
 
 def _refuse_binary(path: Path, text: str) -> None:

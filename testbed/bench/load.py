@@ -3,10 +3,7 @@
 import difflib
 import json
 import os
-import re
-import tomllib
 import typing
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,12 +12,13 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from testbed._text import read_text
+from testbed._text import parse_toml, read_text
 from testbed.bench.checks import check_bench
 from testbed.bench.schema import FORMAT, Bench, Table
 from testbed.errors import InputError
 
 BUILT_IN = ("pluto", "lab", "paper")
+_TABLES = "; each cell begins with [[cells]], and each user with [[cells.users]]"
 # For the kinds of problem that pydantic words for programmers.
 _ADVICE = {
     "string_type": "put it in quotes",
@@ -76,15 +74,7 @@ def load_bench(source: str | Path, *, check: bool = True) -> Bench:
 
 def parse_bench(text: str, label: str, *, folder: Path | None = None, check: bool = True) -> Bench:
     """Parse a bench's TOML. `label` names it in errors, and paths are relative to `folder`."""
-    try:
-        tables = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{label}: not valid TOML: {_explain_syntax(error, text)}") from None
-    version = tables.get("format", FORMAT)
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{label}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
-        )
+    tables = parse_toml(text, label, FORMAT, _TABLES)
     _fill_defaults(tables, folder)
     return build_bench(tables, label, check=check)
 
@@ -146,23 +136,6 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
             for key in ("calibration", "channel_file", "filter", "keys"):
                 if isinstance(table.get(key), str):
                     table[key] = str(folder / os.path.expanduser(table[key]))  # noqa: PTH111
-
-
-def _explain_syntax(error: tomllib.TOMLDecodeError, text: str) -> str:
-    if place := re.search(r"line (\d+), column (\d+)", str(error)):
-        sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
-        if not sign.isascii():
-            name = unicodedata.name(sign, "stray character").lower()
-            return f"{error}. There is a {name} (U+{ord(sign):04X}) there: retype it in ASCII."
-    if re.search("twice|overwrite|redefine", str(error)):
-        return (
-            f"{error}. Give each key and table once; each cell begins with [[cells]], and each "
-            "user with [[cells.users]]."
-        )
-    return (
-        f"{error}. Text needs straight quotes, decimals a point, and a Windows path single "
-        "quotes or forward slashes."
-    )
 
 
 def _is_echo(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:

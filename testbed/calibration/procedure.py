@@ -1,6 +1,5 @@
 """What every procedure follows and gives: its plan from calibration/, and its checked findings."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from testbed._resources import shipped_folder
-from testbed._text import read_text
+from testbed._text import parse_toml, read_text
 from testbed.errors import InputError
 from testbed.model.arrays import rms
 from testbed.model.calibration import KINDS, Check, PlanSummary, Values
@@ -76,16 +75,8 @@ def check_number(key: str, value: Any, label: str) -> None:
 
 
 def _read(path: Path, known: Mapping[str, Any] | None) -> dict[str, Any]:
-    try:
-        keys = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
-    version = keys.pop("format", FORMAT)
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{path}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
-        )
-    if version != FORMAT:
+    keys = parse_toml(read_text(path), str(path), FORMAT)
+    if (version := keys.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"{path}: format is {version!r}. Give {FORMAT}.")
     for key, value in keys.items():
         if known is not None and key not in known:
