@@ -23,8 +23,8 @@ def export_run(run: Run, out: Path) -> list[Path]:
     if not isinstance(result, RunResult) or not result.rounds:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
-    origin = {"power_units": result.power_units, "radios": result.radios}
-    users = [
+    origin: Record = {"power_units": result.power_units, "radios": result.radios}
+    users: list[Record] = [
         {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
         | {**_user_values(user), "cause": user.cause, **origin}
         for record in result.rounds
@@ -32,7 +32,7 @@ def export_run(run: Run, out: Path) -> list[Path]:
         for user in record.of(way).users
     ]
     stations = run.bench.stations
-    antennas = [
+    antennas: list[Record] = [
         {"round": record.round, "station": station.name, "antenna": n, "power_dbm": dbm, **origin}
         for record in result.rounds
         for station, own in zip(stations, record.downlink.antenna_power_dbm or (), strict=False)
