@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.analysis.estimators import Source, StreamSinrs, find_stream
-from testbed.analysis.planning import transmit_power_mw, unit_beams
+from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.sinr import Reading, measured_db, sinr_estimators
 from testbed.bench.schema import Bench
 from testbed.dsp.arrival import Arrival
@@ -27,6 +27,7 @@ from testbed.solver.distributed import (
     own_cell_precoders,
     reciprocal_precoders,
 )
+from testbed.solver.model import unit_norm
 from testbed.solver.solve import limit_downlink_power
 
 _MAX_CFO_BINS = 4
@@ -227,7 +228,7 @@ class PowerControl:
         topology, ceiling_mw = self.bench.topology, from_db(self.ceiling_dbm)
         if beams.direction == "uplink":
             return self._with_binding(replace(beams, power_mw=np.minimum(power_mw, ceiling_mw)))
-        unit = unit_beams(beams.vectors)
+        unit = unit_norm(beams.vectors)
         power_mw = limit_downlink_power(topology, unit, power_mw, ceiling_mw)
         precoders = unit * np.sqrt(power_mw / (1 - self.bench.betas[topology.serving_cell]))
         return self._with_binding(replace(beams, power_mw=power_mw, vectors=precoders))

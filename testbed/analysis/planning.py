@@ -11,6 +11,7 @@ from testbed.errors import ConvergenceError, InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import Beams, Direction, Plan, Sounding, Topology
 from testbed.solver.methods import MethodChoice
+from testbed.solver.model import unit_norm
 from testbed.solver.problem import Names
 from testbed.solver.solve import antenna_power_mw, solve_direction
 
@@ -116,9 +117,7 @@ class Planner:
 
 def checked_array(topology: Topology, name: str, given: object) -> Complex:
     """Return one of a Solution's arrays, as a researcher gives it, with a flat axis of users."""
-    used = topology.user_mask
-    if name in ("combiners", "precoders"):
-        used = topology.antenna_mask[..., None] & used[:, None]
+    used = topology.beam_mask if name in ("combiners", "precoders") else topology.user_mask
     try:
         values = np.array(() if given is None else given, complex)
     except (TypeError, ValueError):
@@ -137,11 +136,6 @@ def checked_array(topology: Topology, name: str, given: object) -> Complex:
     return topology.flat(values)
 
 
-def unit_beams(vectors: Complex) -> Complex:
-    """Scale each column to unit norm. One of zeros stays zero."""
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-150))
-
-
 def given_beams(
     bench: Bench, uplink_mw: Real, combiners: Complex, precoders: Complex, target_db: Real
 ) -> Plan:
@@ -149,6 +143,6 @@ def given_beams(
     bussgang_gain = 1 - bench.betas[bench.topology.serving_cell]
     downlink_mw = bussgang_gain * (np.abs(precoders) ** 2).sum(axis=0)
     return {
-        "uplink": Beams("uplink", uplink_mw, unit_beams(combiners), target_db),
+        "uplink": Beams("uplink", uplink_mw, unit_norm(combiners), target_db),
         "downlink": Beams("downlink", downlink_mw, precoders, target_db),
     }

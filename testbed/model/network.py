@@ -69,6 +69,11 @@ class Topology:
         """(cells, the most antennas): true for an antenna, and false for padding."""
         return np.arange(max(self.antennas_per_cell)) < np.array(self.antennas_per_cell)[:, None]
 
+    @property
+    def beam_mask(self) -> NDArray[np.bool_]:
+        """(cells, the most antennas, the most users): true for a weight, and false for padding."""
+        return self.antenna_mask[..., None] & self.user_mask[:, None]
+
     def users_of(self, cell: int) -> slice:
         """Return where a cell's users lie in the flat list."""
         first = sum(self.users_per_cell[:cell])

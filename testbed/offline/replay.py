@@ -19,7 +19,7 @@ from testbed.analysis.channel import (
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
 from testbed.analysis.outcome import Outcome, round_result
-from testbed.analysis.planning import Planner, checked_array, unit_beams
+from testbed.analysis.planning import Planner, checked_array
 from testbed.analysis.reciprocity import reciprocal_downlink
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.override import override
@@ -34,6 +34,7 @@ from testbed.records.result import Result, build_result
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
 from testbed.solver.methods import METHODS, MethodChoice, find_method
+from testbed.solver.model import unit_norm
 from testbed.solver.solve import mmse_combiners, solve_direction
 
 T = TypeVar("T")
@@ -121,7 +122,7 @@ class WhatIf:
                     "sound. Give --combiners, or run that method."
                 )
         if combiners is not None:
-            combiners = unit_beams(checked_array(bench.topology, "combiners", combiners))
+            combiners = unit_norm(checked_array(bench.topology, "combiners", combiners))
         self.bench = override(bench, bits=bits, quantizer=quantizer)  # with the new converters
         self._method = method
         self._own_combiners: Complex | None = combiners  # (antennas, all users)

@@ -152,7 +152,7 @@ def _beams(name: str, value: object, problem: Problem) -> Complex:
             f"method {name} returned beams of shape {beams.shape}; they must be "
             f"(cells, antennas, users), here {shape}."
         )
-    beams[~(topology.antenna_mask[:, :, None] & topology.user_mask[:, None])] = 0
+    beams[~topology.beam_mask] = 0
     if not np.isfinite(beams).all():
         raise InputError(f"method {name} returned beams that are not finite.")
     peak = abs(beams).max(axis=1, keepdims=True)
