@@ -31,6 +31,11 @@ def transmit_power_mw(bench: Bench, beams: Beams) -> dict[str, Real]:
     return {s.name: row[: s.channels] for s, row in zip(bench.stations, padded, strict=True)}
 
 
+def quoted_names(bench: Bench) -> Names:
+    """Return the users and stations as the solver's errors are to name them."""
+    return Names([f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations])
+
+
 @dataclass(frozen=True, eq=False)
 class Planner:
     """Solves one direction on its sounding, for targets that the prediction has to meet."""
@@ -109,9 +114,7 @@ class Planner:
             method=self.method,
             ceiling_dbm=self.ceiling_dbm,
             ignore_quantization=bench.experiment.ignore_quantization,
-            names=Names(
-                [f'"{u.name}"' for u in bench.users], [f'"{s.name}"' for s in bench.stations]
-            ),
+            names=quoted_names(bench),
         )
 
 

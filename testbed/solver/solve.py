@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from testbed.dsp.converters import converters_for
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.network import Beams, Direction, Topology
+from testbed.model.network import DIRECTIONS, Beams, Direction, Topology
 from testbed.solver.channel import checked_channel
-from testbed.solver.limits import infeasible, largest_reached, largest_target_db
+from testbed.solver.limits import infeasible, largest_reached, largest_target_db, lower_limit
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
 from testbed.solver.model import (
     Coupling,
@@ -106,18 +106,16 @@ def solve_separately(
     H: Complex, H_downlink: Complex, target_db: ArrayLike, **options: Any
 ) -> Solution:
     """Solve each direction on its own channel, at the same targets. The options are `solve`'s."""
-    found, errors = [], []
-    for name, channel, other_ceiling in (
-        ("uplink", H, "max_antenna_power_dbm"),
-        ("downlink", H_downlink, "max_user_power_dbm"),
-    ):
+    found, refusals = [], {}
+    other_ceilings = "max_antenna_power_dbm", "max_user_power_dbm"
+    for direction, channel, other in zip(DIRECTIONS, (H, H_downlink), other_ceilings, strict=True):
         try:
-            own: dict[str, Any] = options | {other_ceiling: None}
+            own: dict[str, Any] = options | {other: None}
             found.append(solve(channel, target_db, **own))
         except InfeasibleError as error:
-            errors.append(InfeasibleError(f"{name}: {error}", error.max_target_db, error.binding))
-    if errors:
-        raise min(errors, key=lambda error: error.max_target_db)
+            refusals[direction] = error
+    if refusals:
+        raise lower_limit(refusals)
     up, down = found
     if _asks_for_max(target_db):
         common_db = min(up.target_db[0, 0], down.target_db[0, 0])

@@ -15,7 +15,7 @@ from testbed.control.sounding import Sounder
 from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
 from testbed.model.network import DIRECTIONS, Direction, Plan, Sounding
-from testbed.solver.limits import offering
+from testbed.solver.limits import lower_limit, offering
 from testbed.solver.methods import MethodChoice
 
 _MAX_GAIN_CHANGES = 6
@@ -71,7 +71,7 @@ class CentralStrategy:
 
     def _solve(self, target_db: Real) -> Plan:
         """A fade in mid-run is a result to record, so only a first round is refused."""
-        plan, refusals = {}, []
+        plan, refusals = {}, {}
         for direction in DIRECTIONS:
             planner = self._planner(direction)
             correction_db = self._loop(planner.sounding).correction_db
@@ -81,11 +81,9 @@ class CentralStrategy:
                 if self._under_way:
                     plan[direction] = planner.nearest(target_db, error.binding)
                 else:
-                    refusals.append((error, direction))
+                    refusals[direction] = error
         if refusals:
-            # Only the lower of the two limits works in both directions.
-            worst, direction = min(refusals, key=lambda refusal: refusal[0].max_target_db)
-            raise InfeasibleError(f"{direction}: {worst}", worst.max_target_db, worst.binding)
+            raise lower_limit(refusals)
         return plan
 
     def _largest_target_db(self) -> Real:

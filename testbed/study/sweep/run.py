@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from testbed.analysis.planning import quoted_names
 from testbed.bench.load import with_defaults
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
@@ -18,8 +19,8 @@ from testbed.model.results import DirectionResult, RunResult, UserResult
 from testbed.records.files import lock_folder, new_folder, remove_partial
 from testbed.records.sweep import MANIFEST, POINTS, Point, Sweep, SweepManifest, open_sweep
 from testbed.sim.scenario import modelled_channels
+from testbed.solver.limits import lower_limit
 from testbed.solver.methods import find_method
-from testbed.solver.problem import Names
 from testbed.solver.solve import model_sinr, solve_direction
 from testbed.study.cluster import connect, on_cluster
 from testbed.study.pool import Lost, Progress, on_local_workers, ticker, worker_count
@@ -94,14 +95,14 @@ def _solve_both(bench: Bench, given: GivenChannel | None) -> list[DirectionResul
         channels = given.uplink, given.uplink if given.downlink is None else given.downlink
 
     def solve(target_db: Real | float | str) -> list[DirectionResult]:
-        found, refusals = [], []
+        found, refusals = [], {}
         for way, H in zip(DIRECTIONS, channels, strict=True):
             try:
                 found.append(_solve(bench, way, H, target_db))
             except InfeasibleError as error:
-                refusals.append(InfeasibleError(f"{way}: {error}", error.max_target_db))
+                refusals[way] = error
         if refusals:
-            raise min(refusals, key=lambda refusal: refusal.max_target_db)
+            raise lower_limit(refusals)
         return found
 
     if bench.experiment.target_db == "max":
@@ -114,7 +115,6 @@ def _solve(
 ) -> DirectionResult:
     """Return one direction as in a run's result, but with nothing measured."""
     method = bench.experiment.method
-    users, stations = ([f'"{name}"' for name in bench.transmitters(d)] for d in DIRECTIONS)
     beams = solve_direction(
         way,
         H,
@@ -124,7 +124,7 @@ def _solve(
         method=method,
         ceiling_dbm=[bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
         ignore_quantization=bench.experiment.ignore_quantization,
-        names=Names(users, stations),
+        names=quoted_names(bench),
         pilots=bench.distributed.pilots if method == "distributed" else None,
         steps=bench.distributed.steps if method == "distributed" else None,
         seed=bench.experiment.seed,
