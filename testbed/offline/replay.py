@@ -29,7 +29,7 @@ from testbed.dsp.chain import receive_streams
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
-from testbed.model.results import RoundResult, RunHeader, RunResult
+from testbed.model.results import RoundResult, RunHeader, RunResult, SolutionArrays
 from testbed.records.result import Result, build_result
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
@@ -194,7 +194,8 @@ class Replayer:
 
     def round(self, recorded: RoundResult) -> RoundResult:
         """Return a round as its captures give it."""
-        sent = {direction: self._sent_beams(recorded, direction) for direction in DIRECTIONS}
+        stored = arrays_of(self._run, recorded.round).solution
+        sent = {way: self._sent_beams(recorded, stored, way) for way in DIRECTIONS}
         uplink, downlink = (self._outcome(recorded, beams) for beams in sent.values())
         result = round_result(recorded, uplink, downlink)
         if self._what_if.active:
@@ -290,9 +291,11 @@ class Replayer:
         first_mw = np.concatenate([learner.station.power_mw for learner in learners.values()])
         return control.learn_uplink(first_mw, send)
 
-    def _sent_beams(self, recorded: RoundResult, direction: Direction) -> Beams:
+    def _sent_beams(
+        self, recorded: RoundResult, stored: SolutionArrays, direction: Direction
+    ) -> Beams:
         part, flat = recorded.of(direction), self._bench.topology.flat
-        stored, up = arrays_of(self._run, recorded.round).solution, direction == "uplink"
+        up = direction == "uplink"
         return Beams(
             direction,
             flat(stored.uplink_power if up else stored.downlink_power),
