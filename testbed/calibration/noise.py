@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
+from testbed.analysis.retakes import TRIES
 from testbed.calibration.links import resolved_dbfs
 from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.acquire import acquire
@@ -61,7 +62,8 @@ def _sweep(
     rig: Rig, purpose: str, names: Sequence[str], gains_db: Real, period: int
 ) -> dict[str, Real]:
     """By radio, (gains, antennas) in the signal's band."""
-    measurement = replace(noise_measurement(purpose, names, period), accept={Fault.CLIPPED: 3})
+    accept = {Fault.CLIPPED: TRIES[Fault.CLIPPED]}
+    measurement = replace(noise_measurement(purpose, names, period), accept=accept)
     rows = []
     for gain_db in gains_db:
         for name in names:

@@ -13,6 +13,7 @@ from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.channel import assemble_sounding, collect_noise
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import predict
+from testbed.analysis.retakes import TRIES
 from testbed.control.acquire import acquire, pilot_not_found
 from testbed.control.gain_control import RANGED_DBFS
 from testbed.control.measurement import measure_links, noise_measurement, pilot_measurement
@@ -32,7 +33,7 @@ _MISSES_AT_CEILING = 3
 # Beyond this the radios' own distortion hides how strong a pilot is.
 _READABLE_SNR_DB = 30.0
 # Only the level matters here, and a pilot that is not found is sent louder.
-_ACCEPT = {Fault.LOST: 1, Fault.GAP: 8, Fault.BURST: 8}
+_ACCEPT = {Fault.LOST: 1, Fault.GAP: TRIES[Fault.GAP], Fault.BURST: TRIES[Fault.BURST]}
 _NOISE_SYMBOLS = 32768
 _UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
 
@@ -63,7 +64,7 @@ def range_pilots(rig: Rig, sender: str, listeners: Sequence[str], target_db: flo
         # Against clipping, less power costs nothing, where less receive gain costs noise.
         can_fall = not raised and power_dbm > least_dbm
         pilots = pilot_measurement(rig, "ranging", sender, listeners, _PERIOD)
-        accept = {**_ACCEPT, Fault.CLIPPED: 3} if can_fall else _ACCEPT
+        accept = {**_ACCEPT, Fault.CLIPPED: TRIES[Fault.CLIPPED]} if can_fall else _ACCEPT
         taken, links = measure_links(rig, replace(pilots, accept=accept))
         found = {} if taken.clipped else links.responses
         level_dbfs = {name: float(db(response.signal.max())) for name, response in found.items()}

@@ -12,6 +12,7 @@ import numpy as np
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import StreamSinrs
 from testbed.analysis.outcome import Outcome
+from testbed.analysis.retakes import TRIES
 from testbed.analysis.sinr import Reading, measured_db, read_users, sinr_estimators
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
 from testbed.control.measurement import data_measurement, data_symbols
@@ -141,7 +142,8 @@ class _Steps:
             step = self._measurement(beams, index, int(np.clip(period, 1024, 65536)), estimators)
             if rig.nodes.revision == 1:  # a node of the first release cannot take a step twice
                 step = replace(step, resynchronise=None)
-            taken = acquire(rig, replace(step, accept={**step.accept, Fault.BURST: 8}))
+            accept = {**step.accept, Fault.BURST: TRIES[Fault.BURST]}
+            taken = acquire(rig, replace(step, accept=accept))
             self._read("uplink", taken, {name: u.sinrs for name, u in taken.estimates.items()})
             return taken.estimates
 
