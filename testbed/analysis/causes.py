@@ -40,7 +40,7 @@ class Miss:
         reading = self.reading
         if reading.clipped:
             return f'clipping: radio "{reading.listener}" was overloaded, so nothing was measured'
-        if reading.sinr and reading.sinr.burst:
+        if reading.burst:
             return f'interferer: radio "{reading.listener}" heard bursts from outside the bench'
         if self._under_the_floor():
             return f'attenuator floor: radio "{reading.sender}" cannot go this low; add attenuation'

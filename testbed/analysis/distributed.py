@@ -200,7 +200,7 @@ class PowerControl:
         """Move each user's power by `share` of its own distance from its target, in dB."""
         short_db = np.nan_to_num(self.target_db - measured_db(readings), nan=_NOT_FOUND_DB)
         # Someone else's burst is no reason to send more.
-        short_db *= [not (reading.sinr and reading.sinr.burst) for reading in readings]
+        short_db *= [not reading.burst for reading in readings]
         change = from_db(share * np.clip(short_db, -_LARGEST_STEP_DB, _LARGEST_STEP_DB))
         return self._at(replace(beams, learning=()), beams.power_mw * change)
 

@@ -24,6 +24,11 @@ class Reading:
     sinr: Sinr | None = None  # None if the capture clipped, or the signal was not found
     cfo: LinkCfo | None = None
 
+    @property
+    def burst(self) -> bool:
+        """Whether someone else transmitted during a part of it."""
+        return self.sinr is not None and self.sinr.burst
+
 
 def sinr_estimators(
     bench: Bench, direction: Direction, weights: Mapping[str, Weights]

@@ -37,7 +37,7 @@ class OuterLoop:
         for user, reading in enumerate(readings):
             if reading.sinr is None:
                 self.stale = True
-            elif not reading.sinr.burst:
+            elif not reading.burst:
                 surplus_db = reading.sinr.value_db - predicted_db[user]
                 self._learn(user, float(surplus_db), reading.sinr.error_db**2)
 

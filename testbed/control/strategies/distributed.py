@@ -83,7 +83,7 @@ class DistributedStrategy:
         if learnt.first_short_db is None:
             learnt.first_short_db = np.fmax(short_db, 0)
         worse_db = np.maximum(short_db, db(beams.power_mw / learnt.first.power_mw))
-        steady = [not (reading.sinr and reading.sinr.burst) for reading in readings]
+        steady = [not reading.burst for reading in readings]
         return not (worse_db - learnt.first_short_db < _MOVED_DB)[steady].all()
 
     def _soundings(self, direction: Direction) -> tuple[Sounding | None, ...]:
