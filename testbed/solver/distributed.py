@@ -61,17 +61,17 @@ class Station:
     ) -> None:
         antennas = len(channel)
         # G: the own users' channels as they come through the converters.
-        self.bussgang_gain = (1 - beta) * np.asarray(channel, np.complex128)
+        self.effective_channel = (1 - beta) * np.asarray(channel, np.complex128)
         self._beta, self._target, self._steps = beta, target, steps
         # What the beams let through, as the power that the user would need for 0 dB against it.
-        self._interference_mw = (1 - beta) / squared(self.bussgang_gain).sum(axis=0)
+        self._interference_mw = (1 - beta) / squared(self.effective_channel).sum(axis=0)
         alone_mw = target * self._interference_mw
         self._max_power_mw = np.minimum(max_power_mw, RUNAWAY * alone_mw)
         self.power_mw: Real = np.minimum(alone_mw, self._max_power_mw)
         self.step, self._refresh_at = 0, 1.0
         self._scatter = np.zeros((antennas, antennas), np.complex128)
         self._weight = self._weight_squared = 0.0
-        self._set_beams(self.bussgang_gain)
+        self._set_beams(self.effective_channel)
 
     def update(self, rest: Complex) -> None:
         """Take one step on the converters' output less the own users' pilots, (antennas, pilots).
@@ -101,22 +101,22 @@ class Station:
     def _solve_covariance(self) -> Complex:
         """R⁻¹ G. The floor of R is known: the noise, and β of each antenna's output."""
         covariance = self._scatter / self._weight
-        output = covariance.diagonal().real + squared(self.bussgang_gain) @ self.power_mw
+        output = covariance.diagonal().real + squared(self.effective_channel) @ self.power_mw
         whiten = ((1 - self._beta) ** 2 + self._beta * output)[:, None] ** -0.5
         values, vectors = np.linalg.eigh(whiten * covariance * whiten.T)
         values = shrink_eigenvalues(values, len(values) * self._weight_squared / self._weight**2)
         vectors *= whiten
-        return np.asarray((vectors / values) @ (vectors.conj().T @ self.bussgang_gain))
+        return np.asarray((vectors / values) @ (vectors.conj().T @ self.effective_channel))
 
     def _set_beams(self, solved: Complex) -> None:
         """The beams K⁻¹ G, from R⁻¹ G by Woodbury."""
         root = np.sqrt(self.power_mw)
-        gram = (self.bussgang_gain * root).conj().T @ (solved * root)
+        gram = (self.effective_channel * root).conj().T @ (solved * root)
         beams = (solved * root) @ np.linalg.inv(np.eye(len(root)) + gram)
         self.combiners: Complex = unit_norm(beams)
         adjoint = self.combiners.conj().T
-        self._unit_gain = adjoint / (adjoint @ self.bussgang_gain).diagonal()[:, None]
-        self._own_leakage = squared(self._unit_gain @ self.bussgang_gain)
+        self._unit_gain = adjoint / (adjoint @ self.effective_channel).diagonal()[:, None]
+        self._own_leakage = squared(self._unit_gain @ self.effective_channel)
         np.fill_diagonal(self._own_leakage, 0)
 
 
@@ -232,7 +232,7 @@ def _learn(
         for cell, station in enumerate(stations):
             antennas = cell, slice(topology.antennas_per_cell[cell])
             received = _convert(converters[cell], arriving[antennas], rms[antennas])
-            station.update(received - station.bussgang_gain @ sent[own[cell]])
+            station.update(received - station.effective_channel @ sent[own[cell]])
             power_mw[own[cell]] = station.power_mw
     combiners = topology.from_blocks([station.combiners for station in stations])
     return LearntUplink(topology.by_cell(power_mw), topology.by_cell(combiners), int(steps))
