@@ -128,6 +128,7 @@ class Faults(Table):
 
     crystal_ppm: Number | None = Field(default=None, ge=0, le=100)
     crystal_drift_ppm_per_s: Number | None = Field(default=None, ge=0, le=1)
+    frequency_wander_hz: Number | None = Field(default=None, ge=0, le=30_000)  # per √s
     phase_noise_deg: Number | None = Field(default=None, ge=0, le=30)
     chain_gain_db: Number | None = Field(default=None, ge=0, le=10)
     chain_phase: bool | None = None
@@ -141,9 +142,17 @@ class Faults(Table):
     compression: bool | None = None
     delay_spread_ns: Number | None = Field(default=None, ge=0, le=2000)
     doppler_hz: Number | None = Field(default=None, ge=0, le=100)
+    moving_path_db: Number | None = Field(default=None, ge=-60, le=0)  # against its link
+    moving_path_hz: Number | None = Field(default=None, ge=0, le=100)
     interferer_db: Number | None = Field(default=None, ge=-20, le=80)  # over the noise
     interferer_duty: Number | None = Field(default=None, gt=0, le=1)
+    wifi_beacon_db: Number | None = Field(default=None, ge=-60, le=80)
+    wifi_traffic_db: Number | None = Field(default=None, ge=-60, le=80)
+    wifi_traffic_duty: Number | None = Field(default=None, ge=0, le=0.99)
+    wifi_spread_db: Number | None = Field(default=None, ge=0, le=80)
+    spur_db: Number | None = Field(default=None, ge=-60, le=80)
     drop_probability: Number | None = Field(default=None, ge=0, le=1)
+    transfer_time: bool | None = None
 
 
 class Simulation(Table):
@@ -151,7 +160,7 @@ class Simulation(Table):
 
     channel: Annotated[Literal["indoor", "hexagons", "file"], Word] = "indoor"
     channel_file: Path | None = None
-    impairments: Annotated[Literal["typical", "none"], Word] = "typical"
+    impairments: Annotated[Literal["typical", "busy", "none"], Word] = "typical"
     faults: Faults = Faults()
     power_cycle: Whole = Field(default=0, ge=0)  # another number: the same radios, switched on anew
 

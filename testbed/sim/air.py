@@ -1,6 +1,7 @@
 """The air that all of a bench's simulated radios share.
 
-Time is virtual: it moves only as radios capture, so a seed gives the same run on any machine.
+Time is virtual: it moves as radios capture and, with `transfer_time`, by what transfers and the
+host's work would take. So a seed gives the same run on any machine.
 """
 
 import threading
@@ -11,14 +12,16 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Words
+from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.sim.impairments import impairments_of
 from testbed.sim.propagation import draw_paths
 from testbed.sim.randomness import stream
 from testbed.sim.reception import Reception, Sender, render
-from testbed.sim.transceiver import Transceiver
+from testbed.sim.transceiver import BYTES_PER_S, Transceiver
 
 _LATENCY_S = (1e-3, 10e-3)
 _DROPPED_SAMPLES = (64, 4096)
+_HOST_SHARE = 0.6  # the time to analyse a capture, over the time to fetch it
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Air:
         self.paths = draw_paths(bench, self.faults)
         self.radios = {r.name: Transceiver(bench, r, self.faults) for r in bench.all_radios}
         self.seed, self._boot = bench.experiment.seed, bench.simulation.power_cycle
-        self._centre_hz = bench.plan.centre_hz
+        self._plan = bench.plan
         self._cursors = {
             name: _Cursor(stream(self.seed, "timing", name, self._boot)) for name in self.radios
         }
@@ -57,9 +60,13 @@ class Air:
             changes = sum(other.changes for other in self.radios.values())
             if changes != self._changes:
                 self._changes = changes
-                self._epoch_s = max(other.time_s for other in self._cursors.values())
+                self._epoch_s = max(map(self._free_s, self.radios))
+                for other in self.radios.values():
+                    other.transfers_s = 0.0
             if not contiguous:
-                cursor.time_s = max(cursor.time_s, self._epoch_s) + cursor.rng.uniform(*_LATENCY_S)
+                latency_s = cursor.rng.uniform(*_LATENCY_S)
+                cursor.time_s = max(self._free_s(name), self._epoch_s) + latency_s
+                radio.transfers_s = 0.0
                 cursor.phase = cursor.rng.uniform()
             gap = None
             if cursor.rng.uniform() < self.faults.drop_probability:
@@ -76,7 +83,7 @@ class Air:
                 start_s=cursor.time_s,
                 count=count + (gap[1] if gap else 0),
                 phase=cursor.phase,
-                centre_hz=self._centre_hz,
+                plan=self._plan,
                 faults=self.faults,
                 seed=self.seed,
                 key=f"{name}/{self._boot}/{cursor.captures}",
@@ -84,9 +91,16 @@ class Air:
             rate_hz = radio.state.chips[0].sample_rate_hz
             rate_hz *= 1 + radio.front_end.crystal.error(cursor.time_s)
             cursor.time_s += reception.count / rate_hz
+            fetch_s = count * radio.channels * BYTES_PER_SAMPLE / BYTES_PER_S
+            radio.transfers_s += fetch_s * (1 + _HOST_SHARE)
 
         def words() -> Words:
             whole = render(reception)
             return whole if gap is None else np.delete(whole, np.s_[gap[0] : sum(gap)], axis=1)
 
         return words
+
+    def _free_s(self, name: str) -> float:
+        """When a radio has done all that it was asked."""
+        transfers_s = self.radios[name].transfers_s * self.faults.transfer_time
+        return max(self._cursors[name].time_s, self._epoch_s) + transfers_s

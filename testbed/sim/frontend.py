@@ -15,6 +15,7 @@ from testbed.sim.randomness import complex_normal
 
 _THERMAL_DBM_PER_HZ = -174.0
 _DRIFT_PERIOD_S = 600.0
+_FASTEST_WANDER_HZ = 3e3
 # On reaching each gain the receive phase steps by so many degrees, as measured on Plutos.
 _STEP_GAINS_DB = np.array([3, 15, 25, 32, 50])
 _STEP_PHASES_DEG = np.array([3.3, 4.1, 2.7, -3.5, -15.0])
@@ -50,6 +51,24 @@ class Crystal:
 
     def _angle(self, time_s: float) -> float:
         return 2 * np.pi * time_s / _DRIFT_PERIOD_S + self.phase
+
+
+class Wander:
+    """A random walk in an LO's frequency, of `size_hz` after one second.
+
+    It is a sum of sinusoids with the walk's 1/f² spectrum, so that any moment can be looked up.
+    """
+
+    def __init__(self, size_hz: float, rng: np.random.Generator) -> None:
+        edges_hz = np.geomspace(1 / _DRIFT_PERIOD_S, _FASTEST_WANDER_HZ, 65)
+        self._hz = rng.uniform(edges_hz[:-1], edges_hz[1:])
+        self._swing_hz = size_hz / np.pi * np.sqrt(-np.diff(1 / edges_hz))
+        self._phase = rng.uniform(0, 2 * np.pi, len(self._hz))
+
+    def cycles(self, time_s: Real) -> Real:
+        """Return the phase that the walk has added at each time."""
+        angles = 2 * np.pi * np.outer(time_s, self._hz) + self._phase
+        return np.asarray(np.sin(angles) @ (self._swing_hz / (2 * np.pi * self._hz)))
 
 
 def thermal_noise_mw(carrier_hz: float, bandwidth_hz: float) -> float:

@@ -13,6 +13,7 @@ class Impairments:
 
     crystal_ppm: float = 0.0
     crystal_drift_ppm_per_s: float = 0.0
+    frequency_wander_hz: float = 0.0
     phase_noise_deg: float = 0.0
     chain_gain_db: float = 0.0
     chain_phase: bool = False
@@ -26,13 +27,22 @@ class Impairments:
     compression: bool = False
     delay_spread_ns: float = 0.0
     doppler_hz: float = 0.0
+    moving_path_db: float | None = None
+    moving_path_hz: float = 0.1
     interferer_db: float | None = None
     interferer_duty: float = 0.01
+    wifi_beacon_db: float | None = None
+    wifi_traffic_db: float | None = None
+    wifi_traffic_duty: float = 0.1
+    wifi_spread_db: float = 0.0
+    spur_db: float | None = None
     drop_probability: float = 0.0
+    transfer_time: bool = False
 
 
 def impairments_of(simulation: Simulation) -> Impairments:
     """Return the preset that a bench names, with its own `faults` on top."""
     presets = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     own = simulation.faults.model_dump(exclude_none=True)
-    return Impairments(**(presets[simulation.impairments] | own))
+    preset = presets[simulation.impairments]
+    return Impairments(**(presets[preset.pop("extends", "none")] | preset | own))

@@ -28,22 +28,29 @@ class Path:
     """Amplitude gains from one radio's ports to another's: (receivers, transmitters, taps).
 
     Over time the taps turn from `taps` into the independent `later` ones and back, so that
-    their correlation is cos(2π · doppler · t).
+    their correlation is cos(2π · doppler · t). A `moving` reflection turns on top of that.
     """
 
     taps: Complex
     later: Complex
     delays_s: tuple[float, ...]
     doppler_hz: float = 0.0
+    moving: Complex | None = None
+    moving_hz: float = 0.0
 
     def at(self, time_s: float) -> Complex:
         """Return the taps at a time."""
         angle = 2 * math.pi * self.doppler_hz * time_s
-        return self.taps * math.cos(angle) + self.later * math.sin(angle)
+        taps = self.taps * math.cos(angle) + self.later * math.sin(angle)
+        if self.moving is not None:
+            taps += self.moving * np.exp(2j * math.pi * self.moving_hz * time_s)
+        return taps
 
     def reversed(self) -> "Path":
         """Return the reciprocal path."""
-        return replace(self, taps=self.taps.swapaxes(0, 1), later=self.later.swapaxes(0, 1))
+        taps, later = self.taps.swapaxes(0, 1), self.later.swapaxes(0, 1)
+        moving = None if self.moving is None else self.moving.swapaxes(0, 1)
+        return replace(self, taps=taps, later=later, moving=moving)
 
 
 @lru_cache(maxsize=8)
@@ -88,7 +95,13 @@ def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Pat
     scale = np.sqrt(mean_power(gain.ravel()) * profile)
     taps, later = complex_normal(rng, 2, *gain.shape, count) * scale
     taps += profile * (gain - taps.sum(axis=-1))[..., None]
-    return Path(taps, later, tuple(delays), faults.doppler_hz)
+    path = Path(taps, later, tuple(delays), faults.doppler_hz)
+    if faults.moving_path_db is None:
+        return path
+    moving = np.zeros_like(taps)
+    level = np.sqrt(mean_power(gain.ravel()) * from_db(faults.moving_path_db))
+    moving[..., 0] = level * phasor(rng.uniform(size=gain.shape))
+    return replace(path, moving=moving, moving_hz=faults.moving_path_hz * rng.choice((-1, 1)))
 
 
 def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:

@@ -8,15 +8,16 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.dsp.chain import SignalPlan
 from testbed.dsp.resample import make_chirps, resample
-from testbed.model.arrays import Complex, Real, Words, from_db, phasor, to_words
-from testbed.sim.frontend import thermal_noise_mw
+from testbed.model.arrays import Complex, Real, Words, phasor, to_words
 from testbed.sim.impairments import Impairments
+from testbed.sim.outside import Outside
 from testbed.sim.propagation import Path, tap_phases
 from testbed.sim.randomness import complex_normal, stream
 from testbed.sim.transceiver import Chip, State, Transceiver
 
-_BURST_S = 2e-3
+_WANDER_KNOTS = 257
 _INAUDIBLE = 1e-3  # a tone this far under a sample's noise power is left out
 # Kept apart from the receivers' own, which they would push out.
 _link_chirps = lru_cache(maxsize=16)(make_chirps)
@@ -41,7 +42,7 @@ class Reception:
     start_s: float
     count: int
     phase: float
-    centre_hz: float  # where a path's taps add up to its narrowband gain
+    plan: SignalPlan  # at its centre, a path's taps add up to its narrowband gain
     faults: Impairments
     seed: int
     key: str
@@ -72,8 +73,9 @@ def render(r: Reception) -> Words:
                     link = _Link(r, group, sender, source)
                     for signal in link.signals(float(noise_mw.min()), jitter, rng):
                         samples[rows] += signal
-    if r.faults.interferer_db is not None:
-        _add_bursts(samples, r, r.faults.interferer_db, rng)
+    Outside(r.faults, r.plan, r.seed, r.radio.name, r.state.chips[0], r.start_s).add_to(
+        samples, rng
+    )
     response = front.rx_response(gain_db) * phasor(r.phase - r.state.rx_lo_phase[r.radio.chip_of])
     samples *= response[:, None].astype(np.complex64)
     return to_words(front.rx_distort(samples), r.radio.board.word_bits)
@@ -148,7 +150,7 @@ class _Link:
         return resample(((taps @ delays) * spectrum).sum(axis=1), *grid) * carrier
 
     def _tap_turns(self, frequency_hz: float) -> Complex:
-        from_centre_hz = self._source.chip.tx_lo_hz * self._tx_scale - self._r.centre_hz
+        from_centre_hz = self._source.chip.tx_lo_hz * self._tx_scale - self._r.plan.centre_hz
         return phasor(-np.array(self._sender.path.delays_s) * (from_centre_hz + frequency_hz))
 
     def _passes(self, frequency_hz: Real | float) -> NDArray[np.bool_]:
@@ -167,16 +169,9 @@ class _Link:
         time_s = np.arange(self._r.count) / self._rate_hz + (self._start_s - now)
         beat_hz = self._offset_hz + frequency_hz * self._tx_scale
         cycles: Real = phase % 1 + time_s * (beat_hz + drift / 2 * time_s)
+        if self._r.faults.frequency_wander_hz:
+            knots_s = np.linspace(time_s[0], time_s[-1], _WANDER_KNOTS)
+            sender, receiver = self._sender.radio.wander, self._r.radio.wander
+            walked = sender.cycles(now + knots_s) - receiver.cycles(now + knots_s)
+            cycles += np.interp(time_s, knots_s, walked)
         return cycles
-
-
-def _add_bursts(samples: Complex, r: Reception, level_db: float, rng: np.random.Generator) -> None:
-    """Wideband bursts from one direction, in the same time slots for every radio."""
-    chip = r.state.chips[0]
-    power_mw = thermal_noise_mw(chip.rx_lo_hz, chip.sample_rate_hz) * from_db(level_db)
-    direction = phasor(stream(r.seed, "interferer", r.radio.name).uniform(size=(len(samples), 1)))
-    slots = ((r.start_s + np.arange(r.count) / chip.sample_rate_hz) / _BURST_S).astype(int)
-    for slot in np.unique(slots):
-        if stream(r.seed, "burst", slot).uniform() < r.faults.interferer_duty:
-            during = np.flatnonzero(slots == slot)
-            samples[:, during] += np.sqrt(power_mw) * direction * complex_normal(rng, len(during))

@@ -9,10 +9,15 @@ from scipy import fft
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.model.arrays import Complex, Real
-from testbed.sim.frontend import FrontEnd
+from testbed.radio.protocol import BYTES_PER_SAMPLE
+from testbed.sim.frontend import FrontEnd, Wander
 from testbed.sim.impairments import Impairments
 from testbed.sim.propagation import port_count
 from testbed.sim.randomness import stream
+
+# A Pluto's USB.
+BYTES_PER_S = 25e6
+_ATTRIBUTE_S = 0.5e-3
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,9 @@ class Transceiver:
         self._rng = stream(bench.experiment.seed, "tuning", spec.name, bench.simulation.power_cycle)
         self.serial = factory.bytes(17).hex()
         self.front_end = FrontEnd(board, channels, faults, factory)
+        self.wander = Wander(faults.frequency_wander_hz, factory)
         self.changes = 0  # counts what was done to the transmitter
+        self.transfers_s = 0.0  # what its settings and uploads would take, until the air counts it
         self._scramble = faults.phase_scramble
         self.chip_of = np.arange(channels) * board.chips // board.channels
         self.state = State(
@@ -97,10 +104,12 @@ class Transceiver:
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's receive gain, unchecked."""
+        self._write(self.state.rx_gain_db, gain_db)
         self.state = replace(self.state, rx_gain_db=np.array(gain_db, float))
 
     def set_tx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's transmit gain, unchecked."""
+        self._write(self.state.tx_gain_db, gain_db)
         self._update(tx_gain_db=np.array(gain_db, float))
 
     def play(self, samples: Complex | None, tones: Sequence[Tone] = ()) -> None:
@@ -109,8 +118,13 @@ class Transceiver:
             self._update(spectrum=None, tones=tuple(tones))
             return
         spectrum = fft.fft(self.front_end.tx_distort(samples.astype(np.complex64, copy=False)))
+        self.transfers_s += samples.size * BYTES_PER_SAMPLE / BYTES_PER_S
         start = self._rng.uniform(0, samples.shape[1])
         self._update(spectrum=spectrum, start=start, tones=tuple(tones))
+
+    def _write(self, old: Real, new: Sequence[float]) -> None:
+        """Each changed attribute is written, and read back."""
+        self.transfers_s += 2 * _ATTRIBUTE_S * np.count_nonzero(old != new)
 
     def _update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.sim.helpers import CARRIER, LOOP, RATE, Bare, decibels, frequency_hz, line
+from tests.trials import pause
 
 
 def test_one_crystal_moves_both_the_carrier_and_the_clock():
@@ -160,6 +161,69 @@ def test_the_interferer_has_its_level_and_duty():
     loud = blocks > 6 * blocks.min()
     assert loud.mean() == pytest.approx(0.25, abs=0.07)
     assert np.median(blocks[loud]) / np.median(blocks[~loud]) == pytest.approx(11, rel=0.05)
+
+
+def over_the_noise(bare, name="a1", count=2**22):
+    """The power of each 32 µs, against that of the quiet ones."""
+    blocks = np.mean(np.abs(bare.hear(name, 50, count)[0]).reshape(-1, 128) ** 2, axis=1)
+    return blocks / np.median(blocks)
+
+
+def test_wifi_beacons_have_their_level_interval_and_length():
+    blocks = over_the_noise(Bare(wifi_beacon_db=20))
+    edges = np.flatnonzero(np.diff(blocks > 10))[int(blocks[0] > 10) :] * 32e-6
+    assert np.diff(edges[::2]) == pytest.approx(102.4e-3, abs=1e-4)
+    assert edges[1] - edges[0] == pytest.approx(1.5e-3, abs=0.5e-3 + 32e-6)
+    assert np.median(blocks[blocks > 10]) == pytest.approx(101, rel=0.1)
+
+
+def test_wifi_traffic_has_its_duty_and_keeps_to_its_channels():
+    bare = Bare(wifi_traffic_db=20, wifi_traffic_duty=0.3)
+    assert np.mean(over_the_noise(bare) > 10) == pytest.approx(0.3, abs=0.04)
+    bare.radios["a1"].configure(2.4495e9, RATE, RATE)  # between channels 6 and 11
+    assert over_the_noise(bare, count=2**19).max() < 2
+
+
+def test_a_spur_has_its_level_and_lies_in_the_signals_band():
+    row = Bare(spur_db=15).hear("a1", 71, 2**16)[0]
+    spectrum = np.abs(np.fft.fft(row * np.hanning(len(row)))) ** 2
+    peak = spectrum.argmax()
+    assert 0.5e6 < peak * RATE / len(row) < 1.5e6
+    tone = spectrum[peak - 4 : peak + 5].sum()
+    assert 10 * np.log10(tone / ((spectrum.sum() - tone) / 4)) == pytest.approx(15, abs=0.2)
+
+
+def test_the_frequency_wanders_as_a_random_walk():
+    bare, found_hz = Bare(frequency_wander_hz=200), []
+    bare.send("a1")
+    for _ in range(150):
+        pause(bare.air, 0.25)
+        found_hz.append(frequency_hz(bare.hear("a")[0], 500e3))
+    # Two radios walk, for a quarter of a second.
+    assert np.diff(found_hz).std() == pytest.approx(200 * np.sqrt(2 * 0.26), rel=0.2)
+
+
+def test_a_moving_path_swings_the_level_by_its_own_size():
+    bare, levels = Bare(moving_path_db=-20, moving_path_hz=1), []
+    bare.send("a1")
+    for _ in range(60):
+        pause(bare.air, 0.01)
+        levels.append(abs(line(bare.hear("b1", 50, LOOP)[0], 512)))
+    assert np.ptp(levels) / 2 / np.mean(levels) == pytest.approx(0.1, rel=0.1)
+
+
+def test_transfers_take_the_time_of_their_bytes():
+    def elapsed_s(transfer_time):
+        bare = Bare(transfer_time=transfer_time)
+        bare.hear("a1", count=2**18)
+        bare.radios["a"].transmit(np.ones((2, 2**20, 2), np.int16), [-80, -80])
+        bare.hear("a1")
+        return bare.air._cursors["a1"].time_s
+
+    # The upload outlasts the other radio's download, which goes on beside it.
+    assert elapsed_s(True) - elapsed_s(False) == pytest.approx(
+        2**23 / 25e6 - 2**18 / RATE, abs=0.02
+    )
 
 
 def test_dropped_samples_break_a_tones_phase_that_often():
