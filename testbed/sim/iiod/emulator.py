@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import fft
@@ -18,6 +18,7 @@ from testbed.radio.boards import GENERIC
 from testbed.radio.registry import AD936X
 from testbed.sim.air import Air
 from testbed.sim.iiod.attributes import context_xml, whole, within
+from testbed.sim.iiod.fir import MEMORY, filter_loop, filter_stream
 from testbed.sim.iiod.fpga import Adc, Block, Dac, fpga_devices
 from testbed.sim.iiod.phy import Phy, Port, phy_device
 from testbed.sim.randomness import stream
@@ -122,6 +123,7 @@ class EmulatedBoard:
         self._sync_steps: list[tuple[int, int]] = []
         self._levels_dbm: list[float] = []
         self._looped_back = 0
+        self._unfiltered: Block | None = None  # the latest block, ahead of the FIR filters
         self.apply()
 
     def apply(self) -> None:
@@ -134,8 +136,9 @@ class EmulatedBoard:
         if tx_gain_db != radio.state.tx_gain_db.tolist():
             radio.set_tx_gain(tx_gain_db)
         live = [phy.state == "fdd" and phy.loopback != 2 for phy, _ in self._ports]
-        tones = tuple(tone for tone in self.dac.tones() if live[tone.channel])
-        playing = self.dac.pushes, self.dac.buffered_words(), self.dac.division, live, tones
+        firs = [port.tx_fir if phy.fir_enabled else None for phy, port in self._ports]
+        tones = tuple(self._filtered(tone) for tone in self.dac.tones() if live[tone.channel])
+        playing = self.dac.pushes, self.dac.buffered_words(), self.dac.division, live, firs, tones
         if playing != self._playing:
             self._playing = playing
             words = self.dac.waveform()
@@ -143,7 +146,15 @@ class EmulatedBoard:
                 radio.play(None, tones)
             else:
                 samples = from_words(words, self._bits) * np.array(live)[:, None]
-                radio.play(_resize(samples, words.shape[1] * self.dac.division), tones)
+                samples = _resize(samples, words.shape[1] * self.dac.division)
+                radio.play(filter_loop(samples, firs), tones)
+
+    def _filtered(self, tone: Tone) -> Tone:
+        phy, port = self._ports[tone.channel]
+        if not (phy.fir_enabled and port.tx_fir):
+            return tone
+        gain = port.tx_fir.gain(tone.frequency_hz / phy.clocks.rate_hz)
+        return replace(tone, amplitude=tone.amplitude * gain)
 
     def clear_levels(self) -> None:
         """Drop the measured input levels, after a change on the air."""
@@ -155,10 +166,26 @@ class EmulatedBoard:
         if any(port.gain_mode != "manual" for _, port in self._ports):
             self._settle()
         division = self.adc.division
-        words = self._air.listen(self._radio.name, count * division, contiguous=contiguous)
+        words = self._receive(count * division, contiguous)
         if division == 1:
             return words
         return lambda: to_words(_resize(from_words(words(), self._bits), count), self._bits)
+
+    def _receive(self, count: int, contiguous: bool) -> Block:
+        """The air through the FIR filters, which remember the end of the block before."""
+        firs = [port.rx_fir if phy.fir_enabled else None for phy, port in self._ports]
+        listen = partial(self._air.listen, self._radio.name, contiguous=contiguous)
+        before, self._unfiltered = self._unfiltered if contiguous else None, None
+        if not any(firs):
+            return listen(count)
+        self._unfiltered = block = cache(listen(count if before else MEMORY + count))
+
+        def words() -> Words:
+            joined = np.hstack([before()[:, -MEMORY:], block()]) if before else block()
+            joined = np.pad(joined, ((0, 0), (MEMORY + count - joined.shape[1], 0), (0, 0)))
+            return to_words(filter_stream(from_words(joined, self._bits), firs), self._bits)
+
+        return words
 
     def _loop_back(self, count: int) -> Block:
         """The chip's digital loopback: the receiver gets the DACs' words, bit for bit."""

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from testbed.errors import InputError
-from testbed.radio.ad936x.filters import Filter, parse_filter
 from testbed.radio.boards import Board
 from testbed.sim.iiod.attributes import (
     Attribute,
@@ -26,6 +24,7 @@ from testbed.sim.iiod.attributes import (
     whole,
     within,
 )
+from testbed.sim.iiod.fir import Fir, Stage, parse_fir
 from testbed.sim.transceiver import Chip
 
 _REFERENCE_HZ = 40_000_000
@@ -104,11 +103,13 @@ def _clock_chain(wanted_hz: int, fir: int) -> _ClockChain:
 
 @dataclass
 class Port:
-    """The gains of one receiver and one transmitter."""
+    """The gains and the FIR taps of one receiver and one transmitter."""
 
     rx_gain_db: float
     tx_gain_db: float = -10.0
     gain_mode: str = "slow_attack"
+    rx_fir: Stage | None = None
+    tx_fir: Stage | None = None
 
 
 @dataclass
@@ -136,7 +137,7 @@ class Phy:
         self.tx = _SignalPath(int(Chip.tx_lo_hz), (low if self._narrow else _LOWEST_TX_LO_HZ, high))
         self.ports = [Port(self.rx_gain_range_db[1]) for _ in range(board.channels // board.chips)]
         self.wanted_rate_hz = int(Chip.sample_rate_hz)
-        self.fir: Filter | None = None
+        self.fir: Fir | None = None
         self.fir_enabled = 0
         self.state, self.calib_mode = "fdd", "auto"
         self.reference_hz = _REFERENCE_HZ
@@ -165,7 +166,7 @@ class Phy:
 
     @property
     def _decimation(self) -> int:
-        return self.fir.decimation if self.fir and self.fir_enabled else 1
+        return self.fir.rx.factor if self.fir and self.fir_enabled else 1
 
     def chip(self) -> Chip:
         """Return the tuning as the air sees it."""
@@ -224,13 +225,13 @@ class Phy:
 
     def load_fir(self, text: str) -> None:
         """Load a filter file's text, without enabling it."""
-        try:
-            fir = parse_filter(text, "filter_fir_config")
-        except InputError:
-            raise Refused from None
+        fir = parse_fir(text)
         if self.fir_enabled:
-            within(self.wanted_rate_hz, _MIN_RATE_HZ // fir.decimation, math.inf)
+            within(self.wanted_rate_hz, _MIN_RATE_HZ // fir.rx.factor, math.inf)
         self.fir = fir
+        for index, port in enumerate(self.ports):
+            port.rx_fir = fir.rx if fir.rx.ports >> index & 1 else port.rx_fir
+            port.tx_fir = fir.tx if fir.tx.ports >> index & 1 else port.tx_fir
 
     def enable_fir(self, text: str) -> None:
         """Switch the filter on or off. Switching it on applies its own rate and bandwidths."""
@@ -240,7 +241,7 @@ class Phy:
         if bool(fir) == bool(self.fir_enabled):
             return
         rate_hz = (fir and fir.sample_rate_hz) or self.wanted_rate_hz
-        within(rate_hz, _MIN_RATE_HZ // (fir.decimation if fir else 1), self.rate_range_hz[1])
+        within(rate_hz, _MIN_RATE_HZ // (fir.rx.factor if fir else 1), self.rate_range_hz[1])
         self.fir_enabled, self.wanted_rate_hz = int(bool(fir)), rate_hz
         if fir:
             self.rx.bandwidth_hz = fir.rx_bandwidth_hz or self.rx.bandwidth_hz
@@ -355,10 +356,10 @@ def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
         return whole(text)
 
     def fir() -> str:
-        taps, down, up = (
-            (phy.fir.taps, phy.fir.decimation, phy.fir.interpolation) if phy.fir else (0, 0, 0)
-        )
-        return f"FIR Rx: {taps},{down} Tx: {taps},{up}"
+        if phy.fir is None:
+            return "FIR Rx: 0,0 Tx: 0,0"
+        rx, tx = phy.fir.rx, phy.fir.tx
+        return f"FIR Rx: {len(rx.taps)},{rx.factor} Tx: {len(tx.taps)},{tx.factor}"
 
     return {
         "calib_mode": Attribute(phy.calib_mode_reading, phy.set_calib_mode),

@@ -94,7 +94,8 @@ def test_a_dds_tone_has_its_frequency_and_level(lab, board, channel, frequency_h
     path_db = 20 * np.log10(abs(lab.emulator.air.paths["s", "u"].taps[0, channel, 0]))
     assert peak_hz(heard) == frequency_hz
     assert is_one_tone(heard)
-    assert dbfs(heard) == pytest.approx(7.5 - 10 - 6 + path_db + 40, abs=0.2)
+    # The tone is 6 dB under full scale, and pyadi-iio's filter takes another 6.
+    assert dbfs(heard) == pytest.approx(7.5 - 10 - 12 + path_db + 40, abs=0.2)
 
 
 @libiio
