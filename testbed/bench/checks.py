@@ -3,9 +3,11 @@
 import difflib
 import math
 from collections import Counter
+from contextlib import suppress
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.errors import InputError
+from testbed.radio.ad936x.filters import read_filter
 from testbed.radio.boards import GENERIC, board_names
 
 ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
@@ -40,6 +42,19 @@ def check_bench(bench: Bench) -> None:
         _check_attenuation(bench)
     elif not bench.rf.allow_outside_ism:
         _check_band(bench)
+
+
+def is_legal_carrier(bench: Bench, carrier_hz: float) -> bool:
+    """Return whether the bench would pass its checks at this carrier.
+
+    That takes in every board's range and, if it radiates, the LO's leakage and the image.
+    """
+    rf = bench.rf.model_copy(update={"carrier_hz": carrier_hz})
+    try:
+        check_bench(bench.model_copy(update={"rf": rf}))
+    except InputError:
+        return False
+    return True
 
 
 def _check_radio(bench: Bench, radio: RadioSpec) -> None:
@@ -120,12 +135,23 @@ def _port_peaks_dbm(bench: Bench, radio: RadioSpec) -> list[float]:
     board = radio.profile
     full_dbm = board.tx_full_scale_dbm(bench.rf.carrier_hz)
     signal_dbm = min(bench.ceiling_dbm(radio) + _CREST_DB, full_dbm + _CORNER_DB)
+    signal_dbm += _filter_boost_db(radio)
     if board.name == GENERIC:
         return [signal_dbm] * radio.channels
     # The chip calibrates near full power as it starts, on every port and whatever the ceiling.
     own_dbm = max(full_dbm, board.tx_full_scale_dbm(_POWER_UP_HZ))
     unused = board.channels - radio.channels
     return [max(signal_dbm, own_dbm)] * radio.channels + [own_dbm] * unused
+
+
+def _filter_boost_db(radio: RadioSpec) -> float:
+    """A filter's loss earns no credit, and its gain counts in full.
+
+    The levels allow for that gain, but those of a first-release node or another program do not.
+    """
+    with suppress(InputError):  # its node may be on another host, and will not start without it
+        return max(read_filter(radio.filter).tx_peak_db, 0.0) if radio.filter else 0.0
+    return 0.0
 
 
 def _check_attenuation(bench: Bench) -> None:
@@ -145,12 +171,14 @@ def _check_attenuation(bench: Bench) -> None:
 
 
 def _check_band(bench: Bench) -> None:
-    # From the LO, which leaks, to the signal's upper edge.
-    low_hz, high_hz = bench.rf.carrier_hz, bench.plan.centre_hz + bench.rf.symbol_rate_hz / 2
+    # The LO leaks, and the signal's image lies as far under it as the signal lies over it.
+    high_hz = bench.plan.centre_hz + bench.rf.symbol_rate_hz / 2
+    low_hz = 2 * bench.rf.carrier_hz - high_hz
     if not any(start <= low_hz and high_hz <= end for start, end in ISM_BANDS_HZ):
         bands = ", ".join(f"{start / 1e6:g}-{end / 1e6:g}" for start, end in ISM_BANDS_HZ)
         raise InputError(
             f"rf.carrier_hz: the bench would radiate from {low_hz / 1e6:g} to {high_hz / 1e6:g} "
-            f"MHz, which is not within an ISM band ({bands} MHz). Move it, use cables, or, with "
-            "a licence or a shielded room, set rf.allow_outside_ism = true."
+            f"MHz, with the LO's leakage and the signal's image. That is not within an ISM band "
+            f"({bands} MHz). Move it, use cables, or, with a licence or a shielded room, set "
+            "rf.allow_outside_ism = true."
         )

@@ -14,7 +14,7 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex
-from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.stored import optional
 from testbed.records.steps import Capture
 
@@ -141,6 +141,8 @@ class Confirm(Request, kind="confirm"):
 
 class Done(Reply, kind="done"):
     """The request was carried out."""
+
+    filter: FilterGain | None = optional(None)  # after `configure`, if the node counts it
 
 
 class Refused(Reply, kind="refused"):

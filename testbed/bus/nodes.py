@@ -15,7 +15,7 @@ from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
 from testbed.errors import BusError, InputError
-from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.events import CaptureEvent, CaptureLevels, Event, WeightsEvent
 from testbed.records.steps import Capture
 
@@ -32,6 +32,7 @@ class Nodes:
     def __init__(self, bench: Bench, supervisor: Supervisor, events: Publisher) -> None:
         self.info: dict[str, RadioInfo] = {}
         self.settings: dict[str, RadioSettings] = {}
+        self.filters: dict[str, FilterGain | None] = {}  # None from a node of the first release
         self._specs = {spec.name: spec for spec in bench.all_radios}
         self._supervisor, self._events = supervisor, events
         self._plan = bench.plan
@@ -54,7 +55,8 @@ class Nodes:
             symbol_rate_hz=float(plan.symbol_rate_hz),
             oversampling=int(plan.oversampling),
         )
-        self.ask(dict.fromkeys(self._specs, request), m.Done)
+        replies = self.ask(dict.fromkeys(self._specs, request), m.Done)
+        self.filters = {name: reply.filter for name, reply in replies.items()}
         self._plan = plan
         self._events.muted(self._specs)
 

@@ -22,6 +22,7 @@ from testbed.calibration.noise import measure_noise_floors
 from testbed.calibration.oscillator import measure_oscillators
 from testbed.calibration.procedure import Finding, Plan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
+from testbed.control.gain_control import GainControl
 from testbed.control.preparation import power_cycled, prepare_bench
 from testbed.control.rig import Progress, Rig, open_rig
 from testbed.control.sounding import range_ambient, range_pilots
@@ -148,7 +149,7 @@ def calibrate_power(
     read = {meter.find_port(prepared, text): pair for text, pair in (readings or {}).items()}
     for each, pair in read.items():
         if np.shape(pair) != (2,) or not np.isfinite(pair).all():
-            first, second = meter.meter_levels_dbm(prepared, each, plan)
+            first, second = meter.meter_levels_dbm(GainControl(prepared), each, plan)
             raise InputError(
                 f"{each} needs two readings in dBm, one for each tone, such as "
                 f"--reading {each}={first:.1f},{second:.1f}."
@@ -156,7 +157,8 @@ def calibrate_power(
     with open_calibration(prepared, [plan], [], out, progress) as session:
         if port and (answers := meter.send_tones(session.rig, port, plan, ask)):
             read[port] = answers
-        session.store(plan, [meter.power_finding(prepared, p, plan, v) for p, v in read.items()])
+        gains = session.rig.gains
+        session.store(plan, [meter.power_finding(gains, p, plan, v) for p, v in read.items()])
     assert session.result is not None
     return session.result
 
@@ -168,7 +170,7 @@ class CalibrationSession:
         self.rig, self._writer, self._header = rig, writer, header
         self.result: Result | None = None  # set when it ends
         self._devices = identify(rig.bench, rig.nodes.info)
-        self._update_header(devices=rig.nodes.info)
+        self._update_header(devices=rig.nodes.info, radios=rig.radio_kind)
 
     def store(self, plan: Plan, findings: Iterable[Finding]) -> None:
         """Commit each finding as it comes. Later procedures can use those that pass."""
@@ -185,6 +187,7 @@ class CalibrationSession:
                 carrier_hz=bench.rf.carrier_hz,
                 sample_rate_hz=bench.plan.sample_rate_hz,
                 symbol_rate_hz=bench.rf.symbol_rate_hz,
+                filter=rig.gains[finding.radio].filter,
                 time_s=time.time(),
                 calibration=self._header.calibration_id,
                 steps=(first, done - 1) if done > first else (),

@@ -14,7 +14,7 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.acquire import Measurement, acquire
-from testbed.control.gain_control import GainControl
+from testbed.control.gain_control import GainControl, Levels
 from testbed.control.rig import Rig, Transmission
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
@@ -59,22 +59,29 @@ def parse_dbm(text: str) -> float:
     raise InputError(f'"{text.strip()}" is not a reading. Give a number of dBm, such as -15.3.')
 
 
-def meter_levels_dbm(bench: Bench, port: Port, plan: Plan) -> tuple[float, float]:
+def meter_levels_dbm(gains: GainControl, port: Port, plan: Plan) -> tuple[float, float]:
     """Return the two tones' nominal powers: that of the reading, and that of its check."""
-    least_dbm, most_dbm = GainControl(bench)[port.radio].pilot_range_dbm
+    least_dbm, most_dbm = gains[port.radio].pilot_range_dbm
+    most_dbm -= max(_tone_boost_db(gains[port.radio]), 0)
     first_dbm = min(plan["power_dbm"], math.floor(most_dbm))
     if first_dbm - plan["step_db"] < least_dbm:
         raise InputError(f"the ceiling of {port} is too low for a meter. Raise max_power_dbm.")
     return first_dbm, first_dbm - plan["step_db"]
 
 
+def _tone_boost_db(level: Levels) -> float:
+    """Levels count the filter's gain over the whole band, and the tone meets that at its centre."""
+    return level.filter.tx_db - level.filter.tx_centre_db
+
+
 def send_tones(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]:
     """Send each tone until it has been read, or for `hold_s`, and return the readings."""
     readings, seconds = [], plan["hold_s"]
-    for power_dbm in meter_levels_dbm(rig.bench, port, plan):
-        rig.gains.set_pilot(port.radio, power_dbm)
+    for power_dbm in meter_levels_dbm(rig.gains, port, plan):
+        drive_dbm = power_dbm + _tone_boost_db(rig.gains[port.radio])
+        rig.gains.set_pilot(port.radio, drive_dbm)
         precoders = np.zeros((rig.gains[port.radio].radio.channels, 1), complex)
-        precoders[port.number - 1] = np.sqrt(from_db(power_dbm))
+        precoders[port.number - 1] = np.sqrt(from_db(drive_dbm))
         tone = {port.radio: Transmission(_TONE, precoders)}
         acquire(rig, Measurement[None]("meter", _PERIOD, tone, lambda _: {}))
         # On a thread of its own, so that neither a prompt nor a blocked terminal can outlast it.
@@ -97,9 +104,9 @@ def _mute_after(rig: Rig, seconds: float, done: threading.Event) -> None:
     rig.nodes.mute()
 
 
-def power_finding(bench: Bench, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:
+def power_finding(gains: GainControl, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:
     """Return a port's offset from nominal, checked by the second reading."""
-    nominal_dbm = meter_levels_dbm(bench, port, plan)
+    nominal_dbm = meter_levels_dbm(gains, port, plan)
     offset_db, again_db = np.subtract(read_dbm, nominal_dbm)
     return Finding(
         port.radio,

@@ -105,6 +105,7 @@ class Controller:
                     full_scale_dbm=level.full_scale_dbm.tolist(),
                     ceiling_dbm=level.data_ceiling_dbm,
                     rx_gain_db=level.rx_gain_db,
+                    filter=level.filter if level.filter.name else None,
                 )
                 for name, level in rig.gains.items()
             },

@@ -14,6 +14,7 @@ import numpy as np
 from testbed.bench.schema import BACK_OFF_DB, Bench, RadioSpec
 from testbed.errors import RadioError
 from testbed.model.arrays import Real, db, from_db
+from testbed.model.devices import FilterGain
 from testbed.model.network import Noise
 
 PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
@@ -39,9 +40,10 @@ class Levels:
     rx_gain_db: float
     tx_gain_db: float
     tx_offset_db: Real  # per antenna: calibrated dBm less nominal dBm
+    filter: FilterGain
     pilot_dbm: float = -math.inf
     pinned_pilot_dbm: float | None = None  # where ranging has to leave the pilots
-    max_drive_dbfs: float = _LOUDEST_DBFS
+    compression_dbfs: float = math.inf  # where a record says that its samples start to compress
     derating_db: float = 0.0  # taken off the ceiling, for a port that is louder than nominal
     backoff_db: float = 0.0  # receive gain given up to overloads, which may pass
 
@@ -53,12 +55,24 @@ class Levels:
     @property
     def full_scale_dbm(self) -> Real:
         """The power of a full-scale tone with no attenuation, per antenna."""
-        return self.radio.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz) + self.tx_offset_db
+        board_dbm = self.radio.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz)
+        return board_dbm + self.filter.tx_db + self.tx_offset_db
+
+    @property
+    def rx_full_scale_dbm(self) -> float:
+        """The input that gives samples at full scale, at the present receive gain."""
+        return self.radio.profile.rx_full_scale_dbm - self.rx_gain_db - self.filter.rx_db
+
+    @property
+    def max_drive_dbfs(self) -> float:
+        """The highest level for its samples. A filter with gain leaves the DAC less headroom."""
+        return min(self.compression_dbfs, _LOUDEST_DBFS - max(self.filter.tx_peak_db, 0))
 
     @property
     def ceiling_dbm(self) -> float:
         """The most mean power on an antenna. It holds in calibrated and in nominal dBm."""
         allowed_dbm = self.bench.ceiling_dbm(self.radio) - self.derating_db
+        allowed_dbm -= self.filter.tx_peak_db - self.filter.tx_db  # the node counts the peak
         linear_dbm = self.full_scale_dbm.min() + self.max_drive_dbfs
         return float(min(allowed_dbm + min(self.tx_offset_db.min(), 0), linear_dbm))
 
@@ -85,7 +99,7 @@ class Levels:
 class GainControl(Mapping[str, Levels]):
     """Every radio's levels, by name. Receive gains start at their highest, where noise is least."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, filters: Mapping[str, FilterGain] | None = None) -> None:
         self._levels = {
             radio.name: Levels(
                 bench,
@@ -93,6 +107,7 @@ class GainControl(Mapping[str, Levels]):
                 rx_gain_db=radio.profile.rx_gain_range_db(bench.rf.carrier_hz)[1],
                 tx_gain_db=radio.profile.min_tx_gain_db,
                 tx_offset_db=np.zeros(radio.channels),
+                filter=filters[radio.name] if filters else FilterGain(),
             )
             for radio in bench.all_radios
         }
@@ -119,13 +134,13 @@ class GainControl(Mapping[str, Levels]):
             self._levels = held
 
     def calibrate(
-        self, name: str, tx_offset_db: Real, max_drive_dbfs: float, derating_db: float
+        self, name: str, tx_offset_db: Real, compression_dbfs: float, derating_db: float
     ) -> None:
         """Take on what a radio's stored records say of its transmitter."""
         self._levels[name] = replace(
             self[name],
             tx_offset_db=tx_offset_db,
-            max_drive_dbfs=min(max_drive_dbfs, _LOUDEST_DBFS),
+            compression_dbfs=compression_dbfs,
             derating_db=derating_db,
         )
 
@@ -174,8 +189,10 @@ class GainControl(Mapping[str, Levels]):
         """Lower the gains at which these levels would clip, and return whether any moved."""
         moved = False
         for name, level in level_dbfs.items():
-            if level > _LOUDEST_DBFS:
-                moved |= self.reduce_rx_gain(name, level - RANGED_DBFS + 3, passing=passing)
+            # The ADC comes ahead of the filter, whose loss would hide an overload.
+            adc_dbfs = level - min(self[name].filter.rx_db, 0)
+            if adc_dbfs > _LOUDEST_DBFS:
+                moved |= self.reduce_rx_gain(name, adc_dbfs - RANGED_DBFS + 3, passing=passing)
         return moved
 
     def fit_transmitters(self, power_mw: Mapping[str, Real]) -> bool:

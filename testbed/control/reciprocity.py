@@ -160,7 +160,8 @@ def _raw_channel(
 
 
 def _nominal(level: Levels) -> Complex:
-    return np.asarray(10 ** (-(level.rx_gain_db + level.tx_offset_db) / 20) + 0j)
+    rx_gain_db = level.rx_gain_db + level.filter.rx_db
+    return np.asarray(10 ** (-(rx_gain_db + level.tx_offset_db) / 20) + 0j)
 
 
 def _turned(ratios: Ratios, turns: Ratios) -> Ratios:

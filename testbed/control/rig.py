@@ -10,11 +10,13 @@ from dataclasses import dataclass
 
 from testbed.bench.schema import Bench
 from testbed.bus.nodes import Nodes
+from testbed.control.filters import filter_gains
 from testbed.control.gain_control import GainControl
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error
 from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
+from testbed.model.devices import RadioKind, least_real
 from testbed.model.events import Phase
 from testbed.model.network import Direction
 from testbed.model.results import Fault
@@ -39,7 +41,7 @@ class Rig:
         self, bench: Bench, nodes: Nodes, writer: RunWriter | None, progress: Progress | None
     ) -> None:
         self.bench, self.nodes, self.writer = bench, nodes, writer
-        self.gains = GainControl(bench)
+        self.gains = GainControl(bench, filter_gains(bench, nodes))
         self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self.analyse_at_nodes = False
@@ -49,6 +51,11 @@ class Rig:
         self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)  # by receiver
         self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage
         self._progress = progress
+
+    @property
+    def radio_kind(self) -> RadioKind:
+        """What the radios really are, whatever the bench expects at their addresses."""
+        return least_real(info.radio_kind(self.bench.radios) for info in self.nodes.info.values())
 
     def say(self, text: str) -> None:
         """Tell the user and any monitor what is happening."""

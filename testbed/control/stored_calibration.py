@@ -27,10 +27,11 @@ from testbed.model.calibration import (
     NoiseValues,
     OscillatorValues,
     PowerValues,
+    ReciprocityValues,
     beta_error_percent,
     interpolate,
 )
-from testbed.model.devices import RadioInfo
+from testbed.model.devices import STANDARD_FILTER, FilterGain, RadioInfo
 from testbed.model.network import Sounding
 from testbed.records.calibration import read_records
 
@@ -47,6 +48,7 @@ _FAULTS_OF_THE_AIR = {
     "drop_probability",
 }
 _FOR_RECIPROCITY = {"receive", "transmit", "reciprocity"}
+_SAME_GAIN_DB = 0.1
 
 
 def apply_records(rig: Rig, earlier: CalibrationUse | None = None) -> CalibrationUse:
@@ -57,6 +59,7 @@ def apply_records(rig: Rig, earlier: CalibrationUse | None = None) -> Calibratio
     bench, now_s = rig.bench, earlier.time_s if earlier else time.time()
     records, problems = (list(earlier.records.values()), []) if earlier else _stored(bench)
     valid, refusals = select(bench, identify(bench, rig.nodes.info), records, _wanted(bench), now_s)
+    refusals += _fit_to_filters(rig, valid, resumed=earlier is not None)
     refusals += [*_drop_partial_power(bench, valid), *_drop_partial_reciprocity(valid)]
     used = [(name, record) for name, found in valid.items() for record in found]
     if earlier and len(used) != len(records):
@@ -78,22 +81,23 @@ def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord
     """Give the gain control each radio's power offsets and compression point, from `valid`.
 
     Work in nominal dBm must not pass a ceiling in true ones either. So where `valid` has no power
-    readings, any that are stored still lower the ceilings.
+    readings, any that are stored still lower the ceilings, whichever filter they were taken with.
     """
     bench, readings = rig.bench, {}
     if not any(record.kind == "power" for records in valid.values() for record in records):
         devices = identify(bench, rig.nodes.info)
         readings = select(bench, devices, _stored(bench)[0], {"power"}, time.time())[0]
     for radio in bench.all_radios:
-        offset_db, max_drive_dbfs = np.zeros(radio.channels), math.inf
+        offset_db, compression_dbfs = np.zeros(radio.channels), math.inf
         for record in valid.get(radio.name, ()):
             if isinstance(record.values, PowerValues) and record.port:
                 offset_db[record.port - 1] = record.values.offset_db
             elif isinstance(record.values, CompressionValues):
-                max_drive_dbfs = record.values.start_dbfs
-        read = [record.values for record in readings.get(radio.name, ())]
+                compression_dbfs = record.values.start_dbfs
+        fir = rig.gains[radio.name].filter
+        read = [_upgraded(record, fir).values for record in readings.get(radio.name, ())]
         over_db = max([0.0, *(each.offset_db for each in read if isinstance(each, PowerValues))])
-        rig.gains.calibrate(radio.name, offset_db, max_drive_dbfs, over_db)
+        rig.gains.calibrate(radio.name, offset_db, compression_dbfs, over_db)
 
 
 def identify(bench: Bench, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
@@ -108,7 +112,7 @@ def identify(bench: Bench, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
         found = info[radio.name]
         unique = found.serial.strip() and serials[found.serial] == 1
         devices[radio.name] = Device(
-            radios=bench.radios,
+            radios=found.radio_kind(bench.radios),
             board=found.board,
             channels=found.channels,
             serial=found.serial,
@@ -145,10 +149,11 @@ def select(
                 refused[name, reason].append(record.label)
             else:
                 valid[name].append(record)
-    return valid, [
-        f'the calibration of radio "{name}" ({", ".join(sorted(labels))}) is ignored: {reason}.'
-        for (name, reason), labels in refused.items()
-    ]
+    return valid, [_refusal(name, labels, reason) for (name, reason), labels in refused.items()]
+
+
+def _refusal(name: str, labels: Iterable[str], reason: str) -> str:
+    return f'the calibration of radio "{name}" ({", ".join(sorted(labels))}) is ignored: {reason}.'
 
 
 def _objection(bench: Bench, device: Device, record: CalibrationRecord, now_s: float) -> str | None:
@@ -170,6 +175,54 @@ def _objection(bench: Bench, device: Device, record: CalibrationRecord, now_s: f
     if days > (min(most, _DAYS_WITHOUT_SERIAL) if device.address else most):
         return f"it is stale, {days:.0f} days old"
     return "it is stale, or a clock is wrong: its date is yet to come" if days < -1 else None
+
+
+def _fit_to_filters(rig: Rig, valid: Valid, *, resumed: bool) -> Iterator[str]:
+    """Drop the records that may be another filter's, and bring the rest to the present format.
+
+    A resumed run keeps those of format 1, so that all its rounds share one scale.
+    """
+    for name, records in valid.items():
+        fir = rig.gains[name].filter
+        reasons = [None if resumed and not r.filter else _filter_objection(r, fir) for r in records]
+        for reason in dict.fromkeys(filter(None, reasons)):
+            refused = [r.label for r, why in zip(records, reasons, strict=True) if why == reason]
+            yield _refusal(name, refused, reason)
+        records[:] = [_upgraded(r, fir) for r, why in zip(records, reasons, strict=True) if not why]
+
+
+def _filter_objection(record: CalibrationRecord, fir: FilterGain) -> str | None:
+    if isinstance(record.values, OscillatorValues):
+        return None
+    if was := record.filter:
+        same = was.name == fir.name and abs(was.tx_db - fir.tx_db) < _SAME_GAIN_DB
+        return None if same else "it is for another filter. Calibrate again"
+    if fir.name not in ("", STANDARD_FILTER):
+        return "it does not say which filter it is for. Calibrate again"
+    if isinstance(record.values, PowerValues) and record.device.radios == "hardware":
+        offset_db = record.values.offset_db
+        if abs(fir.tx_db) > _SAME_GAIN_DB and abs(offset_db - fir.tx_db) > abs(offset_db):
+            return "it names no filter, and lacks the standard one's loss. Calibrate again"
+    return None
+
+
+def _upgraded(record: CalibrationRecord, fir: FilterGain) -> CalibrationRecord:
+    """Take the filter's gain out of a record of format 1, since the levels now count it.
+
+    Only real radios had it in their readings: the first release's emulator gave filters no gain.
+    """
+    values = record.values
+    if record.filter or record.device.radios != "hardware":
+        return record
+    if isinstance(values, PowerValues):
+        nominal_dbm = [dbm + fir.tx_db for dbm in values.nominal_dbm]
+        offsets = {key: offset_db - fir.tx_db for key, offset_db in values.check.items()}
+        changes = {"offset_db": values.offset_db - fir.tx_db, "check": offsets}
+        values = values.model_copy(update={**changes, "nominal_dbm": nominal_dbm})
+    elif isinstance(values, ReciprocityValues):
+        gain_db = [each - fir.tx_db + fir.rx_db for each in values.gain_db]
+        values = values.model_copy(update={"gain_db": gain_db})
+    return record.model_copy(update={"filter": fir, "values": values})
 
 
 def _stored(bench: Bench) -> tuple[list[CalibrationRecord], list[str]]:

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationInfo, field_validator
 
 from testbed.model.arrays import Real
+from testbed.model.devices import FilterGain
 from testbed.model.stored import Float, StoredModel, safe_name
 
 Table = list[list[Float]]
@@ -176,6 +177,7 @@ class CalibrationRecord(BaseModel, frozen=True):
     carrier_hz: float
     sample_rate_hz: float
     symbol_rate_hz: float
+    filter: FilterGain | None = None  # which its values leave out. Format 1 does not say
     time_s: float
     calibration: str  # the same in all records that were measured together
     steps: tuple[int, ...]  # the first and the last of that calibration's steps behind it

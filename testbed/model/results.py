@@ -9,7 +9,7 @@ from typing import Literal
 
 from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import CalibrationEntry, CalibrationUse, PlanSummary
-from testbed.model.devices import RadioInfo
+from testbed.model.devices import FilterGain, RadioInfo, RadioKind, least_real
 from testbed.model.network import BeamStatus, Direction, Topology
 from testbed.model.stored import Float, StoredModel, optional
 
@@ -82,6 +82,7 @@ class RadioLevels(StoredModel):
     full_scale_dbm: list[float]  # per antenna, with no attenuation
     ceiling_dbm: float
     rx_gain_db: float | None = None
+    filter: FilterGain | None = optional(None)  # if it has one; `full_scale_dbm` counts it
 
 
 class PolarRatio(StoredModel):
@@ -133,10 +134,15 @@ class Header(StoredModel):
     """What ran, and on which radios."""
 
     bench: str
-    radios: Literal["hardware", "emulated", "simulated"]
+    radios: RadioKind
     seed: int
     impairments: str | None
     devices: dict[str, RadioInfo] = {}
+
+    @property
+    def radio_kind(self) -> RadioKind:
+        """What the radios really were. The first release stored in `radios` what the bench said."""
+        return least_real([self.radios, *(device.firmware for device in self.devices.values())])
 
 
 class RunHeader(Header):

@@ -8,6 +8,7 @@ from testbed.bench.schema import Bench, RadioSpec
 from testbed.dsp.chain import SignalPlan, Weights, level_dbfs
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Words
+from testbed.model.devices import FilterGain
 
 _ROUNDING_DB = 0.1
 # Correcting a crystal moves the signal, so a correction is no larger than two crystals explain.
@@ -76,13 +77,16 @@ class Limits:
         if streams * period > _MAX_SYMBOLS or samples > _MAX_SAMPLES:
             raise InputError(f"{streams} streams of {period} symbols are too many. Use fewer.")
 
-    def check_power(self, plan: SignalPlan, words: Words, gain_db: tuple[float, ...]) -> None:
+    def check_power(
+        self, plan: SignalPlan, words: Words, gain_db: tuple[float, ...], fir: FilterGain
+    ) -> None:
         """Refuse words that, at these gains, would put an antenna's mean power over its ceiling."""
         # The chip rounds attenuation down, which is louder.
         step_db = self._board.tx_gain_step_db
         held_db = [math.ceil(gain / step_db) * step_db for gain in gain_db]
         power_dbm = (
             level_dbfs(words, self._board.word_bits)
+            + fir.tx_peak_db  # whatever their spectrum
             + held_db
             + self._board.tx_full_scale_dbm(plan.carrier_hz)
         )

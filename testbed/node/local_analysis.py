@@ -155,7 +155,7 @@ class LocalAnalysis:
             discarded.append,
         )["own"]
         assert seen.capture is not None
-        return seen, replace(seen.capture, retakes=len(discarded))
+        return seen, replace(seen.capture, retakes=seen.capture.retakes + len(discarded))
 
     def _sources(self, sources: Sequence[m.Source]) -> tuple[e.Source, ...]:
         for source in sources:

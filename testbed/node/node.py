@@ -18,9 +18,10 @@ from testbed.dsp.chain import (
 )
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
+from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
-from testbed.radio.protocol import Radio
+from testbed.radio.protocol import FilteringRadio, Radio, RetakingRadio
 from testbed.records.steps import Capture
 
 
@@ -49,6 +50,7 @@ class Node:
         self._limits, self._open_radio = Limits(bench, spec), open_radio
         self._radio: Radio | None = None
         self._plan: SignalPlan | None = None
+        self._filter = FilterGain()
         self._staged: _Checked | None = None
         self._active: _Checked | None = None
         self._newest, self._word_bits = 0, spec.profile.word_bits
@@ -121,9 +123,13 @@ class Node:
         )
         self._limits.check_plan(plan)
         self._plan = self._staged = self._active = None
-        self.open().configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
+        radio = self.open()
+        radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
+        self._filter = (
+            radio.filter_gain(plan) if isinstance(radio, FilteringRadio) else FilterGain()
+        )
         self._plan = plan
-        return m.Done()
+        return m.Done(filter=self._filter)
 
     def _prepare(self, request: m.Prepare) -> Reply:
         self._staged = None
@@ -138,7 +144,7 @@ class Node:
             else:
                 words = transmit_words(plan, weights)
             if not (active and _same_output(active, words, weights)):
-                self._limits.check_power(plan, words, weights.tx_gain_db)
+                self._limits.check_power(plan, words, weights.tx_gain_db, self._filter)
         self._newest, self._staged = request.number, _Checked(request.number, weights, words)
         return m.Prepared(number=request.number)
 
@@ -176,7 +182,7 @@ class Node:
             words=words,
             level_dbfs=tuple(level_dbfs(words, plan.word_bits).tolist()),
             clipped=is_clipped(words, plan.word_bits),
-            retakes=0,
+            retakes=radio.retakes if isinstance(radio, RetakingRadio) else 0,
             time_s=time_s,
         )
 

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Words, full_scale
-from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.radio.boards import Board
 
 ALIGNMENT = 4  # samples; the DMA drops whatever is left over
@@ -49,6 +50,23 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Mute and release the radio. Safe to call twice."""
+
+
+@runtime_checkable
+class FilteringRadio(Protocol):
+    """A `Radio` whose digital filters change the levels that its profile gives."""
+
+    def filter_gain(self, plan: SignalPlan) -> FilterGain:
+        """Return the filters' gains where the signal sits. Only valid after `configure`."""
+
+
+@runtime_checkable
+class RetakingRadio(Protocol):
+    """A `Radio` that repeats a transfer which its hardware reports as broken."""
+
+    @property
+    def retakes(self) -> int:
+        """How many transfers the latest capture discarded."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from testbed.records.files import commit_bytes, make_folder
 from testbed.records.sealed import DamageError, read_sealed, seal
 
 RECORDS = "records"  # the folder of them inside a calibration's own
+_FORMAT = 2  # adds the filter, whose gain a reader of format 1 would leave out of every power
 _LARGEST_BYTES = 1 << 24
 _FOREIGN = "it is not a calibration record"
 
@@ -18,7 +19,7 @@ _FOREIGN = "it is not a calibration record"
 def write_record(folder: Path, record: CalibrationRecord) -> Path:
     """Store a record in `folder`, and return its path."""
     path = make_folder(folder) / record.file_name
-    commit_bytes(path, seal({**plain(record), "passed": record.passed}))
+    commit_bytes(path, seal({"format": _FORMAT, **plain(record), "passed": record.passed}))
     return path
 
 
@@ -29,7 +30,7 @@ def read_records(folder: Path) -> tuple[list[CalibrationRecord], list[str]]:
         try:
             if path.exists() and (not path.is_file() or path.stat().st_size > _LARGEST_BYTES):
                 raise DamageError(path, _FOREIGN)
-            records.append(CalibrationRecord.model_validate(read_sealed(path)))
+            records.append(CalibrationRecord.model_validate(read_sealed(path, _FORMAT)))
         except (DamageError, ValidationError) as error:
             cause = error.cause if isinstance(error, DamageError) else _FOREIGN
             problems.append(f"{path.name} is damaged: {cause}. Calibrate again.")

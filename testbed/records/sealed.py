@@ -54,15 +54,15 @@ def read_model(path: Path, model: type[Model]) -> Model:
         raise DamageError(path, f"it is not what this testbed writes ({misfit})") from None
 
 
-def read_sealed(path: Path) -> Record:
+def read_sealed(path: Path, newest: int = FORMAT) -> Record:
     """Read what `seal` wrote, and check its format and checksum."""
     record = read_json(path)
     version = record.get("format")
     intact = record.pop("sha512", None) == _digest(record)
     # A newer run may be sealed in another way; elsewhere a stray version is only damage.
-    if isinstance(version, int) and version > FORMAT and (intact or path.name.startswith("run.")):
+    if isinstance(version, int) and version > newest and (intact or path.name.startswith("run.")):
         raise InputError(
-            f"{path}: format {version} is newer than this testbed reads ({FORMAT}). Upgrade it."
+            f"{path}: format {version} is newer than this testbed reads ({newest}). Upgrade it."
         )
     if not intact:
         raise DamageError(path, "its checksum does not match")

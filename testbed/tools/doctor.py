@@ -216,8 +216,7 @@ def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> 
         while (taken := acquire(rig, beacon)).clipped:  # each overload lowers a gain
             pass
         for name, antennas in taken.estimates.items():
-            level = rig.gains[name]
-            lossless_dbfs = sent_dbm + level.rx_gain_db - level.radio.profile.rx_full_scale_dbm
+            lossless_dbfs = sent_dbm - rig.gains[name].rx_full_scale_dbm
             for antenna, got in enumerate(antennas):
                 found = (lossless_dbfs - got.level_dbfs, got.offset_ppm) if got else None
                 heard[name][port, antenna] = found

@@ -2,10 +2,10 @@ import math
 
 import pytest
 
-from testbed.bench.checks import least_attenuation_db
+from testbed.bench.checks import is_legal_carrier, least_attenuation_db
 from testbed.bench.load import load_bench
 from testbed.errors import InputError
-from tests.radio.helpers import small_bench
+from tests.radio.helpers import small_bench, write_filter
 
 
 def cabled(attenuation_db, board="pluto-2r2t", ceiling_dbm=-10, **keys):
@@ -43,14 +43,31 @@ def test_the_manuals_figures(name, least_db):
     assert math.ceil(least_attenuation_db(load_bench(name))) == least_db
 
 
-@pytest.mark.parametrize("carrier_hz", [915e6, 2400e6, 2498e6])
+@pytest.mark.parametrize("carrier_hz", [915e6, 2401.5e6, 2498.5e6])
 def test_the_ism_bands_are_open(carrier_hz):
     assert small_bench(rf={"carrier_hz": carrier_hz}).rf.carrier_hz == carrier_hz
+    assert is_legal_carrier(small_bench(), carrier_hz)
 
 
-@pytest.mark.parametrize("carrier_hz", [1575.42e6, 2399e6, 2499e6, 927e6, 433.92e6])
+@pytest.mark.parametrize(
+    "carrier_hz", [1575.42e6, 2399e6, 2400e6, 2401.4e6, 2499e6, 927e6, 433.92e6]
+)
 def test_radiating_anywhere_else_has_to_be_asked_for(carrier_hz):
     with pytest.raises(InputError, match="allow_outside_ism"):
         small_bench(rf={"carrier_hz": carrier_hz})
-    small_bench(rf={"carrier_hz": carrier_hz, "allow_outside_ism": True})
+    assert not is_legal_carrier(small_bench(), carrier_hz)
+    assert is_legal_carrier(small_bench(rf={"allow_outside_ism": True}), carrier_hz)
     small_bench(rf={"carrier_hz": carrier_hz, "connection": "cabled", "attenuation_db": 40})
+
+
+def test_a_legal_carrier_is_one_that_every_board_reaches():
+    assert not is_legal_carrier(small_bench(), 5.8e9)  # its user is a stock Pluto
+    assert is_legal_carrier(small_bench(user={"board": "fmcomms4"}), 5.8e9)
+
+
+@pytest.mark.parametrize(("gain", "peak_dbm"), [(0.25, 10.5), (1, 10.5), (2, 16.52)])
+def test_a_filters_gain_counts_and_its_loss_does_not(tmp_path, gain, peak_dbm):
+    own = {"filter": write_filter(tmp_path / "f.ftr", tx=gain, cutoff=0.25)}
+    bench = cabled(40, ceiling_dbm=0, station=own, user=own)
+    least_db = peak_dbm + 20 * math.log10(3) - 2.5
+    assert least_attenuation_db(bench) == pytest.approx(least_db, abs=0.1)

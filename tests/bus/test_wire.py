@@ -48,7 +48,11 @@ VALUES = st.recursive(
 )
 
 
-@pytest.mark.parametrize("frames", MESSAGES + DISTRIBUTED, ids=lambda frames: frames[0].decode())
+@pytest.mark.parametrize(
+    "frames",
+    MESSAGES + DISTRIBUTED + frames_in("bus-filter-2.json"),
+    ids=lambda frames: frames[0].decode(),
+)
 def test_every_revision_is_still_read_and_written(frames):
     again = encode(*decode(frames))
     assert (again[0], json.loads(again[1]), again[2:]) == (

@@ -83,7 +83,7 @@ def test_stale_failed_damaged_and_newer_records_are_named(bench, tmp_path):
     damaged = rewrite(bench, "oscillator", "a1")
     damaged.write_text(damaged.read_text().replace("ppm", "ppb", 1))
     newer = rewrite(bench, "converters", "a")
-    newer.write_bytes(seal({"format": 2}))
+    newer.write_bytes(seal({"format": 3}))
     (bench.calibration / "other.json").write_bytes(seal({"kind": "noise"}))
     told = account(bench, tmp_path / "run")
     assert len(told["used"]) == 3 and len(told["ignored"]) == 5
@@ -91,7 +91,7 @@ def test_stale_failed_damaged_and_newer_records_are_named(bench, tmp_path):
         '"a" (noise) is ignored: it is stale, 8 days old',
         '"a1" (noise) is ignored: it failed its check',
         f"{damaged.name} is damaged",
-        f"{newer.name}: format 2 is newer",
+        f"{newer.name}: format 3 is newer",
         "other.json is damaged",
     ):
         assert any(words in line for line in told["ignored"]), words
@@ -195,3 +195,11 @@ def test_a_run_still_uses_the_first_format(tmp_path, monkeypatch):
 def test_a_bad_plan_is_refused(tmp_path, files, words):
     with pytest.raises(InputError, match=words):
         load_plans(plans(tmp_path / "plans", **files))
+
+
+def test_the_second_format_names_its_filter():
+    records, problems = read_records(SAMPLE.with_name("calibration-2"))
+    assert not problems and {record.kind for record in records} == {"oscillator", "power"}
+    for record in records:
+        assert record.filter.name == "standard"
+        assert record.filter.tx_db == pytest.approx(-6.02, abs=0.02)

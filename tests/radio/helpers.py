@@ -31,6 +31,16 @@ def small_bench(board="pluto-2r2t", *, rf=None, station=None, user=None, **simul
     return build_bench(tables, "test")
 
 
+def write_filter(path, tx=1.0, rx=1.0, cutoff=0.5, factor=4, fields=(0, -6)):
+    """A low-pass with these gains in amplitude, whose cut-off is in cycles per sample."""
+    taps = np.sinc(2 * cutoff / factor * (np.arange(128) - 63.5)) * np.kaiser(128, 7)
+    scales = np.array([tx * factor, rx]) / 2 ** (np.array(fields) / 6)
+    rows = np.outer(taps / taps.sum(), scales * 32768)
+    head = f"TX 3 GAIN {fields[0]} INT {factor}\nRX 3 GAIN {fields[1]} DEC {factor}\n"
+    path.write_text(head + "".join(f"{a:.0f},{b:.0f}\n" for a, b in rows))
+    return path
+
+
 def tone(channels=1, count=1024, cycles=128, amplitude=1000):
     wave = amplitude * np.exp(2j * np.pi * cycles * np.arange(count) / count)
     words = np.rint(np.stack([wave.real, wave.imag], axis=-1)).astype(np.int16)

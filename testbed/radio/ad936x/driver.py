@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from testbed._resources import shipped_folder
+from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Words
-from testbed.model.devices import RadioInfo, RadioSettings
+from testbed.model.devices import STANDARD_FILTER, FilterGain, RadioInfo, RadioSettings
 from testbed.radio.ad936x import tuning
 from testbed.radio.ad936x.connection import Attr, Connection, load_libiio
-from testbed.radio.ad936x.filters import read_filter
+from testbed.radio.ad936x.filters import Filter, read_filter
 from testbed.radio.ad936x.layout import (
     DDS_CORES,
     Layout,
@@ -94,6 +95,7 @@ class Ad936xRadio:
         self._closed = False
         self._sdr: Any = None
         self._settings: RadioSettings | None = None
+        self._loaded: Filter | None = None
         self._connect()
         # This also keeps the garbage collector from freeing the context before its buffer.
         atexit.register(self.close)
@@ -116,6 +118,11 @@ class Ad936xRadio:
         assert self._settings is not None
         return self._settings
 
+    @property
+    def retakes(self) -> int:
+        """How many broken transfers the latest capture discarded."""
+        return self._receiver.retakes
+
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Mute, undo other programs' settings, and tune. Only what differs is written."""
         self._checks.check_state(closed=self._closed)
@@ -130,12 +137,20 @@ class Ad936xRadio:
         link, layout, first = self._link, self._layout, self._settings is None
         self._settings = None
         tuning.prepare(link, layout)
-        changed = tuning.set_rate(
+        loaded = tuning.set_rate(
             link, layout, self._sdr, self._filter, round(sample_rate_hz), reload=first
         )
-        if tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz)) or changed:
+        self._loaded = loaded or self._loaded
+        if tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz)) or loaded:
             tuning.settle(link, layout)
         self._read_back()
+
+    def filter_gain(self, plan: SignalPlan) -> FilterGain:
+        """Return the gains of the FIR filter that `configure` loaded, where the signal sits."""
+        self._check_ready()
+        assert self._loaded is not None
+        gain = self._loaded.gain(plan, f'radio "{self._config.name}": its filter')
+        return gain if self._filter else replace(gain, name=STANDARD_FILTER)
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's manual gain, and read all settings back."""

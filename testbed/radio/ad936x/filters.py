@@ -1,28 +1,41 @@
 """The AD9361's FIR filter files (.ftr), as ADI's filter wizard and oscilloscope save them."""
 
+import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from testbed._text import read_text
+import numpy as np
+
+from testbed._text import read_lines, require_file
+from testbed.dsp.chain import SignalPlan
+from testbed.dsp.waveform import OCCUPANCY
 from testbed.errors import InputError
+from testbed.model.arrays import Real, db, from_db
+from testbed.model.devices import STANDARD_FILTER, FilterGain
 
 _NUMBER = r"[-+]?\d{1,12}"
 _LINES = {
-    "TX": r"TX [123] GAIN (?:-6|0) INT ([124])",
-    "RX": r"RX [123] GAIN (?:-12|-6|0|\+?6) DEC ([124])",
-    "RTX": r"RTX(?: \d{1,12}){5} (\d{1,12})",
-    "RRX": r"RRX(?: \d{1,12}){5} (\d{1,12})",
-    "BWTX": r"BWTX (\d{1,12})",
-    "BWRX": r"BWRX (\d{1,12})",
+    "TX": r"TX [123] GAIN (?P<gain>-6|0) INT (?P<value>[124])",
+    "RX": r"RX [123] GAIN (?P<gain>-12|-6|0|\+?6) DEC (?P<value>[124])",
+    "RTX": r"RTX(?: \d{1,12}){5} (?P<value>\d{1,12})",
+    "RRX": r"RRX(?: \d{1,12}){5} (?P<value>\d{1,12})",
+    "BWTX": r"BWTX (?P<value>\d{1,12})",
+    "BWRX": r"BWRX (?P<value>\d{1,12})",
 }
 _TAPS = rf"({_NUMBER})(?: ?[,; ] ?({_NUMBER}))?"
 _CURE = "Save the filter again from ADI's filter wizard."
+_MAX_BYTES = 1 << 20
+_UNIT_TAP = 32768
+_BAND = 1 + OCCUPANCY * np.linspace(-0.5, 0.5, 257)  # the signal, in symbol rates above the LO
+_EVERYWHERE = np.linspace(0, 0.5, 2049)  # in cycles per sample
+_LEAST_GAIN_DB = -40.0
+_MOST_RATE_AT_X4_HZ = 20e6  # of pyadi-iio's standard filters
 
 
 @dataclass(frozen=True)
 class Filter:
-    """A FIR filter's text, and the rates and bandwidths that it sets."""
+    """A FIR filter's text, its response, and the rates and bandwidths that it sets."""
 
     text: str  # in the one spelling that the kernel reads; it skips other lines in silence
     taps: int
@@ -31,30 +44,77 @@ class Filter:
     sample_rate_hz: int | None  # the rate that enabling it sets, if the file names one
     rx_bandwidth_hz: int | None
     tx_bandwidth_hz: int | None
+    tx_taps: tuple[float, ...]  # as fractions, with the GAIN fields counted in
+    rx_taps: tuple[float, ...]
+
+    @property
+    def tx_peak_db(self) -> float:
+        """The transmit filter's greatest gain at any frequency."""
+        return float(db(self._tx_power(_EVERYWHERE).max()))
+
+    def gain(self, plan: SignalPlan, label: str) -> FilterGain:
+        """Return its gains where the signal sits. `label` names it in errors."""
+        band = _BAND / plan.oversampling
+        tx, rx = self._tx_power(band), _power(self.rx_taps, band / self.decimation)
+        if min(tx.mean(), rx.mean()) < from_db(_LEAST_GAIN_DB):
+            raise InputError(
+                f"{label} passes almost none of the signal. Use one whose passband reaches "
+                f"{1.5 * plan.symbol_rate_hz:g} Hz, or raise rf.oversampling."
+            )
+        return FilterGain(
+            name=hashlib.sha256(self.text.encode()).hexdigest()[:12],
+            tx_db=float(db(tx.mean())),
+            rx_db=float(db(rx.mean())),
+            tx_centre_db=float(db(tx[len(tx) // 2])),
+            tx_peak_db=self.tx_peak_db,
+        )
+
+    def _tx_power(self, frequency: Real) -> Real:
+        """The chip interpolates with zeros, so unity takes taps that sum to the interpolation."""
+        return _power(self.tx_taps, frequency / self.interpolation) / self.interpolation**2
+
+
+def _power(taps: tuple[float, ...], frequency: Real) -> Real:
+    return np.asarray(np.abs(np.polyval(taps, np.exp(2j * np.pi * frequency))) ** 2)
+
+
+def assumed_gain(path: Path | None, plan: SignalPlan) -> FilterGain:
+    """Return the gains of a filter file, or of pyadi-iio 0.0.21's filter, with no radio to ask."""
+    if path:
+        return read_filter(path).gain(plan, str(path))
+    # The taps of its ×4 filter sum to 2, as those of its ×2 filters do.
+    tx_db = float(db(1 / 4)) if plan.sample_rate_hz <= _MOST_RATE_AT_X4_HZ else 0.0
+    return FilterGain(STANDARD_FILTER, tx_db, 0.0, tx_db, tx_db)
 
 
 def read_filter(path: Path) -> Filter:
-    """Read and check a .ftr file."""
-    return parse_filter(read_text(path, max_bytes=1 << 20), str(path))
+    """Read and check a .ftr file. Its comments may be in any code page."""
+    if (size := require_file(path)) > _MAX_BYTES:
+        raise InputError(f"{path} has {size:,} bytes, far more than a filter has. {_CURE}")
+    return parse_filter("\n".join(read_lines(path)), str(path))
 
 
 def parse_filter(text: str, label: str) -> Filter:
     """Check the text of a .ftr file. `label` names it in errors."""
     values: dict[str, int] = {}
-    head, taps = [], []
+    head, taps, scales = [], [], {}
     for number, raw in enumerate(text.split("\n"), 1):
         line = " ".join(raw.partition("#")[0].upper().split()).rstrip(",; ")
         key = line.partition(" ")[0]
         if not line:
             continue
         if key in _LINES and key not in values and (found := re.fullmatch(_LINES[key], line, re.A)):
-            values[key] = int(found[1])
+            values[key] = int(found["value"])
+            if key in ("TX", "RX"):
+                scales[key] = 2 ** (int(found["gain"]) / 6) / _UNIT_TAP
+                # Both channels: one that is left out would keep taps of unknown gain.
+                line = f"{key} 3{line[4:]}"
             head.append(line)
         elif found := re.fullmatch(_TAPS, line, re.A):
             pair = int(found[1]), int(found[2] or found[1])
             if not all(-32768 <= tap <= 32767 for tap in pair):
                 raise InputError(f"{label}, line {number}: taps have 16 bits. {_CURE}")
-            taps.append(f"{pair[0]},{pair[1]}")
+            taps.append(pair)
         else:
             raise InputError(
                 f"{label}, line {number}: {raw.strip()[:40]!r} is neither a pair of whole-number "
@@ -70,11 +130,13 @@ def parse_filter(text: str, label: str) -> Filter:
     if values.get("RTX") != values.get("RRX"):
         raise InputError(f"{label}: RTX and RRX must end in the same sample rate. {_CURE}")
     return Filter(
-        text="\n".join([*head, *taps, "", ""]),
+        text="\n".join([*head, *(f"{tx},{rx}" for tx, rx in taps), "", ""]),
         taps=len(taps),
         decimation=values["RX"],
         interpolation=values["TX"],
         sample_rate_hz=values.get("RRX"),
         rx_bandwidth_hz=values.get("BWRX"),
         tx_bandwidth_hz=values.get("BWTX"),
+        tx_taps=tuple(tx * scales["TX"] for tx, _ in taps),
+        rx_taps=tuple(rx * scales["RX"] for _, rx in taps),
     )

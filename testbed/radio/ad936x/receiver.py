@@ -29,6 +29,7 @@ class Receiver:
 
     def __init__(self, link: Connection, adc: str, channels: int) -> None:
         self._link, self._adc, self._channels = link, adc, channels
+        self.retakes = 0  # the blocks that the latest capture discarded
         self._flag = _OverflowFlag(link, adc)
         for channel in link.device(adc).channels:
             if channel.scan_element:
@@ -64,6 +65,7 @@ class Receiver:
             if attempt == _ATTEMPTS - 1 and flag.trusted:
                 self._on_new_buffer(length, lambda _: flag.self_test(size, length / rate_hz))
             if len(data := self._on_new_buffer(length, first_block)) == size:
+                self.retakes = attempt
                 break
         else:
             return None

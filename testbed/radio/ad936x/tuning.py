@@ -3,10 +3,10 @@
 import time
 from typing import Any
 
-from testbed.errors import InputError
+from testbed.errors import InputError, RadioError
 from testbed.model.devices import RadioSettings
 from testbed.radio.ad936x.connection import Attr, Connection
-from testbed.radio.ad936x.filters import Filter
+from testbed.radio.ad936x.filters import Filter, parse_filter
 from testbed.radio.ad936x.layout import DDS_CORES, Layout, tx_power_down
 
 _LO_TOLERANCE_HZ = 5
@@ -49,12 +49,18 @@ def check_filter(name: str, fir: Filter | None, rate_hz: float) -> None:
 
 def set_rate(
     link: Connection, layout: Layout, sdr: Any, fir: Filter | None, rate_hz: int, *, reload: bool
-) -> bool:
-    """Set the rate and filter, and return whether it wrote. Taps cannot be read, hence `reload`."""
+) -> Filter | None:
+    """Set the rate and filter, and return the filter if it wrote one.
+
+    Without `fir` that is pyadi-iio's own. Taps cannot be read back, hence `reload`.
+    """
     rates = [Attr(phy, "sampling_frequency", "input", "voltage0") for phy in layout.phys]
-    changed = reload or not all(link.holds(rate, rate_hz, _RATE_TOLERANCE_HZ) for rate in rates)
-    for phy, rate in zip(layout.phys, rates, strict=True) if changed else ():
-        enabled = Attr(phy, "voltage_filter_fir_en", "input", "out")
+    switches = [Attr(phy, "voltage_filter_fir_en", "input", "out") for phy in layout.phys]
+    changed = reload or not (
+        all(link.holds(rate, rate_hz, _RATE_TOLERANCE_HZ) for rate in rates)
+        and all(link.holds(enabled, 1) for enabled in switches)
+    )
+    for phy, rate, enabled in zip(layout.phys, rates, switches, strict=True) if changed else ():
         # pyadi-iio judges both chips by the first, so start them from the same state.
         if fir or layout.chips > 1:
             link.ensure(rate, _ANY_FILTER_RATE_HZ, _RATE_TOLERANCE_HZ)
@@ -64,17 +70,39 @@ def set_rate(
             link.ensure(enabled, 1)
             link.ensure(rate, rate_hz, _RATE_TOLERANCE_HZ)
     if changed and not fir:
-        with link.doing(f"sample at {rate_hz} Hz"):
-            sdr.sample_rate = rate_hz
-    for rate in rates:
+        fir = _load_standard_filter(link, sdr, rate_hz)
+    for rate, enabled in zip(rates, switches, strict=True):
         link.verify(rate, rate_hz, _RATE_TOLERANCE_HZ)
+        link.verify(enabled, 1)
     # A Pluto's FPGA may have been left dividing the rate by eight.
     for core in (
         Attr(layout.adc, "sampling_frequency", "input", "voltage0"),
         Attr(DDS_CORES[0], "sampling_frequency", "output", "voltage0"),
     ):
         link.ensure(core, rate_hz, _RATE_TOLERANCE_HZ)
-    return changed
+    return fir if changed else None
+
+
+def _load_standard_filter(link: Connection, sdr: Any, rate_hz: int) -> Filter:
+    """Have pyadi-iio set the rate, and overhear its filter: a later release may mend the gain."""
+    written, write = {}, sdr._set_iio_dev_attr_str
+
+    def overhear(name: str, value: str, *device: object) -> None:
+        written[name] = value
+        write(name, value, *device)
+
+    sdr._set_iio_dev_attr_str = overhear
+    try:
+        with link.doing(f"sample at {rate_hz} Hz"):
+            sdr.sample_rate = rate_hz
+    finally:
+        del sdr._set_iio_dev_attr_str
+    if "filter_fir_config" not in written:
+        raise RadioError(
+            f"{link.label}: this pyadi-iio does not show which filter it loads, so no power could "
+            "be stated. Give the radio a `filter`, or install pyadi-iio 0.0.21."
+        )
+    return parse_filter(written["filter_fir_config"], "pyadi-iio's standard filter")
 
 
 def set_carrier(link: Connection, layout: Layout, carrier_hz: int, bandwidth_hz: int) -> bool:

@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from testbed.dsp.chain import Weights
 from testbed.errors import InputError, RadioError
+from testbed.node.launch import open_nodes
 from testbed.radio.boards import load_board
 from tests.radio.helpers import (
     LOUD_DBFS,
@@ -19,6 +21,7 @@ from tests.radio.helpers import (
     fresh,
     is_one_tone,
     noise,
+    record_requests,
     tone,
     tune,
 )
@@ -154,6 +157,27 @@ def test_samples_get_dropped(lab):
     assert not all(is_one_tone(fresh(naive)) for _ in range(20))
     user = lab.driver("u")
     assert all(is_one_tone(as_complex(user.capture(1024))[0]) for _ in range(20))
+
+
+def test_a_node_counts_the_transfers_that_its_driver_repeats(lab, monkeypatch):
+    lab = lab(faults={"drop_probability": 0.5})
+    with open_nodes(lab.bench, open_radio=lambda spec: lab.driver(spec.name, tuned=False)) as nodes:
+        nodes.configure(lab.bench.plan)
+        nodes.push({"s": Weights((40, 40), (-80, -80)), "u": Weights((40,), (-80,))})
+        requests = record_requests(monkeypatch)
+        retakes = sum(nodes.capture(["u"], 64, words=False)["u"].retakes for _ in range(8))
+    assert 0 < retakes == [words[0] for words in requests].count("READBUF") - 8
+
+
+def test_the_standard_filter_halves_the_amplitude_at_20_ms_per_s_and_below(lab):
+    lab = lab()
+    sender, watcher, levels = tune(lab.pyadi("u")), tune(lab.pyadi("s")), []
+    for rate_hz in (20_000_000, 25_000_000):
+        sender.sample_rate = rate_hz
+        sender.dds_single_tone(500_000, 0.5)
+        levels.append(dbfs(fresh(watcher)[0]))
+    sender._ctrl.find_channel("out").attrs["voltage_filter_fir_en"].value = "0"
+    assert np.array(levels) - dbfs(fresh(watcher)[0]) == pytest.approx([-6.02, 0], abs=0.1)
 
 
 def test_a_second_reader_takes_blocks_from_the_first(lab, monkeypatch):
