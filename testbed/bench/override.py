@@ -64,6 +64,16 @@ def override(
     return build_bench(tables, label or bench.name)
 
 
+def with_converters(bench: Bench, bits: Any, quantizer: str | None) -> Bench:
+    """Return a recorded bench with other converters. It will not transmit, so is not checked."""
+    tables = bench_tables(bench)
+    if quantizer is not None:
+        tables["experiment"]["quantizer"] = quantizer
+    stations = [cell["station"] for cell in tables["cells"]]
+    _set_common_or_each(tables, "bits", bits, stations, "stations")
+    return build_bench(tables, bench.name, check=False)
+
+
 def reshape(bench: Bench, topology: Topology, *, lift_ceiling: bool) -> Bench:
     """Return the same experiment on generic simulated radios, in cells of these sizes."""
     tables, cells = bench_tables(bench), topology.cells

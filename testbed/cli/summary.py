@@ -3,7 +3,7 @@
 from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
 from testbed.model.network import DIRECTIONS
-from testbed.model.results import CalibrationResult, DirectionResult, RunResult, UserResult
+from testbed.model.results import CalibrationResult, DirectionResult, Header, RunResult, UserResult
 from testbed.records.result import Result, describe_retakes
 
 
@@ -14,11 +14,8 @@ def print_result(returned: Result) -> None:
     each = ", ".join(map(str, bits)) if isinstance(bits, list) else bits
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
     rounds = f", round {result.rounds_done}" if result.rounds_done > 1 else ""
-    print(f"{result.bench}: {result.radios} radios, {depth}, {result.method}{rounds}")
-    if result.radios == "hardware" and "emulated" in (d.firmware for d in result.devices.values()):
-        print(
-            "The bench's addresses lead to an emulator, so this is not a measurement of real air."
-        )
+    print(f"{result.bench}: {result.radio_kind} radios, {depth}, {result.method}{rounds}")
+    _print_if_not_real(result)
     if result.replayed:
         print("Replayed from the recorded captures.")
     if result.channel_source:
@@ -38,7 +35,8 @@ def print_result(returned: Result) -> None:
 
 def print_calibration(result: CalibrationResult) -> None:
     """Print each procedure's results and checks, and where its records went."""
-    print(f"{result.bench}: calibration of {result.radios} radios")
+    print(f"{result.bench}: calibration of {result.radio_kind} radios")
+    _print_if_not_real(result)
     for kind, plan in result.plans.items():
         if rows := [(e.radio, e.summary, _verdict(e)) for e in result.results if e.kind == kind]:
             print_table(plan.title, ("Radio", "Result", "Check"), rows)
@@ -50,6 +48,13 @@ def print_calibration(result: CalibrationResult) -> None:
         print(f"Records: {result.stored_in}")
     elif result.results:
         print("Runs do not use the records of a built-in bench: calibrate one from `testbed init`.")
+
+
+def _print_if_not_real(header: Header) -> None:
+    """Only a bench of addresses states no impairments."""
+    if header.impairments is None and header.radio_kind != "hardware":
+        what = "an emulator" if header.radio_kind == "emulated" else "a simulator"
+        print(f"The bench's addresses lead to {what}, so this is not a measurement of real air.")
 
 
 def _print_direction(direction: str, part: DirectionResult, units: str) -> None:

@@ -126,6 +126,11 @@ class Session:
             # Pushed before the nodes, so that it runs after they are muted.
             stack.push(self._close_record)
             rig = stack.enter_context(open_rig(bench, self._writer, self._progress))
+            if self._header.devices and self._header.radio_kind != rig.radio_kind:
+                raise InputError(
+                    f"this run began on {self._header.radio_kind} radios, but its addresses now "
+                    f"lead to {rig.radio_kind} ones. Put those back, or start a new run."
+                )
             calibration = apply_records(rig, self._header.calibration)
             metered = any(record.kind == "power" for record in calibration.records.values())
             self._header = self._header.model_copy(
@@ -133,6 +138,7 @@ class Session:
                     "calibration": calibration,
                     "power_units": "calibrated" if metered else "nominal",
                     "devices": rig.nodes.info,
+                    "radios": rig.radio_kind,
                 }
             )
             if self._writer:

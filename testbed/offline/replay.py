@@ -22,7 +22,7 @@ from testbed.analysis.outcome import Outcome, round_result
 from testbed.analysis.planning import Planner, checked_array
 from testbed.analysis.reciprocity import reciprocal_downlink
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
-from testbed.bench.override import override
+from testbed.bench.override import with_converters
 from testbed.bench.schema import Bench
 from testbed.control.preparation import run_header
 from testbed.dsp.chain import receive_streams
@@ -30,7 +30,7 @@ from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
 from testbed.model.results import RoundResult, RunHeader, RunResult, SolutionArrays
-from testbed.records.result import Result, build_result
+from testbed.records.result import Result, build_result, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
 from testbed.solver.methods import METHODS, MethodChoice, find_method
@@ -85,9 +85,11 @@ def replay(
     notes += [f"{name} is damaged, and left out." for name in stored.damaged]
     if without_captures:
         notes.append(f"{without_captures} rounds kept no captures, and are left out.")
+    notes += uncounted_filter_notes(stored, run.bench)
     notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
     rounds[-1] = rounds[-1].model_copy(update={"notes": rounds[-1].notes + notes})
-    header = what_if.header(RunHeader.model_validate({**run.header, "replayed": True}))
+    known = {"replayed": True, "radios": stored.radio_kind}
+    header = what_if.header(RunHeader.model_validate({**run.header, **known}))
     return Result(build_result(header, rounds, stored.status), run.folder)
 
 
@@ -123,7 +125,7 @@ class WhatIf:
                 )
         if combiners is not None:
             combiners = unit_norm(checked_array(bench.topology, "combiners", combiners))
-        self.bench = override(bench, bits=bits, quantizer=quantizer)  # with the new converters
+        self.bench = with_converters(bench, bits, quantizer)
         self._method = method
         self._own_combiners: Complex | None = combiners  # (antennas, all users)
         self._requantized = any(

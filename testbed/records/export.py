@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
+from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS
 from testbed.model.results import Fault, ImpairmentSplit, RunResult, UserResult
 from testbed.records.files import commit_bytes, make_folder
-from testbed.records.result import antenna_power_dbm, describe_retakes
+from testbed.records.result import antenna_power_dbm, describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, result_of
 from testbed.records.sealed import FORMAT, DamageError, Record
 from testbed.records.tables import commit_csv
@@ -23,7 +24,7 @@ def export_run(run: Run, out: Path) -> list[Path]:
     if not isinstance(result, RunResult) or not result.rounds:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
-    origin: Record = {"power_units": result.power_units, "radios": result.radios}
+    origin: Record = {"power_units": result.power_units, "radios": result.radio_kind}
     users: list[Record] = [
         {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
         | {**_user_values(user), "cause": user.cause, **origin}
@@ -39,7 +40,9 @@ def export_run(run: Run, out: Path) -> list[Path]:
         for n, dbm in enumerate(own, 1)
     ]
     paths = [make_folder(out) / f"{name}.csv" for name in ("users", "rounds", "antennas")]
-    for path, rows in zip(paths, (users, _round_rows(result, origin), antennas), strict=True):
+    for path, rows in zip(
+        paths, (users, _round_rows(result, run.bench, origin), antennas), strict=True
+    ):
         commit_csv(path, rows)
     commit_bytes(out / "run.mat", _mat(run, result, origin))
     return [*paths, out / "run.mat"]
@@ -69,15 +72,16 @@ def _user_values(user: UserResult) -> Record:
     }
 
 
-def _round_rows(result: RunResult, origin: Record) -> list[Record]:
+def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]:
     faults = list(Fault) if describe_retakes(result) else []
+    uncounted = uncounted_filter_notes(result, bench)
     return [
         {
             "round": record.round,
             "time_s": record.time_s,
             "sounded": int(record.sounded),
             **{f"{way}_total_power_dbm": record.of(way).total_power_dbm for way in DIRECTIONS},
-            "notes": " ".join(record.notes),
+            "notes": " ".join([*record.notes, *uncounted]),
             **origin,
             **{
                 f"{way}_retakes_{fault}": record.of(way).retakes.get(fault, 0)

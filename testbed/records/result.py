@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.bench.schema import Bench
 from testbed.model.arrays import Real
 from testbed.model.network import DIRECTIONS, Topology
 from testbed.model.results import (
@@ -19,6 +20,8 @@ from testbed.model.results import (
     RunStatus,
 )
 from testbed.model.stored import plain
+from testbed.radio.ad936x.filters import assumed_gain
+from testbed.radio.registry import AD936X
 from testbed.records.sealed import FORMAT
 
 
@@ -53,6 +56,24 @@ def build_result(
         rounds_done=len(rounds),
         rounds=list(rounds),
     )
+
+
+def uncounted_filter_notes(result: RunResult | CalibrationResult, bench: Bench) -> list[str]:
+    """Say which rounds on real radios the first release measured, and what their powers lack."""
+    nominal = isinstance(result, RunResult) and result.power_units == "nominal"
+    if not nominal or result.radio_kind != "hardware":
+        return []
+    real = {name for name, device in result.devices.items() if device.firmware}
+    radios = [r for r in bench.all_radios if r.name in real and r.profile.driver == AD936X]
+    old = [r.round for r in result.rounds if not any(each.filter for each in r.levels.values())]
+    own_filter = any(radio.filter for radio in radios)
+    if not (old and radios and (own_filter or assumed_gain(None, bench.plan).tx_db)):
+        return []
+    error = "are off by that gain" if own_filter else "are 6.02 dB too high"
+    return [
+        f"up to round {old[-1]}, the first release left out the FIR filter's gain, so the powers "
+        f"stated {error}. SINR does not depend on this."
+    ]
 
 
 def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str:

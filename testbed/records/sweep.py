@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from testbed.bench.schema import Bench
-from testbed.errors import InputError
+from testbed.errors import Error, InputError
+from testbed.model.devices import least_real
 from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import DirectionResult
 from testbed.model.stored import StoredModel, plain
 from testbed.records.files import commit_bytes, make_folder
+from testbed.records.manifest import read_manifest
 from testbed.records.sealed import FORMAT, DamageError, Record, read_model, seal
 from testbed.records.tables import commit_csv
 
@@ -90,6 +92,13 @@ class Sweep:
         """The number of points in its grid."""
         return math.prod(map(len, self.manifest.grid.values()))
 
+    @property
+    def source(self) -> Source:
+        """Where its numbers come from. It is hardware only if no point's radios were less real."""
+        if self.manifest.source != "hardware":
+            return self.manifest.source
+        return least_real(point.source for point in self.points.values())
+
     def in_order(self) -> list[Point]:
         """Return the points that are done, in the table's order."""
         return [self.points[number] for number in sorted(self.points)]
@@ -110,8 +119,12 @@ class Sweep:
 
     def commit(self, number: int, point: Point) -> None:
         """Store one point."""
+        point = _as_found(point, self.folder)
         commit_bytes(make_folder(self.folder / POINTS) / f"{number:06d}.json", seal(point))
         self.points[number] = point
+        if point.source != self.manifest.source:  # for those who read sweep.json by themselves
+            stated = self.manifest.model_copy(update={"source": self.source})
+            commit_bytes(self.folder / MANIFEST, seal(stated))
 
     def write_table(self) -> None:
         """Store sweep.csv, with a row for each point that is done."""
@@ -120,7 +133,7 @@ class Sweep:
 
     def as_json(self, report: Path) -> Record:
         """Return what `testbed sweep --json` prints."""
-        head = {"format": FORMAT, "status": "complete", "source": self.manifest.source}
+        head = {"format": FORMAT, "status": "complete", "source": self.source}
         paths = {"folder": self.folder, "table": self.folder / TABLE, "report": report}
         return {**head, "counts": self.counts(), **plain(paths), "points": self._rows()}
 
@@ -135,8 +148,18 @@ def open_sweep(folder: Path) -> Sweep:
     sweep = Sweep(folder, read_model(folder / MANIFEST, SweepManifest), {})
     for number in range(1, sweep.size + 1):
         with suppress(DamageError):
-            sweep.points[number] = read_model(folder / POINTS / f"{number:06d}.json", Point)
+            stored = read_model(folder / POINTS / f"{number:06d}.json", Point)
+            sweep.points[number] = _as_found(stored, folder)
     return sweep
+
+
+def _as_found(point: Point, folder: Path) -> Point:
+    """Return a point whose source is what its run found at the bench's addresses."""
+    if point.source == "hardware" and point.run:
+        with suppress(Error):  # its run never began, or has been removed
+            found = read_manifest(folder / point.run).header.radio_kind
+            return point.model_copy(update={"source": found})
+    return point
 
 
 def _row(number: int, point: Point) -> Record:

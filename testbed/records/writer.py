@@ -173,7 +173,8 @@ class RunWriter:
         )
 
     def _hardware(self, name: str) -> str:
-        words = [f"{self.header.radios} radio"]
-        if device := self.header.devices.get(name):
+        device, expected = self.header.devices.get(name), self.bench.radios
+        words = [f"{device.radio_kind(expected) if device else expected} radio"]
+        if device:
             words += [f"board {device.board}"] + [f"serial {device.serial}"] * bool(device.serial)
         return ", ".join(words)

@@ -2,17 +2,16 @@
 
 from datetime import UTC, datetime
 
+from testbed.model.devices import RadioKind
 from testbed.records.result import describe_retakes
 from testbed.records.run import Run, manifest_of, result_of
 from testbed.report.page import Facts, Mark, Table
 from testbed.report.style import counted, number
 
 
-def radio_kind(run: Run) -> str:
-    """Return "hardware", "emulated" or "simulated". An emulator's firmware gives it away."""
-    header = manifest_of(run).header
-    firmware = {device.firmware for device in header.devices.values()}
-    return "emulated" if firmware == {"emulated"} else header.radios
+def radio_kind(run: Run) -> RadioKind:
+    """Return what a run's radios really were."""
+    return manifest_of(run).header.radio_kind
 
 
 def status_marks(run: Run) -> list[Mark]:

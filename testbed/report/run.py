@@ -11,7 +11,7 @@ from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import TOLERANCE_DB, RoundArrays, RoundResult, RunResult, UserResult
-from testbed.records.result import describe_retakes
+from testbed.records.result import describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.report import run_figures as figures
 from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table, Tile
@@ -49,7 +49,9 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         misses, tiles = _misses(last), _tiles(last, unit)
         title = f"{counted(len(misses), 'target')} missed"
         notices.append(Notice(title, _first_of(misses, _MOST_MISSES), "bad"))
-        notices.append(Notice("Notes", last.notes, "warn"))
+        notices.append(
+            Notice("Notes", [*last.notes, *uncounted_filter_notes(result, bench)], "warn")
+        )
         split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
         sections = {
             "SINR": list(_sinr(last, bench)),

@@ -31,7 +31,7 @@ _MOST_FIGURES, _MOST_ROWS, _MOST_FAILURES = 6, 2000, 8
 
 def write_sweep_report(sweep: Sweep) -> Path:
     """Write report.html and figures/ into the sweep's folder, and return the page's path."""
-    source, points = sweep.manifest.source, sweep.in_order()
+    source, points = sweep.source, sweep.in_order()
     label = {"model": "Model only", "hardware": "Real radios"}.get(source, source.capitalize())
     failures = [f"Point {n}: {message}" for n, message in sweep.failures().items()]
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
@@ -53,7 +53,12 @@ def describe(sweep: Sweep) -> str:
     """Return a line on the sweep's size, and on where its numbers come from."""
     channel = sweep.manifest.channel_source
     origin = f" The air is {channel}." if channel else ""
-    return f"{counted(sweep.size, 'point')}. {_SOURCES[sweep.manifest.source]}{origin}"
+    source = _SOURCES[sweep.source]
+    if sweep.source != "hardware" and any(
+        p.source == "hardware" and p.uplink for p in sweep.points.values()
+    ):
+        source = f"Only some were measured on real radios: see `source` in {TABLE}."
+    return f"{counted(sweep.size, 'point')}. {source}{origin}"
 
 
 def overview(sweep: Sweep) -> list[dict[str, str]]:
@@ -139,7 +144,7 @@ def _settings(sweep: Sweep) -> Facts:
     }
     if source != "model":
         entries["Rounds"] = f"{experiment.rounds}; the last one is shown"
-    if source in ("simulated", "emulated"):
+    if source != "model" and bench.radios != "hardware":
         entries["Impairments"] = bench.simulation.impairments
     return Facts({**entries, "Version": sweep.manifest.version})
 

@@ -23,7 +23,8 @@ class SimulatedRadio:
     @property
     def info(self) -> RadioInfo:
         """The radio's identity, with a serial drawn from the seed."""
-        return RadioInfo(self._board.board.name, self._board.serial, self._board.channels)
+        board = self._board
+        return RadioInfo(board.board.name, board.serial, board.channels, "simulated")
 
     @property
     def settings(self) -> RadioSettings:

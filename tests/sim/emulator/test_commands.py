@@ -67,7 +67,7 @@ def test_a_bench_file_that_lists_a_running_emulator_meets_the_target(cli, tmp_pa
         assert [radio["board"] for radio in radios] == 2 * ["pluto-2r2t"] + 2 * ["pluto"]
         bench = at_uris(load_bench("pluto"), {radio["name"]: radio["uri"] for radio in radios})
         (tmp_path / "bench.toml").write_text(dump_bench(bench))
-        check_on_target(cli("run", "bench.toml", "--radios", "hardware", "--json"), "hardware", 2)
+        check_on_target(cli("run", "bench.toml", "--radios", "hardware", "--json"), "emulated", 2)
         emulator.terminate()
         assert (emulator.wait(60), emulator.stdout.read()) == (0, b"")
 
