@@ -34,6 +34,21 @@ class Topology:
         """Return `cells` cells, each with `users` users and `antennas` antennas."""
         return cls((antennas,) * cells, (users,) * cells)
 
+    def __str__(self) -> str:
+        """Return the sizes in words, to follow "a", as in "network of 2 cells, each with …"."""
+
+        def counted(counts: tuple[int, ...], noun: str) -> str:
+            shown = counts[:1] if len(set(counts)) == 1 else counts
+            listed = "/".join(map(str, shown[:8])) + "/…" * (len(shown) > 8)
+            return f"{listed} {noun}{'s' * (shown != (1,))}"
+
+        each = ", each" * (self.is_equal and self.cells > 1)
+        return (
+            f"network of {counted((self.cells,), 'cell')}{each} with "
+            f"{counted(self.antennas_per_cell, 'antenna')} and "
+            f"{counted(self.users_per_cell, 'user')}"
+        )
+
     @property
     def cells(self) -> int:
         """The number of cells."""

@@ -127,7 +127,7 @@ def test_a_run_takes_the_users_of_unequal_cells(three_and_one):
 def test_the_emulator_refuses_a_channel_of_the_same_shape_in_other_cells():
     H = np.ones(load_bench("lab").topology.channel_shape)
     np.savez("h.npz", H=H, users_per_cell=[3, 1])
-    with pytest.raises(InputError, match=r"\(3, 1\).*these boards need.*\(2, 2\)"):
+    with pytest.raises(InputError, match=r"3/1 users, but these boards need.* and 2 users"):
         invoke("emulate", "lab", "--channel", "h.npz")
 
 

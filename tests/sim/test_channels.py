@@ -65,5 +65,5 @@ def test_a_file_of_unequal_cells_is_simulated_only_on_such_a_bench(tmp_path):
     lab = override(load_bench("lab"), channel_file=path)
     uplink, downlink = modelled_channels(reshape(lab, UNEQUAL, lift_ceiling=False))
     np.testing.assert_allclose([uplink, downlink], [H, 2 * H])
-    with pytest.raises(InputError, match=r"\(3, 1\).*\(2, 2\).*--channel"):
+    with pytest.raises(InputError, match=r"3/1 users.* and 2 users.*--channel"):
         Air(lab)
