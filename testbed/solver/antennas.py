@@ -17,13 +17,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from testbed.errors import ConvergenceError
+from testbed.errors import ConvergenceError, InputError
 from testbed.model.arrays import Complex, Real
 from testbed.solver.model import antenna_power, padded, squared, unit_norm
 from testbed.solver.newton import Optimum, least_power
 from testbed.solver.power import exact_powers
 from testbed.solver.problem import Problem
 
+# The curvature is a matrix of all antennas by all antennas, made from one term for each antenna
+# of a station and each pair of users.
+MAX_ANTENNAS = 4096
+MAX_TERMS = 1 << 25
 _MAX_STEPS = 200
 _POWER_GAP = 1e-6
 _ROUNDING = 3e-7
@@ -94,6 +98,7 @@ def _ascend(
 
     The value is φ(1 + μ) for the least power, and log φ(μ) for the least peak.
     """
+    _check_size(problem)
     size = ceiling_mw.size
     unit = (1.0 if least_peak else free.power_mw.sum()) / ceiling_mw
     base = 0.0 if least_peak else 1.0
@@ -132,6 +137,20 @@ def _ascend(
         y, point, value = moved, trial, trial_value
         slack = slack + _inside(slack_change / slack) * slack_change
         slack = np.clip(slack, barrier / y / 1e4, barrier / y * 1e4)
+
+
+def _check_size(problem: Problem) -> None:
+    cells, antennas, users = problem.network.H.shape
+    if cells * antennas > MAX_ANTENNAS:
+        fault = f"{cells * antennas:,} antennas in all, and the limit is {MAX_ANTENNAS:,}"
+    elif (terms := antennas * users * problem.target_db.size) > MAX_TERMS:
+        fault = f"{terms:,} for a station's antennas × all users², and the limit is {MAX_TERMS:,}"
+    else:
+        return
+    raise InputError(
+        f"the network is too large to solve under antenna ceilings: it has {fault}. Leave the "
+        "ceilings out, use a baseline such as zf, or choose a part with --slice."
+    )
 
 
 def _curvature(problem: Problem, point: _Point) -> Real:

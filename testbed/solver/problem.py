@@ -15,6 +15,9 @@ from testbed.solver.channel import numbers, with_cell_sizes
 from testbed.solver.model import Network, antenna_power, padded
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 
+# Every step forms a matrix of all users by all users, and one of all users by the padded cells.
+MAX_USERS = 2048
+MAX_PADDED_USERS = 8192
 _GAIN_RANGE = 1e40
 _AT_CEILING = 10 ** (-0.02 / 10)
 # "diverged": no power at all lets this method's beams reach the targets.
@@ -120,6 +123,7 @@ def checked_problem(
 ) -> Problem:
     """Return the problem for `solve`'s arguments, or raise an `InputError` for the wrong one."""
     names, cells, count = names or Names(), topology.cells, topology.users
+    _check_size(topology)
     if len(names.users) not in (0, count) or len(names.stations) not in (0, cells):
         raise InputError(f"names must list {count} users and {cells} stations, as the channel has.")
     betas = _spread("beta", beta, np.ones((cells, 1), bool), "station")
@@ -135,6 +139,21 @@ def checked_problem(
     user_mw = _ceiling("max_user_power_dbm", max_user_power_dbm, users, "user")
     antenna_mw = _ceiling("max_antenna_power_dbm", max_antenna_power_dbm, antennas, "antenna")
     return Problem(network, padded(users, targets), user_mw, antenna_mw, names)
+
+
+def _check_size(topology: Topology) -> None:
+    """Refuse a network with more users than can be solved in ordinary time and memory."""
+    if topology.users > MAX_USERS:
+        raise InputError(
+            f"there are {topology.users:,} users, and the limit is {MAX_USERS:,}. If that axis "
+            "holds something else, such as subcarriers or positions, name it with --axes. "
+            "Otherwise choose fewer with --slice."
+        )
+    if topology.cells * (largest := max(topology.users_per_cell)) > MAX_PADDED_USERS:
+        raise InputError(
+            f"{topology.cells:,} cells, padded to the largest one's {largest:,} users, are over "
+            f"the limit of {MAX_PADDED_USERS:,} users. Use fewer cells, or more even ones."
+        )
 
 
 def _check_links(network: Network, names: Names) -> None:
