@@ -12,6 +12,9 @@ from testbed.errors import InputError
 
 MAX_TEXT_BYTES = 16 << 20
 MAX_LINE_CHARS = 64 << 20
+MAX_TOML_CHARS = 1 << 20
+MAX_TOML_DEPTH = 32  # of brackets, and of a dotted key
+_MAX_TOML_WORD = 1000  # a number, or a key without quotes
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -29,6 +32,12 @@ _ZERO_PATTERNS = {
     (True, False, True, False): "utf-16-be",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# Each may be left open, so that no text is searched twice.
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
 _PADDING = "\ufeff\x1a"  # a mark left by joining files, and the end-of-file sign of DOS
 
 
@@ -94,6 +103,7 @@ def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[
 
     `on_repeat` goes on with the advice for a key or table that is given twice.
     """
+    _check_toml_size(text, label)
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -107,10 +117,15 @@ def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[
     return tables
 
 
-def looks_like_text(path: Path) -> bool:
-    """Return whether a file begins like a table of numbers, and not like binary samples."""
+def read_head(path: Path) -> str:
+    """Return the beginning of any file as text, to tell what kind it is."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
-        head = file.read(8192)
+        return file.read(1 << 16)
+
+
+def looks_like_text(head: str) -> bool:
+    """Return whether a file that begins so is a table of numbers, and not binary samples."""
+    head = head[:8192]
     digits = sum(sign in "0123456789" for sign in head)
     return not _CONTROL.search(head) and 8 * digits > len(head) > 20 * head.count("\ufffd")
 
@@ -123,6 +138,27 @@ def _encoding(path: Path) -> str:
             return encoding
     zeros = tuple(2 * head[at::4].count(0) > len(head[at::4]) for at in range(4))
     return next((name for pattern, name in _ZERO_PATTERNS.items() if pattern == zeros), "utf-8")
+
+
+def _check_toml_size(text: str, label: str) -> None:
+    """`tomllib` recurses into brackets, and takes memory by the square of a key's dots."""
+    if len(text) > MAX_TOML_CHARS:
+        raise InputError(
+            f"{label} has {len(text):,} characters, and the limit for TOML is {MAX_TOML_CHARS:,}. "
+            "Check that it is the right file."
+        )
+    bare = _TOML_TEXT.sub(lambda match: "\n" * match[0].count("\n"), text)
+    line, depth = 1, 0
+    for token in re.findall(r"[^][{}=,\n]+|[][{}\n]", bare):
+        line += token == "\n"
+        depth = max(0, depth + (token in "[{") - (token in "]}"))
+        if max(depth, token.count(".") + 1) > MAX_TOML_DEPTH:
+            fault = f"brackets or dotted keys nest more than {MAX_TOML_DEPTH} deep"
+        elif len(token.strip()) > _MAX_TOML_WORD:
+            fault = f"a key or a number has more than {_MAX_TOML_WORD} characters"
+        else:
+            continue
+        raise InputError(f"{label}, line {line}: {fault}. Mend that line, or check the file.")
 
 
 def _syntax_cure(problem: str, text: str, on_repeat: str) -> str:

@@ -7,7 +7,7 @@ import typer
 
 import testbed
 from testbed.cli.options import Given, Layout
-from testbed.cli.output import print_json, print_table, progress
+from testbed.cli.output import explaining, print_json, print_table, progress, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def run(
     from testbed.cli.summary import print_result
 
     given = _given_channel(channel, layout)
-    with progress() as show:
+    with progress() as show, explaining(given.reminder if given else ()):
         result = testbed.run(
             bench, out=out, resume=resume, channel=given, progress=show, **settings
         )
@@ -80,7 +80,7 @@ def sweep(
 
     given = _given_channel(channel, layout)
     grid = parse_grid(antennas=antennas, bits=bits, method=method, target_db=target_db, seed=seed)
-    with progress() as show:
+    with progress() as show, explaining(given.reminder if given else ()):
         done = run_sweep(
             bench,
             Request(grid, solver_only, settings),
@@ -139,6 +139,10 @@ def _given_channel(path: Path | None, layout: Given) -> "GivenChannel | None":
     from testbed.control.preparation import GivenChannel
 
     if path is None and layout:
-        flags = "--var, --axes, --slice, --cells, --users-per-cell and --snr-db"
+        flags = "--var, --axes, --slice, --cells, --users-per-cell, --snr-db and --ports"
         raise InputError(f"{flags} describe a --channel file.")
-    return None if path is None else GivenChannel.of(path, **layout)
+    if path is None:
+        return None
+    given = GivenChannel.of(path, **layout)
+    say(given.read_as)
+    return given

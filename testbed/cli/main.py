@@ -92,7 +92,8 @@ def main() -> None:
         build_app()(prog_name="testbed")
     except InfeasibleError as error:
         limit = error.max_target_db if abs(error.max_target_db) < float("inf") else None
-        _fail(str(error), error.exit_status, max_target_db=limit, binding=list(error.binding))
+        message, binding = _with_notes(str(error), error), list(error.binding)
+        _fail(message, error.exit_status, max_target_db=limit, binding=binding)
     except Error as error:
         _fail(_with_notes(str(error), error), error.exit_status)
     except OSError as error:

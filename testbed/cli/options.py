@@ -17,7 +17,7 @@ import typer
 from testbed.errors import InputError
 
 Given = dict[str, Any]  # keyword arguments, to pass on
-Layout = Annotated[Given, "var axes select cells users_per_cell snr_db"]  # of a channel file
+Layout = Annotated[Given, "var axes select cells users_per_cell snr_db ports"]  # of a channel
 
 _DESCRIBED = tomllib.loads(
     resources.files("testbed.cli").joinpath("options.toml").read_text("utf-8")

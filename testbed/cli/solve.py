@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import testbed
 from testbed.cli.options import Given, Layout
-from testbed.cli.output import print_json, print_table
+from testbed.cli.output import explaining, print_json, print_table, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,19 +48,19 @@ def solve(
     target = given.pop("target_db", 5.0)
     settings, stored = SolveSettings(**given), read_channel_file(channel, **layout)
     arguments = asdict(settings) | asdict(stored.topology)
+    told = [stored.read_as, *(f"Note: {note}" for note in stored.notes)]
     # Whatever a researcher's own solver prints must not land in the JSON.
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), explaining(told):
         if stored.downlink is None:
             solution = testbed.solve(stored.uplink, target, **arguments)
         else:
             solution = solve_separately(stored.uplink, stored.downlink, target, **arguments)
-    result = SolveResult(channel, stored, settings, solution)
-    if out is not None:
-        result.write(out)
-    if as_json:
-        return print_json(result.as_json())
-    _print(result)
-    if out is not None:
+        result = SolveResult(channel, stored, settings, solution)
+        if out is not None:
+            result.write(out)
+    print_json(result.as_json()) if as_json else _print(result)
+    say("\n".join(told))
+    if out is not None and not as_json:
         print(f"Written to {out}")
 
 

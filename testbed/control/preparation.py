@@ -20,7 +20,14 @@ from testbed.bench.schema import Bench
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
 from testbed.model.results import RunHeader
-from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
+from testbed.records.channels import (
+    ChannelFile,
+    log_notes,
+    read_channel,
+    read_channel_file,
+    unit_warning,
+    write_channel,
+)
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.run import open_run
 from testbed.solver.channel import checked_channel, with_cell_sizes
@@ -36,6 +43,7 @@ class GivenChannel:
     downlink: Complex | None
     source: str
     equal_cells: bool = False  # its file says so; an array alone may be of any bench's cells
+    read_as: str = ""  # as in `ChannelFile`
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
@@ -49,7 +57,15 @@ class GivenChannel:
         what = "recorded in the run" if path.is_dir() else "in"
         source = f"simulated on the channel {what} {path.resolve().name}"
         equal = stored.sizes_stated and stored.topology.is_equal
-        return cls(with_cell_sizes(stored.uplink, stored.topology), stored.downlink, source, equal)
+        log_notes(stored.notes)
+        uplink = with_cell_sizes(stored.uplink, stored.topology)
+        return cls(uplink, stored.downlink, source, equal, stored.read_as)
+
+    @property
+    def reminder(self) -> list[str]:
+        """What an error should repeat about the channel, since it may be the cause."""
+        warning = unit_warning(*checked_channel(self.uplink))
+        return [self.read_as, *([f"Note: {warning}"] if warning else [])]
 
     def on(self, bench: Bench) -> ChannelFile:
         """Return it checked and padded. If it states no cell sizes, it tries the bench's."""

@@ -7,7 +7,7 @@ padded with zeros, beside `antennas_per_cell` and `users_per_cell`.
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +18,19 @@ from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Complex
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
-from testbed.records.foreign.axes import apply_slice, arrange, parse_axes
-from testbed.records.foreign.stored import Stored, in_memory
-from testbed.records.foreign.table import read_channel_table
-from testbed.records.foreign.variables import choose, read_variables
+from testbed.records.foreign.channel import MAX_CHANNEL_VALUES, Band, Layout, open_source, read_band
+from testbed.records.foreign.kinds import Kind, identify
+from testbed.records.foreign.stored import Stored, explained
+from testbed.records.foreign.variables import read_variables
 from testbed.records.sealed import read_checked
 from testbed.solver.channel import checked_channel, with_cell_sizes
 
 CHANNEL_FORMAT = 1
 # For unequal cells, so that a reader of format 1 refuses them, and does not split them evenly.
 _UNEQUAL_FORMAT = 2
-MAX_CHANNEL_VALUES = 1 << 24
+# The mean own-cell SNR per mW that radios can have: from 145 dB of loss at 1 MHz to none at 1 kHz.
+PLAUSIBLE_GAIN_DB = (-40.0, 135.0)
 
-_ORDER = ["cells", "antennas", "users"]
-_PAPER_ORDER = ["antennas", "users", "cells"]
 _SIZES = ("antennas_per_cell", "users_per_cell")
 _log = logging.getLogger(__name__)
 
@@ -44,6 +43,20 @@ class ChannelFile:
     downlink: Complex | None
     topology: Topology
     sizes_stated: bool = True  # or else the users were split evenly for want of them
+    read_as: str = ""  # a sentence with the stored shape, and the cells that it became
+    notes: tuple[str, ...] = ()  # what had to be assumed
+
+
+@dataclass(frozen=True, eq=False)
+class WidebandFile:
+    """A `ChannelFile` that still has its subcarriers."""
+
+    uplink: Band
+    downlink: Band | None
+    topology: Topology
+    sizes_stated: bool
+    read_as: str
+    notes: tuple[str, ...]
 
 
 def channel_format(topology: Topology) -> int:
@@ -56,19 +69,7 @@ def read_channel_file(path: str | Path, **layout: Any) -> ChannelFile:
 
     If it picks, cuts or scales an array, that one serves both directions.
     """
-    uplink, topology = checked_channel(read_channel(path, **layout))
-    users = layout.pop("users_per_cell", None)
-    arrays = read_variables(_channel_file(Path(path))) or {}
-    stated = users is not None or "users_per_cell" in arrays or _format(arrays) is not None
-    if "H_downlink" not in arrays or any(value is not None for value in layout.values()):
-        return ChannelFile(uplink, None, topology, stated)
-    downlink = read_channel(path, var="H_downlink", axes=",".join(_ORDER), users_per_cell=users)
-    if downlink.shape != uplink.shape:
-        raise InputError(
-            f"{path}: H is shaped {uplink.shape} and H_downlink {downlink.shape}. "
-            "Choose one with --var."
-        )
-    return ChannelFile(uplink, checked_channel(downlink, **asdict(topology))[0], topology, stated)
+    return _narrowband(read_wideband_file(path, **layout), sliced=bool(layout.get("select")))
 
 
 def write_channel(path: Path, channel: ChannelFile) -> None:
@@ -87,60 +88,131 @@ def read_channel(
     cells: int | None = None,
     snr_db: float | None = None,
     users_per_cell: Sequence[float] | None = None,
+    ports: str | None = None,
 ) -> Complex:
-    """Read the channel in a NumPy, MATLAB or CSV file or a run: (cells, antennas, all users).
+    """Read the channel in a file or a run: (cells, antennas, all users).
 
-    `select` cuts the array as it is stored, `axes` names its axes, `cells` splits the antennas
-    evenly, and `snr_db` scales to that mean own-cell gain per mW. The users are split evenly
+    `var` picks the array, `select` cuts it as it is stored, `axes` names its axes, `cells` splits
+    the antennas evenly, and `snr_db` scales to that mean own-cell gain per mW. `ports` are a
+    Touchstone file's: the stations', then the users', as in "1,2:3,4". The users are split evenly
     unless the file or `users_per_cell` says otherwise. The array of unequal cells is padded with
     zeros, and has the attributes `antennas_per_cell` and `users_per_cell`, which `solve` uses.
+    Whatever had to be assumed is logged as a warning.
     """
-    path = _channel_file(Path(path))
-    names = parse_axes(axes) if axes else None
-    arrays = read_variables(path)
-    sizes = {key: arrays.pop(key).load().ravel() for key in _SIZES if arrays and key in arrays}
-    if users_per_cell is not None:
-        sizes = {"users_per_cell": np.ravel(users_per_cell)}
-    elif all(len(set(each.tolist())) == 1 for each in sizes.values()):
-        sizes = {}  # H alone tells equal cells, and may then be cut and split anew
-    if arrays is None:
-        stored, names = read_channel_table(path, names)
-    else:
-        _check_format(path, _format(arrays), "users_per_cell" in sizes)
-        stored = choose(path, arrays, "H" if var is None and "H" in arrays else var)
-    part, names = apply_slice(stored, select, names)
-    if part.size > MAX_CHANNEL_VALUES:
-        raise InputError(
-            f"{path}: the channel, {stored}, has more than {MAX_CHANNEL_VALUES:,} values. "
-            "Choose a part with --slice."
+    layout = asdict(Layout(var, axes, select, cells, ports))
+    stored = read_channel_file(
+        path, snr_db=snr_db, users_per_cell=users_per_cell, with_downlink=False, **layout
+    )
+    log_notes(stored.notes)
+    return with_cell_sizes(stored.uplink, stored.topology)
+
+
+def log_notes(notes: Sequence[str]) -> None:
+    """Log a channel's notes as warnings, which by default go to standard error."""
+    for note in notes:
+        _log.warning("Note: %s", note)
+
+
+def read_wideband_file(
+    path: str | Path,
+    *,
+    snr_db: float | None = None,
+    users_per_cell: Sequence[float] | None = None,
+    with_downlink: bool = True,
+    **options: Any,
+) -> WidebandFile:
+    """Read a channel on all of its subcarriers, as `read_channel_file` does on one."""
+    path, layout = _channel_file(Path(path)), Layout(**options)
+    notes: list[str] = []
+    with explained(notes):
+        kind = identify(path)
+        arrays = read_variables(path, kind, notes)
+        named = arrays or {}
+        stated = (
+            users_per_cell is not None or "users_per_cell" in named or _format(named) is not None
         )
-    array = part.load()
-    _require_finite(path, array)
-    if names is None:
-        from_matlab = path.suffix.lower() == ".mat" and "format" not in (arrays or {})
-        names = _default_order(path, array.shape, from_matlab, cells, sizes.get("users_per_cell"))
-    H = _split(path, _arrange(path, array, names), cells)
-    if not sizes and H.shape[2] % len(H):
-        raise InputError(
-            f"{path}: {H.shape[2]} users do not split into {len(H)} equal cells. Check --axes "
-            "and --cells, drop users with --slice, or give --users-per-cell."
+        sizes = _take_sizes(named, users_per_cell)
+        _check_format(path, _format(named), "users_per_cell" in sizes)
+
+        def read(layout: Layout) -> tuple[Band, Topology, Stored]:
+            source = open_source(path, kind, arrays, layout, notes)
+            try:
+                band = read_band(source, layout, sizes.get("users_per_cell"), notes)
+                return band, _topology(path, band.H, sizes), source.stored
+            except InputError as error:
+                if str(source.stored.shape) not in str(error):
+                    notes.append(f"{path}: the stored array is {source.stored}.")
+                raise
+
+        uplink, topology, stored = read(layout)
+        downlink = None
+        if with_downlink and "H_downlink" in named and layout == Layout() and snr_db is None:
+            downlink = read(Layout(var="H_downlink"))[0]
+            if (downlink.H.shape, downlink.numbers) != (uplink.H.shape, uplink.numbers):
+                raise InputError(
+                    f"{path}: H is {stored} and H_downlink {named['H_downlink']}, which do not "
+                    "hold the same links. Choose one with --var."
+                )
+            checked_channel(np.abs(downlink.H).max(axis=3), **asdict(topology))
+        if snr_db is not None:
+            uplink = replace(uplink, H=_scale(path, uplink.H, topology, snr_db))
+        elif warning := unit_warning(uplink.H, topology, always=kind is Kind.TOUCHSTONE):
+            notes.append(f"{path}: {warning}")
+    read_as = f"{path}: {stored}, read as a {topology}."
+    return WidebandFile(uplink, downlink, topology, stated, read_as, tuple(dict.fromkeys(notes)))
+
+
+def _narrowband(wide: WidebandFile, sliced: bool) -> ChannelFile:
+    """The channel on the middle subcarrier, since beams are narrowband."""
+    numbers, hz, notes = wide.uplink.numbers, wide.uplink.subcarrier_hz, wide.notes
+    at = len(numbers) // 2 if hz is None else int(np.abs(hz - (hz.min() + hz.max()) / 2).argmin())
+    if len(numbers) > 1:
+        centre_hz = wide.uplink.centre_hz or 0
+        where = "" if hz is None else f" at {(centre_hz + hz[at]) / 1e6:.9g} MHz"
+        option = "--slice" if sliced else f"--slice subcarriers={numbers[0]}"
+        notes += (
+            f"of {len(numbers)} subcarriers, only the middle one is used: number {numbers[at]}"
+            f"{where}. {option} takes another.",
         )
-    try:
-        H, topology = checked_channel(H, **sizes)
-    except InputError as error:
-        raise InputError(f"{path}: {error} Check the file, and --users-per-cell.") from None
-    return with_cell_sizes(H if snr_db is None else _scale(path, H, topology, snr_db), topology)
+    uplink = np.ascontiguousarray(wide.uplink.H[..., at])
+    downlink = np.ascontiguousarray(wide.downlink.H[..., at]) if wide.downlink else None
+    return ChannelFile(uplink, downlink, wide.topology, wide.sizes_stated, wide.read_as, notes)
+
+
+def mean_gain_db(H: Complex, topology: Topology) -> float:
+    """Return the mean |h|² between the stations and their own users, or -inf if that is zero."""
+    own = np.abs(np.concatenate([topology.block(h, cell).ravel() for cell, h in enumerate(H)]))
+    if not (peak := float(own.max())):
+        return -math.inf
+    return 20 * math.log10(peak) + 10 * math.log10(np.mean((own / peak) ** 2))
+
+
+def unit_warning(H: Complex, topology: Topology, *, always: bool = False) -> str | None:
+    """Return advice for a channel whose gains cannot be SNRs per mW, or `always` for any."""
+    gain_db, (least_db, most_db) = mean_gain_db(H, topology), PLAUSIBLE_GAIN_DB
+    if gain_db == -math.inf or (least_db <= gain_db <= most_db and not always):
+        return None
+    return (
+        f"the mean own-cell gain is {gain_db:.1f} dB, which looks like a path gain or raw counts. "
+        "|h|² has to be SNR per mW, or every power is off by the difference. Scale it, as with "
+        "--snr-db 30."
+    )
 
 
 def read_combiners(path: Path) -> NDArray[Any]:
     """Read the array named `combiners`, or the only one, in a NumPy or MATLAB file."""
-    arrays = read_variables(path) if path.is_file() else None
+    arrays = read_variables(path, identify(path), []) if path.is_file() else None
     if not arrays or (len(arrays) > 1 and "combiners" not in arrays):
         raise InputError(
             f"{path}: found no combiners. Give an .npy, or an .npz or .mat with `combiners`, "
             "shaped (cells, antennas, users)."
         )
-    return (arrays.get("combiners") or next(iter(arrays.values()))).load()
+    stored = arrays.get("combiners") or next(iter(arrays.values()))
+    if stored.size > MAX_CHANNEL_VALUES:
+        raise InputError(
+            f"{path}: the array, {stored}, is too large for combiners. Check the file."
+        )
+    return stored.load()
 
 
 def _channel_file(path: Path) -> Path:
@@ -189,88 +261,32 @@ def _check_format(path: Path, version: float | None, has_users: bool) -> None:
         )
 
 
-def _require_finite(path: Path, array: NDArray[Any]) -> None:
-    bad = ~np.isfinite(array)
-    if bad.any():
-        first = tuple(int(at) for at in np.unravel_index(bad.argmax(), bad.shape))
+def _take_sizes(
+    arrays: dict[str, Stored], users_per_cell: Sequence[float] | None
+) -> dict[str, NDArray[Any]]:
+    """Remove the cells' sizes from a file's arrays, and return those that count."""
+    sizes = {key: arrays.pop(key).load().ravel() for key in _SIZES if key in arrays}
+    if users_per_cell is not None:
+        return {"users_per_cell": np.ravel(users_per_cell)}
+    # H alone tells equal cells, and may then be cut and split anew.
+    return {} if all(len(set(each.tolist())) == 1 for each in sizes.values()) else sizes
+
+
+def _topology(path: Path, H: Complex, sizes: dict[str, NDArray[Any]]) -> Topology:
+    if not sizes and H.shape[2] % len(H):
         raise InputError(
-            f"{path}: {'NaN' if np.isnan(array[first]) else 'infinity'} at index {first}, counted "
-            f"from 0 ({bad.sum()} in all). Mend the file, or leave that part out with --slice."
+            f"{path}: {H.shape[2]} users do not split into {len(H)} equal cells. Check --axes "
+            "and --cells, drop users with --slice, or give --users-per-cell."
         )
-
-
-def _default_order(
-    path: Path,
-    shape: tuple[int, ...],
-    from_matlab: bool,
-    cells: int | None,
-    users: NDArray[Any] | None,
-) -> list[str]:
-    if len(shape) == 2 and cells is None:
-        if shape[0] <= shape[1]:
-            raise InputError(
-                f"{path}: a matrix shaped {shape} could have antennas or users in its rows. "
-                "Give --axes antennas,users or --axes users,antennas, and --cells N for N cells."
-            )
-        _log.warning(
-            "%s: read as one cell of %d antennas and %d users. --axes and --cells change that.",
-            path,
-            *shape,
-        )
-    if len(shape) == 2:
-        return _ORDER[1:]
-    if len(shape) != 3:
-        raise InputError(
-            f"{path}: the array is shaped {shape}, not (cells, antennas, all users). "
-            "Name its axes with --axes, and fix any others, such as a subcarrier, with --slice."
-        )
-    ours, papers = shape[2] % shape[0] == 0, shape[1] % shape[2] == 0
-    if users is not None:
-        papers = shape[1:] == (users.sum(), len(users))
-        ours = shape[::2] == (len(users), users.sum()) or not papers
-    if from_matlab and papers and not ours:
-        _log.warning("%s: read as (antennas, all users, cells). --axes changes that.", path)
-        return _PAPER_ORDER
-    if not ours or (from_matlab and papers and shape[1] // shape[2] <= shape[0]):
-        cause = "fits both that and the paper's order" if ours else "does not fit"
-        raise InputError(
-            f"{path}: a channel is (cells, antennas, cells × users), and {shape} {cause}. "
-            "Give the order: --axes cells,antennas,users or --axes antennas,users,cells."
-            + " For unequal cells, give --users-per-cell."
-            * (users is None)
-        )
-    return _ORDER
-
-
-def _arrange(path: Path, array: NDArray[Any], names: list[str]) -> Complex:
-    # MATLAB drops trailing axes of length 1.
-    array = array.reshape(array.shape + (1,) * (names[array.ndim :] == ["cells"]))
-    if len(names) != array.ndim:
-        raise InputError(
-            f"{path}: --axes names {len(names)} axes, but the array is shaped {array.shape}. "
-            "Name each one."
-        )
-    return np.ascontiguousarray(arrange(path, in_memory(array), names, _ORDER).load(), complex)
-
-
-def _split(path: Path, H: Complex, cells: int | None) -> Complex:
-    if cells is None or cells == len(H):
-        return H
-    if len(H) > 1:
-        raise InputError(f"{path} already has {len(H)} cells. Leave out --cells {cells}.")
-    if cells < 1 or H.shape[1] % cells:
-        raise InputError(
-            f"{path}: {H.shape[1]} antennas do not split into {cells} equal cells. "
-            "Change --cells, or drop antennas with --slice."
-        )
-    return H.reshape(cells, -1, H.shape[2])
+    try:
+        return checked_channel(np.abs(H).max(axis=3), **sizes)[1]
+    except InputError as error:
+        raise InputError(f"{path}: {error} Check the file, and --users-per-cell.") from None
 
 
 def _scale(path: Path, H: Complex, topology: Topology, snr_db: float) -> Complex:
     if not abs(snr_db) <= 300:
         raise InputError(f"--snr-db {snr_db}: give a number of dB between -300 and 300.")
-    own = np.abs(np.concatenate([topology.block(h, cell).ravel() for cell, h in enumerate(H)]))
-    if not own.any():
+    if (gain_db := mean_gain_db(H, topology)) == -math.inf:
         raise InputError(f"{path}: every own-cell gain is zero, so --snr-db cannot scale it.")
-    rms = float(own.max()) * math.sqrt(np.mean((own / own.max()) ** 2))
-    return np.asarray(H / rms * 10 ** (snr_db / 20))
+    return np.asarray(H / 10 ** (gain_db / 20) * 10 ** (snr_db / 20))

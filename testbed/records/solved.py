@@ -54,6 +54,7 @@ class SolveResult:
             "channel": str(self.source),
             "shape": {"cells": cells, "users": users, "antennas": antennas},
             **asdict(topology),
+            "notes": list(self.channel.notes),
             "separate_downlink": self.channel.downlink is not None,
             **settings,
             "bits": depths if len(depths) > 1 else depths[0],

@@ -1,63 +1,130 @@
 """The axes of a stored array: `--axes`, `--slice`, and which are time, antennas, and I and Q."""
 
 import re
+import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.records.foreign.stored import Index, Stored, cut, join_parts
+from testbed.records.foreign.stored import Index, Shape, Stored, cut, join_parts
 
 SAMPLE_AXES = ["samples", "antennas"]
 _SYNONYMS = {
     "cells": ("cell", "c", "bs", "station", "stations"),
     "antennas": ("antenna", "a", "ant", "rx", "channel", "channels"),
     "users": ("user", "u", "ue", "ues", "tx", "allusers", "all_users", "all-users"),
+    "subcarriers": ("subcarrier", "tone", "tones", "frequency", "frequencies", "freq"),
     "samples": ("sample", "s"),
     "iq": ("reim", "ri", "complex"),
 }
 _NAMES = {word: name for name, words in _SYNONYMS.items() for word in words}
+# Other tools use these words for other axes, as rx for the users of a downlink.
+_LOOSE = ("rx", "tx", "bs", "channel", "channels")
 
 
-def _axis_name(word: str) -> str:
+class Sliced(NamedTuple):
+    """What `--slice` leaves of an array."""
+
+    stored: Stored
+    names: list[str] | None
+    kept: list[tuple[range, int]]  # for each axis, its entries in the file, and how many that has
+
+
+def standard_name(word: str) -> str:
+    """Return our name for an axis, such as "users" for "UE". Any other word is its own name."""
     word = word.strip().lower()
     return _NAMES.get(word, word)
 
 
 def parse_axes(text: str) -> list[str]:
-    """Return the standard name of each axis in `--axes`, such as "rx,ue" or "cau"."""
-    words = re.findall(r"[\w-]+", text.lower().replace("all users", "users"))
-    if len(words) == 1 and set(words[0]) <= set("cau"):
-        words = list(words[0])
-    names = [_axis_name(word) for word in words]
-    if not names or len(set(names)) < len(names):
+    """Return the standard name of each axis in `--axes`, such as "rx,ue" or "cau".
+
+    Of two words for one axis, the plainer gets its name, and the other is a name of the user's own.
+    """
+    words = _words(text)
+    if not words or len(set(words)) < len(words):
         raise InputError(f"--axes {text}: name each axis once, with commas between the names.")
-    return names
+    names = {word: word for word in words}
+    for word in sorted(words, key=lambda word: word in _LOOSE):
+        if standard_name(word) not in names.values():
+            names[word] = standard_name(word)
+    return list(names.values())
 
 
-def apply_slice(
-    stored: Stored, text: str | None, names: list[str] | None
-) -> tuple[Stored, list[str] | None]:
-    """Cut an array by `--slice`, in NumPy's notation or `name=range` pairs; name what is left."""
-    shape = stored.shape
-    index: list[int | slice] = [slice(None)] * len(shape)
-    words = [word.strip() for word in text.strip("[]() ").split(",")] if text else []
+def loose_names(text: str) -> dict[str, str]:
+    """Return the words in `--axes` that may have meant something else, and what each became."""
+    pairs = zip(_words(text), parse_axes(text), strict=True)
+    return {word: name for word, name in pairs if word in _LOOSE and name != word}
+
+
+def _words(text: str) -> list[str]:
+    words = re.findall(r"[\w-]+", text.lower().replace("all users", "users"))
+    return list(words[0]) if len(words) == 1 and set(words[0]) <= set("cau") else words
+
+
+def example_axes(shape: Shape, by_length: list[str], select: str | None) -> str:
+    """Return options that would work, which give these names to the longest axes in turn."""
+    long = [axis for axis, length in enumerate(shape) if length > 1] or list(range(len(shape)))
+    ranked = sorted(long, key=lambda axis: -shape[axis])
+    names = dict(zip(ranked, by_length, strict=False))
+    spare = [f"axis{axis}" for axis in long if axis not in names]
+    axes = ",".join(names.get(axis, f"axis{axis}") for axis in long)
+    return f"--axes {axes}" + f" {_fixing(spare, select)}" * bool(spare)
+
+
+def _fixing(names: list[str], select: str | None) -> str:
+    """The `--slice` that also takes the first entry of these axes."""
+    entries = [*_slice_words(select), *(f"{name}=0" for name in names)]
+    return f"--slice {shlex.quote(','.join(entries))}"
+
+
+def with_unit_axes(names: list[str], shape: Shape) -> list[str]:
+    """Return a name for every axis, if `names` leaves out just those of length 1."""
+    if len(names) != sum(length > 1 for length in shape):
+        return names
+    given = iter(names)
+    return [next(given) if length > 1 else f"unit {axis}" for axis, length in enumerate(shape)]
+
+
+def apply_slice(stored: Stored, text: str | None, names: list[str] | None) -> Sliced:
+    """Cut an array by `--slice`, in NumPy's notation and then by `name=range` pairs.
+
+    `names` are those of the stored axes, or of those that NumPy's notation leaves.
+    """
+    shape, words = stored.shape, _slice_words(text)
+    named = [word.split("=", 1) for word in words if "=" in word]
+    while words and "=" in words[-1]:
+        words.pop()
     if "..." in words:
         at = words.index("...")
         words[at : at + 1] = [":"] * (len(shape) - len(words) + 1)
     if len(words) > len(shape):
         raise InputError(f"--slice {text} has {len(words)} entries, but the array is {shape}.")
-    for axis, word in enumerate(words):
-        if "=" in word:
-            name, word = word.split("=", 1)
-            if names is None or len(names) != len(shape) or _axis_name(name) not in names:
-                raise InputError(
-                    f'--slice {text}: "{name}" is not a named axis. '
-                    f"Name all {len(shape)} axes of the array, {shape}, with --axes."
-                )
-            axis = names.index(_axis_name(name))
+    part = Sliced(stored, names, [(range(length), length) for length in shape])
+    part = _cut(part, {axis: word for axis, word in enumerate(words) if "=" not in word}, text)
+    for word, entry in named:
+        names = with_unit_axes(part.names or [], part.stored.shape)
+        name = word.strip().lower() if word.strip().lower() in names else standard_name(word)
+        if len(names) != len(part.stored.shape) or name not in names:
+            raise InputError(
+                f'--slice {text}: "{word}" is not a named axis. '
+                f"Name all {len(shape)} axes of the array, {shape}, with --axes."
+            )
+        part = _cut(part._replace(names=names), {names.index(name): entry}, text)
+    return part._replace(names=part.names and with_unit_axes(part.names, part.stored.shape))
+
+
+def _slice_words(text: str | None) -> list[str]:
+    return [word.strip() for word in text.strip("[]() ").split(",")] if text else []
+
+
+def _cut(part: Sliced, words: dict[int, str], text: str | None) -> Sliced:
+    shape, names = part.stored.shape, part.names
+    index: list[int | slice] = [slice(None)] * len(shape)
+    for axis, word in words.items():
         entry = _entry(word, shape[axis])
         if entry is None:
             raise InputError(
@@ -67,7 +134,12 @@ def apply_slice(
         index[axis] = entry
     if names and len(names) == len(index):
         names = [name for name, at in zip(names, index, strict=True) if isinstance(at, slice)]
-    return cut(stored, tuple(index)), names
+    kept = [
+        (entries[at], length)
+        for (entries, length), at in zip(part.kept, index, strict=True)
+        if isinstance(at, slice)
+    ]
+    return Sliced(cut(part.stored, tuple(index)), names, kept)
 
 
 def _entry(word: str, length: int) -> int | slice | None:
@@ -82,7 +154,9 @@ def _entry(word: str, length: int) -> int | slice | None:
     return slice(kept.start, kept.stop, kept.step) if kept and kept.step > 0 and inside else None
 
 
-def default_axes(path: Path, stored: Stored, notes: list[str]) -> list[str]:
+def default_axes(
+    path: Path, stored: Stored, notes: list[str], select: str | None = None
+) -> list[str]:
     """Guess the axes' names: time is the long one, and real numbers in twos are I and Q."""
     shape = stored.shape
     order = sorted(range(len(shape)), key=lambda axis: (-shape[axis], -axis))
@@ -97,9 +171,10 @@ def default_axes(path: Path, stored: Stored, notes: list[str]) -> list[str]:
         elif len(others) == 1 and shape[others[0]] % 2 == 0:
             names[others.pop()] = "interleaved"
     if not clear or len(others) > 1:
+        by_length = SAMPLE_AXES if stored.is_complex else ["samples", "interleaved"]
         raise InputError(
             f"{path}: it is not clear which axis of the array, {stored}, is time. Name the axes, "
-            "as in --axes antennas,samples, and fix any others with --slice."
+            f"and fix any others, as in {example_axes(shape, by_length, select)}."
         )
     names[order[0]] = "samples"
     if others:
@@ -109,7 +184,7 @@ def default_axes(path: Path, stored: Stored, notes: list[str]) -> list[str]:
     return names
 
 
-def orient(path: Path, stored: Stored, names: list[str]) -> Stored:
+def orient(path: Path, stored: Stored, names: list[str], select: str | None = None) -> Stored:
     """Return the array as (samples, antennas). An `interleaved` axis has I and Q in turn."""
     if "samples" not in names and "interleaved" in names:
         axis = names.index("interleaved")
@@ -122,10 +197,12 @@ def orient(path: Path, stored: Stored, names: list[str]) -> Stored:
     if "interleaved" in names:
         stored = _interleaved(path, stored, names.index("interleaved"))
         names = ["antennas" if name == "interleaved" else name for name in names]
-    return arrange(path, stored, names, SAMPLE_AXES)
+    return arrange(path, stored, names, SAMPLE_AXES, select)
 
 
-def arrange(path: Path, stored: Stored, names: list[str], order: list[str]) -> Stored:
+def arrange(
+    path: Path, stored: Stored, names: list[str], order: list[str], select: str | None
+) -> Stored:
     """Return the array with the axes in `order`, still unread. One that it lacks has length 1."""
     if "iq" in names:
         if stored.shape[names.index("iq")] != 2 or stored.is_complex:
@@ -134,12 +211,17 @@ def arrange(path: Path, stored: Stored, names: list[str], order: list[str]) -> S
                 "Check --axes."
             )
         stored = _interleaved(path, stored, names.index("iq"))
-    for name, length in zip(names, stored.shape, strict=True):
-        if length > 1 and (name not in order or names.count(name) > 1):
-            raise InputError(
-                f'{path}: the axis "{name}" has {length} entries, and there is room only for '
-                f"({', '.join(order)}). Choose one entry with --slice {name}=0."
-            )
+    spare = {
+        name: length
+        for name, length in zip(names, stored.shape, strict=True)
+        if length > 1 and (name not in order or names.count(name) > 1)
+    }
+    if spare:
+        found = " and ".join(f'the axis "{name}" has {n} entries' for name, n in spare.items())
+        raise InputError(
+            f"{path}: {found}, and there is room only for ({', '.join(order)}). Use those names in "
+            f"--axes, or choose one entry with {_fixing(list(spare), select)}."
+        )
     known = [names.index(name) for name in order if name in names]
     shape = tuple(stored.shape[names.index(name)] if name in names else 1 for name in order)
 

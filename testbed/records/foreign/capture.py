@@ -8,18 +8,23 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed._text import looks_like_text
 from testbed.errors import InputError
 from testbed.records.foreign import iq_files
 from testbed.records.foreign.axes import SAMPLE_AXES, apply_slice, default_axes, orient, parse_axes
-from testbed.records.foreign.stored import Stored, join_parts
-from testbed.records.foreign.table import TEXT_SUFFIXES, read_sample_table
-from testbed.records.foreign.variables import choose, read_variables
+from testbed.records.foreign.baseband import read_baseband
+from testbed.records.foreign.kinds import Kind, identify
+from testbed.records.foreign.picking import Variables
+from testbed.records.foreign.sigmf import find_sigmf, read_sigmf
+from testbed.records.foreign.stored import Stored, explained
+from testbed.records.foreign.table import read_sample_table
+from testbed.records.foreign.variables import read_variables
+from testbed.records.foreign.wav import read_wav
 
 MAX_ANTENNAS = 256
 _LARGEST_VALUE = 1e30
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "rate_hz")
-_PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
+# Keysight's VSA recordings, as text or MATLAB, give the time between samples and their domain.
+_PERIOD_NAME, _DOMAIN_NAME, _SPECTRUM = "xdelta", "xdomain", 1
 _Opened = tuple[Stored, list[str] | None, float | None]
 
 
@@ -74,7 +79,7 @@ def read_capture(
     axes: str | None = None,
     select: str | None = None,
 ) -> Capture:
-    """Open SigMF, raw, NumPy, MATLAB or text samples, without loading them.
+    """Open SigMF, WAV, raw, NumPy, MATLAB, HDF5, NetCDF or text samples, without loading them.
 
     `var` names the variable, `dtype` and `antennas` describe a raw file, `axes` names the axes
     of the stored array, and `select` cuts it.
@@ -83,19 +88,19 @@ def read_capture(
     notes: list[str] = []
     if antennas is not None and not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(f"--antennas {antennas}: give a number from 1 to {MAX_ANTENNAS}.")
-    stored, names, rate_hz = _open(path, var, dtype, antennas or 1, "--", notes)
-    names = parse_axes(axes) if axes else names
-    if select:
-        if names is None and "=" in select:
+    with explained(notes):
+        stored, names, rate_hz = _open(path, var, dtype, antennas or 1, "--", notes)
+        names = parse_axes(axes) if axes else names
+        if names is None and "=" in (select or ""):
             names = default_axes(path, stored, notes)
-        stored, names = apply_slice(stored, select, names)
-    stored = orient(path, stored, names or default_axes(path, stored, notes))
-    if not stored.is_complex:
-        raise InputError(
-            f"{path} holds real samples, not IQ: {stored.shape[1]} channel(s) of {stored.shape[0]}."
-            " If the channels are I and Q, give --axes samples,iq; if I and Q alternate in one, "
-            "--axes interleaved."
-        )
+        stored, names, _ = apply_slice(stored, select, names)
+        stored = orient(path, stored, names or default_axes(path, stored, notes, select), select)
+        if not stored.is_complex:
+            raise InputError(
+                f"{path} holds real samples, not IQ: {stored.shape[1]} channel(s) of "
+                f"{stored.shape[0]}. If the channels are I and Q, give --axes samples,iq; if I and "
+                "Q alternate in one, --axes interleaved."
+            )
     if stored.shape[1] > MAX_ANTENNAS or antennas not in (None, stored.shape[1]):
         raise InputError(
             f"{path} reads as {stored.shape[1]} antennas of {stored.shape[0]} samples, but "
@@ -145,34 +150,56 @@ def _open(
 ) -> _Opened:
     if dtype:  # refused if it is wrong, even for a file that does not need it
         iq_files.parse_sample_type(dtype, f"{prefix}dtype")
-    if meta := iq_files.find_sigmf(path):
-        stored, rate_hz = iq_files.read_sigmf(meta, var, f"{prefix}var", notes)
+    meta = find_sigmf(path)
+    kind = Kind.SIGMF if meta else identify(path)
+    if (arrays := read_variables(path, kind, notes)) is not None:
+        stored = Variables(path, arrays, f"{prefix}var").pick(var, notes)
+        return stored, None, _stated_rate(path, _settings(arrays), notes)
+    if kind is Kind.TEXT:
+        stored, names, settings = read_sample_table(path, notes)
+        return stored, names, _stated_rate(path, settings, notes)
+    if kind is Kind.RAW:
+        return iq_files.read_raw(path, dtype, antennas, f"{prefix}dtype", notes), SAMPLE_AXES, None
+    if kind is Kind.TOUCHSTONE:
+        raise InputError(
+            f"{path} is a Touchstone file, which holds a channel and no samples. "
+            "Give it to `testbed solve`."
+        )
+    if kind is Kind.SIGMF:
+        stored, rate_hz = read_sigmf(meta or path, var, f"{prefix}var", notes)
         return stored, SAMPLE_AXES, rate_hz
-    if (arrays := read_variables(path)) is not None:
-        return _variable(path, arrays, var, f"{prefix}var"), None, _stored_rate(path, arrays, notes)
-    is_raw = iq_files.type_from_suffix(path) is not None
-    if path.suffix.lower() in TEXT_SUFFIXES or (not is_raw and looks_like_text(path)):
-        return *read_sample_table(path, notes), None
-    return iq_files.read_raw(path, dtype, antennas, f"{prefix}dtype", notes), SAMPLE_AXES, None
+    stored, rate_hz = (read_wav if kind is Kind.WAV else read_baseband)(path, notes)
+    if dtype:
+        notes.append(f"{path}: its header gives the sample type, so {dtype} was not used for it.")
+    return stored, SAMPLE_AXES, rate_hz
 
 
-def _variable(path: Path, arrays: dict[str, Stored], var: str | None, option: str) -> Stored:
-    parts = var.split(",") if var and var not in arrays else []
-    vectors = {name.lower() for name, array in arrays.items() if array.size > 1}
-    if var is None:
-        parts = next((list(pair) for pair in _PART_NAMES if set(pair) == vectors), [])
-    if len(parts) == 2:
-        return join_parts(path, *(choose(path, arrays, part.strip(), option) for part in parts))
-    return choose(path, arrays, var, option)
+def _settings(arrays: dict[str, Stored]) -> dict[str, float]:
+    """The scalars that may bear on the sample rate."""
+    return {
+        name: float(array.load().item())
+        for name, array in arrays.items()
+        if _last_word(name) in (*_RATE_NAMES, _PERIOD_NAME, _DOMAIN_NAME)
+        if array.size == 1 and not array.is_complex
+    }
 
 
-def _stored_rate(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
-    for name, array in arrays.items():
-        if name.lower().split(".")[-1] in _RATE_NAMES and array.size == 1 and not array.is_complex:
-            rate_hz = float(array.load().item())
-            if 0 < rate_hz < np.inf:
-                notes.append(
-                    f'{path}: its variable "{name}" gives a sample rate of {rate_hz:g} Hz.'
-                )
-                return rate_hz
-    return None
+def _last_word(name: str) -> str:
+    return name.lower().rpartition(".")[2]
+
+
+def _stated_rate(path: Path, settings: dict[str, float], notes: list[str]) -> float | None:
+    rates_hz = {}
+    for name, value in settings.items():
+        word = _last_word(name)
+        if word == _DOMAIN_NAME and value == _SPECTRUM:
+            raise InputError(f"{path} holds a spectrum, by its {name}. Save the time record.")
+        if word in (*_RATE_NAMES, _PERIOD_NAME) and 1e-30 < value < 1e30:
+            # The period is rounded, and would otherwise give 999,999.9999 Hz.
+            rates_hz[name] = float(f"{1 / value:.9g}") if word == _PERIOD_NAME else value
+    if not rates_hz:
+        return None
+    name, rate_hz = next(iter(rates_hz.items()))
+    differing = " Others in it give other rates." * (len(set(rates_hz.values())) > 1)
+    notes.append(f'{path}: its "{name}" gives a sample rate of {rate_hz:g} Hz.{differing}')
+    return rate_hz

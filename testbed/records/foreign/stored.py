@@ -4,7 +4,7 @@ import errno
 import math
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +28,7 @@ class Stored:
     shape: Shape
     is_complex: bool
     read: Callable[[Index], NDArray[Any]]
+    dimensions: tuple[str, ...] = ()  # the file's own names for the axes, if it has any
 
     @property
     def size(self) -> int:
@@ -39,7 +40,8 @@ class Stored:
         return self.read((slice(None),) * len(self.shape))
 
     def __str__(self) -> str:
-        return f"{'complex' if self.is_complex else 'real'} {self.shape}"
+        names = f" over ({', '.join(self.dimensions)})" * bool(self.dimensions)
+        return f"{'complex' if self.is_complex else 'real'} {self.shape}{names}"
 
 
 def in_memory(array: NDArray[Any]) -> Stored:
@@ -112,7 +114,19 @@ def join_parts(path: Path, real: Stored, imaginary: Stored) -> Stored:
         values.imag = imaginary.read(index)
         return values
 
-    return Stored(real.shape, True, read)
+    return Stored(real.shape, True, read, real.dimensions)
+
+
+def stack(parts: Sequence[Stored]) -> Stored:
+    """Return arrays of one shape along a new first axis, still unread."""
+
+    def read(index: Index) -> NDArray[Any]:
+        if isinstance(index[0], int):
+            return parts[index[0]].read(index[1:])
+        chosen = [part.read(index[1:]) for part in parts[index[0]]]
+        return np.stack(chosen) if chosen else parts[0].read(index[1:])[None][:0]
+
+    return Stored((len(parts), *parts[0].shape), any(part.is_complex for part in parts), read)
 
 
 @contextmanager
@@ -122,6 +136,11 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         yield
     except Error:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{path} needs more memory than is free. Save only the part that you need, or use "
+            "MATLAB's -v7.3, HDF5 or .npy, which are read in pieces."
+        ) from None
     except Exception as error:
         if isinstance(error, OSError) and error.errno == errno.ENOSPC:
             raise
@@ -129,3 +148,14 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
             f"{path} is not a readable {kind} file ({error}). "
             "It may be damaged or cut short: copy or save it again."
         ) from None
+
+
+@contextmanager
+def explained(notes: Sequence[str]) -> Iterator[None]:
+    """Add to any error the notes made so far, since what was assumed may be its cause."""
+    try:
+        yield
+    except Error as error:
+        for note in dict.fromkeys(notes):
+            error.add_note(f"Note: {note}")
+        raise

@@ -32,9 +32,9 @@ _GROUPED = {
 }
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None})
 _PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+_SETTING = re.compile(rf"[#%/\s]*+([a-z]\w*+)[\s,;|:=]++(\+?{_UNSIGNED})[\s,;|]*+", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENTS = ("#", "%", "//")
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _SNIFFED_LINES = 300
 _BATCH_CHARS = 1 << 18
 _NUMBER_LIKE = re.compile(r"|(\S+ )?\S*\d\S*|#.*|n/?a|null|none|[-?]", re.IGNORECASE)
@@ -45,9 +45,10 @@ _ROLES = {
     "cells": ("cell", "station", "bs"),
     "antennas": ("antenna", "ant", "rx"),
     "users": ("user", "ue", "tx"),
+    "subcarriers": ("subcarrier", "tone"),
     "count": ("index", "idx", "n", "time", "t", "timestamp"),
 }
-_KEYS = ("cells", "antennas", "users")
+_KEYS = ("cells", "antennas", "users", "subcarriers")
 _Line = tuple[int, str]  # its number, and its text
 _Numeric = tuple[bool, ...]  # which fields of a line are numbers
 
@@ -102,7 +103,7 @@ def _is_comment(line: str) -> bool:
     return text.startswith(_COMMENTS) and not re.match("#(N/A|NUM|DIV|VALUE|REF)", text)
 
 
-def _sniff(path: Path, lines: list[str]) -> tuple[_Dialect, _Numeric]:
+def _sniff(path: Path, lines: list[str], headed: bool) -> tuple[_Dialect, _Numeric]:
     """The dialect that reads these lines best, and which of their columns hold numbers."""
     lines = [line for line in lines if not _is_comment(line)]
     scored = []
@@ -120,7 +121,7 @@ def _sniff(path: Path, lines: list[str]) -> tuple[_Dialect, _Numeric]:
     # A column of labels holds no numbers at all. One that holds some is damaged.
     alike = [other for other in map(dialect.pattern, lines) if len(other) == len(pattern)]
     pattern = tuple(map(any, zip(*alike, strict=True)))
-    if dialect.delimiter == "," and pattern == (True, True):
+    if dialect.delimiter == "," and pattern == (True, True) and not headed:
         return _pairs_or_decimals(path, lines, dialect)
     return dialect, pattern
 
@@ -147,6 +148,7 @@ class _Table:
 
     values: Stored
     roles: tuple[str, ...]
+    settings: dict[str, float]  # from the titles that are a name and a number
 
     def columns(self, role: str) -> list[int]:
         return [at for at, found in enumerate(self.roles) if found == role]
@@ -172,7 +174,9 @@ def _read_table(path: Path) -> _Table:
     lines = ((number, text) for number, text in enumerate(source, 1) if text.strip(' \t,;"\xa0'))
     with closing(source):
         head = list(itertools.islice(_limited(lines), _SNIFFED_LINES))
-        dialect, numeric = _sniff(path, [text for _, text in head])
+        preamble = _preamble(head)
+        head = head[len(preamble) :]
+        dialect, numeric = _sniff(path, [text for _, text in head], headed=bool(preamble))
         first = _first_row(head, dialect, numeric)
         rows = (line for line in itertools.chain(head[first:], lines) if not _is_comment(line[1]))
         imaginary = False
@@ -188,7 +192,8 @@ def _read_table(path: Path) -> _Table:
     # Written as complex numbers, even if every imaginary part is zero.
     imaginary |= bool(re.search(r"\d[ij]\b", head[first][1].lower())) and all(numeric)
     real = Stored(values.shape, False, lambda index: values.read(index).real)
-    roles = _roles([text for _, text in head[:first]], dialect, numeric)
+    titles = [text for _, text in head[:first]]
+    roles = _roles(titles, dialect, numeric)
     if "polar" in roles and not imaginary and "imag" not in roles:
         raise InputError(f"{path} holds magnitudes or phases. Save real and imaginary parts.")
     if not imaginary and roles.count("real") != roles.count("imag") and len(roles) > 1:
@@ -196,7 +201,24 @@ def _read_table(path: Path) -> _Table:
             f"{path}: its header names {roles.count('real')} real and {roles.count('imag')} "
             "imaginary columns. Give each real part its imaginary part."
         )
-    return _Table(values if imaginary else real, roles)
+    return _Table(values if imaginary else real, roles, _settings([*preamble, *titles]))
+
+
+def _preamble(head: list[_Line]) -> list[str]:
+    """The settings that open a VSA recording, up to the line "Y"; none in any other table."""
+    keys = [re.split(r"[\s,;|]+", text.replace('"', "").strip().lower())[0] for _, text in head]
+    is_vsa = "y" in keys and "xdelta" in keys[: keys.index("y")]
+    return [text for _, text in head[: keys.index("y") + 1]] if is_vsa else []
+
+
+def _settings(titles: list[str]) -> dict[str, float]:
+    settings = {}
+    for text in titles:
+        match = _SETTING.fullmatch(text[:200].translate(_PLAIN).replace('"', ""))
+        # "1,000" and "1.000" may be grouped thousands.
+        if match and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[2]):
+            settings[match[1]] = float(match[2].replace(",", "."))
+    return settings
 
 
 def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
@@ -293,13 +315,15 @@ def _role(name: str) -> str:
     return ""
 
 
-def read_sample_table(path: Path, notes: list[str]) -> tuple[Stored, list[str] | None]:
-    """Return a table's columns of samples, and their axes if the header settles those."""
+def read_sample_table(
+    path: Path, notes: list[str]
+) -> tuple[Stored, list[str] | None, dict[str, float]]:
+    """Return a table's samples, their axes if the header settles those, and its titles' numbers."""
     table = _read_table(path)
     if paired := table.paired():
-        if unused := table.roles.count(""):
+        if unused := table.roles.count("") + table.roles.count("subcarriers"):
             notes.append(f"{path}: {unused} columns are named neither I nor Q, and were left out.")
-        return paired, ["samples", "antennas"]
+        return paired, ["samples", "antennas"], table.settings
     data = [at for at, role in enumerate(table.roles) if role != "count"]
     first = table.values.read((slice(0, 1000), 0))
     steps = np.diff(first.real)
@@ -309,11 +333,11 @@ def read_sample_table(path: Path, notes: list[str]) -> tuple[Stored, list[str] |
         data = data[1:]
     if not data:
         raise InputError(f"{path} has only a time or index column. Add columns real and imag.")
-    return table.take(data), None
+    return table.take(data), None, table.settings
 
 
 def read_channel_table(path: Path, names: list[str] | None) -> tuple[Stored, list[str] | None]:
-    """Return a channel, from a matrix or from one row for each cell, antenna and user.
+    """Return a channel, from a matrix or from one row for each cell, antenna, user and tone.
 
     Its axes come with it: `names`, unless the table itself names them.
     """

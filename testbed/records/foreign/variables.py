@@ -1,4 +1,4 @@
-"""Files of named arrays: NumPy, MATLAB and HDF5. Nothing is ever unpickled.
+"""Files of named arrays: NumPy, MATLAB, HDF5 and NetCDF. Nothing is ever unpickled.
 
 MATLAB's fields of structures are named `outer.inner`, and its cells `outer{1}`.
 """
@@ -15,70 +15,28 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from testbed._text import require_file
 from testbed.errors import InputError
-from testbed.records.foreign.stored import Index, Stored, in_memory, on_disk, parsing, spooled
+from testbed.records.foreign.kinds import Kind
+from testbed.records.foreign.netcdf import read_netcdf
+from testbed.records.foreign.stored import Stored, in_memory, on_disk, parsing, spooled
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_LISTED = 20
 _Header = tuple[tuple[int, ...], bool, np.dtype[Any]]  # shape, Fortran order, and type
 MAX_MAT5_VALUES = 1 << 27
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
-def read_variables(path: Path) -> dict[str, Stored] | None:
-    """Return the arrays in a NumPy, MATLAB or HDF5 file, by name; None for any other file."""
-    if not require_file(path):
-        raise InputError(f"{path} is empty. Record or save it again.")
-    with path.open("rb") as file:
-        head = file.read(520)
-    suffix = path.suffix.lower()
-    if head.startswith(b"\x93NUMPY"):
-        return _read_npy(path)
-    if head.startswith(b"PK\x03\x04"):
-        if suffix in (".xlsx", ".ods"):
-            raise InputError(f"{path} is a spreadsheet. Save the sheet as CSV.")
-        return _read_npz(path)
-    if _HDF5 in (head[:8], head[512:]):
-        return _read_hdf5(path, matlab=head.startswith(b"MATLAB"))
-    if suffix == ".mat" and head.startswith(b"# Created by Octave"):
-        raise InputError(f"{path} is in Octave's text format. Save it with `save -v7`.")
-    if suffix == ".mat" or head.startswith(b"MATLAB 5.0 MAT-file"):
-        return _read_mat5(path)
-    if suffix in (".npy", ".npz", ".pkl", ".pickle"):
-        raise InputError(
-            f"{path} is not a NumPy array file, and pickles are never loaded. "
-            "Save the array with numpy.save."
-        )
-    return None
+def read_variables(path: Path, kind: Kind, notes: list[str]) -> dict[str, Stored] | None:
+    """Return a file's arrays by name, or None if its kind has no named arrays."""
+    if kind is Kind.HDF5:
+        from testbed.records.foreign.hdf5 import read_hdf5  # slow to import
 
-
-def choose(
-    path: Path, arrays: dict[str, Stored], name: str | None, option: str = "--var"
-) -> Stored:
-    """Return the array called `name`, or else the only one that can be meant."""
-    found = ", ".join(f"{key}: {array}" for key, array in list(arrays.items())[:_LISTED])
-    found += ", …" * (len(arrays) > _LISTED)
-    if not arrays:
-        raise InputError(f"{path} holds no array of numbers. Check that it is the right file.")
-    if "" in arrays:
-        names = [""]
-    elif name is not None:
-        alike = [key for key in arrays if key.lower() == name.lower().replace("/", ".")]
-        names = [name] if name in arrays else alike
-        if len(names) != 1:
-            raise InputError(
-                f'{path} has no array of numbers called "{name}". It holds {found}. '
-                f"Name one of those with {option}."
-            )
-    else:
-        names = [key for key, array in arrays.items() if array.size > 1] or list(arrays)
-        names = [key for key in names if arrays[key].is_complex] or names
-        if len(names) > 1:
-            raise InputError(f"{path} holds several arrays: {found}. Choose one with {option}.")
-    if not arrays[names[0]].size:
-        raise InputError(f"{path}: the array is empty, {arrays[names[0]].shape}. Save it again.")
-    return arrays[names[0]]
+        return read_hdf5(path, notes)
+    readers = {
+        Kind.NPY: _read_npy,
+        Kind.NPZ: _read_npz,
+        Kind.MAT5: _read_mat5,
+        Kind.NETCDF: read_netcdf,
+    }
+    return readers[kind](path) if kind in readers else None
 
 
 def _read_npy(path: Path) -> dict[str, Stored]:
@@ -171,36 +129,3 @@ def _numbers(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
     elif value.dtype.hasobject:
         for number, item in enumerate(value.ravel("F"), 1):
             yield from _numbers(f"{name}{{{number}}}", item)
-
-
-def _read_hdf5(path: Path, matlab: bool) -> dict[str, Stored]:
-    """Version 7.3, or plain HDF5. MATLAB stores the axes in reverse, which is undone here."""
-    import h5py
-
-    arrays = {}
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
-            return
-        kind = item.attrs.get("MATLAB_class", "")
-        if kind in (b"char", "char") or "MATLAB_empty" in item.attrs or item.external:
-            return
-        if item.dtype.kind in "iufc" or item.dtype.names in _COMPLEX_FIELDS:
-            arrays[name.replace("/", ".")] = _dataset(path, item, matlab or len(kind) > 0)
-
-    with parsing(path, "MATLAB 7.3"):
-        # The file stays open for as long as one of its datasets is referred to.
-        h5py.File(path, "r", locking=False).visititems(visit)
-    return arrays
-
-
-def _dataset(path: Path, dataset: Any, reverse: bool) -> Stored:
-    fields = dataset.dtype.names
-
-    def read(index: Index) -> NDArray[Any]:
-        with parsing(path, "MATLAB 7.3"):
-            piece = np.asarray(dataset[index[::-1]].T if reverse and index else dataset[index])
-        return piece[fields[0]] + 1j * piece[fields[1]] if fields else piece
-
-    shape = dataset.shape[::-1] if reverse else dataset.shape
-    return Stored(shape, bool(fields) or dataset.dtype.kind == "c", read)

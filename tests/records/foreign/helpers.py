@@ -1,5 +1,7 @@
 """Pilots and captures with a known truth. Nothing here uses the code under test to make them."""
 
+import itertools
+
 import h5py
 import numpy as np
 
@@ -83,13 +85,38 @@ def find(capture, *waves, **options):
     return find_pilots(lambda a, b: capture[:, a:b], capture.shape[1], pilots, 1.0, **options)
 
 
-def save_mat73(path, **arrays):
-    """As MATLAB does: HDF5 behind a 512-byte header, axes reversed, complex as two fields."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            stored = array.T
-            if np.iscomplexobj(array):
+def save_mat73(path, **variables):
+    """As MATLAB does: HDF5 behind a 512-byte header, axes reversed, complex as two fields.
+
+    A list is a cell array, a dictionary a structure, and a tuple an array of structures.
+    """
+
+    def references(values):
+        names = [f"#refs#/{next(counter)}" for _ in values]
+        return np.array([[item.ref] for item in map(store, names, values)], h5py.ref_dtype)
+
+    def store(name, value):
+        if isinstance(value, dict | tuple):
+            item, kind = file.create_group(name), "struct"
+            for key in value if isinstance(value, dict) else value[0]:
+                if isinstance(value, dict):
+                    store(f"{name}/{key}", value[key])
+                else:
+                    item[key] = references([record[key] for record in value])
+        elif isinstance(value, list):
+            item, kind = file.create_dataset(name, data=references(value)), "cell"
+        else:
+            stored = value.T if value.size else np.array(value.shape, "u8")
+            if np.iscomplexobj(stored):
                 stored = np.rec.fromarrays([stored.real, stored.imag], names="real,imag")
-            file.create_dataset(name, data=stored).attrs["MATLAB_class"] = np.bytes_("double")
+            item, kind = file.create_dataset(name, data=stored), "double"
+            item.attrs.update({} if value.size else {"MATLAB_empty": 1})
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    counter = itertools.count()
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(name, value)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

@@ -87,6 +87,54 @@ def test_sigmf_headers_between_segments_are_skipped(tmp_path):
     assert np.array_equal(read_capture(path).read(), SAMPLES)
 
 
+@pytest.mark.parametrize("first", [1000, 0])
+def test_sigmf_indices_count_from_the_offset(tmp_path, first):
+    data = PARTS.astype("<i2").tobytes()
+    segments = [{"core:sample_start": first + at, "core:header_bytes": 12} for at in (0, 10)]
+    wrapped = b"H" * 12 + data[:120] + b"H" * 12 + data[120:]
+    capture = read_capture(save_sigmf(tmp_path, data=wrapped, captures=segments, offset=1000))
+    assert np.array_equal(capture.read(), SAMPLES)
+    (note,) = capture.notes
+    assert "1,000 by core:offset" in note and ("begin before" in note) == (first == 0)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "note"),
+    [
+        ("global_index", (500, 520), None),
+        ("global_index", (500, 600), "at sample 20, core:global_index skips 80 samples"),
+        ("frequency", (2.44e9, 2440000000), None),
+        ("frequency", (2.44e9, 2.45e9), "from 2,440,000,000 to 2,450,000,000 Hz"),
+        ("datetime", ("2024-05-01T10:00:00Z", "2024-05-01T10:00:01Z"), None),
+        ("datetime", ("2024-05-01T10:00:00Z", "2024-05-01T10:00:07.123456789Z"), "skips 7.12 s"),
+    ],
+)
+def test_sigmf_segments_that_are_not_one_stream_are_noted(tmp_path, key, values, note):
+    segments = [{"core:sample_start": 20 * n, f"core:{key}": v} for n, v in enumerate(values)]
+    notes = read_capture(path := save_sigmf(tmp_path, captures=segments)).notes
+    assert len(notes) == bool(note)
+    if note:
+        assert note in notes[0] and "--slice samples=0:20" in notes[0]
+        assert np.array_equal(read_capture(path, select="samples=0:20").read(), SAMPLES[:, :20])
+
+
+def test_a_non_conforming_dataset_beside_its_metadata_and_in_an_archive(tmp_path):
+    meta = save_sigmf(tmp_path, data=b"stale", captures=[{"core:header_bytes": 4}], dataset="a.dat")
+    (tmp_path / "a.dat").write_bytes(b"HEAD" + PARTS.astype("<i2").tobytes())
+    with tarfile.open(tmp_path / "b.tar", "w") as archive:
+        for file in (meta, tmp_path / "a.dat"):
+            archive.add(file, f"./inner/{file.name}")
+    for name in ("a.sigmf-meta", "a.dat", "b.tar"):
+        assert np.array_equal(read_capture(tmp_path / name, dtype="ci16").read(), SAMPLES)
+
+
+def test_an_unknown_extension_that_is_not_optional_is_noted(tmp_path):
+    needs = {"packed": False, "colour": True, "antenna": False}
+    extensions = [{"name": name, "version": "1", "optional": it} for name, it in needs.items()]
+    (note,) = read_capture(save_sigmf(tmp_path, extensions=extensions)).notes
+    assert "extension packed, which is not optional" in note
+
+
 def test_sigmf_that_cannot_be_used_says_why(tmp_path):
     with pytest.raises(InputError, match="real samples, not IQ: 3 channel"):
         read_capture(save_sigmf(tmp_path, "ri16_le"))

@@ -80,7 +80,7 @@ def test_csv_as_a_matrix_or_as_rows(tmp_path):
         ({"H": H[0]}, {}, "antennas or users in its rows"),
         ({"H": H[None]}, {}, "--slice"),
         ({"H": H}, {"axes": "antennas,users"}, "names 2 axes"),
-        ({"H": H}, {"axes": "tone,antennas,users"}, "--slice tone=0"),
+        ({"H": H}, {"axes": "frame,antennas,users"}, "--slice frame=0"),
         ({"H": H}, {"select": ":,9"}, "from 0 to 4"),
         ({"H": H}, {"select": ":,0:9"}, "from 0 to 4"),
         ({"H": H}, {"cells": 3}, "already has 2 cells"),

@@ -74,6 +74,17 @@ def test_every_spelling_gives_the_same_samples(tmp_path, name):
     assert np.array_equal(read_capture(save(tmp_path, TABLES[name])).read(), [VALUES])
 
 
+@pytest.mark.parametrize("separator", ["\t", ",", ", ", ";"])
+def test_a_vsa_recording_gives_its_rate(tmp_path, separator):
+    head = "InputCenter1|2.4e9\nXDelta|0.00000001627604167\nXDomain|2\nNextItemArray[4]\nY|\n"
+    text = (head + "1|2\n3|4\n5|6\n8|7\n2|2\n").replace("|", separator)
+    capture = read_capture(save(tmp_path, text))
+    assert capture.rate_hz == 61.44e6
+    assert capture.read().tolist() == [[1 + 2j, 3 + 4j, 5 + 6j, 8 + 7j, 2 + 2j]]
+    with pytest.raises(InputError, match="a spectrum"):
+        read_capture(save(tmp_path, text.replace(f"n{separator}2", f"n{separator}1")))
+
+
 def test_a_code_page_cannot_change_numbers(tmp_path):
     path = save(tmp_path, "Größe in µV\n" + rows("{r},{i}"), "cp1252")
     assert np.array_equal(read_capture(path).read(), [VALUES])

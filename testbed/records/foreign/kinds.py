@@ -1,0 +1,132 @@
+"""A file's kind, by its first bytes. A suffix counts only where a format has no mark."""
+
+import re
+import zipfile
+from enum import Enum, auto
+from pathlib import Path
+
+from testbed._text import looks_like_text, read_head, require_file
+from testbed.errors import InputError
+from testbed.records.foreign.iq_files import type_from_suffix
+from testbed.records.foreign.stored import parsing
+
+
+class Kind(Enum):
+    """The kinds of file that are read. Whatever has no other is `RAW`."""
+
+    NPY = auto()
+    NPZ = auto()
+    MAT5 = auto()
+    HDF5 = auto()
+    NETCDF = auto()
+    SIGMF = auto()
+    WAV = auto()
+    BASEBAND = auto()
+    TOUCHSTONE = auto()
+    TEXT = auto()
+    RAW = auto()
+
+
+_HDF5 = rb"\x89HDF\r\n\x1a\n"
+_TAR = rb".{257}ustar *\x00"
+_MARKS = {
+    Kind.NPY: rb"\x93NUMPY",
+    Kind.HDF5: rb"(.{512}|.{1024}|.{2048}|.{4096})?" + _HDF5,
+    Kind.MAT5: rb"MATLAB 5\.0 MAT-file",
+    Kind.NETCDF: rb"CDF[\x01\x02]",
+    Kind.WAV: rb"(RIFF|RIFX|RF64|BW64)....WAVE",
+    Kind.BASEBAND: rb"BasebandVer",
+}
+_UNPACK = "Unpack it, and name the file inside"
+_SAVE = "and save the array with numpy.save"
+_AS_WAV = "Convert it to WAV, as with `sox IN OUT.wav`"
+_PICKLE = f"a Python pickle, and those are never loaded. If you trust it, load it yourself {_SAVE}"
+_TORCH = f"a PyTorch file, and those are never loaded. If you trust it, use torch.load {_SAVE}"
+_SHEET = "a spreadsheet. Save the sheet as CSV"
+# What we know and do not read: its mark, and then its name and a way to convert it.
+_UNREAD = {
+    rb"\x1f\x8b\x08[\x00-\x1f]": f"compressed with gzip. {_UNPACK}",
+    rb"BZh\d1AY": f"compressed with bzip2. {_UNPACK}",
+    rb"\xfd7zXZ": f"compressed with xz. {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard. {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a": f"a 7-Zip or RAR archive. {_UNPACK}",
+    _TAR: f"a tar archive. {_UNPACK}; in an iq-tar, the XML file gives its --dtype",
+    rb"\xd0\xcf\x11\xe0": _SHEET,
+    rb"\x80[\x04\x05]\x95.{4}\0{4}|\x80[\x02\x03](c|\}q.\(?X...\x00)[a-z_]{4}": _PICKLE,
+    rb"PAR1\x15|ARROW1\0": f"a Parquet or Arrow table. Read it with pandas, {_SAVE}",
+    rb"CDF\x05": "NetCDF in its CDF-5 form. Convert it with `nccopy -k nc4`",
+    rb"\x0e\x03\x13\x01": "HDF4. Convert it with `h4toh5`",
+    rb"# Created by Octave|Octave-1-[LB]": "in Octave's own format. Save it with `save -v7`",
+    rb"TDSm": f"a LabVIEW TDMS file. Read it with npTDMS, {_SAVE}",
+    rb"BLUE(EEEI|IEEE)": "a MIDAS BLUE file. Convert it with the sigmf package's `sigmf_convert`",
+    rb"\{TYPE: ?SM": f"a Rohde & Schwarz waveform. Read it with RsWaveform, {_SAVE}",
+    rb"RSASIQHT|<DataFile offset": "a Tektronix recording. Export it as MATLAB or CSV",
+    rb"BBv[12]": "a PicoScenes recording. Load it in their MATLAB toolbox, and save it as .mat",
+    rb"[\x07\x09]\x07\x02\x00.{0,160}rx_rate": (
+        "a GNU Radio file with headers among its samples. "
+        "Pass it through a File Meta Source into a File Sink"
+    ),
+    rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x4d\x3c\xb2\xa1|\n\r\r\n....(M<\+\x1a|\x1a\+<M)": (
+        f"a packet capture. Extract the samples or the CSI, as csiread does for Nexmon, {_SAVE}"
+    ),
+    rb"fLaC|OggS|FORM....AIF|\.snd|caff\x00\x01|riff\x2e\x91": f"audio, but not WAV. {_AS_WAV}",
+    rb"\x89PNG|%PDF-|\xff\xd8\xff.{3}(JFIF|Exif)": "a picture. Name the file of its data",
+    rb"CITIFILE": "a CITIfile. Save it from the analyser as Touchstone",
+    rb"version https://git-lfs": "only a Git LFS pointer. Fetch the data with `git lfs pull`",
+    rb"(?i:\s*<(!doctype html|html))": "a web page. Download the raw file itself",
+}
+_UNREAD_SUFFIXES = {
+    **dict.fromkeys((".pkl", ".pickle"), _PICKLE),
+    **dict.fromkeys((".npy", ".npz"), "not a NumPy array file, and pickles are never loaded. "
+                    "Save the array with numpy.save"),
+    ".safetensors": f"a safetensors file. Load it with that package, {_SAVE}",
+    ".sdriq": "an SDRangel recording. Play it into SDRangel's SigMF File Sink",
+}  # fmt: skip
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_TOUCHSTONE_SUFFIX = re.compile(r"\.[ghsyz]\d+p", re.IGNORECASE)
+# After its comments, a version or an option line with at least a unit and a form of number.
+_TOUCHSTONE = re.compile(
+    r"(\s*+!.*+)*+\s*+(\[version\]|#(?=.*\b[kmg]?hz\b)(?=.*\b(ri|ma|db)\b)"
+    r"([ \t]*+([kmg]?hz|ri|ma|db|[syzghr]|[\d.,e+]++)\b)++[ \t]*+(!|$))",
+    re.IGNORECASE | re.MULTILINE,
+)
+
+
+def identify(path: Path) -> Kind:
+    """Return a file's kind. One that we know and do not read is refused, with a way to convert."""
+    if not require_file(path):
+        raise InputError(f"{path} is empty. Record or save it again.")
+    with path.open("rb") as file:
+        head = file.read(4200)
+    for kind, mark in _MARKS.items():
+        if re.match(mark, head, re.DOTALL):
+            return kind
+    if head.startswith(b"PK\x03\x04"):
+        return _zip_kind(path)
+    if re.match(_TAR, head, re.DOTALL) and b".sigmf-" in head:
+        return Kind.SIGMF
+    suffix = path.suffix.lower()
+    marked = (what for mark, what in _UNREAD.items() if re.match(mark, head, re.DOTALL))
+    if what := next(marked, _UNREAD_SUFFIXES.get(suffix)):
+        raise InputError(f"{path} is {what}.")
+    text = read_head(path)
+    if _TOUCHSTONE_SUFFIX.fullmatch(suffix) or _TOUCHSTONE.match(text):
+        return Kind.TOUCHSTONE
+    if text.lstrip().startswith("{") and '"core:' in text:
+        return Kind.SIGMF
+    if suffix in _TEXT_SUFFIXES or (not type_from_suffix(path) and looks_like_text(text)):
+        return Kind.TEXT
+    return Kind.MAT5 if suffix == ".mat" else Kind.RAW  # version 4 has no mark
+
+
+def _zip_kind(path: Path) -> Kind:
+    with parsing(path, "zip or NumPy"), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    for ending, kind in ((".npy", Kind.NPZ), (".sigmf-meta", Kind.SIGMF)):
+        if any(name.endswith(ending) for name in names):
+            return kind
+    if {"xl/workbook.xml", "content.xml"} & set(names):
+        raise InputError(f"{path} is {_SHEET}.")
+    if any(name.endswith("data.pkl") for name in names):
+        raise InputError(f"{path} is {_TORCH}.")
+    raise InputError(f"{path} is a zip archive. {_UNPACK}.")

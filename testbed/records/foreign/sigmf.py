@@ -1,0 +1,291 @@
+"""SigMF recordings: pairs of files, and archives.
+
+The `sigmf` package refuses much of what real tools write, and rescales samples, so only the few
+keys that locate the samples, or that say where they do not belong together, are read here.
+"""
+
+import hashlib
+import json
+import math
+import re
+import tarfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from datetime import datetime
+from io import BufferedIOBase
+from itertools import pairwise
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any, NamedTuple
+
+from testbed._text import read_lines, require_file
+from testbed.errors import InputError
+from testbed.records.foreign.iq_files import Recording, as_samples, count_samples, parse_sample_type
+from testbed.records.foreign.stored import on_disk, parsing, spooled
+
+_META, _DATA = ".sigmf-meta", ".sigmf-data"
+_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf.tar", ".sigmf.tar.gz")
+_MAX_META_BYTES = 64 << 20
+# The specification's own extensions, and ours, which only describe the samples.
+_EXTENSIONS = "adsb antenna capture_details signal spatial testbed traceability wifi"
+_CLOCK_S = 1.0  # time stamps may be rounded to this
+_LISTED = 5
+_Json = dict[str, Any]
+_Place = tuple[Path, int]  # a file in which samples can be read in place, and their byte offset
+
+
+class _Segment(NamedTuple):
+    start: int  # counted from the file's first sample
+    keys: _Json
+
+
+def find_sigmf(path: Path) -> Path | None:
+    """Return the archive or the metadata file that `path` stands for, if its name is SigMF's."""
+    name = path.name.lower()
+    if name.endswith(_META) or (name.endswith(_ARCHIVES) and path.exists()):
+        return path
+    if name.endswith(".sigmf-collection"):
+        raise InputError(f"{path} only lists recordings. Name one of their {_META} files.")
+    beside = path.parent / (path.stem + (_META.upper() if path.suffix.isupper() else _META))
+    if name.endswith((_DATA, ".sigmf")):
+        return beside if beside.is_file() else None
+    if (meta := Path(f"{path}{_META}")).is_file():
+        return meta
+    with suppress(InputError):
+        if beside.is_file() and _dataset(_read_meta(beside)) == path.name:
+            return beside
+    return None
+
+
+def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> Recording:
+    """Return the recording in a metadata file or an archive; among several, that called `name`."""
+    require_file(path)
+    with path.open("rb") as file:
+        head = file.read(262)
+    if path.name.lower().endswith(_ARCHIVES) or head.startswith(b"PK") or head.endswith(b"ustar"):
+        with parsing(path, "SigMF archive"), ExitStack() as stack:
+            return _read_archive(path, head, name, option, notes, stack)
+    meta = _read_meta(path)
+    own = path.with_suffix(_DATA.upper() if path.suffix.isupper() else _DATA)
+    files = [path.parent / other, own] if (other := _dataset(meta)) else [own]
+    data = next((file for file in files if file.is_file()), None)
+    if data is None:
+        raise InputError(
+            f"{path} is metadata only ({meta['global']['core:datatype']}, sample rate "
+            f"{_rate(meta) or 'not given'}): its samples, {files[0].name}, are missing. "
+            "Put that file beside it."
+        )
+    size = require_file(data)
+    with data.open("rb") as file:
+        return _samples(path, meta, file, size, (data, 0), notes)
+
+
+def _read_archive(
+    path: Path, head: bytes, name: str | None, option: str, notes: list[str], stack: ExitStack
+) -> Recording:
+    opener: Any
+    offsets = {}
+    if head.startswith(b"PK"):
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        sizes, opener = {item.filename: item.file_size for item in archive.infolist()}, archive.open
+    else:
+        tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
+        files = [item for item in tar if item.isfile()]
+        sizes, opener = {item.name: item.size for item in files}, tar.extractfile
+        if head.endswith(b"ustar"):  # not compressed, so it can be read in place
+            offsets = {item.name: item.offset_data for item in files if not item.issparse()}
+    stems = [
+        key.removesuffix(_META)
+        for key in sizes
+        if key.endswith(_META) and not Path(key).name.startswith("._")
+    ]
+    wanted = [stem for stem in stems if len(stems) == 1 or name in (stem, Path(stem).name)]
+    if len(wanted) != 1:
+        found = f"{', '.join(stems)}. Choose one with {option}" if stems else "no recording"
+        raise InputError(f"{path} holds {found}.")
+    stem = wanted[0]
+    meta = _parse(path, stack.enter_context(opener(stem + _META)).read(_MAX_META_BYTES))
+    folder = stem.removesuffix(PurePosixPath(stem).name)
+    members = [folder + other, stem + _DATA] if (other := _dataset(meta)) else [stem + _DATA]
+    data = next((member for member in members if member in sizes), None)
+    if data is None:
+        raise InputError(
+            f"{path} is metadata only: {members[0]} is missing. Make the archive again."
+        )
+    place = (path, offsets[data]) if data in offsets else None
+    member: Any = stack.enter_context(opener(data))
+    return _samples(path, meta, member, sizes[data], place, notes)
+
+
+def _read_meta(path: Path) -> _Json:
+    if require_file(path) > _MAX_META_BYTES:
+        raise InputError(f"{path} is over {_MAX_META_BYTES >> 20} MiB. Remove some annotations.")
+    return _parse(path, "\n".join(read_lines(path)))
+
+
+def _parse(path: Path, text: str | bytes) -> _Json:
+    try:
+        meta = json.loads(text, strict=False)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Mend it in an editor.") from None
+    header = meta.get("global") if isinstance(meta, dict) else None
+    if not isinstance(header, dict) or not header.get("core:datatype"):
+        raise InputError(f'{path} has no "core:datatype" under "global". Add the sample type.')
+    segments = meta.get("captures")
+    segments = segments if isinstance(segments, list) else [segments]
+    return {"global": header, "captures": [item for item in segments if isinstance(item, dict)]}
+
+
+def _dataset(meta: _Json) -> str:
+    """The name of a non-conforming dataset, which has to lie beside its metadata; or else ""."""
+    return PureWindowsPath(str(meta["global"].get("core:dataset") or "")).name
+
+
+def _number(section: _Json, key: str) -> float | None:
+    with suppress(KeyError, TypeError, ValueError, OverflowError):
+        if math.isfinite(value := float(section[key])):
+            return value
+    return None
+
+
+def _rate(meta: _Json) -> float | None:
+    rates = (_number(keys, "core:sample_rate") for keys in (meta["global"], *meta["captures"][:1]))
+    return next((rate for rate in rates if rate and rate > 0), None)
+
+
+def _whole(section: _Json, key: str) -> int | None:
+    text = str(section.get(key)).strip().removesuffix(".0")
+    return int(text) if re.fullmatch(r"\d{1,20}", text) else None
+
+
+def _count(path: Path, section: _Json, key: str, least: int = 0) -> int:
+    count = least if section.get(key) is None else _whole(section, key)
+    if count is None or count < least:
+        raise InputError(
+            f'{path}: "{key}" is {section[key]!r:.60}. Make it a whole number from {least} up.'
+        )
+    return count
+
+
+def _samples(
+    path: Path, meta: _Json, file: BufferedIOBase, size: int, place: _Place | None, notes: list[str]
+) -> Recording:
+    header = meta["global"]
+    number, parts = parse_sample_type(str(header["core:datatype"]), str(path))
+    channels = _count(path, header, "core:num_channels", least=1)
+    expected = str(header.get("core:sha512") or "").strip().lower()
+    if expected and hashlib.file_digest(file, "sha512").hexdigest() != expected:
+        notes.append(f"{path}: the samples fail their checksum, so they were cut or changed.")
+    sample_bytes, segments = number.itemsize * channels * parts, _segments(path, meta, notes)
+    spans = _spans(path, segments, size - _count(path, header, "core:trailing_bytes"), sample_bytes)
+    size = sum(stop - start for start, stop in spans)
+    shape = count_samples(path, size, sample_bytes, notes), channels, parts
+    if place and len(spans) == 1:
+        numbers = on_disk(place[0], number, shape, place[1] + spans[0][0])
+    else:
+        numbers = spooled(path, _pieces(file, spans), number, shape)
+    if late := [segment for segment in segments if segment.start >= shape[0]]:
+        notes.append(
+            f"{path}: core:sample_start is {late[0].keys['core:sample_start']}, past the end of "
+            f"the {shape[0]} samples, and was ignored."
+        )
+    _note_breaks(path, segments[: len(segments) - len(late)], _rate(meta), notes)
+    _note_extensions(path, header.get("core:extensions"), notes)
+    return Recording(as_samples(numbers, number), _rate(meta))
+
+
+def _segments(path: Path, meta: _Json, notes: list[str]) -> list[_Segment]:
+    """The capture segments in order. Their indices are absolute: the file begins at the offset."""
+    starts = [
+        _count(path, keys, "core:sample_start")
+        if at and keys.get("core:header_bytes")
+        else _whole(keys, "core:sample_start")
+        for at, keys in enumerate(meta["captures"])
+    ]
+    offset = _whole(meta["global"], "core:offset") or 0
+    if offset:
+        note = f"{path}: its first sample, counted as 0 here, is {offset:,} by core:offset."
+        if any(start is not None and start < offset for start in starts):
+            note += " Its segments begin before that, so they were counted from 0 as well."
+            offset = 0
+        notes.append(note)
+    segments = [
+        _Segment(0 if start is None else start - offset, keys)
+        for start, keys in zip(starts, meta["captures"], strict=True)
+    ]
+    return sorted(segments, key=lambda segment: segment.start)
+
+
+def _spans(
+    path: Path, segments: list[_Segment], end: int, sample_bytes: int
+) -> list[tuple[int, int]]:
+    """The byte ranges that hold samples, between the segments' own headers."""
+    spans, start, skipped = [], 0, 0
+    for number, segment in enumerate(segments):
+        if extra := _count(path, segment.keys, "core:header_bytes"):
+            stop = skipped + (segment.start if number else 0) * sample_bytes
+            spans.append((start, min(stop, end)))
+            start, skipped = stop + extra, skipped + extra
+    return [(first, last) for first, last in [*spans, (start, end)] if first < last]
+
+
+def _pieces(file: BufferedIOBase, spans: list[tuple[int, int]]) -> Iterator[bytes]:
+    for start, stop in spans:
+        file.seek(start)
+        for at in range(start, stop, 1 << 20):
+            yield file.read(min(1 << 20, stop - at))
+
+
+def _note_breaks(
+    path: Path, segments: list[_Segment], rate_hz: float | None, notes: list[str]
+) -> None:
+    breaks = [
+        (after.start, " and ".join(changes))
+        for before, after in pairwise(segments)
+        if after.start and (changes := list(_changes(before, after, rate_hz)))
+    ]
+    if breaks:
+        listed = "; ".join(f"at sample {at}, {what}" for at, what in breaks[:_LISTED])
+        notes.append(
+            f"{path} is not one stream, and its segments were joined: {listed}"
+            + f"; and {len(breaks) - _LISTED} more" * (len(breaks) > _LISTED)
+            + f". --slice samples=0:{breaks[0][0]} reads the first part alone."
+        )
+
+
+def _changes(before: _Segment, after: _Segment, rate_hz: float | None) -> Iterator[str]:
+    if lost := _lead(after) - _lead(before):
+        yield f"core:global_index skips {lost:,} samples"
+    elif rate_hz:
+        with suppress(KeyError, TypeError, ValueError):
+            then, now = (datetime.fromisoformat(s.keys["core:datetime"]) for s in (before, after))
+            pause_s = (now - then).total_seconds() - (after.start - before.start) / rate_hz
+            if pause_s > _CLOCK_S:
+                yield f"core:datetime skips {pause_s:.3g} s"
+    for key in ("core:frequency", "core:sample_rate"):
+        old, new = _number(before.keys, key), _number(after.keys, key)
+        if old is not None and new is not None and old != new:
+            yield f"{key} goes from {old:,.12g} to {new:,.12g} Hz"
+
+
+def _lead(segment: _Segment) -> int:
+    """How far the original stream's count is ahead of the recording's."""
+    index = _whole(segment.keys, "core:global_index")
+    return 0 if index is None else index - (_whole(segment.keys, "core:sample_start") or 0)
+
+
+def _note_extensions(path: Path, extensions: object, notes: list[str]) -> None:
+    if isinstance(extensions, dict):  # as before version 1: "optional", or the version needed
+        extensions = [{"name": k, "optional": v == "optional"} for k, v in extensions.items()]
+    unknown = [
+        str(one.get("name"))
+        for one in (extensions if isinstance(extensions, list) else [])
+        if isinstance(one, dict) and str(one.get("optional")).lower() != "true"
+        if one.get("name") not in _EXTENSIONS.split()
+    ]
+    if unknown:
+        notes.append(
+            f"{path} needs the extension {', '.join(unknown[:_LISTED])}, which is not optional and "
+            "is unknown here. The samples were read without it: check that it does not change "
+            "their meaning."
+        )

@@ -1,0 +1,151 @@
+"""Touchstone files from a network analyser, parsed by scikit-rf, and the ports of `--ports`.
+
+scikit-rf trusts its input, so the text is first decoded, checked and put in its plainest form.
+"""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from testbed._text import read_lines, require_file
+from testbed.errors import InputError
+from testbed.model.arrays import Complex, Real
+from testbed.records.foreign.stored import parsing
+
+MAX_TOUCHSTONE_BYTES = 128 << 20
+_NUMBER = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+"
+_NUMBERS = re.compile(rf"(?:{_NUMBER}(?: |$))++")
+_OPTIONS = {"ghz": "hz khz mhz ghz", "s": "s y z g h", "ma": "ma db ri"}  # by their defaults
+
+
+def read_touchstone(path: Path) -> tuple[Complex, Real]:
+    """Return S, shaped (receiving port, sending port, frequencies), and the frequencies in Hz."""
+    try:
+        from skrf.io.touchstone import Touchstone  # not Network, which would try to unpickle
+    except ImportError:
+        raise InputError(
+            f"{path} is a Touchstone file, which needs scikit-rf: "
+            "`pip install 'comp-testbed[touchstone]'`."
+        ) from None
+    if require_file(path) > MAX_TOUCHSTONE_BYTES:
+        raise InputError(
+            f"{path} is over {MAX_TOUCHSTONE_BYTES >> 20} MiB. Save fewer frequencies or ports."
+        )
+    lines = list(_plain_lines(path))
+    is_first_version = not lines or not lines[0].startswith("[version] 2")
+    _check_supported(path, lines, is_first_version)
+    if any(re.match(r"\[matrix format\] (lower|upper)", line) for line in lines):
+        # One triangle has no order, and with 21_12 scikit-rf would fill in the wrong one.
+        lines = [line for line in lines if not line.startswith("[two-port")]
+        lines.insert(1, "[two-port data order] 12_21")
+    text = io.StringIO("\n".join(lines))
+    text.name = path.name if is_first_version else "network.ts"
+    with parsing(path, "Touchstone"), warnings.catch_warnings(action="ignore"):
+        network = Touchstone(text)
+        hz, S = network.get_sparameter_arrays()
+        noise = np.zeros((0, 5)) if network.noise is None else network.noise
+        # In the first version, only a line that opens with a frequency has an odd count.
+        opened = sum(line[0] not in "#[" and line.count(" ") % 2 == 0 for line in lines)
+        stated = opened - len(noise) if is_first_version else network.frequency_nb
+        if not len(hz) or stated not in (None, len(hz)):
+            raise ValueError(
+                f"its numbers do not make {stated} frequencies of {network.rank} ports"
+            )
+        if noise.shape[1] != 5 or (np.diff(hz) < 0).any():
+            raise ValueError("its frequencies do not rise")
+    return np.moveaxis(S, 0, -1), hz
+
+
+def _plain_lines(path: Path) -> Iterator[str]:
+    """The lines in lower case, without comments, with single blanks and decimal points."""
+    informing = False
+    for number, written in enumerate(read_lines(path), 1):
+        line = " ".join(written.partition("!")[0].lower().replace("−", "-").split())
+        if line.startswith("[end]"):
+            return
+        if informing or line.startswith("[begin information]"):
+            informing = not line.startswith("[end information]")
+        elif line.startswith("#"):
+            yield _option_line(path, number, line)
+        elif line.startswith("["):
+            yield re.sub(r"\] ?", "] ", line).strip()
+        elif line:
+            line = line if "." in line else line.replace(",", ".")
+            if not _NUMBERS.fullmatch(line):
+                raise InputError(
+                    f'{path}, line {number}: "{written.strip()[:60]}" is not numbers with blanks '
+                    "between them. Mend that line, or start it with ! to leave it out."
+                )
+            yield line
+
+
+def _option_line(path: Path, number: int, line: str) -> str:
+    """The options in their usual order. The specification allows any, and any to be left out."""
+    words = line[1:].replace(",", ".").split()
+    chosen = [
+        next((word for word in words if word in known.split()), default)
+        for default, known in _OPTIONS.items()
+    ]
+    rest = " ".join(word for word in words if word not in chosen) or "r 50"
+    if not re.fullmatch(f"r ?{_NUMBERS.pattern}", rest):
+        raise InputError(
+            f'{path}, line {number}: "{line[:60]}" is not an option line, such as # HZ S RI R 50. '
+            "Mend it; a comment starts with !."
+        )
+    return f"# {' '.join(chosen)} r {rest[1:].strip()}"
+
+
+def _check_supported(path: Path, lines: list[str], is_first_version: bool) -> None:
+    options = next((line.split() for line in lines if line.startswith("#")), None)
+    if options is None:
+        raise InputError(
+            f"{path} has no option line, so its units are unknown. Add one above the numbers, "
+            "such as # HZ S RI R 50."
+        )
+    if is_first_version and not re.fullmatch(r"\.[a-z]\d+p", path.suffix.lower()):
+        raise InputError(
+            f"{path} is a Touchstone file whose name does not give its ports. "
+            "End it in .s2p for 2 ports, .s4p for 4, and so on."
+        )
+    # scikit-rf undoes the first version's normalisation rightly only for impedances.
+    if is_first_version and options[2] not in ("s", "z"):
+        raise InputError(f"{path} holds {options[2].upper()}-parameters. Save S-parameters.")
+    if any(line.startswith("[mixed-mode") for line in lines):
+        raise InputError(f"{path} holds mixed-mode parameters. Save single-ended S-parameters.")
+
+
+def between_ports(path: Path, S: Complex, ports: str | None, notes: list[str]) -> Complex:
+    """Return the paths from the users' ports to the stations': (antennas, users, frequencies)."""
+    count, half = len(S), (len(S) + 1) // 2
+    holds = f"{path} holds {S.shape[2]} frequencies of {count} × {count} S-parameters"
+    if count == 1:
+        raise InputError(f"{holds}: a reflection, and no channel. Measure between 2 ports or more.")
+    if ports is None and count == 2:
+        notes.append(f"{holds}, and S21 was taken as the channel. --ports 1:2 takes S12.")
+        ports = "2:1"
+    sides = [_port_list(side, count) for side in (ports or "").split(":")]
+    named = [port for side in sides for port in side]
+    if len(sides) != 2 or not all(sides) or len(set(named)) < len(named):
+        example = ":".join(
+            ",".join(map(str, side)) for side in (range(1, half + 1), range(half + 1, count + 1))
+        )
+        raise InputError(
+            f"{holds}. Give the stations' ports and then the users', each once and counted from 1, "
+            f"as in --ports {example}."
+        )
+    return S[np.ix_(*sides)]
+
+
+def _port_list(text: str, count: int) -> list[int]:
+    """The ports of "1,2" or "1-4", counted from 0; none if any is wrong."""
+    ports: list[int] = []
+    for word in text.split(","):
+        match = re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", word.strip())
+        if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]) <= count:
+            return []
+        ports += range(int(match[1]) - 1, int(match[2] or match[1]))
+    return ports
