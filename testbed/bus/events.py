@@ -20,6 +20,7 @@ from testbed.bus.sockets import Context, receive, send
 from testbed.bus.wire import MAX_REQUEST_BYTES, VERSION
 from testbed.errors import BusError
 from testbed.model import events as ev
+from testbed.model.devices import RadioInfo, least_real
 from testbed.model.stored import plain
 
 _SNAPSHOT_S = 0.5
@@ -63,6 +64,12 @@ class Publisher:
             # What JSON cannot hold goes as text, since an event must not end a run.
             body = to_json({"time_s": time.time(), **plain(event), **stamp}, fallback=str)
             send(self._socket, [kind.encode(), body])
+
+    def identify(self, info: RadioInfo) -> None:
+        """Correct the kind of radios in later snapshots, if this one is less real than expected."""
+        with self._lock:
+            radios = least_real([self._state.radios, info.firmware])
+            self._state = self._state.model_copy(update={"radios": radios})
 
     def repeat_snapshot(self) -> None:
         """Publish the present state, if that is due."""

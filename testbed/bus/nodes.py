@@ -174,6 +174,7 @@ class Nodes:
                     f"needs {wanted}. Give both hosts the same bench file."
                 )
             self.info[name] = reply.info
+            self._events.identify(reply.info)
             self.revision = min(self.revision, reply.revision)
 
     def _check_number(self, replies: Mapping[str, m.Prepared | m.InForce | m.Captured]) -> None:

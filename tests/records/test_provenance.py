@@ -75,6 +75,11 @@ def test_a_simulated_node_at_an_address_is_no_real_radio(stand_in, tmp_path):
     assert "were simulated" in write_report(folder).read_text(encoding="utf-8")
 
 
+def test_monitors_are_told_too():
+    with open_nodes(BENCH, open_radio=simulated_radios(BENCH)) as nodes:
+        assert nodes._events._state.radios == "simulated"
+
+
 def test_a_run_is_not_resumed_on_another_kind_of_radio(stand_in, tmp_path):
     stand_in("v0.39")
     with pytest.raises(KeyboardInterrupt), testbed.Session(BENCH, out=tmp_path / "run"):
