@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import zmq
 import zmq.backend
 
-from testbed.bus.wire import MAX_REPLY_BYTES, MAX_REQUEST_BYTES
+from testbed.bus.wire import MAX_REPLY_BYTES, MAX_REQUEST_BYTES, is_oversized
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -75,7 +75,8 @@ def send(socket: Socket, frames: Sequence[bytes]) -> None:
 def receive(socket: Socket, *, wait: bool, routed: bool = False) -> list[bytes] | None:
     """Return one message, or None. `wait` lasts as long as the socket's RCVTIMEO.
 
-    `routed` is for a ROUTER socket, whose first frame is the peer's name and never the last.
+    `routed` is for a node's ROUTER socket, whose first frame is the peer's name and never the last.
+    Of an oversized request, only enough is kept for `decode` to refuse it.
     """
     # As copies: freeing a zmq.Frame gives up the interpreter's lock, which wakes other threads.
     try:
@@ -85,5 +86,8 @@ def receive(socket: Socket, *, wait: bool, routed: bool = False) -> list[bytes] 
     if routed:
         frames.append(socket.recv())
     while socket.get(_HAS_MORE):
-        frames.append(socket.recv())
+        if routed and len(frames) > 2 and is_oversized(frames[1:]):
+            socket.recv(copy=False)
+        else:
+            frames.append(socket.recv())
     return frames

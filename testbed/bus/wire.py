@@ -23,9 +23,11 @@ from testbed.errors import BusError
 
 VERSION = 1
 MAX_REQUEST_BYTES = 16 * 2**20  # of one frame
+MAX_WHOLE_REQUEST_BYTES = 33 * 2**20  # precoders and combiners, with room for the rest
 MAX_REPLY_BYTES = 2**30
 _MAX_BODY_BYTES = 2**18
 _MAX_ARRAYS = 16
+MAX_FRAMES = 2 + _MAX_ARRAYS
 _HEAD = re.compile(rb"testbed/(\d{1,6}) ([a-z-]{1,40}) (\d{1,18})")
 _DTYPES = {name: np.dtype(name) for name in ("<i2", "<f4", "<f8", "<c8", "<c16")}
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
@@ -124,16 +126,24 @@ def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
         raise WireError(
             f'"{kind.decode()}" is unknown. Install the same testbed on every host.', id
         )
-    if not 2 <= len(frames) <= 2 + _MAX_ARRAYS or len(frames[1]) > _MAX_BODY_BYTES:
+    if not 2 <= len(frames) <= MAX_FRAMES or len(frames[1]) > _MAX_BODY_BYTES:
         raise WireError(
             f'"{model.kind}" needs a body of at most {_MAX_BODY_BYTES} bytes, '
             f"and at most {_MAX_ARRAYS} arrays.",
             id,
         )
+    if len(frames) > 2 and issubclass(model, Request) and is_oversized(frames):
+        limit = f"{MAX_WHOLE_REQUEST_BYTES >> 20} MiB"
+        raise WireError(f'"{model.kind}" is over {limit} in all. Send smaller arrays.', id)
     try:
         return model.__pydantic_validator__.validate_json(frames[1], context=frames), id
     except ValidationError as error:
         raise WireError(f'"{model.kind}" is malformed: {first_problem(error)}.', id) from None
+
+
+def is_oversized(frames: Sequence[bytes]) -> bool:
+    """Return whether these frames are already more than a request may have."""
+    return len(frames) > MAX_FRAMES or sum(map(len, frames)) > MAX_WHOLE_REQUEST_BYTES
 
 
 def first_problem(error: ValidationError) -> str:
