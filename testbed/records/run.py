@@ -12,6 +12,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, from_words
+from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationResult, RoundArrays, RunResult
 from testbed.model.stored import plain
 from testbed.records import rounds
@@ -138,7 +139,9 @@ class Run:
         if self.complete or (folder / SPARE).exists():
             attempt(read_model, folder / SPARE, Manifest)
         if self.complete or (folder / "result.json").exists():
-            attempt(read_json, folder / "result.json")
+            stored = attempt(read_json, folder / "result.json")
+            if stored is not None and not self._agrees_with(stored):
+                damaged.append(folder / "result.json")
         checksums = {folder / name: sha512 for name, sha512 in self._manifest.checksums.items()}
         for number in range(1, self._round_count + 1):
             checksums |= attempt(rounds.array_files, folder, number) or {}
@@ -161,6 +164,20 @@ class Run:
         for path, sha512 in checksums.items():
             attempt(read_checked, path, sha512)
         return list(dict.fromkeys(damaged))
+
+    def _agrees_with(self, stored: Record) -> bool:
+        """Whether result.json, which has no checksum, says what the sealed records do."""
+        if self.result.get("damaged"):
+            return True  # there is nothing whole to compare it with
+        if self.complete:
+            return stored == self.result
+        # It is written after the records, so in an unfinished run it may be a round behind.
+        records, last = self.rounds, stored.get("rounds_done")
+        if type(last) is not int or last not in range(len(records) + 1):
+            return False
+        latest = records[last - 1] if last else {}
+        same_rounds = stored.get("rounds", records[:last]) == records[:last]
+        return same_rounds and all(stored.get(way) == latest.get(way) for way in DIRECTIONS)
 
     @cached_property
     def _typed_result(self) -> RunResult | CalibrationResult:

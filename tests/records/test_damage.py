@@ -29,7 +29,7 @@ def flip(path):
 def test_damage_to_any_file_is_named_and_the_run_opens(tmp_path, spoil):
     folder = make_run(tmp_path, load_bench("pluto"), rounds=1)
     paths = [p for p in folder.rglob("*.*") if p.name not in (".lock", "bench.toml")]
-    if spoil is flip:  # these two are other programs' to edit, and carry no checksum
+    if spoil is flip:  # other programs may edit these, and a bit may only change a blank in JSON
         paths = [p for p in paths if p.suffix != ".sigmf-meta" and p.name != "result.json"]
     assert len(paths) >= 15
     for path in paths:
@@ -39,6 +39,19 @@ def test_damage_to_any_file_is_named_and_the_run_opens(tmp_path, spoil):
         assert run.verify() == [path]
         assert run.result["status"] == "complete"
         path.write_bytes(intact)
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_an_edited_result_is_damage_and_a_reformatted_one_is_not(folder, finished):
+    writer = None if finished else RunWriter.resume(folder)
+    result = json.loads((path := folder / "result.json").read_text())
+    path.write_text(json.dumps(result, indent=8, sort_keys=True), newline="\r\n")
+    assert open_run(folder).verify() == []
+    result["uplink"]["users"][0]["measured_db"] = 9.0
+    path.write_text(json.dumps(result))
+    assert open_run(folder).verify() == [path]
+    if writer:
+        writer.finish("complete")
 
 
 def test_a_damaged_capture_spares_its_neighbours(folder):
