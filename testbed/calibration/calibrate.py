@@ -254,7 +254,10 @@ def open_calibration(
             session = CalibrationSession(rig, writer, header)
             yield session
     except BaseException as error:
-        writer.finish("incomplete", str(error) or "interrupted")
-        error.add_note(f"What was measured is in {folder}; the records that were finished hold.")
+        writer.finish("incomplete", str(error) or "interrupted", keep_empty=False)
+        if writer.next_step > 1:
+            error.add_note(
+                f"What was measured is in {folder}; the records that were finished hold."
+            )
         raise
     session.result = writer.finish("complete")

@@ -21,8 +21,10 @@ from testbed.errors import InputError
 from testbed.model.arrays import Complex
 from testbed.model.results import RunHeader
 from testbed.records.channels import (
+    PLAUSIBLE_GAIN_DB,
     ChannelFile,
     log_notes,
+    mean_gain_db,
     read_channel,
     read_channel_file,
     unit_warning,
@@ -33,6 +35,8 @@ from testbed.records.run import open_run
 from testbed.solver.channel import checked_channel, with_cell_sizes
 from testbed.solver.methods import find_method
 from testbed.solver.problem import checked_problem
+
+_UNHEARD_SNR_DB = -40.0  # at full power; the usual pilot of 8192 symbols gains 39 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +122,22 @@ def prepare_bench(
     if file and channel is None and bench.radios != "hardware" and not file.is_dir():
         require_file(file)  # before a folder is made for a run that cannot start
     return bench
+
+
+def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
+    """Refuse a channel that no pilot could be heard on, before any radio is blamed for it."""
+    file = bench.simulation.channel_file
+    if channel is None and file and bench.radios != "hardware":
+        channel = GivenChannel.of(file)  # which logs its notes
+    if channel is None:
+        return
+    given = channel.on(bench)
+    gain_db = mean_gain_db(given.uplink, given.topology)
+    if gain_db < PLAUSIBLE_GAIN_DB[0] and gain_db + bench.rf.max_power_dbm < _UNHEARD_SNR_DB:
+        raise InputError(
+            f"no pilot could be heard on this channel, whose mean own-cell SNR is {gain_db:.1f} dB "
+            "per mW. If it holds path gains, scale it: give it as --channel, with --snr-db 30."
+        )
 
 
 def run_header(bench: Bench, channel: GivenChannel | None) -> RunHeader:

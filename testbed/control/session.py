@@ -15,6 +15,7 @@ from testbed.bench.schema import Bench
 from testbed.control.controller import Controller
 from testbed.control.preparation import (
     GivenChannel,
+    check_simulated_channel,
     power_cycled,
     prepare_bench,
     resumed_bench,
@@ -236,6 +237,7 @@ class Session:
             assert isinstance(self._writer.header, RunHeader)
             return power_cycled(bench, self._writer.sessions), self._writer.header
         bench = prepare_bench(self._source, self._channel, **self._settings)
+        check_simulated_channel(bench, self._channel)
         header = run_header(bench, self._channel)
         if self._record:
             folder = new_folder(self._out, bench.name)
@@ -253,7 +255,7 @@ class Session:
         if self._writer is None:
             self.result = Result(build_result(self._header, self._rounds, status, reason), None)
             return
-        self.result = self._writer.finish(status, reason)
+        self.result = self._writer.finish(status, reason, keep_empty=bool(self._header.devices))
         if error and self._writer.next_step > 1:
             cure = "" if isinstance(error, InfeasibleError) else "; --resume goes on from it"
             error.add_note(f"What was measured is in {self._writer.folder}{cure}.")

@@ -109,11 +109,14 @@ class RunWriter:
         rounds.write_latest(self.folder, arrays)
         self._write_progress()
 
-    def finish(self, status: RunStatus, error: str | None = None) -> Result:
+    def finish(
+        self, status: RunStatus, error: str | None = None, *, keep_empty: bool = True
+    ) -> Result:
         """End the run, and return the content of result.json.
 
         Ending as "incomplete" never fails for lack of space, which would hide the first error:
-        the folder says so already.
+        the folder says so already. Without `keep_empty`, a new run that fails before its first
+        step, as on a busy bench, leaves nothing behind, so that the command can be given again.
         """
         # A failure to end as complete may be followed by a second call.
         lock, self._lock = self._lock or files.lock_folder(self.folder), None
@@ -125,11 +128,20 @@ class RunWriter:
             result = Result(result_of(Run(self.folder, self._manifest)), self.folder)
             if status == "complete":
                 self._write_end(result)
+            elif not keep_empty and not self.sessions and self.next_step == self.next_round == 1:
+                self._discard()
             else:
                 with suppress(StorageError):
                     self._refresh_latest()  # an interruption may have come in mid-round
                     self._write_end(result)
         return result
+
+    def _discard(self) -> None:
+        # The manifest goes last: until then the folder is a run, and after that it is empty.
+        names = ("result.json", "bench.toml", SPARE, MANIFEST, files.SIMULATED_CHANNEL)
+        with suppress(OSError):
+            for name in names:
+                (self.folder / name).unlink(missing_ok=True)
 
     def _update(self, **fields: object) -> None:
         self._manifest = self._manifest.model_copy(update=fields)

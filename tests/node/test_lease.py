@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 import zmq
 
+import testbed
 from testbed.bus import messages as m
 from testbed.bus.endpoints import Endpoint, parse_endpoint
 from testbed.bus.links import Address, Links
@@ -20,6 +21,7 @@ from tests.bus.helpers import (
     PERIOD,
     Client,
     Radios,
+    bench_text,
     both,
     eventually,
     sending,
@@ -219,3 +221,23 @@ def test_late_replies_are_dropped_and_other_versions_named(version):
         links.close()
         thread.join()
     assert reply == m.Prepared(number=2) if version == 1 else "version 2" in str(reply)
+
+
+def test_a_request_is_bounded_as_a_whole(endpoints):
+    status, frame = encode(m.Status(), 1), bytes(MAX_REQUEST_BYTES)
+    with Client(endpoints["a1"]) as client:
+        for frames, words in (([frame] * 4, "over 33 MiB"), ([b""] * 5000, "16 arrays")):
+            client.socket.send_multipart([*status, *frames])
+            assert words in client.reply().text
+        client.socket.send_multipart([*status, frame, frame])
+        assert client.reply().name == "a1"
+
+
+def test_a_run_that_finds_its_bench_busy_leaves_its_folder_usable(endpoints, tmp_path):
+    (bench := tmp_path / "bench.toml").write_text(bench_text(endpoints))
+    with Client(endpoints["a1"]) as holder:
+        holder.transmit()
+        with pytest.raises(BusError, match="held by the test"):
+            testbed.run(bench, out=tmp_path / "out")
+        holder.ask(m.Release())
+    assert testbed.run(bench, out=tmp_path / "out")["status"] == "complete"

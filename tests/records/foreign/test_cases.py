@@ -169,7 +169,10 @@ def test_guard_tones_are_left_out_and_counted(command):
         testbed.read_channel(CASES / "nan_tones.npy", axes=axes, select="subcarriers=15")
 
 
-def test_path_loss_units_point_to_snr_db(command):
+def test_path_loss_units_point_to_snr_db(command, tmp_path):
     solved = command("solve pathloss.npy")
     assert "-109.9 dB" in solved.said and "--snr-db 30" in solved.said
     assert "--snr-db" not in command("solve pathloss.npy --snr-db 30").said
+    refused = command(f"run lab --channel pathloss.npy --out {tmp_path / 'out'}")
+    assert refused.status == 2 and "cables" not in refused.said and not any(tmp_path.iterdir())
+    assert "--snr-db 30" in refused.json["error"] and "8 antennas and 2 users" in refused.said
