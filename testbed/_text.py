@@ -120,7 +120,7 @@ def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[
 def read_head(path: Path) -> str:
     """Return the beginning of any file as text, to tell what kind it is."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
-        return file.read(1 << 16)
+        return file.read(1 << 16).strip(_PADDING)
 
 
 def looks_like_text(head: str) -> bool:

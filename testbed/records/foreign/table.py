@@ -169,7 +169,8 @@ class _Table:
         return self.take(real, imaginary) if named else None
 
 
-def _read_table(path: Path) -> _Table:
+def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table:
+    """Where there are subcarriers, by the header or by `has_tones`, NaN may be a guard tone."""
     source = read_lines(path)
     lines = ((number, text) for number, text in enumerate(source, 1) if text.strip(' \t,;"\xa0'))
     with closing(source):
@@ -178,13 +179,17 @@ def _read_table(path: Path) -> _Table:
         head = head[len(preamble) :]
         dialect, numeric = _sniff(path, [text for _, text in head], headed=bool(preamble))
         first = _first_row(head, dialect, numeric)
+        titles = [text for _, text in head[:first]]
+        roles = _roles(titles, dialect, numeric)
+        has_tones |= {"subcarriers", "antennas", "users"} <= set(roles)
+        _note_numeric_titles(path, head[:first], dialect, notes)
         rows = (line for line in itertools.chain(head[first:], lines) if not _is_comment(line[1]))
         imaginary = False
 
         def batches() -> Iterator[bytes]:
             nonlocal imaginary
             while batch := list(_limited(rows)):
-                values = _parse(path, batch, dialect, numeric)
+                values = _parse(path, batch, dialect, numeric, allow_nan=has_tones)
                 imaginary |= bool(values.imag.any())
                 yield values.tobytes()
 
@@ -192,8 +197,6 @@ def _read_table(path: Path) -> _Table:
     # Written as complex numbers, even if every imaginary part is zero.
     imaginary |= bool(re.search(r"\d[ij]\b", head[first][1].lower())) and all(numeric)
     real = Stored(values.shape, False, lambda index: values.read(index).real)
-    titles = [text for _, text in head[:first]]
-    roles = _roles(titles, dialect, numeric)
     if "polar" in roles and not imaginary and "imag" not in roles:
         raise InputError(f"{path} holds magnitudes or phases. Save real and imaginary parts.")
     if not imaginary and roles.count("real") != roles.count("imag") and len(roles) > 1:
@@ -202,6 +205,16 @@ def _read_table(path: Path) -> _Table:
             "imaginary columns. Give each real part its imaginary part."
         )
     return _Table(values if imaginary else real, roles, _settings([*preamble, *titles]))
+
+
+def _note_numeric_titles(
+    path: Path, titles: list[_Line], dialect: _Dialect, notes: list[str]
+) -> None:
+    if numbers := [at for at, text in titles if all(dialect.pattern(text) or [False])]:
+        notes.append(
+            f"{path}: {len(numbers)} line(s) of numbers, from line {numbers[0]}, have other "
+            "columns than the rest, and were left out as titles."
+        )
 
 
 def _preamble(head: list[_Line]) -> list[str]:
@@ -247,12 +260,14 @@ def _first_row(head: list[_Line], dialect: _Dialect, numeric: _Numeric) -> int:
     return 0
 
 
-def _parse(path: Path, batch: list[_Line], dialect: _Dialect, numeric: _Numeric) -> Complex:
+def _parse(
+    path: Path, batch: list[_Line], dialect: _Dialect, numeric: _Numeric, allow_nan: bool
+) -> Complex:
     values = _parse_plain([text for _, text in batch], dialect) if all(numeric) else None
     if values is None or values.shape != (len(batch), len(numeric)):
         values = np.array([_parse_row(path, line, dialect, numeric) for line in batch], complex)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
+    if (bad := np.isinf(values) if allow_nan else ~np.isfinite(values)).any():
+        row, column = np.argwhere(bad)[0]
         raise InputError(
             f"{path}, line {batch[row][0]}, column {np.flatnonzero(numeric)[column] + 1}: "
             f"{'NaN' if np.isnan(values[row, column]) else 'infinity'} is not a usable value. "
@@ -319,7 +334,7 @@ def read_sample_table(
     path: Path, notes: list[str]
 ) -> tuple[Stored, list[str] | None, dict[str, float]]:
     """Return a table's samples, their axes if the header settles those, and its titles' numbers."""
-    table = _read_table(path)
+    table = _read_table(path, notes)
     if paired := table.paired():
         if unused := table.roles.count("") + table.roles.count("subcarriers"):
             notes.append(f"{path}: {unused} columns are named neither I nor Q, and were left out.")
@@ -336,12 +351,14 @@ def read_sample_table(
     return table.take(data), None, table.settings
 
 
-def read_channel_table(path: Path, names: list[str] | None) -> tuple[Stored, list[str] | None]:
+def read_channel_table(
+    path: Path, names: list[str] | None, notes: list[str]
+) -> tuple[Stored, list[str] | None]:
     """Return a channel, from a matrix or from one row for each cell, antenna, user and tone.
 
     Its axes come with it: `names`, unless the table itself names them.
     """
-    table = _read_table(path)
+    table = _read_table(path, notes, has_tones="subcarriers" in (names or ()))
     data = [at for at, role in enumerate(table.roles) if role not in (*_KEYS, "count")]
     values = table.paired() or table.take(data)
     if table.columns("antennas") and table.columns("users"):

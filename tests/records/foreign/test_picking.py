@@ -164,10 +164,11 @@ def test_frequencies_follow_their_subcarriers(tmp_path):
 
 
 def test_a_table_may_have_a_column_of_subcarriers(tmp_path):
-    H = X.reshape(6, 2, 40)
+    H = X.reshape(6, 2, 40).copy()
+    H[..., 0] = np.nan
     rows = [f"{s},{a},{u},{h.real},{h.imag}" for (a, u, s), h in np.ndenumerate(H)]
     (tmp_path / "a.csv").write_text("\n".join(["subcarrier,antenna,user,re,im", *rows]))
-    assert np.array_equal(read_wideband_file(tmp_path / "a.csv").uplink.H, [H])
+    assert np.array_equal(read_wideband_file(tmp_path / "a.csv").uplink.H, [H[..., 1:]])
 
 
 def test_loose_names_give_way_to_ours(tmp_path):

@@ -85,6 +85,11 @@ def test_a_vsa_recording_gives_its_rate(tmp_path, separator):
         read_capture(save(tmp_path, text.replace(f"n{separator}2", f"n{separator}1")))
 
 
+def test_a_title_of_numbers_is_not_dropped_in_silence(tmp_path):
+    capture = read_capture(save(tmp_path, "1.5 2.5 3.5\n" + rows("{r} {i}")))
+    assert np.array_equal(capture.read(), [VALUES]) and "from line 1" in capture.notes[0]
+
+
 def test_a_code_page_cannot_change_numbers(tmp_path):
     path = save(tmp_path, "Größe in µV\n" + rows("{r},{i}"), "cp1252")
     assert np.array_equal(read_capture(path).read(), [VALUES])

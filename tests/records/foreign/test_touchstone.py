@@ -66,7 +66,7 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("name", FILES)
 def test_every_version_and_form_gives_the_same_network(tmp_path, name, encoding):
     text, expected = FILES[name]
