@@ -1,6 +1,7 @@
 """Reading and writing bench files, the built-in ones too, with errors that name the key."""
 
 import difflib
+import itertools
 import json
 import os
 import typing
@@ -16,8 +17,10 @@ from testbed._text import parse_toml, read_text
 from testbed.bench.checks import check_bench
 from testbed.bench.schema import FORMAT, Bench, Table
 from testbed.errors import InputError
+from testbed.solver.problem import MAX_CHANNEL_VALUES, MAX_USERS
 
 BUILT_IN = ("pluto", "lab", "paper")
+MAX_CELLS = 128  # the simulator draws a path between every station and every user
 _TABLES = "; each cell begins with [[cells]], and each user with [[cells.users]]"
 # For the kinds of problem that pydantic words for programmers.
 _ADVICE = {
@@ -83,13 +86,14 @@ def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Be
     """Validate a bench's tables, as `bench_tables` gives them."""
     try:
         bench = Bench.model_validate(tables)
+        _check_size(bench)
         if check:
             check_bench(bench)
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the misspelling says more.
         problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        lines = [f"{label}: {_explain(one)}" for one in problems if not _is_echo(one, problems)]
-        raise InputError("\n".join(lines[:8])) from None
+        lines = (f"{label}: {_explain(one)}" for one in problems if not _is_echo(one, problems))
+        raise InputError("\n".join(itertools.islice(lines, 8))) from None
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return bench
@@ -108,6 +112,18 @@ def with_defaults(bench: Bench) -> Bench:
 def dump_bench(bench: Bench) -> str:
     """Return TOML with every default written out, which `parse_bench` reads back the same."""
     return tomli_w.dumps(bench_tables(bench))
+
+
+def _check_size(bench: Bench) -> None:
+    cells, users = len(bench.cells), len(bench.users)
+    antennas = max(station.antennas or 1 for station in bench.stations)
+    for count, what, limit in (
+        (cells, "cells", MAX_CELLS),
+        (users, "users", MAX_USERS),
+        (cells * antennas * users, "links between an antenna and a user", MAX_CHANNEL_VALUES),
+    ):
+        if count > limit:
+            raise InputError(f"there are {count:,} {what}, and the limit is {limit:,}. Use fewer.")
 
 
 def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:

@@ -100,6 +100,9 @@ def main() -> None:
         where = f"{error.filename}: " if error.filename else ""
         cure = "Check the path, its permissions and the free space."
         _fail(_with_notes(f"{where}{error.strerror or error}. {cure}", error), 1)
+    except MemoryError as error:
+        cure = "Use fewer radios, antennas or symbols, or a part of the file."
+        _fail(_with_notes(f"there is not enough memory. {cure}", error), 1)
     except KeyboardInterrupt as stop:
         _fail(_with_notes("interrupted.", stop), _INTERRUPTED)
     except SystemExit as stop:

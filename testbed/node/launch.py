@@ -18,11 +18,12 @@ from testbed.bus.nodes import Nodes
 from testbed.bus.runtime import Running, announce
 from testbed.bus.sockets import Context, node_socket
 from testbed.bus.supervisor import Rescue, Supervisor
-from testbed.errors import BusError, Error
+from testbed.errors import BusError, Error, InputError
 from testbed.node.node import Node
 from testbed.node.radios import OpenRadio, is_remote, local_uris, simulated_radios
 from testbed.node.server import Server
 
+MAX_RADIOS = 128  # each is a thread or a process, and a simulated one renders every other
 # Simulated radios share the processor, and one capture can take many seconds of it.
 _DEADLINES_PER_SIMULATED_RADIO = 10
 
@@ -36,6 +37,11 @@ def open_nodes(
     `tap` sees each message to or from a node. `open_radio` supplies radios of your own, which then
     run in threads, as simulated ones do.
     """
+    if (count := len(bench.all_radios)) > MAX_RADIOS:
+        raise InputError(
+            f"the bench has {count:,} radios, and at most {MAX_RADIOS} are run at once. Use fewer, "
+            "or do without radios: `testbed solve`, or `testbed sweep --solver-only`."
+        )
     in_process = bench.radios == "simulated" or open_radio is not None
     remote = [s for s in bench.all_radios if is_remote(bench, s)]
     # First, so that a mistake in the bench file starts nothing.

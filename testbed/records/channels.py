@@ -18,12 +18,13 @@ from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Complex
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
-from testbed.records.foreign.channel import MAX_CHANNEL_VALUES, Band, Layout, open_source, read_band
+from testbed.records.foreign.channel import Band, Layout, open_source, read_band
 from testbed.records.foreign.kinds import Kind, identify
 from testbed.records.foreign.stored import Stored, explained
 from testbed.records.foreign.variables import read_variables
 from testbed.records.sealed import read_checked
 from testbed.solver.channel import checked_channel, with_cell_sizes
+from testbed.solver.problem import MAX_CHANNEL_VALUES
 
 CHANNEL_FORMAT = 1
 # For unequal cells, so that a reader of format 1 refuses them, and does not split them evenly.

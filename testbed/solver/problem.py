@@ -18,6 +18,7 @@ from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 # Every step forms a matrix of all users by all users, and one of all users by the padded cells.
 MAX_USERS = 2048
 MAX_PADDED_USERS = 8192
+MAX_CHANNEL_VALUES = 1 << 24  # of a file or a bench; an array that is given is in memory already
 _GAIN_RANGE = 1e40
 _AT_CEILING = 10 ** (-0.02 / 10)
 # "diverged": no power at all lets this method's beams reach the targets.

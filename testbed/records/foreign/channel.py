@@ -22,8 +22,8 @@ from testbed.records.foreign.picking import Variables
 from testbed.records.foreign.stored import Stored, in_memory
 from testbed.records.foreign.table import read_channel_table
 from testbed.records.foreign.touchstone import between_ports, read_touchstone
+from testbed.solver.problem import MAX_CHANNEL_VALUES
 
-MAX_CHANNEL_VALUES = 1 << 24
 _ORDER = ["cells", "antennas", "users", "subcarriers"]
 _PAPER_ORDER = ["antennas", "users", "cells"]
 _LISTED = 8
@@ -88,7 +88,7 @@ def open_source(
             raise InputError(
                 f"{path} holds samples, not a channel. `testbed sound` finds the channel in them."
             )
-        return Source(path, *read_channel_table(path, names))
+        return Source(path, *read_channel_table(path, names, notes))
     var = "H" if layout.var is None and "H" in arrays else layout.var
     stored = Variables(path, arrays).pick(var, notes)
     hz = _frequencies(arrays)
