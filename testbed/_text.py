@@ -4,7 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -178,3 +178,11 @@ def _syntax_cure(problem: str, text: str, on_repeat: str) -> str:
 def _refuse_binary(path: Path, text: str) -> None:
     if _CONTROL.search(text):
         raise InputError(f"{path} holds binary data, not text. Check that it is the right file.")
+
+
+def listed_names(kind: str, names: Sequence[str], most: int = 6) -> str:
+    """Return 'radio "a"' or 'radios "a", "b" and 3 more', for a sentence."""
+    quoted = [f'"{name}"' for name in names[:most]]
+    quoted += [f"{len(names) - most} more"] * (len(names) > most)
+    *others, last = quoted
+    return f"{kind}s {', '.join(others)} and {last}" if others else f"{kind} {last}"

@@ -1,7 +1,8 @@
 """One simulated run set against the truth. The tests take a slice and the benchmark the grid."""
 
 import tempfile
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +27,12 @@ def edited(name, faults=None, station=None, user=None, **tables):
     return build_bench(content, name)
 
 
+def wifi(level_db, duty):
+    """The faults that put beacons and this much traffic on the air, all at one level."""
+    levels = {"wifi_beacon_db": level_db, "wifi_traffic_db": level_db, "wifi_spread_db": 0}
+    return levels | {"wifi_traffic_duty": duty}
+
+
 def pause(air, seconds):
     for cursor in air._cursors.values():
         cursor.time_s += seconds
@@ -47,6 +54,7 @@ class Trial:
     last_round_db: np.ndarray = None
     excess_power_db: np.ndarray = None  # open loop, over the optimum for the true channel
     covered: np.ndarray = None  # whether each interval of the first and last round held the truth
+    result: dict = None
 
 
 def refused(bench, refusal):
@@ -56,10 +64,10 @@ def refused(bench, refusal):
     return Trial(margin_db)
 
 
-def trial(name, bits, target_db, seed, rounds=1, impairments="typical"):
+def trial(name, bits, target_db, seed, rounds=1, impairments="typical", faults=None, **more):
     settings = {"bits": bits or "inf", "target_db": target_db, "impairments": impairments}
-    bench = edited(name, recording={"captures": "none"})
-    bench = override(bench, seed=seed, rounds=rounds, **settings)
+    bench = edited(name, faults, recording={"captures": "none"})
+    bench = override(bench, seed=seed, rounds=rounds, **settings, **more)
     with tempfile.TemporaryDirectory() as folder:
         try:
             result = testbed.run(bench, out=folder)
@@ -80,4 +88,40 @@ def trial(name, bits, target_db, seed, rounds=1, impairments="typical"):
                     excess_db.append(record[direction]["total_power_dbm"] - 10 * np.log10(least_mw))
     first, last = errors_db(ends[0]), errors_db(result)
     margin_db = truth.largest_target_db() - target_db
-    return Trial(margin_db, first, last, np.array(excess_db), np.array(covered))
+    return Trial(margin_db, first, last, np.array(excess_db), np.array(covered), dict(result))
+
+
+@dataclass
+class FaultCase:
+    """One fault on otherwise perfect radios, large enough to cause misses."""
+
+    cause: str
+    faults: dict
+    settings: dict = field(default_factory=dict)  # where 3 bits and 5 dB would not miss
+
+
+FAULT_CASES = [
+    FaultCase("drift", {"doppler_hz": 1}),
+    FaultCase("drift", {"doppler_hz": 0.3}, {"rounds": 3}),
+    FaultCase("drift", {"moving_path_db": -15, "moving_path_hz": 5}),
+    FaultCase("phase noise", {"phase_noise_deg": 12}),
+    FaultCase("phase noise", {"phase_noise_deg": 1}, {"bits": "inf", "target_db": 33}),
+    FaultCase("frequency wander", {"frequency_wander_hz": 3000}),
+    FaultCase("frequency wander", {"frequency_wander_hz": 10000}),
+    FaultCase("channel not flat", {"delay_spread_ns": 300}, {"bits": "inf", "target_db": 20}),
+    FaultCase("channel not flat", {"delay_spread_ns": 1000}),
+    FaultCase("interferer", {"spur_db": 20}, {"bits": 1, "target_db": -3}),
+    FaultCase("interferer", {"interferer_db": 20, "interferer_duty": 0.99}),
+    FaultCase("reciprocity", {"chain_phase": True}, {"downlink": "uncalibrated"}),
+]
+
+
+def causes_of(case, name, seed):
+    """How often each cause is given in one run. A run that is refused has no misses."""
+    bench = edited(name, case.faults, {"shared_antennas": True}, simulation={"impairments": "none"})
+    try:
+        result = testbed.run(bench, seed=seed, record=False, **case.settings)
+    except testbed.InfeasibleError:
+        return Counter()
+    users = [user for record in result["rounds"] for d in DIRECTIONS for user in record[d]["users"]]
+    return Counter(user["cause"].split(":")[0] for user in users if not user["met"])

@@ -5,7 +5,9 @@ import numpy as np
 import testbed
 from testbed.dsp.chain import Weights
 from testbed.sim.air import Air
+from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.radio import SimulatedRadio
+from testbed.sim.randomness import stream
 
 # Max's table of the best uniform step for a Gaussian, in standard deviations.
 STEP = {1: 1.5958, 2: 0.99569, 3: 0.58602, 4: 0.33520, 5: 0.18814, 6: 0.10406}
@@ -42,7 +44,19 @@ class Truth:
         rf, gain_db = self.bench.rf, np.array(weights[listener].rx_gain_db)
         front = self.air.radios[listener].front_end
         thermal = front.rx_noise_mw(rf.carrier_hz, gain_db, rf.symbol_rate_hz)
-        return thermal * np.abs(front.rx_response(gain_db)) ** 2 + 1 / 6 / 2048**2 / rf.oversampling
+        own = thermal * np.abs(front.rx_response(gain_db)) ** 2 + 1 / 6 / 2048**2 / rf.oversampling
+        return own + (added.power if (added := weights[listener].added_noise) else 0)
+
+    def spur(self, weights, listener):
+        """Its complex amplitude at each antenna, in fractions of full scale."""
+        rf, radio, faults = self.bench.rf, self.air.radios[listener], self.air.faults
+        if faults.spur_db is None:
+            return np.zeros(radio.channels)
+        turns = stream(self.air.seed, "spur", listener).uniform(size=radio.channels)
+        turns -= radio.state.rx_lo_phase[radio.chip_of]
+        power_mw = thermal_noise_mw(rf.carrier_hz, rf.symbol_rate_hz) * 10 ** (faults.spur_db / 10)
+        into = radio.front_end.rx_response(np.array(weights[listener].rx_gain_db))
+        return np.sqrt(power_mw) * into * np.exp(2j * np.pi * turns)
 
     def channel(self, weights, direction):
         """(cells, antennas, all users) in SNR per nominal mW, at the gains in `weights`."""
@@ -82,7 +96,7 @@ class Truth:
         return min(best)
 
     def sinr_db(self, weights, direction):
-        """Per user, the SINR that these node weights give on average."""
+        """Per user, the SINR that these node weights give on average, between any bursts."""
         return self._uplink(weights) if direction == "uplink" else self._downlink(weights)
 
     def _uplink(self, weights):
@@ -94,18 +108,19 @@ class Truth:
                 [self.link(weights, u, name) @ weights[u].precoders for u in users], 2
             )
             covariance = np.einsum("fnk,fmk->nm", G, G.conj()) / len(G) + np.diag(noise)
-            Q, passed = distortion(covariance, bits), 1 - BETA[bits]
+            passed, Q = quantised(covariance, bits, self.spur(weights, name))
             for user, f in zip(cell.users, weights[name].combiners.T, strict=True):
-                floor = (f.conj() @ (Q + passed**2 * np.diag(noise)) @ f).real
-                result.append(ratio_db(passed * f.conj() @ G, users.index(user.name), floor))
+                floor = (f.conj() @ (Q + np.diag(passed**2 * noise)) @ f).real
+                result.append(ratio_db((passed * f.conj()) @ G, users.index(user.name), floor))
         return np.array(result)
 
     def _downlink(self, weights):
         stations = [weights[station.name] for station in self.bench.stations]
-        Q = [distortion(w.precoders @ w.precoders.conj().T, w.converter.bits) for w in stations]
+        Q = [quantised(w.precoders @ w.precoders.conj().T, w.converter.bits)[1] for w in stations]
         result = []
         for k, user in enumerate(self.bench.users):
             gains, floor = [], self.noise(weights, user.name)[0]
+            floor += abs(self.spur(weights, user.name)[0]) ** 2
             for station, sent, q in zip(self.bench.stations, stations, Q, strict=True):
                 g = self.link(weights, station.name, user.name)[:, 0]
                 gains.append((1 - BETA[sent.converter.bits]) * g @ sent.precoders)
@@ -121,14 +136,23 @@ def ratio_db(gains, own, floor):
     return 10 * np.log10(signal / ((np.abs(gains) ** 2).mean(axis=0).sum() - signal + floor))
 
 
-def distortion(covariance, bits, count=2**18):
-    """The covariance of a uniform quantiser's distortion, by Monte Carlo."""
+def quantised(covariance, bits, tone=None, count=2**18):
+    """A uniform quantiser's gain for a Gaussian input, and the covariance of all else it gives.
+
+    It is found by Monte Carlo. A `tone` beside the input is part of that rest.
+    """
+    tone = np.zeros(len(covariance)) if tone is None else tone
     if bits is None:
-        return np.zeros_like(covariance)
+        return np.ones(len(tone)), np.outer(tone, tone.conj())
     values, vectors = np.linalg.eigh(covariance)
     white = np.random.default_rng(1).standard_normal((len(values), 2 * count)).view(complex)
-    parts = ((vectors * np.sqrt(np.maximum(values, 0))) @ white).view(float)
+    gaussian = (vectors * np.sqrt(np.maximum(values, 0))) @ white / np.sqrt(2)
+    parts = (gaussian + np.outer(tone, np.exp(1j * np.arange(count)))).view(float)
     step = STEP[bits] * parts.std(axis=1, keepdims=True)
     levels = np.clip(np.floor(parts / step), -(2 ** (bits - 1)), 2 ** (bits - 1) - 1) + 0.5
-    error = (levels * step - (1 - BETA[bits]) * parts).view(complex)
-    return error @ error.conj().T / (2 * count)
+    output = (levels * step).view(complex)
+    gain = np.full(len(tone), 1 - BETA[bits])
+    if tone.any():
+        gain = np.vecdot(gaussian, output).real / np.vecdot(gaussian, gaussian).real
+    rest = output - gain[:, None] * gaussian
+    return gain, rest @ rest.conj().T / count

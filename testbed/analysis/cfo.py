@@ -32,6 +32,18 @@ def cfo_ppm(plan: SignalPlan, cfo: float) -> float:
     return cfo * plan.symbol_rate_hz / plan.centre_hz * 1e6
 
 
+def connected_groups(names: Sequence[str], links: Sequence[LinkCfo]) -> list[list[str]]:
+    """Return `names` in the groups that these links join, directly or through other radios."""
+    group = {name: {name} for name in names}
+    for link in links:
+        joined = {link.sender, link.listener}.union(
+            *(group.get(end, ()) for end in (link.sender, link.listener))
+        )
+        group |= dict.fromkeys(joined, joined)
+    members = (tuple(other for other in names if other in group[name]) for name in names)
+    return [list(each) for each in dict.fromkeys(members)]
+
+
 def offset_changes_ppm(
     plan: SignalPlan, names: Sequence[str], links: Sequence[LinkCfo]
 ) -> dict[str, float]:

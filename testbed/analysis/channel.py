@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
-from testbed.analysis.estimators import NoiseFloor, PilotEstimator, PilotFit, Source
+from testbed.analysis.estimators import PilotEstimator, PilotFit, Source
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
 from testbed.dsp.response import TERMS, Response
 from testbed.model.arrays import Real, from_db
-from testbed.model.network import Direction, Noise, Sounding, link_name
+from testbed.model.network import Direction, Noise, NoiseFloor, Sounding, link_name
 from testbed.records.steps import Step
 
 
@@ -24,14 +24,10 @@ class LinkEstimates:
     cfos: tuple[LinkCfo, ...]
 
 
-def collect_noise(step: int, floors: Mapping[str, NoiseFloor]) -> Noise:
+def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
     """Join the noise floors that one step found."""
-    return Noise(
-        step,
-        {name: floor.power for name, floor in floors.items()},
-        bursts=tuple(name for name, floor in floors.items() if floor.burst),
-        steady=tuple(name for name, floor in floors.items() if floor.common_source),
-    )
+    beside = {name: each.floor for name, each in step.captures.items() if each.floor is not None}
+    return Noise(step.number, {name: floor.power for name, floor in floors.items()}, floors, beside)
 
 
 def pilot_estimators(

@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.estimators import Source, StreamSinrs, find_stream
+from testbed.analysis.estimators import Estimator, SinrEstimator, Source, StreamSinrs, find_stream
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.sinr import Reading, measured_db, sinr_estimators
 from testbed.bench.schema import Bench
 from testbed.dsp.arrival import Arrival
+from testbed.dsp.bursts import clear_of_bursts, is_enough
 from testbed.dsp.chain import MARGIN, Weights
 from testbed.dsp.resample import resample
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Real, from_db, phasor
+from testbed.model.arrays import Complex, Mask, Real, from_db, phasor
 from testbed.model.network import Beams, Sounding
 from testbed.model.results import TOLERANCE_DB, Fault
 from testbed.solver.distributed import (
@@ -58,7 +59,9 @@ class StationLearner:
         self.station = Station(self.channel, self.beta, self.target, self.max_power_mw, self.steps)
         self._before = self.station  # as it was before its last step
 
-    def learn(self, index: int, sources: tuple[Source, ...], streams: Complex) -> LearningUpdate:
+    def learn(
+        self, index: int, sources: tuple[Source, ...], streams: Complex, clear: Mask
+    ) -> LearningUpdate:
         """Take step `index`, counted from 0. Taking the last one again replaces it."""
         if index == self.station.step - 1:
             self.station = self._before
@@ -74,35 +77,36 @@ class StationLearner:
         combined = (station.combiners.conj().T @ received).astype(np.complex64)
         sinrs, signals = [], []
         for stream, source in zip(combined, sources, strict=True):
-            arrival, sinr = find_stream(stream, source, _MAX_CFO_BINS)
+            arrival, sinr = find_stream(stream, clear, source, _MAX_CFO_BINS)
             sinrs.append(sinr)
             # A signal that is too weak to find is also too weak to matter, and stays in.
             signals += [_as_received(source, arrival, len(stream))] if arrival else []
-        station.update(np.asarray(_without(signals, received, self.pilots), complex))
+        others = _without(signals, received, clear)
+        picked = np.linspace(0, others.shape[1], self.pilots, endpoint=False).astype(int)
+        station.update(np.asarray(others[:, picked], complex))
         combiners = station.combiners if station.step == self.steps else None
         return LearningUpdate(tuple(sinrs), station.power_mw, combiners)
 
 
 @dataclass(frozen=True, eq=False)
-class LearningStep:
+class LearningStep(Estimator[LearningUpdate]):
     """The estimator that takes a learner through step `index`, in which `sources` send."""
 
     learner: StationLearner
     index: int
     sources: tuple[Source, ...]
 
-    def estimate(self, streams: Complex) -> LearningUpdate:
+    def estimate(self, streams: Complex, clear: Mask) -> LearningUpdate:
         """Update the station from the streams of its antennas."""
-        return self.learner.learn(self.index, self.sources, streams)
+        return self.learner.learn(self.index, self.sources, streams, clear)
 
     def fault(self, estimate: LearningUpdate) -> Fault | None:
-        """Reject a gap, a lost signal, and a burst, which would pass for another cell's user."""
-        found = [each.sinr for each in estimate.sinrs if each]
-        if any(sinr.gap for sinr in found):
-            return Fault.GAP
-        if any(sinr.burst for sinr in found):
-            return Fault.BURST
-        return None if all(estimate.sinrs) else Fault.LOST
+        """Reject what a measurement of SINR would."""
+        return SinrEstimator(self.sources).fault(estimate.sinrs)
+
+    def excluded_share(self, estimate: LearningUpdate) -> float:
+        """Return the share that the step's SINRs leave out."""
+        return SinrEstimator(self.sources).excluded_share(estimate.sinrs)
 
 
 def learning_steps(
@@ -122,17 +126,22 @@ def _as_received(source: Source, arrival: Arrival, count: int) -> Complex:
     return samples * phasor((source.known_cfo + arrival.cfo) * (start + step * np.arange(count)))
 
 
-def _without(signals: list[Complex], received: Complex, pilots: int) -> Complex:
-    """`pilots` received vectors, evenly spaced, less the signals.
+def _without(signals: list[Complex], received: Complex, clear: Mask) -> Complex:
+    """The received vectors less the signals, outside any burst, which would pass for a user.
 
     Free-running radios have no lasting phase, so each signal is fitted to the whole capture.
     """
-    picked = np.linspace(0, received.shape[1], pilots, endpoint=False).astype(int)
-    if not signals:
-        return received[:, picked]
-    waveforms = np.array(signals, complex)
-    gains = np.linalg.lstsq(waveforms.T, received.T)[0].T
-    return np.asarray(received[:, picked] - gains @ waveforms[:, picked])
+    waveforms = np.array(signals, complex).reshape(len(signals), len(clear))
+
+    def residual(used: Mask) -> Complex:
+        gains = np.linalg.lstsq(waveforms[:, used].T, received[:, used].T)[0].T
+        return np.asarray(received - gains @ waveforms)
+
+    others = residual(clear)
+    steady = clear_of_bursts(others, clear)
+    if is_enough(steady) and not np.array_equal(steady, clear):
+        return residual(steady)[:, steady]
+    return others[:, clear]
 
 
 # Each sends one step's beams. One returns each station's update, the other each user's reading.

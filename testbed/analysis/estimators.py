@@ -1,7 +1,8 @@
 """What is estimated from one receiver's capture: noise, a beacon, a link's response, or SINR.
 
 The controller, a node and a replay all run these same estimators. Streams are
-(streams, period + MARGIN), as `receive_streams` gives them, and a CFO is in cycles per symbol.
+(streams, period + MARGIN), as `receive` gives them, and `clear` marks the symbols that no burst is
+known to cover. A CFO is in cycles per symbol.
 """
 
 from dataclasses import dataclass
@@ -18,14 +19,16 @@ from testbed.dsp.arrival import (
     find_arrival,
     find_beacon,
 )
+from testbed.dsp.bursts import OWN_DISTORTION, clear_of_bursts, is_enough
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights, residual_cfo
 from testbed.dsp.converters import Converter
-from testbed.dsp.disturbance import has_common_source, steady_noise
+from testbed.dsp.disturbance import antenna_correlation, tone_share
 from testbed.dsp.response import Pilots, Response
 from testbed.dsp.sinr import Sinr, measure_sinr
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Real, mean_power
+from testbed.model.arrays import Complex, Mask, Real, mean_power
+from testbed.model.network import NoiseFloor
 from testbed.model.results import Fault
 
 T = TypeVar("T")
@@ -33,16 +36,22 @@ T = TypeVar("T")
 _CROSS_CELL_CFO_BINS = 2
 # A capture this many standard errors over the noise holds a signal, so the search goes wide.
 _OCCUPIED = 6.0
+_COMMON = 1.3  # the strongest direction over the mean, from which a source is named
 
 
 class Estimator(Protocol[T]):
     """An analysis of one capture, which can also tell when that capture is unfit."""
 
-    def estimate(self, streams: Complex) -> T:
+    def estimate(self, streams: Complex, clear: Mask) -> T:
         """Analyse a capture."""
 
     def fault(self, estimate: T) -> Fault | None:
         """Return what the estimate shows to be wrong with its capture, if anything."""
+        return None
+
+    def excluded_share(self, estimate: T) -> float:
+        """Return the share of the capture that it left out, if it looks for bursts itself."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -62,46 +71,49 @@ class Source:
         known_cfo = residual_cfo(plan, sent.offset_ppm, sent.waveforms.period)
         return cls(name, seeds, known_cfo, float(sent.offset_ppm))
 
-    def find(self, streams: Complex, spectra: Complex, max_cfo_bins: int) -> Arrival | None:
+    def find(
+        self, streams: Complex, clear: Mask, spectra: Complex, max_cfo_bins: int
+    ) -> Arrival | None:
         """Search the streams for this transmitter, given the FFTs of what it sends."""
-        return find_arrival(streams, spectra, self.known_cfo, self.clock_ppm, max_cfo_bins)
-
-
-@dataclass(frozen=True, eq=False)
-class NoiseFloor:
-    """One receiver's noise outside any bursts."""
-
-    power: Real  # per antenna, as a fraction of full scale
-    burst: bool
-    common_source: bool  # its antennas all hear one steady outside signal
+        return find_arrival(streams, spectra, self.known_cfo, self.clock_ppm, max_cfo_bins, clear)
 
 
 @dataclass(frozen=True)
-class NoiseEstimator:
+class NoiseEstimator(Estimator[NoiseFloor]):
     """Measures the noise floor while every radio is muted."""
 
-    def estimate(self, streams: Complex) -> NoiseFloor:
+    def estimate(self, streams: Complex, clear: Mask) -> NoiseFloor:
         """Return each antenna's noise power, with signs of any interferer."""
-        power, burst = steady_noise(streams)
-        return NoiseFloor(power, burst, not burst and has_common_source(streams))
+        steady = clear_of_bursts(streams, clear)
+        clear = steady if is_enough(steady) else clear
+        noise = streams.compress(clear, axis=1)
+        power, correlation = mean_power(noise), antenna_correlation(noise)
+        during = power if clear.all() else mean_power(streams.compress(~clear, axis=1))
+        return NoiseFloor(
+            power,
+            excluded_share=float(1 - clear.mean()),
+            burst_power=max(float((during - power).mean()), 0.0),
+            common_source=correlation is not None
+            and bool(np.linalg.norm(correlation, 2) > _COMMON),
+            tone_share=tone_share(noise),
+            correlation=correlation,
+        )
 
-    def fault(self, estimate: NoiseFloor) -> None:
-        """Accept every capture, since the estimate leaves bursts out."""
+    def excluded_share(self, estimate: NoiseFloor) -> float:
+        """Return the share that the floor leaves out."""
+        return estimate.excluded_share
 
 
 @dataclass(frozen=True)
-class BeaconDetector:
+class BeaconDetector(Estimator[Beacon | None]):
     """Finds a station's beacon at a CFO of up to `max_cfo`."""
 
     seed: int
     max_cfo: float
 
-    def estimate(self, streams: Complex) -> Beacon | None:
+    def estimate(self, streams: Complex, clear: Mask) -> Beacon | None:
         """Return the beacon on the first antenna, or None if it is not there."""
-        return find_beacon(streams[0], beacon_waveform(self.seed), self.max_cfo)
-
-    def fault(self, estimate: Beacon | None) -> None:
-        """Accept every capture: a beacon that is not heard is sent again, louder."""
+        return find_beacon(streams[0], beacon_waveform(self.seed), self.max_cfo, clear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +125,7 @@ class PilotFit:
 
 
 @dataclass(frozen=True, eq=False)
-class PilotEstimator:
+class PilotEstimator(Estimator[PilotFit | None]):
     """Fits the response of one link to the pilots that `source` sends through its `dac`.
 
     A link within a cell is `required`. One between cells may be too weak to find, and its CFO is
@@ -124,25 +136,38 @@ class PilotEstimator:
     dac: Converter
     required: bool = True
     noise_power: Real | None = None  # per stream
+    distortion: float = OWN_DISTORTION  # that the pilots may have, as a share of their power
 
-    def estimate(self, streams: Complex) -> PilotFit | None:
+    def estimate(self, streams: Complex, clear: Mask) -> PilotFit | None:
         """Return the least-squares fit, or None if the pilots are not found."""
         period = streams.shape[1] - MARGIN
         pilots = _pilots(Waveforms(self.source.seeds, period), self.dac)
         wide = self.required or (
             self.noise_power is not None
-            and np.mean(mean_power(streams) / self.noise_power) > 1 + _OCCUPIED / np.sqrt(period)
+            and np.mean(mean_power(streams.compress(clear, axis=1)) / self.noise_power)
+            > 1 + _OCCUPIED / np.sqrt(clear.sum())
         )
         max_cfo_bins = MAX_CFO_BINS if wide else _CROSS_CELL_CFO_BINS
-        arrival = self.source.find(streams, pilots.spectra, max_cfo_bins)
-        return PilotFit(pilots.fit(arrival), float(arrival.cfo)) if arrival else None
+        arrival = self.source.find(streams, clear, pilots.spectra, max_cfo_bins)
+        return (
+            PilotFit(pilots.fit(arrival, self.distortion), float(arrival.cfo)) if arrival else None
+        )
 
     def fault(self, estimate: PilotFit | None) -> Fault | None:
-        """Reject a gap, a burst, and the loss of a required link."""
+        """Reject a gap, too many bursts, and the loss of a required link."""
         if estimate is None:
             return Fault.LOST if self.required else None
-        response = estimate.response
-        return Fault.GAP if response.gap else Fault.BURST if response.burst else None
+        return _fault_in(estimate.response)
+
+    def excluded_share(self, estimate: PilotFit | None) -> float:
+        """Return the share that the fit leaves out."""
+        return estimate.response.excluded_share if estimate else 0.0
+
+
+def _fault_in(*fits: Response | Sinr) -> Fault | None:
+    if any(fit.gap for fit in fits):
+        return Fault.GAP
+    return Fault.BURST if any(fit.burst for fit in fits) else None
 
 
 @lru_cache(maxsize=2)  # every listener fits the same pilots
@@ -162,32 +187,35 @@ StreamSinrs = tuple[StreamSinr | None, ...]  # None where the signal was not fou
 
 
 @dataclass(frozen=True)
-class SinrEstimator:
+class SinrEstimator(Estimator[StreamSinrs]):
     """Measures the SINR of source n in stream n."""
 
     sources: tuple[Source, ...]
 
-    def estimate(self, streams: Complex) -> StreamSinrs:
+    def estimate(self, streams: Complex, clear: Mask) -> StreamSinrs:
         """Return each stream's SINR against its known waveform."""
         if len(streams) != len(self.sources):
             raise InputError(
                 f"{len(streams)} streams need one source each, not {len(self.sources)}."
             )
         pairs = zip(streams, self.sources, strict=True)
-        return tuple(find_stream(stream, source, MAX_CFO_BINS)[1] for stream, source in pairs)
+        return tuple(find_stream(row, clear, source, MAX_CFO_BINS)[1] for row, source in pairs)
 
     def fault(self, estimate: StreamSinrs) -> Fault | None:
-        """Reject a gap and a lost signal. A burst is part of the SINR that arrived."""
-        if any(each and each.sinr.gap for each in estimate):
-            return Fault.GAP
-        return None if all(estimate) else Fault.LOST
+        """Reject a gap, too many bursts, and a lost signal."""
+        fault = _fault_in(*(each.sinr for each in estimate if each))
+        return fault or (None if all(estimate) else Fault.LOST)
+
+    def excluded_share(self, estimate: StreamSinrs) -> float:
+        """Return the largest share that a stream's SINR leaves out."""
+        return max((each.sinr.excluded_share for each in estimate if each), default=0.0)
 
 
 def find_stream(
-    stream: Complex, source: Source, max_cfo_bins: int
+    stream: Complex, clear: Mask, source: Source, max_cfo_bins: int
 ) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
     """Find a source's first waveform in one stream, and measure its SINR there."""
     known = Waveforms(source.seeds[:1], len(stream) - MARGIN).spectra()
-    if (arrival := source.find(stream[None], known, max_cfo_bins)) is None:
+    if (arrival := source.find(stream[None], clear, known, max_cfo_bins)) is None:
         return None, None
     return arrival, StreamSinr(measure_sinr(arrival, known[0]), float(arrival.cfo))

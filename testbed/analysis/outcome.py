@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.causes import Miss
+from testbed.analysis.causes import Evidence
+from testbed.analysis.notes import round_notes
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
@@ -44,6 +45,7 @@ class Outcome:
     step: Step
     readings: Sequence[Reading]
     retakes: Mapping[Fault, int]
+    excluded_share: float  # of all that its receivers captured in the round
 
     @cached_property
     def prediction(self) -> Prediction | None:
@@ -55,8 +57,10 @@ class Outcome:
     def result(self) -> DirectionResult:
         """Return this direction as result.json holds it."""
         beams, sent_mw = self.beams, transmit_power_mw(self.bench, self.beams).values()
+        total_dbm, added_db = db(beams.power_mw.sum()), self.bench.experiment.added_noise_db
         return DirectionResult(
-            total_power_dbm=db(beams.power_mw.sum()),
+            total_power_dbm=total_dbm,
+            total_power_without_added_noise_dbm=total_dbm - added_db if added_db else None,
             solver_status=beams.status,
             binding=beams.binding,
             symbols=self.step.period,
@@ -65,6 +69,7 @@ class Outcome:
             if beams.direction == "downlink"
             else None,
             retakes=dict(self.retakes),
+            excluded_share=self.excluded_share,
             learning_steps=beams.steps if self.sounding.own_links_only else None,
         )
 
@@ -72,10 +77,10 @@ class Outcome:
         bench, beams, prediction = self.bench, self.beams, self.prediction
         by_model_db = model_db(bench, self.sounding, beams) if prediction else None
         correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
+        evidence = Evidence(bench, self.sounding, beams, self.step, self.readings, prediction)
         users = [(cell, user) for cell in bench.cells for user in cell.users]
         for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
             sinr = reading.sinr
-            miss = Miss(bench, self.step, self.sounding.noise, beams, k, reading)
             met = sinr is not None and bool(sinr.value_db >= beams.target_db[k] - TOLERANCE_DB)
             yield UserResult(
                 name=user.name,
@@ -85,17 +90,20 @@ class Outcome:
                 model_db=None if by_model_db is None else by_model_db[k],
                 measured_db=sinr.value_db if sinr else None,
                 interval_db=sinr.interval_db if sinr else None,
+                excluded_share=sinr.excluded_share if sinr else None,
+                ungated_db=sinr.ungated_db if sinr else None,
                 correction_db=correction_db[k],
                 power_dbm=db(beams.power_mw[k]),
                 split=prediction.split(k) if prediction else None,
                 met=met,
-                cause=None if met else miss.cause(prediction),
+                cause=None if met else evidence.cause(k),
             )
 
 
 def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> RoundResult:
     """Join what follows from a round's captures with the `context` that does not."""
     outcomes = {outcome.beams.direction: outcome for outcome in (uplink, downlink)}
+    results = uplink.result(), downlink.result()
     return RoundResult(
         **{key: getattr(context, key) for key in RoundContext.model_fields},
         weights={
@@ -112,35 +120,17 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
             )
             for direction, outcome in outcomes.items()
         },
-        uplink=uplink.result(),
-        downlink=downlink.result(),
+        uplink=results[0],
+        downlink=results[1],
         unheard_links=[*uplink.sounding.unheard, *downlink.sounding.unheard],
         offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
         notes=[
-            *_notes(uplink.sounding, downlink.sounding),
+            *round_notes(uplink.bench, (uplink.sounding, downlink.sounding), results),
+            *context.sync_notes,
             *context.calibration_notes,
             *context.gain_notes,
         ],
     )
-
-
-def _notes(*soundings: Sounding) -> Iterator[str]:
-    if soundings[0].own_links_only:
-        yield (
-            "the distributed method estimates no link between cells, so this run holds no channel "
-            "and no prediction."
-        )
-    for noise in (sounding.noise for sounding in soundings):
-        for name in noise.bursts:
-            yield (
-                f'radio "{name}" heard bursts from outside the bench; its noise floor leaves them '
-                "out."
-            )
-        for name in noise.steady:
-            yield (
-                f'radio "{name}" hears a steady signal from outside the bench. It counts as noise, '
-                "but comes from one direction, which the uplink's model leaves out."
-            )
 
 
 def solution_arrays(bench: Bench, uplink: Beams, downlink: Beams) -> SolutionArrays:

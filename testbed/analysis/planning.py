@@ -1,19 +1,20 @@
 """The beams to send: solved on a sounded channel, or a researcher's own. Nothing here transmits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.prediction import model_db, predict
+from testbed.analysis.prediction import predict
 from testbed.bench.schema import Bench
 from testbed.errors import ConvergenceError, InfeasibleError, InputError
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import Complex, Real, db
 from testbed.model.network import Beams, Direction, Plan, Sounding, Topology
 from testbed.solver.methods import MethodChoice
 from testbed.solver.model import unit_norm
 from testbed.solver.problem import Names
-from testbed.solver.solve import antenna_power_mw, solve_direction
+from testbed.solver.solve import antenna_power_mw, model_sinr, solve_direction
 
 # Where a few dB more do not make up for what the model leaves out, more power only wastes.
 _MAX_TRIM_DB = 3.0
@@ -51,7 +52,7 @@ class Planner:
         trim_db = np.zeros_like(target_db)
         beams = self._solve(target_db)
         for _ in range(_TRIM_STEPS if beams.status == "met" else 0):
-            left_out_db = model_db(self.bench, self.sounding, beams) - self._predicted_db(beams)
+            left_out_db = self._model_db(beams) - self._predicted_db(beams)
             wanted_db = np.clip(correction_db + left_out_db, -_MAX_TRIM_DB, _MAX_TRIM_DB)
             if np.abs(wanted_db - trim_db).max() < _SETTLED_DB:
                 break
@@ -105,9 +106,9 @@ class Planner:
 
     def _solve(self, target_db: Real | str) -> Beams:
         bench = self.bench
-        return solve_direction(
+        beams = solve_direction(
             self.direction,
-            self.sounding.H,
+            self._white_channel,
             bench.topology,
             target_db,
             bench.betas,
@@ -116,6 +117,45 @@ class Planner:
             ignore_quantization=bench.experiment.ignore_quantization,
             names=quoted_names(bench),
         )
+        return self._through(self._whiteners, beams)
+
+    @cached_property
+    def _whiteners(self) -> dict[int, Complex]:
+        """By cell, the matrix that makes a station's noise white, as the solver takes it to be.
+
+        With it the combiners steer away from a steady outside signal. The ADCs' distortion of
+        that signal is white already.
+        """
+        whiteners = {}
+        for cell, station in enumerate(self.bench.stations):
+            floor, beta = self.sounding.noise.floors.get(station.name), self.bench.betas[cell]
+            if floor and floor.correlation is not None:
+                values, vectors = np.linalg.eigh(floor.correlation)
+                values = (1 - beta) * np.maximum(values, 1e-6) + beta
+                whiteners[cell] = vectors / np.sqrt(values) @ vectors.conj().T
+        return whiteners
+
+    @cached_property
+    def _white_channel(self) -> Complex:
+        H = self.sounding.H.copy()
+        for cell, whitener in self._whiteners.items():
+            H[cell, : len(whitener)] = whitener @ H[cell, : len(whitener)]
+        return H
+
+    def _through(self, matrices: Mapping[int, Complex], beams: Beams) -> Beams:
+        if not matrices:
+            return beams
+        vectors = beams.vectors.copy()
+        for cell, matrix in matrices.items():
+            block = self.bench.topology.block(vectors, cell)
+            block[:] = matrix @ block
+        return replace(beams, vectors=unit_norm(vectors))
+
+    def _model_db(self, beams: Beams) -> Real:
+        """The SINR by the solver's own model."""
+        inverses = {cell: np.linalg.inv(each) for cell, each in self._whiteners.items()}
+        bench, white = self.bench, self._through(inverses, beams)
+        return np.asarray(db(model_sinr(self._white_channel, bench.topology, white, bench.betas)))
 
 
 def checked_array(topology: Topology, name: str, given: object) -> Complex:

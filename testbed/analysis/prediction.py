@@ -1,8 +1,8 @@
 """The SINR that some beams should give on a sounded channel.
 
-The prediction is the paper's model with two things put back that it leaves out: the converters'
-distortion is correlated between antennas that carry nearly the same signal, and the channel is not
-flat.
+The prediction is the paper's model with three things put back that it leaves out: the converters'
+distortion is correlated between antennas that carry nearly the same signal, so is the noise where a
+steady outside signal is part of it, and the channel is not flat.
 """
 
 from dataclasses import dataclass
@@ -61,10 +61,17 @@ def predict(bench: Bench, sounding: Sounding, beams: Beams) -> Prediction:
         if beams.direction == "uplink":
             signals = links * np.sqrt(beams.power_mw)[:, None]
             flat = signals.reshape(len(signals), -1)
-            covariance = converter.distortion_covariance(flat @ flat.conj().T + np.eye(len(flat)))
-            gains.append(bussgang_gain * np.tensordot(vectors.conj(), signals, (0, 0)))
-            distortion.append(np.vecdot(vectors.T, (covariance @ vectors).T).real)
-            noise.append(bussgang_gain**2 * np.vecdot(vectors.T, vectors.T).real)
+            background = sounding.noise.correlation(station.name)
+            received = flat @ flat.conj().T + background
+            tones = sounding.noise.tone_share(station.name) / received.diagonal().real
+            gain, distortion_ratio = converter.under_tone(tones)
+            passed, distorted = (
+                gain[:, None] * vectors,
+                np.sqrt(distortion_ratio)[:, None] * vectors,
+            )
+            gains.append(np.tensordot(passed.conj(), signals, (0, 0)))
+            distortion.append(_combined(distorted, converter.distortion_covariance(received)))
+            noise.append(_combined(passed, background))
         else:
             sent = vectors.conj()
             covariance = converter.distortion_covariance(sent @ sent.conj().T)
@@ -76,6 +83,11 @@ def predict(bench: Bench, sounding: Sounding, beams: Beams) -> Prediction:
     return _split(
         np.concatenate(gains, axis=1), np.sum(distortion, axis=0), np.ones(topology.users)
     )
+
+
+def _combined(combiners: Complex, covariance: Complex) -> Real:
+    """The power behind each combiner."""
+    return np.asarray(np.vecdot(combiners.T, (covariance @ combiners).T).real)
 
 
 def _split(gains: Complex, distortion: Real, noise: Real) -> Prediction:

@@ -12,7 +12,7 @@ from testbed.records.steps import Capture
 T = TypeVar("T")
 
 # How many captures with each fault a receiver takes before it gives up.
-TRIES: Mapping[Fault, int] = {Fault.CLIPPED: 3, Fault.GAP: 8, Fault.BURST: 8, Fault.LOST: 4}
+TRIES: Mapping[Fault, int] = {Fault.CLIPPED: 3, Fault.GAP: 8, Fault.BURST: 4, Fault.LOST: 4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,16 @@ class Observation(Generic[T]):
     fault: Fault | None
     loudest_dbfs: float  # of any antenna
     capture: Capture | None  # None if the samples stayed at the node
+    excluded_share: float = 0.0  # of the capture, for bursts
+    floor: float | None = None  # as `Received` has it. A node of the first release gives none
 
 
 def observe(estimator: Estimator[T], capture: Capture) -> Observation[T]:
     """Run an estimator on a capture. Clipping comes before any fault that the estimator finds."""
-    estimate = estimator.estimate(capture.streams)
+    estimate = estimator.estimate(capture.streams, capture.clear)
     fault = Fault.CLIPPED if capture.clipped else estimator.fault(estimate)
-    return Observation(estimate, fault, max(capture.level_dbfs), capture)
+    share = max(capture.excluded_share, estimator.excluded_share(estimate))
+    return Observation(estimate, fault, max(capture.level_dbfs), capture, share, capture.floor)
 
 
 def until_clean(

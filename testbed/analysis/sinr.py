@@ -8,10 +8,14 @@ import numpy as np
 from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.estimators import SinrEstimator, Source, StreamSinr, StreamSinrs
 from testbed.bench.schema import Bench
+from testbed.dsp.arrival import MAX_CFO_BINS
 from testbed.dsp.chain import Weights
-from testbed.dsp.sinr import Sinr
+from testbed.dsp.residual import ResidualShares
+from testbed.dsp.sinr import SignalFit, Sinr
+from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, Real, from_db
 from testbed.model.network import Direction, Noise
+from testbed.records.steps import Step
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Reading:
 
     @property
     def burst(self) -> bool:
-        """Whether someone else transmitted during a part of it."""
+        """Whether it holds someone else's bursts, as too little would be left without them."""
         return self.sinr is not None and self.sinr.burst
 
 
@@ -65,6 +69,19 @@ def read_users(
                 cfo = LinkCfo(sender, listener, found.cfo, snr)
                 readings.append(Reading(sender, listener, False, found.sinr, cfo))
     return readings
+
+
+def residual_shares(
+    bench: Bench, step: Step, direction: Direction, reading: Reading
+) -> ResidualShares | None:
+    """Take apart the impairment behind a reading. None without its samples, or its signal."""
+    if (capture := step.captures.get(reading.listener)) is None:
+        return None
+    stream = bench.partners(reading.listener).index(reading.sender)
+    source = sinr_estimators(bench, direction, step.weights)[reading.listener].sources[stream]
+    known = Waveforms(source.seeds, step.period).spectra()
+    arrival = source.find(capture.streams[stream, None], capture.clear, known, MAX_CFO_BINS)
+    return ResidualShares.of(SignalFit(arrival, known[0], arrival.clear)) if arrival else None
 
 
 def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:

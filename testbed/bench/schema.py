@@ -19,6 +19,7 @@ from testbed.solver.distributed import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
 FORMAT = 1
 # Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.
 BACK_OFF_DB = 12.0
+MAX_ADDED_NOISE_DB = 60
 
 
 def _not_true_or_false(value: Any) -> Any:
@@ -114,6 +115,7 @@ class Experiment(Table):
     downlink: Annotated[Literal["sounded", "reciprocal", "uncalibrated"], Word] = "sounded"
     symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
     pilot_symbols: Length = 8192
+    added_noise_db: Number = Field(default=0.0, ge=0, le=MAX_ADDED_NOISE_DB)  # over each floor
 
 
 class Recording(Table):

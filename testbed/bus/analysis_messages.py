@@ -49,6 +49,9 @@ class Found(_Part):
     gap: bool
     burst: bool
     offset: float
+    excluded_share: float = optional(0.0)
+    ungated_db: float | None = optional(None)
+    signal: float | None = optional(None)
 
 
 class Analyse(Request):
@@ -108,6 +111,8 @@ class Analysed(Reply):
     """The result of an analysis."""
 
     capture: messages.Captured | None = optional(None)
+    excluded_share: float = optional(0.0)  # of the capture, for bursts
+    floor: float | None = optional(None)
 
 
 class Level(Analysed):
@@ -123,6 +128,8 @@ class Surveyed(Level, kind="surveyed"):
     noise: tuple[float, ...]
     burst: bool
     common_source: bool = optional(False)
+    burst_power: float = optional(0.0)
+    tone_share: float = optional(0.0)
 
 
 class Hailed(Analysed, kind="hailed"):

@@ -10,16 +10,18 @@ from pydantic import (
 )
 
 from testbed.bus.wire import Array, Reply, Request
+from testbed.dsp.bursts import Spans
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import MAX_BITS, Converter
-from testbed.dsp.waveform import Waveforms
+from testbed.dsp.waveform import AddedNoise, Waveforms
 from testbed.model.arrays import Complex
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.stored import optional
 from testbed.records.steps import Capture
 
-# Revision 2 adds optional fields to the distributed method's messages.
-REVISION = 2
+# Revision 2 adds optional fields to the distributed method's messages, and 3 those on bursts and
+# added noise.
+REVISION = 3
 
 
 def _printable(text: str) -> str:
@@ -78,6 +80,8 @@ class Prepare(Request, kind="prepare"):
     waveforms: Waveforms | None = None
     precoders: Array | None = None
     combiners: Array | None = None
+    known_floor: Annotated[float, Field(ge=0)] | None = optional(None)
+    added_noise: AddedNoise | None = optional(None)
 
     @classmethod
     def of(cls, number: int, weights: Weights) -> Self:
@@ -96,6 +100,8 @@ class Prepare(Request, kind="prepare"):
             "waveforms": waveforms,
             "precoders": _complex(weights.precoders),
             "combiners": _complex(weights.combiners),
+            "known_floor": weights.known_floor,
+            "added_noise": weights.added_noise,
         }
         prepare: Self = cls.__pydantic_validator__.validate_python(fields, strict=False)
         return prepare
@@ -110,6 +116,8 @@ class Prepare(Request, kind="prepare"):
             self.waveforms,
             self.precoders,
             self.combiners,
+            self.known_floor,
+            self.added_noise,
         )
 
 
@@ -193,6 +201,8 @@ class Captured(Reply, kind="captured"):
     clipped: bool
     retakes: int
     time_s: float
+    bursts: Spans = optional(())
+    floor: float | None = optional(None)
 
     @classmethod
     def of(cls, capture: Capture, *, words: bool) -> Self:

@@ -37,10 +37,15 @@ class Nodes:
         self._supervisor, self._events = supervisor, events
         self._plan = bench.plan
         self.number = 0  # of the latest weights
-        self.revision = m.REVISION  # of the protocol, the lowest of any node
+        self.revisions: dict[str, int] = {}  # of the protocol
         self._failures = 0
         self._weights: Mapping[str, Weights] | None = None
         self._acquire(self._specs)
+
+    @property
+    def revision(self) -> int:
+        """The lowest revision of any node."""
+        return min(self.revisions.values())
 
     def ask(self, requests: Mapping[str, Request], reply: type[R]) -> dict[str, R]:
         """Send each node its request, all at once, and return the replies by name."""
@@ -175,7 +180,7 @@ class Nodes:
                 )
             self.info[name] = reply.info
             self._events.identify(reply.info)
-            self.revision = min(self.revision, reply.revision)
+            self.revisions[name] = reply.revision
 
     def _check_number(self, replies: Mapping[str, m.Prepared | m.InForce | m.Captured]) -> None:
         for name, reply in replies.items():

@@ -199,7 +199,10 @@ class CalibrationSession:
             write_record(writer.folder / RECORDS, record)
             results = [*self._header.results, _entry(record)]
             passed, retakes = all(each.passed for each in results), rig.retakes_at(rig.gains)
-            self._update_header(results=results, passed=passed, retakes=retakes)
+            share = rig.background.excluded_share(rig.gains)
+            self._update_header(
+                results=results, passed=passed, retakes=retakes, excluded_share=share
+            )
             if bench.calibration:
                 write_record(bench.calibration, record)
             if record.passed:

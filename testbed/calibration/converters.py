@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from testbed.analysis.estimators import PilotEstimator, Source
+from testbed.analysis.retakes import observe
 from testbed.calibration.links import Link, best_link, borrowed_gains, probe
 from testbed.calibration.procedure import Finding, Plan, rms_check
 from testbed.control.rig import Rig
@@ -15,6 +16,7 @@ from testbed.dsp.chain import receive_streams
 from testbed.dsp.converters import Converter
 from testbed.model.arrays import Complex, mean_power
 from testbed.model.calibration import ConverterValues, DacBeta, beta_error_percent
+from testbed.records.steps import Capture
 
 Estimate = tuple[float, float]  # and its standard error
 _DEPTHS = range(1, 7)
@@ -34,7 +36,7 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
                 rig.gains.set_pilot(link.sender, link.loudest_dbm)
                 rig.gains.set_rx_gain(link.listener, link.gain_for_db(link.loudest_dbm))
             step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
-            samples = step.captures[name].streams
+            samples = _clear_streams(step.captures[name].streams, step.captures[name])
             bits = sorted({*_DEPTHS, converter.bits})
             depths = [replace(converter, bits=each) for each in bits]
             adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
@@ -65,6 +67,12 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
         )
 
 
+def _clear_streams(streams: Complex, capture: Capture) -> Complex:
+    """The symbols outside a capture's bursts, in a whole number of blocks."""
+    clear = streams.compress(capture.clear, axis=1)
+    return clear[:, : clear.shape[1] // _BLOCKS * _BLOCKS]
+
+
 def _beta(samples: Complex, converted: Complex, converter: Converter) -> Estimate:
     """The mean square error over the input power, averaged over the antennas."""
     error = np.abs(converted - samples) ** 2 / mean_power(samples)[:, None]
@@ -89,7 +97,8 @@ def _nodes_adc_beta(link: Link, period: int) -> float:
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
     assert capture.words is not None
     samples = receive_streams(link.rig.bench.plan_of(name), unlimited, capture.words, step.period)
-    return _beta(samples, capture.streams, step.weights[name].converter)[0]
+    before, after = (_clear_streams(each, capture) for each in (samples, capture.streams))
+    return _beta(before, after, step.weights[name].converter)[0]
 
 
 def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
@@ -98,7 +107,7 @@ def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     step, links = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
     sent, floor = step.weights[name], float(links.responses[link.listener].noise[0])
     ideal = PilotEstimator(Source.of(link.rig.bench.plan, name, sent), Converter())
-    if (found := ideal.estimate(step.captures[link.listener].streams)) is None:
+    if (found := observe(ideal, step.captures[link.listener]).estimate) is None:
         return np.nan, np.nan
     fit = found.response
     distortion = max(float(fit.noise[0]) - floor, 0.0)

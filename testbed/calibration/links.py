@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.analysis.channel import LinkEstimates
-from testbed.analysis.estimators import Estimator, PilotFit
+from testbed.analysis.channel import LinkEstimates, pilot_estimators
+from testbed.analysis.estimators import PilotEstimator
 from testbed.control.measurement import measure_links, pilot_measurement
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.dsp.chain import SignalPlan, Weights
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.results import Fault
 from testbed.records.steps import Step
 
 _MOST_SYMBOLS, _MOST_OVER_ANTENNAS = 2**15, 2**18
-_REPEATS_DB = 0.05
+_MOST_DISTORTION = 0.1  # of a compressed signal's power
 # Where a sweep puts the loudest antenna.
 _WANTED_DBFS = -17.0
 
@@ -41,36 +40,22 @@ def probe(
 ) -> tuple[Step, LinkEstimates]:
     """Measure a sender's links without moving a gain. Each purpose has its own waveforms.
 
-    The radios in `quantized` use their b-bit converters. A `distorted` signal may look like a
-    burst, so it is also believed when two captures in a row agree.
+    The radios in `quantized` use their b-bit converters. The peaks of a `distorted` signal are
+    not taken for bursts.
     """
     pilots = pilot_measurement(
         rig, purpose, sender, listeners, period, label=purpose, quantized=quantized
     )
 
-    def estimators(weights: Mapping[str, Weights]) -> Mapping[str, Estimator[PilotFit | None]]:
-        usual = pilots.estimators(weights)
-        return {name: _Repeated(each) for name, each in usual.items()} if distorted else usual
+    def estimators(weights: Mapping[str, Weights]) -> Mapping[str, PilotEstimator]:
+        usual = pilot_estimators(rig.bench, sender, listeners, None, weights)
+        if not distorted:
+            return usual
+        return {name: replace(each, distortion=_MOST_DISTORTION) for name, each in usual.items()}
 
     held = replace(pilots, estimators=estimators, hold_gains=True, words=bool(quantized))
     taken, links = measure_links(rig, held)
     return taken.step, links
-
-
-class _Repeated:
-    """A pilot estimator that finds no fault with a level that it has just seen."""
-
-    def __init__(self, estimator: Estimator[PilotFit | None]) -> None:
-        self._estimator, self._last_db = estimator, math.nan
-
-    def estimate(self, streams: Complex) -> PilotFit | None:
-        return self._estimator.estimate(streams)
-
-    def fault(self, estimate: PilotFit | None) -> Fault | None:
-        before_db = self._last_db
-        self._last_db = db(estimate.response.signal.sum()) if estimate else math.nan
-        repeated = abs(self._last_db - before_db) < _REPEATS_DB
-        return None if repeated else self._estimator.fault(estimate)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ _MOST_ROWS = 24
 
 
 def demo(
-    settings: Annotated[Given, f"{_EXPERIMENT} radios impairments"],
+    settings: Annotated[Given, f"{_EXPERIMENT} added_noise_db radios impairments"],
     channel: Path | None = None,
     out: Path | None = None,
     resume: bool = False,
@@ -30,7 +30,9 @@ def demo(
 
 def run(
     bench: str,
-    settings: Annotated[Given, f"{_EXPERIMENT} sounding downlink radios impairments"],
+    settings: Annotated[
+        Given, f"{_EXPERIMENT} sounding downlink added_noise_db radios impairments"
+    ],
     channel: Path | None = None,
     *,
     layout: Layout,
@@ -64,7 +66,9 @@ def sweep(
     antennas: str | None = None,
     solver_only: bool = False,
     *,
-    settings: Annotated[Given, "quantizer ignore_quantization rounds radios impairments"],
+    settings: Annotated[
+        Given, "quantizer ignore_quantization rounds added_noise_db radios impairments"
+    ],
     channel: Path | None = None,
     layout: Layout,
     workers: int | None = None,

@@ -26,7 +26,7 @@ _DESCRIBED = tomllib.loads(
 _TYPES: dict[str, type] = dict.fromkeys(
     ("rounds", "seed", "cells", "antennas", "pilots", "steps"), int
 )
-_TYPES |= {"snr_db": float, "ignore_quantization": bool}
+_TYPES |= {"snr_db": float, "added_noise_db": float, "ignore_quantization": bool}
 _NUMBER_LISTS = ("beta", "max_user_power_dbm", "max_antenna_power_dbm", "users_per_cell")
 
 

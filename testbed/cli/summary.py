@@ -4,7 +4,7 @@ from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
 from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationResult, DirectionResult, Header, RunResult, UserResult
-from testbed.records.result import Result, describe_retakes
+from testbed.records.result import Result, calibration_notes, describe_retakes
 
 
 def print_result(returned: Result) -> None:
@@ -42,7 +42,7 @@ def print_calibration(result: CalibrationResult) -> None:
             print_table(plan.title, ("Radio", "Result", "Check"), rows)
     if retakes := describe_retakes(result):
         print(f"Retakes: {retakes}.")
-    for line in result.skipped:
+    for line in calibration_notes(result):
         print(f"Note: {line}")
     if result.results and result.stored_in:
         print(f"Records: {result.stored_in}")
@@ -58,11 +58,17 @@ def _print_if_not_real(header: Header) -> None:
 
 
 def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
-    print_table(
-        f"\n{direction.capitalize()}: {part.total_power_dbm:.2f} dBm in all ({units})",
-        ("User", "Target dB", "Predicted dB", "Measured dB (95 %)", "Power dBm"),
-        map(_user_row, part.users),
-    )
+    title = f"\n{direction.capitalize()}: {part.total_power_dbm:.2f} dBm in all ({units})"
+    if (without_dbm := part.total_power_without_added_noise_dbm) is not None:
+        title += f", or {without_dbm:.2f} without added noise"
+    heads = ("User", "Target dB", "Predicted dB", "Measured dB (95 %)", "Power dBm")
+    print_table(title, heads, map(_user_row, part.users))
+    if gated := [user for user in part.users if user.excluded_share]:
+        each = (
+            f"{u.name} {100 * (u.excluded_share or 0):.0f} % ({u.ungated_db:z.1f} dB)"
+            for u in gated
+        )
+        print(f"Left out for bursts (and the SINR with them left in): {', '.join(each)}.")
     for user in part.users:
         if user.met is False:
             print(f"{user.name} missed its target. Likely cause, {user.cause}.")

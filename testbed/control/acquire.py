@@ -1,7 +1,7 @@
 """The one way to take a measurement.
 
 A `Measurement` says who sends what, who listens, and how each capture is analysed. `acquire` runs
-it, and alone deals with faulty captures, overload, lost synchronisation and recording.
+it, and alone deals with faulty captures, bursts, overload, lost synchronisation and recording.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
 from testbed.analysis.retakes import TRIES, Observation, observe, until_clean
+from testbed.bench.schema import Bench
 from testbed.control.node_analysis import observe_at_nodes
 from testbed.control.rig import Rig, Transmission
 from testbed.dsp.chain import Weights
@@ -27,12 +28,13 @@ Estimators = Callable[[Mapping[str, Weights]], Mapping[str, Estimator[T]]]
 
 # Where no gain may move, only waiting helps against clipping.
 _CLIPS_AT_HELD_GAINS = 24
+_MOST_EXCLUDED = 0.75  # of a capture, for bursts
+# Where bursts keep leaving less: how much longer the last capture is, and at most in all.
+_LONGER, _MOST_SAMPLES, _MOST_SYMBOLS_ON_ALL_ANTENNAS = 8, 2**19, 2**23
 _CAUSES = {
     Fault.CLIPPED: "clipped. Try another carrier, or look for a strong transmitter nearby.",
     Fault.GAP: "had samples missing. Lower the sample rate or the number of symbols, or put fewer "
     "radios on one USB host.",
-    Fault.BURST: "were broken by someone else's bursts. Try another carrier, or fewer "
-    "experiment.pilot_symbols.",
 }
 
 
@@ -40,13 +42,14 @@ class PilotNotFound(RadioError):
     """The radios work, but one does not hear another."""
 
 
-def pilot_not_found(sender: str, listener: str, power_dbm: float) -> PilotNotFound:
+def pilot_not_found(rig: Rig, sender: str, listener: str, power_dbm: float) -> PilotNotFound:
     """Return the error for a link within a cell on which nothing is heard."""
-    return PilotNotFound(
-        f"link {link_name(sender, listener)}: the pilot was not found at {power_dbm:.0f} dBm. "
+    cure = rig.background.advice([listener]) or (
         "Check the cables or antennas and each radio's reference clock, bring the radios closer, "
         "or raise rf.max_power_dbm."
     )
+    link = link_name(sender, listener)
+    return PilotNotFound(f"link {link}: the pilot was not found at {power_dbm:.0f} dBm. {cure}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +90,21 @@ def acquire(rig: Rig, measurement: Measurement[T]) -> Acquisition[T]:
     """Take a measurement, and record it. The radios go on transmitting until they are muted.
 
     A receiver whose capture has a fault captures again, and every discarded capture is recorded
-    and counted. If a fault outlasts its tries and is not accepted, clipping lowers that
-    receiver's gain, and any other is an error.
+    and counted. If a fault outlasts its tries and is not accepted, bursts make for one longer
+    capture, clipping lowers that receiver's gain, and any other is an error.
     """
-    take = _Take(rig, measurement)
-    lost = any(seen.fault is Fault.LOST for seen in take.seen.values())
-    if resynchronise := measurement.resynchronise if lost else None:
+    take = _between_bursts(rig, measurement)
+    if resynchronise := measurement.resynchronise if take.has(Fault.LOST) else None:
         take.discard(take.seen, Fault.LOST)
         with suppress(PilotNotFound):  # the second take shows which link is missing
             resynchronise(rig)
-        take = _Take(rig, measurement)
+        take = _between_bursts(rig, measurement)
     step = take.record(measurement.purpose, take.seen)
     for name, seen in take.seen.items():
-        if seen.fault and seen.fault not in measurement.accept:
+        rig.background.count(name, step.period, seen.excluded_share)
+        if seen.floor and seen.fault is not Fault.CLIPPED and not measurement.sending:
+            rig.background.note_floor(name, rig.gains[name].rx_gain_db, seen.floor)
+        if seen.fault and seen.fault not in (Fault.BURST, *measurement.accept):
             rig.retakes[name][seen.fault] += 1
             if seen.fault is Fault.CLIPPED and not measurement.hold_gains:
                 rig.gains.back_off([name])
@@ -114,27 +119,68 @@ def acquire(rig: Rig, measurement: Measurement[T]) -> Acquisition[T]:
     )
 
 
-class _Take(Generic[T]):
-    """A push of a measurement's weights, and each listener's last capture under them."""
+def _between_bursts(rig: Rig, measurement: Measurement[T]) -> "_Take[T]":
+    """A take in which bursts leave enough, or else a longer one with whatever they leave."""
+    take = _Take(rig, measurement)
+    if not take.has(Fault.BURST) or Fault.BURST in measurement.accept or rig.nodes_retake:
+        return take
+    take.discard(take.seen, Fault.BURST)
+    return _Take(rig, _lengthened(rig, measurement), last_resort=True)
 
-    def __init__(self, rig: Rig, measurement: Measurement[T]) -> None:
-        self._rig, self._measurement = rig, measurement
+
+def longest_period(bench: Bench) -> int:
+    """Return the most symbols that a capture is given to find the gaps between bursts."""
+    antennas = max(radio.channels for radio in bench.all_radios)
+    most = min(_MOST_SAMPLES // bench.rf.oversampling, _MOST_SYMBOLS_ON_ALL_ANTENNAS // antennas)
+    return 1 << most.bit_length() - 1
+
+
+def _lengthened(rig: Rig, measurement: Measurement[T]) -> Measurement[T]:
+    """The measurement with longer waveforms. A beacon's capture has a fixed length."""
+    sending, period = measurement.sending, measurement.period
+    if any(sent.waveforms.period != period for sent in sending.values()):
+        return measurement
+    period = max(period, min(_LONGER * period, longest_period(rig.bench)))
+    longer = {
+        name: replace(sent, waveforms=replace(sent.waveforms, period=period))
+        for name, sent in sending.items()
+    }
+    return replace(measurement, period=period, sending=longer)
+
+
+class _Take(Generic[T]):
+    """A push of a measurement's weights, and each listener's last capture under them.
+
+    As the `last_resort`, a capture is judged by its own quiet parts and not by the known floor,
+    since what never pauses is part of the noise.
+    """
+
+    def __init__(self, rig: Rig, measurement: Measurement[T], *, last_resort: bool = False) -> None:
+        self._rig, self._measurement, self._last_resort = rig, measurement, last_resort
         recording = rig.writer is not None and rig.bench.recording.captures == "all"
         self._keep = measurement.keep and recording
         self._weights = {name: self._weights_of(name) for name in rig.gains}
         self._estimators = measurement.estimators(self._weights)
         held = {Fault.CLIPPED: _CLIPS_AT_HELD_GAINS} if measurement.hold_gains else {}
-        self._tries = {**TRIES, **held, **measurement.accept}
-        # A node of the first release takes its own captures again before it answers.
-        tries = {} if rig.analyse_at_nodes and rig.nodes.revision == 1 else self._tries
+        self._tries = {
+            **TRIES,
+            **held,
+            **measurement.accept,
+            **({Fault.BURST: 1} if last_resort else {}),
+        }
+        tries = {} if rig.nodes_retake else self._tries
         rig.nodes.push(self._weights)
         self.seen = until_clean(list(self._estimators), self._observe, tries, self.discard)
+
+    def has(self, fault: Fault) -> bool:
+        return any(seen.fault is fault for seen in self.seen.values())
 
     def _weights_of(self, name: str) -> Weights:
         """At the present gains. A radio that does not send is muted."""
         rig, measurement = self._rig, self._measurement
         level, sent = rig.gains[name], measurement.sending.get(name)
-        quantized = name in measurement.quantized
+        quantized, background = name in measurement.quantized, rig.background
+        (noise_seed,) = rig.seeds(f"noise/{name}/{rig.round}/{rig.nodes.number}", 1)
         return Weights(
             rx_gain_db=(level.rx_gain_db,) * level.radio.channels,
             tx_gain_db=(level.tx_gain_db,) * level.radio.channels,
@@ -143,15 +189,30 @@ class _Take(Generic[T]):
             waveforms=sent.waveforms if sent else None,
             precoders=sent.precoders * level.amplitude[:, None] if sent else None,
             combiners=measurement.combiners.get(name),
+            known_floor=None
+            if self._last_resort
+            else background.known_floor(name, level.rx_gain_db),
+            added_noise=background.added_noise(name, level.rx_gain_db, noise_seed),
         )
 
     def _observe(self, listeners: Sequence[str]) -> Mapping[str, Observation[T]]:
         rig, period = self._rig, self._measurement.period
         estimators = {name: self._estimators[name] for name in listeners}
         if rig.analyse_at_nodes:
-            return observe_at_nodes(rig, estimators, period, words=self._keep)
-        captures = rig.nodes.capture(listeners, period, words=self._keep or self._measurement.words)
-        return {name: observe(estimators[name], capture) for name, capture in captures.items()}
+            seen = observe_at_nodes(rig, estimators, period, words=self._keep)
+        else:
+            captures = rig.nodes.capture(
+                listeners, period, words=self._keep or self._measurement.words
+            )
+            seen = {name: observe(estimators[name], capture) for name, capture in captures.items()}
+        for name, each in seen.items():
+            if each.capture and each.capture.retakes and not rig.nodes_retake:
+                rig.retakes[name][Fault.GAP] += each.capture.retakes  # by the radio's driver
+            if each.floor is not None and each.excluded_share:
+                rig.background.note_quieter(name, rig.gains[name].rx_gain_db, each.floor)
+            if each.excluded_share > _MOST_EXCLUDED and not self._last_resort:
+                seen[name] = replace(each, fault=Fault.BURST)  # which would explain any other
+        return seen
 
     def discard(self, faulty: Mapping[str, Observation[T]], why: Fault | None = None) -> None:
         for name, seen in faulty.items():
@@ -173,6 +234,8 @@ class _Take(Generic[T]):
         sending, own = self._measurement.sending, self._rig.bench.partners(listener)
         senders = [name for name in own if name in sending] or list(sending)
         if fault is Fault.LOST:
-            return pilot_not_found(senders[0], listener, self._rig.gains[senders[0]].pilot_dbm)
+            return pilot_not_found(
+                self._rig, senders[0], listener, self._rig.gains[senders[0]].pilot_dbm
+            )
         where = f"link {link_name(senders[0], listener)}" if senders else f'radio "{listener}"'
         return RadioError(f"{where}: {self._tries[fault]} captures {_CAUSES[fault]}")

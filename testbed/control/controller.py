@@ -11,6 +11,7 @@ from testbed.control.sounding import Sounder
 from testbed.control.stored_calibration import disagreements
 from testbed.control.strategies.central import CentralStrategy
 from testbed.control.strategies.distributed import DistributedStrategy
+from testbed.control.sync import island_notes
 from testbed.model.arrays import Real
 from testbed.model.events import RoundEvent
 from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
@@ -72,12 +73,14 @@ class Controller:
         rig.round += 1
         rig.timing_s.clear()
         rig.retakes.clear()
+        rig.background.end_round()
         return result
 
     def _is_stale(self, direction: Direction) -> bool:
         return (
             direction not in self.sounder.latest
             or self.sounder.latest[direction] in self._outdated
+            or not self.rig.background.quieter.isdisjoint(self.rig.bench.receivers(direction))
             or any(map(self.rig.gains.restorable_db, self.rig.bench.receivers(direction)))
         )
 
@@ -86,8 +89,9 @@ class Controller:
         sounding = self.sounder.latest[direction]
         with rig.stage(direction, f"Measuring the {direction}"):
             step, readings = measure_sinr(rig, beams, sounding.noise)
-        retakes = rig.retakes_at(rig.bench.receivers(direction))
-        outcome = Outcome(rig.bench, sounding, beams, step, readings, retakes)
+        receivers = rig.bench.receivers(direction)
+        discarded = rig.retakes_at(receivers), rig.background.excluded_share(receivers)
+        outcome = Outcome(rig.bench, sounding, beams, step, readings, *discarded)
         if self.strategy.observe(outcome):
             self._outdated.add(sounding)
         return outcome
@@ -112,6 +116,8 @@ class Controller:
             timing_s=rig.timing_s,
             reciprocity=reciprocal.used if reciprocal else None,
             calibration_notes=(*notes, *(reciprocal.notes if reciprocal else ())),
-            gain_notes=tuple(rig.gains.notes()),
+            sync_notes=tuple(island_notes(rig)),
+            # Under added noise, a lower gain costs nothing.
+            gain_notes=() if rig.background.adds_noise else tuple(rig.gains.notes()),
             pilots_per_step=rig.bench.distributed.pilots if rig.analyse_at_nodes else None,
         )

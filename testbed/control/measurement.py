@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
-from testbed.analysis.estimators import NoiseEstimator, NoiseFloor, PilotFit
+from testbed.analysis.estimators import NoiseEstimator, PilotFit
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
@@ -18,7 +18,7 @@ from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Real, from_db
-from testbed.model.network import Beams, Noise
+from testbed.model.network import Beams, Noise, NoiseFloor
 from testbed.model.results import Fault
 from testbed.records.steps import Step
 
@@ -33,6 +33,13 @@ def noise_measurement(
 ) -> Measurement[NoiseFloor]:
     """Return a measurement with every radio muted, ahead of the b-bit ADCs."""
     return Measurement(purpose, period, {}, lambda _: dict.fromkeys(listeners, NoiseEstimator()))
+
+
+def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition[NoiseFloor]:
+    """Take a noise measurement, and remember who hears a steady signal in it."""
+    taken = acquire(rig, measurement)
+    rig.background.note_noise(taken.estimates)
+    return taken
 
 
 def pilot_measurement(
@@ -119,7 +126,7 @@ def measure_sinr(rig: Rig, beams: Beams, noise: Noise) -> tuple[Step, list[Readi
         words=True,  # for the spectra
     )
     taken = acquire(rig, measurement)
-    readings = read_users(bench, direction, period, taken.estimates, taken.clipped)
+    readings = read_users(bench, direction, taken.step.period, taken.estimates, taken.clipped)
     correct_offsets(rig, [reading.cfo for reading in readings])
     rig.gains.note_measurement(taken.unclipped_dbfs)
     return taken.step, readings

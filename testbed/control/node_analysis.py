@@ -16,6 +16,7 @@ from testbed.dsp.response import TERMS, Response
 from testbed.dsp.sinr import Sinr
 from testbed.errors import BusError
 from testbed.model.arrays import Real
+from testbed.model.network import NoiseFloor
 from testbed.model.results import Fault
 
 T = TypeVar("T")
@@ -35,7 +36,9 @@ def observe_at_nodes(
         level = reply if isinstance(reply, m.Level) else None  # a beacon's reply has none
         fault = Fault.CLIPPED if level and level.clipped else estimator.fault(estimate)
         loudest_dbfs = level.loudest_dbfs if level else np.nan
-        observations[name] = Observation(estimate, fault, loudest_dbfs, capture)
+        observations[name] = Observation(
+            estimate, fault, loudest_dbfs, capture, reply.excluded_share, reply.floor
+        )
     return observations
 
 
@@ -87,7 +90,13 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
     match estimator, reply:
         case e.NoiseEstimator(), m.Surveyed() as floor:
             check(len(floor.noise), antennas)
-            return e.NoiseFloor(np.array(floor.noise), floor.burst, floor.common_source)
+            return NoiseFloor(
+                np.array(floor.noise),
+                floor.excluded_share,
+                floor.burst_power,
+                floor.common_source,
+                floor.tone_share,
+            )
         case e.BeaconDetector(), m.Hailed(offset=cfo):
             # A beacon's SNR would tell the gain of a link between cells, so all count alike.
             return None if cfo is None else Beacon(cfo, 1.0)
@@ -97,7 +106,9 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
             shape = (antennas, len(source.seeds), TERMS)
             check((fit.terms.shape, fit.error.shape), (shape, shape[:2]))
             gap = not fit.steady and not fit.burst
-            response = Response(fit.terms, fit.error, fit.signal, fit.noise, gap, fit.burst)
+            response = Response(
+                fit.terms, fit.error, fit.signal, fit.noise, gap, fit.burst, reply.excluded_share
+            )
             return e.PilotFit(response, fit.offset)
         case e.SinrEstimator(sources), m.Measured(found=found):
             check(len(found), len(sources))
@@ -112,7 +123,12 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
 
 def _sinrs(found: tuple[m.Found | None, ...]) -> e.StreamSinrs:
     return tuple(
-        e.StreamSinr(Sinr(f.sinr_db, f.error_db, f.gap, f.burst), f.offset) if f else None
+        e.StreamSinr(
+            Sinr(f.sinr_db, f.error_db, f.gap, f.burst, f.excluded_share, f.ungated_db, f.signal),
+            f.offset,
+        )
+        if f
+        else None
         for f in found
     )
 

@@ -155,6 +155,7 @@ def run_header(bench: Bench, channel: GivenChannel | None) -> RunHeader:
         ignore_quantization=bench.experiment.ignore_quantization,
         seed=bench.experiment.seed,
         impairments=bench.simulation.impairments if simulated else None,
+        added_noise_db=bench.experiment.added_noise_db,
         rounds_asked=bench.experiment.rounds,
         power_units="nominal",
         channel_source=channel.source if channel else from_file,

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from testbed.bench.schema import Bench
 from testbed.bus.nodes import Nodes
+from testbed.control.background import Background
 from testbed.control.filters import filter_gains
 from testbed.control.gain_control import GainControl
 from testbed.dsp.waveform import Waveforms
@@ -42,7 +43,9 @@ class Rig:
     ) -> None:
         self.bench, self.nodes, self.writer = bench, nodes, writer
         self.gains = GainControl(bench, filter_gains(bench, nodes))
+        self.background = Background()
         self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
+        self.islands: list[list[str]] = []  # the stations whose carriers no link ties to the rest
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self.analyse_at_nodes = False
         self.step_numbers = itertools.count(writer.next_step if writer else 1)
@@ -56,6 +59,11 @@ class Rig:
     def radio_kind(self) -> RadioKind:
         """What the radios really are, whatever the bench expects at their addresses."""
         return least_real(info.radio_kind(self.bench.radios) for info in self.nodes.info.values())
+
+    @property
+    def nodes_retake(self) -> bool:
+        """Whether nodes analyse, and take their own captures again as the first release's do."""
+        return self.analyse_at_nodes and self.nodes.revision == 1
 
     def say(self, text: str) -> None:
         """Tell the user and any monitor what is happening."""

@@ -56,7 +56,7 @@ def run(
     channel: an array, a channel file or a run, to simulate in place of the bench's own channel.
     progress: called with a line of text at each stage.
     settings: any of bits, target_db, quantizer, method, ignore_quantization, rounds, seed,
-        sounding, downlink, radios and impairments, in place of the bench's.
+        sounding, downlink, added_noise_db, radios and impairments, in place of the bench's.
     """
     session = Session(
         bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings

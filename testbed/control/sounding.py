@@ -9,23 +9,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from testbed._text import listed_names
 from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.channel import assemble_sounding, collect_noise
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import predict
 from testbed.analysis.retakes import TRIES
-from testbed.control.acquire import acquire, pilot_not_found
+from testbed.control.acquire import longest_period, pilot_not_found
 from testbed.control.gain_control import RANGED_DBFS
-from testbed.control.measurement import measure_links, noise_measurement, pilot_measurement
+from testbed.control.measurement import (
+    measure_links,
+    measure_noise,
+    noise_measurement,
+    pilot_measurement,
+)
 from testbed.control.reciprocity import ReciprocalEstimator
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets, synchronise
-from testbed.errors import RadioError
+from testbed.errors import InputError, RadioError
 from testbed.model.arrays import db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
 from testbed.model.results import Fault
 
 _PERIOD = 1024
+_AMBIENT_PERIOD = 8192  # longer than a Wi-Fi frame
 _AMBIENT_DBFS = -25.0
 _BLIND_STEP_DB = 15.0
 _MAX_STEPS = 24
@@ -33,7 +40,7 @@ _MISSES_AT_CEILING = 3
 # Beyond this the radios' own distortion hides how strong a pilot is.
 _READABLE_SNR_DB = 30.0
 # Only the level matters here, and a pilot that is not found is sent louder.
-_ACCEPT = {Fault.LOST: 1, Fault.GAP: TRIES[Fault.GAP], Fault.BURST: TRIES[Fault.BURST]}
+_ACCEPT = {Fault.LOST: 1, Fault.GAP: TRIES[Fault.GAP]}
 _NOISE_SYMBOLS = 32768
 _UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
 
@@ -42,13 +49,31 @@ def range_ambient(rig: Rig) -> None:
     """Lower the gain of any receiver that is too loud with every radio muted."""
     names = list(rig.gains)
     for step in range(_MAX_STEPS):
-        ambient = replace(noise_measurement("ambient", names, _PERIOD), accept={Fault.CLIPPED: 1})
-        excess_db = {n: v - _AMBIENT_DBFS for n, v in acquire(rig, ambient).level_dbfs.items()}
+        ambient = replace(
+            noise_measurement("ambient", names, _AMBIENT_PERIOD), accept={Fault.CLIPPED: 1}
+        )
+        excess_db = {
+            n: v - _AMBIENT_DBFS for n, v in measure_noise(rig, ambient).level_dbfs.items()
+        }
         names = [name for name in names if excess_db[name] > 0]
         if step:  # one loud capture may be a burst
             names = [n for n in names if rig.gains.reduce_rx_gain(n, excess_db[n], passing=True)]
         if not names:
             return
+
+
+def start_adding_noise(rig: Rig) -> None:
+    """Measure every receiver's floor, and raise it by the bench's `added_noise_db` from now on."""
+    if old := [name for name, revision in rig.nodes.revisions.items() if revision < 3]:
+        raise InputError(
+            f"{listed_names('node', old)} cannot add noise. Upgrade the testbed there, or leave "
+            "--added-noise-db out."
+        )
+    measurement = noise_measurement("floor", list(rig.gains), longest_period(rig.bench))
+    floors = measure_noise(rig, replace(measurement, accept={Fault.BURST: 1}))
+    for name, floor in floors.estimates.items():
+        gain_db = floors.step.weights[name].rx_gain_db[0]
+        rig.background.raise_floor(name, gain_db, floor.power, rig.bench.experiment.added_noise_db)
 
 
 def range_pilots(rig: Rig, sender: str, listeners: Sequence[str], target_db: float) -> None:
@@ -73,11 +98,15 @@ def range_pilots(rig: Rig, sender: str, listeners: Sequence[str], target_db: flo
         elif missing := [name for name in own if name not in found]:
             misses += power_dbm >= most_dbm
             if misses == _MISSES_AT_CEILING:
-                raise pilot_not_found(sender, missing[0], most_dbm)
+                raise pilot_not_found(rig, sender, missing[0], most_dbm)
             change_db, settled = _BLIND_STEP_DB, False
         else:
             snr_db = float(db(min(found[name].snr for name in own)))
-            change_db = _best_change_db(snr_db, target_db, RANGED_DBFS - max(level_dbfs.values()))
+            # Added noise hides what as much less receive gain costs.
+            headroom_db = (
+                RANGED_DBFS - max(level_dbfs.values()) + rig.bench.experiment.added_noise_db
+            )
+            change_db = _best_change_db(snr_db, target_db, headroom_db)
             settled = snr_db < _READABLE_SNR_DB or change_db > -3 or power_dbm <= least_dbm
         before_dbm = power_dbm
         power_dbm = float(np.clip(power_dbm + change_db, least_dbm, most_dbm))
@@ -119,6 +148,8 @@ class Sounder:
         with self._rig.stage("synchronise", "Finding the radios' offsets"):
             if not self.latest:
                 range_ambient(self._rig)
+            if self._rig.bench.experiment.added_noise_db and not self._rig.background.adds_noise:
+                start_adding_noise(self._rig)
             synchronise(self._rig)
         for direction in DIRECTIONS if self.reciprocal else directions:
             self.sound(direction)
@@ -135,9 +166,11 @@ class Sounder:
                 range_pilots(rig, sender, self._listeners(direction, sender), target_db)
         what = "each cell's own" if self._own_links_only else "the"
         with rig.stage("sound", f"Sounding {what} {direction}"):
-            sounding = None
-            while sounding is None:  # each overload lowers a gain, so this ends
-                sounding = self._sound_at_present_gains(direction)
+            sounding = self._sound_without_overload(direction)
+            if covered := rig.background.quieter.intersection(bench.receivers(direction)):
+                for name in covered:
+                    rig.retakes[name][Fault.BURST] += 1
+                sounding = self._sound_without_overload(direction)
         rig.gains.note_noise(sounding.noise)
         self._sounded[direction] = sounding, self._rx_gains_db(direction)
 
@@ -157,6 +190,11 @@ class Sounder:
     def _listeners(self, direction: Direction, sender: str) -> Sequence[str]:
         bench = self._rig.bench
         return bench.partners(sender) if self._own_links_only else bench.receivers(direction)
+
+    def _sound_without_overload(self, direction: Direction) -> Sounding:
+        while (sounding := self._sound_at_present_gains(direction)) is None:
+            pass  # each overload lowers a gain, so this ends
+        return sounding
 
     def _sound_at_present_gains(self, direction: Direction) -> Sounding | None:
         """None if a receiver was overloaded, which voids all that it has measured."""
@@ -194,7 +232,7 @@ class Sounder:
         bench = self._rig.bench
         period = min(bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS)
         measurement = noise_measurement(f"{direction}-noise", bench.receivers(direction), period)
-        if (taken := acquire(self._rig, measurement)).clipped:
+        if (taken := measure_noise(self._rig, measurement)).clipped:
             return None
         for name, floor in taken.estimates.items():
             if not floor.power.all():
@@ -202,7 +240,7 @@ class Sounder:
                     f'radio "{name}": antenna {floor.power.argmin()} delivers constant samples, '
                     "not even noise. Power-cycle the radio, and check it with `testbed doctor`."
                 )
-        return collect_noise(taken.step.number, taken.estimates)
+        return collect_noise(taken.step, taken.estimates)
 
     def _arriving_dbfs(self, sounding: Sounding, beams: Beams) -> dict[str, float]:
         """The level that these beams will give at each receiver's loudest antenna."""

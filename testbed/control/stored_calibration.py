@@ -43,6 +43,13 @@ _DAYS_WITHOUT_SERIAL = 7.0
 _FAULTS_OF_THE_AIR = {
     "delay_spread_ns",
     "doppler_hz",
+    "moving_path_db",
+    "moving_path_hz",
+    "wifi_beacon_db",
+    "wifi_traffic_db",
+    "wifi_traffic_duty",
+    "wifi_spread_db",
+    "transfer_time",
     "interferer_db",
     "interferer_duty",
     "drop_probability",
@@ -285,7 +292,7 @@ def disagreements(rig: Rig, soundings: Iterable[Sounding]) -> list[str]:
             note = _offset_note(rig, name, record, values)
         elif isinstance(values, ConverterValues):
             note = _beta_note(rig.bench, name, record, values)
-        elif isinstance(values, NoiseValues) and name in floors:
+        elif isinstance(values, NoiseValues) and name in floors and not rig.background.adds_noise:
             gain_db = rig.gains[name].rx_gain_db
             stored_dbfs = interpolate(gain_db, values.setting_db, values.noise_dbfs)
             rise_db = max(db(floors[name]) - stored_dbfs, key=abs)

@@ -1,14 +1,16 @@
 """Finding a transmitter in a capture: first its beacon, later its delay, carrier and clock."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, special
 
+from testbed.dsp.bursts import fade, is_enough, narrowed
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.resample import resample
 from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Complex, Real, mean_power, phasor
+from testbed.model.arrays import Complex, Mask, Real, mean_power, phasor
 
 # Short, so that its spectrum is a comb; narrow, so that it passes the receiver's filter even
 # when it is far off centre.
@@ -22,6 +24,7 @@ _FALSE_ALARM = 1e-7
 _BLOCKS = 128
 _PADDING = 16
 _SUB_BANDS = 256
+_FADE = 16  # symbols
 # The fine search sees half of _BLOCKS bins either way.
 MAX_CFO_BINS = _BLOCKS // 2 - 4
 
@@ -39,9 +42,14 @@ def beacon_waveform(seed: int) -> Waveforms:
     return Waveforms((seed,), BEACON_PERIOD, BEACON_OCCUPANCY)
 
 
-def find_beacon(stream: Complex, beacon: Waveforms, max_cfo: float) -> Beacon | None:
-    """Search one stream for a beacon, at any delay and within ±`max_cfo` cycles per symbol."""
-    stream = stream[:CAPTURE_PERIOD]
+def find_beacon(
+    stream: Complex, beacon: Waveforms, max_cfo: float, clear: Mask | None = None
+) -> Beacon | None:
+    """Search one stream for a beacon, at any delay and within ±`max_cfo` cycles per symbol.
+
+    Only the `clear` symbols count, if those are given.
+    """
+    stream = (stream if clear is None else stream * clear)[:CAPTURE_PERIOD]
     size = 2 * CAPTURE_PERIOD
     known = np.fft.fftshift(beacon.spectra()[0])
     used = np.flatnonzero(known)
@@ -65,7 +73,7 @@ def _refine(stream: Complex, cfo: float, known: Complex) -> Beacon:
     correlations = fft.ifft(fft.fft(periods) * np.fft.ifftshift(known).conj()) / BEACON_PERIOD
     gains = correlations[:, np.abs(correlations.sum(axis=0)).argmax()]
     turns = np.angle(gains * gains.mean().conj()) / (2 * np.pi)
-    slope = np.polyfit(np.arange(len(turns)) * BEACON_PERIOD, turns, 1)[0]
+    slope = np.polyfit(np.arange(len(turns)) * BEACON_PERIOD, turns, 1, w=np.abs(gains))[0]
     signal = np.abs(gains.mean()) ** 2
     noise = max(np.mean(np.abs(stream) ** 2) - signal, 1e-3 * signal)
     return Beacon(float(cfo + slope), float(len(stream) * signal / noise))
@@ -79,6 +87,8 @@ class Arrival:
     spectrum: Complex  # their FFT
     delay: float  # symbols by which they lag the known waveforms
     cfo: float  # the carrier frequency offset that was still there, in cycles per symbol
+    clear: Mask  # the symbols that no burst is known to cover. The others are faded out
+    ungated: Callable[[], Complex]  # gives the symbols with none faded out
 
     @property
     def lag(self) -> Complex:
@@ -87,24 +97,46 @@ class Arrival:
 
 
 def find_arrival(
-    streams: Complex, known: Complex, known_cfo: float, clock_ppm: float, max_cfo_bins: int
+    streams: Complex,
+    known: Complex,
+    known_cfo: float,
+    clock_ppm: float,
+    max_cfo_bins: int,
+    clear: Mask | None = None,
 ) -> Arrival | None:
     """Find the waveforms whose FFTs are `known`, (antennas, period). None if they are not there.
 
     The transmitter's carrier is expected `known_cfo` cycles per symbol off and its clock
-    `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away.
+    `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away. Only the
+    `clear` symbols count, if those are given.
     """
-    period = known.shape[1]
-    symbols = _on_senders_clock(streams, period, clock_ppm) * phasor(-known_cfo * np.arange(period))
-    conjugate = known.conj()
-    lag = _coarse_delay(symbols, conjugate, max_cfo_bins)
+    period, conjugate = known.shape[1], known.conj()
+    faded, clear = _without_bursts(streams, clear, period, clock_ppm)
+    symbols = _on_senders_clock(faded, period, clock_ppm) * phasor(-known_cfo * np.arange(period))
+    lag = _coarse_delay(symbols, conjugate, max_cfo_bins, clear) if is_enough(clear) else None
     if lag is None:
         return None
     cfo = _carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
     symbols *= phasor(-cfo * np.arange(period))
     spectrum = fft.fft(symbols)
     delay = lag + _fine_delay(spectrum * phasor(np.fft.fftfreq(period) * lag), conjugate)
-    return Arrival(symbols, spectrum, delay, cfo)
+
+    def ungated() -> Complex:
+        turn_back = phasor(-(known_cfo + cfo) * np.arange(period))
+        return _on_senders_clock(streams, period, clock_ppm) * turn_back
+
+    return Arrival(symbols, spectrum, delay, cfo, clear, ungated)
+
+
+def _without_bursts(
+    streams: Complex, clear: Mask | None, period: int, clock_ppm: float
+) -> tuple[Complex, Mask]:
+    """The streams with their bursts faded out, and which of the sender's symbols are left whole."""
+    if clear is None or clear.all():
+        return streams, np.ones(period, bool)
+    times = len(clear) / 2 + (np.arange(period) - period / 2) / (1 + clock_ppm * 1e-6)
+    whole = narrowed(clear, _FADE + 2).take(np.rint(times).astype(int), mode="clip")
+    return streams * fade(clear, _FADE), whole
 
 
 def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Complex:
@@ -116,7 +148,9 @@ def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Comple
     return resample(spectrum, (streams.shape[1] - period * step) / 2, step, period)
 
 
-def _coarse_delay(symbols: Complex, conjugate: Complex, max_cfo_bins: int) -> int | None:
+def _coarse_delay(
+    symbols: Complex, conjugate: Complex, max_cfo_bins: int, clear: Mask
+) -> int | None:
     """Tries carrier offsets half a bin apart, nearest first, until a correlation stands out."""
     period = symbols.shape[1]
     power, known_power = mean_power(symbols), mean_power(conjugate)
@@ -124,7 +158,8 @@ def _coarse_delay(symbols: Complex, conjugate: Complex, max_cfo_bins: int) -> in
         return None
     unit = symbols / np.sqrt(np.where(power > 0, power, 1), dtype=np.float32)[:, None]
     reference = conjugate / np.sqrt(known_power, dtype=np.float32)[:, None]
-    threshold = _threshold(unit, len(reference), period * (4 * max_cfo_bins + 1))
+    sample = unit[:, np.flatnonzero(clear)[:1024]] * np.sqrt(clear.mean())
+    threshold = _threshold(sample, len(reference), period * (4 * max_cfo_bins + 1))
     for half_bins in sorted(range(-2 * max_cfo_bins, 2 * max_cfo_bins + 1), key=abs):
         turned = unit * phasor(np.arange(period) * (-half_bins / 2 / period)) if half_bins else unit
         pairs = fft.ifft((fft.fft(turned)[:, None] * reference).reshape(-1, period))
@@ -134,10 +169,9 @@ def _coarse_delay(symbols: Complex, conjugate: Complex, max_cfo_bins: int) -> in
     return None
 
 
-def _threshold(unit: Complex, senders: int, tries: int) -> float:
+def _threshold(sample: Complex, senders: int, tries: int) -> float:
     """What noise adds up to over all pairs, also when it is common to the antennas."""
-    pairs, chance = len(unit) * senders, _FALSE_ALARM / tries
-    sample = unit[:, :1024]
+    pairs, chance = len(sample) * senders, _FALSE_ALARM / tries
     common = float(np.linalg.eigvalsh(sample @ sample.conj().T / sample.shape[1])[-1])
     independent = float(special.gammainccinv(pairs, chance))
     excess = float(special.gammainccinv(senders, chance)) - senders

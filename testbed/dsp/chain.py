@@ -1,7 +1,8 @@
 """A node's signal path between symbols and the radio's words. Replay runs the same functions.
 
 transmit:  streams → precoders → b-bit DAC → interpolate → shift off DC → words
-receive:   words → shift back → filter, decimate, correct the clock → b-bit ADC → combiners
+receive:   words → find bursts → shift back, decimate, correct the clock → add noise → b-bit ADC
+           → combiners
 
 The b-bit converters run at the symbol rate: oversampled, they would throw their distortion out
 of band and flatter the result. A capture's level, clipping and spectrum are read from its words.
@@ -12,10 +13,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
+from testbed.dsp.bursts import BLOCK, Spans, fade, find_bursts, spans_of
 from testbed.dsp.converters import Converter
 from testbed.dsp.resample import resample
-from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Complex, Real, Words, db, from_words, full_scale, phasor, to_words
+from testbed.dsp.waveform import AddedNoise, Waveforms
+from testbed.model.arrays import (
+    Complex,
+    Real,
+    Words,
+    db,
+    from_db,
+    from_words,
+    full_scale,
+    phasor,
+    to_words,
+)
 
 # Symbols kept beyond one period, for the transmitter's clock; and dropped, for the filter's edges.
 MARGIN = 64
@@ -87,6 +99,8 @@ class Weights:
     waveforms: Waveforms | None = None
     precoders: Complex | None = None
     combiners: Complex | None = None
+    known_floor: float | None = None  # an earlier capture's `floor`, to judge bursts against
+    added_noise: AddedNoise | None = None
 
 
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
@@ -107,25 +121,60 @@ def residual_cfo(plan: SignalPlan, offset_ppm: float, period: int) -> float:
     return (round(cycles) - cycles) / period
 
 
-def receive_streams(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Complex:
-    """Turn a capture's words into symbol-rate streams on the reference's carrier and clock.
+@dataclass(frozen=True, eq=False)
+class Received:
+    """What a node makes of a capture's words. Levels and clipping are those outside its bursts."""
 
-    The result is (streams, period + MARGIN), in fractions of full scale.
-    """
-    samples = from_words(words, plan.word_bits)
+    streams: Complex  # (streams, period + MARGIN), in fractions of full scale
+    bursts: Spans  # the symbols that someone else's bursts cover
+    floor: float  # the noise beside the signal's band, as a fraction of full scale
+    level_dbfs: tuple[float, ...]
+    clipped: bool
+
+
+def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Received:
+    """Turn a capture's words into symbol-rate streams on the reference's carrier and clock."""
+    samples, added, count = from_words(words, plan.word_bits), weights.added_noise, period + MARGIN
     samples -= samples.mean(axis=1, keepdims=True)
-    length = samples.shape[1] // plan.oversampling
-    cycles = plan.if_offset(weights.offset_ppm) * length
-    first = round(cycles) - length // 2
-    band = fft.fft(samples, overwrite_x=True)[:, first : first + length]
-    count = period + MARGIN
-    step = 1 + weights.offset_ppm * 1e-6
-    symbols = resample(np.fft.ifftshift(band, axes=1), (length - count * step) / 2, step, count)
-    rest = phasor(np.arange(count) * ((round(cycles) - cycles) / length))
-    converted = weights.converter.convert(symbols * (rest / np.float32(plan.oversampling)))
-    if weights.combiners is None:
-        return converted
-    return weights.combiners.conj().T.astype(np.complex64) @ converted
+    # Noise under one step of the radio's converter comes in rare flips, which are no bursts.
+    negligible = from_db(plan.lsb_dbfs) / plan.oversampling + (min(added.power) if added else 0)
+    gate = find_bursts(samples, plan.oversampling, weights.known_floor, float(negligible))
+    covered, size = gate.covered, BLOCK * plan.oversampling
+    length, step = samples.shape[1] // plan.oversampling, 1 + weights.offset_ppm * 1e-6
+    start = (length - count * step) / 2
+    excluded = covered[((start + step * np.arange(count)) // BLOCK).astype(int)]
+
+    def at_symbol_rate(samples: Complex) -> Complex:
+        cycles = plan.if_offset(weights.offset_ppm) * length
+        first = round(cycles) - length // 2
+        band = fft.fft(samples, overwrite_x=True)[:, first : first + length]
+        symbols = resample(np.fft.ifftshift(band, axes=1), start, step, count)
+        rest = phasor(np.arange(count) * ((round(cycles) - cycles) / length))
+        return symbols * (rest / np.float32(plan.oversampling))
+
+    if covered.any() and not excluded.all():
+        # Left in, a strong burst would ring through the filter for thousands of symbols.
+        quiet, clear = (~flags.repeat(size)[: samples.shape[1]] for flags in (gate.loud, covered))
+        samples -= samples.compress(clear, axis=1).mean(axis=1, keepdims=True)
+        faded = at_symbol_rate(samples * fade(quiet, size))
+        symbols = np.where(excluded, at_symbol_rate(samples), faded)
+        words, loading = words.compress(clear, axis=1), ~excluded
+    else:
+        symbols, loading = at_symbol_rate(samples), None
+    if added:
+        symbols += added.samples(count)
+    streams: Complex = weights.converter.convert(symbols, loading)
+    if weights.combiners is not None:
+        streams = weights.combiners.conj().T.astype(np.complex64) @ streams
+    levels = tuple(level_dbfs(words, plan.word_bits).tolist())
+    return Received(
+        streams, spans_of(excluded), gate.floor, levels, is_clipped(words, plan.word_bits)
+    )
+
+
+def receive_streams(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Complex:
+    """Return the streams that `receive` gives."""
+    return receive(plan, weights, words, period).streams
 
 
 def level_dbfs(words: Words, word_bits: int) -> Real:

@@ -12,7 +12,7 @@ from scipy.linalg import solve_banded
 from scipy.special import ndtr, ndtri
 
 from testbed.errors import InputError
-from testbed.model.arrays import Real
+from testbed.model.arrays import Mask, Real
 
 MAX_BITS = 12
 _WORD_BITS = 24
@@ -141,19 +141,19 @@ class Converter:
         """The mean square error over the input power, for a Gaussian input."""
         return table.beta if (table := self.table) else 0.0
 
-    def convert(self, samples: ArrayLike) -> NDArray[np.complex64]:
+    def convert(self, samples: ArrayLike, loading: Mask | None = None) -> NDArray[np.complex64]:
         """Quantise I and Q, with each antenna loaded at the best level for its own rms.
 
         Takes complex (antennas, n) or integer (antennas, n, 2) samples, and returns complex
         (antennas, n) in the same units: (1 − β)·input, plus distortion of β(1 − β) times the
-        input's power.
+        input's power. `loading` picks the samples that set the rms, if not all do.
         """
         parts = _interleaved(np.asarray(samples))
         if (table := self.table) is None:
             return parts.astype(np.float32).view(np.complex64)
         output = np.empty(parts.shape, np.float32)
         for antenna, (row, out) in enumerate(zip(parts, output, strict=True)):
-            rms = _rms(row)
+            rms = _rms(row if loading is None else row[loading.repeat(2)])
             if not (rms == 0 or 1e-30 < rms < 1e30):
                 raise InputError(
                     f"antenna {antenna} has an rms of {rms:g}: its samples must be finite, and "
@@ -184,6 +184,25 @@ class Converter:
         parts = np.stack([rho.real, rho.imag])
         mapped = np.sign(parts) * np.interp(np.arccos(np.minimum(abs(parts), 1)), angles, values)
         return np.asarray(scale * (mapped[0] + 1j * mapped[1]))
+
+    def under_tone(self, tone_share: Real) -> tuple[Real, Real]:
+        """Return the gain, and the distortion over that of a Gaussian input, for each share.
+
+        The input is Gaussian but for a tone with this share of its power. A tone overloads a
+        converter less often, so both differ from what β gives.
+        """
+        if (table := self.table) is None or not tone_share.any():
+            return np.full(len(tone_share), 1 - self.beta), np.ones(len(tone_share))
+        tone = np.sqrt(2 * tone_share)[:, None] * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+        spread = np.sqrt(np.maximum(1 - tone_share, 1e-3))[:, None, None]
+        below = (tone[..., None] - table.thresholds) / spread  # (shares, phases, thresholds)
+        gain = (_density(below) / spread @ np.diff(table.levels)).mean(axis=1)
+        mean, square = (
+            each[0] + ndtr(below) @ np.diff(each) for each in (table.levels, table.levels**2)
+        )
+        of_tone = (mean * tone).mean(axis=1) ** 2 / np.maximum(tone_share, 1e-12)
+        distortion = square.mean(axis=1) - of_tone - gain**2 * spread.ravel() ** 2
+        return gain, np.maximum(distortion, 0) / (table.beta * (1 - table.beta))
 
 
 def converters_for(bits: object, quantizer: str, cells: int) -> tuple[Converter, ...]:

@@ -1,54 +1,59 @@
-"""Signs in a capture that it was not steady: dropped samples, or someone else's burst."""
+"""Signs that a capture holds more than signal and noise: a slip, or a steady outside signal."""
 
 import numpy as np
+from scipy import fft
 
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import Complex, mean_power
 
-_BLOCK = 256
-# Steady noise makes a block this much louder than the median once in 1e10.
-_BURST = 1.5
-# One overloaded converter sample is no burst, so no sample counts for more than this.
-_LOUDEST_SAMPLE = 8.0
-# How far the strongest direction may stand over what independent noise gives it.
-_COMMON = 1.3
-_COMMON_SAMPLES = 2048
+_PIECE = 32  # symbols over which even a wandering phase holds
+_TONE_BINS = 256
+_COVARIANCE_VALUES = 2**19
 
 
 def has_gap(model: Complex, residual: Complex) -> bool:
     """Return whether the signal is missing before or after some moment, as it is across a slip."""
+    count = model.shape[1] // 8 * 8
     along = (residual.real * model.real + residual.imag * model.imag).sum(axis=0)
     energy = (model.real**2 + model.imag**2).sum(axis=0)
-    blocks = np.stack([along, energy]).reshape(2, -1, 8).sum(axis=2).astype(float)
-    spread = 6 * along.std() * np.sqrt(8 * np.arange(1, blocks.shape[1] + 1))
-    for from_one_end in (blocks, blocks[:, ::-1]):
-        change, expected = from_one_end.cumsum(axis=1)
-        if np.any((change < -0.6 * expected) & (change < -spread)):
-            return True
+    spread = 6 * along.std() * np.sqrt(np.arange(8, count + 1, 8))
+    for way in (np.s_[:count], np.s_[: -count - 1 : -1]):
+        blocks = np.stack([along[way], energy[way]]).reshape(2, -1, 8).sum(axis=2)
+        change, expected = blocks.cumsum(axis=1, dtype=float)
+        shortfall = np.where(change < -spread, change + 0.6 * expected, 0)
+        if shortfall.min() < 0:
+            part = np.s_[:, : 8 * (int(shortfall.argmin()) + 1)]
+            if not _only_turned(model[:, way][part], residual[:, way][part]):
+                return True
     return False
 
 
-def burst_blocks(residual: Complex, floor: float = 0.0) -> np.ndarray:
-    """Flag the blocks that are louder than steady noise gets, ignoring power under `floor`."""
-    power = (residual.real**2 + residual.imag**2).mean(axis=0)
-    blocks = power[: len(power) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
-    typical = float(np.median(blocks.mean(axis=1))) + floor
-    loud: np.ndarray = np.minimum(blocks, _LOUDEST_SAMPLE * typical).mean(axis=1) > _BURST * typical
-    return loud
+def _only_turned(model: Complex, residual: Complex) -> bool:
+    """Whether the signal is there after all, under a phase that has wandered off."""
+    size = min(_PIECE, model.shape[1] // 2)
+    received, signal = model + residual, mean_power(model)
+    products = (received * model.conj()).sum(axis=0)[: model.shape[1] // size * size]
+    gains = products.reshape(-1, size).mean(axis=1) / signal.sum()
+    # Without the signal, the gains of neighbouring pieces are independent, and this large.
+    variance = mean_power(received).sum() / signal.sum() / size
+    alike = np.mean(gains[1:] * gains[:-1].conj())
+    return bool(abs(alike) > max(0.5, 4 * variance / np.sqrt(len(gains) - 1)))
 
 
-def has_common_source(streams: Complex) -> bool:
-    """Return whether the antennas share one outside signal, as their own noise never does."""
-    sample = streams[:, :_COMMON_SAMPLES]
+def antenna_correlation(noise: Complex) -> Complex | None:
+    """Return the correlation between the antennas' noise, or None if chance explains it."""
+    sample = noise[:, : max(_COVARIANCE_VALUES // len(noise), 2048)]
     unit = sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-30)
-    by_chance = (1 + np.sqrt(len(unit) / unit.shape[1])) ** 2  # Marchenko and Pastur's edge
-    return bool(np.linalg.eigvalsh(unit @ unit.conj().T)[-1] > _COMMON * by_chance)
+    correlation = np.asarray(unit @ unit.conj().T, complex)
+    # Marchenko and Pastur's edge, and room for the largest eigenvalue's scatter about it.
+    by_chance = (1 + (np.sqrt(len(unit)) + 2) / np.sqrt(unit.shape[1])) ** 2
+    return correlation if np.linalg.eigvalsh(correlation)[-1] > by_chance else None
 
 
-def steady_noise(streams: Complex) -> tuple[Real, bool]:
-    """Return each stream's power outside any bursts, and whether there were some."""
-    loud = burst_blocks(streams)
-    near = loud | np.roll(loud, 1) | np.roll(loud, -1)
-    quiet = ~loud if near.all() else ~near
-    blocks = streams[:, : len(loud) * _BLOCK].reshape(len(streams), -1, _BLOCK)
-    power = np.vecdot(blocks, blocks).real[:, quiet].mean(axis=1, dtype=float) / _BLOCK
-    return power, bool(loud.any())
+def tone_share(noise: Complex) -> float:
+    """Return the share of the power of (streams, symbols) that lies in steady tones."""
+    size = min(_TONE_BINS, noise.shape[1])
+    segments = noise[:4, : noise.shape[1] // size * size].reshape(-1, size)
+    power = (np.abs(fft.fft(segments * np.hanning(size).astype(np.float32))) ** 2).mean(axis=0)
+    typical = np.median(power)
+    excess = (power - typical)[power > typical * (2 + 12 / np.sqrt(len(segments)))]
+    return float(excess.sum() / max(power.sum(), 1e-30))

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import fft
 
 from testbed.dsp.arrival import Arrival
-from testbed.dsp.disturbance import burst_blocks, has_gap
+from testbed.dsp.bursts import OWN_DISTORTION, clear_in_fit, is_enough
+from testbed.dsp.disturbance import has_gap
+from testbed.dsp.phase import phase_track
 from testbed.dsp.waveform import OCCUPANCY
-from testbed.model.arrays import Complex, Real, mean_power
+from testbed.model.arrays import Complex, Mask, Real, mean_power, phasor
 
 TERMS = 3
 
@@ -32,7 +34,8 @@ class Response:
     signal: Real  # (streams,): the pilots' received power
     noise: Real  # (streams,): the power of everything else
     gap: bool  # samples were dropped
-    burst: bool  # someone else transmitted during a part of the capture
+    burst: bool  # bursts covered so much that they could not be left out
+    excluded_share: float = 0.0  # of the capture, for bursts
 
     @property
     def snr(self) -> float:
@@ -48,23 +51,43 @@ class Pilots:
         period = symbols.shape[1]
         self._band = np.abs(np.fft.fftfreq(period)) < OCCUPANCY / 2
         shapes = (basis(np.fft.fftfreq(period)) * self._band).astype(np.float32)
-        self._regressors = (self.spectra[:, None] * shapes).reshape(-1, period)
-        self._adjoint = self._regressors.conj().T
-        self._inverse = np.linalg.inv((self._regressors @ self._adjoint).astype(complex))
+        self._regressors = fft.ifft((self.spectra[:, None] * shapes).reshape(-1, period))
+        self._gram = (self._regressors @ self._regressors.conj().T).astype(complex)
 
-    def fit(self, arrival: Arrival) -> Response:
-        """Fit the response from each sending antenna to each stream of the arrival."""
-        period = len(self._band)
-        lag = arrival.lag
-        aligned = arrival.spectrum * (lag.conj() * self._band)
-        terms = (aligned @ self._adjoint) @ self._inverse
-        fitted = terms.astype(np.complex64) @ self._regressors
-        model, residual = fft.ifft(fitted * lag), fft.ifft((aligned - fitted) * lag)
-        noise = mean_power(residual) * period / (self._band.sum() - len(self._inverse))
-        signal = mean_power(model)
-        variance = np.outer(noise * period, self._inverse.diagonal().real[::TERMS])
-        gap = has_gap(model, residual)
-        burst = bool(burst_blocks(residual, 1e-3 * float(signal.mean())).any())
-        return Response(
-            terms.reshape(len(terms), -1, TERMS), np.sqrt(variance), signal, noise, gap, burst
-        )
+    def fit(self, arrival: Arrival, distortion: float = OWN_DISTORTION) -> Response:
+        """Fit the response from each sending antenna to each stream of the arrival.
+
+        A residual of the order of `distortion` times the signal is not taken for a burst.
+        """
+        period, shift, clear = len(self._band), round(arrival.delay), arrival.clear
+        late = phasor(np.fft.fftfreq(period) * (arrival.delay - shift))
+        received = fft.ifft(arrival.spectrum * late)
+        terms, model, inverse = self._solve(received, shift, clear)
+        gap = has_gap(*(each.compress(clear, axis=1) for each in (model, received - model)))
+
+        cycles, order = phase_track(received, model, clear)
+        if order > 1:  # the search has taken out a straight line
+            received = received * phasor(-cycles)
+            terms, model, inverse = self._solve(received, shift, clear)
+        steady = clear_in_fit(model, received - model, clear, distortion)
+        enough = is_enough(steady) and steady.sum() > 2 * len(inverse)
+        if enough and not np.array_equal(steady, clear):
+            clear = steady
+            terms, model, inverse = self._solve(received, shift, clear)
+
+        in_band = mean_power(fft.fft((received - model) * clear) * self._band)
+        noise = in_band / max(self._band.mean() * clear.sum() - len(inverse), 1)
+        error = np.sqrt(np.outer(noise, np.abs(inverse.diagonal()[::TERMS])))
+        terms, share = terms.reshape(len(terms), -1, TERMS), float(1 - clear.mean())
+        return Response(terms, error, mean_power(model), noise, gap, not enough, share)
+
+    def _solve(
+        self, received: Complex, shift: int, clear: Mask
+    ) -> tuple[Complex, Complex, Complex]:
+        """The terms, their model and the inverse Gram matrix, for pilots `shift` symbols late."""
+        left_out = self._regressors.compress(np.roll(~clear, -shift), axis=1)
+        inverse = np.linalg.inv(self._gram - left_out @ left_out.conj().T)
+        aligned = np.roll(received * clear, -shift, axis=1)
+        terms = (aligned.conj() @ self._regressors.T).conj() @ inverse
+        model = np.roll(terms.astype(np.complex64) @ self._regressors, shift, axis=1)
+        return terms, model, inverse

@@ -1,33 +1,34 @@
 """SINR from received samples and the known waveform.
 
 The signal is the waveform under one delay, one gain and a smooth phase. All else is impairment:
-other users, distortion, noise, and echoes of the signal itself.
+other users, distortion, noise, and echoes of the signal itself. Others' bursts are left out.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy import fft
 
 from testbed.dsp.arrival import Arrival
-from testbed.dsp.disturbance import burst_blocks, has_gap
-from testbed.model.arrays import Complex, Real, db, mean_power, phasor
+from testbed.dsp.bursts import clear_in_fit, is_enough
+from testbed.dsp.disturbance import has_gap
+from testbed.dsp.phase import phase_track
+from testbed.model.arrays import Complex, Mask, db, mean_power, phasor
 
-_BLOCKS = 64
-_MAX_ORDER = 10
-_SIGNIFICANT = 4.0  # standard errors
 _Z_95 = 1.96
 
 
 @dataclass(frozen=True)
 class Sinr:
-    """A measured SINR, and whether its capture had dropped samples or an outside burst."""
+    """A measured SINR, and what was wrong with its capture."""
 
     value_db: float
     error_db: float  # the standard error
-    gap: bool
-    burst: bool
+    gap: bool  # samples were dropped
+    burst: bool  # bursts covered so much that they could not be left out
+    excluded_share: float = 0.0  # of the capture, for bursts
+    ungated_db: float | None = None  # with nothing left out
+    signal: float | None = None  # its power, in the stream's units
 
     @property
     def interval_db(self) -> tuple[float, float]:
@@ -35,46 +36,44 @@ class Sinr:
         return self.value_db - _Z_95 * self.error_db, self.value_db + _Z_95 * self.error_db
 
 
+class SignalFit:
+    """A known waveform, fitted to the `clear` symbols of an arrival's one stream."""
+
+    def __init__(self, arrival: Arrival, spectrum: Complex, clear: Mask) -> None:
+        known = fft.ifft(spectrum * arrival.lag)
+        cycles, order = phase_track(arrival.symbols, known[None], clear)
+        self.clear, self.turn_back = clear, phasor(-cycles)
+        received = arrival.symbols[0] * self.turn_back
+        self.model = known * (np.vdot(known * clear, received) / np.vdot(known * clear, known))
+        self.residual = received - self.model
+
+        # Each real number fitted (gain, phase, delay, the track) moves half a sample's noise from
+        # the residual into the signal.
+        absorbed, count = (3 + order) / 2, int(clear.sum())
+        self.noise = float(mean_power(self.residual[clear])) * count / (count - absorbed)
+        self.signal = float(mean_power(self.model)) - self.noise * absorbed / count
+
+
 def measure_sinr(arrival: Arrival, spectrum: Complex) -> Sinr:
     """Measure the SINR in an arrival's one stream. `spectrum` is the sent waveform's FFT."""
-    received, known = arrival.symbols[0], fft.ifft(spectrum * arrival.lag)
-    count = len(known)
-    phase, order = _phase_track(received, known)
-    received = received * phasor(-phase / (2 * np.pi))
-    model = known * (np.vdot(known, received) / np.vdot(known, known))
-    residual = received - model
-    # Each real number fitted (gain, phase, delay, the track) moves half a sample's noise from
-    # the residual into the signal.
-    absorbed = (3 + order) / 2
-    noise = float(mean_power(residual)) * count / (count - absorbed)
-    signal = float(mean_power(model)) - noise * absorbed / count
+    fit = SignalFit(arrival, spectrum, arrival.clear)
+    gap = has_gap(fit.model[fit.clear][None], fit.residual[fit.clear][None])
+    clear = clear_in_fit(fit.model[None], fit.residual[None], fit.clear)
+    if is_enough(clear) and not np.array_equal(clear, fit.clear):
+        fit = SignalFit(arrival, spectrum, clear)
+    ungated_db = value_db = float(db(fit.signal) - db(fit.noise))
+    if not fit.clear.all():
+        residual = arrival.ungated()[0] * fit.turn_back - fit.model
+        ungated_db = float(db(fit.signal) - db(mean_power(residual)))
     return Sinr(
-        value_db=float(db(signal) - db(noise)),
-        error_db=_standard_error_db(model, residual),
-        gap=has_gap(model[None], residual[None]),
-        burst=bool(burst_blocks(residual[None], 1e-3 * signal).any()),
+        value_db=value_db,
+        error_db=_standard_error_db(fit.model[fit.clear], fit.residual[fit.clear]),
+        gap=gap,
+        burst=not is_enough(clear),
+        excluded_share=float(1 - fit.clear.mean()),
+        ungated_db=ungated_db,
+        signal=fit.signal,
     )
-
-
-def _phase_track(received: Complex, known: Complex) -> tuple[Real, int]:
-    """Radians at each sample, and the polynomial's order: no higher than the samples demand."""
-    pieces = known.reshape(_BLOCKS, -1)
-    energy = np.vecdot(pieces, pieces).real.astype(float)
-    gains = np.vecdot(pieces, received.reshape(_BLOCKS, -1)) / energy
-    strength = np.average(np.abs(gains) ** 2, weights=energy)
-    noise = max(float(mean_power(received)) - strength * energy.sum() / len(known), 1e-6 * strength)
-    variance = noise / (2 * strength * energy.mean())
-    turned = gains * gains.mean().conj()
-    # Angles of blocks that are mostly noise would wrap, so those are linearised instead.
-    angles = np.unwrap(np.angle(turned)) if variance < 0.05 else turned.imag / abs(turned.mean())
-    centres = (np.arange(_BLOCKS) + 0.5) * 2 / _BLOCKS - 1
-    fitted = legendre.legfit(centres, angles, _MAX_ORDER)
-    variance = max(variance, np.diff(angles, 3).var() / 20)
-    errors = np.sqrt(variance * (2 * np.arange(len(fitted)) + 1) / _BLOCKS)
-    order = int(max([1, *np.flatnonzero(np.abs(fitted) > _SIGNIFICANT * errors)]))
-    knots = np.linspace(-1, 1, 4 * _BLOCKS + 1)
-    track = legendre.legval(knots, legendre.legfit(centres, angles, order))
-    return np.interp(np.linspace(-1, 1, len(known)), knots, track), order
 
 
 def _standard_error_db(model: Complex, residual: Complex) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.model.arrays import Complex
+from testbed.model.arrays import Complex, phasor
 
 OCCUPANCY = 0.96
 _QPSK = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j], np.complex64)
@@ -43,3 +43,18 @@ class Waveforms:
     def only(self, stream: int) -> "Waveforms":
         """Return one of the streams alone."""
         return Waveforms((self.seeds[stream],), self.period, self.occupancy)
+
+
+@dataclass(frozen=True)
+class AddedNoise:
+    """Gaussian noise for a receiver to add to each antenna, from SHAKE-256 of the seed."""
+
+    seed: int
+    power: tuple[float, ...]  # per antenna, as a fraction of full scale
+
+    def samples(self, count: int) -> Complex:
+        """Return (antennas, count) samples, by Box and Muller's method."""
+        digest = hashlib.shake_256(str(self.seed).encode()).digest(8 * len(self.power) * count)
+        size, turns = (np.frombuffer(digest, "<u4").reshape(2, -1, count) + 0.5) / 2**32
+        amplitude = np.sqrt(-np.log(size) * np.array(self.power)[:, None])
+        return np.asarray(amplitude.astype(np.float32) * phasor(turns))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Words = NDArray[np.int16]
+Mask = NDArray[np.bool_]
 DB_PER_NEPER = 20 / np.log(10)
 
 

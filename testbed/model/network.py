@@ -5,7 +5,7 @@ see them by cell instead, padded with zeros to the largest cell.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -20,6 +20,8 @@ DIRECTIONS: tuple[Direction, Direction] = ("uplink", "downlink")
 # missed: some user falls short for another reason. infeasible: no weights at all reach them, so
 # these aim at the largest common target. given: the researcher's own weights.
 BeamStatus = Literal["met", "missed", "diverged", "infeasible", "given"]
+
+_NAMED_TONE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -117,13 +119,39 @@ class Topology:
 
 
 @dataclass(frozen=True, eq=False)
+class NoiseFloor:
+    """One receiver's noise outside any bursts."""
+
+    power: Real  # per antenna, as a fraction of full scale
+    excluded_share: float  # of the capture, for bursts
+    burst_power: float  # what they add while they last, averaged over the antennas
+    common_source: bool  # its antennas all hear one steady outside signal
+    tone_share: float  # of its power, in steady tones
+    correlation: Complex | None = None  # between the antennas, unless there is none
+
+    @property
+    def steady_signal(self) -> bool:
+        """Whether a good part of it is a steady signal from outside the bench."""
+        return self.common_source or self.tone_share > _NAMED_TONE_SHARE
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
     """Each receiver's noise with every radio muted."""
 
     step: int  # the number of the step that measured it
     power: Mapping[str, Real]  # by receiver, per antenna, as a fraction of full scale
-    bursts: tuple[str, ...] = ()  # the receivers that heard someone else's bursts
-    steady: tuple[str, ...] = ()  # those whose noise is largely someone else's steady signal
+    floors: Mapping[str, NoiseFloor] = field(default_factory=dict)  # what else that step showed
+    beside: Mapping[str, float] = field(default_factory=dict)  # the floor beside the signal's band
+
+    def tone_share(self, name: str) -> float:
+        """Return the share of a receiver's noise that lies in steady tones."""
+        return self.floors[name].tone_share if name in self.floors else 0.0
+
+    def correlation(self, name: str) -> Complex:
+        """Return the correlation of the noise between a receiver's antennas."""
+        found = self.floors[name].correlation if name in self.floors else None
+        return np.eye(len(self.power[name]), dtype=complex) if found is None else found
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Fault(StrEnum):
 
     CLIPPED = "clipped"
     GAP = "gap"  # samples were dropped
-    BURST = "burst"  # someone else transmitted during it
+    BURST = "burst"  # someone else's bursts left too little of it
     LOST = "lost"  # the wanted signal was not found
 
 
@@ -46,6 +46,8 @@ class UserResult(StoredModel):
     model_db: float | None = None
     measured_db: float | None = None
     interval_db: tuple[Float, Float] | None = None
+    excluded_share: float | None = None  # of the capture, for someone else's bursts
+    ungated_db: float | None = None  # the SINR with nothing left out
     correction_db: float = 0.0
     power_dbm: Float
     split: ImpairmentSplit | None = None
@@ -57,12 +59,14 @@ class DirectionResult(StoredModel):
     """One direction of one round."""
 
     total_power_dbm: Float
+    total_power_without_added_noise_dbm: float | None = optional(None)
     solver_status: BeamStatus
     binding: tuple[str, ...] = ()
     symbols: int | None = None
     users: list[UserResult]
     antenna_power_dbm: list[list[Float]] | None = optional(None)  # by station; downlink only
     retakes: dict[Fault, int] = {}
+    excluded_share: float = 0.0  # of all that its receivers captured in the round
     learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # in a replay
 
@@ -110,6 +114,7 @@ class RoundContext(StoredModel):
     timing_s: dict[str, float]
     reciprocity: ReciprocityUse | None = optional(None)
     calibration_notes: tuple[str, ...] = optional(())
+    sync_notes: tuple[str, ...] = optional(())
     gain_notes: tuple[str, ...] = optional(())
     pilots_per_step: int | None = optional(None)
 
@@ -153,6 +158,7 @@ class RunHeader(Header):
     beta: list[float]
     method: str
     ignore_quantization: bool
+    added_noise_db: float = optional(0.0)
     rounds_asked: int
     power_units: Literal["nominal", "calibrated"]
     channel_source: str | None
@@ -172,6 +178,7 @@ class CalibrationHeader(Header):
     passed: bool | None
     results: list[CalibrationEntry]
     retakes: dict[Fault, int] = {}
+    excluded_share: float = optional(0.0)  # of all captures, for someone else's bursts
 
 
 class Conclusion(StoredModel):

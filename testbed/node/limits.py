@@ -54,6 +54,10 @@ class Limits:
                 f"an offset of {weights.offset_ppm:g} ppm would move the signal out of its band. "
                 "Check the radio's clock."
             )
+        if (added := weights.added_noise) and not (
+            len(added.power) == self._channels and all(0 <= each < 1e12 for each in added.power)
+        ):
+            raise InputError(f"added noise needs {self._channels} powers, finite and from 0 up.")
         if weights.combiners is not None:
             self._check_beams("combiners", weights.combiners)
         waveforms, precoders = weights.waveforms, weights.precoders

@@ -26,10 +26,8 @@ T = TypeVar("T")
 _TRIES_ON_REQUEST = {**TRIES, Fault.LOST: 1}
 
 
-class _NoEstimate:
-    def estimate(self, streams: object) -> None: ...
-
-    def fault(self, estimate: None) -> None: ...
+class _NoEstimate(e.Estimator[None]):
+    def estimate(self, streams: object, clear: object) -> None: ...
 
 
 class LocalAnalysis:
@@ -61,9 +59,13 @@ class LocalAnalysis:
 
     def _survey(self, request: m.Survey) -> Reply:
         floor, level = self._run(request, e.NoiseEstimator())
-        noise = tuple(floor.power.tolist())
         return m.Surveyed(
-            noise=noise, burst=floor.burst, common_source=floor.common_source, **level
+            noise=tuple(floor.power.tolist()),
+            burst=floor.excluded_share > 0,
+            common_source=floor.common_source,
+            burst_power=floor.burst_power,
+            tone_share=floor.tone_share,
+            **level,
         )
 
     def _hail(self, request: m.Hail) -> Reply:
@@ -72,7 +74,8 @@ class LocalAnalysis:
             raise InputError(f"a beacon is found in a period of {CAPTURE_PERIOD} symbols.")
         once = request.model_copy(update={"retake": False})  # clipping does not move a carrier
         beacon, level = self._run(once, e.BeaconDetector(request.seed, request.reach))
-        return m.Hailed(offset=beacon.cfo if beacon else None, capture=level["capture"])
+        common = {key: level[key] for key in m.Analysed.model_fields}
+        return m.Hailed(offset=beacon.cfo if beacon else None, **common)
 
     def _sound(self, request: m.Sound) -> Reply:
         (source,) = self._sources([request.source])
@@ -142,7 +145,8 @@ class LocalAnalysis:
         seen, capture = self._observe(request, estimator)
         samples = Captured.of(capture, words=True) if request.words else None
         level = {"loudest_dbfs": seen.loudest_dbfs, "clipped": capture.clipped}
-        return seen.estimate, {**level, "capture": samples}
+        bursts = {"excluded_share": seen.excluded_share, "floor": seen.floor}
+        return seen.estimate, {**level, **bursts, "capture": samples}
 
     def _observe(
         self, request: Listen | m.Analyse, estimator: e.Estimator[T]
@@ -175,6 +179,9 @@ def _found(sinrs: e.StreamSinrs) -> tuple[m.Found | None, ...]:
             gap=each.sinr.gap,
             burst=each.sinr.burst,
             offset=each.cfo,
+            excluded_share=each.sinr.excluded_share,
+            ungated_db=each.sinr.ungated_db,
+            signal=each.sinr.signal,
         )
         if each
         else None

@@ -11,9 +11,7 @@ from testbed.bus.wire import Reply, Request
 from testbed.dsp.chain import (
     SignalPlan,
     Weights,
-    is_clipped,
-    level_dbfs,
-    receive_streams,
+    receive,
     transmit_words,
 )
 from testbed.errors import Error, InputError, RadioError
@@ -178,12 +176,10 @@ class Node:
         return Capture(
             weights_number=number,
             settings=radio.settings,
-            streams=receive_streams(plan, weights, words, period),
             words=words,
-            level_dbfs=tuple(level_dbfs(words, plan.word_bits).tolist()),
-            clipped=is_clipped(words, plan.word_bits),
             retakes=radio.retakes if isinstance(radio, RetakingRadio) else 0,
             time_s=time_s,
+            **vars(receive(plan, weights, words, period)),
         )
 
     def _confirm(self, request: m.Confirm) -> Reply:

@@ -21,11 +21,12 @@ from testbed.analysis.estimators import Estimator, NoiseEstimator
 from testbed.analysis.outcome import Outcome, round_result
 from testbed.analysis.planning import Planner, checked_array
 from testbed.analysis.reciprocity import reciprocal_downlink
+from testbed.analysis.retakes import observe
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.override import with_converters
 from testbed.bench.schema import Bench
 from testbed.control.preparation import run_header
-from testbed.dsp.chain import receive_streams
+from testbed.dsp.chain import receive
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
@@ -39,7 +40,17 @@ from testbed.solver.solve import mmse_combiners, solve_direction
 
 T = TypeVar("T")
 
-_NOT_KNOWN = ("predicted_db", "model_db", "measured_db", "interval_db", "split", "met", "cause")
+_NOT_KNOWN = (
+    "predicted_db",
+    "model_db",
+    "measured_db",
+    "interval_db",
+    "excluded_share",
+    "ungated_db",
+    "split",
+    "met",
+    "cause",
+)
 _WHAT_IF_NOTE = (
     "this is a what-if on the uplink captures, at the powers that were sent. The downlink would "
     "need a new transmission: `testbed run BENCH --channel RUN` simulates one."
@@ -181,8 +192,8 @@ class WhatIf:
             )
             assert capture.words is not None
             plan = self.bench.plan_of(name)
-            streams = receive_streams(plan, weights[name], capture.words, step.period)
-            captures[name] = replace(capture, streams=streams)
+            received = receive(plan, weights[name], capture.words, step.period)
+            captures[name] = replace(capture, **vars(received))
         return replace(step, weights=weights, captures=captures)
 
 
@@ -228,7 +239,7 @@ class Replayer:
     def _noise(self, number: int | None) -> Noise:
         step = self._step(number)
         floors = _estimates(step, dict.fromkeys(step.captures, NoiseEstimator()))
-        return collect_noise(step.number, floors)
+        return collect_noise(step, floors)
 
     def _channel(
         self, recorded: RoundResult, direction: Direction, noise: Noise, pilots: Sequence[int]
@@ -250,8 +261,8 @@ class Replayer:
         step = self._step(recorded.steps[direction].measurement)
         if self._what_if.active and direction == "uplink":
             bench, (beams, step) = self._what_if.bench, self._what_if.apply(sounding, beams, step)
-        readings, retakes = self._read(direction, step), recorded.of(direction).retakes
-        return Outcome(bench, sounding, beams, step, readings, retakes)
+        readings, part = self._read(direction, step), recorded.of(direction)
+        return Outcome(bench, sounding, beams, step, readings, part.retakes, part.excluded_share)
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
         sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
@@ -316,4 +327,4 @@ class Replayer:
 
 
 def _estimates(step: Step, estimators: Mapping[str, Estimator[T]]) -> dict[str, T]:
-    return {name: each.estimate(step.captures[name].streams) for name, each in estimators.items()}
+    return {name: observe(each, step.captures[name]).estimate for name, each in estimators.items()}

@@ -25,9 +25,10 @@ def export_run(run: Run, out: Path) -> list[Path]:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
     origin: Record = {"power_units": result.power_units, "radios": result.radio_kind}
+    gated = _is_gated(result)
     users: list[Record] = [
         {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
-        | {**_user_values(user), "cause": user.cause, **origin}
+        | {**_user_values(user), "cause": user.cause, **origin, **_bursts(user, gated)}
         for record in result.rounds
         for way in DIRECTIONS
         for user in record.of(way).users
@@ -72,6 +73,15 @@ def _user_values(user: UserResult) -> Record:
     }
 
 
+def _is_gated(result: RunResult) -> bool:
+    return any(record.of(way).excluded_share for record in result.rounds for way in DIRECTIONS)
+
+
+def _bursts(user: UserResult, gated: bool) -> Record:
+    """The columns that only a run with bursts has."""
+    return {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db} if gated else {}
+
+
 def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]:
     faults = list(Fault) if describe_retakes(result) else []
     uncounted = uncounted_filter_notes(result, bench)
@@ -94,7 +104,7 @@ def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]
 
 
 def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
-    bench, rounds = run.bench, result.rounds
+    bench, rounds, gated = run.bench, result.rounds, _is_gated(result)
     content: Record = {
         "format": float(FORMAT),
         "status": result.status,
@@ -108,7 +118,10 @@ def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
         "sounded": np.array([[record.sounded] for record in rounds]),
     }
     for way in DIRECTIONS:
-        values = [[_user_values(user) for user in record.of(way).users] for record in rounds]
+        values = [
+            [_user_values(user) | _bursts(user, gated) for user in record.of(way).users]
+            for record in rounds
+        ]
         content[way] = {
             key: np.array([[u[key] for u in us] for us in values], bool if key == "met" else float)
             for key in values[0][0]

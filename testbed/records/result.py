@@ -92,6 +92,13 @@ def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str
     )
 
 
+def calibration_notes(result: CalibrationResult) -> list[str]:
+    """Return what a calibration left out: procedures, and the parts of captures under bursts."""
+    share = f"{100 * result.excluded_share:.1f} %"
+    bursts = f"bursts from outside the bench covered {share} of the captures, which is left out."
+    return result.skipped + [bursts] * bool(result.excluded_share)
+
+
 def antenna_power_dbm(record: RoundResult, topology: Topology) -> Real:
     """Return each antenna's downlink power, (cells, the most antennas), with NaN as padding."""
     padded = np.full(topology.antenna_mask.shape, np.nan)

@@ -16,13 +16,14 @@ import numpy as np
 from pydantic import ConfigDict
 
 from testbed.bench.schema import Bench
-from testbed.dsp.chain import SignalPlan, Weights, receive_streams
+from testbed.dsp.bursts import Spans, outside
+from testbed.dsp.chain import SignalPlan, Weights, receive
 from testbed.dsp.converters import Converter
-from testbed.dsp.waveform import Waveforms
+from testbed.dsp.waveform import AddedNoise, Waveforms
 from testbed.errors import InputError, StorageError
-from testbed.model.arrays import Complex, Words, full_scale
+from testbed.model.arrays import Complex, Mask, Words, full_scale
 from testbed.model.devices import RadioSettings
-from testbed.model.stored import Float, StoredModel, safe_name
+from testbed.model.stored import Float, StoredModel, optional, safe_name
 from testbed.records import sealed
 from testbed.records.files import commit_bytes, commit_folder, json_bytes, make_folder, npz_bytes
 from testbed.records.manifest import versions
@@ -38,12 +39,25 @@ class Capture:
 
     weights_number: int  # the weights that were in force
     settings: RadioSettings  # read back from the radio
-    streams: Complex  # what `receive_streams` makes of the words
+    streams: Complex  # what `receive` makes of the words
     words: Words | None  # the full-resolution capture, unless it was left at the node
     level_dbfs: tuple[float, ...]
     clipped: bool
     retakes: int
     time_s: float  # since 1970, by the node's clock
+    bursts: Spans = ()  # the symbols that someone else's bursts cover
+    floor: float | None = None  # the noise beside the signal's band, as a fraction of full scale
+
+    @property
+    def excluded_share(self) -> float:
+        """The share of the streams that bursts cover."""
+        return float(1 - outside(self.bursts, self.streams.shape[1]).mean())
+
+    @property
+    def clear(self) -> Mask:
+        """The symbols to use: those outside the bursts, or all if there are none such."""
+        clear = outside(self.bursts, self.streams.shape[1])
+        return clear if clear.any() else ~clear
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +87,8 @@ class _CaptureEntry(_Entry):
     file: str | None  # of the SigMF pair, without its suffix; None if the samples were not kept
     channels: int = 1
     sha512: str = ""
+    bursts: Spans = optional(())
+    floor: float | None = optional(None)
 
 
 class _WeightsEntry(_Entry):
@@ -84,6 +100,8 @@ class _WeightsEntry(_Entry):
     precoders: str | None  # the matrix's name in weights.npz
     combiners: str | None
     waveform_files: tuple[str, ...] = ()
+    known_floor: float | None = optional(None)
+    added_noise: AddedNoise | None = optional(None)
 
 
 class _StepFile(_Entry):
@@ -177,8 +195,13 @@ class StoredStep:
         record, weights, captures = self.record, self.weights(), {}
         for name, entry in record.captures.items():
             words = self.words(name)
-            streams = receive_streams(bench.plan_of(name), weights[name], words, record.period)
-            captures[name] = Capture(**_shared_fields(entry, Capture), streams=streams, words=words)
+            received = receive(bench.plan_of(name), weights[name], words, record.period)
+            again: Record = {
+                "streams": received.streams,
+                "bursts": received.bursts,
+                "floor": received.floor,
+            }
+            captures[name] = Capture(**_shared_fields(entry, Capture) | again, words=words)
         return Step(
             record.number, record.purpose, record.period, weights, record.settings, captures
         )

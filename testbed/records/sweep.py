@@ -23,7 +23,7 @@ MANIFEST, POINTS, TABLE = "sweep.json", "points", "sweep.csv"
 AXES = ("antennas", "bits", "method", "target_db", "seed")
 
 Grid = Mapping[str, Sequence[int | float | str]]  # an axis that is left out keeps the bench's value
-Settings = Mapping[str, bool | int | str]  # those that every point shares
+Settings = Mapping[str, bool | int | float | str]  # those that every point shares
 Source = Literal["model", "simulated", "emulated", "hardware"]
 Status = Literal["met", "missed", "diverged", "infeasible", "failed"]
 
@@ -138,7 +138,16 @@ class Sweep:
         return {**head, "counts": self.counts(), **plain(paths), "points": self._rows()}
 
     def _rows(self) -> list[Record]:
-        return [plain(_row(number, point)) for number, point in sorted(self.points.items())]
+        rows = [_row(number, point) for number, point in sorted(self.points.items())]
+        shares = [
+            {
+                f"{way}_excluded_share": getattr(point.of(way), "excluded_share", None)
+                for way in DIRECTIONS
+            }
+            for point in self.in_order()
+        ]
+        gated = any(any(each.values()) for each in shares)
+        return [plain(row | each if gated else row) for row, each in zip(rows, shares, strict=True)]
 
 
 def open_sweep(folder: Path) -> Sweep:

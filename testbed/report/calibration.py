@@ -15,6 +15,7 @@ from testbed.model import calibration as model
 from testbed.model.calibration import CalibrationRecord, Check, PlanSummary
 from testbed.model.results import CalibrationResult
 from testbed.records.calibration import RECORDS, read_records
+from testbed.records.result import calibration_notes
 from testbed.records.run import open_run, result_of
 from testbed.report import style
 from testbed.report.page import Block, Mark, Notice, Page, Picture, Table, Tile
@@ -42,7 +43,7 @@ def write_calibration_report(folder: Path, out: Path | None = None) -> Path:
         Notice("Failed their checks, so runs ignore them", failed, "bad"),
         Notice("This calibration did not finish", stopped, "bad"),
         Notice("Damaged records", damaged, "bad"),
-        Notice("Left out", result.skipped),
+        Notice("Left out", calibration_notes(result)),
     ]
     passed = f"{len(records) - len(failed)} of {len(records)}"
     tiles = [

@@ -10,7 +10,14 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS, Direction
-from testbed.model.results import TOLERANCE_DB, RoundArrays, RoundResult, RunResult, UserResult
+from testbed.model.results import (
+    TOLERANCE_DB,
+    DirectionResult,
+    RoundArrays,
+    RoundResult,
+    RunResult,
+    UserResult,
+)
 from testbed.records.result import describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.report import run_figures as figures
@@ -107,9 +114,14 @@ def _tiles(record: RoundResult, unit: str) -> list[Tile]:
     return [
         Tile("Targets met", met.text, f"in round {record.round}", met.tone),
         Tile("Furthest from target", _furthest_db(record, *DIRECTIONS), "dB, measured − target"),
-        Tile("Total uplink power", number(record.uplink.total_power_dbm, 1), unit),
-        Tile("Total downlink power", number(record.downlink.total_power_dbm, 1), unit),
+        *(_power_tile(way, record.of(way), unit) for way in DIRECTIONS),
     ]
+
+
+def _power_tile(direction: str, part: DirectionResult, unit: str) -> Tile:
+    if (without_dbm := part.total_power_without_added_noise_dbm) is not None:
+        unit += f"; {number(without_dbm, 1)} without the added noise"
+    return Tile(f"Total {direction} power", number(part.total_power_dbm, 1), unit)
 
 
 def _sinr(record: RoundResult, bench: Bench) -> Iterator[Block]:
@@ -117,13 +129,18 @@ def _sinr(record: RoundResult, bench: Bench) -> Iterator[Block]:
     facts = {"round": record.round, "prediction": prediction, "tolerance_db": TOLERANCE_DB}
     yield Picture.of("run", "sinr", partial(figures.sinr_figure, record, bench), **facts)
     for way in DIRECTIONS:
-        rows = [_user_row(user) for user in record.of(way).users]
+        gated = any(user.excluded_share for user in record.of(way).users)
+        rows = [_user_row(user, gated) for user in record.of(way).users]
         yield Table(f"{way.capitalize()}, user by user", rows, (0, 1))
     if len(misses := _misses(record)) > _MOST_MISSES:
         yield Table("Every miss", [{"": line} for line in misses])
 
 
-def _user_row(user: UserResult) -> dict[str, str | Mark]:
+def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
+    bursts = {
+        "Left out (%)": number(100 * (user.excluded_share or 0), 0),
+        "Ungated (dB)": number(user.ungated_db),
+    }
     return {
         "User": user.name,
         "Cell": user.cell or "–",
@@ -132,6 +149,7 @@ def _user_row(user: UserResult) -> dict[str, str | Mark]:
         "Predicted (dB)": "" if user.predicted_db is None else number(user.predicted_db),
         "Measured (dB)": "not measured" if user.measured_db is None else number(user.measured_db),
         "95 % interval (dB)": " to ".join(map(number, user.interval_db or [None])),
+        **(bursts if gated else {}),
         "Power (dBm)": number(user.power_dbm, 1),
         "Outcome": Mark("met", "good") if user.met else Mark("missed", "bad"),
     }
@@ -207,6 +225,7 @@ def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
         "Sounding": f"{bench.experiment.sounding}; downlink {bench.experiment.downlink}",
         "Channel": result.channel_source,
         "Impairments": result.impairments,
+        "Added noise": f"{result.added_noise_db:g} dB" if result.added_noise_db else None,
         "Seed": str(result.seed),
         "Last round took": ", ".join(f"{stage} {number(s)} s" for stage, s in timing_s.items()),
     }

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import fft
 
 from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
+from testbed.analysis.estimators import Estimator
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission, open_rig
 from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform, find_beacon
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError
-from testbed.model.arrays import Complex, db, from_db, phasor
+from testbed.model.arrays import Complex, Mask, db, from_db, phasor
 from testbed.model.devices import RadioInfo
 from testbed.model.network import DIRECTIONS, link_name
 from testbed.node.launch import open_nodes
@@ -159,15 +160,13 @@ class _Received:
 
 
 @dataclass(frozen=True)
-class _BeaconMeter:
+class _BeaconMeter(Estimator[list[_Received | None]]):
     """The estimator of a beacon's level and CFO on each antenna."""
 
     plan: SignalPlan
 
-    def estimate(self, streams: Complex) -> list[_Received | None]:
+    def estimate(self, streams: Complex, clear: Mask) -> list[_Received | None]:
         return [self._measure(stream) for stream in streams]
-
-    def fault(self, estimate: object) -> None: ...
 
     def _measure(self, stream: Complex) -> _Received | None:
         if (found := find_beacon(stream, _BEACON, max_beacon_cfo(self.plan))) is None:

@@ -6,7 +6,7 @@ import pytest
 import testbed
 from testbed.control.gain_control import GainControl
 from testbed.control.rig import open_rig
-from testbed.dsp.disturbance import has_common_source
+from testbed.dsp.disturbance import antenna_correlation
 from testbed.sim.propagation import Path
 from testbed.sim.radio import SimulatedRadio
 from tests.trials import DIRECTIONS, edited, errors_db, pause, users_of
@@ -68,8 +68,7 @@ def test_a_fade_in_mid_run_is_recorded_and_the_run_goes_on(airs):
 @pytest.mark.parametrize(
     ("faults", "settings", "cause"),
     [
-        ({"delay_spread_ns": 0}, {"bits": "inf", "target_db": 39}, "radio distortion"),
-        ({"interferer_db": 20, "interferer_duty": 1}, {}, "interferer"),
+        ({"delay_spread_ns": 0}, {"bits": "inf", "target_db": 39}, "phase noise"),
         ({}, {"target_db": -20}, "too few symbols"),
     ],
 )
@@ -81,8 +80,8 @@ def test_what_is_not_drift_is_not_called_so(faults, settings, cause):
 def test_a_common_source_is_told_from_the_antennas_own_noise(antennas):
     noise = np.random.default_rng(0).normal(size=(antennas + 1, 2048)).view(complex)
     own = noise[1:] * np.arange(1, antennas + 1)[:, None]
-    assert not has_common_source(own)
-    assert has_common_source(own + 2 * antennas * noise[0]) == (antennas > 1)
+    assert antenna_correlation(own) is None
+    assert (antenna_correlation(own + 2 * antennas * noise[0]) is not None) == (antennas > 1)
 
 
 def test_weights_do_not_outlive_an_interrupted_sounding(monkeypatch):

@@ -46,15 +46,15 @@ def test_dropped_samples_are_retaken_and_never_averaged_in(tmp_path):
     assert max(np.abs(errors_db(record)).max() for record in result["rounds"]) < 0.3
 
 
-def test_an_interferer_is_named_and_not_chased():
+def test_bursts_are_left_out_and_not_chased():
     bench = edited("pluto", {"interferer_db": 15, "interferer_duty": 0.1})
     result = testbed.run(bench, rounds=5, record=False)
-    assert causes(result) == {"interferer"}
+    assert not causes(result)
     assert max(np.abs(users_of(record, "correction_db")).max() for record in result["rounds"]) < 0.2
 
 
 def test_a_moving_channel_is_sounded_again():
-    result = testbed.run(edited("pluto", {"doppler_hz": 0.03}), rounds=8, record=False)
+    result = testbed.run(edited("pluto", {"doppler_hz": 0.03}), rounds=10, record=False)
     assert sum(record["sounded"] for record in result["rounds"]) > 1
     assert np.mean([np.abs(errors_db(record)) < 0.5 for record in result["rounds"]]) > 0.9
 

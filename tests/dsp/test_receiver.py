@@ -6,7 +6,6 @@ from scipy import signal
 
 from testbed.dsp.arrival import MAX_CFO_BINS, beacon_waveform, find_arrival, find_beacon
 from testbed.dsp.chain import MARGIN
-from testbed.dsp.disturbance import steady_noise
 from testbed.dsp.response import Pilots, basis
 from testbed.dsp.sinr import measure_sinr
 from testbed.dsp.waveform import Waveforms
@@ -101,11 +100,11 @@ def test_a_slip_is_seen_wherever_it_is(where, amplitude):
     assert measured(amplitude * stream + noise(rng, len(stream)), known).gap
 
 
-def test_a_burst_is_flagged_and_kept_out_of_the_noise_floor():
+def test_a_phase_that_outruns_the_track_is_no_slip_and_no_burst():
     rng, known = np.random.default_rng(7), Waveforms((9,), 16384).spectra()
-    background = noise(rng, 16384 + MARGIN)
-    background[5000:7000] *= 4
-    result = measured(2 * arriving(known[0], 0) + background, known)
-    assert result.burst and not result.gap
-    power, loud = steady_noise(background[None])
-    assert loud and power[0] == pytest.approx(1, abs=0.03)
+    for _ in range(10):
+        walk = np.cumsum(np.cumsum(rng.normal(0, 1e-4, 16384 + MARGIN)))
+        walk -= np.linspace(0, walk[-1], len(walk))
+        stream = 2 * arriving(known[0], 5.5) * np.exp(1j * walk) + noise(rng, len(walk))
+        found = measured(stream, known)
+        assert not found.gap and not found.excluded_share

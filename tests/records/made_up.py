@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.bench.load import bench_tables, build_bench, load_bench
-from testbed.dsp.chain import Weights, receive_streams
+from testbed.dsp.chain import Weights, receive
 from testbed.dsp.waveform import Waveforms
 from testbed.model.devices import RadioSettings
 from testbed.model.results import CalibrationHeader, RoundResult, RunHeader
@@ -89,9 +89,17 @@ def make_step(bench, number, *, keep=True, purpose="uplink-pilots"):
         settings[radio.name] = held
         shape = (n, bench.plan.capture_samples(PERIOD), 2)
         words = rng.integers(-2048, 2048, shape).astype(np.int16)
-        streams = receive_streams(bench.plan, each, words, PERIOD)
+        received = receive(bench.plan, each, words, PERIOD)
         captures[radio.name] = Capture(
-            number, held, streams, words if keep else None, (-5.0,) * n, False, 1, 1.7e9 + 0.25
+            number,
+            held,
+            received.streams,
+            words if keep else None,
+            (-5.0,) * n,
+            False,
+            1,
+            1.7e9 + 0.25,
+            floor=received.floor,
         )
     return Step(number, purpose, PERIOD, weights, settings, captures)
 

@@ -41,6 +41,8 @@ class CentralStrategy:
             with suppress(ConvergenceError, InfeasibleError, InputError):  # an own solver's
                 largest_db = self._fitted_to_gains(self._largest_target_db)["uplink"].target_db[0]
                 refusal = offering(refusal, math.floor(100 * largest_db) / 100)
+            if refusal.binding and (advice := self._rig.background.advice(self._rig.gains)):
+                refusal.add_note(advice)
             raise refusal from None
 
     def target_db(self) -> Real:

@@ -12,7 +12,6 @@ import numpy as np
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import StreamSinrs
 from testbed.analysis.outcome import Outcome
-from testbed.analysis.retakes import TRIES
 from testbed.analysis.sinr import Reading, measured_db, read_users, sinr_estimators
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
 from testbed.control.measurement import data_measurement, data_symbols
@@ -23,7 +22,6 @@ from testbed.control.sync import correct_offsets
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
-from testbed.model.results import Fault
 
 T = TypeVar("T")
 
@@ -140,10 +138,9 @@ class _Steps:
         def send(beams: Beams, index: int) -> Mapping[str, LearningUpdate]:
             estimators = partial(learning_steps, rig.bench, learners, index)
             step = self._measurement(beams, index, int(np.clip(period, 1024, 65536)), estimators)
-            if rig.nodes.revision == 1:  # a node of the first release cannot take a step twice
+            if rig.nodes_retake:  # a node of the first release cannot take a step twice
                 step = replace(step, resynchronise=None)
-            accept = {**step.accept, Fault.BURST: TRIES[Fault.BURST]}
-            taken = acquire(rig, replace(step, accept=accept))
+            taken = acquire(rig, step)
             self._read("uplink", taken, {name: u.sinrs for name, u in taken.estimates.items()})
             return taken.estimates
 

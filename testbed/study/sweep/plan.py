@@ -20,7 +20,7 @@ from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
 from testbed.solver.channel import checked_channel, with_cell_sizes
 
 MAX_POINTS = 100_000
-_NEED_RADIOS = ("radios", "impairments", "rounds")
+_NEED_RADIOS = ("radios", "impairments", "rounds", "added_noise_db")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | Non
     settings: dict[str, Any] = dict(request.settings)
     if request.solver_only:
         if useless := [name for name in _NEED_RADIOS if name in settings]:
-            raise InputError(f"--solver-only uses no radios, so leave --{useless[0]} out.")
+            flag = useless[0].replace("_", "-")
+            raise InputError(f"--solver-only uses no radios, so leave --{flag} out.")
         settings["radios"] = "simulated"
     bench = prepare_bench(source, channel, **settings)
     if bench.radios != "hardware":

@@ -1,0 +1,75 @@
+"""What a reader has to know beside a round's numbers, from its captures."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from testbed._text import listed_names
+from testbed.bench.schema import MAX_ADDED_NOISE_DB, Bench
+from testbed.model.arrays import db
+from testbed.model.network import DIRECTIONS, NoiseFloor, Sounding
+from testbed.model.results import TOLERANCE_DB, DirectionResult
+
+_FAR_OVER_DB = 2 * TOLERANCE_DB
+_CROWDED = 0.5  # of the time
+_DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
+
+
+def round_notes(
+    bench: Bench, soundings: Sequence[Sounding], results: Sequence[DirectionResult]
+) -> Iterator[str]:
+    """Yield the notes on a round, given each direction's sounding and result."""
+    floors = {name: floor for each in soundings for name, floor in each.noise.floors.items()}
+    if soundings[0].own_links_only:
+        yield (
+            "the distributed method estimates no link between cells, so this run holds no channel "
+            "and no prediction."
+        )
+    if any(shares := [result.excluded_share for result in results]):
+        yield (
+            f"bursts from outside the bench covered {shares[0]:.1%} of the uplink's captures and "
+            f"{shares[1]:.1%} of the downlink's. Those parts are left out of every estimate; "
+            "`ungated_db` is each SINR with them left in."
+        ).replace("%", " %")
+    if steady := [name for name, floor in floors.items() if floor.steady_signal]:
+        yield (
+            f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
+            "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
+        )
+    yield from _added_noise(bench, list(floors.values()), results)
+    for direction, result in zip(DIRECTIONS, results, strict=True):
+        yield from _far_over(direction, result)
+
+
+def _added_noise(
+    bench: Bench, floors: Sequence[NoiseFloor], results: Sequence[DirectionResult]
+) -> Iterator[str]:
+    if added_db := bench.experiment.added_noise_db:
+        yield (
+            f"seeded noise raises every receiver's floor by {added_db:g} dB, and the transmit "
+            "powers with it."
+        )
+        return
+    users = [user for result in results for user in result.users]
+    crowded = any(result.excluded_share > _CROWDED for result in results)
+    if crowded or any((user.cause or "").startswith("interferer") for user in users):
+        over_db = max(db(1 + floor.burst_power / floor.power.mean()) for floor in floors)
+        needed_db = math.ceil(over_db) + _DROWNED_DB
+        room_db = bench.rf.max_power_dbm - max(user.power_dbm for user in users)
+        if needed_db <= min(room_db, MAX_ADDED_NOISE_DB):
+            yield (
+                f"if no carrier is quiet, `--added-noise-db {needed_db}` runs the experiment above "
+                "the interferer. The radios then send that much more power."
+            )
+
+
+def _far_over(direction: str, result: DirectionResult) -> Iterator[str]:
+    over_db = {
+        user.name: user.measured_db - user.target_db
+        for user in result.users
+        if user.measured_db is not None and user.measured_db > user.target_db + _FAR_OVER_DB
+    }
+    if over_db and result.solver_status != "given":
+        yield (
+            f"the {direction} of {listed_names('user', list(over_db))} is up to "
+            f"{max(over_db.values()):.1f} dB over its target, so this is not the least power."
+        )

@@ -1,0 +1,175 @@
+"""Finding the blocks of a capture that someone else's bursts cover, and leaving them out.
+
+The signal sits one symbol rate above the LO, and the band as far below it holds only noise. Wi-Fi
+covers both, so that mirror band shows even a frame as weak as the noise, whatever the bench sends.
+Its noise is independent of the signal band's, so what is left after gating on it is not biased.
+Narrower bursts are found in the signal's band, at a threshold that noise all but never reaches.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from testbed.model.arrays import Complex, Mask, Real, mean_power
+
+Spans = tuple[tuple[int, int], ...]  # the first and the past-the-last symbol of each
+
+BLOCK = 32  # symbols
+OWN_DISTORTION = 1e-3  # of the signal: a residual this small need not be steady
+_WINDOWS = (1, 4, 16, 64)  # blocks: a weak burst shows only in a long one
+_STRICT, _EAGER = 1e-11, 1e-3  # the chance that steady noise passes for a burst in one window
+_LEAST_RISE = 1.15
+_LEAST_CLEAR_BLOCKS = 8
+_ANTENNAS = 4  # a burst reaches them all
+
+# The independent samples in one block's power.
+_MIRROR_SAMPLES = 21.0  # two thirds, under the window
+_BAND_SAMPLES = 5.0  # as few as a beacon has
+_RESIDUAL_SAMPLES = 16.0
+
+# The share of the bench's own signal that may reach the mirror band, as its image or distortion,
+# and the share once that signal is loud enough to clip.
+_SPILL, _CLIPPING_SPILL, _CLIPPING_POWER = 0.01, 0.3, 10 ** (-12 / 10)
+_OVER_KNOWN_FLOOR = 1.3
+# One overloaded converter sample is no burst, so no sample counts for more than this.
+_LOUDEST_SAMPLE = 8.0
+
+
+def quiet_level(power: Real, samples: float) -> float:
+    """Return the power of the quiet blocks, however few they are.
+
+    `samples` is the number of independent samples in a block.
+    """
+    width = min(_LEAST_CLEAR_BLOCKS, len(power))
+    smooth = np.convolve(power, np.ones(width) / width, "valid")
+    level = smooth.min()
+    for _ in range(4):  # climbs from the quietest stretch to the middle of the quiet ones
+        level = smooth[smooth <= level * (1 + 3.5 / np.sqrt(width * samples))].mean()
+    return float(level)
+
+
+def loud_blocks(relative: Real, samples: float, chance: float = _STRICT) -> Mask:
+    """Flag the blocks in windows that are louder than steady noise of unit power gets."""
+    loud = np.zeros(len(relative), bool)
+    for width in (width for width in _WINDOWS if width <= len(relative)):
+        # What is already flagged counts as quiet, so a strong burst does not spread.
+        means = np.convolve(np.where(loud, 1, relative), np.ones(width) / width, "valid")
+        threshold = special.gammainccinv(width * samples, chance) / (width * samples)
+        loud |= np.convolve(means > max(threshold, _LEAST_RISE), np.ones(width)) > 0
+    return loud
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """Where bursts lie in a radio's samples."""
+
+    loud: Mask  # by block
+    floor: float  # the mirror band's power outside them, as a fraction of full scale
+
+    @property
+    def covered(self) -> Mask:
+        """The loud blocks and their neighbours, or all blocks if next to none would be left."""
+        covered = _widened(self.loud, 1)
+        return covered | (covered.any() and (~covered).sum() < _LEAST_CLEAR_BLOCKS)
+
+
+def find_bursts(
+    samples: Complex, oversampling: int, known_floor: float | None, negligible: float
+) -> Gate:
+    """Find the bursts in (antennas, samples) at the radio's own rate.
+
+    A `known_floor` shows a burst that covers the whole capture. Power of the order of
+    `negligible`, such as noise that is added later, hides a burst.
+    """
+    band, mirror = _band_powers(samples[:_ANTENNAS], oversampling)
+    level, floor = quiet_level(band, _BAND_SAMPLES), quiet_level(mirror, _MIRROR_SAMPLES)
+    hidden = negligible + level * (_CLIPPING_SPILL if level > _CLIPPING_POWER else _SPILL)
+    if known_floor is not None and floor > _OVER_KNOWN_FLOOR * known_floor + hidden:
+        return Gate(np.ones(len(band), bool), floor)
+    relative = (mirror + hidden) / (floor + hidden)
+    loud = loud_blocks(relative, _MIRROR_SAMPLES)
+    if loud.any():  # so there are bursts, and a false alarm here costs only samples
+        loud = loud_blocks(relative, _MIRROR_SAMPLES, _EAGER)
+    relative = np.where(loud, 1, (band + negligible) / (level + negligible))
+    return Gate(loud | loud_blocks(relative, _BAND_SAMPLES), floor)
+
+
+def _band_powers(samples: Complex, oversampling: int) -> tuple[Real, Real]:
+    """Each block's power in the signal's band and in its mirror, averaged over the antennas."""
+    size, count = BLOCK * oversampling, samples.shape[1]
+    whole = samples[:, : count - count % size]
+    if count % size:
+        whole = np.concatenate([whole, samples[:, -size:]], axis=1)
+    window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
+    spectra = fft.fft(whole.reshape(len(samples), -1, size) * window, overwrite_x=True)
+    band, mirror = (
+        np.vecdot(bins, bins).real.mean(axis=0, dtype=float) * 2 / size**2
+        for first in (BLOCK // 2, size - 3 * BLOCK // 2)
+        for bins in [spectra[..., first : first + BLOCK]]
+    )
+    return band, mirror
+
+
+def clear_in_fit(
+    model: Complex, residual: Complex, clear: Mask, distortion: float = OWN_DISTORTION
+) -> Mask:
+    """Return `clear`, less any bursts in what a fit leaves of (streams, whole blocks of symbols).
+
+    What follows the signal within a block, as under a wandering phase, is no burst.
+    """
+    signal, rest = (each.reshape(len(each), -1, BLOCK) for each in (model, residual))
+    along = np.vecdot(signal, rest) / (np.vecdot(signal, signal).real + np.float32(1e-30))
+    rest = (rest - along[..., None] * signal).reshape(residual.shape)
+    return clear_of_bursts(rest, clear, distortion * float(mean_power(model).mean()))
+
+
+def clear_of_bursts(residual: Complex, clear: Mask, negligible: float = 0.0) -> Mask:
+    """Return `clear`, less any bursts in (streams, symbols) of what should be steady noise."""
+    power = (residual.real**2 + residual.imag**2).mean(axis=0)[clear]
+    blocks = power[: len(power) // BLOCK * BLOCK].reshape(-1, BLOCK)
+    level = quiet_level(blocks.mean(axis=1), _RESIDUAL_SAMPLES) + negligible + 1e-30
+    capped = np.minimum(blocks, _LOUDEST_SAMPLE * level).mean(axis=1)
+    if not (loud := loud_blocks((capped + negligible) / level, _RESIDUAL_SAMPLES)).any():
+        return clear
+    left = clear.copy()
+    left[clear] = ~np.append(_widened(loud, 1), loud[-1]).repeat(BLOCK)[: len(power)]
+    return left
+
+
+def is_enough(clear: Mask) -> bool:
+    """Return whether enough symbols are left to estimate anything from."""
+    return bool(clear.sum() >= _LEAST_CLEAR_BLOCKS * BLOCK / 2)
+
+
+def fade(keep: Mask, length: int) -> Real:
+    """Return a window that is 0 outside `keep`, and rises to 1 over `length` samples within it.
+
+    A hard edge would ring through every filter that follows.
+    """
+    inner = narrowed(keep, length // 2)
+    ramp = ndimage.uniform_filter1d(inner.astype(np.float32), length + 1, mode="nearest")
+    return np.asarray(np.sin(np.float32(np.pi / 2) * ramp) ** 2)
+
+
+def narrowed(clear: Mask, by: int) -> Mask:
+    """Return `clear` less so many samples at each of its edges."""
+    return ~_widened(~clear, by)
+
+
+def _widened(flags: Mask, by: int) -> Mask:
+    return np.asarray(ndimage.maximum_filter1d(flags, 2 * by + 1, mode="nearest"))
+
+
+def spans_of(flags: Mask) -> Spans:
+    """Return the stretches in which `flags` is true."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return tuple(zip(edges[::2], edges[1::2], strict=True))
+
+
+def outside(spans: Spans, count: int) -> Mask:
+    """Return which of `count` samples lie in none of the spans."""
+    clear = np.ones(count, bool)
+    for first, last in spans:
+        clear[first:last] = False
+    return clear
