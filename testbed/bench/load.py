@@ -20,7 +20,7 @@ from testbed.errors import InputError
 from testbed.solver.problem import MAX_CHANNEL_VALUES, MAX_USERS
 
 BUILT_IN = ("pluto", "lab", "paper")
-MAX_CELLS = 128  # the simulator draws a path between every station and every user
+MAX_CELLS = 128
 _TABLES = "; each cell begins with [[cells]], and each user with [[cells.users]]"
 # For the kinds of problem that pydantic words for programmers.
 _ADVICE = {

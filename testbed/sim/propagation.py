@@ -19,6 +19,8 @@ from testbed.sim.randomness import complex_normal, stream
 _INDOOR_EXPONENT = 2.5
 _DIRECT_SHARE = 0.5  # of an indoor link's power
 _OWN_PORT_LOSS_DB = 50.0
+# The indoor model links every antenna to every other.
+MAX_INDOOR_RADIOS, MAX_INDOOR_ANTENNAS = 512, 4096
 _TAPS = 6
 Paths = dict[tuple[str, str], "Path"]
 
@@ -106,6 +108,13 @@ def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Pat
 
 def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:
     """Log-distance loss, with a direct ray on half-wavelength arrays and as much scatter."""
+    count, antennas = len(bench.all_radios), sum(radio.channels for radio in bench.all_radios)
+    if count > MAX_INDOOR_RADIOS or antennas > MAX_INDOOR_ANTENNAS:
+        raise InputError(
+            f"the bench has {count:,} radios with {antennas:,} antennas, and the indoor model "
+            f"takes {MAX_INDOOR_RADIOS} with {MAX_INDOOR_ANTENNAS:,}. Use fewer, or "
+            'simulation.channel = "hexagons".'
+        )
     places = _positions(bench)
     one_metre_db = 20 * np.log10(4 * np.pi * bench.rf.carrier_hz / 299_792_458)
     gains = {}

@@ -42,6 +42,11 @@ TOO_LARGE = {
     "dots": ("run", "a." * 40_000 + "a = 1", "more than 32 deep"),
     "cells": ("run", bench(2000), "2,000 cells, and the limit is 128"),
     "radios": ("run", bench(43, users=2), "129 radios, and at most 128"),
+    "paths": (
+        "run",
+        bench(5, antennas=1023).replace("rf", "experiment.pilot_symbols = 16384\nrf"),
+        "5,120 antennas",
+    ),
     "users": ("solve", channel(1, 2, 30_000), "30,000 users, and the limit is 2,048"),
     "antennas": ("solve --max-antenna-power-dbm -104", channel(2, 20_000, 2), "limit is 4,096"),
 }

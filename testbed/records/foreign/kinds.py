@@ -69,7 +69,7 @@ _UNREAD = {
     rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x4d\x3c\xb2\xa1|\n\r\r\n....(M<\+\x1a|\x1a\+<M)": (
         f"a packet capture. Extract the samples or the CSI, as csiread does for Nexmon, {_SAVE}"
     ),
-    rb"fLaC|OggS|FORM....AIF|\.snd|dns\.|caff\x00\x01|riff\x2e\x91": f"audio, but not WAV. {_AS_WAV}",
+    rb"fLaC|OggS|FORM....AIF|\.snd|dns\.|caff\x00\x01|riff\x2e\x91": f"audio, not WAV. {_AS_WAV}",
     rb"\x89PNG|%PDF-|\xff\xd8\xff.{3}(JFIF|Exif)": "a picture. Name the file of its data",
     rb"CITIFILE": "a CITIfile. Save it from the analyser as Touchstone",
     rb"version https://git-lfs": "only a Git LFS pointer. Fetch the data with `git lfs pull`",
