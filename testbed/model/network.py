@@ -107,15 +107,20 @@ class Topology:
             self.block(vectors, cell)[:] = block
         return vectors
 
-    def by_cell(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Turn (…, all users) into (cells, …, the most users), padded with zeros."""
+    def by_cell(self, values: NDArray[Any], axis: int = -1) -> NDArray[Any]:
+        """Turn (…, all users) into (cells, …, the most users), padded with zeros.
+
+        `axis` is that of the users, counted from the end: -2 where subcarriers follow.
+        """
+        values = np.moveaxis(values, axis, -1)
         padded = np.zeros((*values.shape[:-1], *self.user_mask.shape), values.dtype)
         padded[..., self.user_mask] = values
-        return np.ascontiguousarray(np.moveaxis(padded, -2, 0))
+        return np.ascontiguousarray(np.moveaxis(padded, (-2, -1), (0, axis)))
 
-    def flat(self, padded: NDArray[Any]) -> NDArray[Any]:
+    def flat(self, padded: NDArray[Any], axis: int = -1) -> NDArray[Any]:
         """Turn (cells, …, the most users) into (…, all users): the reverse of `by_cell`."""
-        return np.ascontiguousarray(np.moveaxis(padded, 0, -2)[..., self.user_mask])
+        values = np.moveaxis(padded, (0, axis), (-2, -1))[..., self.user_mask]
+        return np.ascontiguousarray(np.moveaxis(values, -1, axis))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,18 +191,20 @@ class Beams:
 
     Column k of `vectors` is user k's beam at its serving station, and is zero beyond that
     station's antennas. Uplink combiners have unit norm. Downlink precoders are the paper's
-    w = sqrt(p / α) f, where a user hears hᴴw.
+    w = sqrt(p / α) f, where a user hears hᴴw. Wideband beams have subcarriers as a last axis.
     """
 
     direction: Direction
     power_mw: Real  # (users,), as radiated
-    vectors: Complex  # (the most antennas, users)
+    vectors: Complex  # (the most antennas, users), or (the most antennas, users, subcarriers)
     target_db: Real  # (users,)
     status: BeamStatus = "given"
     binding: tuple[str, ...] = ()  # the users or antennas at their power ceilings
     steps: int = 0  # that the method took
     correction_db: Real | float = 0.0  # what the closed loop added to each target
     learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
+    # (users, subcarriers): what each would radiate if all were like it. Their mean is `power_mw`.
+    subcarrier_power_mw: Real | None = None
 
 
 Plan = Mapping[Direction, Beams]  # what one round sends
