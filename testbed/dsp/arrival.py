@@ -9,6 +9,7 @@ from scipy import fft, special
 from testbed.dsp.bursts import fade, is_enough, narrowed
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.resample import resample
+from testbed.dsp.tones import without_tones
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, Mask, Real, mean_power, phasor
 
@@ -35,6 +36,7 @@ class Beacon:
 
     cfo: float  # cycles per symbol
     snr: float  # of the whole capture, added up coherently
+    power: float = float("nan")  # in the stream's units, where the samples were at hand
 
 
 def beacon_waveform(seed: int) -> Waveforms:
@@ -47,12 +49,13 @@ def find_beacon(
 ) -> Beacon | None:
     """Search one stream for a beacon, at any delay and within ±`max_cfo` cycles per symbol.
 
-    Only the `clear` symbols count, if those are given.
+    Only the `clear` symbols count, if those are given, and steady tones are taken out first.
     """
-    stream = (stream if clear is None else stream * clear)[:CAPTURE_PERIOD]
     size = 2 * CAPTURE_PERIOD
     known = np.fft.fftshift(beacon.spectra()[0])
     used = np.flatnonzero(known)
+    clear = np.ones(CAPTURE_PERIOD, bool) if clear is None else clear[:CAPTURE_PERIOD]
+    stream = without_tones(stream[:CAPTURE_PERIOD], clear, len(used))
     lines = (used - BEACON_PERIOD // 2) * (size // BEACON_PERIOD)
     shifts = np.arange(-int(max_cfo * size), int(max_cfo * size) + 1)
     combs = fft.fft(stream, size)[shifts[:, None] + lines]
@@ -60,14 +63,14 @@ def find_beacon(
         fft.ifft(combs * (known[used] / np.abs(known[used])).conj(), 128, norm="forward")
     )
     peaks = matched.max(axis=1) ** 2
-    energy = np.vecdot(combs, combs).real * len(used)
-    peaks[peaks <= _MATCH * energy] = 0
-    if not peaks.any():
+    # Only the best shift may match: at any other, it is the beacon's own sidelobes that do.
+    best = peaks.argmax()
+    if peaks[best] <= _MATCH * np.vdot(combs[best], combs[best]).real * len(used):
         return None
-    return _refine(stream, shifts[peaks.argmax()] / size, known)
+    return _refine(stream, clear, shifts[best] / size, known)
 
 
-def _refine(stream: Complex, cfo: float, known: Complex) -> Beacon:
+def _refine(stream: Complex, clear: Mask, cfo: float, known: Complex) -> Beacon:
     """The phase's slope from one period to the next gives the rest of the offset."""
     periods = (stream * phasor(-cfo * np.arange(len(stream)))).reshape(-1, BEACON_PERIOD)
     correlations = fft.ifft(fft.fft(periods) * np.fft.ifftshift(known).conj()) / BEACON_PERIOD
@@ -76,7 +79,17 @@ def _refine(stream: Complex, cfo: float, known: Complex) -> Beacon:
     slope = np.polyfit(np.arange(len(turns)) * BEACON_PERIOD, turns, 1, w=np.abs(gains))[0]
     signal = np.abs(gains.mean()) ** 2
     noise = max(np.mean(np.abs(stream) ** 2) - signal, 1e-3 * signal)
-    return Beacon(float(cfo + slope), float(len(stream) * signal / noise))
+    power = _beacon_power(stream * phasor(-(cfo + slope) * np.arange(len(stream))), clear, known)
+    return Beacon(float(cfo + slope), float(len(stream) * signal / noise), power)
+
+
+def _beacon_power(centred: Complex, clear: Mask, known: Complex) -> float:
+    """The least-squares fit to the clear symbols, which neither noise nor their choice biases."""
+    folded, counts = (each.reshape(-1, BEACON_PERIOD).sum(axis=0) for each in (centred, clear))
+    products = np.fft.fftshift(fft.fft(folded)) * known.conj()
+    delay = np.abs(fft.ifft(products, _PADDING * BEACON_PERIOD)).argmax() / _PADDING
+    delayed = fft.ifft(np.fft.ifftshift(known) * phasor(-np.fft.fftfreq(BEACON_PERIOD) * delay))
+    return float(np.abs(np.vdot(delayed, folded) / (counts @ np.abs(delayed) ** 2)) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
