@@ -6,18 +6,12 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import Annotated
 
 from testbed.cli.options import Given
-from testbed.cli.output import print_answer, print_json, print_table, progress, say
-from testbed.errors import InputError, RadioError
+from testbed.cli.output import print_answer, print_json, print_table, say
+from testbed.errors import InputError
 
-if TYPE_CHECKING:
-    from testbed.tools.doctor import Diagnosis, LinkCheck
-
-_LINK_POWER_DBM = -30.0  # the help of --power-dbm gives it too
 _PROVISIONING_STEPS = """\
 Nothing was flashed. Plug in one Pluto at a time, and for each:
   1. ssh root@ADDRESS sh < FOLDER/fw_setenv.sh    (a new Pluto is at 192.168.2.1)
@@ -106,73 +100,3 @@ def emulate(
         say("Serving until Ctrl-C.")
         while True:
             time.sleep(3600)
-
-
-def doctor(
-    bench: str,
-    links: bool = False,
-    power_dbm: float | None = None,
-    *,
-    settings: Annotated[Given, "radios seed impairments"],
-    as_json: bool = False,
-) -> None:
-    """Check the libraries and each radio. Only --links transmits."""
-    from testbed.bench.load import load_bench
-    from testbed.bench.override import override
-    from testbed.tools.doctor import diagnose
-
-    if power_dbm is not None and not links:
-        raise InputError("--power-dbm is the power of the link check. Add --links.")
-    chosen = override(load_bench(bench, check=False), label=bench, **settings)
-    if links and power_dbm is None:
-        power_dbm = _LINK_POWER_DBM
-    with progress() as show:
-        found = diagnose(chosen, power_dbm, show)
-    if as_json:
-        print_json(found.as_json())
-    else:
-        _print_diagnosis(found)
-    for problem in found.problems:
-        say(f"testbed: {problem}")
-    if found.problems:
-        raise typer.Exit(RadioError.exit_status)
-    if not as_json:
-        print("No problems found." + ("" if links else " Add --links to check the links too."))
-
-
-def _print_diagnosis(found: "Diagnosis") -> None:
-    libraries, radios, links = found.libraries, found.radios, found.links
-    print("Libraries:", ", ".join(f"{x.name} {x.version or 'missing'}" for x in libraries), "\n")
-    if radios:
-        header = ["radio", "board", "address", "channels", "serial", "firmware", ""]
-        rows = [
-            [r.name, r.board, r.address, r.mode, r.serial, r.firmware, _verdict(r.problem)]
-            for r in radios
-        ]
-        print_table("Radios", header, rows)
-    if links:
-        title = "Links (loss is nominal: it includes the radios' own gain errors)"
-        header = ["link", "sent dBm", "ports heard", "loss dB", "offset ppm", ""]
-        print_table(title, header, map(_link_row, links))
-    for radio in radios:
-        for warning in radio.warnings:
-            print(f'Note: radio "{radio.name}": {warning}')
-    sys.stdout.flush()
-
-
-def _link_row(link: "LinkCheck") -> list[str]:
-    losses = dict.fromkeys(
-        f"{x:.0f}" for x in (link.least_loss_db, link.most_loss_db) if x is not None
-    )
-    return [
-        f"{link.sender} → {link.listener}",
-        f"{link.power_dbm:.0f}",
-        f"{link.heard}/{link.ports}",
-        " to ".join(losses),
-        "" if link.offset_ppm is None else f"{link.offset_ppm:+.1f}",
-        _verdict(link.problem) if link.own_cell else "between cells",
-    ]
-
-
-def _verdict(problem: str | None) -> str:
-    return "FAILED" if problem else "ok"

@@ -1,33 +1,36 @@
-"""Checking a bench's libraries, radios and links. Only the link check transmits."""
+"""Checking a bench's libraries, radios, air and links. Only the link check transmits."""
 
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
-from scipy import fft
 
 from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
 from testbed.analysis.estimators import Estimator
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission, open_rig
-from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform, find_beacon
+from testbed.dsp.arrival import CAPTURE_PERIOD, Beacon, beacon_waveform, find_beacon
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError
-from testbed.model.arrays import Complex, Mask, db, from_db, phasor
+from testbed.model.arrays import Complex, Mask, db, from_db
 from testbed.model.devices import RadioInfo
 from testbed.model.network import DIRECTIONS, link_name
 from testbed.node.launch import open_nodes
 from testbed.node.radios import is_remote, local_uris, radio_config
 from testbed.radio.protocol import Library
 from testbed.radio.registry import driver_for
+from testbed.tools.air_check import AirCheck, air_warnings, check_air, listen_muted
 
 _PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq")
 _AT_ONCE = 16
 _BEACON = beacon_waveform(0)
 _FIRST_FULL_SCALE_DBM = -55.0  # the input that fills a converter at its first gain
+_AMBIENT_PERIOD = 16384
+_CROWDED = 0.5  # of the captures, left out for bursts
+_MUTE_IT = "`testbed mute` silences it."
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class LinkCheck:
     most_loss_db: float | None
     offset_ppm: float | None  # the sender's crystal against the listener's
     problem: str | None
-    retakes: int  # captures that clipped, and were taken again
+    retakes: int  # captures that were discarded, for clipping or bursts
+    excluded_share: float  # of the others, left out for bursts
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class Diagnosis:
     libraries: list[Library]
     radios: list[RadioCheck]
     links: list[LinkCheck]
+    air: list[AirCheck] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # about the air. They fail no check
 
     @property
     def problems(self) -> list[str]:
@@ -81,15 +87,35 @@ class Diagnosis:
         return {"format": 1, "status": status, "problems": self.problems, **asdict(self)}
 
 
-def diagnose(bench: Bench, link_power_dbm: float | None, say: Callable[[str], None]) -> Diagnosis:
-    """Check the libraries, the radios and, given a power, the links. Stop at a stage that fails."""
+def diagnose(
+    bench: Bench, link_power_dbm: float | None, say: Callable[[str], None], *, listen: bool = True
+) -> Diagnosis:
+    """Check the libraries, the radios, the air and, given a power, the links.
+
+    It stops at a stage that fails.
+    """
     found = Diagnosis(check_libraries(bench), [], [])
     say("Looking at the radios")
     if not found.problems:
         found.radios.extend(check_radios(bench))
+    if listen and not found.problems:
+        say("Listening at the carrier")
+        found = _with_air(bench, found)
     if link_power_dbm is not None and not found.problems:
         found.links.extend(check_links(bench, link_power_dbm, say))
     return found
+
+
+def _with_air(bench: Bench, found: Diagnosis) -> Diagnosis:
+    try:
+        air = check_air(bench)
+    except Error as error:  # such as a radio that a run holds, which is no fault
+        return replace(found, warnings=[f"the carrier was not listened to: {error}"])
+    radios = [
+        replace(r, warnings=tuple(w.replace(_MUTE_IT, "It is now muted.") for w in r.warnings))
+        for r in found.radios
+    ]
+    return replace(found, radios=radios, air=air, warnings=list(air_warnings(air)))
 
 
 def check_libraries(bench: Bench) -> list[Library]:
@@ -123,7 +149,7 @@ def _check(bench: Bench, radio: RadioSpec, address: str) -> RadioCheck:
     warnings = []
     if found.may_transmit and bench.radios == "hardware":
         what = "is set to send DDS tones" if found.tones else "has its transmitter on"
-        warnings.append(f"it {what}, as after power-up. `testbed mute` silences it.")
+        warnings.append(f"it {what}, as after power-up. {_MUTE_IT}")
     return _described(bench, radio, address, found.info, found.mode, *warnings)
 
 
@@ -154,28 +180,13 @@ def _described(
 
 
 @dataclass(frozen=True)
-class _Received:
-    level_dbfs: float
-    offset_ppm: float
-
-
-@dataclass(frozen=True)
-class _BeaconMeter(Estimator[list[_Received | None]]):
+class _BeaconMeter(Estimator[list[Beacon | None]]):
     """The estimator of a beacon's level and CFO on each antenna."""
 
     plan: SignalPlan
 
-    def estimate(self, streams: Complex, clear: Mask) -> list[_Received | None]:
-        return [self._measure(stream) for stream in streams]
-
-    def _measure(self, stream: Complex) -> _Received | None:
-        if (found := find_beacon(stream, _BEACON, max_beacon_cfo(self.plan))) is None:
-            return None
-        centred = stream[:CAPTURE_PERIOD] * phasor(-found.cfo * np.arange(CAPTURE_PERIOD))
-        # A row for each of the beacon's lines: the line itself, then the bins of noise after it.
-        bins = np.abs(fft.fft(centred, norm="forward")).reshape(_BEACON.period, -1) ** 2
-        lines = bins[_BEACON.spectra()[0] != 0].sum(axis=0)
-        return _Received(float(db(lines[0] - np.median(lines))), cfo_ppm(self.plan, found.cfo))
+    def estimate(self, streams: Complex, clear: Mask) -> list[Beacon | None]:
+        return [find_beacon(row, _BEACON, max_beacon_cfo(self.plan), clear) for row in streams]
 
 
 # By (transmit port, receive port): the loss in dB and the offset in ppm, if it was heard.
@@ -194,20 +205,23 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
         for name, level in rig.gains.items():
             gain_db = round(level.radio.profile.rx_full_scale_dbm - _FIRST_FULL_SCALE_DBM)
             rig.gains.set_rx_gain(name, gain_db)
+        listen_muted(rig, _AMBIENT_PERIOD)  # for a floor to judge bursts by, and any tone
         for direction in DIRECTIONS:
             for sender in bench.transmitters(direction):
+                rig.retakes.clear()
+                rig.background.end_round()
                 say(f'Sending from "{sender}"')
                 sent_dbm = min(power_dbm, rig.gains[sender].ceiling_dbm)
                 with rig.gains.borrowed():
                     heard = _sound(rig, sender, bench.receivers(direction), sent_dbm)
                 checks += [_judge(rig, sender, *each, sent_dbm) for each in heard.items()]
-                rig.retakes.clear()
     return checks
 
 
 def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> dict[str, _Ports]:
     heard: dict[str, _Ports] = {name: {} for name in listeners}
-    meters = dict.fromkeys(listeners, _BeaconMeter(rig.bench.plan))
+    plan = rig.bench.plan
+    meters = dict.fromkeys(listeners, _BeaconMeter(plan))
     rig.gains.set_pilot(sender, sent_dbm)
     for port, beam in enumerate(np.eye(rig.gains[sender].radio.channels, dtype=complex)):
         sending = {sender: Transmission(_BEACON, beam[:, None] * np.sqrt(from_db(sent_dbm)))}
@@ -217,8 +231,9 @@ def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> 
         for name, antennas in taken.estimates.items():
             lossless_dbfs = sent_dbm - rig.gains[name].rx_full_scale_dbm
             for antenna, got in enumerate(antennas):
-                found = (lossless_dbfs - got.level_dbfs, got.offset_ppm) if got else None
-                heard[name][port, antenna] = found
+                heard[name][port, antenna] = (
+                    (lossless_dbfs - float(db(got.power)), cfo_ppm(plan, got.cfo)) if got else None
+                )
     return heard
 
 
@@ -230,7 +245,7 @@ def _judge(rig: Rig, sender: str, listener: str, ports: _Ports, sent_dbm: float)
         pairs = [f"TX{tx + 1} → RX{rx + 1}" for (tx, rx), each in ports.items() if not each]
         problem = (
             f"link {link_name(sender, listener)}: nothing was heard on {', '.join(pairs)} at "
-            f"{sent_dbm:g} dBm. Check those cables or antennas, or raise --power-dbm."
+            f"{sent_dbm:g} dBm. {_cure(rig, listener)}"
         )
     return LinkCheck(
         sender=sender,
@@ -244,4 +259,13 @@ def _judge(rig: Rig, sender: str, listener: str, ports: _Ports, sent_dbm: float)
         offset_ppm=float(np.median([ppm for _, ppm in heard])) if heard else None,
         problem=problem,
         retakes=rig.retakes[listener].total(),
+        excluded_share=rig.background.excluded_share([listener]),
     )
+
+
+def _cure(rig: Rig, listener: str) -> str:
+    cables = "those cables or antennas, or raise --power-dbm."
+    advice = rig.background.advice([listener])
+    if not advice and rig.background.excluded_share([listener]) > _CROWDED:
+        advice = "Bursts covered most of the time: let `testbed survey` find a quiet carrier."
+    return f"{advice} Only then check {cables}" if advice else f"Check {cables}"

@@ -76,8 +76,8 @@ def test_mute_direct_uses_its_driver(cli, calls):
 
 
 def test_doctor_uses_its_driver_and_lists_its_libraries(cli, calls):
-    report = json.loads(cli("doctor", "bench.toml", "--json").stdout)
-    assert list(report) == ["format", "status", "problems", "libraries", "radios", "links"]
+    report = json.loads(cli("doctor", "bench.toml", "--read-only", "--json").stdout)
+    assert list(report)[:6] == ["format", "status", "problems", "libraries", "radios", "links"]
     names = [library["name"] for library in report["libraries"]]
     assert names == ["comp-testbed", "numpy", "scipy", "pyzmq", "libfake"]
     assert [radio["serial"] for radio in report["radios"]] == ["serial-a", "serial-a1"]

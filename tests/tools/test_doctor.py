@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 from testbed.bench.load import bench_tables, build_bench, dump_bench
+from testbed.bus.runtime import claim_radio
 from testbed.errors import RadioError
 from testbed.sim import air
 from testbed.sim.radio import SimulatedRadio
 from testbed.tools import doctor
+from testbed.tools.air_check import air_warnings, check_air
 from testbed.tools.doctor import check_links
 from tests.radio.helpers import TUNING, at_uris, dbfs, record_requests, small_bench, tone
+from tests.tools.helpers import record_emissions
 
 
 @pytest.mark.libiio
@@ -64,6 +67,62 @@ def test_the_link_check_measures_loss_and_offset_under_the_ceiling(apart_m, powe
         assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
         assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
         assert link.offset_ppm == pytest.approx(1e6 * (sender.mean - listener.mean), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "faults", [{"spur_db": 30}, {"spur_db": 60}, {"interferer_db": 45, "interferer_duty": 0.5}]
+)
+def test_the_link_check_holds_under_a_tone_or_bursts(faults):
+    bench = small_bench(faults={"crystal_ppm": 25, **faults}, user={"position_m": [3, 0]})
+    links, paths = check_links(bench, -45, lambda text: None), air.Air(bench).paths
+    for link in links:
+        loss_db = -20 * np.log10(np.abs(paths[link.sender, link.listener].taps))
+        assert link.heard == 2
+        assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
+        assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
+    assert (max(link.excluded_share for link in links) > 0.2) == ("interferer_db" in faults)
+
+
+def test_a_link_that_a_tone_drowns_blames_the_tone_before_the_power():
+    for link in check_links(small_bench(faults={"spur_db": 80}), -80, lambda text: None):
+        assert (link.heard, link.least_loss_db) == (0, None)
+        assert link.problem.index("steady signal") < link.problem.index("--power-dbm")
+
+
+@pytest.mark.parametrize(
+    ("faults", "warned"),
+    [
+        ({}, []),
+        ({"wifi_beacon_db": 20}, ["the carrier is busy"]),
+        ({"interferer_db": 70, "interferer_duty": 0.9}, ["the carrier is busy"]),
+        ({"spur_db": 10}, ["a steady tone of up to -101 dBm"]),  # the noise is at -111 dBm
+        ({"spur_db": 70}, ["a steady tone of up to -41 dBm"]),
+    ],
+)
+def test_it_warns_of_bursts_and_tones_and_of_nothing_else(faults, warned):
+    own = {"dc_offset": True, "lo_leakage": True, "crystal_ppm": 25}
+    warnings = list(air_warnings(check_air(small_bench("pluto", faults=own | faults))))
+    assert len(warnings) == len(warned)
+    assert all(map(str.startswith, warnings, warned))
+
+
+def test_the_plain_command_warns_and_still_passes(cli):
+    printed = cli("doctor", "pluto", "--impairments", "busy").stdout
+    assert "Warning: the carrier is busy" in printed and "Warning: a steady tone" in printed
+    assert "No problems found" not in printed
+
+
+@pytest.mark.libiio
+def test_listening_is_silent_and_can_be_left_out(lab, monkeypatch):
+    lab, requests = lab("pluto"), record_requests(monkeypatch)
+    bench, emitted = at_uris(lab.bench, lab.uris), record_emissions(monkeypatch)
+    assert doctor.diagnose(bench, None, lambda text: None, listen=False).air == []
+    assert "WRITE" not in {words[0] for words in requests}
+    found = doctor.diagnose(bench, None, lambda text: None)
+    assert ([check.radio for check in found.air], found.warnings, emitted) == (["s", "u"], [], [])
+    with claim_radio("s", lab.uris["s"], "a run"):
+        found = doctor.diagnose(bench, None, lambda text: None)
+    assert "is held by a run" in found.warnings[0] and not found.problems
 
 
 def test_a_profiles_full_scale_moves_the_level_but_not_the_loss(add_board):

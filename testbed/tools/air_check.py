@@ -1,0 +1,97 @@
+"""What each radio hears at the bench's own carrier while all are muted, as a run would find it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed._text import listed_names
+from testbed.bench.schema import Bench
+from testbed.control.acquire import longest_period
+from testbed.control.measurement import measure_noise, noise_measurement
+from testbed.control.rig import Rig, open_rig
+from testbed.model.arrays import db
+from testbed.model.network import NoiseFloor
+from testbed.model.results import Fault
+from testbed.records.steps import Step
+
+LISTEN_S = 0.105  # Wi-Fi's beacon interval of 102.4 ms, and one beacon
+_MOST_SYMBOLS = 2**22  # over all of a bench's antennas
+_BUSY_SHARE = 0.005  # one access point's beacons take twice this
+_CLIPPED_STEP_DB = 15.0
+_CURE = "`testbed survey` finds a quiet carrier."
+
+
+@dataclass(frozen=True)
+class AirCheck:
+    """What one radio hears in the signal's band. Levels are nominal, at an antenna port."""
+
+    radio: str
+    listened_s: float
+    burst_share: float  # of that time
+    floor_dbm: float  # between the bursts, with any steady signal
+    steady_signal: bool
+    tone_dbm: float | None
+
+
+def check_air(bench: Bench) -> list[AirCheck]:
+    """Tune every radio to the bench's carrier, and listen. Nothing is transmitted."""
+    most = max(_MOST_SYMBOLS // sum(radio.channels for radio in bench.all_radios), 4096)
+    period = min(longest_period(bench), 1 << most.bit_length() - 1)
+    captures = math.ceil(min(LISTEN_S * bench.rf.symbol_rate_hz, most // period * period) / period)
+    with open_rig(bench, None, None) as rig:
+        heard = [listen_muted(rig, period) for _ in range(captures)]
+    return [_together(checks) for checks in zip(*heard, strict=True)]
+
+
+def air_warnings(checks: Sequence[AirCheck]) -> Iterator[str]:
+    """Say who hears a busy carrier, and who a steady signal."""
+    if busy := [check for check in checks if check.burst_share > _BUSY_SHARE]:
+        yield (
+            f"the carrier is busy: bursts cover up to {100 * max(c.burst_share for c in busy):.0f} "
+            f"% of the time at {listed_names('radio', [c.radio for c in busy])}. A run leaves "
+            f"them out, and may have to capture again. {_CURE}"
+        )
+    if steady := [check for check in checks if check.steady_signal]:
+        tones_dbm = [check.tone_dbm for check in steady if check.tone_dbm is not None]
+        what = f"tone of up to {max(tones_dbm):.0f} dBm" if tones_dbm else "signal"
+        yield (
+            f"a steady {what} from outside the bench reaches "
+            f"{listed_names('radio', [c.radio for c in steady])}. It counts as noise, and so "
+            f"costs power. Switch its source off, or move: {_CURE}"
+        )
+
+
+def listen_muted(rig: Rig, period: int) -> list[AirCheck]:
+    """Capture at every muted radio, lowering the gain of any that clips between the bursts."""
+    # To capture again until the bursts pause would hide them.
+    accept = {Fault.BURST: 1, Fault.CLIPPED: 1}
+    measurement = replace(noise_measurement("air", list(rig.gains), period), accept=accept)
+    lowered = True
+    while lowered:
+        taken = measure_noise(rig, measurement)
+        lowered = sum(rig.gains.reduce_rx_gain(n, _CLIPPED_STEP_DB) for n in taken.clipped) > 0
+    return [_check(rig, name, floor, taken.step) for name, floor in taken.estimates.items()]
+
+
+def _check(rig: Rig, name: str, floor: NoiseFloor, step: Step) -> AirCheck:
+    floor_dbm = float(db(floor.power.mean())) + rig.gains[name].rx_full_scale_dbm
+    has_tone = replace(floor, common_source=False).steady_signal
+    return AirCheck(
+        radio=name,
+        listened_s=step.period / rig.bench.rf.symbol_rate_hz,
+        burst_share=max(floor.excluded_share, step.captures[name].excluded_share),
+        floor_dbm=floor_dbm,
+        steady_signal=floor.steady_signal,
+        tone_dbm=floor_dbm + float(db(floor.tone_share)) if has_tone else None,
+    )
+
+
+def _together(checks: Sequence[AirCheck]) -> AirCheck:
+    """One radio's captures as one. The quietest is the least likely to lie within a burst."""
+    return replace(
+        min(checks, key=lambda check: check.floor_dbm),
+        listened_s=sum(check.listened_s for check in checks),
+        burst_share=float(np.mean([check.burst_share for check in checks])),
+    )
