@@ -13,10 +13,10 @@ from testbed.cli.output import print_answer, print_json, print_table, say
 from testbed.errors import InputError
 
 _PROVISIONING_STEPS = """\
-Nothing was flashed. Plug in one Pluto at a time, and for each:
-  1. ssh root@ADDRESS sh < FOLDER/fw_setenv.sh    (a new Pluto is at 192.168.2.1)
-  2. Copy FOLDER/config.txt onto its USB drive, and eject the drive. It restarts.
-  3. Put its uri in the bench file.
+Nothing was flashed. Plug in one new Pluto at a time, and for each:
+  1. {ssh} < FOLDER/fw_setenv.sh
+     The factory password is analog. The Pluto restarts, and keeps its other settings.
+  2. Put its uri in the bench file.
 Then run `testbed doctor`."""
 
 
@@ -34,7 +34,12 @@ def firmware(
 ) -> None:
     """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
     from testbed.bench.load import load_bench
-    from testbed.tools.firmware import plan_provisioning, provisioning_json, write_provisioning
+    from testbed.tools.firmware import (
+        SSH_COMMAND,
+        plan_provisioning,
+        provisioning_json,
+        write_provisioning,
+    )
 
     # The radios may well have no addresses yet.
     loaded = load_bench(bench, check=False)
@@ -46,7 +51,7 @@ def firmware(
     if plans:
         rows = ([plan.name, plan.board, plan.uri, str(out / plan.folder)] for plan in plans)
         print_table("Provisioning", ["radio", "board", "uri", "folder"], rows)
-        print(_PROVISIONING_STEPS)
+        print(_PROVISIONING_STEPS.format(ssh=SSH_COMMAND))
     if others:
         print(f"Only Plutos need provisioning, so there are no files for: {', '.join(others)}.")
 

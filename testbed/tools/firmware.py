@@ -1,6 +1,7 @@
 """The files that provision a bench's Plutos. Nothing here reaches a radio."""
 
 import itertools
+import os
 import re
 import shlex
 from dataclasses import dataclass
@@ -16,11 +17,16 @@ from testbed.radio.registry import driver_for
 # Clear of home networks, and of 192.168.2.1, where every new Pluto starts.
 _SUBNETS = (*range(21, 255), *range(3, 21))
 _HOST_NUMBER = 10
+# Each Pluto makes a host key of its own, so ssh would refuse the second at the same address.
+SSH_COMMAND = (
+    f"ssh -o StrictHostKeyChecking=no -o UserKnownHostsFile={os.devnull} root@192.168.2.1 "
+    '"sh && reboot"'
+)
 
 
 @dataclass(frozen=True)
 class Provisioning:
-    """One Pluto's address, boot commands and config.txt."""
+    """One Pluto's address, the commands that set it up, and the same address for config.txt."""
 
     name: str
     board: str
@@ -71,12 +77,15 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
                 "its own subnet, or leave `uri` out to have one chosen."
             )
         folder = _folder(radio.name, {plan.folder for plan in plans})
-        config = template.substitute(
-            hostname=f"pluto-{folder}",
-            ipaddr=usb,
-            ipaddr_host=_subnet(usb)[_HOST_NUMBER],
-            ipaddr_eth="" if address == usb else address,
-        )
+        variables |= {
+            "hostname": f"pluto-{folder}",
+            "ipaddr": str(usb),
+            "ipaddr_host": str(_subnet(usb)[_HOST_NUMBER]),
+            "netmask": str(_subnet(usb).netmask),
+        }
+        if address != usb:
+            variables |= {"ipaddr_eth": str(address), "netmask_eth": variables["netmask"]}
+        config = template.substitute({"ipaddr_eth": ""} | variables)
         commands = (shlex.join(filter(None, ("fw_setenv", *pair))) for pair in variables.items())
         plans.append(
             Provisioning(radio.name, radio.board, f"ip:{address}", folder, tuple(commands), config)

@@ -40,8 +40,20 @@ def test_the_script_sets_the_variables_as_u_boot_needs_them():
         "mode": "2r2t",
         "refclk_source": "external",
         "ad936x_ext_refclk_override": "<40000000>",
+        # The address too, and nothing of the WLAN, the USB mode or the crystal's trim.
+        "hostname": "pluto-s",
+        "ipaddr": "192.168.21.1",
+        "ipaddr_host": "192.168.21.10",
+        "netmask": "255.255.255.0",
     }
     assert variables(user)["refclk_source"] == "internal"
+
+
+def test_the_steps_suit_a_second_pluto_and_leave_its_own_settings(cli, tmp_path):
+    steps = cli("firmware", "pluto").stdout
+    assert "-o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null" in steps
+    assert "config.txt" not in steps
+    assert not any("rndis" in path.read_text() for path in tmp_path.glob("firmware/*/*"))
 
 
 def test_addresses_in_the_bench_are_kept_and_never_given_out_twice():
