@@ -1,6 +1,7 @@
 """Kills and freezes each process of a bench in each phase of a round: python -m benchmarks.faults
 
-Every trial resumes the same run. A separate libiio client watches the emulated radios.
+Every trial resumes the same run, at the default deadline. A separate libiio client watches the
+emulated radios.
 """
 
 import itertools
@@ -11,12 +12,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.loopback_bench import LoopbackBench, alive, local_nodes, thaw
 from testbed.bench.load import load_bench
+from testbed.bench.schema import Bus
 from testbed.bus.events import follow
 from testbed.records.run import open_run
 
@@ -24,6 +27,7 @@ VICTIMS = ("controller", "local node", "remote node", "emulator")
 SIGNALS = {"killed": signal.SIGKILL, "frozen": signal.SIGSTOP}
 PHASES = ("finding", "ranging", "sounding", "solving", "measuring the up", "measuring the down")
 LIMIT_S = 2.0
+OWN_NODE_LIMIT_S = 2.5
 _PATIENCE_S = 120.0
 
 
@@ -88,8 +92,8 @@ def trial(bench: LoopbackBench, victim: str, fault: str, phase: str) -> Outcome:
     while any(map(alive, nodes.values())) and time.monotonic() < end:
         time.sleep(0.1)
     # Only a frozen node has to be waited for. Every other fault shows at once.
-    waits = fault == "frozen" and "node" in victim
-    allowed_s = LIMIT_S + (bench.deadline_s if waits else 0)
+    frozen_s = {"local node": OWN_NODE_LIMIT_S, "remote node": LIMIT_S + bench.deadline_s}
+    allowed_s = frozen_s.get(victim, LIMIT_S) if fault == "frozen" else LIMIT_S
     lost = max(finished - _rounds(bench), 0)
     return Outcome(
         was_loud, silent_s, allowed_s, named, message, lost, sum(map(alive, nodes.values()))
@@ -125,12 +129,14 @@ def _rounds(bench: LoopbackBench) -> int:
 
 
 def main() -> None:
-    failures = 0
-    with tempfile.TemporaryDirectory() as folder, LoopbackBench(Path(folder), 4.0) as bench:
+    failures, worst_s, deadline_s = 0, defaultdict(list), Bus().deadline_s
+    with tempfile.TemporaryDirectory() as folder, LoopbackBench(Path(folder), deadline_s) as bench:
         # The last phases first, so that there are finished rounds to lose.
         for phase, victim, fault in itertools.product(reversed(PHASES), VICTIMS, SIGNALS):
             outcome = trial(bench, victim, fault, phase)
             failures += not outcome.ok
+            if outcome.was_loud:
+                worst_s[victim, fault].append(outcome.silent_s)
             air = f"silent after {outcome.silent_s:.2f} s" if outcome.was_loud else "was silent"
             print(
                 f"{'ok  ' if outcome.ok else 'FAIL'} {victim} {fault}, {phase}: {air} (at most "
@@ -138,6 +144,10 @@ def main() -> None:
                 f"{outcome.strays} strays\n     {outcome.message}",
                 flush=True,
             )
+    for (victim, fault), times_s in worst_s.items():
+        print(
+            f"{victim} {fault}: at worst {max(times_s):.2f} s, in {len(times_s)} trials on the air"
+        )
     sys.exit(failures > 0)
 
 

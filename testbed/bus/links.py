@@ -5,7 +5,7 @@ import os
 import platform
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -24,6 +24,8 @@ _WATCHED = (
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_DISCONNECTED
 )
+# No network lies between a run and its own nodes, and pings are answered outside Python.
+_OWN_FROZEN_S = 1.5
 # Sees every message: the node's name, "sent" or "received", and the frames.
 Tap = Callable[[str, str, list[bytes]], None]
 Answer = tuple[str, Reply | Error]
@@ -54,8 +56,8 @@ def _account() -> str:
 class _Link:
     """One connection to a node, and the diagnosis of its failures."""
 
-    def __init__(self, context: Context, name: str, address: Address, deadline_s: float) -> None:
-        self.socket = client_socket(context, address.keys, deadline_s)
+    def __init__(self, context: Context, name: str, address: Address, frozen_s: float) -> None:
+        self.socket = client_socket(context, address.keys, frozen_s)
         self._connected = address.endpoint.startswith("inproc:")
         self._label = f'node "{name}"' + ("" if self._connected else f" at {address.endpoint}")
         self._keyed = address.keys is not None
@@ -120,7 +122,10 @@ class _Link:
 
 
 class Links:
-    """The connections to several nodes, for one thread at a time. `lost` says why each broke."""
+    """The connections to several nodes, for one thread at a time. `lost` says why each broke.
+
+    A node is lost once it has been frozen for `deadline_s`, or sooner if it is one of `own`.
+    """
 
     def __init__(
         self,
@@ -128,12 +133,13 @@ class Links:
         addresses: Mapping[str, Address],
         deadline_s: float,
         tap: Tap | None = None,
+        own: Collection[str] = (),
     ) -> None:
         self.names = tuple(addresses)
         self.lost: dict[str, Error] = {}
         self.lease_ended: set[str] = set()  # those of the lost that said so themselves
         self._context, self._addresses = context, addresses
-        self._deadline_s, self._tap = deadline_s, tap
+        self._deadline_s, self._tap, self._own = deadline_s, tap, own
         self._links: dict[str, _Link] = {}
         self._owners: dict[Socket, str] = {}
         self._poller = zmq.Poller()
@@ -148,7 +154,8 @@ class Links:
 
     def connect(self, name: str) -> None:
         """Open a new connection to a node, and forget that it was lost."""
-        self._links[name] = _Link(self._context, name, self._addresses[name], self._deadline_s)
+        frozen_s = min(self._deadline_s, _OWN_FROZEN_S) if name in self._own else self._deadline_s
+        self._links[name] = _Link(self._context, name, self._addresses[name], frozen_s)
         for socket in self._links[name].sockets:
             self._owners[socket] = name
             self._poller.register(socket, zmq.POLLIN)

@@ -71,7 +71,7 @@ def open_nodes(
                 rescues[node.name] = node.rescue
         announced.enter_context(announce(_running(bench, events, by_uri)))
         in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
-        links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap)))
+        links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
         supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
         try:
             yield Nodes(bench, supervisor, events)
