@@ -17,6 +17,8 @@ from pydantic import BaseModel, ValidationError
 from testbed.bus.links import Address, sender
 from testbed.errors import BusError
 
+_LOCKED_BYTE = 1 << 30  # far past any text, since Windows lets nobody else read a locked byte
+
 
 class Running(BaseModel):
     """A live run's announcement: what it is, and where its events and its own nodes are."""
@@ -38,12 +40,11 @@ def announce(running: Running) -> Iterator[None]:
         with suppress(OSError, BusError):
             runs()  # clears away the dead
             path = _folder() / f"run-{running.run}.json"
-            file = stack.enter_context(_open(path.with_suffix(".new")))
+            stack.callback(_remove, path)  # once it is closed, as Windows requires
+            file = stack.enter_context(_open(path))
             _lock(file)
             file.write(running.model_dump_json())
             file.flush()
-            path.with_suffix(".new").rename(path)
-            stack.callback(path.unlink, missing_ok=True)
         yield
 
 
@@ -51,11 +52,14 @@ def runs() -> list[Running]:
     """Return this user's live runs on this host, the newest first."""
     found = []
     for path in _folder().glob("run-*.json"):
-        with suppress(OSError, ValidationError), path.open(encoding="utf-8") as file:
-            if _lock(file, shared=True):
-                path.unlink()
+        with suppress(OSError, ValidationError):
+            with path.open(encoding="utf-8") as file:
+                text = file.read()  # empty until its run has locked it
+                dead = text and _lock(file, shared=True)
+            if dead:
+                _remove(path)
             else:
-                found.append(Running.model_validate_json(file.read()))
+                found.append(Running.model_validate_json(text))
     return sorted(found, key=lambda running: -running.started_s)
 
 
@@ -66,7 +70,6 @@ def claim_radio(name: str, uri: str, holder: str | None = None) -> Iterator[None
     path = _folder() / f"radio-{digest}.lock"
     with _open(path) as file:
         if not _lock(file):
-            file.seek(0)
             raise BusError(
                 f'radio "{name}" at {uri} is held by {file.read(300) or "another process"}. '
                 "Wait, or stop that process."
@@ -78,12 +81,13 @@ def claim_radio(name: str, uri: str, holder: str | None = None) -> Iterator[None
 
 
 def _folder() -> Path:
-    if sys.platform == "win32":
-        folder = Path(tempfile.gettempdir()) / "comp-testbed"
-        folder.mkdir(exist_ok=True)
+    named = os.environ.get("TESTBED_RUNTIME_DIR")
+    if sys.platform == "win32":  # where the temporary folder is the user's own
+        folder = Path(named or Path(tempfile.gettempdir()) / "comp-testbed")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return folder
     # Not TMPDIR or XDG_RUNTIME_DIR, which differ between a shell, a notebook and a service.
-    folder = Path(os.environ.get("TESTBED_RUNTIME_DIR") or f"/tmp/comp-testbed-{os.getuid()}")
+    folder = Path(named or f"/tmp/comp-testbed-{os.getuid()}")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.lstat()
     if status.st_uid != os.getuid() or status.st_mode & 0o077:
@@ -98,13 +102,25 @@ def _open(path: Path) -> IO[str]:
     return os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+", encoding="utf-8")
 
 
-def _lock(file: IO[str], *, shared: bool = False) -> bool:
-    if sys.platform == "win32":
-        return not shared
-    import fcntl
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # someone is reading it, and whoever looks next clears it away
+        path.unlink()
 
+
+def _lock(file: IO[str], *, shared: bool = False) -> bool:
+    """Lock a file until it is closed, and leave it readable. Return whether it was free."""
     try:
-        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except BlockingIOError:
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(_LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
         return False
+    finally:
+        file.seek(0)
     return True

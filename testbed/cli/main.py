@@ -86,6 +86,8 @@ def main() -> None:
     guard_streams()
     # Termination and a closed terminal unwind like Ctrl-C, so that the radios are muted.
     signal.signal(signal.SIGTERM, _interrupt)
+    if hasattr(signal, "SIGBREAK"):
+        signal.signal(signal.SIGBREAK, _interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _interrupt)
     try:

@@ -1,7 +1,7 @@
 """One process for each radio on the controller's own host, under keys made for this run.
 
-A child's settings, keys included, are one line on its standard input, and it stops when that
-input ends. It answers with one line: its endpoint, or why it has none.
+A child's settings, keys included, are one line on its standard input, and it stops at anything
+more, or when that input ends. It answers with one line: its endpoint, or why it has none.
 """
 
 import json
@@ -25,8 +25,10 @@ from testbed.bus.runtime import claim_radio
 from testbed.bus.sockets import ClientKeys
 from testbed.bus.supervisor import ParallelCalls
 from testbed.errors import BusError, Error
+from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.node import Node
-from testbed.node.service import CurveAuthenticator, bind_driver, listening, stop_on_signals
+from testbed.node.service import bind_driver, listening
+from testbed.node.signals import stop_on_signals
 
 # Python and its libraries load slowly when many processes start on a small host.
 _START_S = 60.0
@@ -61,12 +63,14 @@ class LocalNode:
             env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
             # Ctrl-Z freezes a whole process group, and a frozen node cannot mute.
             start_new_session=True,
+            # Likewise, Windows ends all that share a console when it is closed.
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
 
     def handshake(self) -> None:
         """Send the child its settings, and wait for its answer."""
         assert self.process.stdin is not None and self.process.stdout is not None
-        with suppress(ValueError, BrokenPipeError):
+        with suppress(ValueError, OSError):
             self.process.stdin.write(f"{json.dumps(self._settings)}\n".encode())
             self.process.stdin.flush()
             # A library may have printed something first.
@@ -84,6 +88,12 @@ class LocalNode:
                 "Run `testbed mute`, then `testbed doctor`."
             )
         return Address(self._answer["endpoint"], self._keys)
+
+    def ask_to_stop(self) -> None:
+        """Have the child mute and exit. `terminate` would kill it outright on Windows."""
+        assert self.process.stdin is not None
+        with suppress(OSError), self.process.stdin:
+            self.process.stdin.write(b"\n")  # a fork of this process may keep the pipe open
 
     def rescue(self) -> None:
         """Kill the process, so that it cannot wake up and transmit, then mute its radio."""
@@ -111,7 +121,7 @@ def local_nodes(bench: Bench, uris: Mapping[str, str]) -> Iterator[list[LocalNod
 
 def _stop(nodes: list[LocalNode]) -> None:
     for node in nodes:
-        node.process.terminate()
+        node.ask_to_stop()
     end = time.monotonic() + _STOP_S
     try:
         for node in nodes:
@@ -120,7 +130,7 @@ def _stop(nodes: list[LocalNode]) -> None:
     finally:
         for node in nodes:
             node.process.kill()
-            with suppress(BrokenPipeError), node.process:  # closes the pipes, and waits
+            with suppress(OSError), node.process:  # closes the pipes, and waits
                 pass
 
 
@@ -132,7 +142,7 @@ def _python_path() -> str:
 
 def _run_child() -> None:
     line = sys.stdin.buffer.readline()
-    if not line:
+    if not line.strip():
         return
     settings = json.loads(line)
     bench = parse_bench(settings["bench"], "the controller's bench", check=False)
@@ -146,9 +156,9 @@ def _run_child() -> None:
             listening(node, mute_directly, Endpoint(), auth) as (server, endpoint),
         ):
             stop_on_signals(server.stop)
-            for wait in (_wait_for_eof, lambda: _wait_for_parent(settings["parent"])):
-                threading.Thread(target=_stop_after, args=(wait, server.stop), daemon=True).start()
             node.open()
+            for wait in (_wait_for_input, lambda: _wait_for_parent(settings["parent"])):
+                threading.Thread(target=_stop_after, args=(wait, server.stop), daemon=True).start()
             _reply(endpoint=endpoint)
             server.serve()
     except Error as error:
@@ -156,13 +166,12 @@ def _run_child() -> None:
 
 
 def _reply(**fields: str) -> None:
-    with suppress(BrokenPipeError):
+    with suppress(OSError):
         os.write(sys.stdout.fileno(), f"{json.dumps(fields)}\n".encode())
 
 
-def _wait_for_eof() -> None:
-    while os.read(sys.stdin.fileno(), 1):
-        pass
+def _wait_for_input() -> None:
+    os.read(sys.stdin.fileno(), 1)
 
 
 def _wait_for_parent(pid: int) -> None:

@@ -1,14 +1,11 @@
 """A node that has a process to itself, whether a run started it or `testbed node` did."""
 
 import logging
-import signal
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
 
 import zmq
-from zmq.auth.thread import ThreadAuthenticator
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus.endpoints import Endpoint, parse_endpoint, require_keys
@@ -16,29 +13,16 @@ from testbed.bus.keys import allowed_keys, node_secret
 from testbed.bus.runtime import claim_radio
 from testbed.bus.sockets import node_socket
 from testbed.errors import BusError, InputError, RadioError
+from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.node import Node
 from testbed.node.radios import local_uris, radio_config, simulated_radios
 from testbed.node.server import Server
+from testbed.node.signals import stop_on_signals
 from testbed.radio.protocol import Radio
 from testbed.radio.registry import driver_for
 
 _Access = tuple[Callable[[], Radio], Callable[[], None]]
 _log = logging.getLogger("testbed.node")
-
-
-@dataclass(frozen=True)
-class CurveAuthenticator:
-    """A node's secret key, and the client keys that it admits, read anew for each connection."""
-
-    secret: str
-    allowed: Callable[[], Collection[str]]
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Tell pyzmq whether to admit a client's public key."""
-        known = key.decode() in self.allowed()
-        if not known:
-            _log.info("refused a key that is not in the allowed list: %s", key.decode())
-        return known
 
 
 @contextmanager
@@ -51,13 +35,10 @@ def listening(
     """Yield a server that is ready to `serve`, and the endpoint that it has bound."""
     with ExitStack() as stack:
         stack.callback(node.abandon)
-        context = stack.enter_context(zmq.Context())
+        context = zmq.Context()
+        stack.callback(context.term)
         if auth is not None:
-            # Before binding: without an authenticator, CURVE lets any key in.
-            thread = ThreadAuthenticator(context)
-            thread.configure_curve_callback("testbed", auth)
-            thread.start()
-            stack.callback(thread.stop)
+            auth.guard(context)  # before binding: without it, CURVE lets any key in
         socket = stack.enter_context(node_socket(context, auth.secret if auth else None))
         socket.ipv6 = "[" in endpoint.host
         try:
@@ -69,14 +50,6 @@ def listening(
                 "Check that it is not already running, and that the address is this host's."
             ) from None
         yield Server(node, socket, mute_directly), socket.getsockopt_string(zmq.LAST_ENDPOINT)
-
-
-def stop_on_signals(stop: Callable[[], None]) -> None:
-    """Call `stop` on SIGINT, SIGTERM and SIGHUP: an exception could land in a driver's clean-up."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number is not None and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
-            signal.signal(number, lambda *_: stop())
 
 
 def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:

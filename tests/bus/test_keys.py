@@ -10,9 +10,10 @@ from testbed.bus import messages as m
 from testbed.bus.endpoints import parse_endpoint
 from testbed.bus.keys import allowed_keys, controller_keys, make_keys, node_secret
 from testbed.errors import BusError, InputError
+from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.launch import open_nodes
 from testbed.node.radios import mute_radios
-from testbed.node.service import CurveAuthenticator, serve_node
+from testbed.node.service import serve_node
 from tests.bus.helpers import Radios, bench_text, both, served, small_bench
 
 BENCH = small_bench()
