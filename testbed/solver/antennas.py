@@ -1,4 +1,4 @@
-"""The downlink under per-antenna ceilings, solved exactly through its dual.
+"""The downlink under per-antenna ceilings or with the least peak, solved exactly through its dual.
 
 Pricing antenna n's power at q_n gives the same problem as an uplink with noise q_n on that antenna.
 Its least total φ(q) is concave and homogeneous, and its gradient is the antennas' powers a. With
@@ -11,6 +11,7 @@ Every q therefore gives a bound, and beams that meet the targets. An interior-po
 prices closes the gap between the two.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,13 +20,13 @@ from scipy.linalg import cho_factor, cho_solve
 
 from testbed.errors import ConvergenceError, InputError
 from testbed.model.arrays import Complex, Real
-from testbed.solver.model import antenna_power, padded, squared, unit_norm
+from testbed.solver.model import BandCoupling, antenna_power, padded, squared, unit_norm
 from testbed.solver.newton import Optimum, least_power
 from testbed.solver.power import exact_powers
 from testbed.solver.problem import Problem
 
 # The curvature is a matrix of all antennas by all antennas, made from one term for each antenna
-# of a station and each pair of users.
+# of a station, each pair of users and each subcarrier.
 MAX_ANTENNAS = 4096
 MAX_TERMS = 1 << 25
 _MAX_STEPS = 200
@@ -40,11 +41,7 @@ class _Point:
     uplink: Optimum
     power_mw: Real
     antenna_mw: Real  # (all antennas,)
-
-    @property
-    def cost(self) -> float:
-        """φ at this price."""
-        return float(self.uplink.power_mw.sum())
+    cost: float  # φ at this price
 
 
 def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
@@ -53,12 +50,51 @@ def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Re
     for step, point in enumerate(_ascend(problem, free, ceiling_mw, least_peak=False), 1):
         if point.cost > np.vdot(point.price, ceiling_mw):
             return None
-        total_mw = point.power_mw.sum()
+        total_mw = point.antenna_mw.sum()
         gap_mw = np.vdot(point.price - 1, ceiling_mw - point.antenna_mw)
         peak = (point.antenna_mw / ceiling_mw).max()
         if peak <= 1 + _ROUNDING and gap_mw <= _POWER_GAP * total_mw:
             return point.uplink.beams, point.power_mw / max(1, peak * (1 + 1e-12)), step
     raise _out_of_steps()
+
+
+def least_peak_power(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
+    """Return the same for the least power on the busiest antenna, under the ceilings.
+
+    That is the lowest cap t for which the ceilings min(t, P) can be met. The prices that fit a cap
+    best prove a higher one necessary, until the cap is the answer (Dinkelbach's method).
+    """
+    ceiling_mw = problem.max_antenna_power_mw[problem.network.topology.antenna_mask]
+    cap_mw, steps = min(ceiling_mw.min(), _total_mw(problem, free) / ceiling_mw.size), 0
+    while steps < 5 * _MAX_STEPS:
+        capped_mw = np.minimum(ceiling_mw, cap_mw)
+        for point in _ascend(problem, free, capped_mw, least_peak=True):
+            steps += 1
+            cap_mw = max(cap_mw, _least_cap(point, ceiling_mw))
+            if cap_mw == np.inf:
+                return None
+            if (point.antenna_mw / np.minimum(ceiling_mw, cap_mw)).max() <= 1 + _ROUNDING:
+                over = max(1, (point.antenna_mw / ceiling_mw).max() * (1 + 1e-12))
+                return point.uplink.beams, point.power_mw / over, steps
+            # Once this cap is shown too low, and its prices can show little more, take the next.
+            bound = point.cost / np.vdot(point.price, capped_mw)
+            gap = (point.antenna_mw / capped_mw).max() / bound - 1
+            if gap < 0.1 * (bound - 1) and np.ptp(np.minimum(ceiling_mw, cap_mw) / capped_mw):
+                break
+        else:
+            break
+    raise _out_of_steps()
+
+
+def _least_cap(point: _Point, ceiling_mw: Real) -> float:
+    """The least t with q·min(t, P) ≥ φ(q), which no peak is under; inf if the ceilings fail."""
+    order = np.argsort(ceiling_mw)
+    price, ceiling_mw = point.price[order], ceiling_mw[order]
+    if point.cost > np.vdot(price, ceiling_mw):
+        return np.inf
+    # With the lowest ceilings in force and the others at t, for each number of the former.
+    spent = np.append(0, np.cumsum(price * ceiling_mw)[:-1])
+    return float(((point.cost - spent) / np.cumsum(price[::-1])[::-1]).max())
 
 
 def least_peak_load(problem: Problem, free: Optimum, rough: bool = False) -> Real:
@@ -79,16 +115,23 @@ def _finite_ceilings(problem: Problem, free: Optimum) -> Real:
     """An antenna without a ceiling gets one that is 90 dB above anything in the problem."""
     ceiling_mw = problem.max_antenna_power_mw[problem.network.topology.antenna_mask]
     limited = np.isfinite(ceiling_mw)
-    return np.where(limited, ceiling_mw, 1e9 * max(free.power_mw.sum(), ceiling_mw[limited].max()))
+    return np.where(
+        limited, ceiling_mw, 1e9 * max(_total_mw(problem, free), ceiling_mw[limited].max())
+    )
+
+
+def _total_mw(problem: Problem, uplink: Optimum) -> float:
+    return float(problem.network.mean(uplink.power_mw).sum())
 
 
 def _priced(problem: Problem, price: Real, near: Optimum) -> _Point:
-    topology, mask = problem.network.topology, problem.network.topology.antenna_mask
-    uplink = least_power(problem.network, problem.target, padded(mask, price, 1), near.beams)
+    network, mask = problem.network, problem.network.topology.antenna_mask
+    uplink = least_power(network, problem.target, padded(mask, price, 1), near.beams)
     power_mw = None if uplink is None else exact_powers(uplink.coupling.downlink, problem.target)
     if uplink is None or power_mw is None:
         raise _out_of_steps()
-    return _Point(price, uplink, power_mw, antenna_power(topology, uplink.beams, power_mw)[mask])
+    antenna_mw = antenna_power(network, uplink.beams, power_mw)[mask]
+    return _Point(price, uplink, power_mw, antenna_mw, _total_mw(problem, uplink))
 
 
 def _ascend(
@@ -99,20 +142,20 @@ def _ascend(
     The value is φ(1 + μ) for the least power, and log φ(μ) for the least peak.
     """
     _check_size(problem)
-    size = ceiling_mw.size
-    unit = (1.0 if least_peak else free.power_mw.sum()) / ceiling_mw
+    size, free_mw = ceiling_mw.size, _total_mw(problem, free)
+    unit = (1.0 if least_peak else free_mw) / ceiling_mw
     base = 0.0 if least_peak else 1.0
 
     def evaluate(y: Real, near: Optimum) -> tuple[_Point, float]:
         point = _priced(problem, base + unit * y, near)
-        return point, np.log(point.cost) if least_peak else point.cost / free.power_mw.sum()
+        return point, np.log(point.cost) if least_peak else point.cost / free_mw
 
     barrier = 1 / size if least_peak else 0.1 / size
     y, slack = np.full(size, barrier), np.ones(size)
     point, value = evaluate(y, free)
     for _ in range(_MAX_STEPS):
         yield point
-        scale = point.cost if least_peak else free.power_mw.sum()
+        scale = point.cost if least_peak else free_mw
         load = unit * point.antenna_mw / scale
         if abs(y * (1 - load) - barrier).mean() <= 0.5 * barrier:
             barrier = max(barrier / 10, 0.1 * _POWER_GAP / size)
@@ -140,16 +183,22 @@ def _ascend(
 
 
 def _check_size(problem: Problem) -> None:
-    cells, antennas, users = problem.network.H.shape
+    cells, antennas, users, *band = problem.network.H.shape
+    terms = math.prod(band) * antennas * max(users * problem.target_db.size, cells * antennas)
     if cells * antennas > MAX_ANTENNAS:
         fault = f"{cells * antennas:,} antennas in all, and the limit is {MAX_ANTENNAS:,}"
-    elif (terms := antennas * users * problem.target_db.size) > MAX_TERMS:
-        fault = f"{terms:,} for a station's antennas × all users², and the limit is {MAX_TERMS:,}"
+    elif terms > MAX_TERMS:
+        what = "all users²" if users * problem.target_db.size > cells * antennas else "all antennas"
+        what += " × subcarriers" * len(band)
+        fault = f"{terms:,} for a station's antennas × {what}, and the limit is {MAX_TERMS:,}"
     else:
         return
+    task, cure = "under antenna ceilings", "Leave the ceilings out"
+    if problem.objective == "peak":
+        task, cure = "for the least peak", "Use the objective total"
     raise InputError(
-        f"the network is too large to solve under antenna ceilings: it has {fault}. Leave the "
-        "ceilings out, use a baseline such as zf, or choose a part with --slice."
+        f"the network is too large to solve {task}: it has {fault}. {cure}, "
+        "use a baseline such as zf, or choose a part with --slice."
     )
 
 
@@ -159,45 +208,53 @@ def _curvature(problem: Problem, point: _Point) -> Real:
     A change dq moves the uplink powers by dλ = J dq, and station i's covariance by dK. With
     v_k = sqrt(p_k) f_k and Π_k the part of K⁻¹ that leaves h_k alone,
     −d²φ = 2 Σ_k (dK v_k)ᴴ Π_k (dK v_k), where dK v_k = diag(v_k) dq + E_k dλ.
+
+    In wideband, J and E are each subcarrier's own, with the distortion held still. Its change is
+    the same as a further dq, and is put in at the end.
     """
     network, uplink, topology = problem.network, point.uplink, problem.network.topology
-    H, beams, power_mw = network.effective, uplink.beams, uplink.power_mw
-    cells, antennas, count = H.shape
+    H, beams, power_mw, coupling = network.effective, uplink.beams, uplink.power_mw, uplink.coupling
+    count, mask = topology.users, topology.antenna_mask
 
     # K⁻¹ = Rᴴ R. Working with R keeps the result positive however strong the interference is.
-    whiten = 1 / np.sqrt(
-        padded(topology.antenna_mask, point.price, 1) + network.distortion @ power_mw
-    )
-    left, values, _ = np.linalg.svd(whiten[..., None] * H * np.sqrt(power_mw))
-    damping = np.ones((cells, antennas))
-    damping[:, : values.shape[1]] = 1 / np.sqrt(1 + values**2)
+    whiten = 1 / np.sqrt(padded(mask, point.price, 1) + network.distortion @ power_mw.ravel())
+    left, values, _ = np.linalg.svd(whiten[..., None] * H * np.sqrt(power_mw)[..., None, None, :])
+    damping = np.ones(H.shape[:-1])
+    damping[..., : values.shape[-1]] = 1 / np.sqrt(1 + values**2)
     root = damping[..., None] * left.conj().mT * whiten[:, None, :]
 
-    own = unit_norm(root @ network.own).mT  # (cells, users, antennas)
-    v = beams.mT * padded(topology.user_mask, np.sqrt(point.power_mw))[..., None]
+    own = unit_norm(root @ network.own).mT  # (…, cells, users, antennas)
+    v = beams.mT * network.by_cell(np.sqrt(point.power_mw))[..., None]
     heard = (v @ H.conj()) * (1 - network.selector.mT)
-    by_power = (root @ H)[:, None] * heard[:, :, None, :]
-    by_power += root[:, None] @ (v[..., None] * network.distortion[:, None])
-    by_power -= own[..., None] * (own.conj()[:, :, None, :] @ by_power)
+    by_power = (root @ H)[..., None, :, :] * heard[..., None, :]
+    if not network.band:
+        by_power += root[:, None] @ (v[..., None] * network.distortion[:, None])
+    by_power -= own[..., None] * (own.conj()[..., None, :] @ by_power)
     along = (own.conj() @ root) * v
 
     direct = ((root.conj().mT @ root) * (v.conj().mT @ v) - along.conj().mT @ along).real
-    mixed = (v.conj()[..., None] * (root.conj().mT[:, None] @ by_power)).real.sum(axis=1)
-    flat = by_power.reshape(-1, count)
-    among_users = (flat.conj().T @ flat).real
+    through = root.conj().mT[..., None, :, :] @ by_power
+    mixed = (v.conj()[..., None] * through).real.sum(axis=-3)[..., mask, :]
+    flat = by_power.reshape(*network.band, -1, count)
+    among_users = (flat.conj().mT @ flat).real
 
-    station, antenna = topology.antenna_mask.nonzero()
-    collected = (squared(beams) @ network.selector.real.mT)[station, antenna].T
-    # Rows and columns are scaled by the powers, which may span many decades.
-    need = power_mw * uplink.coupling.signal / problem.target
-    balance = np.eye(count) - uplink.coupling.leakage * power_mw / need[:, None]
-    response = power_mw[:, None] * np.linalg.solve(balance, collected / need[:, None])
+    collected = (squared(beams) @ network.selector.real.mT)[..., mask, :].mT
+    blocks = coupling.block_response(problem.target / coupling.signal, power_mw)
+    response = blocks @ collected
 
-    half = (2 * mixed[topology.antenna_mask] + response.T @ among_users) @ response
-    curvature: Real = half + half.T
-    for cell, size in enumerate(topology.antennas_per_cell):
-        rows = slice(first := station.searchsorted(cell), first + size)
-        curvature[rows, rows] += 2 * direct[cell, :size, :size]
+    size = len(point.price)
+    half = (2 * mixed.mT + among_users @ response).reshape(-1, size).T @ response.reshape(-1, size)
+    curvature: Real = (half + half.T) / math.prod(network.band)
+    direct, first = network.mean(direct), 0
+    for cell, length in enumerate(topology.antennas_per_cell):
+        rows = slice(first, first := first + length)
+        curvature[rows, rows] += 2 * direct[cell, :length, :length]
+    if isinstance(coupling, BandCoupling):
+        # Prices span many decades, so the loop is closed on relative changes of the diagonal.
+        scale = whiten[mask][:, None] ** 2 / whiten[mask] ** 2
+        loop = coupling.loop_gain(blocks)[np.ix_(mask.ravel(), mask.ravel())]
+        closed = np.linalg.inv(np.eye(size) - loop * scale) / scale
+        curvature = closed.T @ curvature @ closed
     return curvature
 
 
@@ -220,6 +277,6 @@ def _solve_positive(system: Real, right: Real) -> Real:
 
 def _out_of_steps() -> ConvergenceError:
     return ConvergenceError(
-        "the solver did not settle under the antenna ceilings, which proves nothing about the "
+        "the solver did not settle on the antennas' powers, which proves nothing about the "
         "targets. They may lie within rounding of the limit: move them by 0.01 dB."
     )

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from testbed.model.arrays import Complex, Real
-from testbed.solver.model import ROUNDING_BETA, Coupling, Network, mmse_beams, squared, unit_norm
+from testbed.solver.mmse import mmse_beams
+from testbed.solver.model import ROUNDING_BETA, Coupling, Network, squared, unit_norm
 from testbed.solver.power import exact_powers, largest_fitting_db, spectral_radius, toward_perron
 from testbed.solver.problem import Design, Problem
 
@@ -29,11 +30,12 @@ def zero_forcing(problem: Problem) -> Design:
     network, topology = problem.network, problem.network.topology
     beams = np.zeros_like(network.own)
     for cell, antennas in enumerate(topology.antennas_per_cell):
-        H, users = network.H[cell, :antennas], topology.users_per_cell[cell]
-        strength = squared(H).sum(axis=0)
-        strength[topology.users_of(cell)] = np.inf
-        chosen = np.argsort(-strength, kind="stable")[: max(antennas, users)]
-        beams[cell, :antennas, :users] = np.linalg.pinv(unit_norm(H[:, chosen]))[:users].conj().T
+        H, users = network.effective[..., cell, :antennas, :], topology.users_per_cell[cell]
+        strength = squared(H).sum(axis=-2, keepdims=True)
+        strength[..., topology.users_of(cell)] = np.inf
+        chosen = np.argsort(-strength, kind="stable")[..., : max(antennas, users)]
+        inverse = np.linalg.pinv(unit_norm(np.take_along_axis(H, chosen, -1)))
+        beams[..., cell, :antennas, :users] = inverse[..., :users, :].conj().mT
     return with_power_control(problem, unit_norm(beams))
 
 
@@ -60,9 +62,10 @@ def q_percell(problem: Problem) -> Design:
 
 
 def _percell_beams(network: Network, power_mw: Real, noise: float) -> Complex:
-    own_mw = network.selector.real.sum(axis=2) * power_mw
-    others = (squared(network.effective) @ (power_mw - own_mw)[..., None])[..., 0]
-    return mmse_beams(network, own_mw, noise + others + network.distortion @ power_mw)
+    all_mw = power_mw[..., None, :]
+    own_mw = network.selector.real.sum(axis=2) * all_mw
+    others = (squared(network.effective) @ (all_mw - own_mw)[..., None])[..., 0]
+    return mmse_beams(network, own_mw, noise + others + network.distortion @ power_mw.ravel())
 
 
 def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tuple[Complex, int]:
@@ -72,7 +75,7 @@ def _percell_without_noise(network: Network, target: Real, power_mw: Real) -> tu
     for _ in range(40):
         beams = _percell_beams(network, power_mw, noise=0.0)
         coupling = Coupling.of(network, beams)
-        radii.append(spectral_radius(coupling, target))
+        radii.append(spectral_radius(coupling, target, power_mw, enough=1))
         if radii[-1] < 1 or max(radii[-3:]) - min(radii[-3:]) < 1e-3 * (radii[-1] - 1):
             break
         moved = toward_perron(coupling, target, radii[-1], power_mw)

@@ -41,7 +41,10 @@ def with_cell_sizes(H: Complex, topology: Topology) -> Complex:
 def checked_channel(
     H: object, users_per_cell: object = None, antennas_per_cell: object = None
 ) -> tuple[Complex, Topology]:
-    """Return H, shaped `topology.channel_shape`, and its topology. The arguments are `solve`'s."""
+    """Return H, shaped `topology.channel_shape` and then any subcarriers, and its topology.
+
+    The arguments are `solve`'s.
+    """
     if isinstance(H, PaddedChannel):
         users_per_cell = H.users_per_cell if users_per_cell is None else users_per_cell
         antennas_per_cell = H.antennas_per_cell if antennas_per_cell is None else antennas_per_cell
@@ -56,14 +59,15 @@ def checked_channel(
         channel, unequal = _stacked(arrays), True
         if antennas_per_cell is None:
             antennas_per_cell = [len(array) for array in arrays]
-    if channel.ndim != 3 or channel.size == 0:
+    if channel.ndim not in (3, 4) or channel.size == 0:
         raise InputError(
             f"the channel H has shape {channel.shape}. It must be (cells, antennas, all users), "
-            "or a list of each station's (antennas, all users). For one cell, pass H[None]."
+            "or a list of each station's (antennas, all users), with any subcarriers as a last "
+            "axis. For one cell, pass H[None]."
         )
     if users_per_cell is not None:
         return channel, _topology(channel, users_per_cell, antennas_per_cell)
-    cells, antennas, users = channel.shape
+    cells, antennas, users = channel.shape[:3]
     if unequal or antennas_per_cell is not None or users % cells:
         raise InputError(
             f"the channel H, of shape {channel.shape}, is not one of equal cells. Give "
@@ -85,26 +89,27 @@ def numbers(name: str, value: object, kinds: str = "iuf") -> NDArray[Any]:
 
 
 def _stacked(stations: list[NDArray[Any]]) -> Complex:
-    if any(H.ndim != 2 or H.shape[1] != stations[0].shape[1] for H in stations):
+    if any(H.ndim not in (2, 3) or H.shape[1:] != stations[0].shape[1:] for H in stations):
         raise InputError(
             f"the channel H is ragged, with parts shaped {[H.shape for H in stations]}. Each "
-            "station's must be (its antennas, all users), the other cells' users included."
+            "station's must be (its antennas, all users), the other cells' users included, and "
+            "then the same subcarriers, if any."
         )
     most = max(map(len, stations))
-    return np.array([np.pad(H, ((0, most - len(H)), (0, 0))) for H in stations])
+    return np.array([np.pad(H, [(0, most - len(H))] + [(0, 0)] * (H.ndim - 1)) for H in stations])
 
 
 def _topology(H: Complex, users_per_cell: object, antennas_per_cell: object) -> Topology:
-    cells, rows, count = H.shape
+    cells, rows, count = H.shape[:3]
     users = _counts("users_per_cell", users_per_cell, cells)
     if sum(users) != count:
         raise InputError(f"users_per_cell is {users}, but must add up to the channel's {count}.")
     # A station's last rows are padding if they are zero, unless no station has more.
-    filled = rows - np.argmax(H[:, ::-1].any(axis=2), axis=1)
+    filled = rows - np.argmax(H[:, ::-1].reshape(cells, rows, -1).any(axis=2), axis=1)
     if antennas_per_cell is None:
         antennas_per_cell = np.where(filled == filled.max(), rows, filled)
     topology = Topology(_counts("antennas_per_cell", antennas_per_cell, cells), users)
-    if topology.channel_shape != H.shape or H[~topology.antenna_mask].any():
+    if topology.channel_shape != H.shape[:3] or H[~topology.antenna_mask].any():
         raise InputError(
             f"antennas_per_cell is {topology.antennas_per_cell}, but the largest must be the "
             f"channel's {rows}, and a smaller station's spare rows must be zero."

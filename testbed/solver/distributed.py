@@ -25,7 +25,8 @@ from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
 from testbed.solver.channel import checked_channel
-from testbed.solver.model import Coupling, Network, best_beams, squared, unit_norm
+from testbed.solver.mmse import best_beams
+from testbed.solver.model import Coupling, Network, squared, unit_norm
 from testbed.solver.power import exact_powers, under_ceilings
 from testbed.solver.problem import Design, Problem, checked_problem
 
@@ -200,7 +201,7 @@ def distributed(
     for _ in range(_DOWNLINK_STEPS):
         before_mw = power_mw
         wanted_mw = np.minimum(power_mw * target / downlink.sinr(power_mw), RUNAWAY * alone_mw)
-        power_mw = under_ceilings(topology, beams, wanted_mw, problem.max_antenna_power_mw)
+        power_mw = under_ceilings(topology, wanted_mw, problem.antenna_load(beams, wanted_mw))
         if abs(power_mw / before_mw - 1).max() < 1e-6:
             break
     diverged = exact_powers(coupling, target) is None
@@ -214,6 +215,11 @@ def _learn(
     steps: int | None,
     rng: np.random.Generator,
 ) -> LearntUplink:
+    if problem.network.band:
+        raise InputError(
+            f"the distributed method is narrowband, and this channel has {problem.network.band[0]} "
+            "subcarriers. Use the method optimal, or one subcarrier, as with --slice subcarriers=0."
+        )
     _check_whole("pilots", pilots, 1, MAX_PILOTS)
     steps = default_steps(pilots) if steps is None else steps
     _check_whole("steps", steps, 1, MAX_STEPS)

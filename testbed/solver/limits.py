@@ -99,7 +99,7 @@ def largest_reached(
 def infeasible(problem: Problem) -> InfeasibleError:
     """Return the error that says why the targets fail, and what would work."""
     target_db = _largest_target_db(problem)
-    asked_db = problem.target_db.take(problem.network.slots)
+    asked_db = problem.flat_target_db
     low, high = asked_db.min(), asked_db.max()
     asked = f"a target of {low:g} dB" if low == high else f"targets of {low:g} to {high:g} dB"
     if (binding := _over_ceilings(problem)) is not None:

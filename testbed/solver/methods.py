@@ -123,7 +123,9 @@ def _run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
         raise InputError(f"method {name} raised {_described(error)}") from error
     if isinstance(answer, Solution):
         combiners, precoders = answer.combiners, answer.precoders
-        uplink, downlink = answer.uplink_power, answer.downlink_power
+        uplink, downlink = answer.uplink_subcarrier_power, answer.downlink_subcarrier_power
+        uplink = answer.uplink_power if uplink is None else uplink
+        downlink = answer.downlink_power if downlink is None else downlink
     elif not isinstance(answer, tuple):
         return baselines.with_power_control(problem, _beams(name, answer, problem))
     elif len(answer) == 3:
@@ -138,43 +140,61 @@ def _run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
     uplink_mw = _powers(f"the uplink power from {name}", uplink, problem)
     downlink_mw = _powers(f"the downlink power from {name}", downlink, problem)
     # What is over a ceiling is turned down: a user alone, a station as a whole.
-    network, ceiling_mw = problem.network, problem.max_antenna_power_mw / (1 + 1e-12)
-    uplink_mw = np.minimum(uplink_mw, problem.max_user_power_mw.take(network.slots))
-    downlink_mw = under_ceilings(network.topology, beams, downlink_mw, ceiling_mw)
+    network = problem.network
+    ceiling_mw = network.flat(problem.max_user_power_mw)
+    if network.band:
+        uplink_mw = uplink_mw / np.maximum(problem.user_load(uplink_mw) * (1 + 1e-12), 1)
+    else:
+        uplink_mw = np.minimum(uplink_mw, ceiling_mw)
+    load = problem.antenna_load(beams, downlink_mw) * (1 + 1e-12)
+    downlink_mw = under_ceilings(network.topology, downlink_mw, load)
     return Design(uplink_beams, uplink_mw, beams, downlink_mw, steps=1)
 
 
 def _beams(name: str, value: object, problem: Problem) -> Complex:
     beams: Complex = numbers(f"the answer of {name}", value, "iufc").astype(np.complex128)
-    shape, topology = problem.network.own.shape, problem.network.topology
-    if beams.shape != shape:
+    network, mask = problem.network, problem.network.topology.beam_mask
+    if beams.shape not in (mask.shape, mask.shape + network.band):
         raise InputError(
             f"method {name} returned beams of shape {beams.shape}; they must be "
-            f"(cells, antennas, users), here {shape}."
+            f"(cells, antennas, users{_band_axis(problem)}), here {mask.shape + network.band}."
         )
-    beams[~topology.beam_mask] = 0
+    beams[~mask] = 0
+    if beams.ndim > mask.ndim:
+        beams = network.band_first(beams)
+    beams = np.broadcast_to(beams, network.own.shape)
     if not np.isfinite(beams).all():
         raise InputError(f"method {name} returned beams that are not finite.")
-    peak = abs(beams).max(axis=1, keepdims=True)
+    peak = abs(beams).max(axis=-2, keepdims=True)
     beams = unit_norm(beams / np.where(peak > 0, peak, 1))
-    share = Coupling.of(problem.network, beams).signal / problem.network.best_signal
+    share = Coupling.of(network, beams).signal / network.best_signal
     if share.min() < 1e-30:
+        subcarrier, user = divmod(int(share.argmin()), share.shape[-1])
+        where = f" on subcarrier {subcarrier}" * len(network.band)
         raise InputError(
-            f"method {name} returned a beam that does not reach "
-            f"{problem.names.user(int(share.argmin()))}: it is zero, or orthogonal to the channel."
+            f"method {name} returned a beam that does not reach {problem.names.user(user)}"
+            f"{where}: it is zero, or orthogonal to the channel."
         )
     return beams
 
 
 def _powers(name: str, value: object, problem: Problem) -> Real:
-    power_mw, shape = numbers(name, value).astype(np.float64), problem.target_db.shape
-    if power_mw.shape == shape:
-        power_mw = power_mw.take(problem.network.slots)
-    if power_mw.shape != problem.target.shape:
-        raise InputError(f"{name} has shape {power_mw.shape}, not (cells, users), here {shape}.")
+    power_mw, network = numbers(name, value).astype(np.float64), problem.network
+    users, band, count = network.topology.user_mask, network.band, len(network.slots)
+    if power_mw.shape in (users.shape, users.shape + band):
+        power_mw = power_mw[users]
+    if power_mw.shape not in ((count,), (count, *band)):
+        raise InputError(
+            f"{name} has shape {power_mw.shape}, not (cells, users{_band_axis(problem)}), here "
+            f"{users.shape + band}."
+        )
     if not (power_mw.min() >= 0 and power_mw.max() < 1e100):
         raise InputError(f"{name} must be in mW: finite, and not negative.")
-    return power_mw
+    return np.broadcast_to(power_mw.T, problem.target.shape).copy()
+
+
+def _band_axis(problem: Problem) -> str:
+    return ", subcarriers" * len(problem.network.band)
 
 
 def _described(error: BaseException) -> str:

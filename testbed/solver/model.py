@@ -1,4 +1,4 @@
-"""The additive quantisation noise model: the SINR that beams and powers give, and the best beams.
+"""The additive quantisation noise model: the SINR that beams and powers give.
 
 H is (cells, antennas, all users) in SNR per mW, with the users ordered cell by cell. Beams are
 (cells, antennas, users), and like H are padded with zeros to the largest cell. Powers and SINRs
@@ -6,23 +6,28 @@ are flat, one for each user. For unit-norm beams f, with α = 1 − β and h the
 
     s_k  = α |f_kᴴ h_k|²
     M_kl = α |f_kᴴ h_l|² · [k ≠ l]  +  β Σ_n |f_kn|² |h_ln|²
+
+In wideband, k and l are a user on a subcarrier, and a power is a density whose mean over the S
+subcarriers is radiated. M's first term joins only users on one subcarrier. Its second joins all,
+divided by S, because the converters spread their distortion evenly over the band.
+
+Callers have subcarriers as a last axis. Inside the solver they come first, written "…", so that
+the same lines serve a band and a narrowband channel, which has no such axis.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg.blas import zherk
-from scipy.linalg.lapack import zposv
+from scipy.linalg.lapack import dgesv
 
 from testbed.errors import ConvergenceError
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import Topology
 from testbed.solver.channel import checked_channel
 
-# Above this ratio of received power to D, forming K would lose the weak users to rounding.
-_DYNAMIC_RANGE = 1e9
 # The distortion of double precision itself. It keeps noise-free beams defined when β is 0.
 ROUNDING_BETA = 1e-24
 
@@ -39,38 +44,79 @@ def padded(mask: NDArray[np.bool_], values: Real | float, fill: float = 0.0) -> 
     return result
 
 
+def beyond_precision() -> ConvergenceError:
+    """Return the error for a system that rounding has made singular."""
+    return ConvergenceError("the channel's gains span more than double precision can hold.")
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """A channel and each station's β, with the products that every step needs."""
 
-    H: Complex
+    H: Complex  # as callers have it
     topology: Topology
+    band: tuple[int, ...]  # what "…" stands for: (subcarriers,), or () in narrowband
     beta: Real  # (cells,)
-    effective: Complex  # sqrt(α) H: the channel through the converters
-    own: Complex  # (cells, antennas, users): its columns for each station's own users
+    effective: Complex  # (…, cells, antennas, all users): sqrt(α) H, through the converters
+    own: Complex  # (…, cells, antennas, users): its columns for each station's own users
     selector: Complex  # (cells, all users, users): own = effective @ selector
     slots: NDArray[np.intp]  # (all users,): each one's place in a flattened (cells, users)
-    distortion: Real  # β |H|²
-    best_signal: Real  # s for matched beams, which no other beams exceed
+    distortion: Real  # (cells, antennas, subcarriers × all users): β |H|² / subcarriers
+    best_signal: Real  # (…, all users): s for matched beams, which no other beams exceed
 
     @classmethod
     def of(cls, channel: ArrayLike, beta: ArrayLike, topology: Topology | None = None) -> "Network":
         """Return the network for one β or one per station. By default the cells are equal."""
         topology = topology or checked_channel(channel)[1]
-        H = np.ascontiguousarray(channel, np.complex128)
+        H = links = np.ascontiguousarray(channel, np.complex128)
         betas = np.zeros((len(H), 1, 1))
         betas[:, 0, 0] = np.asarray(beta, np.float64)
-        effective = (H.view(np.float64) * np.sqrt(1 - betas)).view(np.complex128)
+        if band := H.shape[3:]:
+            links = np.ascontiguousarray(H.transpose(3, 0, 1, 2))
+            distortion = squared(H).mT.reshape(*H.shape[:2], -1) * (betas / band[0])
+        else:
+            distortion = squared(H)
+            distortion *= betas
+        effective = (links.view(np.float64) * np.sqrt(1 - betas)).view(np.complex128)
         selector, slots = _selection(topology)
         own = effective @ selector
-        signal = np.vecdot(own.mT, own.mT).real.take(slots)
-        distortion = squared(H)
-        distortion *= betas
-        return cls(H, topology, betas.ravel(), effective, own, selector, slots, distortion, signal)
+        signal = np.vecdot(own.mT, own.mT).real.reshape(*band, -1).take(slots, -1)
+        return cls(
+            H, topology, band, betas.ravel(), effective, own, selector, slots, distortion, signal
+        )
 
     def with_beta(self, beta: ArrayLike) -> "Network":
         """Return the same channel with other converters."""
         return Network.of(self.H, beta, self.topology)
+
+    def flat(self, values: Real) -> Real:
+        """Turn (…, cells, users) into (…, all users)."""
+        return values.reshape(*values.shape[:-2], -1).take(self.slots, -1)
+
+    def by_cell(self, values: Real) -> Real:
+        """Turn (…, all users) into (…, cells, users), padded with zeros. It may be a view."""
+        mask, leading = self.topology.user_mask, values.shape[:-1]
+        if mask.size == len(self.slots):
+            return values.reshape(leading + mask.shape)
+        result = np.zeros(leading + mask.shape)
+        result[..., mask] = values
+        return result
+
+    def mean(self, values: Real) -> Real:
+        """Return the mean over the subcarriers, which for powers is what is radiated."""
+        return values.mean(axis=0) if self.band else values
+
+    def band_last(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return one of the solver's arrays as callers have it."""
+        return np.ascontiguousarray(np.moveaxis(values, 0, -1)) if self.band else values
+
+    def by_subcarrier(self, values: Real) -> Real | None:
+        """Return the same for what only a wideband result holds, and None in narrowband."""
+        return self.band_last(values) if self.band else None
+
+    def band_first(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return a caller's array as the solver has it."""
+        return np.ascontiguousarray(np.moveaxis(values, -1, 0)) if self.band else values
 
 
 @lru_cache(maxsize=8)
@@ -82,30 +128,122 @@ def _selection(topology: Topology) -> tuple[Complex, NDArray[np.intp]]:
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The signal gains s, (all users,), and the interference matrix M, for some beams."""
+    """The signal gains s and the interference matrix M, for some beams."""
 
-    signal: Real
-    leakage: Real
+    signal: Real  # (…, all users)
+    leakage: Real  # (…, all users, all users): M within each subcarrier
 
-    @classmethod
-    def of(cls, network: Network, beams: Complex) -> "Coupling":
+    @staticmethod
+    def of(network: Network, beams: Complex) -> "Coupling":
         """Return the uplink's coupling for unit-norm beams."""
-        count, slots = len(network.slots), network.slots
-        leakage = squared(beams.conj().mT @ network.effective).reshape(-1, count).take(slots, 0)
-        diagonal = leakage.ravel()[:: count + 1]
-        signal = diagonal.copy()
+        band, count, slots = network.band, len(network.slots), network.slots
+        rows = (*band, -1, count)
+        leakage = squared(beams.conj().mT @ network.effective).reshape(rows).take(slots, -2)
+        diagonal = leakage.reshape(*band, -1)[..., :: count + 1]
+        signal, weights = diagonal.copy(), squared(beams)
         diagonal[:] = 0
-        leakage += (squared(beams).mT @ network.distortion).reshape(-1, count).take(slots, 0)
-        return cls(signal, leakage)
+        if band:
+            weights = weights.transpose(1, 2, 0, 3).reshape(*beams.shape[1:3], -1)
+            return BandCoupling(signal, leakage, network, weights)
+        leakage += (weights.mT @ network.distortion).reshape(rows).take(slots, 0)
+        return Coupling(signal, leakage)
 
     @property
     def downlink(self) -> "Coupling":
         """The downlink's coupling for the same beams, which has M transposed."""
         return Coupling(self.signal, self.leakage.T)
 
+    def interference(self, power_mw: Real) -> Real:
+        """Return M λ."""
+        return self.leakage @ power_mw
+
     def sinr(self, power_mw: Real) -> Real:
         """Return each user's linear SINR: λ s / (M λ + 1)."""
-        return power_mw * self.signal / (self.leakage @ power_mw + 1)
+        return power_mw * self.signal / (self.interference(power_mw) + 1)
+
+    def balance(self, gain: Real, constant: Real, guess: Real) -> Real | None:
+        """Solve x = gain · M x + constant for x / guess. None if the system is singular."""
+        system = np.multiply(self.leakage, (gain / guess)[:, None] * guess, order="C")
+        system.ravel()[:: len(guess) + 1] -= 1
+        ratio, singular = dgesv(system, -constant / guess)[2:]
+        return None if singular else ratio
+
+    def block_response(self, gain: Real, guess: Real) -> Real:
+        """Return (diag(1 / gain) − leakage)⁻¹ on each subcarrier, for powers near `guess`."""
+        rows = (gain / guess)[..., None]
+        system = np.eye(guess.shape[-1]) - rows * self.leakage * guess[..., None, :]
+        return np.asarray(guess[..., None] * np.linalg.inv(system) * rows.mT)
+
+
+@dataclass(frozen=True, eq=False)
+class BandCoupling(Coupling):
+    """A wideband M, too large to form: a block for each subcarrier, plus the distortion.
+
+    The distortion is F D in the uplink, and its rank is only the number of antennas. D takes the
+    users' powers to each antenna's distortion, and F takes that into each beam.
+    """
+
+    network: Network
+    weights: Real  # Fᵀ, the beams' |f|², as (cells, antennas, subcarriers × users)
+    transposed: bool = False
+
+    @property
+    def downlink(self) -> "BandCoupling":
+        """The downlink's coupling for the same beams, which has M transposed."""
+        return BandCoupling(self.signal, self.leakage.mT, self.network, self.weights, True)
+
+    def interference(self, power_mw: Real) -> Real:
+        """Return M λ."""
+        return _times(self.leakage, power_mw) + self._to_users(self._to_antennas(power_mw))
+
+    def balance(self, gain: Real, constant: Real, guess: Real) -> Real | None:
+        """Solve x = gain · M x + constant for x / guess. None if the system is singular.
+
+        Each subcarrier is solved for any distortion, which leaves one unknown for each antenna.
+        """
+        try:
+            response = self.block_response(gain, guess)
+        except np.linalg.LinAlgError:
+            return None
+        undistorted = _times(response, constant / gain)
+        if not self.network.beta.any():
+            return undistorted / guess
+        level = self._to_antennas(guess)
+        level[level == 0] = 1
+        system = self.loop_gain(response) * (level / level[:, None])
+        system.flat[:: len(level) + 1] -= 1
+        ratio, singular = dgesv(system, -self._to_antennas(undistorted) / level, True)[2:]
+        if singular:
+            return None
+        return (undistorted + _times(response, self._to_users(level * ratio))) / guess
+
+    def loop_gain(self, response: Real) -> Real:
+        """Return how a rise at each antenna comes back to each, through the powers that it asks."""
+        network, (cells, antennas, _) = self.network, self.weights.shape
+        by_beam = network.by_cell(response.mT if self.transposed else response)
+        distortion = network.distortion.reshape(cells * antennas, *self.signal.shape)
+        caused = by_beam.transpose(2, 0, 3, 1) @ distortion.transpose(1, 2, 0)
+        loop = (self.weights @ caused.reshape(cells, -1, cells * antennas)).reshape(
+            cells * antennas, -1
+        )
+        return loop if self.transposed else loop.T
+
+    def _to_antennas(self, power_mw: Real) -> Real:
+        if not self.transposed:
+            return self.network.distortion.reshape(-1, power_mw.size) @ power_mw.ravel()
+        by_cell = self.network.by_cell(power_mw).swapaxes(0, 1)
+        return _times(self.weights, by_cell.reshape(len(by_cell), -1)).ravel()
+
+    def _to_users(self, level: Real) -> Real:
+        network, cells = self.network, len(self.weights)
+        if self.transposed:
+            return (level @ network.distortion.reshape(len(level), -1)).reshape(self.signal.shape)
+        collected = level.reshape(cells, 1, -1) @ self.weights
+        return network.flat(collected.reshape(cells, *network.band, -1).swapaxes(0, 1))
+
+
+def _times(matrices: Real, vectors: Real) -> Real:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def unit_norm(beams: Complex) -> Complex:
@@ -114,9 +252,9 @@ def unit_norm(beams: Complex) -> Complex:
     return np.asarray(beams * (energy**-0.5)[..., None, :])
 
 
-def antenna_power(topology: Topology, beams: Complex, power_mw: Real) -> Real:
+def antenna_power(network: Network, beams: Complex, power_mw: Real) -> Real:
     """Return the mW that unit-norm beams radiate, distortion included, (cells, antennas)."""
-    return (squared(beams) @ padded(topology.user_mask, power_mw)[..., None])[..., 0]
+    return network.mean(_times(squared(beams), network.by_cell(power_mw)))
 
 
 def uplink_sinr(
@@ -126,72 +264,19 @@ def uplink_sinr(
     beta: ArrayLike,
     topology: Topology | None = None,
 ) -> Real:
-    """Return the linear SINR after combiners of any norm, as (cells, users)."""
+    """Return the linear SINR after combiners of any norm, as (cells, users[, subcarriers])."""
     network = Network.of(H, beta, topology)
-    coupling = Coupling.of(network, unit_norm(np.asarray(combiners, np.complex128)))
-    return network.topology.by_cell(coupling.sinr(np.asarray(power_mw, np.float64).ravel()))
+    beams = unit_norm(network.band_first(np.asarray(combiners, np.complex128)))
+    flat_mw = network.band_first(np.asarray(power_mw, np.float64).reshape(-1, *network.band))
+    return network.band_last(network.by_cell(Coupling.of(network, beams).sinr(flat_mw)))
 
 
 def downlink_sinr(
     H: ArrayLike, precoders: ArrayLike, beta: ArrayLike, topology: Topology | None = None
 ) -> Real:
-    """Return the linear SINR at the users for precoders w = sqrt(p / α) f, as (cells, users)."""
-    network, weights = Network.of(H, beta, topology), np.asarray(precoders, np.complex128)
-    power_mw = (1 - network.beta[:, None]) * squared(weights).sum(axis=1)
+    """Return the linear SINR for precoders w = sqrt(p / α) f, as (cells, users[, subcarriers])."""
+    network = Network.of(H, beta, topology)
+    weights = network.band_first(np.asarray(precoders, np.complex128))
+    power_mw = network.flat((1 - network.beta[:, None]) * squared(weights).sum(axis=-2))
     coupling = Coupling.of(network, unit_norm(weights)).downlink
-    return network.topology.by_cell(coupling.sinr(power_mw.take(network.slots)))
-
-
-def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:
-    """Return the unit-norm MMSE beams. `noise` is one power, 0 too, or (cells, antennas)."""
-    return mmse_beams(network, power_mw, noise + network.distortion @ power_mw)
-
-
-def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
-    """Return the beams for K_i = diag(diagonal_i) + α H_i Λ H_iᴴ; Λ is common or per station."""
-    H, (_, antennas, count) = network.effective, network.H.shape
-    if np.count_nonzero(diagonal) < diagonal.size:
-        # Only an antenna that hears nothing at all has no noise, and there any value will do.
-        diagonal = np.where(diagonal > 0, diagonal, 1)
-    whiten = np.sqrt(np.reciprocal(diagonal))[..., None]
-    # Distortion alone holds the dynamic range to antennas / β.
-    delicate = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
-    if delicate or antennas <= count:
-        scaled = H * (whiten * np.sqrt(power_mw)[..., None, :])
-        if delicate and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
-            # Rounding in the padding would swamp a beam that strong interferers make small.
-            whiten = whiten * network.topology.antenna_mask[..., None]
-            return unit_norm(whiten * _by_svd(scaled, whiten * network.own, network.selector))
-        if antennas <= count:
-            whitened_beams = _solve_gram(scaled.conj().mT, 1.0, whiten * network.own)
-            return unit_norm(whiten * whitened_beams)
-    # Woodbury: K is diagonal plus rank `count`, so a count × count system is enough.
-    whitened = (H.view(np.float64) * whiten).view(np.complex128)
-    mixture = _solve_gram(whitened, 1 / (power_mw + 1e-200), network.selector)
-    return unit_norm(whiten * (whitened @ mixture))
-
-
-def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
-    """(Aᴴ A + diag(ridge))⁻¹ right for each station, by Cholesky, which no scaling upsets."""
-    cells, _, size = factor.shape
-    gram = np.zeros((cells, size, size), np.complex128)
-    gram.reshape(cells, -1)[:, :: size + 1] = ridge
-    answer = np.empty(right.shape, np.complex128)
-    for cell in range(cells):
-        # Transposes are in Fortran's order, and need no copy.
-        system = zherk(1.0, factor[cell].T, 1.0, gram[cell].T).T
-        _, answer[cell], failed = zposv(system, right[cell], 1)
-        if failed:
-            raise ConvergenceError("the channel's gains span more than double precision can hold.")
-    return answer
-
-
-def _by_svd(scaled: Complex, own: Complex, selector: Complex) -> Complex:
-    """The directions of (I + A Aᴴ)⁻¹ own, without forming A Aᴴ."""
-    left, values, right = np.linalg.svd(scaled, full_matrices=False)
-    values = values[..., None]
-    # Projecting a strong user leaves rounding in the unused directions, which swamps its beam;
-    # a weak user is lost in A itself. So each takes the form that is exact for it.
-    strong = squared(scaled @ selector).sum(axis=1, keepdims=True) > 1
-    along = np.where(strong, values * (right @ selector), left.conj().mT @ own)
-    return np.asarray(left @ (along / (1 + values**2)))
+    return network.band_last(network.by_cell(coupling.sinr(power_mw)))

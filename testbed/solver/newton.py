@@ -7,7 +7,8 @@ import numpy as np
 
 from testbed.errors import ConvergenceError
 from testbed.model.arrays import Complex, Real
-from testbed.solver.model import ROUNDING_BETA, Coupling, Network, best_beams, squared
+from testbed.solver.mmse import best_beams
+from testbed.solver.model import ROUNDING_BETA, Coupling, Network, squared
 from testbed.solver.power import exact_powers, spectral_radius, toward_perron
 
 _MAX_STEPS = 200
@@ -40,11 +41,10 @@ def least_power(
     while steps < _MAX_STEPS:
         steps += 1
         coupling = Coupling.of(network, beams)
-        in_noise = coupling
+        collected = None
         if noise is not None:
-            collected = (noise[:, None, :] @ squared(beams)).take(network.slots)
-            in_noise = Coupling(coupling.signal / collected, coupling.leakage / collected[:, None])
-        exact = exact_powers(in_noise, target)
+            collected = network.flat((noise[:, None, :] @ squared(beams))[..., 0, :])
+        exact = exact_powers(coupling, target, collected)
         if exact is None:
             radius, beams, more = _least_radius(network, target, power_mw, until_feasible=True)
             if radius >= 1 - 1e-9:
@@ -52,7 +52,7 @@ def least_power(
             steps, settled = steps + more, False
             continue
         # From the first feasible beams on, every power only falls.
-        if settled and min((exact / power_mw).tolist()) > 1 - _TOLERANCE:
+        if settled and min((exact / power_mw).ravel().tolist()) > 1 - _TOLERANCE:
             return Optimum(beams, coupling, exact, steps)
         power_mw, settled = exact, True
         beams = best_beams(network, power_mw, 1.0 if noise is None else noise)
@@ -61,7 +61,7 @@ def least_power(
 
 def limit_db(network: Network) -> float:
     """Return the supremum of common targets, from below and to 0.001 dB; inf if there is none."""
-    ones = np.ones(network.H.shape[2])
+    ones = np.ones_like(network.best_signal)
     radius = _least_radius(network, ones, 1 / network.best_signal, until_feasible=False)[0]
     return -10 * math.log10(radius) if radius > 10 ** (-MAX_TARGET_DB / 10) else math.inf
 
@@ -79,7 +79,7 @@ def _least_radius(
     for step in range(1, _MAX_STEPS):
         beams = best_beams(network, power_mw, noise=0.0)
         coupling = Coupling.of(network, beams)
-        radius = spectral_radius(coupling, target)
+        radius = spectral_radius(coupling, target, power_mw, enough)
         if radius < enough:
             return radius, beams, step
         bound = 1 - 1e-7 if until_feasible else radius * (1 - 2e-4)
@@ -95,7 +95,7 @@ def _never_under(network: Network, target: Real, power_mw: Real, coupling: Coupl
     """The proof of infeasibility: some users who, with no noise, the others silent and their best
     beams, all fail to exceed their targets."""
     while True:
-        needed = target * (coupling.leakage @ power_mw)
+        needed = target * coupling.interference(power_mw)
         failing = (power_mw > 0) & (needed >= power_mw * coupling.signal)
         if not failing.any() or np.array_equal(failing, power_mw > 0):
             return bool(failing.any())

@@ -1,8 +1,9 @@
 """The least-power design under the ceilings, by Newton's method or by the paper's iteration."""
 
 from testbed.errors import ConvergenceError
-from testbed.solver.antennas import under_antenna_ceilings
-from testbed.solver.model import Coupling, best_beams
+from testbed.solver.antennas import least_peak_power, under_antenna_ceilings
+from testbed.solver.mmse import best_beams
+from testbed.solver.model import Coupling
 from testbed.solver.newton import Optimum, least_power
 from testbed.solver.power import exact_powers
 from testbed.solver.problem import Design, Problem
@@ -47,8 +48,9 @@ def _with_downlink(problem: Problem, uplink: Optimum | None) -> Design | None:
     beams, power_mw, steps = uplink.beams, exact_powers(uplink.coupling.downlink, problem.target), 0
     if power_mw is None:
         raise ConvergenceError("the targets lie within rounding of the limit: lower them 0.01 dB.")
-    if problem.limits_antennas and problem.antenna_load(beams, power_mw).max() > 1:
-        point = under_antenna_ceilings(problem, uplink)
+    peak = problem.objective == "peak"
+    if peak or (problem.limits_antennas and problem.antenna_load(beams, power_mw).max() > 1):
+        point = (least_peak_power if peak else under_antenna_ceilings)(problem, uplink)
         if point is None:
             return None
         beams, power_mw, steps = point

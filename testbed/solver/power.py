@@ -1,47 +1,73 @@
-"""Power control for fixed beams. `target` is a linear SINR per user."""
+"""Power control for fixed beams. `target` is a linear SINR per user and subcarrier."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from testbed.errors import ConvergenceError
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import Real
 from testbed.model.network import Topology
-from testbed.solver.model import Coupling, antenna_power
+from testbed.solver.model import Coupling, beyond_precision
 
 _TOLERANCE_DB = 0.002
+_RADIUS_TOLERANCE = 1e-10
+_RADIUS_STEPS = 200
 
 
-def exact_powers(coupling: Coupling, target: Real) -> Real | None:
-    """Return the mW that meet every target with equality, or None if these beams cannot."""
+def exact_powers(coupling: Coupling, target: Real, noise: Real | None = None) -> Real | None:
+    """Return the mW that meet every target with equality, or None if these beams cannot.
+
+    `noise` is what each beam collects, 1 by default.
+    """
     alone = target / coupling.signal
-    return _positive_solution(alone[:, None] * coupling.leakage, alone)
+    return _positive_solution(coupling, alone, alone if noise is None else alone * noise)
 
 
-def _positive_solution(matrix: Real, constant: Real) -> Real | None:
-    """x = matrix x + constant. It is positive exactly when the spectral radius is under 1."""
+def _positive_solution(coupling: Coupling, gain: Real, constant: Real) -> Real | None:
+    """x = gain · M x + constant. It is positive exactly when the spectral radius is under 1."""
     # Powers span many decades. Solving for their ratio to a guess keeps the small ones exact.
-    guess = constant + matrix @ constant
+    guess = constant + gain * coupling.interference(constant)
     for _ in range(4):
-        system = np.multiply(matrix, guess / guess[:, None], order="C")
-        system.ravel()[:: len(guess) + 1] -= 1
-        ratio, singular = dgesv(system, -constant / guess)[2:]
-        values = ratio.tolist()
-        if singular or not math.isfinite(sum(values)):
+        ratio = coupling.balance(gain, constant, guess)
+        if ratio is None or not math.isfinite(sum(values := ratio.ravel().tolist())):
             return None
-        largest = max(map(abs, values))
-        if largest < 1e4 * min(map(abs, values)):
-            return np.asarray(guess * ratio) if min(values) > 0 else None
+        least, most = min(values), max(values)
+        if least > 0 and most < 1e4 * least:
+            return guess * ratio
+        largest = max(most, -least)
+        if largest < 1e4 * abs(ratio).min():
+            return None
         guess = guess * np.maximum(abs(ratio), 1e-16 * largest)
-    return guess if min(values) > 0 else None
+    return guess if least > 0 else None
 
 
-def spectral_radius(coupling: Coupling, target: Real) -> float:
-    """Return ρ of diag(γ/s) M. These beams reach the targets γ/x exactly when x > ρ."""
-    matrix = (target / coupling.signal)[:, None] * coupling.leakage
-    return float(abs(np.linalg.eigvals(matrix)).max())
+def spectral_radius(
+    coupling: Coupling, target: Real, near_mw: Real | None = None, enough: float = 0.0
+) -> float:
+    """Return ρ of diag(γ/s) M. These beams reach the targets γ/x exactly when x > ρ.
+
+    A band's is found from above, starting at the powers `near_mw`, and only down to `enough`.
+    """
+    gain = target / coupling.signal
+    if gain.ndim == 1:
+        return float(abs(np.linalg.eigvals(gain[:, None] * coupling.leakage)).max())
+    # Noda's inverse iteration. Any positive x has min(Ax / x) ≤ ρ ≤ max(Ax / x).
+    power_mw = gain if near_mw is None else near_mw
+    growth = gain * coupling.interference(power_mw) / power_mw
+    low, high = max(float(growth.min()), 1e-100), float(growth.max())
+    for step in range(1, _RADIUS_STEPS):
+        if high < enough or high * (1 - 2 * _RADIUS_TOLERANCE) <= low:
+            return high
+        # Far from the answer it may only creep, so some steps bisect.
+        trial = high * (1 - _RADIUS_TOLERANCE) if step % 3 else math.sqrt(low * high)
+        if (moved := _positive_solution(coupling, gain / trial, power_mw)) is None:
+            low = trial
+        else:
+            growth = trial * (1 - power_mw / moved)
+            low, high = max(low, float(growth.min())), float(growth.max())
+            power_mw = np.maximum(moved / moved.max(), 1e-100)
+    raise beyond_precision()
 
 
 def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Real) -> Real:
@@ -49,17 +75,16 @@ def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Rea
 
     Unlike an eigenvector, it stays positive when some cells do not hear the others.
     """
-    matrix = (target / coupling.signal)[:, None] * coupling.leakage
+    gain = target / coupling.signal
     for margin in (1e-7, 1e-5, 1e-3, 1e-1, 1):
-        moved = _positive_solution(matrix / (radius * (1 + margin)), power_mw)
+        moved = _positive_solution(coupling, gain / (radius * (1 + margin)), power_mw)
         if moved is not None:
             return np.asarray(np.maximum(moved / moved.max(), 1e-100))
-    raise ConvergenceError("the channel's gains span more than double precision can hold.")
+    raise beyond_precision()
 
 
-def under_ceilings(topology: Topology, beams: Complex, power_mw: Real, ceiling_mw: Real) -> Real:
-    """Return downlink powers with each station turned down until no antenna is over its ceiling."""
-    load = antenna_power(topology, beams, power_mw) / ceiling_mw
+def under_ceilings(topology: Topology, power_mw: Real, load: Real) -> Real:
+    """Return downlink powers with each station turned down until no antenna's load is over 1."""
     return np.asarray(power_mw / np.maximum(load.max(axis=1), 1)[topology.serving_cell])
 
 

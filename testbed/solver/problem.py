@@ -19,11 +19,17 @@ from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 MAX_USERS = 2048
 MAX_PADDED_USERS = 8192
 MAX_CHANNEL_VALUES = 1 << 24  # of a file or a bench; an array that is given is in memory already
+# In wideband it forms those on each subcarrier, and one of all antennas by all antennas.
+MAX_SUBCARRIERS = 1 << 14
+MAX_BAND_VALUES = 1 << 24
+MAX_BAND_ANTENNAS = 4096
 _GAIN_RANGE = 1e40
 _AT_CEILING = 10 ** (-0.02 / 10)
 # "diverged": no power at all lets this method's beams reach the targets.
 # "missed": some user is under its target for any other reason.
 Status = Literal["met", "missed", "diverged"]
+# The least total power, or the least power on the busiest antenna.
+OBJECTIVES = ("total", "peak")
 
 
 @dataclass(frozen=True)
@@ -54,10 +60,13 @@ class Problem:
     max_user_power_mw: Real  # (cells, users)
     max_antenna_power_mw: Real  # (cells, antennas)
     names: Names
+    objective: str = "total"
+    # (cells, users, subcarriers), or None in narrowband. `target_db` is its mean.
+    subcarrier_target_db: Real | None = None
 
     @property
     def H(self) -> Complex:
-        """The channel, (cells, antennas, all users); |h|² is SNR per mW."""
+        """The channel, (cells, antennas, all users[, subcarriers]); |h|² is SNR per mW."""
         return with_cell_sizes(self.network.H, self.network.topology)
 
     @property
@@ -76,9 +85,15 @@ class Problem:
         return self.network.topology.users_per_cell
 
     @cached_property
+    def flat_target_db(self) -> Real:
+        """The targets, (…, all users)."""
+        network, each_db = self.network, self.subcarrier_target_db
+        return network.flat(self.target_db if each_db is None else network.band_first(each_db))
+
+    @cached_property
     def target(self) -> Real:
-        """The linear targets, (all users,)."""
-        return np.asarray(from_db(self.target_db.take(self.network.slots)))
+        """The linear targets, (…, all users)."""
+        return np.asarray(from_db(self.flat_target_db))
 
     @cached_property
     def limits_users(self) -> bool:
@@ -92,15 +107,18 @@ class Problem:
 
     def at(self, target_db: float) -> "Problem":
         """Return the same problem with one target for all users."""
-        return replace(self, target_db=padded(self.network.topology.user_mask, target_db))
+        each_db = padded(self.network.topology.user_mask, target_db)
+        return replace(
+            self, target_db=each_db, subcarrier_target_db=_flat_over(self.network, each_db)
+        )
 
     def user_load(self, power_mw: Real) -> Real:
         """Return each user's power as a share of its ceiling, (all users,)."""
-        return power_mw / self.max_user_power_mw.take(self.network.slots)
+        return self.network.mean(power_mw) / self.max_user_power_mw.take(self.network.slots)
 
     def antenna_load(self, beams: Complex, power_mw: Real) -> Real:
         """Return each antenna's power as a share of its ceiling, (cells, antennas)."""
-        return antenna_power(self.network.topology, beams, power_mw) / self.max_antenna_power_mw
+        return antenna_power(self.network, beams, power_mw) / self.max_antenna_power_mw
 
     def binding_users(self, load: Real) -> tuple[str, ...]:
         """Return the names of the users at or over their ceilings, the worst first."""
@@ -121,10 +139,15 @@ def checked_problem(
     max_user_power_dbm: ArrayLike | None = None,
     max_antenna_power_dbm: ArrayLike | None = None,
     names: Names | None = None,
+    objective: str = "total",
 ) -> Problem:
     """Return the problem for `solve`'s arguments, or raise an `InputError` for the wrong one."""
     names, cells, count = names or Names(), topology.cells, topology.users
     _check_size(topology)
+    if H.ndim > 3:
+        _check_band_size(topology, H.shape[3])
+    if not (isinstance(objective, str) and objective in OBJECTIVES):
+        raise InputError(f"objective {objective!r:.60} is unknown. Use total or peak.")
     if len(names.users) not in (0, count) or len(names.stations) not in (0, cells):
         raise InputError(f"names must list {count} users and {cells} stations, as the channel has.")
     betas = _spread("beta", beta, np.ones((cells, 1), bool), "station")
@@ -134,12 +157,32 @@ def checked_problem(
         network = Network.of(H, betas, topology)
     _check_links(network, names)
     users, antennas = topology.user_mask, topology.antenna_mask
-    targets = _spread("target_db", target_db, users, "user")
-    if not all(MIN_TARGET_DB <= db <= MAX_TARGET_DB for db in targets.tolist()):
-        raise InputError(f"target_db must lie between {MIN_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
+    targets, band_targets = _targets(target_db, network)
     user_mw = _ceiling("max_user_power_dbm", max_user_power_dbm, users, "user")
     antenna_mw = _ceiling("max_antenna_power_dbm", max_antenna_power_dbm, antennas, "antenna")
-    return Problem(network, padded(users, targets), user_mw, antenna_mw, names)
+    return Problem(network, targets, user_mw, antenna_mw, names, objective, band_targets)
+
+
+def _targets(target_db: object, network: Network) -> tuple[Real, Real | None]:
+    """A `Problem`'s `target_db` and `subcarrier_target_db`."""
+    users, band, count = network.topology.user_mask, network.band, len(network.slots)
+    given = numbers("target_db", target_db)
+    flat_db: Real
+    if band and given.shape in ((count, *band), users.shape + band):
+        flat_db = (given if given.ndim == 2 else given[users]).astype(np.float64)
+    else:
+        other = f", or one per user and subcarrier, {(count, *band)}" if band else ""
+        flat_db = _spread("target_db", given, users, "user", other)
+    if not all(MIN_TARGET_DB <= db <= MAX_TARGET_DB for db in flat_db.ravel().tolist()):
+        raise InputError(f"target_db must lie between {MIN_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
+    if flat_db.ndim == 2:
+        return padded(users, flat_db.mean(axis=1)), network.topology.by_cell(flat_db, -2)
+    each_db = padded(users, flat_db)
+    return each_db, _flat_over(network, each_db)
+
+
+def _flat_over(network: Network, each_db: Real) -> Real | None:
+    return each_db[..., None].repeat(network.band[0], -1) if network.band else None
 
 
 def _check_size(topology: Topology) -> None:
@@ -157,26 +200,52 @@ def _check_size(topology: Topology) -> None:
         )
 
 
+def _check_band_size(topology: Topology, subcarriers: int) -> None:
+    """Refuse a wideband network that cannot be solved in ordinary time and memory."""
+    antennas, users = topology.antenna_mask.size, topology.user_mask.size
+    values = subcarriers * users * max(antennas, topology.cells * topology.users)
+    if subcarriers > MAX_SUBCARRIERS:
+        fault = f"{subcarriers:,} subcarriers, and the limit is {MAX_SUBCARRIERS:,}"
+    elif antennas > MAX_BAND_ANTENNAS:
+        fault = f"{antennas:,} antennas in all, and the limit is {MAX_BAND_ANTENNAS:,}"
+    elif values > MAX_BAND_VALUES:
+        fault = (
+            f"{values:,} for subcarriers × all users × the larger of all antennas and cells × all "
+            f"users, and the limit is {MAX_BAND_VALUES:,}"
+        )
+    else:
+        return
+    raise InputError(
+        f"the wideband channel is too large to solve: it has {fault}. Choose a part with --slice, "
+        "such as every fourth subcarrier with --slice subcarriers=::4."
+    )
+
+
 def _check_links(network: Network, names: Names) -> None:
     if not np.vdot(network.H, network.H).real < _GAIN_RANGE:
-        cell, antenna, user = map(int, np.unravel_index(abs(network.H).argmax(), network.H.shape))
-        value = network.H[cell, antenna, user]
+        at = tuple(map(int, np.unravel_index(abs(network.H).argmax(), network.H.shape)))
+        value = network.H[at]
         fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "too large"
         raise InputError(
-            f"the channel H[{cell}, {antenna}, {user}], between {names.station(cell)} and "
-            f"{names.user(user)}, is {fault}. |h|² is SNR per mW; an unheard link is 0."
+            f"the channel H{list(at)}, between {names.station(at[0])} and "
+            f"{names.user(at[2])}, is {fault}. |h|² is SNR per mW; an unheard link is 0."
         )
-    if min(network.best_signal.tolist()) < 1 / _GAIN_RANGE:
-        user = int(network.best_signal.argmin())
+    signal = network.best_signal
+    if min(signal.ravel().tolist()) < 1 / _GAIN_RANGE:
+        subcarrier, user = divmod(int(signal.argmin()), signal.shape[-1])
         cell = int(network.topology.serving_cell[user])
+        index = f"{cell}, :, {user}"
+        cure = "Check that link, and that the users are ordered cell by cell."
+        if signal[..., user].max() >= 1 / _GAIN_RANGE:
+            index += f", {subcarrier}"
+            cure = "Every subcarrier has the target, so leave out the unused ones, as with --slice."
         raise InputError(
-            f"the channel H[{cell}, :, {user}], between {names.user(user)} and its own "
-            f"{names.station(cell)}, is zero, so no power can reach it. Check that link, and that "
-            "the users are ordered cell by cell."
+            f"the channel H[{index}], between {names.user(user)} and its own "
+            f"{names.station(cell)}, is zero, so no power can reach it. {cure}"
         )
 
 
-def _spread(name: str, value: object, mask: NDArray[np.bool_], each: str) -> Real:
+def _spread(name: str, value: object, mask: NDArray[np.bool_], each: str, other: str = "") -> Real:
     """A flat array, from one number, one per item (flat or padded) or one per cell."""
     array, count = numbers(name, value).astype(np.float64), np.count_nonzero(mask)
     if array.size == 1 or array.shape == (count,):
@@ -187,7 +256,7 @@ def _spread(name: str, value: object, mask: NDArray[np.bool_], each: str) -> Rea
         return np.broadcast_to(array, mask.shape)[mask]
     raise InputError(
         f"{name} has shape {array.shape}: give one number, or one per {each} "
-        f"({count} in all){', or one per station' * (each == 'antenna')}."
+        f"({count} in all){', or one per station' * (each == 'antenna')}{other}."
     )
 
 
@@ -205,6 +274,7 @@ class Solution:
     """Powers in mW and beams for both directions, with their model SINRs at the true β.
 
     Arrays are padded with zeros to the largest cell. Without their sizes, the cells are equal.
+    In wideband the beams have subcarriers as a last axis, and the SINRs are harmonic means.
     """
 
     uplink_power: Real  # (cells, users)
@@ -222,17 +292,23 @@ class Solution:
     binding: tuple[str, ...] = ()  # the users and antennas at their ceilings
     antennas_per_cell: tuple[int, ...] = ()
     users_per_cell: tuple[int, ...] = ()
+    # The rest are (cells, users, subcarriers), and None in narrowband.
+    uplink_subcarrier_power: Real | None = None  # the mW if all subcarriers were like this one
+    downlink_subcarrier_power: Real | None = None
+    subcarrier_target_db: Real | None = None
+    uplink_subcarrier_sinr_db: Real | None = None
+    downlink_subcarrier_sinr_db: Real | None = None
 
     def __post_init__(self) -> None:
         shape = np.shape(self.combiners)
-        for name, size in (("antennas_per_cell", shape[1:2]), ("users_per_cell", shape[2:])):
-            if len(shape) == 3 and not len(getattr(self, name)):
+        for name, size in (("antennas_per_cell", shape[1:2]), ("users_per_cell", shape[2:3])):
+            if len(shape) in (3, 4) and not len(getattr(self, name)):
                 object.__setattr__(self, name, size * shape[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A method's unit-norm beams, (cells, antennas, users), and powers, (all users,)."""
+    """A method's unit-norm beams, (…, cells, antennas, users), and powers, (…, all users)."""
 
     uplink_beams: Complex
     uplink_power_mw: Real

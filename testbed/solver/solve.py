@@ -1,9 +1,11 @@
 """The solver's entry points: both directions at once for users, and one at a time for the testbed.
 
 Those for one direction take a flat list of users, and one β per station. Their H is shaped
-`topology.channel_shape`, in SNR per mW.
+`topology.channel_shape`, in SNR per mW. In wideband, H, the beams and the powers that go with them
+have subcarriers as a last axis.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,17 +15,16 @@ from numpy.typing import ArrayLike
 
 from testbed.dsp.converters import converters_for
 from testbed.errors import InfeasibleError, InputError
-from testbed.model.arrays import Complex, Real, db
+from testbed.model.arrays import Complex, Real, db, from_db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Topology
 from testbed.solver.channel import checked_channel
 from testbed.solver.limits import infeasible, largest_reached, largest_target_db, lower_limit
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
+from testbed.solver.mmse import best_beams
 from testbed.solver.model import (
     Coupling,
     Network,
-    best_beams,
     downlink_sinr,
-    padded,
     squared,
     uplink_sinr,
 )
@@ -41,6 +42,7 @@ def solve(
     quantizer: str = "truncate",
     beta: ArrayLike | None = None,
     method: MethodChoice = "optimal",
+    objective: str = "total",
     max_user_power_dbm: ArrayLike | None = None,
     max_antenna_power_dbm: ArrayLike | None = None,
     ignore_quantization: bool = False,
@@ -53,13 +55,16 @@ def solve(
 
     H: (cells, antennas, all users), users ordered cell by cell; |h|² is SNR per mW. Unequal
         stations are padded with zeros, or given as a list of (its antennas, all users) each.
+        A wideband channel has subcarriers as a last axis, and the targets hold on each.
     users_per_cell, antennas_per_cell: for unequal cells. H tells the antennas by default.
-    target_db: one number, one per user, or "max" for the largest common target.
+    target_db: one number, one per user, or "max" for the largest common target. In wideband,
+        also one per user and subcarrier.
     bits: 1 to 12, or None or inf for no quantisation; one value or one per station.
     quantizer: "truncate" or "lloyd-max".
     beta: the converters' share of distortion, in place of that of `bits`.
     method: "optimal", "q-icomp", "q-percell", "distributed", "zf", "mrt", a function, or
         "module:function".
+    objective: "total" for the least total power, or "peak" for the least on the busiest antenna.
     max_user_power_dbm: the uplink's ceiling; one number or one per user.
     max_antenna_power_dbm: the downlink's; one number, one per station or one per antenna.
     ignore_quantization: design for perfect converters. The SINRs are still the true ones.
@@ -73,25 +78,26 @@ def solve(
     converters = converters_for(bits, quantizer, topology.cells)
     beta = [converter.beta for converter in converters] if beta is None else beta
     asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
-    problem = checked_problem(
-        channel, topology, asked_db, beta, max_user_power_dbm, max_antenna_power_dbm, names
-    )
+    ceilings_dbm = max_user_power_dbm, max_antenna_power_dbm
+    problem = checked_problem(channel, topology, asked_db, beta, *ceilings_dbm, names, objective)
     problem, design = _find_design(problem, chosen, largest, ignore_quantization)
     coupling = Coupling.of(problem.network, design.uplink_beams)
     up_db, up_status, up_binding = _evaluate("uplink", problem, design, coupling, chosen)
     if design.downlink_beams is not design.uplink_beams:
         coupling = Coupling.of(problem.network, design.downlink_beams)
     down_db, down_status, down_binding = _evaluate("downlink", problem, design, coupling, chosen)
-    precoders, users = _precoders(problem, design), topology.user_mask
+    network, precoders = problem.network, _precoders(problem, design)
+    up_mw = network.by_cell(design.uplink_power_mw)
+    down_mw = network.by_cell(design.downlink_power_mw)
     return Solution(
-        uplink_power=padded(users, design.uplink_power_mw),
-        downlink_power=padded(users, design.downlink_power_mw),
-        combiners=design.uplink_beams,
-        precoders=precoders,
-        antenna_power=(1 - problem.beta[:, None]) * squared(precoders).sum(axis=2),
+        uplink_power=network.mean(up_mw),
+        downlink_power=network.mean(down_mw),
+        combiners=network.band_last(design.uplink_beams),
+        precoders=network.band_last(precoders),
+        antenna_power=(1 - problem.beta[:, None]) * network.mean(squared(precoders)).sum(axis=2),
         target_db=problem.target_db,
-        uplink_sinr_db=up_db,
-        downlink_sinr_db=down_db,
+        uplink_sinr_db=_band_sinr_db(network, up_db),
+        downlink_sinr_db=_band_sinr_db(network, down_db),
         beta=problem.beta,
         method=chosen.name,
         steps=design.steps,
@@ -99,6 +105,11 @@ def solve(
         binding=up_binding + down_binding,
         antennas_per_cell=topology.antennas_per_cell,
         users_per_cell=topology.users_per_cell,
+        uplink_subcarrier_power=network.by_subcarrier(up_mw),
+        downlink_subcarrier_power=network.by_subcarrier(down_mw),
+        subcarrier_target_db=problem.subcarrier_target_db,
+        uplink_subcarrier_sinr_db=network.by_subcarrier(network.by_cell(up_db)),
+        downlink_subcarrier_sinr_db=network.by_subcarrier(network.by_cell(down_db)),
     )
 
 
@@ -107,11 +118,11 @@ def solve_separately(
 ) -> Solution:
     """Solve each direction on its own channel, at the same targets. The options are `solve`'s."""
     found, refusals = [], {}
-    other_ceilings = "max_antenna_power_dbm", "max_user_power_dbm"
-    for direction, channel, other in zip(DIRECTIONS, (H, H_downlink), other_ceilings, strict=True):
+    left_out: tuple[dict[str, Any], ...]
+    left_out = {"max_antenna_power_dbm": None, "objective": "total"}, {"max_user_power_dbm": None}
+    for direction, channel, other in zip(DIRECTIONS, (H, H_downlink), left_out, strict=True):
         try:
-            own: dict[str, Any] = options | {other: None}
-            found.append(solve(channel, target_db, **own))
+            found.append(solve(channel, target_db, **options | other))
         except InfeasibleError as error:
             refusals[direction] = error
     if refusals:
@@ -120,15 +131,23 @@ def solve_separately(
     if _asks_for_max(target_db):
         common_db = min(up.target_db[0, 0], down.target_db[0, 0])
         return solve_separately(H, H_downlink, common_db, **options)
-    least_db = up.target_db - find_method(options.get("method", "optimal")).met_within_db
-    status = "met" if (down.downlink_sinr_db >= least_db).all() else down.status
+    within_db = find_method(options.get("method", "optimal")).met_within_db
+
+    def met(sinr_db: Real, subcarrier_db: Real | None) -> bool:
+        if subcarrier_db is None or up.subcarrier_target_db is None:
+            return bool((sinr_db >= up.target_db - within_db).all())
+        return bool((subcarrier_db >= up.subcarrier_target_db - within_db).all())
+
+    status = "met" if met(down.downlink_sinr_db, down.downlink_subcarrier_sinr_db) else down.status
     return replace(
         down,
         uplink_power=up.uplink_power,
+        uplink_subcarrier_power=up.uplink_subcarrier_power,
         combiners=up.combiners,
         uplink_sinr_db=up.uplink_sinr_db,
+        uplink_subcarrier_sinr_db=up.uplink_subcarrier_sinr_db,
         steps=max(up.steps, down.steps),
-        status=status if (up.uplink_sinr_db >= least_db).all() else up.status,
+        status=status if met(up.uplink_sinr_db, up.uplink_subcarrier_sinr_db) else up.status,
         binding=up.binding + down.binding,
     )
 
@@ -141,6 +160,7 @@ def solve_direction(
     beta: Real,
     *,
     method: MethodChoice = "optimal",
+    objective: str = "total",
     ceiling_dbm: Sequence[float] | None = None,
     ignore_quantization: bool = False,
     names: Names | None = None,
@@ -150,40 +170,62 @@ def solve_direction(
 ) -> Beams:
     """Return the powers and beams that a method gives one direction.
 
-    `target_db` is one number, one per user, or "max". `ceiling_dbm` is per antenna, with one
-    value for each transmitting radio. The other arguments are those of `solve`.
+    `target_db` is one number, one per user, (users, subcarriers) or "max". `ceiling_dbm` is per
+    antenna, with one value for each transmitting radio. The other arguments are those of `solve`.
     """
     chosen = with_pilots(find_method(method), pilots, steps, seed)
     asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
     uplink = direction == "uplink"
     user_dbm, antenna_dbm = (ceiling_dbm, None) if uplink else (None, ceiling_dbm)
-    problem = checked_problem(H, topology, asked_db, beta, user_dbm, antenna_dbm, names)
+    problem = checked_problem(H, topology, asked_db, beta, user_dbm, antenna_dbm, names, objective)
+    if uplink:  # its optimum is every user's least power at once, and so the least peak too
+        problem = replace(problem, objective="total")
     problem, design = _find_design(problem, chosen, largest, ignore_quantization)
     beams = design.uplink_beams if uplink else design.downlink_beams
     coupling = Coupling.of(problem.network, beams)
     _, status, binding = _evaluate(direction, problem, design, coupling, chosen)
     power_mw = design.uplink_power_mw if uplink else design.downlink_power_mw
-    vectors = topology.flat(beams if uplink else _precoders(problem, design))
-    aimed_db = topology.flat(problem.target_db)
-    return Beams(direction, power_mw, vectors, aimed_db, status, binding, design.steps)
+    network = problem.network
+    vectors = network.band_last(beams if uplink else _precoders(problem, design))
+    return Beams(
+        direction,
+        network.mean(power_mw),
+        topology.flat(vectors, _user_axis(network.band)),
+        topology.flat(problem.target_db),
+        status,
+        binding,
+        design.steps,
+        subcarrier_power_mw=network.by_subcarrier(power_mw),
+    )
 
 
 def model_sinr(H: Complex, topology: Topology, beams: Beams, beta: Real) -> Real:
-    """Return each user's linear model SINR, (users,)."""
-    vectors = topology.by_cell(beams.vectors)
+    """Return each user's linear model SINR, (users[, subcarriers]).
+
+    On a wideband H, narrowband beams and powers are the same on every subcarrier.
+    """
+    band, power_mw, vectors = H.shape[3:], beams.subcarrier_power_mw, beams.vectors
+    if band and vectors.ndim == 2:
+        vectors = vectors[..., None].repeat(band[0], -1)
+    if power_mw is None:
+        power_mw = beams.power_mw.repeat(math.prod(band))
+    vectors = topology.by_cell(vectors, axis := _user_axis(band))
     if beams.direction == "uplink":
-        return topology.flat(uplink_sinr(H, vectors, beams.power_mw, beta, topology))
-    return topology.flat(downlink_sinr(H, vectors, beta, topology))
+        return topology.flat(uplink_sinr(H, vectors, power_mw, beta, topology), axis)
+    return topology.flat(downlink_sinr(H, vectors, beta, topology), axis)
 
 
 def mmse_combiners(H: Complex, topology: Topology, power_mw: Real, beta: Real) -> Complex:
-    """Return the unit-norm combiners with the highest SINR at these powers, (antennas, users)."""
-    return topology.flat(best_beams(Network.of(H, beta, topology), np.asarray(power_mw, float)))
+    """Return the unit-norm combiners with the highest SINR, (antennas, users[, subcarriers])."""
+    network = Network.of(H, beta, topology)
+    beams = best_beams(network, network.band_first(np.asarray(power_mw, float)))
+    return topology.flat(network.band_last(beams), _user_axis(network.band))
 
 
 def antenna_power_mw(topology: Topology, precoders: Complex, beta: Real) -> Real:
     """Return the mW that each antenna radiates, distortion included, (cells, antennas)."""
-    return np.asarray((1 - beta)[:, None] * squared(topology.by_cell(precoders)).sum(axis=2))
+    each = squared(precoders).reshape(*precoders.shape[:2], -1).mean(axis=2)
+    return np.asarray((1 - beta)[:, None] * topology.by_cell(each).sum(axis=2))
 
 
 def limit_downlink_power(
@@ -193,7 +235,12 @@ def limit_downlink_power(
 
     `unit_beams` is (antennas, users), `power_mw` is (users,) and `ceiling_mw` is (cells,).
     """
-    return under_ceilings(topology, topology.by_cell(unit_beams), power_mw, ceiling_mw[:, None])
+    antenna_mw = topology.by_cell(squared(unit_beams) * power_mw).sum(axis=2)
+    return under_ceilings(topology, power_mw, antenna_mw / ceiling_mw[:, None])
+
+
+def _user_axis(band: tuple[int, ...]) -> int:
+    return -1 - len(band)
 
 
 def _asks_for_max(target_db: object) -> bool:
@@ -226,7 +273,7 @@ def _find_design(
 def _evaluate(
     direction: Direction, problem: Problem, design: Design, coupling: Coupling, method: Method
 ) -> tuple[Real, Status, tuple[str, ...]]:
-    """Return a direction's model SINRs in dB, (cells, users), its status and binding ceilings."""
+    """Return a direction's model SINRs in dB, (…, all users), its status and binding ceilings."""
     binding: tuple[str, ...] = ()
     if direction == "uplink":
         sinr = coupling.sinr(design.uplink_power_mw)
@@ -237,14 +284,19 @@ def _evaluate(
         if problem.limits_antennas:
             load = problem.antenna_load(design.downlink_beams, design.downlink_power_mw)
             binding = problem.binding_antennas(load)
-    sinr_db = padded(problem.network.topology.user_mask, db(sinr))
-    if (sinr_db - problem.target_db).min() >= -method.met_within_db:
+    sinr_db = db(sinr)
+    if (sinr_db - problem.flat_target_db).min() >= -method.met_within_db:
         return sinr_db, "met", binding
     return sinr_db, "diverged" if design.diverged else "missed", binding
 
 
+def _band_sinr_db(network: Network, sinr_db: Real) -> Real:
+    """Return the SINR after equalising, which is the harmonic mean, (cells, users)."""
+    return network.by_cell(-db(network.mean(from_db(-sinr_db))) if network.band else sinr_db)
+
+
 def _precoders(problem: Problem, design: Design) -> Complex:
-    """Return the precoders w = sqrt(p / α) f, (cells, antennas, users)."""
-    power_mw = padded(problem.network.topology.user_mask, design.downlink_power_mw)
+    """Return the precoders w = sqrt(p / α) f, (…, cells, antennas, users)."""
+    power_mw = problem.network.by_cell(design.downlink_power_mw)
     scale = np.sqrt(power_mw / (1 - problem.beta[:, None]))
-    return np.asarray(design.downlink_beams * scale[:, None, :])
+    return np.asarray(design.downlink_beams * scale[..., None, :])

@@ -1,0 +1,83 @@
+"""The best beams for given uplink powers: K⁻¹h, with K the covariance at the user's station."""
+
+import numpy as np
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zposv
+
+from testbed.model.arrays import Complex, Real
+from testbed.solver.model import Network, beyond_precision, squared, unit_norm
+
+# Above this ratio of received power to D, forming K would lose the weak users to rounding.
+_DYNAMIC_RANGE = 1e9
+
+
+def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:
+    """Return the unit-norm MMSE beams. `noise` is one power, 0 too, or (cells, antennas)."""
+    return mmse_beams(
+        network, power_mw[..., None, :], noise + network.distortion @ power_mw.ravel()
+    )
+
+
+def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
+    """Return the beams for K = diag(diagonal) + α H Λ Hᴴ, where Λ is (…, 1 or cells, all users)."""
+    H, (antennas, count) = network.effective, network.H.shape[1:3]
+    if np.count_nonzero(diagonal) < diagonal.size:
+        # Only an antenna that hears nothing at all has no noise, and there any value will do.
+        diagonal = np.where(diagonal > 0, diagonal, 1)
+    whiten = np.sqrt(np.reciprocal(diagonal))[..., None]
+    # Distortion alone holds the dynamic range to antennas / β.
+    delicate = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
+    if delicate or antennas <= count:
+        scaled = H * (whiten * np.sqrt(power_mw)[..., None, :])
+        if delicate and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
+            # Rounding in the padding would swamp a beam that strong interferers make small.
+            whiten = whiten * network.topology.antenna_mask[..., None]
+            return unit_norm(whiten * _by_svd(scaled, whiten * network.own, network.selector))
+        if antennas <= count:
+            whitened_beams = _solve_gram(scaled.conj().mT, 1.0, whiten * network.own)
+            return unit_norm(whiten * whitened_beams)
+    # Woodbury: K is diagonal plus rank `count`, so a count × count system is enough.
+    whitened = (H.view(np.float64) * whiten).view(np.complex128)
+    mixture = _solve_gram(whitened, 1 / (power_mw + 1e-200), network.selector)
+    return unit_norm(whiten * (whitened @ mixture))
+
+
+def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
+    """(Aᴴ A + diag(ridge))⁻¹ right for each station, by Cholesky, which no scaling upsets."""
+    if factor.ndim > 3:
+        return _solve_grams(factor, ridge, right)
+    cells, _, size = factor.shape
+    gram = np.zeros((cells, size, size), np.complex128)
+    gram.reshape(cells, -1)[:, :: size + 1] = ridge
+    answer = np.empty(right.shape, np.complex128)
+    for cell in range(cells):
+        # Transposes are in Fortran's order, and need no copy.
+        system = zherk(1.0, factor[cell].T, 1.0, gram[cell].T).T
+        _, answer[cell], failed = zposv(system, right[cell], 1)
+        if failed:
+            raise beyond_precision()
+    return answer
+
+
+def _solve_grams(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
+    """The same for a whole band in one call, which pivots, and so needs a unit diagonal."""
+    gram = factor.conj().mT @ factor
+    diagonal = np.einsum("...kk->...k", gram)
+    diagonal += ridge
+    scale = diagonal.real[..., None] ** -0.5
+    gram *= scale * scale.mT
+    try:
+        return np.asarray(scale * np.linalg.solve(gram, scale * right))
+    except np.linalg.LinAlgError:
+        raise beyond_precision() from None
+
+
+def _by_svd(scaled: Complex, own: Complex, selector: Complex) -> Complex:
+    """The directions of (I + A Aᴴ)⁻¹ own, without forming A Aᴴ."""
+    left, values, right = np.linalg.svd(scaled, full_matrices=False)
+    values = values[..., None]
+    # Projecting a strong user leaves rounding in the unused directions, which swamps its beam;
+    # a weak user is lost in A itself. So each takes the form that is exact for it.
+    strong = squared(scaled @ selector).sum(axis=-2, keepdims=True) > 1
+    along = np.where(strong, values * (right @ selector), left.conj().mT @ own)
+    return np.asarray(left @ (along / (1 + values**2)))

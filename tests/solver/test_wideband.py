@@ -1,0 +1,91 @@
+"""The solver on a band of subcarriers, against the sequel's code, a cone program and its terms."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from testbed.errors import InfeasibleError
+from testbed.model.network import Topology
+from testbed.solver.solve import (
+    antenna_power_mw,
+    mmse_combiners,
+    model_sinr,
+    solve,
+    solve_direction,
+)
+from tests.solver.helpers import channel, cone_program, paper_sinrs, wideband
+
+# Channels, and the powers that the MATLAB code of the wideband sequel finds for them.
+CASES = sorted((Path(__file__).parent / "cases" / "wideband").glob("*.npz"))
+
+
+def band(seed, cells=2, users=2, antennas=4, subcarriers=3):
+    rng = np.random.default_rng(seed)
+    return wideband(rng, channel(rng, cells, users, antennas), subcarriers)
+
+
+def dbm(power_mw):
+    return 10 * np.log10(power_mw)
+
+
+def sinrs_db(H, solution):
+    weights = solution.combiners, solution.uplink_subcarrier_power, solution.precoders
+    return dbm(np.array(paper_sinrs(H, solution.beta, *weights)))
+
+
+def assert_on_target(H, solution, within_db=5e-6):
+    assert solution.status == "met"
+    assert abs(sinrs_db(H, solution) - solution.subcarrier_target_db).max() < within_db
+
+
+@pytest.mark.parametrize("method", ["optimal", "q-icomp"])
+@pytest.mark.parametrize("case", range(4))
+def test_matches_the_sequels_code(case, method):
+    with np.load(CASES[case]) as file:
+        H, expected_mw = file["H"], file["uplink_subcarrier_power"]
+        solution = solve(H, file["target_db"], beta=file["beta"], method=method)
+    np.testing.assert_allclose(solution.uplink_subcarrier_power, expected_mw, rtol=1e-6)
+    np.testing.assert_allclose(solution.uplink_power, expected_mw.mean(axis=-1), rtol=1e-6)
+    assert solution.downlink_power.sum() == pytest.approx(solution.uplink_power.sum(), rel=1e-9)
+    assert solution.steps <= 6 if method == "optimal" else solution.steps > 6
+    assert_on_target(H, solution)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_a_cone_program_with_and_without_ceilings(seed):
+    H, bits = band(seed), [3, (2, None), None][seed]
+    target_db = np.random.default_rng(seed).uniform(-4, 1, (4, 3))
+    free = solve(H, target_db, bits)
+    total_mw = cone_program(H, target_db, free.beta).solve(solver="CLARABEL")
+    assert free.downlink_power.sum() == pytest.approx(total_mw, rel=1e-6)
+
+    least_mw = solve(H, target_db, bits, objective="peak").antenna_power.max()
+    ceiling_mw = np.full((2, 4), 0.8 * least_mw + 0.2 * free.antenna_power.max())
+    held = solve(H, target_db, bits, max_antenna_power_dbm=dbm(ceiling_mw))
+    total_mw = cone_program(H, target_db, free.beta, ceiling_mw).solve(solver="CLARABEL")
+    assert held.downlink_power.sum() == pytest.approx(total_mw, rel=2e-6)
+    assert total_mw > 1.0001 * free.downlink_power.sum()
+    assert held.binding
+    assert (held.antenna_power <= ceiling_mw).all()
+    assert held.steps < 30
+    assert_on_target(H, held)
+    with pytest.raises(InfeasibleError, match="under the power ceilings"):
+        solve(H, target_db, bits, max_antenna_power_dbm=dbm(least_mw) - 0.001)
+
+
+@pytest.mark.parametrize("direction", ["uplink", "downlink"])
+def test_one_direction_has_flat_users_and_a_target_on_each_subcarrier(direction):
+    H, topology, beta = band(5), Topology.equal(2, 2, 4), np.array([0.04, 0.01])
+    target_db = np.random.default_rng(5).uniform(-3, 3, (4, 3))
+    beams = solve_direction(direction, H, topology, target_db, beta)
+    assert beams.vectors.shape == (4, 4, 3)
+    np.testing.assert_allclose(dbm(model_sinr(H, topology, beams, beta)), target_db, atol=1e-8)
+    np.testing.assert_allclose(beams.target_db, target_db.mean(axis=1))
+    np.testing.assert_allclose(beams.power_mw, beams.subcarrier_power_mw.mean(axis=1))
+    if direction == "uplink":
+        best = mmse_combiners(H, topology, beams.subcarrier_power_mw, beta)
+        np.testing.assert_allclose(best, beams.vectors, atol=1e-5)
+    else:
+        antenna_mw = antenna_power_mw(topology, beams.vectors, beta)
+        np.testing.assert_allclose(antenna_mw.sum(axis=1), beams.power_mw.reshape(2, 2).sum(axis=1))
