@@ -17,7 +17,7 @@ def pytest_runtest_setup(item):
     if item.get_closest_marker("libiio") is None:
         return
     from testbed.errors import RadioError
-    from testbed.radio.ad936x.connection import load_libiio
+    from testbed.radio.ad936x.libiio import load_libiio
 
     try:
         load_libiio()

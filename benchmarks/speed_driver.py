@@ -4,8 +4,8 @@ from contextlib import closing
 
 from benchmarks.timing import Figure, best_times
 from testbed.bench.load import load_bench
-from testbed.radio.ad936x.connection import load_libiio
 from testbed.radio.ad936x.driver import Ad936xRadio
+from testbed.radio.ad936x.libiio import load_libiio
 from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.process import start_emulator
 

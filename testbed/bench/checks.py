@@ -49,6 +49,10 @@ def is_legal_carrier(bench: Bench, carrier_hz: float) -> bool:
 
     That takes in every board's range and, if it radiates, the LO's leakage and the image.
     """
+    for low, high in (radio.profile.carrier_hz for radio in bench.all_radios):
+        # Only a carrier that is already outside a board's range shows that it is unlocked.
+        if low <= bench.rf.carrier_hz <= high and not low <= carrier_hz <= high:
+            return False
     rf = bench.rf.model_copy(update={"carrier_hz": carrier_hz})
     try:
         check_bench(bench.model_copy(update={"rf": rf}))
@@ -81,11 +85,14 @@ def _check_radio(bench: Bench, radio: RadioSpec) -> None:
             f"{who} has no uri, and radios are never searched for. Give every radio its `uri` "
             "in a bench file (`testbed init` writes one), or use `--radios simulated`."
         )
-    low, high = board.carrier_hz
+    # A real radio is asked whether it has been unlocked, and refuses the carrier if not.
+    unlocked_hz = board.unlocked_carrier_hz
+    low, high = unlocked_hz if unlocked_hz and bench.radios == "hardware" else board.carrier_hz
     if not low <= bench.rf.carrier_hz <= high:
+        wider = ', or set board = "pluto-ad9364"' if unlocked_hz not in (None, (low, high)) else ""
         raise InputError(
             f"rf.carrier_hz = {bench.rf.carrier_hz:g} is outside the range of {who}, "
-            f"a {board.name}: give {low:g} to {high:g} Hz."
+            f"a {board.name}: give {low:g} to {high:g} Hz{wider}."
         )
     if bench.plan.sample_rate_hz > board.max_sample_rate_hz:
         raise InputError(

@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -27,8 +28,10 @@ from testbed.bus.supervisor import ParallelCalls
 from testbed.errors import BusError, Error
 from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.node import Node
+from testbed.node.radios import radio_config
 from testbed.node.service import bind_driver, listening
 from testbed.node.signals import stop_on_signals
+from testbed.radio.registry import driver_for
 
 # Python and its libraries load slowly when many processes start on a small host.
 _START_S = 60.0
@@ -42,7 +45,7 @@ class LocalNode:
 
     def __init__(self, bench: Bench, spec: RadioSpec, uri: str) -> None:
         self.name, self.uri = spec.name, uri
-        self._mute_directly = bind_driver(bench, spec, uri)[1]
+        self._mute_directly = partial(driver_for(spec.profile).mute, radio_config(bench, spec, uri))
         (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
         self._settings = {

@@ -61,7 +61,7 @@ def radio_config(bench: Bench, spec: RadioSpec, uri: str) -> RadioConfig:
     """Return what a driver needs to know of the real or emulated radio at `uri`."""
     # An emulated radio has a serial of its own, so that its records pass for no real one's.
     serial = spec.serial if bench.radios == "hardware" else None
-    return RadioConfig(spec.name, uri, spec.profile, spec.channels, serial, spec.filter)
+    return RadioConfig(spec.name, uri, spec.profile, spec.channels, serial, spec.filter, bench.plan)
 
 
 def mute_bench(bench: Bench, names: Sequence[str], *, direct: bool) -> list[str]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import zmq
@@ -53,9 +54,9 @@ def listening(
 
 
 def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:
-    """Return how to open a real or emulated radio, and how to mute it whoever holds it."""
+    """Return how to open a real or emulated radio, and how to mute it while it is busy."""
     driver, config = driver_for(spec.profile), radio_config(bench, spec, uri)
-    return partial(driver.open_radio, config), partial(driver.mute, config)
+    return partial(driver.open_radio, config), partial(driver.mute, replace(config, in_use=True))
 
 
 def serve_node(

@@ -1,21 +1,21 @@
 """What each board can do, read from the profiles in firmware_configs/boards."""
 
 import math
-import tomllib
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import ConfigDict, Field, FiniteFloat, PositiveInt, TypeAdapter, ValidationError
 
 from testbed._resources import shipped_folder
-from testbed._text import read_text
+from testbed._text import parse_toml, read_text
 from testbed.errors import InputError
 from testbed.radio.registry import AD936X, DRIVERS
 
 GENERIC = "generic"
+_FORMAT = 1
 _PACKAGE = Path(__file__).parent
 
 
@@ -39,12 +39,19 @@ class Board:
     tx_gain_step_db: Annotated[FiniteFloat, Field(gt=0)]
     rx_full_scale_dbm: FiniteFloat = 0.0  # the input that fills the converter at 0 dB of gain
     amplifier_db: FiniteFloat = 0.0
-    family: str = GENERIC  # the product line, such as pluto or fmcomms
+    family: str = GENERIC  # the product line, such as pluto, clone or fmcomms
+    models: tuple[str, ...] = ()  # words in the name that such a radio gives itself
+    unlocked_carrier_hz: tuple[float, float] | None = None  # what some units are set to reach
     min_sample_rate_hz: float = 1.0
     max_buffer_bytes: float = math.inf
     bandwidth_hz: tuple[float, float] = (0.0, math.inf)
     matched_hz: tuple[float, float] = (0.0, math.inf)
     power_up_tone: float = 0.0
+
+    @property
+    def has_pluto_firmware(self) -> bool:
+        """Whether it runs a Pluto's firmware, or one derived from that."""
+        return self.family in ("pluto", "clone")
 
     def rx_gain_range_db(self, carrier_hz: float) -> tuple[float, float]:
         """Return the least and the most receive gain at a carrier."""
@@ -70,18 +77,20 @@ def load_board(name: str) -> Board:
         raise InputError(f'there is no board "{name}". Use one of: {", ".join(board_names())}.')
     folder = _PACKAGE if name == GENERIC else shipped_folder("firmware_configs") / "boards"
     path = folder / f"{name}.toml"
+    keys = _read_keys(path)
+    if keys.pop("format", _FORMAT) != _FORMAT:
+        raise InputError(f"{path} is not a profile. Begin it with format = {_FORMAT}.")
+    if (driver := str(keys.setdefault("driver", AD936X))) not in DRIVERS:
+        known = ", ".join(DRIVERS)
+        raise InputError(f'{path}: driver = "{driver}" is unknown. Use one of: {known}.')
+    if driver == AD936X:
+        keys = _read_keys(_PACKAGE / AD936X / "defaults.toml") | keys
     try:
-        keys = tomllib.loads(read_text(path))
-        if keys.pop("format", 1) != 1:
-            raise InputError(f"{path} is not a profile of format 1. Upgrade this testbed.")
-        if (driver := str(keys.setdefault("driver", AD936X))) not in DRIVERS:
-            known = ", ".join(DRIVERS)
-            raise InputError(f'{path}: driver = "{driver}" is unknown. Use one of: {known}.')
-        if driver == AD936X:
-            keys = tomllib.loads(read_text(_PACKAGE / AD936X / "defaults.toml")) | keys
         return TypeAdapter(Board).validate_python(keys | {"name": name})
-    except tomllib.TOMLDecodeError as error:
-        problems = str(error)
     except ValidationError as error:
         problems = "; ".join(f"{each['loc'][0]}: {each['msg']}" for each in error.errors())
     raise InputError(f"{path}: {problems}. Correct it: docs/real-radios.md lists a profile's keys.")
+
+
+def _read_keys(path: Path) -> dict[str, Any]:
+    return parse_toml(read_text(path), str(path), _FORMAT)

@@ -69,6 +69,14 @@ class RetakingRadio(Protocol):
         """How many transfers the latest capture discarded."""
 
 
+@runtime_checkable
+class QuadratureRadio(Protocol):
+    """A `Radio` that can null its own transmitters' LO leakage and image."""
+
+    def calibrate_quadrature(self) -> None:
+        """Mute, then calibrate at the present tuning. It may send a burst past any ceiling."""
+
+
 @dataclass(frozen=True)
 class RadioConfig:
     """Where a radio is, and what the bench expects of it."""
@@ -79,6 +87,19 @@ class RadioConfig:
     channels: int = 1  # those in use
     serial: str | None = None
     filter: Path | None = None
+    plan: SignalPlan | None = None  # the tuning that it has to reach
+    in_use: bool = False  # this process has it open, so a mute leaves the tidying up to that
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What the radio at an address says that it is."""
+
+    uri: str
+    board: Board  # the nearest profile, with the radio's own limits
+    model: str
+    serial: str
+    unit: str  # as in `Inspection`
 
 
 @dataclass(frozen=True)
@@ -89,6 +110,8 @@ class Inspection:
     mode: str  # its receivers and transmitters, such as 2r2t, and the chip's state
     may_transmit: bool  # an LO is on behind an open attenuator, as after power-up
     tones: bool = False  # and the DDS is set to play through it
+    notes: tuple[str, ...] = ()  # on what other programs have left in it
+    unit: str = ""  # tells it from other radios whatever its address, such as "serial 1044…"
 
 
 @dataclass(frozen=True)
@@ -224,7 +247,7 @@ class ArgumentChecks:
             raise self._refuse(f"{what} of {value!r} is not a number. Give it in {unit}.")
         if not (math.isfinite(value) and span[0] <= value <= span[1]):
             raise self._refuse(
-                f"{what} of {value:g} {unit} is outside the range of a {self.board.name}. "
+                f"{what} of {value:g} {unit} is outside the range of this {self.board.name}. "
                 f"Give {span[0]:g} to {span[1]:g} {unit}."
             )
 

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError, RadioError
-from testbed.radio.ad936x.connection import Connection, load_libiio
+from testbed.radio.ad936x.connection import Connection
 from testbed.radio.ad936x.driver import Ad936xRadio, mute
+from testbed.radio.ad936x.libiio import load_libiio
 from testbed.radio.boards import GENERIC, board_names, load_board
 from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.attributes import constant
@@ -298,7 +299,7 @@ def test_a_held_calibration_mode_reads_back_with_a_number(lab):
     with pytest.raises(OSError, match="Invalid argument"):
         mode.value = mode.value
     lab.driver("s").close()
-    assert mode.value == "manual_tx_quad 26"
+    assert mode.value == "auto"
 
 
 @libiio

@@ -1,56 +1,35 @@
 """One libiio connection to a radio: its attributes, and its failures as RadioError."""
 
-import ctypes.util
 import errno
 import re
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Literal, NamedTuple
 
 from testbed.errors import InputError, RadioError
+from testbed.radio.ad936x.libiio import hushed, load_libiio
 
-_INSTALL = (
-    "On Debian or Ubuntu: `sudo apt install libiio0 libiio-utils libad9361-0`. Elsewhere, install "
-    "release 0.24 to 0.26 of libiio."
-)
 # libiio searches for a radio when the address after `ip:` or `usb:` is left out.
 _URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
 # A timeout on our side shows as a broken pipe, the same as a server that died.
-_BROKEN = {errno.EPIPE, errno.ETIMEDOUT, errno.EBADF, errno.ENODEV, errno.EIO, errno.ENOTCONN}
+_BROKEN = {errno.EPIPE, errno.EBADF, errno.ENOTCONN}
 _REJECTED = {errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED}
 _UNREACHABLE = {errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN, errno.ENETDOWN}
+# A live radio answers with Linux's numbers, whatever this host's are.
+_TIMED_OUT = 110
+_CLOCK = (
+    "The likely cause is its reference clock: if it is set to an external one, check that signal. "
+    "Otherwise power-cycle it"
+)
+_REFUSALS = {
+    _TIMED_OUT: f"its chip did not lock, calibrate or deliver in time. {_CLOCK}",
+    errno.EIO: f"its chip gave an input/output error. {_CLOCK}",
+    errno.ENODEV: f"its driver finds a part of it missing. {_CLOCK}",
+    errno.ENOMEM: "it has no memory for the buffer. Use fewer symbols, or restart it",
+}
 _CHECK = "Check its power, its cable and its `uri`"
 _USB_BUSY = "Only one program can open a `usb:` address. Stop the other, or use the `ip:` address"
-
-
-def load_libiio() -> Any:
-    """Return the `iio` module, or raise RadioError if libiio is missing or not version 0.x."""
-    try:
-        import iio
-    except ImportError:
-        raise RadioError(
-            "libiio's Python binding is not installed. Run `pip install 'pylibiio<1'`."
-        ) from None
-    except (AttributeError, OSError, TypeError):
-        # The binding looks up every symbol on import, and so fails on any other library.
-        library = ctypes.util.find_library("iio")
-        if library is None:
-            raise RadioError(
-                f"libiio is not installed, and real or emulated radios need it. {_INSTALL} "
-                "`--radios simulated` works without it."
-            ) from None
-        raise RadioError(
-            f"{library} does not match its Python binding: one of them is libiio 1.x, or the "
-            f"library is older than 0.24. {_INSTALL} Then run `pip install 'pylibiio<1'`."
-        ) from None
-    if iio.version[0] >= 1:
-        raise RadioError(
-            f"this is libiio {iio.version[0]}.{iio.version[1]}, with which pyadi-iio cuts "
-            f"waveforms short and cannot stop a transmitter. {_INSTALL} Then run "
-            "`pip install 'pylibiio<1'`."
-        )
-    return iio
 
 
 class Attr(NamedTuple):
@@ -66,6 +45,10 @@ class Attr(NamedTuple):
         return " ".join(filter(None, parts))
 
 
+# A reply that is known beforehand, so that a late one to an earlier request cannot pass for it.
+_PROBE, _PROBE_WORD = Attr("ad9361-phy", "ensm_mode_available"), "sleep"
+
+
 class Connection:
     """A libiio context at one URI. Once `lost`, it refuses every request."""
 
@@ -79,11 +62,15 @@ class Connection:
         self.label = f'radio "{name}" at {uri}'
         # Once a reply is late, it would be taken for the answer to the next request.
         self.lost = False
+        self.uri = uri
         self._handles: dict[Attr, Any] = {}
         self.iio = load_libiio()
+        self._while_open = ExitStack()
+        self._while_open.enter_context(hushed())
         try:
             self.context = self.iio.Context(uri)
         except OSError as error:
+            self._while_open.close()
             cure = _USB_BUSY if error.errno == errno.EBUSY else _CHECK
             raise RadioError(f"{self.label} cannot be reached: {_why(error)}. {cure}.") from None
         self._devices = {device.name: device for device in self.context.devices}
@@ -109,6 +96,16 @@ class Connection:
         """Return an attribute's first word, without the unit or phase that may follow."""
         with self.doing(f"read {attr}"):
             return str(self._handle(attr).value).strip().partition(" ")[0]
+
+    def read_if_offered(self, attr: Attr) -> str:
+        """Return an attribute's whole text, or nothing if this firmware does not give it."""
+        try:
+            with self.doing(f"read {attr}"):
+                return str(self._handle(attr).value).strip()
+        except RadioError:
+            if self.lost:
+                raise
+            return ""
 
     def number(self, attr: Attr) -> float:
         """Return an attribute's value as a number."""
@@ -159,7 +156,7 @@ class Connection:
             traceback.clear_frames(error.__traceback__)
             if not isinstance(error, OSError):
                 raise
-            self.lost = error.errno in _BROKEN | _REJECTED | _UNREACHABLE
+            self.lost = error.errno in _BROKEN | _REJECTED | _UNREACHABLE or not self._answers()
             raise RadioError(self._explain(what, error)) from None
 
     def close(self) -> None:
@@ -168,13 +165,21 @@ class Connection:
         self._handles.clear()
         self._devices.clear()
         self.context = None
+        self._while_open.close()
+
+    def _answers(self) -> bool:
+        """USB reports a dead radio with the same numbers as a live one does a failed chip."""
+        with suppress(OSError, RadioError, ValueError):
+            return str(self._handle(_PROBE).value).startswith(_PROBE_WORD)
+        return False
 
     def _explain(self, what: str, error: OSError) -> str:
         if self.lost:
             return f"{self.label} stopped answering when asked to {what}: {_why(error)}. {_CHECK}."
         if error.errno == errno.EBUSY:
             return f"{self.label} is in use by another program, and cannot {what}. Stop that one."
-        return f"{self.label} refused to {what}: {_why(error)}. Check its `board` and firmware."
+        why = _REFUSALS.get(error.errno or 0, f"{_why(error)}. Check its `board` and firmware")
+        return f"{self.label} refused to {what}: {why}."
 
     def _handle(self, attr: Attr) -> Any:
         if attr not in self._handles:

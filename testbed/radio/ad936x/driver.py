@@ -1,6 +1,7 @@
 """The `Driver` and `Radio` protocols on an AD936x board, and the steps that silence one."""
 
 import atexit
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
@@ -15,21 +16,18 @@ from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError, RadioError
 from testbed.model.arrays import Words
 from testbed.model.devices import STANDARD_FILTER, FilterGain, RadioInfo, RadioSettings
-from testbed.radio.ad936x import tuning
-from testbed.radio.ad936x.connection import Attr, Connection, load_libiio
+from testbed.radio.ad936x import leftovers, tuning
+from testbed.radio.ad936x.connection import Attr, Connection
 from testbed.radio.ad936x.filters import Filter, read_filter
-from testbed.radio.ad936x.layout import (
-    DDS_CORES,
-    Layout,
-    check_identity,
-    find_layout,
-    tx_power_down,
-)
+from testbed.radio.ad936x.identity import check_identity, nearest_board, stated_limits
+from testbed.radio.ad936x.layout import DDS_CORES, Layout, find_layout, tx_power_down
+from testbed.radio.ad936x.libiio import load_libiio
 from testbed.radio.ad936x.receiver import Receiver
 from testbed.radio.boards import Board
-from testbed.radio.protocol import ArgumentChecks, Inspection, Library, RadioConfig
+from testbed.radio.protocol import ArgumentChecks, Identity, Inspection, Library, RadioConfig
 
 Step = Callable[[], object]
+_IIOD_PORT = 30431
 _QUIETEST_DB = -89.75  # the chip's own, since a radio is muted even if its profile is wrong
 
 
@@ -43,24 +41,47 @@ def mute(config: RadioConfig) -> None:
     with closing(Connection(config.name, config.uri)) as link:
         layout = find_layout(link)
         _run_all([*_silencing_steps(link, layout), *_power_down_steps(link, layout)])
+        if not config.in_use:
+            with suppress(RadioError):  # it is silent, which is all that was asked
+                _hand_back(link, layout)
+
+
+def identify(name: str, uri: str) -> Identity:
+    """Ask the radio at an address what it is, without changing it."""
+    with closing(Connection(name, uri)) as link:
+        layout = find_layout(link)
+        if (board := nearest_board(link, layout)) is None:
+            raise RadioError(
+                f"{link.label} is {layout}, which no profile describes. Write one: "
+                "docs/real-radios.md lists a profile's keys."
+            )
+        limits = stated_limits(link, layout, board)
+        return Identity(uri, limits, layout.model, layout.serial, _unit(link, layout))
 
 
 def inspect(config: RadioConfig, sample_rate_hz: float) -> Inspection:
     """Read a radio without changing it. Raise if it or its filter is not what the bench needs."""
     with closing(Connection(config.name, config.uri)) as link:
         layout = find_layout(link)
-        check_identity(link.label, layout, config.board, config.serial)
+        _checks_for(link, layout, config)
         if config.filter:
             tuning.check_filter(config.name, read_filter(config.filter), sample_rate_hz)
+        trims = [trim for phy in layout.phys if (trim := leftovers.read_trim(link, phy))]
+        if problem := next((trim.problem for trim in trims if trim.problem), None):
+            raise RadioError(f"{link.label} {problem}")
+        state = link.read(Attr(layout.phys[0], "ensm_mode"))
         lo_on = not all(link.number(tx_power_down(phy)) for phy in layout.phys)
         loudest_db = max(map(link.number, layout.per_channel("hardwaregain", output=True)))
-        may_transmit = lo_on and loudest_db > config.board.min_tx_gain_db
-        state = link.read(Attr(layout.phys[0], "ensm_mode"))
+        may_transmit = lo_on and loudest_db > config.board.min_tx_gain_db and state != "sleep"
         return Inspection(
             RadioInfo(config.board.name, layout.serial, layout.channels, layout.firmware),
             f"{layout.channels}r{layout.channels}t {state}",
             may_transmit,
-            may_transmit and any(map(link.number, layout.per_tone("scale"))),
+            tones=may_transmit and any(map(link.number, layout.per_tone("scale"))),
+            notes=tuple(
+                f"{trim.leftover}. Tuning the radio resets it." for trim in trims if trim.leftover
+            ),
+            unit=_unit(link, layout),
         )
 
 
@@ -91,7 +112,6 @@ class Ad936xRadio:
 
     def __init__(self, config: RadioConfig) -> None:
         self._config = config
-        self._checks = ArgumentChecks(config.name, config.board, config.channels)
         self._closed = False
         self._sdr: Any = None
         self._settings: RadioSettings | None = None
@@ -129,19 +149,20 @@ class Ad936xRadio:
         self._checks.check_tuning(carrier_hz, sample_rate_hz, bandwidth_hz)
         tuning.check_filter(self._config.name, self._filter, sample_rate_hz)
         with suppress(RadioError):
-            self._link.read(self._calib_modes[0][0])  # finds out if the radio has been away
+            self._state()  # finds out if the radio has been away
         if self._link.lost:
             self._disconnect()
             self._connect()
         self._silence()
         link, layout, first = self._link, self._layout, self._settings is None
         self._settings = None
-        tuning.prepare(link, layout)
+        moved = leftovers.reset(link, layout, first=first)
         loaded = tuning.set_rate(
             link, layout, self._sdr, self._filter, round(sample_rate_hz), reload=first
         )
         self._loaded = loaded or self._loaded
-        if tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz)) or loaded:
+        moved |= tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz))
+        if moved or loaded:
             tuning.settle(link, layout)
         self._read_back()
 
@@ -151,6 +172,12 @@ class Ad936xRadio:
         assert self._loaded is not None
         gain = self._loaded.gain(plan, f'radio "{self._config.name}": its filter')
         return gain if self._filter else replace(gain, name=STANDARD_FILTER)
+
+    def calibrate_quadrature(self) -> None:
+        """Mute, then null the leakage and the image at this tuning. The chip sends a burst."""
+        self._check_ready()
+        self._silence()
+        tuning.calibrate_quadrature(self._link, self._layout)
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's manual gain, and read all settings back."""
@@ -171,7 +198,7 @@ class Ad936xRadio:
         try:
             # The attenuator opens last: the old gain may be too much for the new waveform.
             self._silence()
-            if not self._link.holds(tx_power_down(self._layout.phys[0]), 0):
+            if self._link.number(tx_power_down(self._layout.phys[0])) or self._state() != "fdd":
                 raise RadioError(
                     f"{self._link.label} was silenced from outside, as by `testbed mute`, and has "
                     "lost its phases. Start again."
@@ -205,7 +232,7 @@ class Ad936xRadio:
             _run_all([partial(mute, self._config)])
 
     def close(self) -> None:
-        """Mute, power the transmit LO down, restore the calibration mode and disconnect."""
+        """Mute, power the transmit LO down, let the chip calibrate again, and disconnect."""
         if self._closed:
             return
         atexit.unregister(self.close)
@@ -221,9 +248,7 @@ class Ad936xRadio:
         try:
             self._layout = layout = find_layout(link)
             self._silence()
-            check_identity(link.label, layout, self._config.board, self._config.serial)
-            modes = [Attr(phy, "calib_mode") for phy in layout.phys]
-            self._calib_modes = [(mode, link.read(mode)) for mode in modes]
+            self._checks = _checks_for(link, layout, self._config)
             self._receiver = Receiver(link, layout.adc, self._checks.streamed_channels)
             with link.doing("start pyadi-iio"):
                 self._sdr = _open_pyadi(link.context, layout)
@@ -233,6 +258,9 @@ class Ad936xRadio:
 
     def _check_ready(self) -> None:
         self._checks.check_state(closed=self._closed, configured=self._settings is not None)
+
+    def _state(self) -> str:
+        return self._link.read(Attr(self._layout.phys[0], "ensm_mode"))
 
     def _read_back(self) -> None:
         self._settings = tuning.read_settings(self._link, self._layout, self._config.channels)
@@ -250,8 +278,8 @@ class Ad936xRadio:
 
     def _restore(self) -> None:
         if not self._link.lost:
-            restore = [partial(self._link.ensure, *mode) for mode in self._calib_modes]
-            _run_all([*_power_down_steps(self._link, self._layout), *restore])
+            hand_back = partial(_hand_back, self._link, self._layout)
+            _run_all([*_power_down_steps(self._link, self._layout), hand_back])
 
     def _drop_buffer(self) -> None:
         if self._sdr is not None:
@@ -263,6 +291,30 @@ class Ad936xRadio:
         self._drop_buffer()
         self._sdr = None
         self._link.close()
+
+
+def _checks_for(link: Connection, layout: Layout, config: RadioConfig) -> ArgumentChecks:
+    """Return checks by the radio's own limits. Raise if it is not what the bench needs."""
+    check_identity(link, layout, config.board, config.serial)
+    checks = ArgumentChecks(config.name, stated_limits(link, layout, config.board), config.channels)
+    if plan := config.plan:
+        checks.check_tuning(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
+    return checks
+
+
+def _unit(link: Connection, layout: Layout) -> str:
+    """What is the same under every spelling of a radio's address."""
+    if layout.serial:
+        return f"serial {layout.serial.lower()}"
+    port = found[1] if (found := re.fullmatch(r"ip:[^:]+:(\d+)", link.uri)) else _IIOD_PORT
+    host = link.context.attrs.get("ip,ip-addr")
+    return f"address {host}:{port}" if host else ""
+
+
+def _hand_back(link: Connection, layout: Layout) -> None:
+    """Let the chip calibrate itself again, as from power-up: what it held may be a killed run's."""
+    for phy in layout.phys:
+        link.ensure(Attr(phy, "calib_mode"), "auto")
 
 
 def _open_pyadi(context: Any, layout: Layout) -> Any:
@@ -284,7 +336,8 @@ def _silencing_steps(
 ) -> list[Step]:
     """Return the steps of a mute. The order matters: when a buffer closes, the DDS takes over."""
     gains = layout.per_channel("hardwaregain", output=True)
-    steps: list[Step] = [partial(link.ensure, gain, _QUIETEST_DB) for gain in gains]
+    steps: list[Step] = [partial(leftovers.wake, link, phy) for phy in layout.phys]
+    steps += [partial(link.ensure, gain, _QUIETEST_DB) for gain in gains]
     steps += [partial(link.ensure, scale, 0) for scale in layout.per_tone("scale")]
     if drop_buffer:
         steps.append(drop_buffer)

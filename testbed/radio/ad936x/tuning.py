@@ -1,4 +1,4 @@
-"""Bringing a board from whatever state it was left in to a known tuning."""
+"""Setting a board's rate, filter, LOs and bandwidths, and reading them back."""
 
 import time
 from typing import Any
@@ -7,35 +7,14 @@ from testbed.errors import InputError, RadioError
 from testbed.model.devices import RadioSettings
 from testbed.radio.ad936x.connection import Attr, Connection
 from testbed.radio.ad936x.filters import Filter, parse_filter
-from testbed.radio.ad936x.layout import DDS_CORES, Layout, tx_power_down
+from testbed.radio.ad936x.layout import DDS_CORES, Layout
 
-_LO_TOLERANCE_HZ = 5
+_LO_TOLERANCE_HZ = 20  # the kernel's own arithmetic is out by up to 5 Hz
 _RATE_TOLERANCE_HZ = 10
 _ANY_FILTER_RATE_HZ = 3_000_000  # the chip reaches this rate with its FIR filter on or off
 _SETTLE_S = 0.02
 _SYNC_STEPS = 6
 _INTERFACE_DELAY_REGISTERS = (0x6, 0x7)
-_TEST_MODES = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0 0 0 0"}
-
-
-def prepare(link: Connection, layout: Layout) -> None:
-    """Undo the settings, left by earlier clients, that would spoil a measurement."""
-    for phy in layout.phys:
-        # Transmit quadrature calibration sends a burst near full power, past any ceiling. The
-        # signal sits clear of the leakage and the image that it would lower.
-        link.ensure(Attr(phy, "calib_mode"), "manual_tx_quad")
-        link.ensure(Attr(phy, "ensm_mode"), "fdd")
-        for name, off in _TEST_MODES.items():
-            if link.offers(test := Attr(phy, name, "debug")) and link.number(test):
-                link.write(test, off)
-                link.verify(test, 0)
-        link.ensure(Attr(phy, "quadrature_tracking_en", "input", "voltage0"), 0)  # it moves phases
-        link.ensure(Attr(phy, "powerdown", "output", "altvoltage0"), 0)
-        link.ensure(tx_power_down(phy), 0)
-    if layout.chips > 1:
-        link.ensure(Attr(layout.phys[0], "calibration_switch_control", "debug"), 0)
-    for mode in layout.per_channel("gain_control_mode", output=False):
-        link.ensure(mode, "manual")
 
 
 def check_filter(name: str, fir: Filter | None, rate_hz: float) -> None:
@@ -136,6 +115,13 @@ def _synchronise(link: Connection, first: str, second: str) -> None:
         time.sleep(1e-3)
     for phy in (first, second):
         link.ensure(Attr(phy, "ensm_mode"), "fdd")
+
+
+def calibrate_quadrature(link: Connection, layout: Layout) -> None:
+    """Have each chip null its transmitters' leakage and image, with a burst past the attenuator."""
+    for phy in layout.phys:
+        link.write(Attr(phy, "calib_mode"), "tx_quad")
+        link.ensure(Attr(phy, "calib_mode"), "manual_tx_quad")
 
 
 def read_settings(link: Connection, layout: Layout, channels: int) -> RadioSettings:

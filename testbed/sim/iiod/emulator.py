@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 
@@ -28,6 +29,8 @@ _AGC_TARGET_DBFS, _AGC_WINDOW_DB, _AGC_STEPS = -13.0, 2.0, 10
 _PROBE_SAMPLES = 4096
 _SYNC_SEQUENCE = [(chip, step) for step in range(6) for chip in (1, 0)]
 _BURST_AMPLITUDE = 0.7
+_UNCALIBRATED = 10 ** (-30 / 20)  # the leakage against full scale, and the image against the signal
+_UNWIRED = 10 ** (-40 / 20)  # what an input with no connector picks up
 
 
 class Emulator:
@@ -116,9 +119,7 @@ class EmulatedBoard:
         self.devices += [*dacs, *adcs]
         self.cores: dict[str, Adc | Dac] = {dacs[0].name: self.dac, adcs[0].name: self.adc}
         self.timeout_s = 2.5  # one value, shared by all clients
-        model = "Analog Devices PlutoSDR Rev.C" if board.family == "pluto" else board.title
-        facts = {"hw_model": f"{model} (emulated)", "hw_serial": self._radio.serial}
-        self.xml = context_xml("emulated", facts | {"fw_version": "emulated"}, self.devices)
+        self.xml = context_xml("emulated", self._facts(), self.devices)
         self._playing: object = None
         self._sync_steps: list[tuple[int, int]] = []
         self._levels_dbm: list[float] = []
@@ -135,10 +136,18 @@ class EmulatedBoard:
         tx_gain_db = [port.tx_gain_db for _, port in self._ports]
         if tx_gain_db != radio.state.tx_gain_db.tolist():
             radio.set_tx_gain(tx_gain_db)
-        live = [phy.state == "fdd" and phy.loopback != 2 for phy, _ in self._ports]
+        live = [
+            phy.state == "fdd" and phy.loopback != 2 and phy.tx_output == "A"
+            for phy, _ in self._ports
+        ]
+        raw = np.array([not phy.quadrature_calibrated for phy, _ in self._ports])
         firs = [port.tx_fir if phy.fir_enabled else None for phy, port in self._ports]
-        tones = tuple(self._filtered(tone) for tone in self.dac.tones() if live[tone.channel])
-        playing = self.dac.pushes, self.dac.buffered_words(), self.dac.division, live, firs, tones
+        tones = [self._filtered(tone) for tone in self.dac.tones()]
+        leaking = np.flatnonzero(raw & self._air.faults.lo_leakage)
+        tones += [Tone(int(channel), 0.0, _UNCALIBRATED) for channel in leaking]
+        tones = [tone for tone in tones if live[tone.channel]]
+        source = self.dac.pushes, self.dac.buffered_words(), self.dac.division
+        playing = source, deepcopy(self.dac.corrections), live, raw.tolist(), firs, tones
         if playing != self._playing:
             self._playing = playing
             words = self.dac.waveform()
@@ -146,8 +155,19 @@ class EmulatedBoard:
                 radio.play(None, tones)
             else:
                 samples = from_words(words, self._bits) * np.array(live)[:, None]
-                samples = _resize(samples, words.shape[1] * self.dac.division)
-                radio.play(filter_loop(samples, firs), tones)
+                samples = filter_loop(_resize(samples, words.shape[1] * self.dac.division), firs)
+                image = _UNCALIBRATED * (raw & self._air.faults.iq_imbalance)
+                radio.play(samples + image[:, None] * samples.conj(), tones)
+
+    def _facts(self) -> dict[str, str]:
+        board, phy = self._radio.board, self.phys[0]
+        facts = {"hw_serial": self._radio.serial, "fw_version": "emulated"}
+        model = "Analog Devices PlutoSDR Rev.C" if board.family == "pluto" else board.title
+        if board.has_pluto_firmware:
+            model += f" ({phy.model.upper()})"
+            facts[f"{PHYS[0]},model"] = phy.model
+            facts[f"{PHYS[0]},xo_correction"] = str(phy.reference_hz)
+        return {"hw_model": f"{model} (emulated)"} | facts
 
     def _filtered(self, tone: Tone) -> Tone:
         phy, port = self._ports[tone.channel]
@@ -167,9 +187,15 @@ class EmulatedBoard:
             self._settle()
         division = self.adc.division
         words = self._receive(count * division, contiguous)
-        if division == 1:
-            return words
-        return lambda: to_words(_resize(from_words(words(), self._bits), count), self._bits)
+        gains = [1.0 if phy.rx_input == "A_BALANCED" else _UNWIRED for phy, _ in self._ports]
+
+        def block() -> Words:
+            if division == 1 and min(gains) == 1:
+                return self.adc.correct(words())
+            samples = from_words(words(), self._bits) * np.array(gains, np.float32)[:, None]
+            return self.adc.correct(to_words(_resize(samples, count), self._bits))
+
+        return block
 
     def _receive(self, count: int, contiguous: bool) -> Block:
         """The air through the FIR filters, which remember the end of the block before."""

@@ -16,7 +16,7 @@ from time import monotonic
 
 import numpy as np
 
-from testbed.model.arrays import Words
+from testbed.model.arrays import Words, full_scale
 from testbed.radio.ad936x.layout import DDS_CORES
 from testbed.radio.boards import Board
 from testbed.sim.iiod.attributes import (
@@ -26,6 +26,7 @@ from testbed.sim.iiod.attributes import (
     Device,
     Refused,
     Registers,
+    bound,
     constant,
     decimal,
     flag,
@@ -48,6 +49,12 @@ _TURN = 0xFFFF
 _SCALE_STEPS = 0x4000
 
 
+@dataclass
+class _Correction:
+    scale: float = 1.0
+    phase: float = 0.0
+
+
 class _Core:
     """A streaming core. A word is one channel's I or Q; a mask lists a buffer's words in order."""
 
@@ -57,9 +64,20 @@ class _Core:
         self.registers = Registers([_STATUS_REGISTER])
         self.blocks = 4
         self.division = 1  # of the chip's rate, by a Pluto's FPGA
-        self.divisions = (1, _FPGA_DIVISION) if board.family == "pluto" else (1,)
+        self.divisions = (1, _FPGA_DIVISION) if board.has_pluto_firmware else (1,)
         self.clients: dict[object, tuple[int, list[int]]] = {}  # samples and mask of each
+        self.corrections = [_Correction() for _ in range(self.words)]
         self._phy = phy
+
+    def correct(self, words: Words) -> Words:
+        """Apply each word's `calibscale` to it, and add its `calibphase` times its partner."""
+        if all(each == _Correction() for each in self.corrections):
+            return words
+        scale = np.reshape([each.scale for each in self.corrections], (-1, 1, 2))
+        phase = np.reshape([each.phase for each in self.corrections], (-1, 1, 2))
+        rail = full_scale(self.board.word_bits)
+        mixed = np.rint(words * scale + words[..., ::-1] * phase)
+        return np.asarray(np.clip(mixed, -rail, rail - 1), np.int16)
 
     @property
     def rate_hz(self) -> int:
@@ -299,7 +317,7 @@ class Dac(_Core):
         words = np.zeros((self.words // 2, len(self.block), 2), np.int16)
         for word in self.buffered_words():
             words[word // 2, :, word % 2] = self.block[:, self._mask.index(word)]
-        return words
+        return self.correct(words)
 
     def tones(self) -> tuple[Tone, ...]:
         """Return the DDS tones that reach the DACs."""
@@ -340,18 +358,20 @@ def _word_channels(core: _Core, chip: int, output: bool) -> list[Channel]:
         Channel(
             f"voltage{word}",
             output,
-            shared | (_corrections(output) if word < own else {}),
+            shared
+            | (_corrections(core.corrections[chip * own + word], output) if word < own else {}),
             scan=None if chip else (word, sample_format),
         )
         for word in range(own if chip else core.words)
     ]
 
 
-def _corrections(output: bool) -> Attributes:
-    def fixed(text: str) -> str:
-        return f"{decimal(text):.6f}"
+def _corrections(correction: _Correction, output: bool) -> Attributes:
+    def fixed(name: str) -> Attribute:
+        write = bound(correction, name, decimal).write
+        return Attribute(lambda: f"{getattr(correction, name):.6f}", write)
 
-    both = {"calibphase": stored(fixed("0"), fixed), "calibscale": stored(fixed("1"), fixed)}
+    both = {"calibphase": fixed("phase"), "calibscale": fixed("scale")}
     return both if output else both | {"calibbias": stored("0", whole)}
 
 

@@ -3,7 +3,7 @@
 import errno
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from testbed.radio.boards import Board
@@ -40,7 +40,8 @@ _CALIBRATIONS = ("tx_quad", "rf_dc_offs", "rssi_gain_step")
 _RECALIBRATE_HZ = 100e6
 _QUADRATURE_PHASE = 26  # what the last calibration found; real units show about this
 _WIDEBAND_HZ = 56_000_000
-_LOWEST_TX_LO_HZ = 46_875_001
+_LOWEST_TX_LO_HZ, _WIDEST_LO_HZ = 46_875_001, 6_000_000_000
+_MAX_QUARTERED_HZ = 30_720_000  # with a FIR filter that divides by four
 _GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 _STATES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
 _GOVERNORS = ("nominal", "highest_osr")
@@ -49,6 +50,7 @@ _RX_INPUTS = (
     *(f"{port}_{pin}" for port in "ABC" for pin in "NP"),
     *("TX_MONITOR1", "TX_MONITOR2", "TX_MONITOR1_2"),
 )
+_TX_OUTPUTS = ("A", "B")
 _TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
 _TRIM_HZ = 8000  # 200 ppm
 
@@ -132,7 +134,7 @@ class Phy:
     def __init__(self, board: Board, send_burst: Callable[["Phy"], None]) -> None:
         self.board, self._send_burst = board, send_burst
         low, high = map(int, board.carrier_hz)
-        self._narrow = board.name == "pluto"  # an AD9363
+        self._narrow = high < _WIDEST_LO_HZ  # an AD9363
         self.rx = _SignalPath(int(Chip.rx_lo_hz), (low, high))
         self.tx = _SignalPath(int(Chip.tx_lo_hz), (low if self._narrow else _LOWEST_TX_LO_HZ, high))
         self.ports = [Port(self.rx_gain_range_db[1]) for _ in range(board.channels // board.chips)]
@@ -142,6 +144,8 @@ class Phy:
         self.state, self.calib_mode = "fdd", "auto"
         self.reference_hz = _REFERENCE_HZ
         self.loopback = 0
+        self.rx_input, self.tx_output = _RX_INPUTS[0], _TX_OUTPUTS[0]
+        self.failure: int | None = None  # the errno of whatever needs a PLL, as with no reference
         self._calibrated_at_hz = self.tx.wanted_lo_hz
 
     @property
@@ -157,7 +161,18 @@ class Phy:
     @property
     def rate_range_hz(self) -> tuple[int, int]:
         """The lowest and the highest sample rate with the present FIR filter."""
-        return _MIN_RATE_HZ // self._decimation, int(self.board.max_sample_rate_hz)
+        most_hz = _MAX_QUARTERED_HZ if self._decimation == 4 else self.board.max_sample_rate_hz
+        return _MIN_RATE_HZ // self._decimation, int(most_hz)
+
+    @property
+    def model(self) -> str:
+        """The chip that the driver takes it for."""
+        return "ad9363a" if self._narrow else "ad9361" if len(self.ports) > 1 else "ad9364"
+
+    @property
+    def quadrature_calibrated(self) -> bool:
+        """Whether the transmitter's calibration last ran near its present LO."""
+        return abs(self.tx.wanted_lo_hz - self._calibrated_at_hz) <= _RECALIBRATE_HZ
 
     @property
     def rx_gain_range_db(self) -> tuple[float, float]:
@@ -186,17 +201,18 @@ class Phy:
         if not text.isdecimal():
             raise Refused
         within(whole(text), *path.lo_range_hz)
+        self._lock()
         path.wanted_lo_hz = whole(text)
         low, high = self.rx_gain_range_db
         for port in self.ports:
             port.rx_gain_db = min(max(port.rx_gain_db, low), high)
-        far = abs(self.tx.wanted_lo_hz - self._calibrated_at_hz) > _RECALIBRATE_HZ
-        if path is self.tx and far and self.calib_mode == "auto":
+        if path is self.tx and not self.quadrature_calibrated and self.calib_mode == "auto":
             self._calibrate()
 
     def set_rate(self, text: str) -> None:
         """Set the sample rate, which calibrates even if the rate is the same."""
         within(whole(text), *self.rate_range_hz)
+        self._lock()
         self.wanted_rate_hz = whole(text)
         self._calibrate_unless_held()
 
@@ -241,7 +257,9 @@ class Phy:
         if bool(fir) == bool(self.fir_enabled):
             return
         rate_hz = (fir and fir.sample_rate_hz) or self.wanted_rate_hz
-        within(rate_hz, _MIN_RATE_HZ // (fir.rx.factor if fir else 1), self.rate_range_hz[1])
+        within(
+            rate_hz, _MIN_RATE_HZ // (fir.rx.factor if fir else 1), self.board.max_sample_rate_hz
+        )
         self.fir_enabled, self.wanted_rate_hz = int(bool(fir)), rate_hz
         if fir:
             self.rx.bandwidth_hz = fir.rx_bandwidth_hz or self.rx.bandwidth_hz
@@ -267,7 +285,12 @@ class Phy:
         if self.calib_mode != "manual_tx_quad":
             self._calibrate()
 
+    def _lock(self) -> None:
+        if self.failure:
+            raise Refused(self.failure)
+
     def _calibrate(self) -> None:
+        self._lock()
         self._calibrated_at_hz = self.tx.wanted_lo_hz
         self._send_burst(self)
 
@@ -277,8 +300,11 @@ def phy_device(name: str, phy: Phy, level_dbm: Level, sync: Callable[[str], None
     rx_shared = _shared(phy, phy.rx, 56_000_000, _RX_INPUTS)
     rx_shared |= {name: stored("1", flag, shared=True) for name in _TRACKING}
     rx_shared["gain_control_mode_available"] = constant(" ".join(_GAIN_MODES), shared=True)
-    tx_shared = _shared(phy, phy.tx, 40_000_000, ("A", "B"))
-    rx_input, tx_output = stored(_RX_INPUTS[0], one_of(_RX_INPUTS)), stored("A", one_of(("A", "B")))
+    tx_shared = _shared(phy, phy.tx, 40_000_000, _TX_OUTPUTS)
+    # A Pluto's firmware locks the ports that its connectors are wired to.
+    wired = 1 if phy.board.family == "pluto" else None
+    rx_input = bound(phy, "rx_input", one_of(_RX_INPUTS[:wired]))
+    tx_output = bound(phy, "tx_output", one_of(_TX_OUTPUTS[:wired]))
     channels = [
         Channel("altvoltage0", True, _lo(phy, phy.rx), "RX_LO"),
         Channel("altvoltage1", True, _lo(phy, phy.tx), "TX_LO"),
@@ -295,7 +321,20 @@ def phy_device(name: str, phy: Phy, level_dbm: Level, sync: Callable[[str], None
     channels += [
         Channel(f"voltage{n}", True, tx_shared | {"raw": stored("0", whole)}) for n in "23"
     ]
-    return Device(name, channels, _whole_chip(phy, sync), _debug(phy, sync))
+    channels = [replace(each, attributes=_unless_asleep(phy, each.attributes)) for each in channels]
+    return Device(name, channels, _unless_asleep(phy, _whole_chip(phy, sync)), _debug(phy, sync))
+
+
+def _unless_asleep(phy: Phy, attributes: Attributes) -> Attributes:
+    """A sleeping chip refuses every write but the one that wakes it."""
+
+    def write(attribute: Attribute, text: str) -> object:
+        return unsupported() if phy.state == "sleep" else attribute.write(text)
+
+    return {
+        name: each if name == "ensm_mode" else replace(each, write=partial(write, each))
+        for name, each in attributes.items()
+    }
 
 
 def _span(low: float, high: float) -> str:
@@ -348,7 +387,7 @@ def _transmitter(phy: Phy, port: Port) -> Attributes:
 
 
 def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
-    trim_hz = _TRIM_HZ if phy.board.family == "pluto" or phy.board.chips > 1 else 0
+    trim_hz = _TRIM_HZ if phy.board.has_pluto_firmware or phy.board.chips > 1 else 0
     references_hz = _REFERENCE_HZ - trim_hz, _REFERENCE_HZ + trim_hz
 
     def reference_hz(text: str) -> int:
