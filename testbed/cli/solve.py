@@ -84,11 +84,16 @@ def _print(result: "SolveResult") -> None:
     rows.append(["total", "", "", "", f"{dbm(up_mw.sum()):z.2f}", "", f"{dbm(down_mw.sum()):z.2f}"])
     users, antennas = _each(topology.users_per_cell, "/"), _each(topology.antennas_per_cell, "/")
     method = result.settings.method + " ignoring quantisation" * result.settings.ignore_quantization
+    method += " for the least peak" * (result.settings.objective == "peak")
     shape = f"{topology.cells} × {users} × {antennas} (cells × users × antennas)"
+    band = solution.combiners.shape[3:]
+    shape += f", {band[0]} subcarriers" if band else ""
     title = f"{method} on {shape}, β = {_each(solution.beta.tolist(), ', ')}"
     print_table(title, ("User", "Cell", *columns), rows)
     peak_dbm = dbm(solution.antenna_power.max())
     print(_VERDICTS[solution.status], f"The busiest antenna sends {peak_dbm:z.2f} dBm.")
+    if band:
+        print("Powers are means over the subcarriers, and SINRs are harmonic means.")
     if result.channel.downlink is not None:
         print("The downlink was solved on its own channel, H_downlink.")
     if solution.binding:

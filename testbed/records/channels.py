@@ -1,7 +1,8 @@
 """Channel files, and files of a researcher's own combiners.
 
 `H` is complex, (cells, antennas, all users), with |h|² in SNR per mW. For unequal cells it is
-padded with zeros, beside `antennas_per_cell` and `users_per_cell`.
+padded with zeros, beside `antennas_per_cell` and `users_per_cell`. A wideband `H` has
+subcarriers as a last axis, and may have `subcarrier_hz` and `bandwidth_hz` beside it.
 """
 
 import logging
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError, StorageError
-from testbed.model.arrays import Complex
+from testbed.model.arrays import Complex, Real
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
 from testbed.records.foreign.channel import Band, Layout, open_source, read_band
@@ -29,6 +30,7 @@ from testbed.solver.problem import MAX_CHANNEL_VALUES
 CHANNEL_FORMAT = 1
 # For unequal cells, so that a reader of format 1 refuses them, and does not split them evenly.
 _UNEQUAL_FORMAT = 2
+_WIDEBAND_FORMAT = 3
 # The mean own-cell SNR per mW that radios can have: from 145 dB of loss at 1 MHz to none at 1 kHz.
 PLAUSIBLE_GAIN_DB = (-40.0, 135.0)
 
@@ -38,7 +40,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class ChannelFile:
-    """A stored channel, shaped `topology.channel_shape`. With no downlink, it is reciprocal."""
+    """A stored channel, shaped `topology.channel_shape`. With no downlink, it is reciprocal.
+
+    With more than one subcarrier it is wideband, and they are a last axis.
+    """
 
     uplink: Complex
     downlink: Complex | None
@@ -46,38 +51,34 @@ class ChannelFile:
     sizes_stated: bool = True  # or else the users were split evenly for want of them
     read_as: str = ""  # a sentence with the stored shape, and the cells that it became
     notes: tuple[str, ...] = ()  # what had to be assumed
+    # The rest are None in narrowband, and where the file does not tell.
+    subcarrier_hz: Real | None = None  # relative to the signal's centre
+    bandwidth_hz: float | None = None
+    centre_hz: float | None = None
+    subcarrier_numbers: list[int] | None = None  # each one's index in the file
 
 
-@dataclass(frozen=True, eq=False)
-class WidebandFile:
-    """A `ChannelFile` that still has its subcarriers."""
-
-    uplink: Band
-    downlink: Band | None
-    topology: Topology
-    sizes_stated: bool
-    read_as: str
-    notes: tuple[str, ...]
-
-
-def channel_format(topology: Topology) -> int:
+def channel_format(topology: Topology, wideband: bool = False) -> int:
     """Return the `format` of a file that holds these cells' channel."""
+    if wideband:
+        return _WIDEBAND_FORMAT
     return CHANNEL_FORMAT if topology.is_equal else _UNEQUAL_FORMAT
-
-
-def read_channel_file(path: str | Path, **layout: Any) -> ChannelFile:
-    """Read both directions and the cells' sizes. `layout` is as for `read_channel`.
-
-    If it picks, cuts or scales an array, that one serves both directions.
-    """
-    return _narrowband(read_wideband_file(path, **layout), sliced=bool(layout.get("select")))
 
 
 def write_channel(path: Path, channel: ChannelFile) -> None:
     """Write an .npz file that `read_channel_file` reads back."""
-    downlink = {} if channel.downlink is None else {"H_downlink": channel.downlink}
-    sizes = asdict(channel.topology)
-    commit_npz(path, format=channel_format(channel.topology), H=channel.uplink, **downlink, **sizes)
+    optional = {
+        "H_downlink": channel.downlink,
+        "subcarrier_hz": channel.subcarrier_hz,
+        "bandwidth_hz": channel.bandwidth_hz,
+    }
+    commit_npz(
+        path,
+        format=channel_format(channel.topology, wideband=channel.uplink.ndim > 3),
+        H=channel.uplink,
+        **{name: value for name, value in optional.items() if value is not None},
+        **asdict(channel.topology),
+    )
 
 
 def read_channel(
@@ -91,14 +92,15 @@ def read_channel(
     users_per_cell: Sequence[float] | None = None,
     ports: str | None = None,
 ) -> Complex:
-    """Read the channel in a file or a run: (cells, antennas, all users).
+    """Read the channel in a file or a run: (cells, antennas, all users[, subcarriers]).
 
     `var` picks the array, `select` cuts it as it is stored, `axes` names its axes, `cells` splits
     the antennas evenly, and `snr_db` scales to that mean own-cell gain per mW. `ports` are a
     Touchstone file's: the stations', then the users', as in "1,2:3,4". The users are split evenly
     unless the file or `users_per_cell` says otherwise. The array of unequal cells is padded with
     zeros, and has the attributes `antennas_per_cell` and `users_per_cell`, which `solve` uses.
-    Whatever had to be assumed is logged as a warning.
+    A single subcarrier is a narrowband channel, without that axis. Whatever had to be assumed
+    is logged as a warning.
     """
     layout = asdict(Layout(var, axes, select, cells, ports))
     stored = read_channel_file(
@@ -114,15 +116,18 @@ def log_notes(notes: Sequence[str]) -> None:
         _log.warning("Note: %s", note)
 
 
-def read_wideband_file(
+def read_channel_file(
     path: str | Path,
     *,
     snr_db: float | None = None,
     users_per_cell: Sequence[float] | None = None,
     with_downlink: bool = True,
     **options: Any,
-) -> WidebandFile:
-    """Read a channel on all of its subcarriers, as `read_channel_file` does on one."""
+) -> ChannelFile:
+    """Read both directions and the cells' sizes. The options are those of `read_channel`.
+
+    If they pick, scale or cut an array, other than to some subcarriers, it serves both directions.
+    """
     path, layout = _channel_file(Path(path)), Layout(**options)
     notes: list[str] = []
     with explained(notes):
@@ -147,8 +152,8 @@ def read_wideband_file(
 
         uplink, topology, stored = read(layout)
         downlink = None
-        if with_downlink and "H_downlink" in named and layout == Layout() and snr_db is None:
-            downlink = read(Layout(var="H_downlink"))[0]
+        if with_downlink and "H_downlink" in named and layout.keeps_links and snr_db is None:
+            downlink = read(replace(layout, var="H_downlink"))[0]
             if (downlink.H.shape, downlink.numbers) != (uplink.H.shape, uplink.numbers):
                 raise InputError(
                     f"{path}: H is {stored} and H_downlink {named['H_downlink']}, which do not "
@@ -159,25 +164,40 @@ def read_wideband_file(
             uplink = replace(uplink, H=_scale(path, uplink.H, topology, snr_db))
         elif warning := unit_warning(uplink.H, topology, always=kind is Kind.TOUCHSTONE):
             notes.append(f"{path}: {warning}")
-    read_as = f"{path}: {stored}, read as a {topology}."
-    return WidebandFile(uplink, downlink, topology, stated, read_as, tuple(dict.fromkeys(notes)))
+        count = len(uplink.numbers)
+        bandwidth_hz = _bandwidth_hz(path, named, notes) if count > 1 else None
+    band = f", on {count} subcarriers" * (count > 1)
+    read_as = f"{path}: {stored}, read as a {topology}{band}."
+    found = ChannelFile(
+        _links(uplink),
+        _links(downlink) if downlink else None,
+        topology,
+        stated,
+        read_as,
+        tuple(dict.fromkeys(notes)),
+    )
+    if count == 1:
+        return found
+    return replace(
+        found,
+        subcarrier_hz=uplink.subcarrier_hz,
+        bandwidth_hz=bandwidth_hz,
+        centre_hz=uplink.centre_hz,
+        subcarrier_numbers=uplink.numbers,
+    )
 
 
-def _narrowband(wide: WidebandFile, sliced: bool) -> ChannelFile:
-    """The channel on the middle subcarrier, since beams are narrowband."""
-    numbers, hz, notes = wide.uplink.numbers, wide.uplink.subcarrier_hz, wide.notes
-    at = len(numbers) // 2 if hz is None else int(np.abs(hz - (hz.min() + hz.max()) / 2).argmin())
-    if len(numbers) > 1:
-        centre_hz = wide.uplink.centre_hz or 0
-        where = "" if hz is None else f" at {(centre_hz + hz[at]) / 1e6:.9g} MHz"
-        option = "--slice" if sliced else f"--slice subcarriers={numbers[0]}"
-        notes += (
-            f"of {len(numbers)} subcarriers, only the middle one is used: number {numbers[at]}"
-            f"{where}. {option} takes another.",
-        )
-    uplink = np.ascontiguousarray(wide.uplink.H[..., at])
-    downlink = np.ascontiguousarray(wide.downlink.H[..., at]) if wide.downlink else None
-    return ChannelFile(uplink, downlink, wide.topology, wide.sizes_stated, wide.read_as, notes)
+def _links(band: Band) -> Complex:
+    return np.ascontiguousarray(band.H if len(band.numbers) > 1 else band.H[..., 0])
+
+
+def _bandwidth_hz(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
+    if (stated := arrays.get("bandwidth_hz")) is None:
+        return None
+    if stated.size == 1 and not stated.is_complex and 0 < (hz := stated.load().item()) < math.inf:
+        return float(hz)
+    notes.append(f"{path}: bandwidth_hz is not one positive number, and was ignored.")
+    return None
 
 
 def mean_gain_db(H: Complex, topology: Topology) -> float:
@@ -250,9 +270,9 @@ def _format(arrays: dict[str, Stored]) -> float | None:
 
 
 def _check_format(path: Path, version: float | None, has_users: bool) -> None:
-    if version and version > _UNEQUAL_FORMAT:
+    if version and version > _WIDEBAND_FORMAT:
         raise InputError(
-            f"{path} has format {version:g}, and this version reads up to {_UNEQUAL_FORMAT}. "
+            f"{path} has format {version:g}, and this version reads up to {_WIDEBAND_FORMAT}. "
             "Upgrade comp-testbed."
         )
     if version == _UNEQUAL_FORMAT and not has_users:

@@ -5,13 +5,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from testbed.model.arrays import Real
+from testbed.model.network import Direction
 from testbed.records.channels import ChannelFile, write_channel
 from testbed.records.files import commit_json, commit_npz, new_folder
 from testbed.solver.problem import Solution
 
 _FORMAT = 1
 _ARRAYS = ("uplink_power", "downlink_power", "combiners", "precoders", "antenna_power", "beta")
+_WIDEBAND_ARRAYS = ("uplink_subcarrier_power", "downlink_subcarrier_power")
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class SolveSettings:
     quantizer: str = "truncate"
     beta: list[float] | None = None
     method: str = "optimal"
+    objective: str = "total"
     ignore_quantization: bool = False
     max_user_power_dbm: list[float] | None = None
     max_antenna_power_dbm: list[float] | None = None
@@ -42,17 +44,27 @@ class SolveResult:
     def as_json(self) -> dict[str, Any]:
         """Return the contents of result.json, which `--json` also prints."""
         solution, topology, bits = self.solution, self.channel.topology, self.settings.bits
-        cells, antennas, users = solution.combiners.shape
+        cells, antennas, users, *band = solution.combiners.shape
         settings = asdict(self.settings)
         if self.settings.pilots is None:
             del settings["pilots"], settings["seed"]
+        if self.settings.objective == "total" and not band:
+            del settings["objective"]
+        shape, wideband = {"cells": cells, "users": users, "antennas": antennas}, {}
+        if band:
+            shape["subcarriers"], hz = band[0], self.channel.subcarrier_hz
+            wideband = {
+                "subcarrier_numbers": self.channel.subcarrier_numbers,
+                "subcarrier_hz": None if hz is None else hz.tolist(),
+            }
         depths = ["inf" if b == math.inf else b for b in (bits if type(bits) is list else [bits])]
         return {
             "format": _FORMAT,
             "status": "complete",
             "outcome": solution.status,
             "channel": str(self.source),
-            "shape": {"cells": cells, "users": users, "antennas": antennas},
+            "shape": shape,
+            **wideband,
             **asdict(topology),
             "notes": list(self.channel.notes),
             "separate_downlink": self.channel.downlink is not None,
@@ -62,8 +74,8 @@ class SolveResult:
             "beta": solution.beta.tolist(),
             "steps": solution.steps,
             "binding": list(solution.binding),
-            "uplink": self._direction(solution.uplink_sinr_db, solution.uplink_power),
-            "downlink": self._direction(solution.downlink_sinr_db, solution.downlink_power)
+            "uplink": self._direction("uplink"),
+            "downlink": self._direction("downlink")
             | {"peak_antenna_power_dbm": dbm(solution.antenna_power.max())},
         }
 
@@ -72,20 +84,31 @@ class SolveResult:
         folder, sizes = new_folder(out, "solve"), asdict(self.channel.topology)
         write_channel(folder / "channel.npz", self.channel)
         arrays = {name: getattr(self.solution, name) for name in _ARRAYS}
+        if self.channel.uplink.ndim > 3:
+            arrays |= {name: getattr(self.solution, name) for name in _WIDEBAND_ARRAYS}
+        if self.channel.subcarrier_hz is not None:
+            arrays["subcarrier_hz"] = self.channel.subcarrier_hz
         commit_npz(folder / "solution.npz", format=_FORMAT, **arrays, **sizes)
         commit_json(folder / "result.json", self.as_json())
 
-    def _direction(self, sinr_db: Real, power_mw: Real) -> dict[str, Any]:
-        users = [
-            {
+    def _direction(self, direction: Direction) -> dict[str, Any]:
+        sinr_db, power_mw, subcarrier_db, subcarrier_mw = (
+            getattr(self.solution, f"{direction}_{name}")
+            for name in ("sinr_db", "power", "subcarrier_sinr_db", "subcarrier_power")
+        )
+        users = []
+        for index, at in enumerate(zip(*self.channel.topology.user_mask.nonzero(), strict=True)):
+            user = {
                 "name": f"user {index}",
                 "cell": int(at[0]),
                 "target_db": float(self.solution.target_db[at]),
                 "predicted_db": float(sinr_db[at]),
                 "power_dbm": dbm(power_mw[at]),
             }
-            for index, at in enumerate(zip(*self.channel.topology.user_mask.nonzero(), strict=True))
-        ]
+            if subcarrier_mw is not None:
+                user["subcarrier_db"] = subcarrier_db[at].tolist()
+                user["subcarrier_power_dbm"] = [dbm(each) for each in subcarrier_mw[at]]
+            users.append(user)
         return {"total_power_dbm": dbm(power_mw.sum()), "users": users}
 
 

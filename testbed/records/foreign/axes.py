@@ -117,6 +117,12 @@ def apply_slice(stored: Stored, text: str | None, names: list[str] | None) -> Sl
     return part._replace(names=part.names and with_unit_axes(part.names, part.stored.shape))
 
 
+def sliced_axes(text: str | None) -> set[str | None]:
+    """Return the names that `--slice` cuts by, and None for any entry in NumPy's notation."""
+    words = _slice_words(text)
+    return {standard_name(word.split("=")[0]) if "=" in word else None for word in words}
+
+
 def _slice_words(text: str | None) -> list[str]:
     return [word.strip() for word in text.strip("[]() ").split(",")] if text else []
 

@@ -15,6 +15,7 @@ from testbed.records.foreign.axes import (
     example_axes,
     loose_names,
     parse_axes,
+    sliced_axes,
     standard_name,
 )
 from testbed.records.foreign.kinds import Kind
@@ -39,6 +40,11 @@ class Layout:
     cells: int | None = None
     ports: str | None = None
 
+    @property
+    def keeps_links(self) -> bool:
+        """Whether it reads the file as it is, but for a choice of subcarriers."""
+        return self == Layout(select=self.select) and sliced_axes(self.select) <= {"subcarriers"}
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -50,6 +56,7 @@ class Source:
     subcarrier_hz: Real | None = None  # relative to the signal's centre
     centre_hz: float | None = None
     from_matlab: bool = False  # and so perhaps in the paper's order
+    named_as_ours: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +105,11 @@ def open_source(
         notes.append(
             f"{path}: its axes, {axes}, were read as ({', '.join(names)}). --axes changes that."
         )
-    elif names is None and hz is not None and shape[3:] == hz.shape and shape[2] >= shape[0]:
-        names = _ORDER
+    elif names is None and len(shape) == 4 and shape[2] >= shape[0]:
+        ours = (hz is not None and shape[3:] == hz.shape) or (var == "H" and "format" in arrays)
+        names = _ORDER if ours else None
     from_matlab = kind is Kind.MAT5 or path.suffix.lower() == ".mat"
-    return Source(path, stored, names, hz, None, from_matlab and "format" not in arrays)
+    return Source(path, stored, names, hz, None, from_matlab and "format" not in arrays, var == "H")
 
 
 def _frequencies(arrays: dict[str, Stored]) -> Real | None:
@@ -115,8 +123,11 @@ def read_band(
     source: Source, layout: Layout, users_per_cell: NDArray[Any] | None, notes: list[str]
 ) -> Band:
     """Cut, load and arrange a channel. Subcarriers that hold nothing are left out."""
-    path = source.path
-    part, names, kept = apply_slice(source.stored, layout.select, source.names)
+    path, names = source.path, source.names
+    # An index in NumPy's notation may be what leaves three axes, so only names settle it sooner.
+    if names is None and sliced_axes(layout.select) - {None}:
+        names = _as_wideband(source, source.stored, users_per_cell, notes)
+    part, names, kept = apply_slice(source.stored, layout.select, names)
     if part.size > MAX_CHANNEL_VALUES:
         raise InputError(
             f"{path}: the channel, {source.stored}, has more than {MAX_CHANNEL_VALUES:,} values. "
@@ -191,6 +202,27 @@ def _example(part: Stored, layout: Layout) -> str:
     return example_axes(part.shape, ["subcarriers"] * (long > 2) + _ORDER[1:3], layout.select)
 
 
+def _as_wideband(
+    source: Source, part: Stored, users: NDArray[Any] | None, notes: list[str]
+) -> list[str] | None:
+    """Our order, for four unnamed axes that make cells with an antenna for each of their users.
+
+    Unless the array is called H, its last axis must also be the longest.
+    """
+    if len(part.shape) != 4 or not part.is_complex:
+        return None
+    cells, antennas, count, subcarriers = part.shape
+    if users is None:
+        fits = count % cells == 0 and count <= cells * antennas
+    else:
+        fits = (cells, count) == (len(users), users.sum())
+    if not fits or not (source.named_as_ours or subcarriers == max(part.shape)):
+        return None
+    order = "(cells, antennas, all users, subcarriers)"
+    notes.append(f"{source.path}: read as {order}. --axes changes that.")
+    return _ORDER
+
+
 def _default_order(
     source: Source, part: Stored, layout: Layout, users: NDArray[Any] | None, notes: list[str]
 ) -> list[str]:
@@ -207,13 +239,16 @@ def _default_order(
         )
     if len(shape) == 2:
         return _ORDER[1:3]
+    if wideband := _as_wideband(source, part, users, notes):
+        return wideband
     naming = (
         "Name its axes, from cells, antennas, users, subcarriers and iq, and fix any others with "
         f"--slice. By their lengths, it may be {_example(part, layout)}."
     )
     if len(shape) != 3:
         raise InputError(
-            f"{path}: the array is shaped {shape}, not (cells, antennas, all users). {naming}"
+            f"{path}: the array is shaped {shape}, not (cells, antennas, all users) with any "
+            f"subcarriers last. {naming}"
         )
     ours, papers = shape[2] % shape[0] == 0, shape[1] % shape[2] == 0
     if users is not None:

@@ -17,7 +17,7 @@ import pytest
 
 import testbed
 from testbed.cli import main
-from testbed.records.channels import read_wideband_file
+from testbed.records.channels import read_channel_file
 
 CASES = Path(__file__).with_name("cases")
 REFERENCE = np.load(CASES / "reference.npy")
@@ -109,7 +109,7 @@ def test_following_the_suggestions_leads_to_the_reference(command, name):
         assert answer.status == 2
         line += f" {suggested(answer, option)}"
     answer = command(line)
-    assert answer.status == 0 and "--slice subcarriers=0" in answer.said
+    assert answer.status == 0 and f"on {answer.json['shape']['subcarriers']} subc" in answer.said
     assert total_dbm(command(f"{line} --slice subcarriers=0")) == -30.31
 
 
@@ -125,15 +125,15 @@ def test_touchstone_files_keep_their_frequencies(command):
     assert refused.status == 2 and "5 frequencies of 4 × 4" in refused.said
     solved = command(f"solve cables.s4p {suggested(refused, '--ports')}")
     assert solved.status == 0 and "--snr-db" in solved.said
-    band = read_wideband_file(CASES / "cables.s4p", ports="1,2:3,4").uplink
+    band = read_channel_file(CASES / "cables.s4p", ports="1,2:3,4")
     assert band.centre_hz == 2.44e9
     assert band.subcarrier_hz.tolist() == [-1e7, -5e6, 0, 5e6, 1e7]
-    assert band.H[0, :, :, 0].tolist() == [
+    assert band.uplink[0, :, :, 0].tolist() == [
         [-0.006572 + 0.016989j, 0.000213 - 0.002343j],
         [-0.008829 - 0.011208j, 0.006826 - 0.003938j],
     ]
     assert "20 frequencies of 2 × 2" in command("solve cable.s2p").said
-    assert read_wideband_file(CASES / "cable.s2p").uplink.H[0, 0, 0, 0] == 0.020582 + 0.001488j
+    assert testbed.read_channel(CASES / "cable.s2p")[0, 0, 0, 0] == 0.020582 + 0.001488j
 
 
 @pytest.mark.parametrize(
@@ -162,9 +162,9 @@ def test_what_was_assumed_is_shown_with_an_error_too(command, arguments, note, s
 def test_guard_tones_are_left_out_and_counted(command):
     axes = "cells,subcarriers,antennas,users"
     assert "subcarrier(s) 1 and 15" in command(f"solve nan_tones.npy --axes {axes}").said
-    band = read_wideband_file(CASES / "nan_tones.npy", axes=axes).uplink
-    assert band.numbers == [0, *range(2, 15), *range(16, 30)]
-    assert np.array_equal(band.H[..., 0], REFERENCE) and np.isfinite(band.H).all()
+    band = read_channel_file(CASES / "nan_tones.npy", axes=axes)
+    assert band.subcarrier_numbers == [0, *range(2, 15), *range(16, 30)]
+    assert np.array_equal(band.uplink[..., 0], REFERENCE) and np.isfinite(band.uplink).all()
     with pytest.raises(testbed.InputError, match="guard tone"):
         testbed.read_channel(CASES / "nan_tones.npy", axes=axes, select="subcarriers=15")
 

@@ -71,7 +71,7 @@ def test_csv_as_a_matrix_or_as_rows(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [
-        ({"H": H, "format": 3}, {}, "format 3.*Upgrade"),
+        ({"H": H, "format": 4}, {}, "format 4.*Upgrade"),
         ({"H": H, "format": 2}, {}, "format 2, for unequal cells, but no users_per_cell"),
         ({"H": H}, {"axes": "iq,antennas,users"}, "must hold two real numbers"),
         ({"A": H, "B": H}, {}, "--var"),
@@ -107,6 +107,54 @@ def test_the_stored_sample_of_format_1_opens():
     assert gains_db == pytest.approx(np.array([[[20.0], [14.0]]]), abs=0.6)
 
 
+def test_the_stored_sample_of_format_3_opens():
+    stored = read_channel_file(Path(__file__).parents[2] / "samples" / "channel-3")
+    assert stored.topology == Topology((2, 1), (2, 1))
+    links = np.array([[[4, 2j, 0.5], [1j, 3, 0.25]], [[0.25, 0.5j, 4], [0] * 3]])
+    expected = links[..., None] * [1, 2j, -3]
+    assert np.array_equal([stored.uplink, stored.downlink], [expected, expected.conj()])
+    assert (stored.subcarrier_hz.tolist(), stored.bandwidth_hz) == ([-1e6, 0, 1e6], 3e6)
+
+
+WIDE = H[..., None] * [1, 2j, -3]
+
+
+@pytest.mark.parametrize("band", [{}, {"subcarrier_hz": np.arange(3.0), "bandwidth_hz": 3.0}])
+def test_a_wideband_channel_is_written_and_read_back(tmp_path, band):
+    topology = Topology.equal(2, 3, 5)
+    write_channel(path := tmp_path / "a.npz", ChannelFile(WIDE, 2 * WIDE, topology, **band))
+    with np.load(path) as file:
+        assert file["format"] == 3
+    stored = read_channel_file(path)
+    assert np.array_equal([stored.uplink, stored.downlink], [WIDE, 2 * WIDE])
+    assert np.array_equal(stored.subcarrier_hz, band.get("subcarrier_hz"))
+    assert (stored.bandwidth_hz, stored.notes) == (band.get("bandwidth_hz"), ())
+    for select in ("subcarriers=1", "subcarriers=1:2"):
+        one = read_channel_file(path, select=select)
+        assert np.array_equal([one.uplink, one.downlink], [2j * H, 4j * H])
+        assert one.subcarrier_hz is one.bandwidth_hz is None
+    assert read_channel_file(path, select="subcarriers=1,antennas=:4").downlink is None
+
+
+def test_four_unnamed_axes_are_wideband_with_a_note_unless_an_index_leaves_three(tmp_path):
+    np.savez(path := tmp_path / "a.npz", H=WIDE, bandwidth_hz=[1, 2])
+    stored = read_channel_file(path)
+    assert np.array_equal(stored.uplink, WIDE) and stored.bandwidth_hz is None
+    assert "all users, subcarriers)" in stored.notes[0] and "bandwidth_hz" in stored.notes[1]
+    assert np.array_equal(read_channel(path, select="subcarriers=::2"), WIDE[..., ::2])
+    np.savez(path, H=[H, 2 * H])
+    assert np.array_equal(read_channel(path, select="1"), 2 * H)
+    np.save(tmp_path / "a.npy", WIDE)
+    with pytest.raises(InputError, match="Name its axes"):
+        read_channel(tmp_path / "a.npy")
+
+
+def test_the_frequencies_of_a_runs_response_do_not_make_its_channel_wideband(tmp_path):
+    np.savez(tmp_path / "a.npz", format=1, H=H, subcarrier_hz=np.arange(6.0), bandwidth_hz=1e6)
+    stored = read_channel_file(tmp_path / "a.npz")
+    assert np.array_equal(stored.uplink, H) and stored.subcarrier_hz is stored.bandwidth_hz is None
+
+
 def test_the_stored_sample_of_format_2_opens():
     stored = read_channel_file(Path(__file__).parents[2] / "samples" / "channel-2")
     assert stored.topology == Topology((2, 1), (3, 1))
@@ -118,7 +166,7 @@ def test_the_stored_sample_of_format_2_opens():
     ("antennas", "users", "version"),
     [((5, 5), (3, 3), 1), ((5, 5), (4, 2), 2), ((5, 3), (3, 3), 2)],
 )
-def test_only_unequal_cells_are_of_format_2(tmp_path, antennas, users, version):
+def test_narrowband_is_of_format_2_only_for_unequal_cells(tmp_path, antennas, users, version):
     write_channel(tmp_path / "a.npz", ChannelFile(UNEQUAL, None, Topology(antennas, users)))
     with np.load(tmp_path / "a.npz") as stored:
         assert stored["format"] == version

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 from testbed.errors import InputError
-from testbed.records.channels import read_channel, read_channel_file, read_wideband_file
+from testbed.records.channels import read_channel, read_channel_file
 from testbed.records.foreign import hdf5
 from testbed.records.foreign.capture import read_capture, read_pilot
 from tests.records.foreign.helpers import noise, save_mat73
@@ -143,9 +143,9 @@ def test_netcdf_names_its_axes_scales_and_marks_what_is_missing(tmp_path, save):
     counts = np.random.default_rng(1).integers(1, 99, (2, 5, 2, 4))
     counts[:, 3] = -999
     save(tmp_path / "a.nc", counts)
-    band = read_wideband_file(tmp_path / "a.nc").uplink
-    assert band.numbers == [0, 1, 2, 4]
-    assert np.array_equal(band.H[0], (counts[0] + 1j * counts[1])[band.numbers].T / 2)
+    band = read_channel_file(tmp_path / "a.nc")
+    assert band.subcarrier_numbers == [0, 1, 2, 4]
+    assert np.array_equal(band.uplink[0], (counts[0] + 1j * counts[1])[[0, 1, 2, 4]].T / 2)
     (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:-30])
     with pytest.raises(InputError, match="cut short"):
         read_channel(tmp_path / "b.nc")
@@ -155,10 +155,9 @@ def test_frequencies_follow_their_subcarriers(tmp_path):
     H, hz = X.reshape(2, 6, 4, 10).copy(), 1e5 * np.arange(-5, 5)
     H[..., 5] = 0
     np.savez(path := tmp_path / "a.npz", H=H, H_downlink=2 * H, subcarrier_hz=hz)
-    whole = read_wideband_file(path)
-    assert np.array_equal(whole.downlink.H, 2 * np.delete(H, 5, 3))
-    band = read_wideband_file(path, select="subcarriers=1::2").uplink
-    assert np.array_equal(band.H, H[..., [1, 3, 7, 9]])
+    assert np.array_equal(read_channel_file(path).downlink, 2 * np.delete(H, 5, 3))
+    band = read_channel_file(path, select="subcarriers=1::2")
+    assert np.array_equal([band.uplink, band.downlink / 2], [H[..., [1, 3, 7, 9]]] * 2)
     assert np.array_equal(band.subcarrier_hz, hz[[1, 3, 7, 9]])
     assert np.array_equal(read_channel(path, select=":,:,:,7"), H[..., 7])
 
@@ -168,7 +167,7 @@ def test_a_table_may_have_a_column_of_subcarriers(tmp_path):
     H[..., 0] = np.nan
     rows = [f"{s},{a},{u},{h.real},{h.imag}" for (a, u, s), h in np.ndenumerate(H)]
     (tmp_path / "a.csv").write_text("\n".join(["subcarrier,antenna,user,re,im", *rows]))
-    assert np.array_equal(read_wideband_file(tmp_path / "a.csv").uplink.H, [H[..., 1:]])
+    assert np.array_equal(read_channel(tmp_path / "a.csv"), [H[..., 1:]])
 
 
 def test_loose_names_give_way_to_ours(tmp_path):

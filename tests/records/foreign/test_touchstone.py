@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError
-from testbed.records.channels import read_channel, read_wideband_file
+from testbed.records.channels import read_channel, read_channel_file
 from testbed.records.foreign.capture import read_capture
 from testbed.records.foreign.touchstone import read_touchstone
 from tests.records.foreign.helpers import noise
@@ -73,15 +73,15 @@ def test_every_version_and_form_gives_the_same_network(tmp_path, name, encoding)
     (path := tmp_path / name).write_text(text, encoding, newline="\r\n")
     found, hz = read_touchstone(path)
     assert found == pytest.approx(expected) and hz.tolist() == [2400e6, 2401e6, 2402e6]
-    assert read_channel(path, ports="2:1").item() == pytest.approx(expected[1, 0, 1])
+    assert read_channel(path, ports="2:1").ravel() == pytest.approx(expected[1, 0])
     with pytest.raises(InputError, match=r"Touchstone.*testbed solve"):
         read_capture(path)
 
 
 def test_ports_choose_the_stations_and_the_users(tmp_path):
     (path := tmp_path / "a.s4p").write_text(FILES["RI.s4p"][0])
-    band = read_wideband_file(path, ports="3-4:2,1", cells=2, select="subcarriers=1:").uplink
-    assert pytest.approx(S[2:, None, [1, 0], 1:]) == band.H
+    band = read_channel_file(path, ports="3-4:2,1", cells=2, select="subcarriers=1:")
+    assert pytest.approx(S[2:, None, [1, 0], 1:]) == band.uplink
     assert (band.centre_hz + band.subcarrier_hz).tolist() == [2401e6, 2402e6]
     for ports in ("1,2", "1:1", "0:1", "1:5", "1:2:3", "a:b", "2-1:3"):
         with pytest.raises(InputError, match="as in --ports 1,2:3,4"):
