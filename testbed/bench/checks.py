@@ -5,7 +5,9 @@ import math
 from collections import Counter
 from contextlib import suppress
 
+from testbed._text import listed_names
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import Unit, claimed_units, units
 from testbed.errors import InputError
 from testbed.radio.ad936x.filters import read_filter
 from testbed.radio.boards import GENERIC, board_names
@@ -32,9 +34,8 @@ def check_bench(bench: Bench) -> None:
             )
     _check_unique("name", [radio.name for radio in bench.all_radios])
     _check_unique("cell name", [cell.name for cell in bench.cells])
+    _check_sharing(bench)
     if bench.radios == "hardware":
-        # Nodes on different hosts may well know their radios by the same address.
-        _check_unique("uri", [r.uri for r in bench.all_radios if r.uri and not r.endpoint])
         _check_unique("endpoint", [r.endpoint for r in bench.all_radios if r.endpoint])
     _check_signal(bench)
     # A cabled bench could damage a receiver, and a radiating one could be out of band.
@@ -107,6 +108,29 @@ def _check_unique(key: str, values: list[str]) -> None:
             raise InputError(f'the {key} "{value}" is used {count} times. Give each its own.')
 
 
+def _check_sharing(bench: Bench) -> None:
+    owners = [radio.name for radio in bench.all_radios if radio.shares_radio_with is None]
+    for radio in bench.all_radios:
+        if radio.shares_radio_with not in (None, *owners):
+            raise InputError(
+                f'radio "{radio.name}": shares_radio_with = "{radio.shares_radio_with}" has to '
+                f"name a radio without that key. Use one of: {', '.join(owners[:12])}."
+            )
+    for unit in claimed_units(bench.all_radios):
+        first, names = unit.members[0], listed_names("radio", [m.name for m in unit.members])
+        if not unit.is_shared and first.first_channel not in (None, 1):
+            raise InputError(f"{names}: first_channel is for a board that is shared. Leave it out.")
+        if not unit.is_shared or not (why := unit.conflict()):
+            continue
+        if any(member.shares_radio_with for member in unit.members):
+            raise InputError(f"{names} cannot share one board: {why}. Correct that, or part them.")
+        if bench.radios == "hardware":
+            raise InputError(
+                f'the uri "{first.uri}" is used {len(unit.members)} times, but {names} cannot '
+                f"share one board: {why}. Give each its own."
+            )
+
+
 def _check_signal(bench: Bench) -> None:
     least_hz = _RATE_PER_CARRIER * bench.rf.carrier_hz
     if bench.rf.symbol_rate_hz < least_hz:
@@ -130,7 +154,7 @@ def _check_signal(bench: Bench) -> None:
 
 def least_attenuation_db(bench: Bench) -> float:
     """Return the loss that keeps a receiver whole when every port peaks at once, and in phase."""
-    peaks_dbm = [peak for radio in bench.all_radios for peak in _port_peaks_dbm(bench, radio)]
+    peaks_dbm = [peak for unit in units(bench) for peak in _port_peaks_dbm(bench, unit)]
     return 20 * math.log10(sum(10 ** (peak / 20) for peak in peaks_dbm)) - _damage_dbm(bench)
 
 
@@ -138,11 +162,12 @@ def _damage_dbm(bench: Bench) -> float:
     return min(radio.profile.rx_damage_dbm for radio in bench.all_radios)
 
 
-def _port_peaks_dbm(bench: Bench, radio: RadioSpec) -> list[float]:
+def _port_peaks_dbm(bench: Bench, unit: Unit) -> list[float]:
+    radio = unit.whole
     board = radio.profile
     full_dbm = board.tx_full_scale_dbm(bench.rf.carrier_hz)
-    signal_dbm = min(bench.ceiling_dbm(radio) + _CREST_DB, full_dbm + _CORNER_DB)
-    signal_dbm += _filter_boost_db(radio)
+    ceiling_dbm = max(map(bench.ceiling_dbm, unit.members))
+    signal_dbm = min(ceiling_dbm + _CREST_DB, full_dbm + _CORNER_DB) + _filter_boost_db(radio)
     if board.name == GENERIC:
         return [signal_dbm] * radio.channels
     # The chip calibrates near full power as it starts, on every port and whatever the ceiling.

@@ -16,11 +16,12 @@ from pydantic_core import ErrorDetails
 from testbed._text import parse_toml, read_text
 from testbed.bench.checks import check_bench
 from testbed.bench.schema import FORMAT, Bench, Table
+from testbed.bench.templates import BUILT_IN, template
 from testbed.errors import InputError
 from testbed.solver.problem import MAX_CHANNEL_VALUES, MAX_USERS
 
-BUILT_IN = ("pluto", "lab", "paper")
 MAX_CELLS = 128
+_OF_THE_BOARD = ("board", "uri", "serial", "filter", "external_clock")
 _TABLES = "; each cell begins with [[cells]], and each user with [[cells.users]]"
 # For the kinds of problem that pydantic words for programmers.
 _ADVICE = {
@@ -38,16 +39,8 @@ def is_built_in(source: str | Path) -> bool:
     return isinstance(source, str) and source in BUILT_IN
 
 
-def template(name: str) -> str:
-    """Return a built-in bench as commented TOML."""
-    if name not in BUILT_IN:
-        raise InputError(f'there is no built-in bench "{name}". Use {", ".join(BUILT_IN)}.')
-    return read_text(Path(__file__).with_name("builtin") / f"{name}.toml")
-
-
-def write_template(name: str, place: Path) -> Path:
-    """Write a built-in bench to a new .toml file or into a folder, and return the file."""
-    text = template(name)
+def write_bench(text: str, place: Path) -> Path:
+    """Write a bench to a new .toml file or into a folder, and return the file."""
     path = place if place.suffix.lower() == ".toml" and not place.is_dir() else place / "bench.toml"
     if blocker := next((part for part in path.parents if part.is_file()), None):
         raise InputError(f"{blocker} is a file. Give a folder for the bench to go in.")
@@ -141,6 +134,10 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
         for number, user in enumerate(entries(cell.get("users")), 1):
             radios.append(user)
             user.setdefault("name", f"{cell.get('name', 'user')}{number}")
+    for radio in radios:
+        for owner in radios if "shares_radio_with" in radio else ():
+            if owner["name"] == radio["shares_radio_with"]:
+                radio |= {key: owner[key] for key in _OF_THE_BOARD if key in owner.keys() - radio}
     if any("uri" in radio or "endpoint" in radio for radio in radios):
         tables.setdefault("radios", "hardware")
     for simulation in (simulations := entries(tables.get("simulation"))):

@@ -96,6 +96,7 @@ class Rf(Table):
     max_power_dbm: Number  # the ceiling on any one antenna's mean power
     attenuation_db: Number | None = Field(default=None, ge=0)  # the least from any TX to any RX
     allow_outside_ism: bool = False
+    allow_calibration_burst: bool | None = None  # of the quadrature step, which passes the ceiling
     carrier_hz: Number = Field(default=2.44e9, gt=0)
     symbol_rate_hz: Number = Field(default=1e6, gt=0)
     oversampling: Whole = Field(default=4, ge=4, le=32)
@@ -196,6 +197,8 @@ class RadioSpec(Table):
     endpoint: str | None = None
     max_power_dbm: Number | None = None
     position_m: Position | None = None
+    shares_radio_with: Name | None = None  # another station or user, whose board this one is on
+    first_channel: Whole | None = Field(default=None, ge=1)  # of a board that is shared
 
     @property
     def profile(self) -> Board:

@@ -22,9 +22,10 @@ Then run `testbed doctor`."""
 
 def init(name: str, place: Path = Path(), as_json: bool = False) -> None:
     """Write a commented bench.toml to edit."""
-    from testbed.bench.load import write_template
+    from testbed.bench.load import write_bench
+    from testbed.bench.templates import template
 
-    path = write_template(name, place)
+    path = write_bench(template(name), place)
     text = f"Wrote {path}. Edit it, then: testbed run {shlex.quote(str(path))}"
     print_answer(as_json, text, bench=path)
 
@@ -34,6 +35,7 @@ def firmware(
 ) -> None:
     """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
     from testbed.bench.load import load_bench
+    from testbed.bench.units import units
     from testbed.tools.firmware import (
         SSH_COMMAND,
         plan_provisioning,
@@ -45,7 +47,7 @@ def firmware(
     loaded = load_bench(bench, check=False)
     plans = plan_provisioning(loaded)
     write_provisioning(plans, out, replace=force)
-    others = [r.name for r in loaded.all_radios if r.name not in {plan.name for plan in plans}]
+    others = [u.name for u in units(loaded) if u.name not in {plan.name for plan in plans}]
     if as_json:
         return print_json(provisioning_json(plans, out, others))
     if plans:

@@ -4,13 +4,14 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 
 import zmq
 
-from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.schema import Bench
+from testbed.bench.units import units
 from testbed.bus.endpoints import events_endpoint, node_address
 from testbed.bus.events import Publisher
 from testbed.bus.links import Address, Links, Tap
@@ -20,8 +21,9 @@ from testbed.bus.sockets import Context, node_socket
 from testbed.bus.supervisor import Rescue, Supervisor
 from testbed.errors import BusError, Error, InputError
 from testbed.node.node import Node
-from testbed.node.radios import OpenRadio, is_remote, local_uris, simulated_radios
+from testbed.node.radios import OpenRadio, is_remote, local_uris, member_openers, simulated_radios
 from testbed.node.server import Server
+from testbed.radio.protocol import Radio
 
 MAX_RADIOS = 128  # each is a thread or a process, and a simulated one renders every other
 # Simulated radios share the processor, and one capture can take many seconds of it.
@@ -58,17 +60,19 @@ def open_nodes(
         events = stack.enter_context(Publisher(context, bench, str(publish_at)))
         if in_process:
             open_radio = open_radio or simulated_radios(bench)
-            for spec in bench.all_radios:
-                addresses[spec.name], thread = _start_thread(context, bench, spec, open_radio)
-                threads.callback(thread.join)
+            for unit in units(bench):
+                for name, opener in member_openers(unit, partial(open_radio, unit.whole)).items():
+                    addresses[name], thread = _start_thread(context, bench, name, opener)
+                    threads.callback(thread.join)
             deadline_s *= _DEADLINES_PER_SIMULATED_RADIO * len(addresses)
         else:
             from testbed.node.processes import local_nodes
 
             uris = stack.enter_context(local_uris(bench))
             for node in stack.enter_context(local_nodes(bench, uris)):
-                addresses[node.name] = by_uri[node.uri] = node.address
-                rescues[node.name] = node.rescue
+                addresses |= node.addresses
+                by_uri[node.uri] = addresses[node.name]
+                rescues |= dict.fromkeys(node.addresses, node.rescue)
         announced.enter_context(announce(_running(bench, events, by_uri)))
         in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
         links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
@@ -96,14 +100,14 @@ def _running(bench: Bench, events: Publisher, nodes: dict[str, Address]) -> Runn
 
 
 def _start_thread(
-    context: Context, bench: Bench, spec: RadioSpec, open_radio: OpenRadio
+    context: Context, bench: Bench, name: str, open_radio: Callable[[], Radio]
 ) -> tuple[Address, threading.Thread]:
     """Serve a radio in a thread that ends with the context. Its lease never lapses."""
-    socket = node_socket(context, None)
+    socket, spec = node_socket(context, None), bench.radio(name)
     socket.rcvtimeo = -1
     endpoint = f"inproc://node-{bench.all_radios.index(spec)}"
     socket.bind(endpoint)
-    server = Server(Node(bench, spec, partial(open_radio, spec)), socket, None)
+    server = Server(Node(bench, spec, open_radio), socket, None)
 
     def serve() -> None:
         with suppress(Error):  # a radio that cannot be muted was reported when it was released

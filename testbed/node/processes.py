@@ -1,7 +1,7 @@
-"""One process for each radio on the controller's own host, under keys made for this run.
+"""One process for each board on the controller's own host, under keys made for this run.
 
 A child's settings, keys included, are one line on its standard input, and it stops at anything
-more, or when that input ends. It answers with one line: its endpoint, or why it has none.
+more, or when that input ends. It answers with one line: its endpoints, or why it has none.
 """
 
 import json
@@ -11,15 +11,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import zmq
 
 from testbed import errors
 from testbed.bench.load import dump_bench, parse_bench
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import unit_of, units
 from testbed.bus.endpoints import Endpoint
 from testbed.bus.links import Address, sender
 from testbed.bus.runtime import claim_radio
@@ -27,9 +29,8 @@ from testbed.bus.sockets import ClientKeys
 from testbed.bus.supervisor import ParallelCalls
 from testbed.errors import BusError, Error
 from testbed.node.authenticator import CurveAuthenticator
-from testbed.node.node import Node
 from testbed.node.radios import radio_config
-from testbed.node.service import bind_driver, listening
+from testbed.node.service import BoardService, bind_driver
 from testbed.node.signals import stop_on_signals
 from testbed.radio.registry import driver_for
 
@@ -45,6 +46,7 @@ class LocalNode:
 
     def __init__(self, bench: Bench, spec: RadioSpec, uri: str) -> None:
         self.name, self.uri = spec.name, uri
+        self._rescuing = threading.Lock()  # each member asks, and `usb:` takes one connection
         self._mute_directly = partial(driver_for(spec.profile).mute, radio_config(bench, spec, uri))
         (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
@@ -57,7 +59,7 @@ class LocalNode:
             "holder": f"the run of {sender()}",
             "parent": os.getpid(),
         }
-        self._answer: dict[str, str] = {}
+        self._answer: dict[str, Any] = {}
         self.process = subprocess.Popen(
             # The name is there for `ps`; -P keeps the user's own files from shadowing modules.
             [sys.executable, "-P", "-m", __name__, spec.name],
@@ -81,16 +83,16 @@ class LocalNode:
             self._answer = json.loads(next(lines, b"{}"))
 
     @property
-    def address(self) -> Address:
-        """Where the node listens. Raises the child's error if it did not start."""
+    def addresses(self) -> dict[str, Address]:
+        """Where it listens for each of its radios. Raises its error if it did not start."""
         if "error" in self._answer:
             raise getattr(errors, self._answer["kind"], BusError)(self._answer["error"])
-        if "endpoint" not in self._answer:
+        if "endpoints" not in self._answer:
             raise BusError(
                 f'node "{self.name}" died or hung while it opened its radio at {self.uri}. '
                 "Run `testbed mute`, then `testbed doctor`."
             )
-        return Address(self._answer["endpoint"], self._keys)
+        return {name: Address(at, self._keys) for name, at in self._answer["endpoints"].items()}
 
     def ask_to_stop(self) -> None:
         """Have the child mute and exit. `terminate` would kill it outright on Windows."""
@@ -104,18 +106,20 @@ class LocalNode:
         # A `usb:` address stays taken until the process has really gone.
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(_DYING_S)
-        self._mute_directly()
+        with self._rescuing:
+            self._mute_directly()
 
 
 @contextmanager
 def local_nodes(bench: Bench, uris: Mapping[str, str]) -> Iterator[list[LocalNode]]:
-    """Start a node process for each radio in `uris`, and stop them all on exit."""
+    """Start a node process for each board in `uris`, and stop them all on exit."""
     nodes: list[LocalNode] = []
     try:
         handshakes = ParallelCalls()
-        for name, uri in uris.items():
-            nodes.append(LocalNode(bench, bench.radio(name), uri))
-            handshakes.start(name, nodes[-1].handshake)
+        for unit in units(bench):
+            if unit.name in uris:
+                nodes.append(LocalNode(bench, unit.whole, uris[unit.name]))
+                handshakes.start(unit.name, nodes[-1].handshake)
         handshakes.finish(_START_S + bench.bus.deadline_s + len(nodes))
         yield nodes
     finally:
@@ -149,26 +153,26 @@ def _run_child() -> None:
         return
     settings = json.loads(line)
     bench = parse_bench(settings["bench"], "the controller's bench", check=False)
-    spec, uri = bench.radio(settings["name"]), settings["uri"]
+    unit, uri = unit_of(bench, settings["name"]), settings["uri"]
     auth = CurveAuthenticator(settings["secret"], lambda: [settings["allowed"]])
     try:
-        open_radio, mute_directly = bind_driver(bench, spec, uri)
-        node = Node(bench, spec, open_radio)
-        with (
-            claim_radio(spec.name, uri, settings["holder"]),
-            listening(node, mute_directly, Endpoint(), auth) as (server, endpoint),
-        ):
-            stop_on_signals(server.stop)
-            node.open()
+        with ExitStack() as stack:
+            stack.enter_context(claim_radio(unit.name, uri, settings["holder"]))
+            access = bind_driver(bench, unit.whole, uri)
+            anywhere = dict.fromkeys((member.name for member in unit.members), Endpoint())
+            service = BoardService(stack, bench, unit, access, anywhere, auth)
+            stop_on_signals(service.stop)
+            for node in service.nodes:
+                node.open()
             for wait in (_wait_for_input, lambda: _wait_for_parent(settings["parent"])):
-                threading.Thread(target=_stop_after, args=(wait, server.stop), daemon=True).start()
-            _reply(endpoint=endpoint)
-            server.serve()
+                threading.Thread(target=_stop_after, args=(wait, service.stop), daemon=True).start()
+            _reply(endpoints=service.endpoints)
+            service.serve()
     except Error as error:
         _reply(error=str(error), kind=type(error).__name__)
 
 
-def _reply(**fields: str) -> None:
+def _reply(**fields: object) -> None:
     with suppress(OSError):
         os.write(sys.stdout.fileno(), f"{json.dumps(fields)}\n".encode())
 

@@ -1,12 +1,13 @@
 """Reaching a bench's radios, whether simulated, emulated or real, and muting them from outside."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 
 import zmq
 
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import Unit, units
 from testbed.bus import messages as m
 from testbed.bus.endpoints import node_address
 from testbed.bus.links import Address, Links, sender
@@ -15,6 +16,7 @@ from testbed.bus.supervisor import ParallelCalls
 from testbed.errors import BusError, Error, InputError, RadioError
 from testbed.radio.protocol import Radio, RadioConfig
 from testbed.radio.registry import driver_for
+from testbed.radio.shared import SharedRadio
 
 OpenRadio = Callable[[RadioSpec], Radio]
 
@@ -37,12 +39,20 @@ def is_remote(bench: Bench, spec: RadioSpec) -> bool:
 
 
 def simulated_radios(bench: Bench) -> OpenRadio:
-    """Return a function that opens any of a bench's radios, all on one simulated air."""
+    """Return a function that opens any of a bench's boards, all on one simulated air."""
     from testbed.sim.air import Air
     from testbed.sim.radio import SimulatedRadio
 
     air = Air(bench)
     return lambda spec: SimulatedRadio(air, spec.name)
+
+
+def member_openers(unit: Unit, open_board: Callable[[], Radio]) -> dict[str, Callable[[], Radio]]:
+    """Return how each station or user on a board opens its radio: all over one connection."""
+    if not unit.is_shared:
+        return {unit.name: open_board}
+    shared = SharedRadio(open_board, unit.whole.profile)
+    return {name: partial(shared.open_share, name, span) for name, span in unit.channels.items()}
 
 
 @contextmanager
@@ -79,24 +89,37 @@ def mute_bench(bench: Bench, names: Sequence[str], *, direct: bool) -> list[str]
     return muted
 
 
-def mute_radios(bench: Bench, specs: Iterable[RadioSpec], *, direct: bool) -> dict[str, str]:
+def mute_radios(bench: Bench, specs: Sequence[RadioSpec], *, direct: bool) -> dict[str, str]:
     """Mute radios all at once, and return what went wrong with each: empty if it is silent.
 
-    `direct` reaches each radio by its URI from this host, even if it has an endpoint.
+    A shared board is muted whole. `direct` reaches each radio by its URI from this host, even if
+    it has an endpoint.
     """
     held: dict[str, Address] = {}
     with suppress(Error, OSError):  # nothing may stand between the user and a mute
         held = {uri: address for run in runs() for uri, address in run.nodes.items()}
+    board_of = {member.name: unit for unit in _units_or_each(bench) for member in unit.members}
     calls = ParallelCalls()
-    for spec in specs:
-        calls.start(spec.name, partial(_mute, bench, spec, held.get(spec.uri or ""), direct))
-    return calls.finish(bench.bus.deadline_s + _DRIVER_S)
+    for unit in {board_of[spec.name].name: board_of[spec.name] for spec in specs}.values():
+        own_node = held.get(unit.members[0].uri or "")
+        calls.start(unit.name, partial(_mute, bench, unit, own_node, direct))
+    problems = calls.finish(bench.bus.deadline_s + _DRIVER_S)
+    return {spec.name: problems[board_of[spec.name].name] for spec in specs}
 
 
-def _mute(bench: Bench, spec: RadioSpec, own_node: Address | None, direct: bool) -> None:
+def _units_or_each(bench: Bench) -> list[Unit]:
+    try:
+        return units(bench)
+    except Error:  # a bad profile, which must not keep other radios from being muted
+        return [Unit((spec,)) for spec in bench.all_radios]
+
+
+def _mute(bench: Bench, unit: Unit, own_node: Address | None, direct: bool) -> None:
+    spec = unit.members[0]
     if spec.endpoint and not direct:
         # Its URI means something else on this host, perhaps another radio.
-        _ask_to_mute(spec.name, node_address(bench, spec), bench.bus.deadline_s)
+        for member in unit.members:
+            _ask_to_mute(member.name, node_address(bench, member), bench.bus.deadline_s)
         return
     if not spec.uri:
         raise InputError(f'radio "{spec.name}" has no uri. Give it one in the bench file.')

@@ -1,7 +1,8 @@
 """A node that has a process to itself, whether a run started it or `testbed node` did."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ from functools import partial
 import zmq
 
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import Unit, unit_of
 from testbed.bus.endpoints import Endpoint, parse_endpoint, require_keys
 from testbed.bus.keys import allowed_keys, node_secret
 from testbed.bus.runtime import claim_radio
@@ -16,7 +18,7 @@ from testbed.bus.sockets import node_socket
 from testbed.errors import BusError, InputError, RadioError
 from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.node import Node
-from testbed.node.radios import local_uris, radio_config, simulated_radios
+from testbed.node.radios import local_uris, member_openers, radio_config, simulated_radios
 from testbed.node.server import Server
 from testbed.node.signals import stop_on_signals
 from testbed.radio.protocol import Radio
@@ -53,6 +55,49 @@ def listening(
         yield Server(node, socket, mute_directly), socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
+class BoardService:
+    """The servers of one board: one for each station or user on it, each at its own endpoint."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        bench: Bench,
+        unit: Unit,
+        access: _Access,
+        endpoints: Mapping[str, Endpoint],
+        auth: CurveAuthenticator | None,
+    ) -> None:
+        open_board, mute_directly = access
+        self.nodes: list[Node] = []
+        self.endpoints: dict[str, str] = {}  # as bound
+        self._servers: list[Server] = []
+        for name, open_radio in member_openers(unit, open_board).items():
+            self.nodes.append(node := Node(bench, bench.radio(name), open_radio))
+            listener = listening(node, mute_directly, endpoints[name], auth)
+            server, self.endpoints[name] = stack.enter_context(listener)
+            self._servers.append(server)
+
+    def stop(self) -> None:
+        """Make `serve` return. Safe from any thread, and from a signal handler."""
+        for server in self._servers:
+            server.stop()
+
+    def serve(self) -> None:
+        """Serve until `stop`, or until any server ends. The board is muted on every exit."""
+        first, *others = self._servers
+        with ThreadPoolExecutor(len(self._servers)) as threads:
+            running = [threads.submit(self._serve, server) for server in others]
+            self._serve(first)  # here, where signals arrive
+        for each in running:
+            each.result()
+
+    def _serve(self, server: Server) -> None:
+        try:
+            server.serve()
+        finally:
+            self.stop()
+
+
 def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:
     """Return how to open a real or emulated radio, and how to mute it while it is busy."""
     driver, config = driver_for(spec.profile), radio_config(bench, spec, uri)
@@ -62,30 +107,38 @@ def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:
 def serve_node(
     bench: Bench, spec: RadioSpec, listen: str | None, ready: Callable[[str], None]
 ) -> None:
-    """Serve one radio until a signal comes. `ready` is told the endpoint."""
-    endpoint = Endpoint()
+    """Serve a radio, and any that share its board, until a signal. `ready` is told its endpoint."""
+    unit = unit_of(bench, spec.name)
+    endpoints = {member.name: _own_endpoint(member) for member in unit.members}
     if listen is not None:
-        endpoint = parse_endpoint(listen, "--listen")
-    elif spec.endpoint is not None:
-        endpoint = parse_endpoint(spec.endpoint, f'radio "{spec.name}": endpoint')
-    require_keys(bench, endpoint, spec.name)
+        endpoints[spec.name] = given = parse_endpoint(listen, "--listen")
+        endpoints = {name: replace(each, host=given.host) for name, each in endpoints.items()}
+    for name, endpoint in endpoints.items():
+        require_keys(bench, endpoint, name)
     auth = None
     if (keys := bench.bus.keys) is not None:
         auth = CurveAuthenticator(node_secret(keys), lambda: set(allowed_keys(keys)))
         if not auth.allowed():
             raise InputError(f"{keys / 'allowed'} holds no key. Copy a controller's key into it.")
     with ExitStack() as stack:
-        open_radio, mute_directly = _reach_radio(stack, bench, spec)
-        node = Node(bench, spec, open_radio)
-        server, bound = stack.enter_context(listening(node, mute_directly, endpoint, auth))
+        access = _reach_radio(stack, bench, unit.whole)
+        service = BoardService(stack, bench, unit, access, endpoints, auth)
         try:
-            node.open()  # checks and mutes the radio
-            node.close()
+            service.nodes[0].open()  # checks and mutes the radio
+            service.nodes[0].close()
         except RadioError as error:
             _log.warning("%s The node keeps trying.", error)
-        stop_on_signals(server.stop)
-        ready(bound)
-        server.serve()
+        stop_on_signals(service.stop)
+        ready(service.endpoints[spec.name])
+        for name in service.endpoints.keys() - {spec.name}:
+            _log.info('"%s" is on the same board, at %s', name, service.endpoints[name])
+        service.serve()
+
+
+def _own_endpoint(spec: RadioSpec) -> Endpoint:
+    if spec.endpoint is None:
+        return Endpoint()
+    return parse_endpoint(spec.endpoint, f'radio "{spec.name}": endpoint')
 
 
 def _reach_radio(stack: ExitStack, bench: Bench, spec: RadioSpec) -> _Access:

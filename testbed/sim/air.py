@@ -11,12 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.bench.schema import Bench
+from testbed.bench.units import units
 from testbed.model.arrays import Words
 from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.sim.impairments import impairments_of
 from testbed.sim.propagation import draw_paths
 from testbed.sim.randomness import stream
 from testbed.sim.reception import Reception, Sender, render
+from testbed.sim.shared_paths import between_units
 from testbed.sim.transceiver import BYTES_PER_S, Transceiver
 
 _LATENCY_S = (1e-3, 10e-3)
@@ -39,8 +41,8 @@ class Air:
 
     def __init__(self, bench: Bench) -> None:
         self.faults = impairments_of(bench.simulation)
-        self.paths = draw_paths(bench, self.faults)
-        self.radios = {r.name: Transceiver(bench, r, self.faults) for r in bench.all_radios}
+        self.paths = between_units(bench, draw_paths(bench, self.faults))
+        self.radios = {u.name: Transceiver(bench, u.whole, self.faults) for u in units(bench)}
         self.seed, self._boot = bench.experiment.seed, bench.simulation.power_cycle
         self._plan = bench.plan
         self._cursors = {

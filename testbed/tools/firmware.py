@@ -11,6 +11,7 @@ from string import Template
 
 from testbed._resources import shipped_folder
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import units
 from testbed.errors import InputError
 from testbed.radio.registry import driver_for
 
@@ -58,7 +59,7 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
     free = (a for n in _SUBNETS if _subnet(a := IPv4Address(f"192.168.{n}.1")) not in taken)
     owners: dict[tuple[str, IPv4Address], str] = {}
     plans: list[Provisioning] = []
-    for radio in bench.all_radios:
+    for radio in (unit.whole for unit in units(bench)):
         board = radio.profile
         variables = driver_for(board).boot_variables(board, external_clock=radio.external_clock)
         if variables is None:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.bench.schema import Bench
+from testbed.bench.units import units
 from testbed.dsp.chain import level_dbfs
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Words, from_words, phasor, to_words
@@ -63,6 +64,7 @@ class Emulator:
             )
             for name in self.air.radios
         }
+        self.board_of = {m.name: unit.name for unit in units(bench) for m in unit.members}
         self._lock = threading.Lock()
 
     @contextmanager

@@ -47,7 +47,7 @@ def serve(emulator: Emulator, first_port: int = 0) -> Iterator[dict[str, str]]:
         thread.start()
         stack.callback(thread.join)
         stack.callback(stop.close)
-        yield uris
+        yield {name: uris[board] for name, board in emulator.board_of.items() if board in uris}
 
 
 def _listen(port: int) -> socket.socket:

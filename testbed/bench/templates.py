@@ -1,0 +1,47 @@
+"""The built-in benches as commented TOML: one head for them all, and each one's own cells."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from testbed._text import read_text
+from testbed.errors import InputError
+
+BUILT_IN = ("loopback", "link", "pluto", "lab", "paper")
+_FOLDER = Path(__file__).with_name("builtin")
+_CELLS = "[[cells]]"
+_COMMENT_COLUMN = 28
+
+
+def template(name: str) -> str:
+    """Return a built-in bench as commented TOML."""
+    _, cells = _parts(name)
+    return head(name) + cells
+
+
+def head(like: str, title: str | None = None, name: str | None = None) -> str:
+    """Return a built-in bench up to its cells, or the same with another title and name."""
+    own, _ = _parts(like)
+    values = dict(re.findall(r"^\w+\.(\w+) = (.+)$", own, re.MULTILINE))
+    first, *advice = re.findall(r"^# (.*)", own, re.MULTILINE)
+    comments = "".join(f"# {line}\n" for line in (title or first, *advice))
+    common = read_text(_FOLDER / "head.toml")
+    return comments + _with_values(common, values | {"name": f'"{name or like}"'}) + "\n"
+
+
+def _parts(name: str) -> tuple[str, str]:
+    """A bench's file has its title, then the keys in which it differs from the head, then cells."""
+    if name not in BUILT_IN:
+        raise InputError(f'there is no built-in bench "{name}". Use {", ".join(BUILT_IN)}.')
+    own, _, cells = read_text(_FOLDER / f"{name}.toml").partition(_CELLS)
+    return own, _CELLS + cells
+
+
+def _with_values(text: str, values: Mapping[str, str]) -> str:
+    """Set each key where the text has it, even as a comment, and keep its explanation."""
+    for key, value in values.items():
+        line = re.search(rf"^(?:# )?{key} = [^#\n]*(.*)$", text, re.MULTILINE)
+        assert line, f"head.toml has no {key}"
+        setting = f"{key} = {value} ".ljust(_COMMENT_COLUMN) + line[1]
+        text = text[: line.start()] + setting.rstrip() + text[line.end() :]
+    return text
