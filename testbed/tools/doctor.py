@@ -1,7 +1,7 @@
 """Checking a bench's libraries, radios, air and links. Only the link check transmits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 
@@ -10,6 +10,7 @@ import numpy as np
 from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
 from testbed.analysis.estimators import Estimator
 from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.units import Unit, unit_of, units
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission, open_rig
 from testbed.dsp.arrival import CAPTURE_PERIOD, Beacon, beacon_waveform, find_beacon
@@ -79,7 +80,8 @@ class Diagnosis:
     def problems(self) -> list[str]:
         """Every problem, each with its cure."""
         stages = self.libraries, self.radios, self.links
-        return [check.problem for stage in stages for check in stage if check.problem]
+        found = (check.problem for stage in stages for check in stage if check.problem)
+        return list(dict.fromkeys(found))  # the radios on one board share theirs
 
     def as_json(self) -> object:
         """Return what `testbed doctor --json` prints."""
@@ -133,24 +135,53 @@ def check_radios(bench: Bench) -> list[RadioCheck]:
     if bench.radios == "simulated":
         with open_nodes(bench) as nodes:
             return [_described(bench, r, "simulated", nodes.info[r.name]) for r in bench.all_radios]
+    boards = units(bench)
     with local_uris(bench) as uris, ThreadPoolExecutor(_AT_ONCE) as pool:
-        addresses = {r.name: str(r.endpoint) for r in bench.all_radios} | uris
-        return list(pool.map(lambda r: _check(bench, r, addresses[r.name]), bench.all_radios))
+        found = list(pool.map(lambda unit: _check(bench, unit, uris), boards))
+    checks: dict[str, RadioCheck] = {}
+    first_seen: dict[str, Unit] = {}
+    for unit, (check, identity) in zip(boards, found, strict=True):
+        if identity and (other := first_seen.setdefault(identity, unit)) is not unit:
+            check = _seen_twice(check, unit, other, identity)
+        for member in unit.members:
+            checks[member.name] = _for_member(check, unit, member)
+    return [checks[radio.name] for radio in bench.all_radios]
 
 
-def _check(bench: Bench, radio: RadioSpec, address: str) -> RadioCheck:
+def _check(bench: Bench, unit: Unit, uris: Mapping[str, str]) -> tuple[RadioCheck, str]:
+    """Check a board, and return too what tells it from any other."""
+    radio = unit.whole
+    address = uris.get(radio.name, str(radio.endpoint))
     try:
         if is_remote(bench, radio):
-            return _described(bench, radio, address, _ask_node(bench, radio))
+            info = _ask_node(bench, unit.members[0])
+            identity = info.serial and f"serial {info.serial.lower()}"
+            return _described(bench, radio, address, info), identity
         config = radio_config(bench, radio, address)
         found = driver_for(radio.profile).inspect(config, bench.plan.sample_rate_hz)
     except Error as error:
-        return RadioCheck(radio.name, radio.board, address, problem=str(error))
-    warnings = []
+        return RadioCheck(radio.name, radio.board, address, problem=str(error)), ""
+    warnings = list(found.notes)
     if found.may_transmit and bench.radios == "hardware":
         what = "is set to send DDS tones" if found.tones else "has its transmitter on"
         warnings.append(f"it {what}, as after power-up. {_MUTE_IT}")
-    return _described(bench, radio, address, found.info, found.mode, *warnings)
+    return _described(bench, radio, address, found.info, found.mode, *warnings), found.unit
+
+
+def _seen_twice(check: RadioCheck, unit: Unit, other: Unit, identity: str) -> RadioCheck:
+    text = f'radios "{other.name}" and "{unit.name}" are the same radio, {identity}'
+    if unit.whole.serial and other.whole.serial:  # as for clones that were all given one
+        return replace(check, warnings=(*check.warnings, f"{text}, unless they share that serial."))
+    cure = "Correct one address. To share that radio between them, spell its `uri` the same way."
+    return replace(check, problem=check.problem or f"{text}, under two addresses. {cure}")
+
+
+def _for_member(check: RadioCheck, unit: Unit, member: RadioSpec) -> RadioCheck:
+    if not unit.is_shared:
+        return check
+    ports = ",".join(str(channel + 1) for channel in unit.channels[member.name])
+    check = replace(check, name=member.name, mode=f"{ports} of {check.mode}")
+    return check if member.name == unit.name else replace(check, warnings=())
 
 
 def _ask_node(bench: Bench, radio: RadioSpec) -> RadioInfo:
@@ -242,7 +273,9 @@ def _judge(rig: Rig, sender: str, listener: str, ports: _Ports, sent_dbm: float)
     losses_db = [loss_db for loss_db, _ in heard]
     own, problem = listener in rig.bench.partners(sender), None
     if own and len(heard) < len(ports):
-        pairs = [f"TX{tx + 1} → RX{rx + 1}" for (tx, rx), each in ports.items() if not each]
+        tx_of, rx_of = (unit_of(rig.bench, name).channels[name] for name in (sender, listener))
+        unheard = (pair for pair, each in ports.items() if not each)
+        pairs = [f"TX{tx_of[tx] + 1} → RX{rx_of[rx] + 1}" for tx, rx in unheard]
         problem = (
             f"link {link_name(sender, listener)}: nothing was heard on {', '.join(pairs)} at "
             f"{sent_dbm:g} dBm. {_cure(rig, listener)}"

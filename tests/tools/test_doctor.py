@@ -186,3 +186,26 @@ def test_a_radio_behind_a_node_is_checked_through_it(lab, tmp_path):
     assert (remote.address, remote.problem, local.problem) == (station["endpoint"], None, None)
     assert remote.serial == lab.emulator.air.radios["s"].serial
     assert [link.heard for link in links] == [2, 2]
+
+
+@pytest.mark.libiio
+@pytest.mark.parametrize("has_serial", [True, False])
+def test_one_radio_under_two_spellings_is_named(lab, has_serial):
+    lab = lab("pluto")
+    board = lab.emulator.boards["s"]
+    board.xml = board.xml if has_serial else board.xml.replace(b"hw_serial", b"other")
+    uris = {"s": lab.uris["s"], "u": lab.uris["s"].replace("127.0.0.1", "127.1")}
+    station, user = doctor.check_radios(at_uris(lab.bench, uris))
+    known_by = f"serial {station.serial}" if has_serial else "address 127.0.0.1"
+    assert f'"s" and "u" are the same radio, {known_by}' in user.problem
+    station, user = doctor.check_radios(at_uris(lab.bench, dict.fromkeys(uris, uris["s"])))
+    assert (station.problem, user.problem, user.mode) == (None, None, "1 of 1r1t fdd")
+
+
+@pytest.mark.libiio
+def test_a_far_xo_correction_is_named_and_the_cables_are_not_blamed(lab):
+    lab = lab("pluto")
+    lab.emulator.boards["u"].phys[0].reference_hz = 40_007_000
+    found = doctor.diagnose(at_uris(lab.bench, lab.uris), -30, lambda _: None, listen=False)
+    assert "xo_correction was left at 40007000 Hz, +175 ppm" in found.radios[1].warnings[0]
+    assert not found.problems and [link.heard for link in found.links] == [1, 1]
