@@ -19,6 +19,7 @@ from testbed.sim.transceiver import Chip
 
 _WIFI_CHANNELS_HZ = (2412e6, 2437e6, 2462e6, 5180e6, 5745e6)  # 1, 6, 11, 36 and 149
 _WIFI_WIDTH_HZ = 20e6
+_WIFI_EDGE_HZ, _WIFI_TAIL_S = 500e3, 40e-6  # a brick wall would ring far beyond each frame
 _BEACON_INTERVAL_S = 102.4e-3
 _BEACON_S = (1e-3, 2e-3)
 _FRAME_S = (0.1e-3, 2e-3)
@@ -57,8 +58,13 @@ class Outside:
             self._add_spur(samples, faults.spur_db)
 
     def _add_frames(
-        self, samples: Complex, frames: Iterator[_Frame], rng: np.random.Generator
+        self,
+        samples: Complex,
+        frames: Iterator[_Frame],
+        rng: np.random.Generator,
+        off_hz: float | None = None,
     ) -> None:
+        """They fill the band, or only a Wi-Fi channel whose centre lies `off_hz` under the LO."""
         rate_hz = self.chip.sample_rate_hz
         noise_mw = thermal_noise_mw(self.chip.rx_lo_hz, rate_hz)
         for frame in frames:
@@ -66,10 +72,16 @@ class Outside:
                 max(math.ceil((time_s - self.start_s) * rate_hz), 0)
                 for time_s in (frame.start_s, frame.start_s + frame.length_s)
             )
-            if (during := samples[:, first:last]).size:
+            if count := samples[:, first:last].shape[1]:
                 level = np.float32(np.sqrt(noise_mw * from_db(frame.level_db)))
                 direction = self._direction(frame.source, len(samples))
-                during += level * direction * complex_normal(rng, during.shape[1])
+                wave = complex_normal(rng, count)
+                if off_hz is not None:
+                    tail = math.ceil(_WIFI_TAIL_S * rate_hz)
+                    wave = _in_channel(np.pad(wave, tail), off_hz, rate_hz)[max(tail - first, 0) :]
+                    first = max(first - tail, 0)
+                during = samples[:, first : first + len(wave)]
+                during += level * direction * wave[: during.shape[1]]
 
     def _direction(self, source: str, ports: int) -> Complex:
         return phasor(stream(self.seed, source, self.radio).uniform(size=(ports, 1)))
@@ -86,15 +98,8 @@ class Outside:
         if abs(off_hz) >= (_WIFI_WIDTH_HZ + rate_hz) / 2:
             return
         frames = self._wifi(f"wifi {channel_hz:.0f}", end_s)
-        if abs(off_hz) <= (_WIFI_WIDTH_HZ - rate_hz) / 2:
-            self._add_frames(samples, frames, rng)
-            return
-        whole = np.zeros_like(samples)
-        self._add_frames(whole, frames, rng)
-        inside_hz = _WIFI_WIDTH_HZ / 2 - abs(off_hz + fft.fftfreq(whole.shape[1], 1 / rate_hz))
-        # A brick wall would ring far beyond each frame.
-        edge = np.sin(np.pi / 2 * np.clip(inside_hz / 500e3, 0, 1)) ** 2
-        samples += fft.ifft(fft.fft(whole) * edge.astype(np.float32))
+        fills_band = abs(off_hz) <= (_WIFI_WIDTH_HZ - rate_hz) / 2
+        self._add_frames(samples, frames, rng, None if fills_band else off_hz)
 
     def _wifi(self, network: str, end_s: float) -> Iterator[_Frame]:
         faults, earliest_s = self.faults, self.start_s - _FRAME_S[1]
@@ -128,6 +133,13 @@ class Outside:
                 beat_hz * (self.start_s + np.arange(samples.shape[1]) / chip.sample_rate_hz)
             )
             samples += np.float32(np.sqrt(power_mw)) * self._direction("spur", len(samples)) * wave
+
+
+def _in_channel(wave: Complex, off_hz: float, rate_hz: float) -> Complex:
+    size = fft.next_fast_len(len(wave))
+    inside_hz = _WIFI_WIDTH_HZ / 2 - abs(off_hz + fft.fftfreq(size, 1 / rate_hz))
+    edge = np.sin(np.pi / 2 * np.clip(inside_hz / _WIFI_EDGE_HZ, 0, 1).astype(np.float32)) ** 2
+    return np.asarray(fft.ifft(fft.fft(wave, size) * edge))
 
 
 def _slots(start_s: float, end_s: float, slot_s: float) -> range:
