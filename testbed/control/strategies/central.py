@@ -42,7 +42,9 @@ class CentralStrategy:
                 largest_db = self._fitted_to_gains(self._largest_target_db)["uplink"].target_db[0]
                 refusal = offering(refusal, math.floor(100 * largest_db) / 100)
             if refusal.binding and (advice := self._rig.background.advice(self._rig.gains)):
-                refusal.add_note(advice)
+                # First, since the solver's own cure is more power.
+                message = f"{advice} With that signal on the air, {refusal}"
+                refusal = InfeasibleError(message, refusal.max_target_db, refusal.binding)
             raise refusal from None
 
     def target_db(self) -> Real:
