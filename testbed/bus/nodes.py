@@ -11,6 +11,7 @@ from testbed.bus import messages as m
 from testbed.bus.analysis_messages import Analyse, Analysed
 from testbed.bus.events import Publisher
 from testbed.bus.links import sender
+from testbed.bus.scan_messages import SCANNED_ANTENNAS, Scan, Scanned, Tune
 from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
@@ -53,9 +54,27 @@ class Nodes:
 
     def configure(self, plan: SignalPlan) -> None:
         """Tune and mute every radio, and take back nodes that were lost. Sound anew after it."""
+        self._tune(m.Configure, plan)
+
+    def tune(self, plan: SignalPlan) -> None:
+        """Mute every radio and tune it to any band, only to `scan`. Nothing can then be sent."""
+        self._tune(Tune, plan)
+
+    def scan(self, rx_gain_db: Mapping[str, float], samples: int) -> dict[str, Scanned]:
+        """Capture at each of these nodes, at its gain, where `tune` has left them."""
+        requests = {n: Scan(rx_gain_db=gain, samples=samples) for n, gain in rx_gain_db.items()}
+        extra_s = self._capture_s(requests, samples // self._plan.oversampling)
+        replies = self._supervisor.ask(requests, Scanned, extra_s)
+        for name, reply in replies.items():
+            shape = (min(self._specs[name].channels, SCANNED_ANTENNAS), samples, 2)
+            if (reply.words.shape, reply.words.dtype.str) != (shape, "<i2"):
+                self._fail(f'node "{name}" sent a capture that is misshapen. Restart it.')
+        return replies
+
+    def _tune(self, kind: type[m.Configure | Tune], plan: SignalPlan) -> None:
         self._weights = None
         self._acquire(self._supervisor.reconnect())
-        request = m.Configure(
+        request = kind(
             carrier_hz=float(plan.carrier_hz),
             symbol_rate_hz=float(plan.symbol_rate_hz),
             oversampling=int(plan.oversampling),

@@ -81,6 +81,11 @@ class Limits:
         if streams * period > _MAX_SYMBOLS or samples > _MAX_SAMPLES:
             raise InputError(f"{streams} streams of {period} symbols are too many. Use fewer.")
 
+    def check_scan(self, samples: int) -> None:
+        """Refuse a longer capture than a node should hold in memory."""
+        if self._channels * samples > _MAX_SAMPLES:
+            raise InputError(f"{samples} samples on each antenna are too many. Use fewer.")
+
     def check_power(
         self, plan: SignalPlan, words: Words, gain_db: tuple[float, ...], fir: FilterGain
     ) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import messages as m
+from testbed.bus.scan_messages import SCANNED_ANTENNAS, Scan, Scanned, Tune
 from testbed.bus.wire import Reply, Request
 from testbed.dsp.chain import (
     SignalPlan,
@@ -43,6 +44,8 @@ class Node:
             m.Prepare: self._prepare,
             m.Commit: self._commit,
             m.Confirm: self._confirm,
+            Tune: self._tune,
+            Scan: self._scan,
             **LocalAnalysis(bench, spec, self._capture).handlers,
         }
         self._limits, self._open_radio = Limits(bench, spec), open_radio
@@ -116,18 +119,38 @@ class Node:
         self.open()
 
     def _configure(self, request: m.Configure) -> Reply:
-        plan = SignalPlan(
+        plan = self._plan_in(request)
+        self._limits.check_plan(plan)
+        self._retune(plan)
+        self._plan = plan
+        return m.Done(filter=self._filter)
+
+    def _tune(self, request: Tune) -> Reply:
+        """Any band will do, since the node is left unconfigured and so takes no weights."""
+        self._retune(self._plan_in(request))
+        return m.Done(filter=self._filter)
+
+    def _plan_in(self, request: m.Configure | Tune) -> SignalPlan:
+        return SignalPlan(
             request.carrier_hz, request.symbol_rate_hz, request.oversampling, self._word_bits
         )
-        self._limits.check_plan(plan)
+
+    def _retune(self, plan: SignalPlan) -> None:
         self._plan = self._staged = self._active = None
         radio = self.open()
         radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
         self._filter = (
             radio.filter_gain(plan) if isinstance(radio, FilteringRadio) else FilterGain()
         )
-        self._plan = plan
-        return m.Done(filter=self._filter)
+
+    def _scan(self, request: Scan) -> Reply:
+        if self._plan is not None:  # another gain would move the phases that its weights rest on
+            raise InputError("it is configured for a run. Send `tune` first.")
+        radio = self.open()
+        self._limits.check_scan(request.samples)
+        radio.set_rx_gain([request.rx_gain_db] * radio.info.channels)
+        words = radio.capture(request.samples)[:SCANNED_ANTENNAS]
+        return Scanned(words=words, retakes=_retakes(radio))
 
     def _prepare(self, request: m.Prepare) -> Reply:
         self._staged = None
@@ -177,7 +200,7 @@ class Node:
             weights_number=number,
             settings=radio.settings,
             words=words,
-            retakes=radio.retakes if isinstance(radio, RetakingRadio) else 0,
+            retakes=_retakes(radio),
             time_s=time_s,
             **vars(receive(plan, weights, words, period)),
         )
@@ -200,6 +223,10 @@ class Node:
         if self._active is None or self._active.number != number:
             raise InputError(f"weights {number} are not in force. Push weights again.")
         return self._active.weights
+
+
+def _retakes(radio: Radio) -> int:
+    return radio.retakes if isinstance(radio, RetakingRadio) else 0
 
 
 def _same_signal(old: Weights, new: Weights) -> bool:
