@@ -20,7 +20,8 @@ from testbed.errors import Error, InfeasibleError, InputError
 _COMMANDS = """
     experiments:demo radios:init experiments:run solve:solve sound:sound recorded:replay
     recorded:report recorded:export calibrate:calibrate experiments:sweep experiments:paper
-    doctor:doctor radios:mute radios:firmware radios:emulate nodes:node nodes:keys nodes:monitor
+    doctor:doctor survey:survey radios:mute radios:firmware radios:emulate
+    nodes:node nodes:keys nodes:monitor
 """
 _INTERRUPTED = 130
 

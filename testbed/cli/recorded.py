@@ -43,13 +43,19 @@ def replay(
 def report(run: Path, out: Path | None = None, as_json: bool = False) -> None:
     """Write report.html and its figures, into the run's folder or into --out."""
     from testbed.records.files import new_folder
+    from testbed.records.survey import SURVEY
     from testbed.report.calibration import write_calibration_report
     from testbed.report.run import write_report
+    from testbed.report.survey import write_survey_report
 
-    opened = testbed.open_run(run)
-    if out is not None and out.resolve() != opened.folder.resolve():
+    folder, write = run, write_survey_report
+    if not (run / SURVEY).exists():
+        opened = testbed.open_run(run)
+        folder = opened.folder
+        write = write_report if opened.kind == "run" else write_calibration_report
+    if out is not None and out.resolve() != folder.resolve():
         new_folder(out, "report")
-    path = (write_report if opened.kind == "run" else write_calibration_report)(opened.folder, out)
+    path = write(folder, out)
     print_answer(as_json, str(path), report=path)
 
 

@@ -14,11 +14,15 @@ def radio_kind(run: Run) -> RadioKind:
     return manifest_of(run).header.radio_kind
 
 
+def radio_mark(radios: RadioKind) -> Mark:
+    """Return the mark that says whether the radios were real."""
+    return Mark("Real radios") if radios == "hardware" else Mark(radios.capitalize(), "warn")
+
+
 def status_marks(run: Run) -> list[Mark]:
     """Return the marks that say whether the radios were real, and whether the run ended."""
-    radios = radio_kind(run)
     return [
-        Mark("Real radios") if radios == "hardware" else Mark(radios.capitalize(), "warn"),
+        radio_mark(radio_kind(run)),
         Mark("Complete", "good") if run.complete else Mark("Incomplete", "bad"),
     ]
 
@@ -28,8 +32,10 @@ def setup_blocks(run: Run, settings: dict[str, str | None]) -> list[Facts | Tabl
     sessions, result, steps = manifest_of(run).sessions, result_of(run), run.steps()
     kept = sum(len(step.receivers) for step in steps if step.kept)
     facts = {
-        "Started": _time(sessions[0].time_s),
-        "Resumed": "; ".join(f"{_time(s.time_s)}, at round {s.first_round}" for s in sessions[1:]),
+        "Started": utc_time(sessions[0].time_s),
+        "Resumed": "; ".join(
+            f"{utc_time(s.time_s)}, at round {s.first_round}" for s in sessions[1:]
+        ),
         **settings,
         "Recorded": f"{counted(len(steps), 'step')}, {counted(kept, 'capture')} kept",
         "Retakes": describe_retakes(result),
@@ -54,5 +60,6 @@ def setup_blocks(run: Run, settings: dict[str, str | None]) -> list[Facts | Tabl
     return [Facts(facts), Table("Radios", rows, range(6))]
 
 
-def _time(time_s: float) -> str:
+def utc_time(time_s: float) -> str:
+    """Return a Unix time as a date and a time of day."""
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")

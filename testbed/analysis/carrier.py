@@ -1,0 +1,105 @@
+"""Choosing a carrier from a survey."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from testbed.bench.checks import is_legal_carrier
+from testbed.bench.schema import Bench
+from testbed.model.arrays import Real, db, from_db
+from testbed.model.survey import Candidate, Conditions, RadioSurvey, Survey
+
+CLOCK_HZ = 40e6  # the boards' reference, whose harmonics they hear
+_CLOCK_GUARD_HZ = 500e3
+_CRYSTALS = 50e-6  # how far a radio's band may lie from another's
+_QUIET_OCCUPANCY, _QUIET_RISE_DB = 0.002, 1.0
+_DB_PER_OCCUPANCY = 20.0  # where nothing is quiet, bursts for 10 % of the time count as 2 dB
+_ENOUGH_CLEARANCE_HZ = 3e6  # from a neighbour's skirts
+
+
+def used_hz(bench: Bench) -> float:
+    """Return the width that a run takes about its carrier: the signal, the LO, the mirror band."""
+    return 3 * bench.rf.symbol_rate_hz
+
+
+def with_carriers(bench: Bench, survey: Survey) -> Survey:
+    """Return the survey with its verdict on the bench's carrier, and the best legal one."""
+    judge, present_hz = _Judge(survey), bench.rf.carrier_hz
+    step_hz = 500e3 if bench.rf.symbol_rate_hz >= 1e6 else 100e3
+    grid_hz = step_hz * np.arange(survey.low_hz // step_hz, survey.high_hz / step_hz)
+    reach_hz = (survey.high_hz - survey.low_hz - survey.used_hz) / 2
+    candidates = {
+        carrier_hz: judge.candidate(carrier_hz)
+        for carrier_hz in sorted({present_hz, *grid_hz.tolist()})
+        if abs(carrier_hz - (survey.low_hz + survey.high_hz) / 2) <= reach_hz
+    }
+    noisy_hz = np.array([each.carrier_hz for each in candidates.values() if not each.quiet])
+
+    def rank(candidate: Candidate) -> tuple[float, ...]:
+        """Among quiet carriers: the present one, then room on both sides, then the least move."""
+        clearance_hz = np.abs(noisy_hz - candidate.carrier_hz).min(initial=_ENOUGH_CLEARANCE_HZ)
+        move_hz = abs(candidate.carrier_hz - present_hz)
+        return (
+            candidate.near_clock_harmonic,
+            -math.inf if candidate.quiet else max(map(_cost_db, candidate.radios.values())),
+            move_hz > 0,
+            -clearance_hz,
+            move_hz,
+        )
+
+    ranked = sorted(candidates.values(), key=rank)
+    best = next((each for each in ranked if is_legal_carrier(bench, each.carrier_hz)), None)
+    found = {"present": candidates.get(present_hz), "recommended": best}
+    return survey.model_copy(update={**found, "notes": [*survey.notes, *_notes(best)]})
+
+
+def _notes(best: Candidate | None) -> Iterator[str]:
+    if best and best.near_clock_harmonic:
+        yield "every legal carrier here has a multiple of 40 MHz in or near its band."
+    if best and not best.quiet:
+        yield (
+            "a run leaves bursts out, and `--added-noise-db` runs it above a signal that never "
+            "pauses. Another band, or cables, may be quieter."
+        )
+
+
+def _cost_db(heard: Conditions) -> float:
+    tones = 0 if heard.tone_db is None else from_db(heard.tone_db)
+    return float(db(from_db(heard.floor_rise_db) + tones)) + _DB_PER_OCCUPANCY * heard.occupancy
+
+
+class _Judge:
+    """Says how a run would fare at any carrier within a survey."""
+
+    def __init__(self, survey: Survey) -> None:
+        self._survey, self._edges_hz = survey, survey.edges_hz
+        self._occupancy = {radio.name: np.array(radio.occupancy) for radio in survey.radios}
+        self._floor_db = {radio.name: np.array(radio.floor_dbm_per_mhz) for radio in survey.radios}
+        self._usual_db = {name: np.percentile(each, 25) for name, each in self._floor_db.items()}
+
+    def candidate(self, carrier_hz: float) -> Candidate:
+        half_hz = self._survey.used_hz / 2 + _CRYSTALS * carrier_hz
+        span_hz = np.array([carrier_hz - half_hz, carrier_hz + half_hz])
+        radios = {radio.name: self._conditions(radio, span_hz) for radio in self._survey.radios}
+        quiet = all(
+            heard.occupancy <= _QUIET_OCCUPANCY
+            and heard.floor_rise_db <= _QUIET_RISE_DB
+            and heard.tone_db is None
+            for heard in radios.values()
+        )
+        near = abs(math.remainder(carrier_hz, CLOCK_HZ)) < half_hz + _CLOCK_GUARD_HZ
+        return Candidate(
+            carrier_hz=carrier_hz, quiet=quiet, near_clock_harmonic=near, radios=radios
+        )
+
+    def _conditions(self, radio: RadioSurvey, span_hz: Real) -> Conditions:
+        (low_hz, high_hz), usual_db = span_hz, self._usual_db[radio.name]
+        within = (self._edges_hz[1:] > low_hz) & (self._edges_hz[:-1] < high_hz)
+        tones_dbm = [t.power_dbm for t in radio.tones if low_hz <= t.frequency_hz <= high_hz]
+        noise_dbm = usual_db + db(self._survey.used_hz / 3 / 1e6)
+        return Conditions(
+            occupancy=self._occupancy[radio.name][within].max(),
+            floor_rise_db=round(self._floor_db[radio.name][within].max() - usual_db, 2),
+            tone_db=round(db(from_db(tones_dbm).sum()) - noise_dbm, 2) if tones_dbm else None,
+        )

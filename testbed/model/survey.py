@@ -1,0 +1,87 @@
+"""A survey: what each radio heard across a band, and the carrier that follows from it."""
+
+import numpy as np
+
+from testbed.model.arrays import Real
+from testbed.model.devices import RadioKind
+from testbed.model.stored import StoredModel
+
+
+class Tone(StoredModel):
+    """A steady, narrow signal."""
+
+    frequency_hz: float
+    power_dbm: float
+
+
+class RadioSurvey(StoredModel):
+    """What one radio heard, by channel. Levels are nominal, at an antenna port."""
+
+    name: str
+    board: str
+    serial: str
+    occupancy: list[float]  # the share of the time that bursts cover
+    floor_dbm_per_mhz: list[float]  # between the bursts, without the tones
+    burst_dbm_per_mhz: list[float | None]  # the loudest burst, where there was one
+    tones: list[Tone]
+    retakes: int  # captures that clipped, or whose transfer broke, and were taken again
+    overloaded: bool  # it clipped even at its lowest gain
+
+
+class Conditions(StoredModel):
+    """The worst that one radio hears over all that a run at some carrier uses."""
+
+    occupancy: float
+    floor_rise_db: float  # over that radio's usual floor
+    tone_db: float | None  # all tones, over the noise in the signal's band
+
+
+class Candidate(StoredModel):
+    """A carrier, and how a run would fare there."""
+
+    carrier_hz: float
+    quiet: bool  # at every radio
+    near_clock_harmonic: bool  # a multiple of 40 MHz lies within what it uses, or close by
+    radios: dict[str, Conditions]
+
+
+class Survey(StoredModel):
+    """All that `testbed survey` found."""
+
+    bench: str
+    radio_kind: RadioKind
+    time_s: float
+    low_hz: float  # the lower edge of the first channel
+    high_hz: float
+    channel_hz: float
+    listened_s: float  # at each place
+    used_hz: float  # the width that a run takes about its carrier: signal, LO and mirror band
+    radios: list[RadioSurvey]
+    present: Candidate | None  # the bench's own carrier, if the range holds it
+    recommended: Candidate | None  # None if no carrier in the range is legal
+    notes: list[str]
+
+    @property
+    def edges_hz(self) -> Real:
+        """The channels' edges, (channels + 1,)."""
+        return self.low_hz + self.channel_hz * np.arange(len(self.radios[0].occupancy) + 1)
+
+    @property
+    def candidates(self) -> dict[str, Candidate]:
+        """The present and the recommended carrier, by those words, where there is one."""
+        both = {"present": self.present, "recommended": self.recommended}
+        return {role: candidate for role, candidate in both.items() if candidate}
+
+    @property
+    def verdict(self) -> str:
+        """What to do, in a sentence or two."""
+        if (best := self.recommended) is None:
+            return (
+                "No carrier in this range is legal for the bench. Survey an ISM band that its "
+                "boards reach, or a wider range."
+            )
+        mhz = f"{best.carrier_hz / 1e6:.9g}"
+        why = "is quiet at every radio" if best.quiet else "is the best here, but it is not quiet"
+        if self.present and self.present.carrier_hz == best.carrier_hz:
+            return f"The bench's carrier, {mhz} MHz, {why}. Keep it."
+        return f"{mhz} MHz {why}. In the bench file's [rf], set carrier_hz = {mhz}e6."
