@@ -68,6 +68,10 @@ class Configure(Request, kind="configure"):
     oversampling: int = Field(ge=4, le=32)
 
 
+class CalibrateQuadrature(Request, kind="calibrate-quadrature"):
+    """Mute, and null the transmitters' leakage and image. The chip's burst passes the ceiling."""
+
+
 class Prepare(Request, kind="prepare"):
     """Make and check a waveform and its weights, with no change on the air."""
 

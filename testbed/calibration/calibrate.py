@@ -1,5 +1,6 @@
 """Whole calibrations: the steps that need no instrument, and the one with a power meter."""
 
+import logging
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from testbed.bench.load import is_built_in
 from testbed.bench.override import with_shared_antennas
 from testbed.bench.schema import Bench
-from testbed.calibration import meter
+from testbed.calibration import meter, quadrature
 from testbed.calibration.chains import measure_receivers, measure_transmitters
 from testbed.calibration.compression import measure_compression
 from testbed.calibration.converters import measure_converters
@@ -38,6 +39,7 @@ from testbed.records.result import Result
 from testbed.records.writer import RunWriter
 
 _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
+    "quadrature": quadrature.measure_quadrature,
     "oscillator": measure_oscillators,
     "noise": measure_noise_floors,
     "receive": measure_receivers,
@@ -47,6 +49,7 @@ _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
     "reciprocity": measure_reciprocity,
 }
 STEPS = tuple(_PROCEDURES)
+_UNASKED_STEPS = STEPS[1:]  # all that keep to the ceiling
 _RANGING_TARGET_DB = 20.0
 # Simulated radios are switched off and on between a calibration and any run.
 _OWN_POWER_CYCLE = 1_000_000
@@ -64,12 +67,18 @@ def calibrate(
     """Measure, check and store. A failed check is no error: see the result's `passed`.
 
     out: the folder for the captures and a copy of the records; a new one under runs/ by default.
-    only: some of oscillator, noise, receive, transmit, compression, converters and reciprocity.
+    only: some of oscillator, noise, receive, transmit, compression, converters and reciprocity;
+        or quadrature, which runs only when named, since its burst passes the ceiling.
     plans: a folder of plans, whose keys replace those of the shipped ones.
     settings: as for `run`; bits, quantizer, seed, radios and impairments matter here.
     """
     prepared = bench_to_calibrate(bench, **settings)
     chosen, skipped = chosen_plans(prepared, only, plans)
+    if any(plan.kind == "quadrature" for plan in chosen):
+        rf = prepared.rf.model_copy(update={"allow_calibration_burst": True})
+        prepared = prepared.model_copy(update={"rf": rf})
+        if prepared.radios != "simulated":
+            logging.getLogger("testbed").warning(quadrature.WARNING)
     with open_calibration(prepared, chosen, skipped, out, progress) as session:
         rig = session.rig
         set_transmit_limits(rig, {})
@@ -94,7 +103,7 @@ def chosen_plans(
     bench: Bench, only: Sequence[str] | None, folder: str | Path | None
 ) -> tuple[list[Plan], list[str]]:
     """Return the plans to follow, in order, and a sentence on each that does not apply."""
-    asked = STEPS if only is None else [only] if isinstance(only, str) else list(only)
+    asked = _UNASKED_STEPS if only is None else [only] if isinstance(only, str) else list(only)
     if not asked or set(asked) - set(STEPS):
         raise InputError(
             f"--only {','.join(asked)}: give one or more of {', '.join(STEPS)}. "
@@ -106,6 +115,11 @@ def chosen_plans(
     if not any(station.shared_antennas for station in bench.stations):
         reasons["reciprocity"] = "no station has shared_antennas = true in the bench file."
     skipped = [f"{kind} is left out: {why}" for kind, why in reasons.items() if kind in asked]
+    if only is None and quadrature.is_needed(bench):
+        skipped.append(
+            "quadrature is left out, since its burst passes the ceiling. Without it, LO leakage and "
+            "image may be at -30 dBc at this carrier: run it with --only quadrature."
+        )
     plans = load_plans(None if folder is None else Path(folder))
     chosen = [plans[kind] for kind in STEPS if kind in asked and kind not in reasons]
     if not chosen:

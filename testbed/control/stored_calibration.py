@@ -239,7 +239,8 @@ def _stored(bench: Bench) -> tuple[list[CalibrationRecord], list[str]]:
 def _wanted(bench: Bench) -> set[str]:
     if bench.experiment.method == "distributed":  # its stations keep their channels to themselves
         return {"power", "compression"}
-    return set(KINDS) - (set() if bench.experiment.downlink == "reciprocal" else _FOR_RECIPROCITY)
+    kinds = set(KINDS) - {"quadrature"}  # whose result is in the chip
+    return kinds - (set() if bench.experiment.downlink == "reciprocal" else _FOR_RECIPROCITY)
 
 
 def _describe(name: str, record: CalibrationRecord) -> str:

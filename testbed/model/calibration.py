@@ -55,6 +55,13 @@ class Check(BaseModel, frozen=True):
         return self.error is not None and abs(self.error) <= self.limit
 
 
+class QuadratureValues(StoredModel):
+    """Each transmit port's image before the chip calibrated itself. The check has it after."""
+
+    before_dbc: list[Float]
+    check: dict[str, list[Float]]
+
+
 class OscillatorValues(StoredModel):
     """How fast a crystal runs against that of the radio `reference`."""
 
@@ -146,7 +153,8 @@ class PowerValues(StoredModel):
 
 
 Values = (
-    OscillatorValues
+    QuadratureValues
+    | OscillatorValues
     | NoiseValues
     | ChainValues
     | CompressionValues
@@ -156,6 +164,7 @@ Values = (
 )
 # In the order in which a calibration takes them.
 KINDS: dict[str, type[Values]] = {
+    "quadrature": QuadratureValues,
     "oscillator": OscillatorValues,
     "noise": NoiseValues,
     "receive": ChainValues,

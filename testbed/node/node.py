@@ -20,7 +20,7 @@ from testbed.model.arrays import Words
 from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
-from testbed.radio.protocol import FilteringRadio, Radio, RetakingRadio
+from testbed.radio.protocol import FilteringRadio, QuadratureRadio, Radio, RetakingRadio
 from testbed.records.steps import Capture
 
 
@@ -41,6 +41,7 @@ class Node:
             m.Release: self._release,
             m.Mute: self._mute,
             m.Configure: self._configure,
+            m.CalibrateQuadrature: self._calibrate_quadrature,
             m.Prepare: self._prepare,
             m.Commit: self._commit,
             m.Confirm: self._confirm,
@@ -49,6 +50,7 @@ class Node:
             **LocalAnalysis(bench, spec, self._capture).handlers,
         }
         self._limits, self._open_radio = Limits(bench, spec), open_radio
+        self._may_burst = bench.rf.allow_calibration_burst
         self._radio: Radio | None = None
         self._plan: SignalPlan | None = None
         self._filter = FilterGain()
@@ -151,6 +153,20 @@ class Node:
         radio.set_rx_gain([request.rx_gain_db] * radio.info.channels)
         words = radio.capture(request.samples)[:SCANNED_ANTENNAS]
         return Scanned(words=words, retakes=_retakes(radio))
+
+    def _calibrate_quadrature(self, request: m.CalibrateQuadrature) -> Reply:
+        if not self._may_burst:
+            raise InputError(
+                "this calibration sends a burst past its ceiling. To allow that, set "
+                "rf.allow_calibration_burst = true in the node's own bench file, and restart it."
+            )
+        radio, _ = self._configured()
+        self._staged = self._active = None
+        if isinstance(radio, QuadratureRadio):
+            radio.calibrate_quadrature()
+        else:
+            radio.mute()
+        return m.Done()
 
     def _prepare(self, request: m.Prepare) -> Reply:
         self._staged = None

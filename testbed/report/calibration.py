@@ -217,6 +217,17 @@ def _ports(records: Records) -> list[str]:
     return [f"{record.radio}:{n + 1}" for record in records for n in range(record.device.channels)]
 
 
+def _quadrature(records: Records) -> Figure:
+    figure, (axes,) = style.panels(2.6, 1, 1)
+    found = _values(records, model.QuadratureValues)
+    before, after = np.hstack([(v.before_dbc, v.check["image_dbc"]) for v in found])
+    _points(axes, _ports(records), before, 0 * before, after)
+    limit_dbc = 20 * np.log10(records[0].plan["limit_percent"] / 100)
+    axes.axhline(limit_dbc, color=style.MUTED, lw=0.8, ls="--")
+    axes.set(ylabel="Image (dBc)")
+    return figure
+
+
 def _power(records: Records) -> Figure:
     figure, (axes,) = style.panels(2.6, 1, 1)
     found = _values(records, model.PowerValues)
@@ -227,6 +238,7 @@ def _power(records: Records) -> Figure:
 
 
 _FIGURES: dict[str, Callable[[Records], Figure]] = {
+    "quadrature": _quadrature,
     "oscillator": _oscillators,
     "noise": _noise,
     "receive": partial(_chains, "Receive gain (dB)"),

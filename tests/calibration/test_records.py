@@ -164,7 +164,7 @@ def test_ratios_from_two_calibrations_are_not_mixed(bench, tmp_path):
 
 def test_the_first_format_still_opens():
     records, problems = read_records(SAMPLE)
-    assert not problems and {record.kind for record in records} == set(KINDS)
+    assert not problems and {record.kind for record in records} == KINDS.keys() - {"quadrature"}
     for record in records:
         assert record.passed == json.loads((SAMPLE / record.file_name).read_text())["passed"]
 

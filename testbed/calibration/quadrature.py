@@ -1,0 +1,93 @@
+"""Each chip's own nulling of its LO leakage and image, judged by a tone's image over the air."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from testbed.analysis.estimators import Estimator
+from testbed.bench.schema import Bench
+from testbed.bench.units import units
+from testbed.bus import messages as m
+from testbed.calibration.links import Link, best_link
+from testbed.calibration.procedure import Finding, Plan, listed, rms_check
+from testbed.control.acquire import Measurement, acquire
+from testbed.control.rig import Rig, Transmission
+from testbed.dsp.waveform import Waveforms
+from testbed.model.arrays import Complex, Mask, Real, db, from_db, from_words
+from testbed.model.calibration import QuadratureValues
+
+WARNING = (
+    "Warning: the quadrature step makes every transmit port send a burst near full power, about "
+    "+7 dBm, whatever the ceiling."
+)
+# The chips calibrate as they start, and that holds within this much of their first LO.
+_POWER_UP_HZ, _HOLDS_HZ = 2.45e9, 100e6
+_RX_GAIN_DB = 30  # low, so that the tone is loud and fills the transmitter's words
+_LINE_BINS = 4  # to each side, for the window's main lobe
+
+
+def is_needed(bench: Bench) -> bool:
+    """Return whether the bench's carrier is too far from where its chips calibrated themselves."""
+    return bench.radios != "simulated" and abs(bench.rf.carrier_hz - _POWER_UP_HZ) > _HOLDS_HZ
+
+
+def measure_quadrature(rig: Rig, plan: Plan) -> Iterator[Finding]:
+    """Measure every port's image, have the chips calibrate, and measure it again."""
+    links = {name: best_link(rig, name, sending=True) for name in rig.gains}
+    before = {name: _images(link, "quadrature", plan.symbols) for name, link in links.items()}
+    rig.nodes.mute()
+    for unit in units(rig.bench):  # one at a time, so that the bursts never add
+        rig.nodes.ask({unit.name: m.CalibrateQuadrature()}, m.Done)
+    rig.say("Checking the images")
+    for name, link in links.items():
+        was, now = before[name], _images(link, "quadrature-check", plan.symbols)
+        worst_percent = 100 * np.sqrt(now.max())
+        yield Finding(
+            name,
+            f"image at {db(now.max()):.0f} dBc, from {db(was.max()):.0f} dBc",
+            (rms_check("image afterwards", worst_percent, plan["limit_percent"], "%"),),
+            QuadratureValues(before_dbc=listed(db(was)), check={"image_dbc": listed(db(now))}),
+        )
+
+
+class _WordsOnly(Estimator[None]):
+    """The image lies outside the band of a node's streams."""
+
+    def estimate(self, streams: Complex, clear: Mask) -> None:
+        return None
+
+
+def _images(link: Link, purpose: str, period: int) -> Real:
+    """Each transmit port's image over its tone, in power, with any noise in the image's bins."""
+    rig, sender, listener = link.rig, link.sender, link.listener
+    power_dbm = link.power_for_dbm(_RX_GAIN_DB)
+    rig.gains.set_pilot(sender, power_dbm)
+    rig.gains.set_rx_gain(listener, link.gain_for_db(power_dbm))
+    plan, tone, images = rig.bench.plan_of(listener), Waveforms((0,), period, 1 / period), []
+    apart_ppm = rig.offsets_ppm[sender] - rig.offsets_ppm[listener]
+    lo_cycles = apart_ppm * 1e-6 * plan.carrier_hz / plan.sample_rate_hz
+    for beam in np.eye(rig.gains[sender].radio.channels, dtype=complex):
+        sending = {sender: Transmission(tone, beam[:, None] * np.sqrt(from_db(power_dbm)))}
+        measurement = Measurement(
+            purpose,
+            period,
+            sending,
+            lambda _: {listener: _WordsOnly()},
+            hold_gains=True,
+            words=True,
+        )
+        words = acquire(rig, measurement).step.captures[listener].words
+        assert words is not None
+        images.append(_image(from_words(words, plan.word_bits), lo_cycles))
+    return np.array(images)
+
+
+def _image(samples: Complex, lo_cycles: float) -> float:
+    """The image mirrors the tone about the sender's LO, which is `lo_cycles` a sample off ours."""
+    count = samples.shape[1]
+    power = (np.abs(np.fft.fft(samples * np.blackman(count))) ** 2).sum(axis=0)
+    above = round(count / 64) + round(max(lo_cycles, 0) * count)  # clear of DC and of the LO
+    tone = above + int(power[above : count // 2].argmax())
+    line = np.arange(-_LINE_BINS, _LINE_BINS + 1)
+    image = round(2 * lo_cycles * count) - tone
+    return float(power[(image + line) % count].sum() / power[tone + line].sum())
