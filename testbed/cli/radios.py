@@ -12,6 +12,10 @@ from testbed.cli.options import Given
 from testbed.cli.output import print_answer, print_json, print_table, say
 from testbed.errors import InputError
 
+_SCHEMES = ("ip:", "usb:", "serial:", "local:")
+_LOOPBACK_WIRING = (
+    "Join TX to RX through a 30 dB attenuator, never a bare cable, or correct [rf] in it."
+)
 _PROVISIONING_STEPS = """\
 Nothing was flashed. Plug in one new Pluto at a time, and for each:
   1. {ssh} < FOLDER/fw_setenv.sh
@@ -20,14 +24,41 @@ Nothing was flashed. Plug in one new Pluto at a time, and for each:
 Then run `testbed doctor`."""
 
 
-def init(name: str, place: Path = Path(), as_json: bool = False) -> None:
-    """Write a commented bench.toml to edit."""
+def init(
+    words: list[str] | None = None, uri: list[str] | None = None, as_json: bool = False
+) -> None:
+    """Write a commented bench.toml to edit: a built-in bench, or one of your own radios."""
     from testbed.bench.load import write_bench
-    from testbed.bench.templates import template
+    from testbed.bench.templates import BUILT_IN, template
 
-    path = write_bench(template(name), place)
-    text = f"Wrote {path}. Edit it, then: testbed run {shlex.quote(str(path))}"
-    print_answer(as_json, text, bench=path)
+    words = list(words or ())
+    uris = [each for given in uri or () for each in given.split(",")]
+    if uris:  # as in --uri A B
+        uris += [word for word in words if word.startswith(_SCHEMES)]
+        words = [word for word in words if word not in uris]
+    name = words.pop(0) if words and (not uris or words[0] in BUILT_IN or words[1:]) else None
+    if words[1:] or not (name or uris):
+        raise InputError(
+            f"give one of {', '.join(BUILT_IN)}, or --uri for each of your radios, and at most "
+            "one folder."
+        )
+    place = Path(*words)
+    if not uris:
+        path = write_bench(template(str(name)), place)
+        text = f"Wrote {path}. Edit it, then: testbed run {shlex.quote(str(path))}"
+        return print_answer(as_json, text, bench=path)
+    from testbed.tools.describe import ask_radios, bench_text
+
+    radios = ask_radios(uris)
+    path = write_bench(bench_text(radios, name), place)
+    found = [
+        {"uri": r.uri, "board": r.board.name, "model": r.model, "serial": r.serial} for r in radios
+    ]
+    if not as_json:
+        print_table("Radios", list(found[0]), [list(radio.values()) for radio in found])
+    wiring = _LOOPBACK_WIRING if len(radios) == 1 else "Check [rf] in it against your wiring."
+    text = f"Wrote {path}. {wiring}\nThen: testbed doctor {shlex.quote(str(path))} --links"
+    print_answer(as_json, text, bench=path, radios=found)
 
 
 def firmware(
