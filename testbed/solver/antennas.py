@@ -79,7 +79,8 @@ def least_peak_power(problem: Problem, free: Optimum) -> tuple[Complex, Real, in
             # Once this cap is shown too low, and its prices can show little more, take the next.
             bound = point.cost / np.vdot(point.price, capped_mw)
             gap = (point.antenna_mw / capped_mw).max() / bound - 1
-            if gap < 0.1 * (bound - 1) and np.ptp(np.minimum(ceiling_mw, cap_mw) / capped_mw):
+            settled = gap < max(0.1 * (bound - 1), _ROUNDING / 2)
+            if settled and np.ptp(np.minimum(ceiling_mw, cap_mw) / capped_mw):
                 break
         else:
             break
