@@ -108,5 +108,7 @@ def measure() -> list[Figure]:
         _against_clarabel(),
         Figure("solve, 7×4×1280", "itself at 128 antennas", *_growth(large, H), at_most=12),
         _against_the_paper(band, 10, aim=60),
-        Figure("solve, 3×2×32, 1024 subcarriers", "itself at 64", *_growth(wider, band), at_most=20),
+        Figure(
+            "solve, 3×2×32, 1024 subcarriers", "itself at 64", *_growth(wider, band), at_most=20
+        ),
     ]

@@ -94,7 +94,7 @@ def with_power_control(problem: Problem, beams: Complex, steps: int = 1) -> Desi
     downlink_mw = _fitting_powers(
         coupling.downlink, target, upper_db, lambda power_mw: problem.antenna_load(beams, power_mw)
     )
-    return Design(beams, uplink_mw, beams, downlink_mw, steps, diverged)
+    return Design(beams, uplink_mw, beams, downlink_mw, steps, diverged, coupling)
 
 
 def _fitting_powers(

@@ -10,7 +10,6 @@ from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Real, db
 from testbed.model.network import Direction
 from testbed.solver.antennas import least_peak_load
-from testbed.solver.model import Coupling
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, least_power, limit_db
 from testbed.solver.power import largest_fitting_db
 from testbed.solver.problem import Design, Problem
@@ -70,9 +69,8 @@ def largest_reached(
         design = method(problem.at(target_db))
         if design is None:
             raise infeasible(problem.at(target_db))
-        up = Coupling.of(problem.network, design.uplink_beams).sinr(design.uplink_power_mw)
-        down = Coupling.of(problem.network, design.downlink_beams).downlink
-        worst = np.minimum(up, down.sinr(design.downlink_power_mw))
+        up, down = design.couplings(problem.network)
+        worst = np.minimum(up.sinr(design.uplink_power_mw), down.sinr(design.downlink_power_mw))
         return design, float(db(worst).min()) + MET_WITHIN_DB
 
     low_db = high_db = limit_db

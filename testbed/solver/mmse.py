@@ -37,15 +37,22 @@ def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
             whitened_beams = _solve_gram(scaled.conj().mT, 1.0, whiten * network.own)
             return unit_norm(whiten * whitened_beams)
     # Woodbury: K is diagonal plus rank `count`, so a count × count system is enough.
+    ridge = 1 / (power_mw + 1e-200)
+    if network.band:
+        # Arrays as large as a band's H cost more to allocate than to fill, so this makes only one.
+        weight, weighted = whiten**2, H.conj()
+        weighted.view(np.float64)[...] *= weight.repeat(2 * count, -1)
+        beams = H @ _solve_batch(weighted.mT @ H, ridge, network.selector)
+        beams *= weight
+        return unit_norm(beams)
     whitened = (H.view(np.float64) * whiten).view(np.complex128)
-    mixture = _solve_gram(whitened, 1 / (power_mw + 1e-200), network.selector)
-    return unit_norm(whiten * (whitened @ mixture))
+    return unit_norm(whiten * (whitened @ _solve_gram(whitened, ridge, network.selector)))
 
 
 def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
     """(Aᴴ A + diag(ridge))⁻¹ right for each station, by Cholesky, which no scaling upsets."""
     if factor.ndim > 3:
-        return _solve_grams(factor, ridge, right)
+        return _solve_batch(factor.conj().mT @ factor, ridge, right)
     cells, _, size = factor.shape
     gram = np.zeros((cells, size, size), np.complex128)
     gram.reshape(cells, -1)[:, :: size + 1] = ridge
@@ -59,9 +66,8 @@ def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex
     return answer
 
 
-def _solve_grams(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
-    """The same for a whole band in one call, which pivots, and so needs a unit diagonal."""
-    gram = factor.conj().mT @ factor
+def _solve_batch(gram: Complex, ridge: Real | float, right: Complex) -> Complex:
+    """The same from Aᴴ A, for a whole band in one call. It pivots, so the diagonal is made 1."""
     diagonal = np.einsum("...kk->...k", gram)
     diagonal += ridge
     scale = diagonal.real[..., None] ** -0.5

@@ -30,6 +30,8 @@ from testbed.solver.channel import checked_channel
 
 # The distortion of double precision itself. It keeps noise-free beams defined when β is 0.
 ROUNDING_BETA = 1e-24
+# Up to this many antennas in all, forming the loop through the distortion is quicker than GMRES.
+_DIRECT_ANTENNAS = 200
 
 
 def squared(values: Complex) -> Real:
@@ -68,16 +70,17 @@ class Network:
     def of(cls, channel: ArrayLike, beta: ArrayLike, topology: Topology | None = None) -> "Network":
         """Return the network for one β or one per station. By default the cells are equal."""
         topology = topology or checked_channel(channel)[1]
-        H = links = np.ascontiguousarray(channel, np.complex128)
+        H = np.ascontiguousarray(channel, np.complex128)
         betas = np.zeros((len(H), 1, 1))
         betas[:, 0, 0] = np.asarray(beta, np.float64)
+        distortion = squared(H)
         if band := H.shape[3:]:
-            links = np.ascontiguousarray(H.transpose(3, 0, 1, 2))
-            distortion = squared(H).mT.reshape(*H.shape[:2], -1) * (betas / band[0])
+            effective = np.multiply(H.transpose(3, 0, 1, 2), np.sqrt(1 - betas), order="C")
+            distortion = distortion.mT.reshape(*H.shape[:2], -1)
+            distortion *= betas / band[0]
         else:
-            distortion = squared(H)
+            effective = (H.view(np.float64) * np.sqrt(1 - betas)).view(np.complex128)
             distortion *= betas
-        effective = (links.view(np.float64) * np.sqrt(1 - betas)).view(np.complex128)
         selector, slots = _selection(topology)
         own = effective @ selector
         signal = np.vecdot(own.mT, own.mT).real.reshape(*band, -1).take(slots, -1)
@@ -210,22 +213,39 @@ class BandCoupling(Coupling):
             return undistorted / guess
         level = self._to_antennas(guess)
         level[level == 0] = 1
-        system = self.loop_gain(response) * (level / level[:, None])
-        system.flat[:: len(level) + 1] -= 1
-        ratio, singular = dgesv(system, -self._to_antennas(undistorted) / level, True)[2:]
-        if singular:
+        ratio = self._close_loop(response, self._to_antennas(undistorted) / level, level)
+        if ratio is None:
             return None
         return (undistorted + _times(response, self._to_users(level * ratio))) / guess
+
+    def _close_loop(self, response: Real, direct: Real, level: Real) -> Real | None:
+        """Solve q = loop_gain q + direct, with q and `direct` in units of `level`."""
+
+        def open_loop(ratio: Real) -> Real:
+            back = self._to_antennas(_times(response, self._to_users(level * ratio)))
+            return ratio - back / level
+
+        if len(level) > _DIRECT_ANTENNAS:
+            from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+            # Only about one eigenvalue for each cell is far from 1, so a few steps are enough.
+            operator = LinearOperator((len(level),) * 2, open_loop, dtype=float)
+            ratio, unsettled = gmres(operator, direct, rtol=1e-12, restart=40, maxiter=1)
+            if not unsettled:
+                return np.asarray(ratio)
+        system = self.loop_gain(response) * (level / level[:, None])
+        system.flat[:: len(level) + 1] -= 1
+        ratio, singular = dgesv(system, -direct, True)[2:]
+        return None if singular else ratio
 
     def loop_gain(self, response: Real) -> Real:
         """Return how a rise at each antenna comes back to each, through the powers that it asks."""
         network, (cells, antennas, _) = self.network, self.weights.shape
         by_beam = network.by_cell(response.mT if self.transposed else response)
         distortion = network.distortion.reshape(cells * antennas, *self.signal.shape)
-        caused = by_beam.transpose(2, 0, 3, 1) @ distortion.transpose(1, 2, 0)
-        loop = (self.weights @ caused.reshape(cells, -1, cells * antennas)).reshape(
-            cells * antennas, -1
-        )
+        caused = np.matmul(by_beam.transpose(2, 0, 3, 1), distortion.transpose(1, 2, 0), order="C")
+        loop: Real = self.weights @ caused.reshape(cells, -1, cells * antennas)
+        loop = loop.reshape(cells * antennas, -1)
         return loop if self.transposed else loop.T
 
     def _to_antennas(self, power_mw: Real) -> Real:

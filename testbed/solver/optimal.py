@@ -54,4 +54,5 @@ def _with_downlink(problem: Problem, uplink: Optimum | None) -> Design | None:
         if point is None:
             return None
         beams, power_mw, steps = point
-    return Design(uplink.beams, uplink.power_mw, beams, power_mw, uplink.steps + steps)
+    steps += uplink.steps
+    return Design(uplink.beams, uplink.power_mw, beams, power_mw, steps, coupling=uplink.coupling)

@@ -12,7 +12,7 @@ from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real, from_db
 from testbed.model.network import Topology
 from testbed.solver.channel import numbers, with_cell_sizes
-from testbed.solver.model import Network, antenna_power, padded
+from testbed.solver.model import Coupling, Network, antenna_power, padded
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 
 # Every step forms a matrix of all users by all users, and one of all users by the padded cells.
@@ -316,3 +316,11 @@ class Design:
     downlink_power_mw: Real
     steps: int
     diverged: bool = False
+    coupling: Coupling | None = None  # of the uplink's beams, where the method has it already
+
+    def couplings(self, network: Network) -> tuple[Coupling, Coupling]:
+        """Return the uplink's coupling and the downlink's."""
+        up = down = self.coupling or Coupling.of(network, self.uplink_beams)
+        if self.downlink_beams is not self.uplink_beams:
+            down = Coupling.of(network, self.downlink_beams)
+        return up, down.downlink

@@ -81,11 +81,9 @@ def solve(
     ceilings_dbm = max_user_power_dbm, max_antenna_power_dbm
     problem = checked_problem(channel, topology, asked_db, beta, *ceilings_dbm, names, objective)
     problem, design = _find_design(problem, chosen, largest, ignore_quantization)
-    coupling = Coupling.of(problem.network, design.uplink_beams)
-    up_db, up_status, up_binding = _evaluate("uplink", problem, design, coupling, chosen)
-    if design.downlink_beams is not design.uplink_beams:
-        coupling = Coupling.of(problem.network, design.downlink_beams)
-    down_db, down_status, down_binding = _evaluate("downlink", problem, design, coupling, chosen)
+    up, down = design.couplings(problem.network)
+    up_db, up_status, up_binding = _evaluate("uplink", problem, design, up, chosen)
+    down_db, down_status, down_binding = _evaluate("downlink", problem, design, down, chosen)
     network, precoders = problem.network, _precoders(problem, design)
     up_mw = network.by_cell(design.uplink_power_mw)
     down_mw = network.by_cell(design.downlink_power_mw)
@@ -181,12 +179,11 @@ def solve_direction(
     if uplink:  # its optimum is every user's least power at once, and so the least peak too
         problem = replace(problem, objective="total")
     problem, design = _find_design(problem, chosen, largest, ignore_quantization)
-    beams = design.uplink_beams if uplink else design.downlink_beams
-    coupling = Coupling.of(problem.network, beams)
-    _, status, binding = _evaluate(direction, problem, design, coupling, chosen)
+    up, down = design.couplings(problem.network)
+    _, status, binding = _evaluate(direction, problem, design, up if uplink else down, chosen)
     power_mw = design.uplink_power_mw if uplink else design.downlink_power_mw
     network = problem.network
-    vectors = network.band_last(beams if uplink else _precoders(problem, design))
+    vectors = network.band_last(design.uplink_beams if uplink else _precoders(problem, design))
     return Beams(
         direction,
         network.mean(power_mw),
@@ -254,7 +251,7 @@ def _find_design(
     problem: Problem, method: Method, largest: bool, ignore_quantization: bool
 ) -> tuple[Problem, Design]:
     """Run a method, and return its design with the problem at the targets that it aimed for."""
-    assumed = problem
+    assumed, design = problem, None
     if ignore_quantization:
         assumed = replace(problem, network=problem.network.with_beta(0))
     if largest and method.name == "distributed":
@@ -263,11 +260,11 @@ def _find_design(
         problem, assumed = problem.at(limit_db), assumed.at(limit_db)
     elif largest:
         reached_db, design = largest_reached(method.design, assumed, largest_target_db(problem))
-        return problem.at(reached_db), design
-    answer = method.design(assumed)
-    if answer is None:
+        problem = problem.at(reached_db)
+    if design is None and (design := method.design(assumed)) is None:
         raise infeasible(problem)
-    return problem, answer
+    # What the method worked out for perfect converters says nothing of the true SINRs.
+    return problem, replace(design, coupling=None) if ignore_quantization else design
 
 
 def _evaluate(
@@ -280,7 +277,7 @@ def _evaluate(
         if problem.limits_users:
             binding = problem.binding_users(problem.user_load(design.uplink_power_mw))
     else:
-        sinr = coupling.downlink.sinr(design.downlink_power_mw)
+        sinr = coupling.sinr(design.downlink_power_mw)
         if problem.limits_antennas:
             load = problem.antenna_load(design.downlink_beams, design.downlink_power_mw)
             binding = problem.binding_antennas(load)
