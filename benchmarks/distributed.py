@@ -14,9 +14,9 @@ from testbed.analysis.prediction import predict
 from testbed.bench.load import load_bench
 from testbed.control.session import run
 from testbed.dsp.converters import Converter
-from testbed.dsp.response import TERMS
 from testbed.errors import InfeasibleError
 from testbed.model.arrays import db
+from testbed.model.band import TERMS
 from testbed.model.network import Beams, Noise, Sounding, Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink

@@ -9,6 +9,7 @@ import numpy as np
 import testbed
 from testbed.bench.load import bench_tables, build_bench, load_bench
 from testbed.bench.override import override
+from testbed.dsp.ofdm import bit_error_rate
 from tests.truth import Truth
 
 DIRECTIONS = ("uplink", "downlink")
@@ -45,6 +46,20 @@ def users_of(record, key):
 
 def errors_db(record):
     return users_of(record, "measured_db") - users_of(record, "target_db")
+
+
+def eighths_db(record):
+    """(2, users, 8): the SINR in each eighth of the band, less the target."""
+    parts = np.array_split(10 ** (-users_of(record, "subcarrier_db") / 10), 8, axis=2)
+    inverse = np.stack([part.mean(axis=2) for part in parts], axis=2)
+    return -10 * np.log10(inverse) - users_of(record, "target_db")[..., None]
+
+
+def loss_db(result):
+    """(2, users): the measured SINR, less that at which the closed form gives the measured BER."""
+    sinr_db = np.linspace(26, -5, 311)
+    rates = [bit_error_rate(result["modulation"], 10 ** (each / 10)) for each in sinr_db]
+    return users_of(result, "measured_db") - np.interp(users_of(result, "ber"), rates, sinr_db)
 
 
 @dataclass

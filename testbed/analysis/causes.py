@@ -30,7 +30,9 @@ _MOVED_DB = 0.15  # a signal off its sounding by this, beyond chance
 _LEAST_SHARE = 0.05  # of a residual, well over the estimates' scatter
 
 _GIVEN_WEIGHTS = "weights: they do not reach the target with this channel and these converters"
-_NOT_FLAT = "channel not flat: echoes limit a narrowband beam; lower the symbol rate or the target"
+_NOT_FLAT = (
+    "channel not flat: echoes limit the beams; give --subcarriers 64 or more, or less bandwidth"
+)
 _WANDER = "frequency wander: a carrier moves faster than its phase can be followed"
 _UNKNOWN = "unknown: nothing in this round's captures explains it"
 
@@ -54,7 +56,7 @@ class Evidence:
     def moved_db(self) -> float:
         """The most that a user's signal differs from its sounding beyond doubt, or 0."""
         own_links = replace(self.sounding, terms=np.nan_to_num(self.sounding.terms))
-        expected = predict(self.bench, own_links, self.beams).signal
+        expected = predict(self.bench, own_links, self.beams).signal.mean(axis=1)
         if self.beams.direction == "downlink":  # only a station's combiners divide by the noise
             expected = expected * np.concatenate(list(self.sounding.noise.power.values()))
         changes_db = [0.0]

@@ -9,7 +9,7 @@ from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.estimators import PilotEstimator, PilotFit, Source
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights
-from testbed.dsp.response import TERMS, Response
+from testbed.dsp.response import Response
 from testbed.model.arrays import Real, from_db
 from testbed.model.network import Direction, Noise, NoiseFloor, Sounding, link_name
 from testbed.records.steps import Step
@@ -82,8 +82,8 @@ def assemble_sounding(
     own_links_only: bool = False,
 ) -> Sounding:
     """Whiten every link by its receiver's noise. `senders` is in the bench's order."""
-    topology = bench.topology
-    terms = np.zeros((*topology.channel_shape, TERMS), complex)
+    topology, band = bench.topology, bench.plan.band
+    terms = np.zeros((*topology.channel_shape, band.terms), complex)
     uncertainty = np.zeros(topology.channel_shape)
     unheard = []
     for s, (sender, links) in enumerate(zip(bench.transmitters(direction), senders, strict=True)):
@@ -92,7 +92,7 @@ def assemble_sounding(
             link = np.s_[cell, : topology.antennas_per_cell[cell], user]
             if response := links.responses.get(listener):
                 rms = np.sqrt(noise.power[listener])[:, None]
-                terms[link] = (response.terms / rms[..., None]).reshape(-1, TERMS)
+                terms[link] = (response.terms / rms[..., None]).reshape(-1, band.terms)
                 uncertainty[link] = (response.error / rms).ravel()
             elif own_links_only:
                 terms[link] = uncertainty[link] = np.nan
@@ -100,4 +100,4 @@ def assemble_sounding(
                 uncertainty[link] = np.nan
                 unheard.append(link_name(sender, listener))
     steps = tuple(links.step for links in senders)
-    return Sounding(terms, uncertainty, noise, tuple(unheard), steps, own_links_only)
+    return Sounding(terms, uncertainty, noise, tuple(unheard), steps, own_links_only, band)

@@ -17,7 +17,6 @@ from testbed.dsp.arrival import Arrival
 from testbed.dsp.bursts import clear_of_bursts, is_enough
 from testbed.dsp.chain import MARGIN, Weights
 from testbed.dsp.resample import resample
-from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Mask, Real, from_db, phasor
 from testbed.model.network import Beams, Sounding
@@ -119,7 +118,7 @@ def learning_steps(
 
 def _as_received(source: Source, arrival: Arrival, count: int) -> Complex:
     """A source's waveform as it lies in a stream, on the receiver's own carrier and clock."""
-    known = Waveforms(source.seeds[:1], count - MARGIN).spectra()[0]
+    known = source.spectrum(count - MARGIN)
     step = 1 + source.clock_ppm * 1e-6
     start = (len(known) - count * step) / 2
     samples = resample(known, start - arrival.delay, step, count)

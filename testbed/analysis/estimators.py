@@ -5,11 +5,12 @@ The controller, a node and a replay all run these same estimators. Streams are
 known to cover. A CFO is in cycles per symbol.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy import fft
 
 from testbed.dsp.arrival import (
     MAX_CFO_BINS,
@@ -19,15 +20,16 @@ from testbed.dsp.arrival import (
     find_arrival,
     find_beacon,
 )
-from testbed.dsp.bursts import OWN_DISTORTION, clear_of_bursts, is_enough
+from testbed.dsp.bursts import OWN_DISTORTION, clear_of_bursts, fade, is_enough
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights, residual_cfo
 from testbed.dsp.converters import Converter
-from testbed.dsp.disturbance import antenna_correlation, tone_share
+from testbed.dsp.disturbance import antenna_correlation, subcarrier_correlation, tone_share
 from testbed.dsp.response import Pilots, Response
 from testbed.dsp.sinr import Sinr, measure_sinr
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Mask, Real, mean_power
+from testbed.model.band import SignalBand
 from testbed.model.network import NoiseFloor
 from testbed.model.results import Fault
 
@@ -36,6 +38,7 @@ T = TypeVar("T")
 _CROSS_CELL_CFO_BINS = 2
 # A capture this many standard errors over the noise holds a signal, so the search goes wide.
 _OCCUPIED = 6.0
+_FADE = 64  # symbols
 _COMMON = 1.3  # the strongest direction over the mean, from which a source is named
 
 
@@ -54,7 +57,7 @@ class Estimator(Protocol[T]):
         return 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source:
     """A transmitter's waveforms, and what is known of its carrier and its clock."""
 
@@ -62,14 +65,24 @@ class Source:
     seeds: tuple[int, ...]
     known_cfo: float
     clock_ppm: float
+    band: SignalBand = field(default_factory=SignalBand)
+    samples: Complex | None = None  # (streams, period), if the seeds do not give them
 
     @classmethod
     def of(cls, plan: SignalPlan, name: str, sent: Weights, stream: int | None = None) -> "Source":
         """Describe all that a radio sends under some weights, or one of its streams."""
         assert sent.waveforms is not None
-        seeds = sent.waveforms.seeds if stream is None else (sent.waveforms.seeds[stream],)
+        own = slice(None) if stream is None else slice(stream, stream + 1)
         known_cfo = residual_cfo(plan, sent.offset_ppm, sent.waveforms.period)
-        return cls(name, seeds, known_cfo, float(sent.offset_ppm))
+        samples = None if sent.samples is None else sent.samples[own]
+        seeds, clock_ppm = sent.waveforms.seeds[own], float(sent.offset_ppm)
+        return cls(name, seeds, known_cfo, clock_ppm, plan.band, samples)
+
+    def spectrum(self, period: int) -> Complex:
+        """Return the FFT of its first waveform."""
+        if self.samples is not None:
+            return np.asarray(fft.fft(self.samples[0]))
+        return np.asarray(Waveforms(self.seeds[:1], period, self.band.occupancy).spectra()[0])
 
     def find(
         self, streams: Complex, clear: Mask, spectra: Complex, max_cfo_bins: int
@@ -82,6 +95,8 @@ class Source:
 class NoiseEstimator(Estimator[NoiseFloor]):
     """Measures the noise floor while every radio is muted."""
 
+    band: SignalBand = field(default_factory=SignalBand)
+
     def estimate(self, streams: Complex, clear: Mask) -> NoiseFloor:
         """Return each antenna's noise power, with signs of any interferer."""
         steady = clear_of_bursts(streams, clear)
@@ -89,6 +104,10 @@ class NoiseEstimator(Estimator[NoiseFloor]):
         noise = streams.compress(clear, axis=1)
         power, correlation = mean_power(noise), antenna_correlation(noise)
         during = power if clear.all() else mean_power(streams.compress(~clear, axis=1))
+        across = None if correlation is None else correlation[None]
+        if self.band.wideband:
+            subcarrier = self.band.subcarrier_of(np.fft.fftfreq(len(clear)))
+            across = subcarrier_correlation(streams * fade(clear, _FADE), subcarrier)
         return NoiseFloor(
             power,
             excluded_share=float(1 - clear.mean()),
@@ -96,7 +115,7 @@ class NoiseEstimator(Estimator[NoiseFloor]):
             common_source=correlation is not None
             and bool(np.linalg.norm(correlation, 2) > _COMMON),
             tone_share=tone_share(noise),
-            correlation=correlation,
+            correlation=across,
         )
 
     def excluded_share(self, estimate: NoiseFloor) -> float:
@@ -141,7 +160,7 @@ class PilotEstimator(Estimator[PilotFit | None]):
     def estimate(self, streams: Complex, clear: Mask) -> PilotFit | None:
         """Return the least-squares fit, or None if the pilots are not found."""
         period = streams.shape[1] - MARGIN
-        pilots = _pilots(Waveforms(self.source.seeds, period), self.dac)
+        pilots = _pilots(self.source.seeds, period, self.dac, self.source.band)
         wide = self.required or (
             self.noise_power is not None
             and np.mean(mean_power(streams.compress(clear, axis=1)) / self.noise_power)
@@ -171,8 +190,8 @@ def _fault_in(*fits: Response | Sinr) -> Fault | None:
 
 
 @lru_cache(maxsize=2)  # every listener fits the same pilots
-def _pilots(waveforms: Waveforms, dac: Converter) -> Pilots:
-    return Pilots(dac.convert(waveforms.samples()))
+def _pilots(seeds: tuple[int, ...], period: int, dac: Converter, band: SignalBand) -> Pilots:
+    return Pilots(dac.convert(Waveforms(seeds, period, band.occupancy).samples()), band)
 
 
 @dataclass(frozen=True)
@@ -215,7 +234,7 @@ def find_stream(
     stream: Complex, clear: Mask, source: Source, max_cfo_bins: int
 ) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
     """Find a source's first waveform in one stream, and measure its SINR there."""
-    known = Waveforms(source.seeds[:1], len(stream) - MARGIN).spectra()
-    if (arrival := source.find(stream[None], clear, known, max_cfo_bins)) is None:
+    known = source.spectrum(len(stream) - MARGIN)
+    if (arrival := source.find(stream[None], clear, known[None], max_cfo_bins)) is None:
         return None, None
-    return arrival, StreamSinr(measure_sinr(arrival, known[0]), float(arrival.cfo))
+    return arrival, StreamSinr(measure_sinr(arrival, known, source.band), float(arrival.cfo))

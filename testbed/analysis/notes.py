@@ -10,6 +10,7 @@ from testbed.model.network import DIRECTIONS, NoiseFloor, Sounding
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
+_NOTED_ECHOES = 0.2
 _CROWDED = 0.5  # of the time
 _DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
 
@@ -34,6 +35,12 @@ def round_notes(
         yield (
             f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
             "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
+        )
+    echoes = max(user.split.dispersion if user.split else 0 for r in results for user in r.users)
+    if echoes > _NOTED_ECHOES:
+        yield (
+            f"echoes are up to {100 * echoes:.0f} % of a user's impairment, since one beam serves "
+            "the whole band. `--subcarriers 64` gives each subcarrier its own."
         )
     yield from _added_noise(bench, list(floors.values()), results)
     for direction, result in zip(DIRECTIONS, results, strict=True):

@@ -3,23 +3,25 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from testbed.analysis.causes import Evidence
+from testbed.analysis.data import Demodulated, demodulate
 from testbed.analysis.notes import round_notes
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import spectrum_dbfs, spectrum_hz
-from testbed.dsp.response import basis
-from testbed.dsp.waveform import OCCUPANCY
-from testbed.model.arrays import Real, db
+from testbed.dsp.ofdm import bit_error_rate
+from testbed.model.arrays import Complex, Real, db, from_db
 from testbed.model.network import Beams, Sounding
 from testbed.model.results import (
     TOLERANCE_DB,
     ChannelArrays,
+    Constellations,
     DirectionResult,
     Fault,
     RoundArrays,
@@ -32,7 +34,7 @@ from testbed.model.results import (
 )
 from testbed.records.steps import Step
 
-_SUBCARRIERS = np.linspace(-OCCUPANCY / 2, OCCUPANCY / 2, 17)  # in cycles per symbol
+_NARROWBAND_POINTS = 17  # of a stored response
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Outcome:
     readings: Sequence[Reading]
     retakes: Mapping[Fault, int]
     excluded_share: float  # of all that its receivers captured in the round
+    payload_steps: Sequence[Step] = ()  # the rest of a file that one frame does not hold
 
     @cached_property
     def prediction(self) -> Prediction | None:
@@ -53,6 +56,13 @@ class Outcome:
         if self.sounding.own_links_only:
             return None
         return predict(self.bench, self.sounding, self.beams)
+
+    @cached_property
+    def demodulated(self) -> list[Demodulated]:
+        """Each user's data, if any was sent."""
+        steps, direction = [self.step, *self.payload_steps], self.beams.direction
+        readings = self.readings if self.bench.modulation else ()
+        return [demodulate(self.bench, steps, direction, reading) for reading in readings]
 
     def result(self) -> DirectionResult:
         """Return this direction as result.json holds it."""
@@ -97,7 +107,21 @@ class Outcome:
                 split=prediction.split(k) if prediction else None,
                 met=met,
                 cause=None if met else evidence.cause(k),
+                subcarrier_db=list(sinr.subcarrier_db) if sinr and sinr.subcarrier_db else None,
+                **(_data_keys(self.demodulated[k], reading) if self.demodulated else {}),
             )
+
+
+def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
+    keys: dict[str, Any] = {"bits_sent": data.bits, "bits_excluded": data.bits_excluded}
+    if data.bits:
+        keys |= {"ber": data.errors / data.bits, "ber_interval": data.ber_interval}
+        keys["evm_percent"] = data.evm_percent
+    if reading.sinr:
+        keys["ber_predicted"] = bit_error_rate(
+            data.modulation, from_db(reading.sinr.value_db).item()
+        )
+    return keys
 
 
 def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> RoundResult:
@@ -117,6 +141,7 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
                 pilots=outcome.sounding.pilot_steps,
                 learning=outcome.beams.learning,
                 measurement=outcome.step.number,
+                payload=tuple(step.number for step in outcome.payload_steps),
             )
             for direction, outcome in outcomes.items()
         },
@@ -136,25 +161,33 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
 def solution_arrays(bench: Bench, uplink: Beams, downlink: Beams) -> SolutionArrays:
     """Return both directions' powers and beams, by cell."""
     by_cell = bench.topology.by_cell
+    up, down = uplink.subcarrier_power_mw, downlink.subcarrier_power_mw
     return SolutionArrays(
         uplink_power=by_cell(uplink.power_mw),
         downlink_power=by_cell(downlink.power_mw),
-        combiners=by_cell(uplink.vectors),
-        precoders=by_cell(downlink.vectors),
+        combiners=by_cell(uplink.vectors, uplink.users_axis),
+        precoders=by_cell(downlink.vectors, downlink.users_axis),
+        uplink_subcarrier_power=None if up is None else by_cell(up, -2),
+        downlink_subcarrier_power=None if down is None else by_cell(down, -2),
+        subcarrier_hz=bench.subcarrier_hz,
     )
 
 
 def round_arrays(uplink: Outcome, downlink: Outcome) -> RoundArrays:
     """Return the arrays that are stored beside a round's result."""
-    bench, up, down = uplink.bench, uplink.sounding, downlink.sounding
+    bench, up, down, band = uplink.bench, uplink.sounding, downlink.sounding, uplink.sounding.band
+    frequency = band.frequencies
+    if not band.wideband:
+        frequency = np.linspace(-0.5, 0.5, _NARROWBAND_POINTS) * band.occupancy
     channel = ChannelArrays(
         H=up.H,
         H_downlink=down.H,
-        H_uncertainty=up.uncertainty,
-        H_downlink_uncertainty=down.uncertainty,
-        response=up.terms @ basis(_SUBCARRIERS),
-        response_downlink=down.terms @ basis(_SUBCARRIERS),
-        subcarrier_hz=_SUBCARRIERS * bench.rf.symbol_rate_hz,
+        H_uncertainty=up.H_uncertainty,
+        H_downlink_uncertainty=down.H_uncertainty,
+        response=up.response(frequency),
+        response_downlink=down.response(frequency),
+        subcarrier_hz=frequency * bench.rf.symbol_rate_hz,
+        bandwidth_hz=np.array(bench.rf.symbol_rate_hz) if band.wideband else None,
     )
     spectra = Spectra(spectrum_hz(bench.plan.sample_rate_hz), _spectra(uplink), _spectra(downlink))
     return RoundArrays(
@@ -162,7 +195,13 @@ def round_arrays(uplink: Outcome, downlink: Outcome) -> RoundArrays:
         solution_arrays(bench, uplink.beams, downlink.beams),
         None if up.own_links_only else channel,
         spectra if uplink.step.captures else None,
+        Constellations(*map(constellations, (uplink, downlink))) if bench.modulation else None,
     )
+
+
+def constellations(outcome: Outcome) -> Complex:
+    """Return some of each user's equalised data cells, (users, cells)."""
+    return np.array([data.constellation for data in outcome.demodulated])
 
 
 def _spectra(outcome: Outcome) -> Real:

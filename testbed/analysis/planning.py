@@ -1,20 +1,20 @@
 """The beams to send: solved on a sounded channel, or a researcher's own. Nothing here transmits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.prediction import predict
+from testbed.analysis.prediction import FullBand, Prediction, predict
 from testbed.bench.schema import Bench
 from testbed.errors import ConvergenceError, InfeasibleError, InputError
-from testbed.model.arrays import Complex, Real, db
+from testbed.model.arrays import Complex, Real
 from testbed.model.network import Beams, Direction, Plan, Sounding, Topology
 from testbed.solver.methods import MethodChoice
 from testbed.solver.model import unit_norm
 from testbed.solver.problem import Names
-from testbed.solver.solve import antenna_power_mw, model_sinr, solve_direction
+from testbed.solver.solve import antenna_power_mw, mmse_combiners, solve_direction
 
 # Where a few dB more do not make up for what the model leaves out, more power only wastes.
 _MAX_TRIM_DB = 3.0
@@ -49,28 +49,34 @@ class Planner:
 
     def plan(self, target_db: Real, correction_db: Real | float = 0.0) -> Beams:
         """Solve, then trim the solver's targets until the prediction meets the real ones."""
-        trim_db = np.zeros_like(target_db)
+        trim_db: Real = np.zeros((len(target_db), len(self.sounding.band.frequencies)))
         beams = self._solve(target_db)
         for _ in range(_TRIM_STEPS if beams.status == "met" else 0):
-            left_out_db = self._model_db(beams) - self._predicted_db(beams)
-            wanted_db = np.clip(correction_db + left_out_db, -_MAX_TRIM_DB, _MAX_TRIM_DB)
+            left_out_db = FullBand(self.bench).model_db(self._white_channel, beams)
+            left_out_db -= self._predict(self._for_the_air(beams)).subcarrier_db
+            wanted_db = np.reshape(correction_db, (-1, 1)) + left_out_db
+            wanted_db = np.clip(wanted_db, -_MAX_TRIM_DB, _MAX_TRIM_DB)
             if np.abs(wanted_db - trim_db).max() < _SETTLED_DB:
                 break
-            beams, trim_db, whole = self._trim(beams, target_db, trim_db, wanted_db)
+            beams, trim_db, whole = self._trim(beams, target_db[:, None], trim_db, wanted_db)
             if not whole:
                 break
-        return replace(beams, target_db=target_db, correction_db=correction_db)
+        return replace(self._for_the_air(beams), target_db=target_db, correction_db=correction_db)
+
+    def untrimmed(self, target_db: Real | str) -> Beams:
+        """Return the beams that meet the targets by the solver's own model."""
+        return self._for_the_air(self._solve(target_db))
 
     def largest_target_db(self) -> float:
         """Return the largest common SINR target that `plan` meets by the prediction."""
         if self.method == "q-icomp":  # the same answer, but it crawls near the limit
             return replace(self, method="optimal").largest_target_db()
-        beams = self._solve("max")
-        target_db = float(min(beams.target_db.min(), self._predicted_db(beams).min()))
+        beams = self.untrimmed("max")
+        target_db = float(min(beams.target_db.min(), self._predict(beams).sinr_db.min()))
         target_db -= _UNDER_LARGEST_DB
         for _ in range(_DESCENTS):
             beams = self.plan(np.full_like(beams.target_db, target_db))
-            short_db = target_db - float(self._predicted_db(beams).min())
+            short_db = target_db - float(self._predict(beams).sinr_db.min())
             if beams.status != "met" or short_db < _UNDER_LARGEST_DB:
                 break
             target_db -= short_db
@@ -81,8 +87,8 @@ class Planner:
         beams = self.plan(np.minimum(target_db, self.largest_target_db()))
         return replace(beams, target_db=target_db, status="infeasible", binding=binding)
 
-    def _predicted_db(self, beams: Beams) -> Real:
-        return predict(self.bench, self.sounding, beams).sinr_db
+    def _predict(self, beams: Beams) -> Prediction:
+        return predict(self.bench, self.sounding, beams)
 
     def _trim(
         self, beams: Beams, target_db: Real, trim_db: Real, wanted_db: Real
@@ -104,62 +110,89 @@ class Planner:
             binding = moved.binding
         return replace(beams, binding=binding), trim_db, False
 
+    def best_combiners(self, sent: Beams) -> Complex:
+        """Return the combiners with the highest SINR at the powers of some uplink beams."""
+        full, topology = FullBand(self.bench), self.bench.topology
+        vectors = mmse_combiners(
+            full.channel(self._white_channel), topology, sent.density_mw, full.betas
+        )
+        return self._for_the_air(replace(sent, vectors=vectors)).vectors
+
     def _solve(self, target_db: Real | str) -> Beams:
-        bench = self.bench
+        """Beams for `_white_channel`. Targets are by user, or by user and subcarrier."""
+        bench, full = self.bench, FullBand(self.bench)
+        if not isinstance(target_db, str) and not self.sounding.band.wideband:
+            target_db = target_db.ravel()
         beams = solve_direction(
             self.direction,
-            self._white_channel,
+            full.channel(self._white_channel),
             bench.topology,
             target_db,
-            bench.betas,
+            full.betas,
             method=self.method,
             ceiling_dbm=self.ceiling_dbm,
             ignore_quantization=bench.experiment.ignore_quantization,
+            objective=bench.experiment.objective,
             names=quoted_names(bench),
         )
-        return self._through(self._whiteners, beams)
+        return full.for_the_bench(beams)
 
     @cached_property
     def _whiteners(self) -> dict[int, Complex]:
-        """By cell, the matrix that makes a station's noise white, as the solver takes it to be.
+        """By receiver, the matrices that make its noise white, as the solver takes it to be.
 
-        With it the combiners steer away from a steady outside signal. The ADCs' distortion of
-        that signal is white already.
+        With them the beams steer away from a steady outside signal, or send more where it lies.
+        The ADCs' distortion of that signal is white already.
         """
         whiteners = {}
-        for cell, station in enumerate(self.bench.stations):
-            floor, beta = self.sounding.noise.floors.get(station.name), self.bench.betas[cell]
+        for index, name in enumerate(self.bench.receivers(self.direction)):
+            floor = self.sounding.noise.floors.get(name)
             if floor and floor.correlation is not None:
+                beta = self.bench.converter(self.bench.radio(name)).beta
                 values, vectors = np.linalg.eigh(floor.correlation)
                 values = (1 - beta) * np.maximum(values, 1e-6) + beta
-                whiteners[cell] = vectors / np.sqrt(values) @ vectors.conj().T
+                whiteners[index] = vectors / np.sqrt(values)[:, None] @ vectors.conj().mT
         return whiteners
 
     @cached_property
     def _white_channel(self) -> Complex:
         H = self.sounding.H.copy()
-        for cell, whitener in self._whiteners.items():
-            H[cell, : len(whitener)] = whitener @ H[cell, : len(whitener)]
+        for index, whitener in self._whiteners.items():
+            if self.direction == "uplink":
+                _apply(whitener, H[index, : whitener.shape[1]])
+            else:
+                H[:, :, index] *= whitener.ravel()
         return H
 
-    def _through(self, matrices: Mapping[int, Complex], beams: Beams) -> Beams:
-        if not matrices:
-            return beams
-        vectors = beams.vectors.copy()
-        for cell, matrix in matrices.items():
-            block = self.bench.topology.block(vectors, cell)
-            block[:] = matrix @ block
-        return replace(beams, vectors=unit_norm(vectors))
+    def _for_the_air(self, beams: Beams) -> Beams:
+        """Turn beams for `_white_channel` into those for the antennas."""
+        topology, vectors = self.bench.topology, beams.vectors.copy()
+        if self.direction == "uplink" and self._whiteners:
+            for cell, whitener in self._whiteners.items():
+                _apply(whitener, topology.block(vectors, cell))
+            vectors = unit_beams(vectors)
+        if self.sounding.band.wideband:
+            # A beam's phase is free on each subcarrier. This one makes a smooth, short filter.
+            own = self.sounding.H[topology.serving_cell, :, np.arange(topology.users)]
+            vectors = vectors * np.exp(
+                1j * np.angle((vectors.conj() * own.swapaxes(0, 1)).sum(axis=0))
+            )
+        return replace(beams, vectors=vectors)
 
-    def _model_db(self, beams: Beams) -> Real:
-        """The SINR by the solver's own model."""
-        inverses = {cell: np.linalg.inv(each) for cell, each in self._whiteners.items()}
-        bench, white = self.bench, self._through(inverses, beams)
-        return np.asarray(db(model_sinr(self._white_channel, bench.topology, white, bench.betas)))
+
+def _apply(matrices: Complex, columns: Complex) -> None:
+    """Multiply (antennas, users), or the same by subcarrier, by a matrix for each. In place."""
+    by_subcarrier = np.moveaxis(np.atleast_3d(columns), 2, 0)
+    by_subcarrier[:] = matrices @ by_subcarrier
 
 
-def checked_array(topology: Topology, name: str, given: object) -> Complex:
-    """Return one of a Solution's arrays, as a researcher gives it, with a flat axis of users."""
+def checked_array(
+    topology: Topology, name: str, given: object, subcarriers: int | None = None
+) -> Complex:
+    """Return one of a Solution's arrays, as a researcher gives it, with a flat axis of users.
+
+    Given `subcarriers`, those are its last axis. An array without it serves them all.
+    """
     used = topology.beam_mask if name in ("combiners", "precoders") else topology.user_mask
     try:
         values = np.array(() if given is None else given, complex)
@@ -167,6 +200,10 @@ def checked_array(topology: Topology, name: str, given: object) -> Complex:
         values = np.array(())
     if not values.size:
         raise InputError(f"the weights need `{name}`, an array of numbers shaped {used.shape}.")
+    if subcarriers:
+        if values.shape == used.shape:
+            values = values[..., None].repeat(subcarriers, axis=-1)
+        used = used[..., None].repeat(subcarriers, axis=-1)
     if values.shape != used.shape:
         raise InputError(f"{name} is shaped {values.shape}, but this bench needs {used.shape}.")
     if (bad := np.argwhere(~np.isfinite(values) & used)).size:
@@ -176,16 +213,28 @@ def checked_array(topology: Topology, name: str, given: object) -> Complex:
             f"{name} is not zero at {tuple(bad[0].tolist())}, where that cell has no such antenna "
             "or user. Pad the smaller cells with zeros."
         )
-    return topology.flat(values)
+    return topology.flat(values, -2 if subcarriers else -1)
 
 
 def given_beams(
     bench: Bench, uplink_mw: Real, combiners: Complex, precoders: Complex, target_db: Real
 ) -> Plan:
-    """Return a researcher's own weights as each direction's beams."""
+    """Return a researcher's own weights as each direction's beams. Each may be by subcarrier."""
     bussgang_gain = 1 - bench.betas[bench.topology.serving_cell]
-    downlink_mw = bussgang_gain * (np.abs(precoders) ** 2).sum(axis=0)
+    downlink_mw = (bussgang_gain * (np.abs(precoders) ** 2).sum(axis=0).T).T
+
+    def beams(direction: Direction, power_mw: Real, vectors: Complex) -> Beams:
+        if power_mw.ndim == 1:
+            return Beams(direction, power_mw, vectors, target_db)
+        mean_mw = power_mw.mean(axis=1)
+        return Beams(direction, mean_mw, vectors, target_db, subcarrier_power_mw=power_mw)
+
     return {
-        "uplink": Beams("uplink", uplink_mw, unit_norm(combiners), target_db),
-        "downlink": Beams("downlink", downlink_mw, precoders, target_db),
+        "uplink": beams("uplink", uplink_mw, unit_beams(combiners)),
+        "downlink": beams("downlink", downlink_mw, precoders),
     }
+
+
+def unit_beams(vectors: Complex) -> Complex:
+    """Return (antennas, users) beams, or the same by subcarrier, each with unit norm or none."""
+    return np.moveaxis(unit_norm(np.moveaxis(vectors, 0, -2)), -2, 0)

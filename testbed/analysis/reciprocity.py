@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.model.arrays import DB_PER_NEPER, Complex, Real
+from testbed.model.arrays import DB_PER_NEPER, Complex, Real, mean_power
 from testbed.model.calibration import ChainValues, interpolate
 from testbed.model.network import Noise, Sounding, link_name
 from testbed.model.results import PolarRatio
@@ -23,6 +23,7 @@ from testbed.model.results import PolarRatio
 Ratios = Mapping[str, Complex]  # by radio, per antenna, at some gains
 # No link is believed to better than this, in nepers or radians, so that every clear one counts.
 _FLOOR = np.radians(0.2)
+_POINTS, _MOST_DELAY = 256, 8  # across a wide band; and in symbols, between the two ways' timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,9 @@ class Exchange:
     @classmethod
     def of(cls, uplink: Sounding, downlink: Sounding) -> "Exchange":
         """Divide two soundings that are not whitened."""
-        heard = (uplink.H != 0) & (downlink.H != 0)
-        up, down = np.where(heard, uplink.H, 1), np.where(heard, downlink.H, 1)
+        up, down = _comparable(uplink, downlink)
+        heard = (up != 0) & (down != 0)
+        up, down = np.where(heard, up, 1), np.where(heard, down, 1)
         variance = (uplink.uncertainty / abs(up)) ** 2 + (downlink.uncertainty / abs(down)) ** 2
         return cls(
             np.asarray(down / up, complex), np.where(heard, 1 / (variance / 2 + _FLOOR**2), 0)
@@ -51,6 +53,23 @@ class Exchange:
         common = (self.weight * np.exp(1j * np.angle(self.quotient))).sum(axis=1, keepdims=True)
         turned = self.quotient * np.exp(-1j * np.angle(common))
         return np.log(np.abs(turned)) * DB_PER_NEPER, np.degrees(np.angle(turned))
+
+
+def _comparable(uplink: Sounding, downlink: Sounding) -> tuple[Complex, Complex]:
+    """One gain for each pair of ports and each way, whose quotient is that of the responses.
+
+    Over a wide band a link's mean may have faded, and the two ways may be timed on other echoes.
+    """
+    if not uplink.band.guarded:
+        return uplink.H, downlink.H
+    frequency = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * uplink.band.occupancy
+    up = uplink.response(frequency)
+    delays = np.linspace(-_MOST_DELAY, _MOST_DELAY, 100 * _MOST_DELAY + 1)
+    turns = np.exp(2j * np.pi * np.outer(frequency, delays)) / _POINTS
+    products = (downlink.response(frequency) * up.conj()) @ turns
+    best = (np.abs(products) ** 2).sum(axis=1, keepdims=True).argmax(axis=3, keepdims=True)
+    size = np.sqrt(mean_power(up))
+    return size + 0j, np.take_along_axis(products, best, 3)[..., 0] / np.where(size > 0, size, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +154,7 @@ def reciprocal_downlink(
         for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
     )
     terms, uncertainty = plain.terms * scale[..., None], plain.uncertainty * np.abs(scale)
-    return Sounding(terms, uncertainty, noise, unheard, uplink.pilot_steps)
+    return Sounding(terms, uncertainty, noise, unheard, uplink.pilot_steps, band=uplink.band)
 
 
 def to_polar(ratio: Complex) -> PolarRatio:

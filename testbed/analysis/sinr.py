@@ -12,7 +12,6 @@ from testbed.dsp.arrival import MAX_CFO_BINS
 from testbed.dsp.chain import Weights
 from testbed.dsp.residual import ResidualShares
 from testbed.dsp.sinr import SignalFit, Sinr
-from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, Real, from_db
 from testbed.model.network import Direction, Noise
 from testbed.records.steps import Step
@@ -77,11 +76,20 @@ def residual_shares(
     """Take apart the impairment behind a reading. None without its samples, or its signal."""
     if (capture := step.captures.get(reading.listener)) is None:
         return None
+    source, stream = source_of(bench, step, direction, reading)
+    known = source.spectrum(step.period)
+    arrival = source.find(capture.streams[stream, None], capture.clear, known[None], MAX_CFO_BINS)
+    if arrival is None:
+        return None
+    return ResidualShares.of(SignalFit(arrival, known, arrival.clear, source.band))
+
+
+def source_of(
+    bench: Bench, step: Step, direction: Direction, reading: Reading
+) -> tuple[Source, int]:
+    """Return what was sent for a reading in a step, and its stream in the listener's capture."""
     stream = bench.partners(reading.listener).index(reading.sender)
-    source = sinr_estimators(bench, direction, step.weights)[reading.listener].sources[stream]
-    known = Waveforms(source.seeds, step.period).spectra()
-    arrival = source.find(capture.streams[stream, None], capture.clear, known, MAX_CFO_BINS)
-    return ResidualShares.of(SignalFit(arrival, known[0], arrival.clear)) if arrival else None
+    return sinr_estimators(bench, direction, step.weights)[reading.listener].sources[stream], stream
 
 
 def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:
@@ -92,7 +100,8 @@ def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:
 def station_combiners(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:
     """Turn combiners for unit noise into those that each station applies to its own samples."""
     return {
-        station.name: bench.topology.block(combiners, cell)
-        / np.sqrt(noise.power[station.name])[:, None]
+        station.name: (
+            bench.topology.block(combiners, cell).T / np.sqrt(noise.power[station.name])
+        ).T
         for cell, station in enumerate(bench.stations)
     }

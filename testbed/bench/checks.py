@@ -38,6 +38,7 @@ def check_bench(bench: Bench) -> None:
     if bench.radios == "hardware":
         _check_unique("endpoint", [r.endpoint for r in bench.all_radios if r.endpoint])
     _check_signal(bench)
+    _check_rates(bench)
     # A cabled bench could damage a receiver, and a radiating one could be out of band.
     if bench.rf.connection == "cabled":
         _check_attenuation(bench)
@@ -95,11 +96,6 @@ def _check_radio(bench: Bench, radio: RadioSpec) -> None:
             f"rf.carrier_hz = {bench.rf.carrier_hz:g} is outside the range of {who}, "
             f"a {board.name}: give {low:g} to {high:g} Hz{wider}."
         )
-    if bench.plan.sample_rate_hz > board.max_sample_rate_hz:
-        raise InputError(
-            f"rf.symbol_rate_hz × rf.oversampling is {bench.plan.sample_rate_hz:g} samples/s, but "
-            f"{who} reaches {board.max_sample_rate_hz:g}. Lower either."
-        )
 
 
 def _check_unique(key: str, values: list[str]) -> None:
@@ -129,6 +125,55 @@ def _check_sharing(bench: Bench) -> None:
                 f'the uri "{first.uri}" is used {len(unit.members)} times, but {names} cannot '
                 f"share one board: {why}. Give each its own."
             )
+
+
+def _check_rates(bench: Bench) -> None:
+    """Refuse a bandwidth or a length that a board cannot do, with the largest that all can."""
+    rf, plan = bench.rf, bench.plan
+
+    def widest_hz(radio: RadioSpec) -> float:
+        by_rate = radio.profile.max_sample_rate_hz / (
+            3 if rf.oversampling == 4 else rf.oversampling
+        )
+        return min(by_rate, radio.profile.bandwidth_hz[1] / 2)
+
+    for radio in sorted(bench.all_radios, key=widest_hz):
+        board, who = radio.profile, f'radio "{radio.name}", a {radio.board}'
+        if (
+            plan.sample_rate_hz > board.max_sample_rate_hz
+            or plan.bandwidth_hz > board.bandwidth_hz[1]
+        ):
+            raise InputError(
+                f"rf.symbol_rate_hz (--bandwidth-hz) = {rf.symbol_rate_hz:g} is too wide for "
+                f"{who}, which reaches {board.max_sample_rate_hz:g} samples/s through a "
+                f"filter of {board.bandwidth_hz[1]:g} Hz. Give at most {widest_hz(radio):g}"
+                + (", or lower rf.oversampling." if rf.oversampling > 4 else ".")
+            )
+        if plan.sample_rate_hz < board.min_sample_rate_hz:
+            raise InputError(
+                f"rf.symbol_rate_hz (--bandwidth-hz) = {rf.symbol_rate_hz:g} is too narrow for "
+                f"{who}. Give at least {board.min_sample_rate_hz / plan.oversampling:g}, or raise "
+                "rf.oversampling."
+            )
+    shortest = min(
+        {radio.board: radio for radio in bench.all_radios}.values(), key=bench.most_symbols
+    )
+    for key in ("symbols", "pilot_symbols"):
+        if (asked := getattr(bench.experiment, key) or 0) > (most := bench.most_symbols(shortest)):
+            raise InputError(
+                f'experiment.{key} = {asked} does not fit the buffer of radio "{shortest.name}", a '
+                f"{shortest.board}. Give at most {most}."
+            )
+    if bench.experiment.method == "distributed" and plan.band.guarded:
+        raise InputError(
+            "the distributed method is narrowband, and needs a radio four times as wide as its "
+            "signal. Leave --subcarriers out and lower --bandwidth-hz, or use another method."
+        )
+    if (bench.experiment.symbols or math.inf) < (least := 64 * bench.experiment.subcarriers):
+        raise InputError(
+            f"experiment.symbols = {bench.experiment.symbols} is too few for "
+            f"{bench.experiment.subcarriers} subcarriers. Give at least {least}."
+        )
 
 
 def _check_signal(bench: Bench) -> None:

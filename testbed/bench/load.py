@@ -146,7 +146,7 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
     if folder is not None:
         tables.setdefault("calibration", "calibration")
         for table in (tables, *simulations, *entries(tables.get("bus")), *radios):
-            for key in ("calibration", "channel_file", "filter", "keys"):
+            for key in ("calibration", "channel_file", "filter", "keys", "payload"):
                 if isinstance(table.get(key), str):
                     table[key] = str(folder / os.path.expanduser(table[key]))  # noqa: PTH111
 

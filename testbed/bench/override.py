@@ -13,7 +13,7 @@ from testbed.model.network import Topology
 from testbed.radio.boards import GENERIC
 
 # Where things are may change between two sessions. What is measured may not.
-PLACES = ("bus", "calibration", "channel_file", "filter", "uri", "endpoint")
+PLACES = ("bus", "calibration", "channel_file", "filter", "uri", "endpoint", "payload")
 _EXPERIMENT_KEYS = [
     key for key in Experiment.model_fields if key not in ("symbols", "pilot_symbols")
 ]
@@ -26,6 +26,7 @@ def override(
     *,
     bits: Any = None,
     target_db: Any = None,
+    bandwidth_hz: float | None = None,
     radios: str | None = None,
     impairments: str | None = None,
     channel_file: Path | None = None,
@@ -40,7 +41,7 @@ def override(
     tables = bench_tables(bench)
     for key, value in experiment.items():
         if key not in _EXPERIMENT_KEYS:
-            known = ", ".join((*_EXPERIMENT_KEYS, "radios", "impairments"))
+            known = ", ".join((*_EXPERIMENT_KEYS, "bandwidth_hz", "radios", "impairments"))
             raise InputError(f"there is no setting {key!r}. The settings are: {known}.")
         if value is not None:
             tables["experiment"][key] = _plain(value)
@@ -55,6 +56,10 @@ def override(
         )
     _set_common_or_each(tables, "bits", bits, stations, "stations")
     _set_common_or_each(tables, "target_db", target_db, users, "users")
+    if bandwidth_hz is not None:
+        tables["rf"]["symbol_rate_hz"] = _plain(bandwidth_hz)
+    if isinstance(payload := experiment.get("payload"), str | Path):
+        tables["experiment"]["payload"] = str(Path(payload).absolute())
     if radios is not None:
         tables["radios"] = radios
     if impairments is not None:

@@ -12,14 +12,20 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
 from testbed.model.arrays import Real
+from testbed.model.band import MAX_SUBCARRIERS, MIN_SUBCARRIERS, TERMS, SignalBand
 from testbed.model.network import Direction, Topology
 from testbed.radio.boards import Board, load_board
+from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.solver.distributed import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
 
 FORMAT = 1
 # Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.
 BACK_OFF_DB = 12.0
 MAX_ADDED_NOISE_DB = 60
+# Above this symbol rate, a stock Pluto's filter has no room for a signal that far from its LO.
+_MOST_SPACIOUS_HZ = 5e6
+_GUARDED_TERMS = (12, 64)
+_PILOTS_PER_TERM = 8
 
 
 def _not_true_or_false(value: Any) -> Any:
@@ -73,6 +79,12 @@ def _power_of_two(count: int) -> int:
     return count
 
 
+def _subcarriers(count: int) -> int:
+    if count != 1 and not MIN_SUBCARRIERS <= count <= MAX_SUBCARRIERS:
+        raise ValueError(f"give 1 for narrowband, or {MIN_SUBCARRIERS} to {MAX_SUBCARRIERS}")
+    return count
+
+
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Number = Annotated[float, BeforeValidator(_not_true_or_false)]
 Whole = Annotated[int, BeforeValidator(_not_true_or_false)]
@@ -117,6 +129,10 @@ class Experiment(Table):
     symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
     pilot_symbols: Length = 8192
     added_noise_db: Number = Field(default=0.0, ge=0, le=MAX_ADDED_NOISE_DB)  # over each floor
+    subcarriers: Annotated[Whole, AfterValidator(_subcarriers)] = 1
+    objective: Annotated[Literal["total", "peak"], Word] = "total"
+    modulation: Annotated[Literal["qpsk", "16qam", "64qam"], Word] | None = None
+    payload: Path | None = None  # a file for every user to send or receive
 
 
 class Recording(Table):
@@ -313,7 +329,46 @@ class Bench(Table):
     @property
     def plan(self) -> SignalPlan:
         """The signal's frequencies and rates."""
-        return SignalPlan(self.rf.carrier_hz, self.rf.symbol_rate_hz, self.rf.oversampling)
+        rf, subcarriers = self.rf, self.experiment.subcarriers
+        plan = SignalPlan(rf.carrier_hz, rf.symbol_rate_hz, rf.oversampling)
+        compact = rf.symbol_rate_hz > _MOST_SPACIOUS_HZ and (
+            subcarriers > 1 or not self._carries(plan)
+        )
+        if subcarriers == 1 and not compact:
+            return plan
+        pilots = self.experiment.pilot_symbols // max(station.channels for station in self.stations)
+        terms = int(np.clip(3 * subcarriers // 4, *_GUARDED_TERMS))
+        band = SignalBand(subcarriers, compact, max(min(terms, pilots // _PILOTS_PER_TERM), TERMS))
+        oversampling = 3 if compact and rf.oversampling == 4 else rf.oversampling
+        return replace(plan, oversampling=oversampling, band=band)
+
+    def _carries(self, plan: SignalPlan) -> bool:
+        boards = map(load_board, {radio.board for radio in self.all_radios})
+        return all(
+            plan.sample_rate_hz <= board.max_sample_rate_hz
+            and plan.bandwidth_hz <= board.bandwidth_hz[1]
+            for board in boards
+        )
+
+    @property
+    def subcarrier_hz(self) -> Real | None:
+        """The subcarriers in use, from the signal's centre, or None in narrowband."""
+        band = self.plan.band
+        return band.frequencies * self.rf.symbol_rate_hz if band.wideband else None
+
+    @property
+    def modulation(self) -> str | None:
+        """That of the data, or None if only known waveforms are sent. A payload implies QPSK."""
+        return self.experiment.modulation or ("qpsk" if self.experiment.payload else None)
+
+    def most_symbols(self, *radios: RadioSpec) -> int:
+        """Return the longest period, a power of two, that fits these radios' buffers, or all."""
+        boards = map(load_board, {radio.board for radio in radios or self.all_radios})
+        samples = min(b.max_buffer_bytes / (BYTES_PER_SAMPLE * b.channels) for b in boards)
+        plan, period = self.plan, 2**18
+        while plan.capture_samples(period) > samples:
+            period //= 2
+        return period
 
     def plan_of(self, name: str) -> SignalPlan:
         """Return the signal plan with one radio's word size."""

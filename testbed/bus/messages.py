@@ -15,12 +15,13 @@ from testbed.dsp.chain import Weights
 from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import AddedNoise, Waveforms
 from testbed.model.arrays import Complex
+from testbed.model.band import MAX_SUBCARRIERS
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.stored import optional
 from testbed.records.steps import Capture
 
-# Revision 2 adds optional fields to the distributed method's messages, and 3 those on bursts and
-# added noise.
+# Revision 2 adds optional fields to the distributed method's messages, and 3 those on bursts,
+# added noise, wideband beams and data.
 REVISION = 3
 
 
@@ -65,7 +66,9 @@ class Configure(Request, kind="configure"):
 
     carrier_hz: float = Field(gt=0)
     symbol_rate_hz: float = Field(gt=0)
-    oversampling: int = Field(ge=4, le=32)
+    oversampling: int = Field(ge=3, le=32)
+    subcarriers: Annotated[int, Field(ge=1, le=MAX_SUBCARRIERS)] = optional(1)
+    compact: bool = optional(False)
 
 
 class CalibrateQuadrature(Request, kind="calibrate-quadrature"):
@@ -86,6 +89,8 @@ class Prepare(Request, kind="prepare"):
     combiners: Array | None = None
     known_floor: Annotated[float, Field(ge=0)] | None = optional(None)
     added_noise: AddedNoise | None = optional(None)
+    samples: Array | None = Field(None, exclude_if=lambda samples: samples is None)
+    steady: bool = optional(True)
 
     @classmethod
     def of(cls, number: int, weights: Weights) -> Self:
@@ -106,6 +111,8 @@ class Prepare(Request, kind="prepare"):
             "combiners": _complex(weights.combiners),
             "known_floor": weights.known_floor,
             "added_noise": weights.added_noise,
+            "samples": _complex(weights.samples),
+            "steady": weights.steady,
         }
         prepare: Self = cls.__pydantic_validator__.validate_python(fields, strict=False)
         return prepare
@@ -122,6 +129,8 @@ class Prepare(Request, kind="prepare"):
             self.combiners,
             self.known_floor,
             self.added_noise,
+            self.samples,
+            self.steady,
         )
 
 

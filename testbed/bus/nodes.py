@@ -6,6 +6,7 @@ from typing import NoReturn, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
+from testbed._text import listed_names
 from testbed.bench.schema import Bench
 from testbed.bus import messages as m
 from testbed.bus.analysis_messages import Analyse, Analysed
@@ -48,6 +49,14 @@ class Nodes:
         """The lowest revision of any node."""
         return min(self.revisions.values())
 
+    def require(self, revision: int, what: str) -> None:
+        """Refuse `what`, naming the nodes that are older than the revision that brought it."""
+        if old := [name for name, own in self.revisions.items() if own < revision]:
+            raise InputError(
+                f"the testbed on the host of {listed_names('node', old)} is too old for {what}. "
+                "Upgrade it there, and restart the node."
+            )
+
     def ask(self, requests: Mapping[str, Request], reply: type[R]) -> dict[str, R]:
         """Send each node its request, all at once, and return the replies by name."""
         return self._supervisor.ask(requests, reply)
@@ -78,7 +87,11 @@ class Nodes:
             carrier_hz=float(plan.carrier_hz),
             symbol_rate_hz=float(plan.symbol_rate_hz),
             oversampling=int(plan.oversampling),
+            subcarriers=plan.band.subcarriers,
+            compact=plan.band.compact,
         )
+        if plan.band.guarded:
+            self.require(3, "wideband beams" if plan.band.wideband else "this bandwidth")
         replies = self.ask(dict.fromkeys(self._specs, request), m.Done)
         self.filters = {name: reply.filter for name, reply in replies.items()}
         self._plan = plan

@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from testbed.control.preparation import GivenChannel
 
 _EXPERIMENT = "bits target_db quantizer method ignore_quantization rounds seed"
+_SIGNAL = "bandwidth_hz subcarriers objective modulation payload"
 _MOST_ROWS = 24
 
 
 def demo(
-    settings: Annotated[Given, f"{_EXPERIMENT} added_noise_db radios impairments"],
+    settings: Annotated[Given, f"{_EXPERIMENT} {_SIGNAL} added_noise_db radios impairments"],
     channel: Path | None = None,
     out: Path | None = None,
     resume: bool = False,
@@ -31,7 +32,7 @@ def demo(
 def run(
     bench: str,
     settings: Annotated[
-        Given, f"{_EXPERIMENT} sounding downlink added_noise_db radios impairments"
+        Given, f"{_EXPERIMENT} sounding downlink {_SIGNAL} added_noise_db radios impairments"
     ],
     channel: Path | None = None,
     *,
@@ -67,7 +68,7 @@ def sweep(
     solver_only: bool = False,
     *,
     settings: Annotated[
-        Given, "quantizer ignore_quantization rounds added_noise_db radios impairments"
+        Given, f"quantizer ignore_quantization rounds {_SIGNAL} added_noise_db radios impairments"
     ],
     channel: Path | None = None,
     layout: Layout,

@@ -24,9 +24,14 @@ _DESCRIBED = tomllib.loads(
 )
 # The types of the options in a group. Any other is text.
 _TYPES: dict[str, type] = dict.fromkeys(
-    ("rounds", "seed", "cells", "antennas", "pilots", "steps"), int
+    ("rounds", "seed", "cells", "antennas", "pilots", "steps", "subcarriers"), int
 )
-_TYPES |= {"snr_db": float, "added_noise_db": float, "ignore_quantization": bool}
+_TYPES |= {
+    "snr_db": float,
+    "added_noise_db": float,
+    "bandwidth_hz": float,
+    "ignore_quantization": bool,
+}
 _NUMBER_LISTS = ("beta", "max_user_power_dbm", "max_antenna_power_dbm", "users_per_cell")
 
 

@@ -13,8 +13,10 @@ def print_result(returned: Result) -> None:
     bits = result.bits
     each = ", ".join(map(str, bits)) if isinstance(bits, list) else bits
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
+    signal = f", {result.subcarriers} subcarriers" * (result.subcarriers > 1)
+    signal += f", {result.modulation.upper()}" if result.modulation else ""
     rounds = f", round {result.rounds_done}" if result.rounds_done > 1 else ""
-    print(f"{result.bench}: {result.radio_kind} radios, {depth}, {result.method}{rounds}")
+    print(f"{result.bench}: {result.radio_kind} radios, {depth}, {result.method}{signal}{rounds}")
     _print_if_not_real(result)
     if result.replayed:
         print("Replayed from the recorded captures.")
@@ -63,6 +65,9 @@ def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
         title += f", or {without_dbm:.2f} without added noise"
     heads = ("User", "Target dB", "Predicted dB", "Measured dB (95 %)", "Power dBm")
     print_table(title, heads, map(_user_row, part.users))
+    if data := [user for user in part.users if user.bits_sent is not None]:
+        heads = ("User", "Bits", "EVM %", "BER (95 %)", "BER for that SINR")
+        print_table("Data", heads, map(_data_row, data))
     if gated := [user for user in part.users if user.excluded_share]:
         each = (
             f"{u.name} {100 * (u.excluded_share or 0):.0f} % ({u.ungated_db:z.1f} dB)"
@@ -81,6 +86,15 @@ def _user_row(user: UserResult) -> tuple[str, ...]:
         low, high = user.interval_db
         measured = f"{user.measured_db:z.2f} ± {(high - low) / 2:.2f}"
     return user.name, f"{user.target_db:z.2f}", predicted, measured, f"{user.power_dbm:z.2f}"
+
+
+def _data_row(user: UserResult) -> tuple[str, ...]:
+    if user.ber is None or user.ber_interval is None:
+        return user.name, "0", "-", "not found", "-"
+    low, high = user.ber_interval
+    ber = f"{user.ber:.2e} ({low:.1e} to {high:.1e})" if user.ber else f"0 (under {high:.1e})"
+    predicted = "-" if user.ber_predicted is None else f"{user.ber_predicted:.2e}"
+    return user.name, str(user.bits_sent), f"{user.evm_percent:.1f}", ber, predicted
 
 
 def _verdict(entry: CalibrationEntry) -> str:

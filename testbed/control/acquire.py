@@ -68,6 +68,8 @@ class Measurement(Generic[T]):
     hold_gains: bool = False  # an overload is an error, and lowers no gain
     keep: bool = True  # whether the record is to have its samples
     words: bool = False  # whether the caller needs the full-resolution captures
+    central: bool = False  # whether it needs the streams, even where nodes analyse their own
+    steady: bool = True  # whether what is sent keeps its level
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +133,16 @@ def _between_bursts(rig: Rig, measurement: Measurement[T]) -> "_Take[T]":
 def longest_period(bench: Bench) -> int:
     """Return the most symbols that a capture is given to find the gaps between bursts."""
     antennas = max(radio.channels for radio in bench.all_radios)
-    most = min(_MOST_SAMPLES // bench.rf.oversampling, _MOST_SYMBOLS_ON_ALL_ANTENNAS // antennas)
-    return 1 << most.bit_length() - 1
+    most = min(_MOST_SAMPLES // bench.plan.oversampling, _MOST_SYMBOLS_ON_ALL_ANTENNAS // antennas)
+    return min(1 << most.bit_length() - 1, bench.most_symbols())
 
 
 def _lengthened(rig: Rig, measurement: Measurement[T]) -> Measurement[T]:
-    """The measurement with longer waveforms. A beacon's capture has a fixed length."""
+    """The measurement with longer waveforms. Beacons and given samples have a fixed length."""
     sending, period = measurement.sending, measurement.period
-    if any(sent.waveforms.period != period for sent in sending.values()):
+    if any(
+        sent.waveforms.period != period or sent.samples is not None for sent in sending.values()
+    ):
         return measurement
     period = max(period, min(_LONGER * period, longest_period(rig.bench)))
     longer = {
@@ -187,7 +191,9 @@ class _Take(Generic[T]):
             offset_ppm=rig.offsets_ppm[name],
             converter=rig.bench.converter(level.radio) if quantized else Converter(),
             waveforms=sent.waveforms if sent else None,
-            precoders=sent.precoders * level.amplitude[:, None] if sent else None,
+            precoders=(sent.precoders.T * level.amplitude).T if sent else None,
+            samples=sent.samples if sent else None,
+            steady=measurement.steady,
             combiners=measurement.combiners.get(name),
             known_floor=None
             if self._last_resort
@@ -198,7 +204,7 @@ class _Take(Generic[T]):
     def _observe(self, listeners: Sequence[str]) -> Mapping[str, Observation[T]]:
         rig, period = self._rig, self._measurement.period
         estimators = {name: self._estimators[name] for name in listeners}
-        if rig.analyse_at_nodes:
+        if rig.analyse_at_nodes and not self._measurement.central:
             seen = observe_at_nodes(rig, estimators, period, words=self._keep)
         else:
             captures = rig.nodes.capture(
@@ -208,7 +214,7 @@ class _Take(Generic[T]):
         for name, each in seen.items():
             if each.capture and each.capture.retakes and not rig.nodes_retake:
                 rig.retakes[name][Fault.GAP] += each.capture.retakes  # by the radio's driver
-            if each.floor is not None and each.excluded_share:
+            if each.floor and each.fault is not Fault.CLIPPED:
                 rig.background.note_quieter(name, rig.gains[name].rx_gain_db, each.floor)
             if each.excluded_share > _MOST_EXCLUDED and not self._last_resort:
                 seen[name] = replace(each, fault=Fault.BURST)  # which would explain any other

@@ -5,6 +5,7 @@ from typing import Protocol
 from weakref import WeakSet
 
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
+from testbed.control.frames import Frames
 from testbed.control.measurement import measure_sinr
 from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
@@ -38,7 +39,7 @@ class Controller:
     """Takes a bench through its rounds, by either strategy. Every call leaves the radios muted."""
 
     def __init__(self, rig: Rig, method: MethodChoice) -> None:
-        self.rig = rig
+        self.rig, self._frames = rig, Frames(rig)
         self.strategy: Strategy = (
             DistributedStrategy(rig) if method == "distributed" else CentralStrategy(rig, method)
         )
@@ -63,6 +64,9 @@ class Controller:
         ended = {"time_s": time.time(), "timing_s": dict(rig.timing_s)}
         result = round_result(context.model_copy(update=ended), uplink, downlink)
         if rig.writer:
+            for outcome in (uplink, downlink):
+                for user, data in self._frames.payloads(outcome).items():
+                    rig.writer.add_payload(rig.round, outcome.beams.direction, user, data)
             rig.writer.add_round(result, round_arrays(uplink, downlink))
         rounds = rig.bench.experiment.rounds
         rig.nodes.publish(
@@ -88,10 +92,15 @@ class Controller:
         rig, direction = self.rig, beams.direction
         sounding = self.sounder.latest[direction]
         with rig.stage(direction, f"Measuring the {direction}"):
-            step, readings = measure_sinr(rig, beams, sounding.noise)
+            (step, readings), *more = [
+                measure_sinr(rig, beams, sounding.noise, label, samples)
+                for label, samples in self._frames.of(beams)
+            ]
         receivers = rig.bench.receivers(direction)
         discarded = rig.retakes_at(receivers), rig.background.excluded_share(receivers)
-        outcome = Outcome(rig.bench, sounding, beams, step, readings, *discarded)
+        outcome = Outcome(
+            rig.bench, sounding, beams, step, readings, *discarded, [s for s, _ in more]
+        )
         if self.strategy.observe(outcome):
             self._outdated.add(sounding)
         return outcome

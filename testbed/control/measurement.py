@@ -17,7 +17,8 @@ from testbed.control.gain_control import LEAST_DATA_SYMBOLS
 from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
 from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Real, from_db
+from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.band import SignalBand
 from testbed.model.network import Beams, Noise, NoiseFloor
 from testbed.model.results import Fault
 from testbed.records.steps import Step
@@ -25,14 +26,19 @@ from testbed.records.steps import Step
 T = TypeVar("T")
 
 _STANDARD_ERROR_DB = 0.045
+_SYMBOLS_PER_SUBCARRIER = 256
 _SYMBOLS = (LEAST_DATA_SYMBOLS, 131072)
 
 
 def noise_measurement(
-    purpose: str, listeners: Sequence[str], period: int
+    purpose: str, listeners: Sequence[str], period: int, band: SignalBand | None = None
 ) -> Measurement[NoiseFloor]:
-    """Return a measurement with every radio muted, ahead of the b-bit ADCs."""
-    return Measurement(purpose, period, {}, lambda _: dict.fromkeys(listeners, NoiseEstimator()))
+    """Return a measurement with every radio muted, ahead of the b-bit ADCs.
+
+    Given a `band`, the noise is also measured on each of its subcarriers.
+    """
+    estimator = NoiseEstimator(band or SignalBand())
+    return Measurement(purpose, period, {}, lambda _: dict.fromkeys(listeners, estimator))
 
 
 def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition[NoiseFloor]:
@@ -58,10 +64,13 @@ def pilot_measurement(
     `label` picks the waveforms. A period too short for that many antennas is lengthened.
     """
     level, antennas = rig.gains[sender], rig.gains[sender].radio.channels
-    period = max(period, 1 << (16 * antennas - 1).bit_length())
+    band = rig.bench.plan.band
+    period = max(period, 1 << (5 * band.terms * antennas).bit_length())
     bussgang_gain = 1 - rig.bench.converter(level.radio).beta * (sender in quantized)
     precoders = np.eye(antennas, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
-    pilots = Transmission(Waveforms(rig.seeds(f"{label}/{sender}", antennas), period), precoders)
+    pilots = Transmission(
+        Waveforms(rig.seeds(f"{label}/{sender}", antennas), period, band.occupancy), precoders
+    )
     estimators = partial(pilot_estimators, rig.bench, sender, listeners, noise)
     return Measurement(purpose, period, {sender: pilots}, estimators, quantized)
 
@@ -81,46 +90,60 @@ def data_symbols(bench: Bench, target_db: Real) -> int:
     The variance of log SINR is (1 + 2 / SINR) / symbols.
     """
     needed = (1 + 2 / from_db(target_db.min())) * (10 / math.log(10) / _STANDARD_ERROR_DB) ** 2
-    return bench.experiment.symbols or int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
+    needed = max(needed, _SYMBOLS_PER_SUBCARRIER * bench.experiment.subcarriers)
+    wanted = int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
+    return bench.experiment.symbols or min(wanted, bench.most_symbols())
 
 
 def data_measurement(
-    rig: Rig, purpose: str, beams: Beams, label: str, period: int, estimators: Estimators[T]
+    rig: Rig,
+    purpose: str,
+    beams: Beams,
+    label: str,
+    period: int,
+    estimators: Estimators[T],
+    samples: Complex | None = None,
 ) -> Measurement[T]:
     """Return a measurement in which every user has a stream of data, through the b-bit converters.
 
     `label` picks the waveforms, so that no two measurements share their chance correlations.
+    `samples`, (users, period), are sent in their place.
     """
-    bench, topology = rig.bench, rig.bench.topology
-    seeds, sending = rig.seeds(label, topology.users), {}
+    bench, topology, occupancy = rig.bench, rig.bench.topology, rig.bench.plan.band.occupancy
+    seeds = rig.seeds(label, topology.users)
+
+    def sending(users: slice, precoders: Complex) -> Transmission:
+        own = None if samples is None else samples[users]
+        return Transmission(Waveforms(seeds[users], period, occupancy), precoders, own)
+
     if beams.direction == "uplink":
-        for user, seed, power_mw in zip(bench.users, seeds, beams.power_mw, strict=True):
-            amplitude = np.full((1, 1), np.sqrt(power_mw), complex)
-            sending[user.name] = Transmission(Waveforms((seed,), period), amplitude)
+        amplitudes = np.sqrt(beams.density_mw).astype(complex)[:, None, None]
+        sent = [sending(slice(k, k + 1), each) for k, each in enumerate(amplitudes)]
     else:
-        for cell, station in enumerate(bench.stations):
-            waveforms = Waveforms(seeds[topology.users_of(cell)], period)
-            precoders = topology.block(beams.vectors, cell).conj()
-            sending[station.name] = Transmission(waveforms, precoders)
+        blocks = (topology.block(beams.vectors, cell).conj() for cell in range(topology.cells))
+        sent = [sending(topology.users_of(cell), block) for cell, block in enumerate(blocks)]
     return Measurement(
         purpose,
         period,
-        sending,
+        dict(zip(bench.transmitters(beams.direction), sent, strict=True)),
         estimators,
         quantized=bench.receivers("uplink"),
         # To try until a weak signal is found would favour the captures that flatter it.
         accept={Fault.LOST: 1},
         resynchronise=synchronise,
+        central=samples is not None,
     )
 
 
-def measure_sinr(rig: Rig, beams: Beams, noise: Noise) -> tuple[Step, list[Reading]]:
-    """Send one direction's beams as this round's measurement, and read every user's SINR."""
+def measure_sinr(
+    rig: Rig, beams: Beams, noise: Noise, label: str, samples: Complex | None = None
+) -> tuple[Step, list[Reading]]:
+    """Send one direction's beams, and read every user's SINR. The rest is as `data_measurement`."""
     bench, direction = rig.bench, beams.direction
-    label, period = f"data/{rig.round}/{direction}", data_symbols(bench, beams.target_db)
+    period = data_symbols(bench, beams.target_db) if samples is None else samples.shape[1]
     estimators = partial(sinr_estimators, bench, direction)
     measurement = replace(
-        data_measurement(rig, direction, beams, label, period, estimators),
+        data_measurement(rig, direction, beams, label, period, estimators, samples),
         combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
         keep=(rig.round - 1) % bench.recording.every == 0,
         words=True,  # for the spectra

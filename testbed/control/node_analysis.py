@@ -12,10 +12,11 @@ from testbed.analysis.retakes import Observation
 from testbed.bus import analysis_messages as m
 from testbed.control.rig import Rig
 from testbed.dsp.arrival import Beacon
-from testbed.dsp.response import TERMS, Response
+from testbed.dsp.response import Response
 from testbed.dsp.sinr import Sinr
 from testbed.errors import BusError
 from testbed.model.arrays import Real
+from testbed.model.band import TERMS
 from testbed.model.network import NoiseFloor
 from testbed.model.results import Fault
 

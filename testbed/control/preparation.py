@@ -1,5 +1,6 @@
 """From what a user asked for to the one bench that is run, afresh or resumed."""
 
+import math
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,8 +18,10 @@ from testbed.bench.override import (
     with_shared_antennas,
 )
 from testbed.bench.schema import Bench
+from testbed.control.frames import read_payload
 from testbed.errors import InputError
-from testbed.model.arrays import Complex
+from testbed.model.arrays import Complex, Real
+from testbed.model.network import Topology
 from testbed.model.results import RunHeader
 from testbed.records.channels import (
     PLAUSIBLE_GAIN_DB,
@@ -47,7 +50,9 @@ class GivenChannel:
     downlink: Complex | None
     source: str
     equal_cells: bool = False  # its file says so; an array alone may be of any bench's cells
-    read_as: str = ""  # as in `ChannelFile`
+    read_as: str = ""  # as in `ChannelFile`, like the next two
+    subcarrier_hz: Real | None = None
+    covered_hz: float | None = None
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
@@ -63,7 +68,15 @@ class GivenChannel:
         equal = stored.sizes_stated and stored.topology.is_equal
         log_notes(stored.notes)
         uplink = with_cell_sizes(stored.uplink, stored.topology)
-        return cls(uplink, stored.downlink, source, equal, stored.read_as)
+        return cls(
+            uplink,
+            stored.downlink,
+            source,
+            equal,
+            stored.read_as,
+            stored.subcarrier_hz,
+            stored.covered_hz,
+        )
 
     @property
     def reminder(self) -> list[str]:
@@ -76,9 +89,12 @@ class GivenChannel:
         if not (self.equal_cells or getattr(self.uplink, "users_per_cell", None)):
             with suppress(InputError):
                 H, topology = checked_channel(self.uplink, **asdict(bench.topology))
-                return ChannelFile(H, self.downlink, topology)
-        H, topology = checked_channel(self.uplink)
-        return ChannelFile(H, self.downlink, topology)
+                return self._as_file(H, topology)
+        return self._as_file(*checked_channel(self.uplink))
+
+    def _as_file(self, H: Complex, topology: Topology) -> ChannelFile:
+        hz, covered_hz = self.subcarrier_hz, self.covered_hz
+        return ChannelFile(H, self.downlink, topology, subcarrier_hz=hz, bandwidth_hz=covered_hz)
 
     def store(self, bench: Bench, folder: Path) -> Bench:
         """Keep a copy in the folder, and return the bench that simulates it."""
@@ -105,6 +121,7 @@ def prepare_bench(
                 "--channel is simulated, and this bench has real radios. Add `--radios simulated`."
             )
         given = channel.on(bench)
+        settings["bandwidth_hz"] = settings.get("bandwidth_hz") or given.covered_hz
         checked_problem(given.uplink, topology := given.topology)
         if topology != bench.topology or (built_in and radios == "simulated"):
             bench = reshape(bench, topology, lift_ceiling=built_in)
@@ -118,6 +135,8 @@ def prepare_bench(
     )
     if not callable(method):
         find_method(bench.experiment.method)
+    if bench.experiment.payload:
+        read_payload(bench.experiment.payload)
     file = bench.simulation.channel_file
     if file and channel is None and bench.radios != "hardware" and not file.is_dir():
         require_file(file)  # before a folder is made for a run that cannot start
@@ -132,6 +151,11 @@ def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
     if channel is None:
         return
     given = channel.on(bench)
+    if bench.rf.symbol_rate_hz > 1.01 * (covered_hz := given.covered_hz or math.inf):
+        raise InputError(
+            f"the channel covers {covered_hz:g} Hz, and the signal {bench.rf.symbol_rate_hz:g}. "
+            f"Give --bandwidth-hz {covered_hz:g} or less."
+        )
     gain_db = mean_gain_db(given.uplink, given.topology)
     if gain_db < PLAUSIBLE_GAIN_DB[0] and gain_db + bench.rf.max_power_dbm < _UNHEARD_SNR_DB:
         raise InputError(
@@ -156,6 +180,9 @@ def run_header(bench: Bench, channel: GivenChannel | None) -> RunHeader:
         seed=bench.experiment.seed,
         impairments=bench.simulation.impairments if simulated else None,
         added_noise_db=bench.experiment.added_noise_db,
+        subcarriers=bench.experiment.subcarriers,
+        modulation=bench.modulation,
+        objective=bench.experiment.objective,
         rounds_asked=bench.experiment.rounds,
         power_units="nominal",
         channel_source=channel.source if channel else from_file,

@@ -32,7 +32,8 @@ class Transmission:
     """What one radio sends."""
 
     waveforms: Waveforms
-    precoders: Complex  # (antennas, streams) in √mW, ahead of the b-bit DAC
+    precoders: Complex  # (antennas, streams), perhaps by subcarrier, in √mW ahead of the b-bit DAC
+    samples: Complex | None = None  # (streams, period), in place of the seeds' waveforms
 
 
 class Rig:

@@ -13,6 +13,7 @@ from testbed.analysis.planning import checked_array, given_beams, transmit_power
 from testbed.analysis.prediction import predict
 from testbed.bench.schema import Bench
 from testbed.control.controller import Controller
+from testbed.control.own_streams import Reception, send_streams
 from testbed.control.preparation import (
     GivenChannel,
     check_simulated_channel,
@@ -25,7 +26,7 @@ from testbed.control.rig import Progress, open_rig
 from testbed.control.stored_calibration import apply_records
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.network import DIRECTIONS, Plan
+from testbed.model.network import DIRECTIONS, Direction, Plan
 from testbed.model.results import RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
 from testbed.records.files import new_folder
@@ -56,7 +57,8 @@ def run(
     channel: an array, a channel file or a run, to simulate in place of the bench's own channel.
     progress: called with a line of text at each stage.
     settings: any of bits, target_db, quantizer, method, ignore_quantization, rounds, seed,
-        sounding, downlink, added_noise_db, radios and impairments, in place of the bench's.
+        sounding, downlink, added_noise_db, bandwidth_hz, subcarriers, objective, modulation,
+        payload, radios and impairments, in place of the bench's.
     """
     session = Session(
         bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings
@@ -73,12 +75,16 @@ def run(
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Both sounded channels. Each is (cells, antennas, all users), and |h|² is SNR per mW."""
+    """Both sounded channels. Each is (cells, antennas, all users), and |h|² is SNR per mW.
+
+    In wideband, the subcarriers in use are a last axis.
+    """
 
     uplink: Complex
     downlink: Complex
     uplink_uncertainty: Real  # standard errors; NaN where a link was too weak to hear
     downlink_uncertainty: Real
+    subcarrier_hz: Real | None = None  # from the signal's centre
 
 
 class Session:
@@ -167,7 +173,8 @@ class Session:
         up, down = (self._controller.sounder.latest[direction] for direction in DIRECTIONS)
         topology = self._controller.rig.bench.topology
         uplink, downlink = with_cell_sizes(up.H, topology), with_cell_sizes(down.H, topology)
-        return Channels(uplink, downlink, up.uncertainty, down.uncertainty)
+        hz = self._controller.rig.bench.subcarrier_hz
+        return Channels(uplink, downlink, up.H_uncertainty, down.H_uncertainty, hz)
 
     def solve(self) -> Solution:
         """Run the bench's method on the sounded channels, corrected by the rounds so far.
@@ -181,7 +188,8 @@ class Session:
     def push(self, solution: Solution) -> None:
         """Check weights against the bench, and make them the ones that `measure` sends.
 
-        Any object with `uplink_power`, `combiners` and `precoders` will do.
+        Any object with `uplink_power`, `combiners` and `precoders` will do. In wideband, its
+        `uplink_subcarrier_power` counts if it has one.
         """
         self._pushed = None
         plan = _checked_plan(self._controller, solution, self._solved)
@@ -206,6 +214,20 @@ class Session:
         if not self._writer:
             self._rounds.append(result)
         return dict(plain(result))
+
+    def send(self, direction: Direction, streams: Any) -> Reception:
+        """Send your own streams through the pushed beams, and return what each link delivered.
+
+        `streams` is (all users, samples) at the symbol rate, each of at most unit mean power.
+        """
+        controller = self._controller
+        if direction not in DIRECTIONS:
+            raise InputError(f'the direction is {direction!r}. Give "uplink" or "downlink".')
+        if self._pushed is None:
+            raise InputError("there are no weights to send: call push(solution) first.")
+        noise = controller.sounder.latest[direction].noise
+        with controller.rig.stage("streams", f"Sending your streams on the {direction}"):
+            return send_streams(controller.rig, self._pushed[direction], noise, streams)
 
     @property
     def rounds_left(self) -> int:
@@ -271,8 +293,9 @@ def _as_solution(controller: Controller, plan: Plan) -> Solution:
             else predict(bench, sounding, plan[direction]).sinr_db
         )
     status = down.status if up.status == "met" else up.status
+    arrays = vars(solution_arrays(bench, up, down))
     return Solution(
-        **vars(solution_arrays(bench, up, down)),
+        **{name: array for name, array in arrays.items() if name != "subcarrier_hz"},
         antenna_power=antenna_power_mw(topology, down.vectors, bench.betas),
         target_db=topology.by_cell(up.target_db),
         uplink_sinr_db=topology.by_cell(predicted_db["uplink"]),
@@ -292,15 +315,22 @@ def _checked_plan(controller: Controller, weights: object, solved: Plan | None) 
     if not controller.gains_held:
         raise InputError("weights need a channel under the present gains: call sound() first.")
     bench = controller.rig.bench
+    subcarriers, power = bench.plan.band.axis_length, "uplink_subcarrier_power"
+    if not subcarriers or getattr(weights, power, None) is None:
+        power = "uplink_power"
     power_mw, combiners, precoders = (
-        checked_array(bench.topology, name, getattr(weights, name, None))
-        for name in ("uplink_power", "combiners", "precoders")
+        checked_array(bench.topology, name, getattr(weights, name, None), subcarriers)
+        for name in (power, "combiners", "precoders")
     )
     if np.any(power_mw.imag != 0) or np.any(power_mw.real < 0):
-        raise InputError("uplink_power has a value that is negative or complex: give mW.")
+        raise InputError(f"{power} has a value that is negative or complex: give mW.")
+    if power != "uplink_power" and (stated := getattr(weights, "uplink_power", None)) is not None:
+        mean_mw = checked_array(bench.topology, "uplink_power", stated)
+        if not np.allclose(mean_mw, power_mw.mean(axis=1), rtol=1e-6, atol=0):
+            raise InputError(f"uplink_power is not the mean of {power}. Change both, or drop one.")
     if solved:
         up, down = solved["uplink"], solved["downlink"]
-        pairs = (power_mw, up.power_mw), (combiners, up.vectors), (precoders, down.vectors)
+        pairs = (power_mw, up.density_mw), (combiners, up.vectors), (precoders, down.vectors)
         if all(np.array_equal(*pair) for pair in pairs):
             return solved
     if hasattr(weights, "target_db"):

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed._text import listed_names
 from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.channel import assemble_sounding, collect_noise
 from testbed.analysis.planning import transmit_power_mw
@@ -26,14 +25,15 @@ from testbed.control.measurement import (
 from testbed.control.reciprocity import ReciprocalEstimator
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets, synchronise
-from testbed.errors import InputError, RadioError
+from testbed.errors import RadioError
 from testbed.model.arrays import db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
 from testbed.model.results import Fault
 
 _PERIOD = 1024
-_AMBIENT_PERIOD = 8192  # longer than a Wi-Fi frame
-_AMBIENT_DBFS = -25.0
+_AMBIENT_S = 3e-3  # longer than a Wi-Fi frame
+_AMBIENT_PERIOD = 8192
+_AMBIENT_DBFS = (-25.0, -18.0)  # at 4 MS/s, and at most, since noise grows with the rate
 _BLIND_STEP_DB = 15.0
 _MAX_STEPS = 24
 _MISSES_AT_CEILING = 3
@@ -47,14 +47,13 @@ _UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
 
 def range_ambient(rig: Rig) -> None:
     """Lower the gain of any receiver that is too loud with every radio muted."""
-    names = list(rig.gains)
+    names, plan = list(rig.gains), rig.bench.plan
+    period = max(_AMBIENT_PERIOD, 1 << int(_AMBIENT_S * plan.symbol_rate_hz).bit_length())
+    period = min(period, longest_period(rig.bench))
+    most_dbfs = float(np.clip(_AMBIENT_DBFS[0] + db(plan.sample_rate_hz / 4e6), *_AMBIENT_DBFS))
     for step in range(_MAX_STEPS):
-        ambient = replace(
-            noise_measurement("ambient", names, _AMBIENT_PERIOD), accept={Fault.CLIPPED: 1}
-        )
-        excess_db = {
-            n: v - _AMBIENT_DBFS for n, v in measure_noise(rig, ambient).level_dbfs.items()
-        }
+        ambient = replace(noise_measurement("ambient", names, period), accept={Fault.CLIPPED: 1})
+        excess_db = {n: v - most_dbfs for n, v in measure_noise(rig, ambient).level_dbfs.items()}
         names = [name for name in names if excess_db[name] > 0]
         if step:  # one loud capture may be a burst
             names = [n for n in names if rig.gains.reduce_rx_gain(n, excess_db[n], passing=True)]
@@ -64,11 +63,7 @@ def range_ambient(rig: Rig) -> None:
 
 def start_adding_noise(rig: Rig) -> None:
     """Measure every receiver's floor, and raise it by the bench's `added_noise_db` from now on."""
-    if old := [name for name, revision in rig.nodes.revisions.items() if revision < 3]:
-        raise InputError(
-            f"{listed_names('node', old)} cannot add noise. Upgrade the testbed there, or leave "
-            "--added-noise-db out."
-        )
+    rig.nodes.require(3, "--added-noise-db")
     measurement = noise_measurement("floor", list(rig.gains), longest_period(rig.bench))
     floors = measure_noise(rig, replace(measurement, accept={Fault.BURST: 1}))
     for name, floor in floors.estimates.items():
@@ -230,8 +225,12 @@ class Sounder:
 
     def _measure_noise(self, direction: Direction) -> Noise | None:
         bench = self._rig.bench
-        period = min(bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS)
-        measurement = noise_measurement(f"{direction}-noise", bench.receivers(direction), period)
+        period = min(
+            bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS, bench.most_symbols()
+        )
+        measurement = noise_measurement(
+            f"{direction}-noise", bench.receivers(direction), period, bench.plan.band
+        )
         if (taken := measure_noise(self._rig, measurement)).clipped:
             return None
         for name, floor in taken.estimates.items():
@@ -247,11 +246,14 @@ class Sounder:
         bench = self._rig.bench
         if beams.direction == "uplink":
             over_noise = (np.abs(sounding.terms) ** 2).sum(axis=3) @ beams.power_mw
+            if sounding.band.wideband:
+                over_noise = (np.abs(sounding.H) ** 2 * beams.density_mw).sum(axis=2).mean(axis=2)
         else:
             prediction = predict(bench, sounding, beams)
-            over_noise = (prediction.signal + prediction.impairment - prediction.noise)[:, None]
+            sent = prediction.signal + prediction.impairment - prediction.noise
+            over_noise = sent.mean(axis=1, keepdims=True)
         # The noise was measured in the signal's band, and the radio's own ADC sees all of it.
         return {
-            name: float(db((noise * (snr[: len(noise)] + bench.rf.oversampling)).max()))
+            name: float(db((noise * (snr[: len(noise)] + bench.plan.oversampling)).max()))
             for (name, noise), snr in zip(sounding.noise.power.items(), over_noise, strict=True)
         }

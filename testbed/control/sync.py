@@ -24,7 +24,6 @@ _FIRST_BELOW_CEILING_DB = 50.0
 _RAISE_DB = 15.0
 _TRIES_AT_CEILING = 3
 _MOST_ATTEMPTS = 100  # by one station, to find its users
-_MAX_CORRECTION = 0.48  # cycles per symbol
 
 
 def synchronise(rig: Rig) -> None:
@@ -71,7 +70,7 @@ def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
     plan, offsets_ppm = rig.bench.plan, rig.offsets_ppm
     for name, change_ppm in offset_changes_ppm(plan, list(offsets_ppm), links).items():
         offsets_ppm[name] += change_ppm
-        if abs(plan.if_offset(offsets_ppm[name]) - 1) > _MAX_CORRECTION:
+        if abs(plan.if_offset(offsets_ppm[name]) - plan.if_ratio) > plan.max_correction:
             raise RadioError(
                 f'radio "{name}" is {offsets_ppm[name]:+.0f} ppm from the first station, too far '
                 "to correct at this symbol rate. Check its reference clock and xo_correction."

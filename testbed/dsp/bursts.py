@@ -1,6 +1,6 @@
 """Finding the blocks of a capture that someone else's bursts cover, and leaving them out.
 
-The signal sits one symbol rate above the LO, and the band as far below it holds only noise. Wi-Fi
+The signal sits above the LO, and the band as far below it holds only noise. Wi-Fi
 covers both, so that mirror band shows even a frame as weak as the noise, whatever the bench sends.
 Its noise is independent of the signal band's, so what is left after gating on it is not biased.
 Narrower bursts are found in the signal's band, at a threshold that noise all but never reaches.
@@ -21,10 +21,11 @@ _WINDOWS = (1, 4, 16, 64)  # blocks: a weak burst shows only in a long one
 _STRICT, _EAGER = 1e-11, 1e-3  # the chance that steady noise passes for a burst in one window
 _LEAST_RISE = 1.15
 _LEAST_CLEAR_BLOCKS = 8
+_CLEAR_OF_THE_LO = 0.14  # in symbol rates: its leakage comes and goes as the radios' LOs beat
 _ANTENNAS = 4  # a burst reaches them all
 
 # The independent samples in one block's power.
-_MIRROR_SAMPLES = 21.0  # two thirds, under the window
+_SAMPLES_PER_BIN = 2 / 3  # under the window
 _BAND_SAMPLES = 5.0  # as few as a beacon has
 _RESIDUAL_SAMPLES = 16.0
 
@@ -74,41 +75,55 @@ class Gate:
         return covered | (covered.any() and (~covered).sum() < _LEAST_CLEAR_BLOCKS)
 
 
-def find_bursts(
-    samples: Complex, oversampling: int, known_floor: float | None, negligible: float
-) -> Gate:
-    """Find the bursts in (antennas, samples) at the radio's own rate.
-
-    A `known_floor` shows a burst that covers the whole capture. Power of the order of
-    `negligible`, such as noise that is added later, hides a burst.
-    """
-    band, mirror = _band_powers(samples[:_ANTENNAS], oversampling)
-    level, floor = quiet_level(band, _BAND_SAMPLES), quiet_level(mirror, _MIRROR_SAMPLES)
-    hidden = negligible + level * (_CLIPPING_SPILL if level > _CLIPPING_POWER else _SPILL)
-    if known_floor is not None and floor > _OVER_KNOWN_FLOOR * known_floor + hidden:
-        return Gate(np.ones(len(band), bool), floor)
-    relative = (mirror + hidden) / (floor + hidden)
-    loud = loud_blocks(relative, _MIRROR_SAMPLES)
-    if loud.any():  # so there are bursts, and a false alarm here costs only samples
-        loud = loud_blocks(relative, _MIRROR_SAMPLES, _EAGER)
-    relative = np.where(loud, 1, (band + negligible) / (level + negligible))
-    return Gate(loud | loud_blocks(relative, _BAND_SAMPLES), floor)
-
-
-def _band_powers(samples: Complex, oversampling: int) -> tuple[Real, Real]:
+@dataclass(frozen=True, eq=False)
+class BandPowers:
     """Each block's power in the signal's band and in its mirror, averaged over the antennas."""
+
+    band: Real
+    mirror: Real
+    mirror_samples: float  # the independent ones in a block
+
+
+def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPowers:
+    """Measure (antennas, samples) at the radio's rate, for a signal `if_ratio` above the LO."""
     size, count = BLOCK * oversampling, samples.shape[1]
+    samples = samples[:_ANTENNAS]
     whole = samples[:, : count - count % size]
     if count % size:
         whole = np.concatenate([whole, samples[:, -size:]], axis=1)
     window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
     spectra = fft.fft(whole.reshape(len(samples), -1, size) * window, overwrite_x=True)
+    near = max(if_ratio - 0.5, _CLEAR_OF_THE_LO)
+    first, last = round(near * BLOCK), round((2 * if_ratio - near) * BLOCK)
     band, mirror = (
-        np.vecdot(bins, bins).real.mean(axis=0, dtype=float) * 2 / size**2
-        for first in (BLOCK // 2, size - 3 * BLOCK // 2)
-        for bins in [spectra[..., first : first + BLOCK]]
+        np.vecdot(bins, bins).real.mean(axis=0, dtype=float) * 2 / size**2 * BLOCK / (last - first)
+        for bins in (spectra[..., first:last], spectra[..., -last:-first])
     )
-    return band, mirror
+    return BandPowers(band, mirror, (last - first) * _SAMPLES_PER_BIN)
+
+
+def find_bursts(
+    powers: BandPowers, known_floor: float | None, negligible: float, *, steady: bool = True
+) -> Gate:
+    """Find the bursts in a capture. Unless the signal is `steady`, only its mirror band tells.
+
+    A `known_floor` shows a burst that covers the whole capture. Power of the order of
+    `negligible`, such as noise that is added later, hides a burst.
+    """
+    band, mirror, samples = powers.band, powers.mirror, powers.mirror_samples
+    level = quiet_level(band, _BAND_SAMPLES) if steady else float(np.median(band))
+    floor = quiet_level(mirror, samples)
+    hidden = negligible + level * (_CLIPPING_SPILL if level > _CLIPPING_POWER else _SPILL)
+    if known_floor is not None and floor > _OVER_KNOWN_FLOOR * known_floor + hidden:
+        return Gate(np.ones(len(band), bool), floor)
+    relative = (mirror + hidden) / (floor + hidden)
+    loud = loud_blocks(relative, samples)
+    if loud.any():  # so there are bursts, and a false alarm here costs only samples
+        loud = loud_blocks(relative, samples, _EAGER)
+    if steady:
+        relative = np.where(loud, 1, (band + negligible) / (level + negligible))
+        loud |= loud_blocks(relative, _BAND_SAMPLES)
+    return Gate(loud, floor)
 
 
 def clear_in_fit(

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.bursts import BLOCK, Spans, fade, find_bursts, spans_of
+from testbed.dsp.bursts import BLOCK, Spans, band_powers, fade, find_bursts, spans_of
 from testbed.dsp.converters import Converter
 from testbed.dsp.resample import resample
 from testbed.dsp.waveform import AddedNoise, Waveforms
@@ -28,10 +28,13 @@ from testbed.model.arrays import (
     phasor,
     to_words,
 )
+from testbed.model.band import SignalBand
 
 # Symbols kept beyond one period, for the transmitter's clock; and dropped, for the filter's edges.
 MARGIN = 64
 _GUARD = 192
+_FILTER_TAILS = 64  # symbols of the guard that a wideband combiner needs at each end
+_COMPACT_IF, _CLEAR_OF_THE_LO = 0.54, 0.04  # in symbol rates
 _CLIPPED_SHARE = 1e-4
 # Of a power spectrum, which is only for people to look at.
 _BINS = 256
@@ -41,12 +44,23 @@ _CHANNELS = 4
 
 @dataclass(frozen=True)
 class SignalPlan:
-    """Where the signal sits: one symbol rate above the LO, clear of leakage and of its image."""
+    """Where the signal sits: above the LO, clear of its leakage and of the signal's own image."""
 
     carrier_hz: float
     symbol_rate_hz: float
     oversampling: int
     word_bits: int = 12  # of the radio's own converters
+    band: SignalBand = field(default_factory=SignalBand)
+
+    @property
+    def if_ratio(self) -> float:
+        """The signal's centre, in symbol rates above the LO."""
+        return _COMPACT_IF if self.band.compact else 1.0
+
+    @property
+    def max_correction(self) -> float:
+        """How far a crystal's correction may move the signal, in cycles per symbol."""
+        return self.if_ratio - self.band.occupancy / 2 - _CLEAR_OF_THE_LO
 
     @property
     def sample_rate_hz(self) -> float:
@@ -56,12 +70,12 @@ class SignalPlan:
     @property
     def bandwidth_hz(self) -> float:
         """The analogue filters' width: the signal, its distance from the LO, and any offset."""
-        return 4 * self.symbol_rate_hz
+        return (2 if self.band.compact else 4) * self.symbol_rate_hz
 
     @property
     def centre_hz(self) -> float:
         """The frequency of the signal's middle, on the air."""
-        return self.carrier_hz + self.symbol_rate_hz
+        return self.carrier_hz + self.if_ratio * self.symbol_rate_hz
 
     @property
     def lsb_dbfs(self) -> float:
@@ -89,7 +103,7 @@ class Weights:
 
     Antenna n sends Σ_s precoders[n, s] · stream s, in fractions of full scale, and stream s out
     of the receiver is Σ_n conj(combiners[n, s]) · antenna n. Without combiners, each antenna is a
-    stream of its own.
+    stream of its own. With a last axis over the subcarriers in use, the weights are filters.
     """
 
     rx_gain_db: tuple[float, ...]
@@ -101,18 +115,31 @@ class Weights:
     combiners: Complex | None = None
     known_floor: float | None = None  # an earlier capture's `floor`, to judge bursts against
     added_noise: AddedNoise | None = None
+    samples: Complex | None = None  # (streams, period), sent in place of the seeds' waveforms
+    steady: bool = True  # the bench's signal has a steady level, so that a rise is a burst
 
 
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
     """Return one period for the radio to loop, (antennas, samples, 2)."""
     assert weights.waveforms is not None and weights.precoders is not None
-    precoded = weights.precoders.astype(np.complex64) @ weights.waveforms.samples()
+    streams = weights.waveforms.samples() if weights.samples is None else weights.samples
+    precoded = _mix(plan.band, weights.precoders, streams)
     spectrum = fft.fft(weights.converter.convert(precoded))
     period = spectrum.shape[1]
     wide = np.zeros((len(spectrum), period * plan.oversampling), np.complex64)
     first = round(plan.if_offset(weights.offset_ppm) * period) - period // 2
-    wide[:, first : first + period] = np.fft.fftshift(spectrum, axes=1) * plan.oversampling
-    return to_words(fft.ifft(wide, overwrite_x=True), plan.word_bits)
+    wide[:, :period] = np.fft.fftshift(spectrum, axes=1) * plan.oversampling
+    return to_words(fft.ifft(np.roll(wide, first, axis=1), overwrite_x=True), plan.word_bits)
+
+
+def _mix(band: SignalBand, matrix: Complex, signals: Complex) -> Complex:
+    """Apply (outputs, inputs), or (outputs, inputs, subcarriers) as filters, to (inputs, n)."""
+    matrix = matrix.astype(np.complex64)
+    if matrix.ndim == 2:
+        return matrix @ signals
+    spectra, frequency = fft.fft(signals), np.fft.fftfreq(signals.shape[1])
+    mixed = [(band.interpolate(row, frequency) * spectra).sum(axis=0) for row in matrix]
+    return np.asarray(fft.ifft(mixed))
 
 
 def residual_cfo(plan: SignalPlan, offset_ppm: float, period: int) -> float:
@@ -134,41 +161,50 @@ class Received:
 
 def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Received:
     """Turn a capture's words into symbol-rate streams on the reference's carrier and clock."""
-    samples, added, count = from_words(words, plan.word_bits), weights.added_noise, period + MARGIN
+    samples, added = from_words(words, plan.word_bits), weights.added_noise
     samples -= samples.mean(axis=1, keepdims=True)
     # Noise under one step of the radio's converter comes in rare flips, which are no bursts.
     negligible = from_db(plan.lsb_dbfs) / plan.oversampling + (min(added.power) if added else 0)
-    gate = find_bursts(samples, plan.oversampling, weights.known_floor, float(negligible))
-    covered, size = gate.covered, BLOCK * plan.oversampling
-    length, step = samples.shape[1] // plan.oversampling, 1 + weights.offset_ppm * 1e-6
-    start = (length - count * step) / 2
-    excluded = covered[((start + step * np.arange(count)) // BLOCK).astype(int)]
+    powers = band_powers(samples, plan.oversampling, plan.if_ratio)
+    gate = find_bursts(powers, weights.known_floor, float(negligible), steady=weights.steady)
 
-    def at_symbol_rate(samples: Complex) -> Complex:
+    tails = _FILTER_TAILS * plan.band.wideband
+    count, step = period + MARGIN + 2 * tails, 1 + weights.offset_ppm * 1e-6
+    length = samples.shape[1] // plan.oversampling
+    start, kept = (length - count * step) / 2, slice(tails, count - tails)
+    excluded = gate.covered[((start + step * np.arange(count)) // BLOCK).astype(int)]
+    gated = bool(gate.covered.any() and not excluded[kept].all())
+
+    def to_streams(samples: Complex) -> Complex:
         cycles = plan.if_offset(weights.offset_ppm) * length
-        first = round(cycles) - length // 2
-        band = fft.fft(samples, overwrite_x=True)[:, first : first + length]
-        symbols = resample(np.fft.ifftshift(band, axes=1), start, step, count)
+        bins = round(cycles) + np.rint(np.fft.fftfreq(length) * length).astype(int)
+        symbols = resample(
+            fft.fft(samples, overwrite_x=True).take(bins, axis=1), start, step, count
+        )
         rest = phasor(np.arange(count) * ((round(cycles) - cycles) / length))
-        return symbols * (rest / np.float32(plan.oversampling))
+        symbols = symbols * (rest / np.float32(plan.oversampling))
+        if added:
+            symbols += added.samples(count)
+        converted = weights.converter.convert(symbols, ~excluded if gated else None)
+        if weights.combiners is None:
+            return converted
+        return _mix(plan.band, weights.combiners.conj().swapaxes(0, 1), converted)
 
-    if covered.any() and not excluded.all():
-        # Left in, a strong burst would ring through the filter for thousands of symbols.
-        quiet, clear = (~flags.repeat(size)[: samples.shape[1]] for flags in (gate.loud, covered))
+    if gated:
+        # Left in, a strong burst would ring through the filters for thousands of symbols.
+        size = BLOCK * plan.oversampling
+        quiet, clear = (~each.repeat(size)[: words.shape[1]] for each in (gate.loud, gate.covered))
         samples -= samples.compress(clear, axis=1).mean(axis=1, keepdims=True)
-        faded = at_symbol_rate(samples * fade(quiet, size))
-        symbols = np.where(excluded, at_symbol_rate(samples), faded)
-        words, loading = words.compress(clear, axis=1), ~excluded
+        faded = to_streams(samples * fade(quiet, size))
+        streams, words = np.where(excluded, to_streams(samples), faded), words.compress(clear, 1)
     else:
-        symbols, loading = at_symbol_rate(samples), None
-    if added:
-        symbols += added.samples(count)
-    streams: Complex = weights.converter.convert(symbols, loading)
-    if weights.combiners is not None:
-        streams = weights.combiners.conj().T.astype(np.complex64) @ streams
-    levels = tuple(level_dbfs(words, plan.word_bits).tolist())
+        streams = to_streams(samples)
     return Received(
-        streams, spans_of(excluded), gate.floor, levels, is_clipped(words, plan.word_bits)
+        streams=np.ascontiguousarray(streams[:, kept]),
+        bursts=spans_of(excluded[kept]),
+        floor=gate.floor,
+        level_dbfs=tuple(level_dbfs(words, plan.word_bits).tolist()),
+        clipped=is_clipped(words, plan.word_bits),
     )
 
 

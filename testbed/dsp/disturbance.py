@@ -1,7 +1,8 @@
 """Signs that a capture holds more than signal and noise: a slip, or a steady outside signal."""
 
 import numpy as np
-from scipy import fft
+from numpy.typing import NDArray
+from scipy import fft, ndimage
 
 from testbed.model.arrays import Complex, mean_power
 
@@ -47,6 +48,25 @@ def antenna_correlation(noise: Complex) -> Complex | None:
     # Marchenko and Pastur's edge, and room for the largest eigenvalue's scatter about it.
     by_chance = (1 + (np.sqrt(len(unit)) + 2) / np.sqrt(unit.shape[1])) ** 2
     return correlation if np.linalg.eigvalsh(correlation)[-1] > by_chance else None
+
+
+def subcarrier_correlation(noise: Complex, subcarrier: NDArray[np.intp]) -> Complex:
+    """Return the noise's covariance on each subcarrier, where white noise of its power gives I.
+
+    `subcarrier` is each FFT bin's index, or -1. A subcarrier is averaged with its neighbours,
+    unless a tone makes it stand out. The result is (subcarriers, antennas, antennas).
+    """
+    spectra = fft.fft(noise / np.sqrt(mean_power(noise) + 1e-30)[:, None], norm="ortho")
+    parts = [spectra.compress(subcarrier == k, axis=1) for k in range(subcarrier.max() + 1)]
+    covariance = np.array([part @ part.conj().T / part.shape[1] for part in parts])
+    power, span = np.einsum("fnn->f", covariance).real, max(len(parts) // 14, 1)
+    usual = ndimage.median_filter(power, 2 * span + 3, mode="mirror")
+    plain = power <= usual * (1 + 6 / np.sqrt(parts[0].shape[1]))
+    index = np.arange(len(parts))
+    near = np.where(
+        plain[:, None], (abs(index - index[:, None]) <= span) & plain, np.eye(len(parts))
+    )
+    return np.asarray(np.tensordot(near / near.sum(axis=1, keepdims=True), covariance, 1))
 
 
 def tone_share(noise: Complex) -> float:

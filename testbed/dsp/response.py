@@ -1,7 +1,7 @@
 """A link's frequency response, by least squares on known pilots.
 
-The response over the band is a sum of the first three Legendre polynomials, scaled to unit mean
-power. The first coefficient is the narrowband channel, and the other two are what it leaves out.
+The response over the band is a sum of Legendre polynomials, scaled to unit mean power. The first
+coefficient is the narrowband channel, and the others are what it leaves out.
 """
 
 from dataclasses import dataclass
@@ -13,23 +13,15 @@ from testbed.dsp.arrival import Arrival
 from testbed.dsp.bursts import OWN_DISTORTION, clear_in_fit, is_enough
 from testbed.dsp.disturbance import has_gap
 from testbed.dsp.phase import phase_track
-from testbed.dsp.waveform import OCCUPANCY
 from testbed.model.arrays import Complex, Mask, Real, mean_power, phasor
-
-TERMS = 3
-
-
-def basis(frequency: Real) -> Real:
-    """Return the polynomials, (TERMS, n), at n frequencies in cycles per symbol."""
-    u = frequency / (OCCUPANCY / 2)
-    return np.stack([np.ones_like(u), np.sqrt(3) * u, np.sqrt(5) * (3 * u**2 - 1) / 2])
+from testbed.model.band import SignalBand
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     """A link's fitted response. Powers are in fractions of full scale."""
 
-    terms: Complex  # (streams, antennas, TERMS): received amplitude per amplitude sent
+    terms: Complex  # (streams, antennas, terms): received amplitude per amplitude sent
     error: Real  # (streams, antennas): the standard error of the first term
     signal: Real  # (streams,): the pilots' received power
     noise: Real  # (streams,): the power of everything else
@@ -46,13 +38,15 @@ class Response:
 class Pilots:
     """What one transmitter's antennas send, ready to be fitted to any number of receivers."""
 
-    def __init__(self, symbols: Complex) -> None:
+    def __init__(self, symbols: Complex, band: SignalBand) -> None:
+        self._terms = band.terms
         self.spectra: Complex = fft.fft(symbols)
         period = symbols.shape[1]
-        self._band = np.abs(np.fft.fftfreq(period)) < OCCUPANCY / 2
-        shapes = (basis(np.fft.fftfreq(period)) * self._band).astype(np.float32)
+        self._band = np.abs(np.fft.fftfreq(period)) < band.occupancy / 2
+        shapes = (band.basis(np.fft.fftfreq(period) * self._band) * self._band).astype(np.float32)
         self._regressors = fft.ifft((self.spectra[:, None] * shapes).reshape(-1, period))
         self._gram = (self._regressors @ self._regressors.conj().T).astype(complex)
+        self._inverse = np.linalg.inv(self._gram)
 
     def fit(self, arrival: Arrival, distortion: float = OWN_DISTORTION) -> Response:
         """Fit the response from each sending antenna to each stream of the arrival.
@@ -77,8 +71,8 @@ class Pilots:
 
         in_band = mean_power(fft.fft((received - model) * clear) * self._band)
         noise = in_band / max(self._band.mean() * clear.sum() - len(inverse), 1)
-        error = np.sqrt(np.outer(noise, np.abs(inverse.diagonal()[::TERMS])))
-        terms, share = terms.reshape(len(terms), -1, TERMS), float(1 - clear.mean())
+        error = np.sqrt(np.outer(noise, np.abs(inverse.diagonal()[:: self._terms])))
+        terms, share = terms.reshape(len(terms), -1, self._terms), float(1 - clear.mean())
         return Response(terms, error, mean_power(model), noise, gap, not enough, share)
 
     def _solve(
@@ -86,7 +80,11 @@ class Pilots:
     ) -> tuple[Complex, Complex, Complex]:
         """The terms, their model and the inverse Gram matrix, for pilots `shift` symbols late."""
         left_out = self._regressors.compress(np.roll(~clear, -shift), axis=1)
-        inverse = np.linalg.inv(self._gram - left_out @ left_out.conj().T)
+        inverse = (
+            self._inverse
+            if clear.all()
+            else np.linalg.inv(self._gram - left_out @ left_out.conj().T)
+        )
         aligned = np.roll(received * clear, -shift, axis=1)
         terms = (aligned.conj() @ self._regressors.T).conj() @ inverse
         model = np.roll(terms.astype(np.complex64) @ self._regressors, shift, axis=1)

@@ -1,7 +1,8 @@
 """SINR from received samples and the known waveform.
 
 The signal is the waveform under one delay, one gain and a smooth phase. All else is impairment:
-other users, distortion, noise, and echoes of the signal itself. Others' bursts are left out.
+other users, distortion, noise, and echoes of the signal itself. Others' bursts are left out. In
+wideband the gain follows the frequency, and the SINR is the harmonic mean over the subcarriers.
 """
 
 from dataclasses import dataclass
@@ -12,10 +13,13 @@ from scipy import fft
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.bursts import clear_in_fit, is_enough
 from testbed.dsp.disturbance import has_gap
+from testbed.dsp.equaliser import fit_filter
 from testbed.dsp.phase import phase_track
-from testbed.model.arrays import Complex, Mask, db, mean_power, phasor
+from testbed.model.arrays import Complex, Mask, Real, db, mean_power, phasor
+from testbed.model.band import SignalBand
 
 _Z_95 = 1.96
+_LEAST_KNOTS = 64  # of the equaliser across the band, as the modem's has
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Sinr:
     excluded_share: float = 0.0  # of the capture, for bursts
     ungated_db: float | None = None  # with nothing left out
     signal: float | None = None  # its power, in the stream's units
+    subcarrier_db: tuple[float, ...] = ()  # in wideband; NaN where the waveform has little power
 
     @property
     def interval_db(self) -> tuple[float, float]:
@@ -39,41 +44,83 @@ class Sinr:
 class SignalFit:
     """A known waveform, fitted to the `clear` symbols of an arrival's one stream."""
 
-    def __init__(self, arrival: Arrival, spectrum: Complex, clear: Mask) -> None:
+    def __init__(self, arrival: Arrival, spectrum: Complex, clear: Mask, band: SignalBand) -> None:
         known = fft.ifft(spectrum * arrival.lag)
         cycles, order = phase_track(arrival.symbols, known[None], clear)
-        self.clear, self.turn_back = clear, phasor(-cycles)
+        self.clear, self.turn_back, self._band, self._known = clear, phasor(-cycles), band, known
+        self._bins = np.array([len(known)])
+        if band.guarded:
+            self._subcarrier = band.subcarrier_of(np.fft.fftfreq(len(known))) + 1
+            self._bins = np.bincount(self._subcarrier)[1:]
         received = arrival.symbols[0] * self.turn_back
-        self.model = known * (np.vdot(known * clear, received) / np.vdot(known * clear, known))
-        self.residual = received - self.model
-
+        self.gain = np.vdot(known * clear, received) / np.vdot(known * clear, known)
         # Each real number fitted (gain, phase, delay, the track) moves half a sample's noise from
         # the residual into the signal.
-        absorbed, count = (3 + order) / 2, int(clear.sum())
-        self.noise = float(mean_power(self.residual[clear])) * count / (count - absorbed)
-        self.signal = float(mean_power(self.model)) - self.noise * absorbed / count
+        self.model, self._absorbed = known * self.gain, (3 + order) / 2
+        if band.wideband:
+            knots = band.subcarriers * -(-_LEAST_KNOTS // band.subcarriers)
+            self.model = fit_filter(received, known, clear, knots)
+            self._absorbed += knots * band.occupancy
+        self.residual = received - self.model
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether samples are missing."""
+        return has_gap(self.model[self.clear][None], self.residual[self.clear][None])
+
+    def by_subcarrier(self, samples: Complex, used: Mask | None = None) -> Real:
+        """Return the power of some samples on each subcarrier, as a density over the band."""
+        used = np.ones(len(samples), bool) if used is None else used
+        if not self._band.guarded:
+            return mean_power(samples[None, used])
+        sums = np.bincount(self._subcarrier, np.abs(fft.fft(samples * used)) ** 2)[1:]
+        return np.asarray(sums / (self._bins * used.sum()))
+
+    def powers(self) -> tuple[Real, Real, Real]:
+        """Return each subcarrier's signal, its impairment, and the samples that those rest on."""
+        count = self.clear.mean() * self._bins
+        absorbed = np.minimum(self._absorbed / count.sum(), 0.5)
+        noise = np.maximum(self.by_subcarrier(self.residual, self.clear) / (1 - absorbed), 1e-30)
+        signal = np.maximum(self.by_subcarrier(self.model) - absorbed * noise, absorbed * noise)
+        if self._band.wideband:
+            sent = self.by_subcarrier(self._known)
+            signal[sent < sent.mean() / 2] = np.nan
+        return signal, noise, count
 
 
-def measure_sinr(arrival: Arrival, spectrum: Complex) -> Sinr:
+def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
     """Measure the SINR in an arrival's one stream. `spectrum` is the sent waveform's FFT."""
-    fit = SignalFit(arrival, spectrum, arrival.clear)
-    gap = has_gap(fit.model[fit.clear][None], fit.residual[fit.clear][None])
-    clear = clear_in_fit(fit.model[None], fit.residual[None], fit.clear)
+    fit = SignalFit(arrival, spectrum, arrival.clear, band)
+    gap, clear = fit.has_gap, clear_in_fit(fit.model[None], fit.residual[None], fit.clear)
     if is_enough(clear) and not np.array_equal(clear, fit.clear):
-        fit = SignalFit(arrival, spectrum, clear)
-    ungated_db = value_db = float(db(fit.signal) - db(fit.noise))
+        fit = SignalFit(arrival, spectrum, clear, band)
+    signal, noise, count = fit.powers()
+    inverse = noise / signal
+    ungated_db = value_db = _harmonic_db(inverse, count)
     if not fit.clear.all():
-        residual = arrival.ungated()[0] * fit.turn_back - fit.model
-        ungated_db = float(db(fit.signal) - db(mean_power(residual)))
+        error = fit.by_subcarrier(arrival.ungated()[0] * fit.turn_back - fit.model)
+        ungated_db = float(-db(np.nanmean(error / signal)))
+    if band.guarded:
+        variance = np.nansum(inverse**2 * (1 + 2 * inverse) / count) / np.nansum(inverse) ** 2
+        error_db = float(10 / np.log(10) * np.sqrt(variance))
+    else:
+        error_db = _standard_error_db(fit.model[fit.clear], fit.residual[fit.clear])
     return Sinr(
         value_db=value_db,
-        error_db=_standard_error_db(fit.model[fit.clear], fit.residual[fit.clear]),
+        error_db=error_db,
         gap=gap,
         burst=not is_enough(clear),
         excluded_share=float(1 - fit.clear.mean()),
         ungated_db=ungated_db,
-        signal=fit.signal,
+        signal=float(mean_power(fit.model)),
+        subcarrier_db=tuple((-db(inverse)).tolist()) if band.wideband else (),
     )
+
+
+def _harmonic_db(inverse: Real, count: Real) -> float:
+    """The scatter of each subcarrier's signal would raise the mean of their inverses."""
+    bias = 1 + np.minimum(2 * inverse / count, 0.5) * (len(inverse) > 1)
+    return float(-db(np.nanmean(inverse / bias)))
 
 
 def _standard_error_db(model: Complex, residual: Complex) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from testbed.model.arrays import Complex, phasor
+from testbed.model.band import OCCUPANCY
 
-OCCUPANCY = 0.96
 _QPSK = np.array([1 + 1j, -1 + 1j, 1 - 1j, -1 - 1j], np.complex64)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.model.arrays import Complex, Real
+from testbed.model.band import SignalBand
 
 Direction = Literal["uplink", "downlink"]
 DIRECTIONS: tuple[Direction, Direction] = ("uplink", "downlink")
@@ -132,7 +133,7 @@ class NoiseFloor:
     burst_power: float  # what they add while they last, averaged over the antennas
     common_source: bool  # its antennas all hear one steady outside signal
     tone_share: float  # of its power, in steady tones
-    correlation: Complex | None = None  # between the antennas, unless there is none
+    correlation: Complex | None = None  # (subcarriers, antennas, antennas), unless it is white
 
     @property
     def steady_signal(self) -> bool:
@@ -154,9 +155,9 @@ class Noise:
         return self.floors[name].tone_share if name in self.floors else 0.0
 
     def correlation(self, name: str) -> Complex:
-        """Return the correlation of the noise between a receiver's antennas."""
+        """Return the correlation of the noise between a receiver's antennas, by subcarrier."""
         found = self.floors[name].correlation if name in self.floors else None
-        return np.eye(len(self.power[name]), dtype=complex) if found is None else found
+        return np.eye(len(self.power[name]), dtype=complex)[None] if found is None else found
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,17 +168,32 @@ class Sounding:
     hears hᴴw, so a station sends the conjugate of the paper's precoder.
     """
 
-    terms: Complex  # (cells, antennas, all users, 3): mean, slope and curvature across the band
-    uncertainty: Real  # (cells, antennas, all users): the standard error of H; NaN if unheard
+    terms: Complex  # (cells, antennas, all users, terms): mean, slope, curvature… across the band
+    uncertainty: Real  # (cells, antennas, all users): the standard error of a term; NaN if unheard
     noise: Noise
     unheard: tuple[str, ...]  # the links that were too weak to find, and count as zero
     pilot_steps: tuple[int, ...]
     own_links_only: bool = False  # links between cells were not measured, and are NaN
+    band: SignalBand = field(default_factory=SignalBand)
 
     @property
     def H(self) -> Complex:
-        """The narrowband channel, (cells, antennas, all users)."""
+        """The channel, (cells, antennas, all users), and then subcarriers if it is wideband."""
+        if self.band.wideband:
+            return self.response(self.band.frequencies)
         return np.ascontiguousarray(self.terms[..., 0])
+
+    @property
+    def H_uncertainty(self) -> Real:
+        """The standard error of each entry of H."""
+        if not self.band.wideband:
+            return self.uncertainty
+        spread = np.linalg.norm(self.band.basis(self.band.frequencies), axis=0)
+        return np.asarray(self.uncertainty[..., None] * spread)
+
+    def response(self, frequency: Real) -> Complex:
+        """Return the channel at some frequencies, in cycles per symbol, as a last axis."""
+        return np.asarray(self.terms @ self.band.basis(frequency))
 
 
 def link_name(sender: str, listener: str) -> str:
@@ -205,6 +221,16 @@ class Beams:
     learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
     # (users, subcarriers): what each would radiate if all were like it. Their mean is `power_mw`.
     subcarrier_power_mw: Real | None = None
+
+    @property
+    def density_mw(self) -> Real:
+        """Each user's power, by subcarrier if the beams are wideband."""
+        return self.power_mw if self.subcarrier_power_mw is None else self.subcarrier_power_mw
+
+    @property
+    def users_axis(self) -> int:
+        """That of `vectors`, counted from the end."""
+        return 1 - self.vectors.ndim
 
 
 Plan = Mapping[Direction, Beams]  # what one round sends

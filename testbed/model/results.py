@@ -53,6 +53,15 @@ class UserResult(StoredModel):
     split: ImpairmentSplit | None = None
     met: bool | None
     cause: str | None = None
+    # In wideband, on each subcarrier in use.
+    subcarrier_db: list[Float] | None = optional(None)
+    # With a modulation. The bits under bursts, or in a frame that was not found, are excluded.
+    evm_percent: float | None = optional(None)
+    ber: float | None = optional(None)
+    ber_interval: tuple[float, float] | None = optional(None)
+    ber_predicted: float | None = optional(None)
+    bits_sent: int | None = optional(None)
+    bits_excluded: int | None = optional(None)
 
 
 class DirectionResult(StoredModel):
@@ -78,6 +87,7 @@ class StepNumbers(StoredModel):
     pilots: tuple[int, ...] = ()
     learning: tuple[int, ...] = optional(())  # the distributed method's, if this round took them
     measurement: int | None
+    payload: tuple[int, ...] = optional(())  # the rest of a file that one frame does not hold
 
 
 class RadioLevels(StoredModel):
@@ -159,6 +169,9 @@ class RunHeader(Header):
     method: str
     ignore_quantization: bool
     added_noise_db: float = optional(0.0)
+    subcarriers: int = optional(1)
+    modulation: str | None = optional(None)
+    objective: str = optional("total")
     rounds_asked: int
     power_units: Literal["nominal", "calibrated"]
     channel_source: str | None
@@ -207,12 +220,18 @@ class CalibrationResult(Conclusion, CalibrationHeader):
 
 @dataclass(frozen=True, eq=False)
 class SolutionArrays:
-    """Powers in mW, (cells, users), and beams, (cells, antennas, users), padded with zeros."""
+    """Powers in mW, (cells, users), and beams, (cells, antennas, users), padded with zeros.
+
+    Wideband beams, and the powers whose means the others are, have a last axis of subcarriers.
+    """
 
     uplink_power: Real
     downlink_power: Real
     combiners: Complex
     precoders: Complex
+    uplink_subcarrier_power: Real | None = None
+    downlink_subcarrier_power: Real | None = None
+    subcarrier_hz: Real | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,6 +245,7 @@ class ChannelArrays:
     response: Complex  # with a last axis over `subcarrier_hz`
     response_downlink: Complex
     subcarrier_hz: Real
+    bandwidth_hz: Real | None = None  # if H has those subcarriers as its last axis too
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,6 +258,14 @@ class Spectra:
 
 
 @dataclass(frozen=True, eq=False)
+class Constellations:
+    """Some of each user's equalised data cells, (users, cells). NaN stands for those it lacks."""
+
+    uplink_constellation: Complex
+    downlink_constellation: Complex
+
+
+@dataclass(frozen=True, eq=False)
 class RoundArrays:
     """A round's arrays. The distributed method has no channel, and spectra need samples."""
 
@@ -245,3 +273,4 @@ class RoundArrays:
     solution: SolutionArrays
     channel: ChannelArrays | None
     spectra: Spectra | None
+    constellations: Constellations | None = None

@@ -46,9 +46,10 @@ class Limits:
     def check_weights(self, plan: SignalPlan, weights: Weights) -> None:
         """Refuse gains, crystal offsets, beams or waveforms that are misshapen or out of range."""
         self._check_gains("rx", weights.rx_gain_db, *self._board.rx_gain_range_db(plan.carrier_hz))
+        edge = plan.band.occupancy / 2 if plan.band.compact else 0.5
         if (
             abs(weights.offset_ppm) > self._offset_ppm
-            or not 0.5 <= plan.if_offset(weights.offset_ppm) <= plan.oversampling - 0.5
+            or not edge <= plan.if_offset(weights.offset_ppm) <= plan.oversampling - edge
         ):
             raise InputError(
                 f"an offset of {weights.offset_ppm:g} ppm would move the signal out of its band. "
@@ -59,11 +60,11 @@ class Limits:
         ):
             raise InputError(f"added noise needs {self._channels} powers, finite and from 0 up.")
         if weights.combiners is not None:
-            self._check_beams("combiners", weights.combiners)
+            self._check_beams(plan, "combiners", weights.combiners)
         waveforms, precoders = weights.waveforms, weights.precoders
         if precoders is None:
             return
-        self._check_beams("precoders", precoders)
+        self._check_beams(plan, "precoders", precoders)
         self._check_gains("tx", weights.tx_gain_db, self._board.min_tx_gain_db, 0)
         if waveforms is None or len(waveforms.seeds) != precoders.shape[1]:
             raise InputError(f"the {precoders.shape[1]} precoders need one waveform each.")
@@ -74,6 +75,12 @@ class Limits:
                 "and an occupancy from one bin to 1."
             )
         self.check_size(plan, period, precoders.shape[1])
+        if (samples := weights.samples) is not None and not (
+            samples.shape == (precoders.shape[1], period)
+            and samples.dtype == np.complex64
+            and np.abs(samples).max() < 1e6
+        ):
+            raise InputError(f"samples must be finite, complex64, and {period} for each stream.")
 
     def check_size(self, plan: SignalPlan, period: int, streams: int) -> None:
         """Refuse more streams of `period` symbols than a node should hold in memory."""
@@ -114,8 +121,11 @@ class Limits:
                 f"not {list(gain_db[:8])}."
             )
 
-    def _check_beams(self, name: str, beams: Complex) -> None:
-        shaped = beams.ndim == 2 and len(beams) == self._channels
+    def _check_beams(self, plan: SignalPlan, name: str, beams: Complex) -> None:
+        filters = (len(plan.band.frequencies),) * plan.band.wideband
+        shaped = (
+            beams.ndim >= 2 and len(beams) == self._channels and beams.shape[2:] in ((), filters)
+        )
         if not shaped or not 1 <= beams.shape[1] <= _MAX_STREAMS or beams.dtype != np.complex64:
             raise InputError(
                 f"the {name} must be complex64 and shaped ({self._channels}, streams), "

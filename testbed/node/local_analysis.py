@@ -15,8 +15,8 @@ from testbed.bus.messages import Captured, Listen
 from testbed.bus.wire import Reply, Request
 from testbed.dsp.arrival import CAPTURE_PERIOD
 from testbed.dsp.converters import Converter
-from testbed.dsp.response import TERMS
 from testbed.errors import InputError
+from testbed.model.band import TERMS
 from testbed.model.results import Fault
 from testbed.records.steps import Capture
 

@@ -17,6 +17,7 @@ from testbed.dsp.chain import (
 )
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
+from testbed.model.band import SignalBand
 from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
@@ -121,7 +122,7 @@ class Node:
         self.open()
 
     def _configure(self, request: m.Configure) -> Reply:
-        plan = self._plan_in(request)
+        plan = self._plan_in(request, SignalBand(request.subcarriers, request.compact))
         self._limits.check_plan(plan)
         self._retune(plan)
         self._plan = plan
@@ -129,12 +130,12 @@ class Node:
 
     def _tune(self, request: Tune) -> Reply:
         """Any band will do, since the node is left unconfigured and so takes no weights."""
-        self._retune(self._plan_in(request))
+        self._retune(self._plan_in(request, SignalBand()))
         return m.Done(filter=self._filter)
 
-    def _plan_in(self, request: m.Configure | Tune) -> SignalPlan:
+    def _plan_in(self, request: m.Configure | Tune, band: SignalBand) -> SignalPlan:
         return SignalPlan(
-            request.carrier_hz, request.symbol_rate_hz, request.oversampling, self._word_bits
+            request.carrier_hz, request.symbol_rate_hz, request.oversampling, self._word_bits, band
         )
 
     def _retune(self, plan: SignalPlan) -> None:
@@ -251,6 +252,8 @@ def _same_signal(old: Weights, new: Weights) -> bool:
         old.precoders.tobytes() == new.precoders.tobytes()
         and (old.waveforms, old.converter) == (new.waveforms, new.converter)
         and old.offset_ppm == new.offset_ppm
+        and old.samples is None
+        and new.samples is None
     )
 
 

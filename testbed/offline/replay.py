@@ -18,8 +18,8 @@ from testbed.analysis.channel import (
 )
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
-from testbed.analysis.outcome import Outcome, round_result
-from testbed.analysis.planning import Planner, checked_array
+from testbed.analysis.outcome import Outcome, constellations, round_result
+from testbed.analysis.planning import Planner, checked_array, unit_beams
 from testbed.analysis.reciprocity import reciprocal_downlink
 from testbed.analysis.retakes import observe
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
@@ -35,8 +35,6 @@ from testbed.records.result import Result, build_result, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
 from testbed.solver.methods import METHODS, MethodChoice, find_method
-from testbed.solver.model import unit_norm
-from testbed.solver.solve import mmse_combiners, solve_direction
 
 T = TypeVar("T")
 
@@ -50,6 +48,13 @@ _NOT_KNOWN = (
     "split",
     "met",
     "cause",
+    "subcarrier_db",
+    "evm_percent",
+    "ber",
+    "ber_interval",
+    "ber_predicted",
+    "bits_sent",
+    "bits_excluded",
 )
 _WHAT_IF_NOTE = (
     "this is a what-if on the uplink captures, at the powers that were sent. The downlink would "
@@ -101,12 +106,14 @@ def replay(
     rounds[-1] = rounds[-1].model_copy(update={"notes": rounds[-1].notes + notes})
     known = {"replayed": True, "radios": stored.radio_kind}
     header = what_if.header(RunHeader.model_validate({**run.header, **known}))
-    return Result(build_result(header, rounds, stored.status), run.folder)
+    return Result(build_result(header, rounds, stored.status), run.folder, replayer.constellations)
 
 
 def _step_numbers(recorded: RoundResult) -> set[int | None]:
     parts = recorded.steps.values()
-    return {n for part in parts for n in (part.noise, *part.pilots, part.measurement)}
+    return {
+        n for part in parts for n in (part.noise, *part.pilots, part.measurement, *part.payload)
+    }
 
 
 def _no_captures(run: Run) -> InputError:
@@ -135,7 +142,10 @@ class WhatIf:
                     "sound. Give --combiners, or run that method."
                 )
         if combiners is not None:
-            combiners = unit_norm(checked_array(bench.topology, "combiners", combiners))
+            subcarriers = bench.plan.band.axis_length
+            combiners = unit_beams(
+                checked_array(bench.topology, "combiners", combiners, subcarriers)
+            )
         self.bench = with_converters(bench, bits, quantizer)
         self._method = method
         self._own_combiners: Complex | None = combiners  # (antennas, all users)
@@ -160,11 +170,13 @@ class WhatIf:
         quantized = self._requantized and self.bench.experiment.sounding == "quantized"
         return self._receive_again(step, {}) if quantized else step
 
-    def apply(self, sounding: Sounding, sent: Beams, step: Step) -> tuple[Beams, Step]:
-        """Return the new uplink beams, and the measurement's step as they would have given it."""
+    def apply(
+        self, sounding: Sounding, sent: Beams, steps: Sequence[Step]
+    ) -> tuple[Beams, list[Step]]:
+        """Return the new uplink beams, and the measurement's steps as they would have been."""
         beams = replace(sent, vectors=self._combiners(sounding, sent), status="given", binding=())
         combiners = station_combiners(self.bench, beams.vectors, sounding.noise)
-        return beams, self._receive_again(step, combiners)
+        return beams, [self._receive_again(step, combiners) for step in steps]
 
     def without_downlink(self, result: RoundResult) -> RoundResult:
         """Take away all that would pass the downlink off as a result of the what-if."""
@@ -177,11 +189,11 @@ class WhatIf:
     def _combiners(self, sounding: Sounding, sent: Beams) -> Complex:
         if self._method is None:
             return sent.vectors if self._own_combiners is None else self._own_combiners
-        H, topology, beta = sounding.H, self.bench.topology, self.bench.betas
+        no_ceilings = [np.inf] * len(self.bench.users)
+        planner = Planner(self.bench, "uplink", sounding, no_ceilings, self._method)
         if self._method in ("optimal", "q-icomp"):
-            return mmse_combiners(H, topology, sent.power_mw, beta)
-        solved = solve_direction("uplink", H, topology, sent.target_db, beta, method=self._method)
-        return solved.vectors
+            return planner.best_combiners(sent)
+        return planner.untrimmed(sent.target_db).vectors
 
     def _receive_again(self, step: Step, combiners: Mapping[str, Complex]) -> Step:
         weights, captures = dict(step.weights), {}
@@ -204,6 +216,7 @@ class Replayer:
         self._run, self._bench, self._what_if = run, run.bench, what_if
         self._distributed = run.bench.experiment.method == "distributed"
         self._soundings: dict[Direction, Sounding] = {}
+        self.constellations: dict[Direction, Complex] = {}  # of the latest round
 
     def round(self, recorded: RoundResult) -> RoundResult:
         """Return a round as its captures give it."""
@@ -211,6 +224,10 @@ class Replayer:
         sent = {way: self._sent_beams(recorded, stored, way) for way in DIRECTIONS}
         uplink, downlink = (self._outcome(recorded, beams) for beams in sent.values())
         result = round_result(recorded, uplink, downlink)
+        measured = [uplink] if self._what_if.active else [uplink, downlink]
+        self.constellations = {
+            each.beams.direction: constellations(each) for each in measured if each.demodulated
+        }
         if self._what_if.active:
             return self._what_if.without_downlink(result)
         parts = {}
@@ -238,7 +255,9 @@ class Replayer:
 
     def _noise(self, number: int | None) -> Noise:
         step = self._step(number)
-        floors = _estimates(step, dict.fromkeys(step.captures, NoiseEstimator()))
+        floors = _estimates(
+            step, dict.fromkeys(step.captures, NoiseEstimator(self._bench.plan.band))
+        )
         return collect_noise(step, floors)
 
     def _channel(
@@ -258,11 +277,14 @@ class Replayer:
     def _outcome(self, recorded: RoundResult, beams: Beams) -> Outcome:
         direction, bench = beams.direction, self._bench
         sounding = self.sounding(recorded, direction)
-        step = self._step(recorded.steps[direction].measurement)
+        numbers = recorded.steps[direction]
+        steps = [self._step(number) for number in (numbers.measurement, *numbers.payload)]
         if self._what_if.active and direction == "uplink":
-            bench, (beams, step) = self._what_if.bench, self._what_if.apply(sounding, beams, step)
-        readings, part = self._read(direction, step), recorded.of(direction)
-        return Outcome(bench, sounding, beams, step, readings, part.retakes, part.excluded_share)
+            bench, (beams, steps) = self._what_if.bench, self._what_if.apply(sounding, beams, steps)
+        readings, part = self._read(direction, steps[0]), recorded.of(direction)
+        return Outcome(
+            bench, sounding, beams, steps[0], readings, part.retakes, part.excluded_share, steps[1:]
+        )
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
         sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
@@ -309,10 +331,12 @@ class Replayer:
     ) -> Beams:
         part, flat = recorded.of(direction), self._bench.topology.flat
         up = direction == "uplink"
+        density = stored.uplink_subcarrier_power if up else stored.downlink_subcarrier_power
         return Beams(
             direction,
             flat(stored.uplink_power if up else stored.downlink_power),
-            flat(stored.combiners if up else stored.precoders),
+            flat(stored.combiners if up else stored.precoders, -1 if density is None else -2),
+            subcarrier_power_mw=None if density is None else flat(density, -2),
             target_db=np.array([user.target_db for user in part.users]),
             status=part.solver_status,
             binding=part.binding,

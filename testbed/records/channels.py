@@ -57,6 +57,23 @@ class ChannelFile:
     centre_hz: float | None = None
     subcarrier_numbers: list[int] | None = None  # each one's index in the file
 
+    @property
+    def covered_hz(self) -> float | None:
+        """The bandwidth that it states, or else that of its subcarriers, if it gives either."""
+        if self.bandwidth_hz or (hz := self.subcarrier_hz) is None:
+            return self.bandwidth_hz
+        return float(np.ptp(hz) + np.diff(np.sort(hz)).min())
+
+    def frequencies_hz(self, bandwidth_hz: float) -> Real:
+        """Return its subcarriers. If it does not give them, they rise evenly across the band."""
+        if self.subcarrier_hz is not None:
+            return self.subcarrier_hz
+        numbers = np.array(self.subcarrier_numbers or range(self.uplink.shape[3])) * 1.0
+        count = np.ptp(numbers) + 1
+        return np.asarray(
+            (numbers - numbers.min() - count // 2) * (self.bandwidth_hz or bandwidth_hz) / count
+        )
+
 
 def channel_format(topology: Topology, wideband: bool = False) -> int:
     """Return the `format` of a file that holds these cells' channel."""

@@ -1,15 +1,15 @@
 """The content of result.json, and what its readers work out from it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.bench.schema import Bench
-from testbed.model.arrays import Real
-from testbed.model.network import DIRECTIONS, Topology
+from testbed.model.arrays import Complex, Real
+from testbed.model.network import DIRECTIONS, Direction, Topology
 from testbed.model.results import (
     CalibrationHeader,
     CalibrationResult,
@@ -26,11 +26,19 @@ from testbed.records.sealed import FORMAT
 
 
 class Result(dict[str, Any]):
-    """What result.json holds, as a dictionary. `folder` is where the run is, if it was recorded."""
+    """What result.json holds, as a dictionary. `folder` is where the run is, if it was recorded.
 
-    def __init__(self, content: RunResult | CalibrationResult, folder: Path | None) -> None:
+    A replay of data also has its last round's `constellations`: (users, cells) by direction.
+    """
+
+    def __init__(
+        self,
+        content: RunResult | CalibrationResult,
+        folder: Path | None,
+        constellations: Mapping[Direction, Complex] | None = None,
+    ) -> None:
         super().__init__(plain(content))
-        self.folder = folder
+        self.folder, self.constellations = folder, constellations or {}
 
 
 def build_result(

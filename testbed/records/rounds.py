@@ -1,19 +1,26 @@
 """Rounds on disk: their arrays, and then the rounds/NNNNNN.json that commits them."""
 
 import re
-from dataclasses import asdict, fields
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import TypeVar
 
 from testbed.model.network import Topology
-from testbed.model.results import ChannelArrays, RoundArrays, RoundResult, SolutionArrays, Spectra
+from testbed.model.results import (
+    ChannelArrays,
+    Constellations,
+    RoundArrays,
+    RoundResult,
+    SolutionArrays,
+    Spectra,
+)
 from testbed.model.stored import StoredModel
 from testbed.records import sealed
 from testbed.records.channels import channel_format
 from testbed.records.files import commit_bytes, make_folder, npz_bytes
 from testbed.records.sealed import FORMAT, Arrays, DamageError, checksum
 
-Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra)
+Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra, Constellations)
 
 
 class _RoundFile(StoredModel):
@@ -24,7 +31,7 @@ class _RoundFile(StoredModel):
 def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
     """Store a round's arrays, and then the record that commits them."""
     make_folder(folder / "rounds")
-    own = _npz(arrays.topology, arrays.solution, arrays.spectra)
+    own = _npz(arrays.topology, arrays.solution, arrays.spectra, arrays.constellations)
     commit_bytes(path := _path(folder, result.round, "npz"), own)
     # The channel is most of a round's size, and only changes when it is sounded again.
     channel = _npz(arrays.topology, arrays.channel)
@@ -45,9 +52,17 @@ def write_latest(folder: Path, arrays: RoundArrays) -> None:
         commit_bytes(folder / "channel.npz", _npz(arrays.topology, arrays.channel))
 
 
-def _npz(topology: Topology, *parts: SolutionArrays | ChannelArrays | Spectra | None) -> bytes:
-    named = {name: array for part in parts if part for name, array in vars(part).items()}
-    version = channel_format(topology) if "H" in named else FORMAT
+def _npz(
+    topology: Topology, *parts: SolutionArrays | ChannelArrays | Spectra | Constellations | None
+) -> bytes:
+    named = {
+        name: array
+        for part in parts
+        if part
+        for name, array in vars(part).items()
+        if array is not None
+    }
+    version = channel_format(topology, named["H"].ndim > 3) if "H" in named else FORMAT
     return npz_bytes({"format": version, **named, **asdict(topology)})
 
 
@@ -73,7 +88,7 @@ def read_named_arrays(folder: Path, number: int) -> Arrays:
     arrays: Arrays = {}
     for path, sha512 in array_files(folder, number).items():
         arrays |= sealed.read_arrays(path, sha512)
-    if lacking := [field.name for field in fields(SolutionArrays) if field.name not in arrays]:
+    if lacking := [name for name in _required(SolutionArrays) if name not in arrays]:
         raise DamageError(_path(folder, number, "json"), f"its arrays lack {lacking[0]}")
     return arrays
 
@@ -82,12 +97,16 @@ def group_arrays(arrays: Arrays, topology: Topology) -> RoundArrays:
     """Sort a round's named arrays into the parts that it has."""
 
     def part(kind: type[Part]) -> Part | None:
-        names = [field.name for field in fields(kind)]
-        return kind(*map(arrays.__getitem__, names)) if arrays.keys() >= set(names) else None
+        own = {field.name: arrays[field.name] for field in fields(kind) if field.name in arrays}
+        return kind(**own) if own.keys() >= set(_required(kind)) else None
 
     solution = part(SolutionArrays)
     assert solution is not None
-    return RoundArrays(topology, solution, part(ChannelArrays), part(Spectra))
+    return RoundArrays(topology, solution, part(ChannelArrays), part(Spectra), part(Constellations))
+
+
+def _required(kind: type[Part]) -> list[str]:
+    return [field.name for field in fields(kind) if field.default is MISSING]
 
 
 def _path(folder: Path, number: int, suffix: str) -> Path:

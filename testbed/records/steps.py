@@ -30,7 +30,7 @@ from testbed.records.manifest import versions
 from testbed.records.sealed import FORMAT, Arrays, DamageError, Record, checksum
 
 DATA, META, WEIGHTS = ".sigmf-data", ".sigmf-meta", "weights.npz"
-_MATRICES = ("precoders", "combiners")
+_MATRICES = ("precoders", "combiners", "samples")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +102,8 @@ class _WeightsEntry(_Entry):
     waveform_files: tuple[str, ...] = ()
     known_floor: float | None = optional(None)
     added_noise: AddedNoise | None = optional(None)
+    samples: str | None = optional(None)
+    steady: bool = optional(True)
 
 
 class _StepFile(_Entry):
@@ -138,7 +140,7 @@ def write_step(folder: Path, step: Step, bench: Bench, hardware: Mapping[str, st
             if (matrix := entry[kind]) is not None:
                 entry[kind] = f"{kind}_{len(arrays)}"
                 arrays[entry[kind]] = matrix
-        if files and each.waveforms is not None:
+        if files and each.waveforms is not None and each.samples is None:
             entry["waveform_files"] = _store_waveforms(folder, each.waveforms, bench.plan)
         weights[name] = _WeightsEntry(**entry)
     if arrays:

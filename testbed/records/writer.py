@@ -8,7 +8,7 @@ from testbed.bench.load import dump_bench
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RoundArrays, RoundResult, RunHeader, RunStatus
-from testbed.model.stored import plain
+from testbed.model.stored import plain, safe_name
 from testbed.records import files, rounds
 from testbed.records.manifest import (
     MANIFEST,
@@ -98,6 +98,13 @@ class RunWriter:
         hardware = {name: self._hardware(name) for name in step.captures}
         write_step(self.folder, step, self.bench, hardware)
         self.next_step = step.number + 1
+
+    def add_payload(self, number: int, direction: str, user: str, data: bytes) -> None:
+        """Store what a user's link delivered in a round, with the suffix of the file sent."""
+        index = [each.name for each in self.bench.users].index(user) + 1
+        suffix = safe_name(Path(self.bench.experiment.payload or "").suffix) or "bin"
+        name = f"{number:06d}-{direction}-{index:02d}-{safe_name(user)}".rstrip("-")
+        files.commit_bytes(files.make_folder(self.folder / "payload") / f"{name}.{suffix}", data)
 
     def add_round(self, result: RoundResult, arrays: RoundArrays) -> None:
         """Commit the next round."""

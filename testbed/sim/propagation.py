@@ -22,6 +22,7 @@ _OWN_PORT_LOSS_DB = 50.0
 # The indoor model links every antenna to every other.
 MAX_INDOOR_RADIOS, MAX_INDOOR_ANTENNAS = 512, 4096
 _TAPS = 6
+_MOST_TAPS = 160  # for a wideband file
 Paths = dict[tuple[str, str], "Path"]
 
 
@@ -65,12 +66,18 @@ def draw_paths(bench: Bench, faults: Impairments) -> Paths:
     """Draw a path for each (transmitter, receiver). Its taps add up to the narrowband gain."""
     seed = bench.experiment.seed
     paths: Paths = {}
+    subcarrier_hz = None
     if bench.simulation.channel == "indoor":
         gains, reciprocal = _indoor(bench), {s.name for s in bench.stations if s.shared_antennas}
     else:
-        gains, reciprocal = _tabulated(bench)
+        gains, reciprocal, subcarrier_hz = _tabulated(bench)
     for (sender, receiver), gain in gains.items():
-        paths[sender, receiver] = _spread(gain, faults, stream(seed, "taps", sender, receiver))
+        rng = stream(seed, "taps", sender, receiver)
+        paths[sender, receiver] = (
+            _spread(gain, faults, rng)
+            if subcarrier_hz is None
+            else _interpolated(gain, subcarrier_hz, faults, rng)
+        )
     for station in reciprocal:
         for user in bench.users:
             paths[station, user.name] = paths[user.name, station].reversed()
@@ -97,12 +104,33 @@ def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Pat
     scale = np.sqrt(mean_power(gain.ravel()) * profile)
     taps, later = complex_normal(rng, 2, *gain.shape, count) * scale
     taps += profile * (gain - taps.sum(axis=-1))[..., None]
-    path = Path(taps, later, tuple(delays), faults.doppler_hz)
+    return _with_a_person(Path(taps, later, tuple(delays), faults.doppler_hz), faults, rng)
+
+
+def _interpolated(
+    response: Complex, subcarrier_hz: Real, faults: Impairments, rng: np.random.Generator
+) -> Path:
+    """The taps nearest the strongest echo that give (receivers, transmitters, subcarriers)."""
+    spacing_hz = np.diff(np.sort(subcarrier_hz)).min()
+    # Taps closer than the band resolves keep its two edges from having to meet.
+    count = min(round(1.25 * (np.ptp(subcarrier_hz) / spacing_hz + 1)), 2**12)
+    tried_s = np.fft.fftfreq(count, spacing_hz)
+    echoes = response.reshape(-1, len(subcarrier_hz)) @ phasor(np.outer(subcarrier_hz, tried_s))
+    lags = np.arange(min(count, _MOST_TAPS)) - min(count, _MOST_TAPS) // 2
+    delays_s = tried_s[mean_power(echoes.T).argmax()] + lags / (count * spacing_hz)
+    likely = 1 / np.hypot(1, lags / 4)
+    turns = likely[:, None] * np.exp(-2j * np.pi * np.outer(delays_s, subcarrier_hz))
+    taps = response @ np.linalg.pinv(turns, 1e-4) * likely
+    later = complex_normal(rng, *taps.shape) * np.sqrt(mean_power(taps.reshape(-1, len(lags)).T))
+    return _with_a_person(Path(taps, later, tuple(delays_s), faults.doppler_hz), faults, rng)
+
+
+def _with_a_person(path: Path, faults: Impairments, rng: np.random.Generator) -> Path:
     if faults.moving_path_db is None:
         return path
-    moving = np.zeros_like(taps)
+    moving, gain = np.zeros_like(path.taps), path.taps.sum(axis=-1)
     level = np.sqrt(mean_power(gain.ravel()) * from_db(faults.moving_path_db))
-    moving[..., 0] = level * phasor(rng.uniform(size=gain.shape))
+    moving[..., np.abs(path.delays_s).argmin()] = level * phasor(rng.uniform(size=gain.shape))
     return replace(path, moving=moving, moving_hz=faults.moving_path_hz * rng.choice((-1, 1)))
 
 
@@ -150,13 +178,17 @@ def _positions(bench: Bench) -> dict[str, complex]:
     return places
 
 
-def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str]]:
-    """Channels that come as SNR per mW, which holds at the radios' full receive gain."""
-    file, topology = bench.simulation.channel_file, bench.topology
+def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str], Real | None]:
+    """Channels that come as SNR per mW, which holds at the radios' full receive gain.
+
+    With them come the stations that are reciprocal, and the subcarriers of a wideband file.
+    """
+    file, topology, subcarrier_hz = bench.simulation.channel_file, bench.topology, None
     if file is None:
         uplink, downlink = draw_hexagons(topology, stream(bench.experiment.seed, "hexagons")), None
     elif (stored := read_channel_file(file)).topology == topology:
         uplink, downlink = stored.uplink, stored.downlink
+        subcarrier_hz = stored.frequencies_hz(bench.rf.symbol_rate_hz) if uplink.ndim > 3 else None
     else:
         raise InputError(
             f"{file}: the channel is {stored.uplink.shape}, a {stored.topology}, but the bench "
@@ -165,7 +197,9 @@ def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str]]:
     noise: Real = np.sqrt(thermal_noise_mw(bench.rf.carrier_hz, bench.rf.symbol_rate_hz))
 
     def ports(H: Complex, station: Station, user: User) -> Complex:
-        gain = np.zeros((port_count(bench, station), port_count(bench, user)), complex)
+        gain = np.zeros(
+            (port_count(bench, station), port_count(bench, user), *H.shape[3:]), complex
+        )
         used = slice(station.channels)
         gain[used, 0] = H[bench.stations.index(station), used, bench.users.index(user)] * noise
         return gain
@@ -173,5 +207,6 @@ def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str]]:
     pairs = [(station, user) for station in bench.stations for user in bench.users]
     gains = {(u.name, s.name): ports(uplink, s, u) for s, u in pairs}
     if downlink is not None:
-        gains |= {(s.name, u.name): ports(downlink, s, u).T for s, u in pairs}
-    return gains, {s.name for s in bench.stations if downlink is None or s.shared_antennas}
+        gains |= {(s.name, u.name): ports(downlink, s, u).swapaxes(0, 1) for s, u in pairs}
+    reciprocal = {s.name for s in bench.stations if downlink is None or s.shared_antennas}
+    return gains, reciprocal, subcarrier_hz

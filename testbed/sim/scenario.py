@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex
+from testbed.records.channels import read_channel_file
 from testbed.sim.frontend import thermal_noise_mw
 from testbed.sim.hexagons import draw_hexagons
 from testbed.sim.impairments import Impairments
@@ -17,12 +18,16 @@ def modelled_channels(bench: Bench) -> tuple[Complex, Complex]:
     """Return the uplink and the downlink, each `topology.channel_shape`, in SNR per mW.
 
     They are what faultless radios would sound at full receive gain. What is computed from them
-    is a model value, never a measurement.
+    is a model value, never a measurement. A wideband file keeps its subcarriers.
     """
     if bench.simulation.channel == "hexagons":
         # The simulator's own drop, without the cost of a path for every pair of radios.
         H = draw_hexagons(bench.topology, stream(bench.experiment.seed, "hexagons"))
         return H, H
+    if (file := bench.simulation.channel_file) and (
+        stored := read_channel_file(file)
+    ).uplink.ndim > 3:
+        return stored.uplink, stored.uplink if stored.downlink is None else stored.downlink
     paths = draw_paths(bench, Impairments())
     uplink, downlink = np.zeros((2, *bench.topology.channel_shape), complex)
     for (cell, station), (k, user) in product(enumerate(bench.stations), enumerate(bench.users)):

@@ -6,9 +6,10 @@ from scipy import signal
 
 from testbed.dsp.arrival import MAX_CFO_BINS, beacon_waveform, find_arrival, find_beacon
 from testbed.dsp.chain import MARGIN
-from testbed.dsp.response import Pilots, basis
+from testbed.dsp.response import Pilots
 from testbed.dsp.sinr import measure_sinr
 from testbed.dsp.waveform import Waveforms
+from testbed.model.band import SignalBand
 
 
 def noise(rng, *shape):
@@ -27,7 +28,7 @@ def arriving(spectrum, delay, offset=0.0, ppm=0.0, count=None):
 
 def measured(stream, known, ppm=0.0):
     arrival = find_arrival(stream[None].astype(np.complex64), known, 0, ppm, MAX_CFO_BINS)
-    return measure_sinr(arrival, known[0])
+    return measure_sinr(arrival, known[0], SignalBand())
 
 
 @pytest.mark.parametrize("offset", [-0.3, 0.0123, 0.3])
@@ -58,9 +59,9 @@ def test_noise_is_never_taken_for_a_pilot(common):
 
 def test_the_channel_its_slope_and_its_uncertainty():
     rng, waveforms = np.random.default_rng(3), Waveforms((1, 2, 3), 2048)
-    pilots, scores = Pilots(waveforms.samples()), []
+    pilots, scores = Pilots(waveforms.samples(), SignalBand()), []
     terms = np.array([[1, 0.05, 0], [0.5j, 0, 0.02], [-0.02, 0, 0]])
-    sent = (waveforms.spectra() * (terms @ basis(np.fft.fftfreq(2048)))).sum(axis=0)
+    sent = (waveforms.spectra() * (terms @ SignalBand().basis(np.fft.fftfreq(2048)))).sum(axis=0)
     for _ in range(60):
         stream = arriving(sent, rng.uniform(0, 2048), 1e-4, 40) + 0.3 * noise(rng, 2048 + MARGIN)
         arrival = find_arrival(stream[None].astype(np.complex64), pilots.spectra, 0, 40, 2)

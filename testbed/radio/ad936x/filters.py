@@ -9,7 +9,6 @@ import numpy as np
 
 from testbed._text import read_lines, require_file
 from testbed.dsp.chain import SignalPlan
-from testbed.dsp.waveform import OCCUPANCY
 from testbed.errors import InputError
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.devices import STANDARD_FILTER, FilterGain
@@ -27,7 +26,7 @@ _TAPS = rf"({_NUMBER})(?: ?[,; ] ?({_NUMBER}))?"
 _CURE = "Save the filter again from ADI's filter wizard."
 _MAX_BYTES = 1 << 20
 _UNIT_TAP = 32768
-_BAND = 1 + OCCUPANCY * np.linspace(-0.5, 0.5, 257)  # the signal, in symbol rates above the LO
+_ACROSS = np.linspace(-0.5, 0.5, 257)
 _EVERYWHERE = np.linspace(0, 0.5, 2049)  # in cycles per sample
 _LEAST_GAIN_DB = -40.0
 _MOST_RATE_AT_X4_HZ = 20e6  # of pyadi-iio's standard filters
@@ -54,12 +53,12 @@ class Filter:
 
     def gain(self, plan: SignalPlan, label: str) -> FilterGain:
         """Return its gains where the signal sits. `label` names it in errors."""
-        band = _BAND / plan.oversampling
+        band = (plan.if_ratio + plan.band.occupancy * _ACROSS) / plan.oversampling
         tx, rx = self._tx_power(band), _power(self.rx_taps, band / self.decimation)
         if min(tx.mean(), rx.mean()) < from_db(_LEAST_GAIN_DB):
             raise InputError(
                 f"{label} passes almost none of the signal. Use one whose passband reaches "
-                f"{1.5 * plan.symbol_rate_hz:g} Hz, or raise rf.oversampling."
+                f"{(plan.if_ratio + 0.5) * plan.symbol_rate_hz:g} Hz, or raise rf.oversampling."
             )
         return FilterGain(
             name=hashlib.sha256(self.text.encode()).hexdigest()[:12],

@@ -20,7 +20,15 @@ from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
 from testbed.solver.channel import checked_channel, with_cell_sizes
 
 MAX_POINTS = 100_000
-_NEED_RADIOS = ("radios", "impairments", "rounds", "added_noise_db")
+_NEED_RADIOS = (
+    "radios",
+    "impairments",
+    "rounds",
+    "added_noise_db",
+    "modulation",
+    "payload",
+    "subcarriers",
+)
 
 
 @dataclass(frozen=True)

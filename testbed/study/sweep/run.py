@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from testbed.analysis.planning import quoted_names
+from testbed.analysis.prediction import harmonic_db
 from testbed.bench.load import with_defaults
 from testbed.bench.schema import Bench
 from testbed.control.preparation import GivenChannel
@@ -124,12 +125,14 @@ def _solve(
         method=method,
         ceiling_dbm=[bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
         ignore_quantization=bench.experiment.ignore_quantization,
+        objective=bench.experiment.objective,
         names=quoted_names(bench),
         pilots=bench.distributed.pilots if method == "distributed" else None,
         steps=bench.distributed.steps if method == "distributed" else None,
         seed=bench.experiment.seed,
     )
-    sinr_db = db(model_sinr(H, bench.topology, beams, bench.betas))
+    sinr = model_sinr(H, bench.topology, beams, bench.betas).reshape(len(bench.users), -1)
+    sinr_db = harmonic_db(db(sinr))
     met = sinr_db >= beams.target_db - find_method(method).met_within_db
     columns = zip(bench.users, beams.target_db, sinr_db, beams.power_mw, met.tolist(), strict=True)
     return DirectionResult(

@@ -1,0 +1,106 @@
+"""A researcher's own streams, through the beams and the converters, and what arrives of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from testbed.analysis.estimators import Estimator, Source
+from testbed.analysis.sinr import sinr_estimators, station_combiners
+from testbed.control.acquire import acquire
+from testbed.control.measurement import data_measurement
+from testbed.control.rig import Rig
+from testbed.dsp.arrival import MAX_CFO_BINS
+from testbed.dsp.chain import MARGIN, Weights
+from testbed.dsp.sinr import SignalFit
+from testbed.dsp.waveform import Waveforms
+from testbed.errors import InputError
+from testbed.model.arrays import Complex, Mask, mean_power
+from testbed.model.network import Beams, Noise
+from testbed.model.results import Fault
+
+_LEAST_TRAINING = 2048  # symbols, and an eighth of the period
+_MOST_POWER = 1.05  # so that the chance power of a random stream passes
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """What each user's link delivered, (users, n). Sample k is that of the stream's sample k."""
+
+    samples: Complex  # over the link's gain, so the stream plus its error; NaN if not found
+    clear: Mask  # false where someone else's burst covers a sample, or nothing was found
+
+
+def send_streams(rig: Rig, beams: Beams, noise: Noise, streams: object) -> Reception:
+    """Send (users, n) samples, followed by a known waveform that tells their timing."""
+    bench, direction, own = rig.bench, beams.direction, _checked(rig, streams)
+    rig.nodes.require(3, "your own streams")
+    count, label = own.shape[1], f"streams/{rig.round}/{rig.nodes.number}"
+    period = 1 << (max(count + _LEAST_TRAINING, count * 8 // 7) - 1).bit_length()
+    samples = Waveforms(rig.seeds(label, len(own)), period, bench.plan.band.occupancy).samples()
+    samples[:, :count] = own
+
+    def estimators(weights: Mapping[str, Weights]) -> dict[str, _Aligner]:
+        usual = sinr_estimators(bench, direction, weights)
+        return {name: _Aligner(each.sources) for name, each in usual.items()}
+
+    measurement = replace(
+        data_measurement(rig, f"{direction}-streams", beams, label, period, estimators, samples),
+        combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
+        hold_gains=True,
+        steady=False,
+    )
+    parts = [part for part in acquire(rig, measurement).estimates.values() if part]
+    return Reception(
+        np.concatenate([part.samples for part in parts])[:, :count],
+        np.concatenate([part.clear for part in parts])[:, :count],
+    )
+
+
+def _checked(rig: Rig, streams: object) -> Complex:
+    users, most = len(rig.bench.users), rig.bench.most_symbols() * 7 // 8
+    try:
+        own = np.array(streams, np.complex64, ndmin=2)
+    except (TypeError, ValueError):
+        raise InputError(f"the streams must be an array of numbers, ({users}, samples).") from None
+    if own.ndim != 2 or len(own) != users or not 1 <= own.shape[1] <= most:
+        raise InputError(
+            f"the streams are shaped {own.shape}. Give a row for each of the {users} users, of 1 "
+            f"to {most} samples."
+        )
+    if not (power := float(mean_power(own).max())) <= _MOST_POWER:
+        raise InputError(
+            f"a stream has a mean power of {power:.3g}, and the beams are for 1. Scale it to that "
+            "or less."
+        )
+    return own
+
+
+@dataclass(frozen=True)
+class _Aligner(Estimator[Reception | None]):
+    """Takes the delay, the carrier's phase and the gain out of source n in stream n.
+
+    It gives None for a capture with samples missing.
+    """
+
+    sources: tuple[Source, ...]
+
+    def estimate(self, streams: Complex, clear: Mask) -> Reception | None:
+        period = streams.shape[1] - MARGIN
+        shape, gap = (len(streams), period), False
+        found = Reception(np.full(shape, np.nan, complex), np.zeros(shape, bool))
+        for row, (stream, source) in enumerate(zip(streams, self.sources, strict=True)):
+            known = source.spectrum(period)
+            if arrival := source.find(stream[None], clear, known[None], MAX_CFO_BINS):
+                fit = SignalFit(arrival, known, arrival.clear, source.band)
+                gap |= fit.has_gap
+                turned = fft.fft(arrival.ungated()[0] * fit.turn_back / fit.gain)
+                found.samples[row] = fft.ifft(turned * arrival.lag.conj())
+                found.clear[row] = np.roll(arrival.clear, -round(arrival.delay))
+        return None if gap else found
+
+    def fault(self, estimate: Reception | None) -> Fault | None:
+        if estimate is None:
+            return Fault.GAP
+        return None if estimate.clear.any(axis=1).all() else Fault.LOST

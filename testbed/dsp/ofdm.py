@@ -1,0 +1,160 @@
+"""A modem: Gray-mapped QAM on 64-point OFDM with a cyclic prefix of 16.
+
+It stands apart from the beams, which filter its waveform as they would any other. One frame fills
+one looped period: two symbols of preamble, and then data with a pilot in every sixth cell.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, special
+
+from testbed.dsp.arrival import Arrival
+from testbed.dsp.phase import phase_track
+from testbed.model.arrays import Complex, Mask, phasor
+
+Bits = NDArray[np.uint8]
+
+BITS_PER_CELL = {"qpsk": 2, "16qam": 4, "64qam": 6}
+_SIZE, _PREFIX = 64, 16
+_LENGTH = _SIZE + _PREFIX
+_PREAMBLE = 2
+_PILOT_SPACING = 6
+_EARLY = _PREFIX // 2  # the FFT starts this much into the prefix, since echoes lie on both sides
+
+
+def seeded_bits(text: str, count: int) -> Bits:
+    """Return `count` bits from SHAKE-256 of a text."""
+    digest = hashlib.shake_256(text.encode()).digest(-(-count // 8))
+    return np.unpackbits(np.frombuffer(digest, np.uint8), count=count)
+
+
+def to_cells(bits: Bits, modulation: str) -> Complex:
+    """Map bits onto a square constellation of unit mean power, I before Q."""
+    width, step = _axis(modulation)
+    binary = np.bitwise_xor.accumulate(bits.reshape(-1, 2, width), axis=2)
+    levels = binary @ (1 << np.arange(width)[::-1])
+    return np.asarray((levels - (2**width - 1) / 2) * step @ [1, 1j])
+
+
+def to_bits(cells: Complex, modulation: str) -> Bits:
+    """Return the bits of the nearest constellation points."""
+    width, step = _axis(modulation)
+    parts = np.stack([cells.real, cells.imag], axis=1)
+    levels = np.clip(np.floor(parts / step + 2 ** (width - 1)), 0, 2**width - 1).astype(np.uint8)
+    return np.unpackbits((levels ^ levels >> 1)[..., None], axis=2)[..., -width:].ravel()
+
+
+def bit_error_rate(modulation: str, sinr: float) -> float:
+    """Return the exact bit error rate in Gaussian noise, at a linear SINR."""
+    width, step = _axis(modulation)
+    levels = np.arange(2**width)
+    edges = np.concatenate([[-np.inf], levels[1:] - 0.5, [np.inf]])
+    # Each decision's chance, from the nearer tail, where the differences keep their precision.
+    tails = special.ndtr(-np.abs(edges - levels[:, None]) * step * np.sqrt(2 * sinr))
+    gray = levels ^ levels >> 1
+    wrong = np.bitwise_count(gray ^ gray[:, None])
+    return float((np.abs(np.diff(tails)) * wrong).sum() / (len(levels) * width))
+
+
+def _axis(modulation: str) -> tuple[int, float]:
+    """The bits on each of I and Q, and the distance between neighbouring points."""
+    bits = BITS_PER_CELL[modulation]
+    return bits // 2, float(np.sqrt(6 / (2**bits - 1)))
+
+
+@dataclass(frozen=True)
+class Frame:
+    """All that both ends of a link agree on. The payload is no part of it."""
+
+    modulation: str
+    period: int  # in symbols of the b-bit converters
+    occupancy: float
+    seed: int  # of the preamble, the pilots and the scrambler
+
+    @property
+    def capacity(self) -> int:
+        """The bits that it carries."""
+        return int((~self._is_pilot).sum()) * BITS_PER_CELL[self.modulation]
+
+    @property
+    def training(self) -> Complex:
+        """The waveform of the preamble and the pilots alone, by which a receiver finds it."""
+        return self._samples(self._pilots)
+
+    def modulate(self, bits: Bits) -> Complex:
+        """Return one period that carries `capacity` bits, at unit mean power."""
+        grid = self._pilots.copy()
+        grid[~self._is_pilot] = to_cells(bits ^ self._scrambler, self.modulation)
+        return self._samples(grid)
+
+    def cells_sent(self, samples: Complex) -> Complex:
+        """Return the data cells of a waveform that `modulate` gave."""
+        return self._grid(samples)[~self._is_pilot]
+
+    def equalise(self, arrival: Arrival) -> tuple[Complex, Mask]:
+        """Return the data cells in an arrival of `training`, and which of them no burst covers."""
+        shift, received = round(arrival.delay), arrival.symbols[0]
+        by_symbol = np.roll(arrival.clear, -shift)[: len(self._pilots) * _LENGTH]
+        clear = by_symbol.reshape(-1, _LENGTH).all(axis=1, keepdims=True)
+        known = self._pilots * clear
+
+        def through_the_channel(samples: Complex) -> tuple[Complex, Complex]:
+            grid = self._grid(np.roll(samples, -shift))
+            return grid, np.vecdot(known.T, grid.T) / np.maximum(np.count_nonzero(known, axis=0), 1)
+
+        grid, channel = through_the_channel(received)
+        # The phase is followed on the pilots' cells, where the data does not disturb it.
+        heard, expected = (
+            np.roll(self._samples(cells), shift)[None]
+            for cells in (grid * (known != 0), known * channel)
+        )
+        if expected.any():
+            cycles, _ = phase_track(heard, expected, arrival.clear)
+            grid, channel = through_the_channel(received * phasor(-cycles))
+        cells = np.divide(grid, channel, out=np.zeros_like(grid), where=channel != 0)
+        return cells[~self._is_pilot], np.broadcast_to(clear, grid.shape)[~self._is_pilot]
+
+    def decode(self, cells: Complex) -> Bits:
+        """Return the bits that some data cells carry."""
+        return to_bits(cells, self.modulation) ^ self._scrambler
+
+    @cached_property
+    def _carriers(self) -> NDArray[np.intp]:
+        highest = int(self.occupancy * _SIZE / 2 - 0.5)
+        return np.arange(-highest, highest + 1)
+
+    @cached_property
+    def _is_pilot(self) -> Mask:
+        """(OFDM symbols, carriers)."""
+        symbols = np.arange(self.period // _LENGTH)[:, None]
+        return np.asarray(
+            (symbols < _PREAMBLE) | ((symbols + self._carriers) % _PILOT_SPACING == 0)
+        )
+
+    @cached_property
+    def _pilots(self) -> Complex:
+        cells = to_cells(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
+        return np.asarray(cells.reshape(self._is_pilot.shape) * self._is_pilot)
+
+    @cached_property
+    def _scrambler(self) -> Bits:
+        """With it any payload looks random, as the converters' model needs."""
+        return seeded_bits(f"{self.seed}/scrambler", self.capacity)
+
+    def _samples(self, grid: Complex) -> Complex:
+        spectra = np.zeros((len(grid), _SIZE), np.complex64)
+        spectra[:, self._carriers] = grid / np.sqrt(len(self._carriers))
+        symbols = fft.ifft(spectra, norm="forward")
+        # The last symbol goes on to the end of the period.
+        rest = symbols[-1].take(range(self.period % _LENGTH), mode="wrap")
+        return np.concatenate([np.hstack([symbols[:, -_PREFIX:], symbols]).ravel(), rest])
+
+    def _grid(self, samples: Complex) -> Complex:
+        symbols = samples[: len(self._is_pilot) * _LENGTH].reshape(-1, _LENGTH)
+        windows = np.roll(symbols[:, _PREFIX - _EARLY : -_EARLY], -_EARLY, axis=1)
+        spectra = fft.fft(windows, norm="forward")[:, self._carriers]
+        return np.asarray(spectra * np.sqrt(len(self._carriers)))
