@@ -366,7 +366,7 @@ class Bench(Table):
         boards = map(load_board, {radio.board for radio in radios or self.all_radios})
         samples = min(b.max_buffer_bytes / (BYTES_PER_SAMPLE * b.channels) for b in boards)
         plan, period = self.plan, 2**18
-        while plan.capture_samples(period) > samples:
+        while period and plan.capture_samples(period) > samples:
             period //= 2
         return period
 

@@ -1,6 +1,6 @@
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -135,7 +135,8 @@ class Client:
 
     def send(self, request, id=None):
         self.id = id or self.id + 1
-        self.socket.send_multipart(encode(request, self.id))
+        with suppress(zmq.Again):  # a node that refuses the key leaves nowhere to queue it
+            self.socket.send_multipart(encode(request, self.id), zmq.NOBLOCK)
 
     def reply(self, wait_s=20):
         """The next that is not a node's regular state, or None."""

@@ -228,13 +228,13 @@ def test_an_odd_waveform_loses_its_last_sample(lab):
 
 def test_a_huge_buffer_is_trimmed(lab, monkeypatch):
     monkeypatch.setattr(
-        "testbed.bench.schema.load_board", lambda n: replace(load_board(n), max_buffer_bytes=4096)
+        "testbed.bench.schema.load_board", lambda n: replace(load_board(n), max_buffer_bytes=2**21)
     )
     lab = lab()
-    loop(lab.pyadi("u"), noise(1, 2048))
-    assert lab.on_air("u").spectrum.shape == (1, 1024)
-    with pytest.raises(InputError, match="holds 1024"):
-        lab.driver("u").transmit(noise(1, 2048), [-10])
+    loop(lab.pyadi("u"), noise(1, 2**20))
+    assert lab.on_air("u").spectrum.shape == (1, 2**19)
+    with pytest.raises(InputError, match="holds 524288"):
+        lab.driver("u").transmit(noise(1, 2**20), [-10])
 
 
 def test_the_dac_takes_the_top_twelve_bits(lab):
