@@ -20,12 +20,12 @@ _ENOUGH_CLEARANCE_HZ = 3e6  # from a neighbour's skirts
 
 def used_hz(bench: Bench) -> float:
     """Return the width that a run takes about its carrier: the signal, the LO, the mirror band."""
-    return 3 * bench.rf.symbol_rate_hz
+    return (2 * bench.plan.if_ratio + 1) * bench.rf.symbol_rate_hz
 
 
 def with_carriers(bench: Bench, survey: Survey) -> Survey:
     """Return the survey with its verdict on the bench's carrier, and the best legal one."""
-    judge, present_hz = _Judge(survey), bench.rf.carrier_hz
+    judge, present_hz = _Judge(survey, bench.rf.symbol_rate_hz), bench.rf.carrier_hz
     step_hz = 500e3 if bench.rf.symbol_rate_hz >= 1e6 else 100e3
     grid_hz = step_hz * np.arange(survey.low_hz // step_hz, survey.high_hz / step_hz)
     reach_hz = (survey.high_hz - survey.low_hz - survey.used_hz) / 2
@@ -72,7 +72,8 @@ def _cost_db(heard: Conditions) -> float:
 class _Judge:
     """Says how a run would fare at any carrier within a survey."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: Survey, signal_hz: float) -> None:
+        self._signal_hz = signal_hz
         self._survey, self._edges_hz = survey, survey.edges_hz
         self._occupancy = {radio.name: np.array(radio.occupancy) for radio in survey.radios}
         self._floor_db = {radio.name: np.array(radio.floor_dbm_per_mhz) for radio in survey.radios}
@@ -97,7 +98,7 @@ class _Judge:
         (low_hz, high_hz), usual_db = span_hz, self._usual_db[radio.name]
         within = (self._edges_hz[1:] > low_hz) & (self._edges_hz[:-1] < high_hz)
         tones_dbm = [t.power_dbm for t in radio.tones if low_hz <= t.frequency_hz <= high_hz]
-        noise_dbm = usual_db + db(self._survey.used_hz / 3 / 1e6)
+        noise_dbm = usual_db + db(self._signal_hz / 1e6)
         return Conditions(
             occupancy=self._occupancy[radio.name][within].max(),
             floor_rise_db=round(self._floor_db[radio.name][within].max() - usual_db, 2),

@@ -1,7 +1,7 @@
 """The controller's side of the bus: all of a bench's nodes, driven as one."""
 
 from collections.abc import Iterable, Mapping
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from pydantic import ValidationError
@@ -63,7 +63,9 @@ class Nodes:
 
     def configure(self, plan: SignalPlan) -> None:
         """Tune and mute every radio, and take back nodes that were lost. Sound anew after it."""
-        self._tune(m.Configure, plan)
+        if plan.band.guarded:
+            self.require(3, "wideband beams" if plan.band.wideband else "this bandwidth")
+        self._tune(m.Configure, plan, subcarriers=plan.band.subcarriers, compact=plan.band.compact)
 
     def tune(self, plan: SignalPlan) -> None:
         """Mute every radio and tune it to any band, only to `scan`. Nothing can then be sent."""
@@ -80,18 +82,15 @@ class Nodes:
                 self._fail(f'node "{name}" sent a capture that is misshapen. Restart it.')
         return replies
 
-    def _tune(self, kind: type[m.Configure | Tune], plan: SignalPlan) -> None:
+    def _tune(self, kind: type[m.Configure | Tune], plan: SignalPlan, **band: Any) -> None:
         self._weights = None
         self._acquire(self._supervisor.reconnect())
         request = kind(
             carrier_hz=float(plan.carrier_hz),
             symbol_rate_hz=float(plan.symbol_rate_hz),
             oversampling=int(plan.oversampling),
-            subcarriers=plan.band.subcarriers,
-            compact=plan.band.compact,
+            **band,
         )
-        if plan.band.guarded:
-            self.require(3, "wideband beams" if plan.band.wideband else "this bandwidth")
         replies = self.ask(dict.fromkeys(self._specs, request), m.Done)
         self.filters = {name: reply.filter for name, reply in replies.items()}
         self._plan = plan

@@ -117,8 +117,8 @@ def chosen_plans(
     skipped = [f"{kind} is left out: {why}" for kind, why in reasons.items() if kind in asked]
     if only is None and quadrature.is_needed(bench):
         skipped.append(
-            "quadrature is left out, since its burst passes the ceiling. Without it, LO leakage and "
-            "image may be at -30 dBc at this carrier: run it with --only quadrature."
+            "quadrature is left out, since its burst passes the ceiling. Without it, LO leakage "
+            "and image may be at -30 dBc at this carrier: run it with --only quadrature."
         )
     plans = load_plans(None if folder is None else Path(folder))
     chosen = [plans[kind] for kind in STEPS if kind in asked and kind not in reasons]

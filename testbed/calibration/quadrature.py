@@ -33,6 +33,7 @@ def is_needed(bench: Bench) -> bool:
 
 def measure_quadrature(rig: Rig, plan: Plan) -> Iterator[Finding]:
     """Measure every port's image, have the chips calibrate, and measure it again."""
+    rig.nodes.require(3, "the quadrature step")
     links = {name: best_link(rig, name, sending=True) for name in rig.gains}
     before = {name: _images(link, "quadrature", plan.symbols) for name, link in links.items()}
     rig.nodes.mute()

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.bus import messages as m
+from testbed.bus import scan_messages
 from testbed.bus.events import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
 from testbed.dsp.chain import Weights
@@ -34,6 +35,7 @@ def frames_in(name):
 
 MESSAGES = frames_in("bus-1.json")
 DISTRIBUTED = frames_in("bus-distributed-1.json") + frames_in("bus-distributed-2.json")
+REVISION_3 = frames_in("bus-3.json")
 VALUES = st.recursive(
     st.none()
     | st.booleans()
@@ -50,7 +52,7 @@ VALUES = st.recursive(
 
 @pytest.mark.parametrize(
     "frames",
-    MESSAGES + DISTRIBUTED + frames_in("bus-filter-2.json"),
+    MESSAGES + DISTRIBUTED + frames_in("bus-filter-2.json") + REVISION_3,
     ids=lambda frames: frames[0].decode(),
 )
 def test_every_revision_is_still_read_and_written(frames):
@@ -63,9 +65,10 @@ def test_every_revision_is_still_read_and_written(frames):
 
 
 def test_the_sample_and_the_manual_hold_every_message():
-    kinds = {c.kind for c in vars(m).values() if isinstance(c, type) and "kind" in vars(c)}
+    classes = [*vars(m).values(), *vars(scan_messages).values()]
+    kinds = {c.kind for c in classes if isinstance(c, type) and "kind" in vars(c)}
     manual = (Path(__file__).parents[2] / "docs" / "bus.md").read_text()
-    assert kinds == {decode(frames)[0].kind for frames in MESSAGES}
+    assert kinds == {decode(frames)[0].kind for frames in MESSAGES + REVISION_3}
     assert [kind for kind in kinds if f"`{kind}`" not in manual] == []
 
 

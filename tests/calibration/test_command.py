@@ -63,7 +63,7 @@ def test_wiring_touches_nothing(bench, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("--only nosie", "one or more of oscillator"),
+        ("--only nosie", "one or more of .*oscillator"),
         ("--only reciprocity", "shared_antennas"),
         ("--meter a", "a:1, a:2"),
         ("--meter a:1 --seconds inf", "0.01 to 600"),

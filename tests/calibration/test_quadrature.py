@@ -1,6 +1,7 @@
 import pytest
 
 from testbed.bench.load import parse_bench
+from testbed.bench.override import override
 from testbed.bench.templates import template
 from testbed.bus import messages as m
 from testbed.calibration.calibrate import calibrate, chosen_plans
@@ -8,10 +9,13 @@ from testbed.errors import BusError
 from testbed.node.launch import open_nodes
 from testbed.records.calibration import read_records
 from testbed.report.calibration import write_calibration_report
+from tests.trials import edited
 
 
 def at_915_mhz(name):
-    return parse_bench('radios = "emulated"\n' + template(name).replace("2.44e9", "915e6"), name)
+    # Without echoes, which would treat the tone and its image differently.
+    bench = edited(name, {"delay_spread_ns": 0}, rf={"carrier_hz": 915e6})
+    return override(bench, radios="emulated")
 
 
 def test_it_is_offered_where_it_matters_and_never_run_unasked():

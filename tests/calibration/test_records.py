@@ -189,7 +189,7 @@ def test_a_run_still_uses_the_first_format(tmp_path, monkeypatch):
         ({"noise": "limit_db = nan"}, "Give a number"),
         ({"noise": "wiring = 3"}, "Give text"),
         ({"noise": "limit_db ="}, "not valid TOML"),
-        ({"nosie": ""}, "one or more of oscillator"),
+        ({"nosie": ""}, "one or more of .*oscillator"),
     ],
 )
 def test_a_bad_plan_is_refused(tmp_path, files, words):
