@@ -21,7 +21,7 @@ _VERDICTS = {
     "diverged": "The method diverges: no power lets it reach the targets.",
 }
 _OPTIONS = """
-    bits target_db quantizer method ignore_quantization
+    bits target_db quantizer method objective ignore_quantization
     beta max_user_power_dbm max_antenna_power_dbm pilots steps seed
 """
 
@@ -84,7 +84,7 @@ def _print(result: "SolveResult") -> None:
     rows.append(["total", "", "", "", f"{dbm(up_mw.sum()):z.2f}", "", f"{dbm(down_mw.sum()):z.2f}"])
     users, antennas = _each(topology.users_per_cell, "/"), _each(topology.antennas_per_cell, "/")
     method = result.settings.method + " ignoring quantisation" * result.settings.ignore_quantization
-    method += " for the least peak" * (result.settings.objective == "peak")
+    method += " with the objective peak" * (result.settings.objective == "peak")
     shape = f"{topology.cells} × {users} × {antennas} (cells × users × antennas)"
     band = solution.combiners.shape[3:]
     shape += f", {band[0]} subcarriers" if band else ""

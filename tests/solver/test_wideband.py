@@ -89,3 +89,68 @@ def test_one_direction_has_flat_users_and_a_target_on_each_subcarrier(direction)
     else:
         antenna_mw = antenna_power_mw(topology, beams.vectors, beta)
         np.testing.assert_allclose(antenna_mw.sum(axis=1), beams.power_mw.reshape(2, 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("subcarriers", [None, 3])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_least_peak_matches_a_cone_program_also_under_a_lower_ceiling(seed, subcarriers):
+    H = band(seed) if subcarriers else band(seed)[..., 0]
+    found = solve(H, 0, 3, objective="peak")
+    program = {"least_peak": True, "ceiling_mw": np.ones((2, 4))}
+    least_mw = cone_program(H, 0, found.beta, **program).solve(solver="CLARABEL") ** 2
+    assert found.antenna_power.max() == pytest.approx(least_mw, rel=2e-6)
+    assert least_mw < 0.99 * solve(H, 0, 3).antenna_power.max()
+    np.testing.assert_allclose(found.downlink_sinr_db, 0, atol=1e-5)
+
+    ceiling_mw = np.full((2, 4), 100 * least_mw)
+    ceiling_mw.flat[found.antenna_power.argmax()] = least_mw / 2
+    held = solve(H, 0, 3, objective="peak", max_antenna_power_dbm=dbm(ceiling_mw))
+    root = cone_program(H, 0, found.beta, hard_mw=ceiling_mw, **program).solve(solver="CLARABEL")
+    assert held.antenna_power.max() == pytest.approx(root**2, rel=2e-6)
+    assert root**2 > least_mw and (held.antenna_power <= ceiling_mw).all()
+
+
+def test_one_subcarrier_is_narrowband_and_a_flat_band_repeats_it():
+    H = band(7)[..., 0]
+    narrow = solve(H, 2, 3)
+    for count in (1, 5):
+        wide = solve(H[..., None].repeat(count, -1), 2, 3)
+        np.testing.assert_allclose(wide.uplink_power, narrow.uplink_power, rtol=1e-7)
+        np.testing.assert_allclose(wide.antenna_power, narrow.antenna_power, rtol=1e-4)
+
+
+@pytest.mark.parametrize("ceilings", [{}, {"max_user_power_dbm": -5, "max_antenna_power_dbm": -9}])
+def test_the_largest_target_is_met_and_a_little_more_is_proved_infeasible(ceilings):
+    H = band(8)
+    largest = solve(H, "max", 3, **ceilings)
+    assert_on_target(H, largest, within_db=1e-4)
+    with pytest.raises(InfeasibleError) as refusal:
+        solve(H, largest.target_db[0, 0] + 0.03, 3, **ceilings)
+    assert refusal.value.max_target_db == pytest.approx(largest.target_db[0, 0], abs=0.011)
+
+
+@pytest.mark.parametrize("method", ["q-percell", "zf", "mrt", lambda p: solve(p.H, 0, beta=p.beta)])
+def test_baselines_and_an_own_solver_meet_the_targets_with_no_less_power(method):
+    H = band(9, users=1, antennas=8)
+    found = solve(H, 0, 3, method=method)
+    assert_on_target(H, found)
+    assert found.uplink_power.sum() >= (1 - 1e-9) * solve(H, 0, 3).uplink_power.sum()
+
+
+def test_many_antennas_in_unequal_cells_are_on_target():
+    H = band(10, antennas=120)
+    assert_on_target(H, solve(H, 10, 2))
+    H[1, 100:] = 0
+    unequal = solve([H[0], H[1, :100]], 10, 2, users_per_cell=[2, 2])
+    assert unequal.antennas_per_cell == (120, 100)
+    assert_on_target(H, unequal)
+
+
+def test_the_command_takes_a_band_and_the_peak_objective(cli, tmp_path):
+    np.savez(tmp_path / "h.npz", H=(H := band(11)), subcarrier_hz=[-1e6, 0, 1e6])
+    arguments = "solve", "h.npz", "--target-db", "0", "--objective", "peak", "--out", "out"
+    assert "3 subcarriers" in cli(*arguments).stdout
+    with np.load(tmp_path / "out/solution.npz") as stored:
+        least_mw = solve(H, 0, 3, objective="peak").antenna_power.max()
+        assert stored["antenna_power"].max() == pytest.approx(least_mw)
+        assert stored["downlink_subcarrier_power"].shape == (2, 2, 3)

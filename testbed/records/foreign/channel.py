@@ -99,6 +99,7 @@ def open_source(
     var = "H" if layout.var is None and "H" in arrays else layout.var
     stored = Variables(path, arrays).pick(var, notes)
     hz = _frequencies(arrays)
+    named_as_ours = var in ("H", "H_downlink")
     shape, own = stored.shape, [standard_name(word) for word in stored.dimensions]
     if names is None and {"antennas", "users"} <= set(own):
         names = parse_axes(axes := ",".join(stored.dimensions))
@@ -106,10 +107,10 @@ def open_source(
             f"{path}: its axes, {axes}, were read as ({', '.join(names)}). --axes changes that."
         )
     elif names is None and len(shape) == 4 and shape[2] >= shape[0]:
-        ours = (hz is not None and shape[3:] == hz.shape) or (var == "H" and "format" in arrays)
+        ours = (hz is not None and shape[3:] == hz.shape) or (named_as_ours and "format" in arrays)
         names = _ORDER if ours else None
-    from_matlab = kind is Kind.MAT5 or path.suffix.lower() == ".mat"
-    return Source(path, stored, names, hz, None, from_matlab and "format" not in arrays, var == "H")
+    from_matlab = (kind is Kind.MAT5 or path.suffix.lower() == ".mat") and "format" not in arrays
+    return Source(path, stored, names, hz, None, from_matlab, named_as_ours)
 
 
 def _frequencies(arrays: dict[str, Stored]) -> Real | None:
