@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from testbed.analysis.sinr import Reading, source_of
 from testbed.bench.schema import Bench
 from testbed.dsp.arrival import MAX_CFO_BINS
-from testbed.dsp.ofdm import BITS_PER_CELL, Frame, to_bits
+from testbed.dsp.ofdm import BITS_PER_CELL, Frame, error_rate_interval, to_bits
 from testbed.model.arrays import Complex, Mask
 from testbed.model.network import Direction
 from testbed.records.steps import Step
@@ -53,10 +53,8 @@ class Demodulated:
 
     @property
     def ber_interval(self) -> tuple[float, float]:
-        """Clopper and Pearson's 95 % interval."""
-        errors, right = self.errors, self.bits - self.errors
-        low = special.betaincinv(errors, right + 1, 0.025) if errors else 0
-        return float(low), float(special.betaincinv(errors + 1, right, 0.975) if right else 1)
+        """The 95 % interval of the bit error rate."""
+        return error_rate_interval(self.errors, self.bits)
 
     @property
     def evm_percent(self) -> float:

@@ -38,6 +38,12 @@ def replay(
     if out:
         commit_json(new_folder(out, "replay") / "result.json", result)
     (print_json if as_json else print_result)(result)
+    if result.constellations and out:
+        from testbed.report.data import write_replay_report
+
+        say(f"Report: {write_replay_report(testbed.open_run(run), result, out)}")
+    elif result.constellations:
+        say("--out DIR draws the constellations, beside the recorded ones.")
 
 
 def report(run: Path, out: Path | None = None, as_json: bool = False) -> None:

@@ -40,6 +40,13 @@ def to_cells(bits: Bits, modulation: str) -> Complex:
     return np.asarray((levels - (2**width - 1) / 2) * step @ [1, 1j])
 
 
+def constellation_points(modulation: str) -> Complex:
+    """Return every point of a constellation."""
+    width = BITS_PER_CELL[modulation]
+    words = np.unpackbits(np.arange(2**width, dtype=np.uint8)[:, None], axis=1)
+    return to_cells(words[:, -width:], modulation)
+
+
 def to_bits(cells: Complex, modulation: str) -> Bits:
     """Return the bits of the nearest constellation points."""
     width, step = _axis(modulation)
@@ -58,6 +65,13 @@ def bit_error_rate(modulation: str, sinr: float) -> float:
     gray = levels ^ levels >> 1
     wrong = np.bitwise_count(gray ^ gray[:, None])
     return float((np.abs(np.diff(tails)) * wrong).sum() / (len(levels) * width))
+
+
+def error_rate_interval(errors: int, bits: int) -> tuple[float, float]:
+    """Return Clopper and Pearson's 95 % interval for a count of errors."""
+    right = bits - errors
+    low = special.betaincinv(errors, right + 1, 0.025) if errors else 0
+    return float(low), float(special.betaincinv(errors + 1, right, 0.975) if right else 1)
 
 
 def _axis(modulation: str) -> tuple[int, float]:

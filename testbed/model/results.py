@@ -264,6 +264,10 @@ class Constellations:
     uplink_constellation: Complex
     downlink_constellation: Complex
 
+    def of(self, direction: Direction) -> Complex:
+        """Return one direction's."""
+        return self.uplink_constellation if direction == "uplink" else self.downlink_constellation
+
 
 @dataclass(frozen=True, eq=False)
 class RoundArrays:

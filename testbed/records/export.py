@@ -28,7 +28,7 @@ def export_run(run: Run, out: Path) -> list[Path]:
     gated = _is_gated(result)
     users: list[Record] = [
         {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
-        | {**_user_values(user), "cause": user.cause, **origin, **_bursts(user, gated)}
+        | {**_user_values(user), "cause": user.cause, **origin, **_extras(result, user, gated)}
         for record in result.rounds
         for way in DIRECTIONS
         for user in record.of(way).users
@@ -77,9 +77,17 @@ def _is_gated(result: RunResult) -> bool:
     return any(record.of(way).excluded_share for record in result.rounds for way in DIRECTIONS)
 
 
-def _bursts(user: UserResult, gated: bool) -> Record:
-    """The columns that only a run with bursts has."""
-    return {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db} if gated else {}
+def _extras(result: RunResult, user: UserResult, gated: bool) -> Record:
+    """The columns that only a run with bursts, or one with data, has."""
+    columns: Record = {}
+    if gated:
+        columns |= {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db}
+    if result.modulation:
+        low, high = user.ber_interval or (None, None)
+        columns |= {"evm_percent": user.evm_percent, "ber": user.ber}
+        columns |= {"ber_low": low, "ber_high": high, "ber_predicted": user.ber_predicted}
+        columns |= {"bits_sent": user.bits_sent, "bits_excluded": user.bits_excluded}
+    return columns
 
 
 def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]:
@@ -119,13 +127,18 @@ def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
     }
     for way in DIRECTIONS:
         values = [
-            [_user_values(user) | _bursts(user, gated) for user in record.of(way).users]
+            [_user_values(user) | _extras(result, user, gated) for user in record.of(way).users]
             for record in rounds
         ]
         content[way] = {
             key: np.array([[u[key] for u in us] for us in values], bool if key == "met" else float)
             for key in values[0][0]
         }
+        if count := bench.plan.band.axis_length:
+            each_db = [
+                [u.subcarrier_db or [np.nan] * count for u in r.of(way).users] for r in rounds
+            ]
+            content[way]["subcarrier_db"] = np.array(each_db, float)
         content[way]["total_power_dbm"] = np.array([[r.of(way).total_power_dbm] for r in rounds])
     antennas = [antenna_power_dbm(record, bench.topology) for record in rounds]
     content["downlink"]["antenna_power_dbm"] = np.array(antennas)

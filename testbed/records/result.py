@@ -84,6 +84,13 @@ def uncounted_filter_notes(result: RunResult | CalibrationResult, bench: Bench) 
     ]
 
 
+def describe_converters(result: RunHeader) -> str:
+    """Return the stations' bits in words, as "3-bit converters"."""
+    if isinstance(result.bits, list):
+        return f"converters of {', '.join(map(str, result.bits))} bits"
+    return "no quantisation" if result.bits == "inf" else f"{result.bits}-bit converters"
+
+
 def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str:
     """Return the retakes as "uplink 2 clipped, 1 gap; downlink 1 lost", or "" if there are none."""
     if isinstance(result, CalibrationResult):

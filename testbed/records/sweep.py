@@ -72,6 +72,12 @@ class Point(StoredModel):
         known = [db for u in users if (db := u.measured_db if measured else u.model_db) is not None]
         return min(known, default=None) if len(known) == len(users) else None
 
+    def bit_errors(self, direction: Direction) -> tuple[int, int]:
+        """Return how many bits were wrong and how many were counted, over all users."""
+        users = part.users if (part := self.of(direction)) else []
+        counts = [(user.ber or 0, user.bits_sent or 0) for user in users]
+        return sum(round(ber * bits) for ber, bits in counts), sum(bits for _, bits in counts)
+
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
@@ -139,15 +145,11 @@ class Sweep:
 
     def _rows(self) -> list[Record]:
         rows = [_row(number, point) for number, point in sorted(self.points.items())]
-        shares = [
-            {
-                f"{way}_excluded_share": getattr(point.of(way), "excluded_share", None)
-                for way in DIRECTIONS
-            }
-            for point in self.in_order()
-        ]
-        gated = any(any(each.values()) for each in shares)
-        return [plain(row | each if gated else row) for row, each in zip(rows, shares, strict=True)]
+        for columns in (_burst_columns, _data_columns):  # only where some point has a value
+            extras = [columns(point) for point in self.in_order()]
+            if any(any(extra.values()) for extra in extras):
+                rows = [row | extra for row, extra in zip(rows, extras, strict=True)]
+        return [plain(row) for row in rows]
 
 
 def open_sweep(folder: Path) -> Sweep:
@@ -186,3 +188,15 @@ def _row(number: int, point: Point) -> Record:
         row["max_target_db"] = min(user.target_db for user in point.uplink.users)
     message = next(filter(None, causes), None)
     return row | {"power_units": point.power_units, "run": point.run, "message": message}
+
+
+def _burst_columns(point: Point) -> Record:
+    return {f"{w}_excluded_share": getattr(point.of(w), "excluded_share", None) for w in DIRECTIONS}
+
+
+def _data_columns(point: Point) -> Record:
+    columns: Record = {}
+    for way in DIRECTIONS:
+        errors, bits = point.bit_errors(way)
+        columns |= {f"{way}_ber": errors / bits if bits else None, f"{way}_bits_sent": bits}
+    return columns

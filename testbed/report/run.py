@@ -18,9 +18,11 @@ from testbed.model.results import (
     RunResult,
     UserResult,
 )
-from testbed.records.result import describe_retakes, uncounted_filter_notes
+from testbed.records.result import describe_converters, describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
+from testbed.report import band_figures
 from testbed.report import run_figures as figures
+from testbed.report.data import data_blocks
 from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table, Tile
 from testbed.report.provenance import radio_kind, setup_blocks, status_marks
 from testbed.report.style import counted, number
@@ -62,6 +64,8 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
         sections = {
             "SINR": list(_sinr(last, bench)),
+            "Across the band": list(_band(last, arrays, bench, unit)),
+            "Data": list(_data(result, last, arrays)),
             "What limits the SINR": [split] if _is_predicted(last) else [],
             "Rounds": list(_rounds(result.rounds, unit)),
             "Power": list(_power(last, bench, unit)),
@@ -86,7 +90,7 @@ def _summary(run: Run, result: RunResult) -> str:
         sizes = f"each with {users} and a station of {antennas}"
     channel = f" Channel: {result.channel_source.rstrip('.')}." if result.channel_source else ""
     return (
-        f"{counted(topology.cells, 'cell')}, {sizes}; {_converters(result)}; "
+        f"{counted(topology.cells, 'cell')}, {sizes}; {describe_converters(result)}; "
         f"method {_method(result)}. {_RADIOS[radio_kind(run)]}{channel}"
     )
 
@@ -155,6 +159,21 @@ def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
     }
 
 
+def _band(
+    record: RoundResult, arrays: RoundArrays | None, bench: Bench, unit: str
+) -> Iterator[Block]:
+    if arrays and bench.plan.band.wideband:
+        draw = partial(band_figures.subcarrier_figure, record, arrays.solution, bench, unit)
+        yield Picture.of("run", "subcarriers", draw)
+
+
+def _data(result: RunResult, record: RoundResult, arrays: RoundArrays | None) -> Iterator[Block]:
+    if result.modulation:
+        cells = arrays.constellations if arrays else None
+        shown = {w.capitalize(): (record.of(w), cells.of(w) if cells else None) for w in DIRECTIONS}
+        yield from data_blocks(result.modulation, shown)
+
+
 def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
     if len(rounds) < 2:
         return
@@ -200,8 +219,11 @@ def _channel(record: RoundResult, arrays: RoundArrays | None, bench: Bench) -> I
         yield Picture.of("run", "channel", draw, blanks=blanks)
     if unheard := _first_of(record.unheard_links):
         yield Notice("Too weak to hear, and taken as zero", [", ".join(unheard)])
-    if arrays and channel:
-        draw = partial(figures.flatness_figure, channel, arrays.solution, bench)
+    if channel and bench.plan.band.wideband:
+        draw = partial(band_figures.delay_figure, channel, bench)
+        yield Picture.of("run", "delays", draw, resolution_ns=2e9 / np.ptp(channel.subcarrier_hz))
+    elif arrays and channel:
+        draw = partial(band_figures.flatness_figure, channel, arrays.solution, bench)
         yield Picture.of("run", "flatness", draw)
 
 
@@ -209,8 +231,9 @@ def _spectra(arrays: RoundArrays, bench: Bench) -> Block:
     spectra = arrays.spectra
     if not (spectra and spectra.uplink_spectra_dbfs.size and spectra.downlink_spectra_dbfs.size):
         return "There are none: this round's samples were not kept."
-    draw = partial(figures.spectra_figure, spectra, bench)
-    return Picture.of("run", "spectra", draw, offset_mhz=bench.rf.symbol_rate_hz / 1e6)
+    draw = partial(band_figures.spectra_figure, spectra, bench)
+    offset_hz = bench.plan.centre_hz - bench.plan.carrier_hz
+    return Picture.of("run", "spectra", draw, offset_mhz=offset_hz / 1e6)
 
 
 def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
@@ -219,8 +242,13 @@ def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
     return {
         "Signal": f"{rf.symbol_rate_hz / 1e6:g} MS/s, LO at {rf.carrier_hz / 1e6:.9g} MHz, "
         f"radios at {bench.plan.sample_rate_hz / 1e6:g} MS/s",
+        "Subcarriers": f"{bench.plan.band.axis_length} of {result.subcarriers} in use"
+        if result.subcarriers > 1
+        else None,
+        "Data": result.modulation and f"{result.modulation.upper()} on OFDM, uncoded",
         "Connection": f"{rf.connection}, at most {number(rf.max_power_dbm, 1)} dBm per antenna",
-        "Stations": _converters(result) + (f", {result.quantizer}, β = {betas}" if betas else ""),
+        "Stations": describe_converters(result)
+        + (f", {result.quantizer}, β = {betas}" if betas else ""),
         "Method": _method(result),
         "Sounding": f"{bench.experiment.sounding}; downlink {bench.experiment.downlink}",
         "Channel": result.channel_source,
@@ -231,14 +259,9 @@ def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
     }
 
 
-def _converters(result: RunResult) -> str:
-    if isinstance(result.bits, list):
-        return f"converters of {', '.join(map(str, result.bits))} bits"
-    return "no quantisation" if result.bits == "inf" else f"{result.bits}-bit converters"
-
-
 def _method(result: RunResult) -> str:
-    return result.method + ", ignoring quantisation" * result.ignore_quantization
+    peak = ", with the objective peak" * (result.objective == "peak")
+    return result.method + peak + ", ignoring quantisation" * result.ignore_quantization
 
 
 def _is_predicted(record: RoundResult) -> bool:

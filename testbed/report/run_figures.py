@@ -1,4 +1,4 @@
-"""The figures of a run's report. Most have an uplink and a downlink panel, side by side."""
+"""The figures of a run's users and rounds. Most have an uplink and a downlink panel."""
 
 from collections.abc import Sequence
 
@@ -8,14 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from testbed.bench.schema import Bench
-from testbed.model.arrays import Complex, Real
-from testbed.model.network import DIRECTIONS, Direction, Topology
+from testbed.model.arrays import Real
+from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import (
     ChannelArrays,
     ImpairmentSplit,
     RoundResult,
-    SolutionArrays,
-    Spectra,
 )
 from testbed.records.result import antenna_power_dbm
 from testbed.report import style
@@ -161,13 +159,15 @@ def channel_figure(channel: ChannelArrays, bench: Bench) -> Figure:
     figure, both = _user_panels(bench)
     topology, widths = bench.topology, np.array(bench.topology.antennas_per_cell)
     powers = [abs(H) ** 2 for H in (channel.H, channel.H_downlink)]
+    if channel.H.ndim > 3:
+        powers = [power.mean(axis=3) for power in powers]
     if widths.sum() > _MOST_DRAWN:
         powers = [power.sum(axis=1) / widths[:, None] for power in powers]
         label, widths = "Station, the mean of its antennas", np.ones_like(widths)
     else:
         powers = [power[topology.antenna_mask] for power in powers]
         label = "Station, antenna by antenna" if widths.max() > 1 else "Station"
-    gains, edges = _level_db(np.array(powers).mT), np.cumsum(widths) - 0.5
+    gains, edges = style.level_db(np.array(powers).mT), np.cumsum(widths) - 0.5
     heard = gains[np.isfinite(gains)]
     low, high = (heard.min(), heard.max()) if heard.size else (0, 0)
     low, high = style.at_least((max(low, high - _RANGE_DB), high), 6)
@@ -189,42 +189,6 @@ def channel_figure(channel: ChannelArrays, bench: Bench) -> Figure:
                 _write_value(axes, place, row, grid[row, place], on_dark=dark)
     aspect = 6 * figure.get_figheight()
     figure.colorbar(image, ax=both, label="SNR at 1 mW (dB)", pad=0.02, aspect=aspect)
-    return figure
-
-
-def beam_gain_db(response: Complex, beams: Complex, topology: Topology) -> Real:
-    """Return each user's own link through its own beam, relative to its mean over the band.
-
-    `response` is (cells, antennas, all users, subcarriers) and `beams` (cells, antennas, users);
-    the result is (all users, subcarriers).
-    """
-    links = response[topology.serving_cell, :, np.arange(topology.users)]
-    power = abs(np.einsum("nu,unf->uf", topology.flat(beams).conj(), links)) ** 2
-    return _level_db(power) - _level_db(power.mean(axis=1, keepdims=True))
-
-
-def flatness_figure(channel: ChannelArrays, solution: SolutionArrays, bench: Bench) -> Figure:
-    """Draw each user's `beam_gain_db` across the band."""
-    figure, both = style.panels(2.9, sharey=True)
-    pairs = (channel.response, solution.combiners), (channel.response_downlink, solution.precoders)
-    for axes, way, (response, beams) in zip(both, DIRECTIONS, pairs, strict=True):
-        gain = beam_gain_db(response, beams, bench.topology)
-        _draw_across_band(axes, channel.subcarrier_hz, gain, [user.name for user in bench.users])
-        axes.set(title=way.capitalize(), xlabel="From the signal's centre (MHz)")
-    both[0].set(ylabel="Gain against its mean (dB)", ylim=style.at_least(both[0].get_ylim(), 1))
-    return style.legend_below(figure)
-
-
-def spectra_figure(spectra: Spectra, bench: Bench) -> Figure:
-    """Draw the spectrum that each radio received."""
-    figure, both = style.panels(3.2, sharey=True)
-    heard = ("stations", spectra.uplink_spectra_dbfs), ("users", spectra.downlink_spectra_dbfs)
-    for axes, way, (kind, dbfs) in zip(both, DIRECTIONS, heard, strict=True):
-        _draw_across_band(axes, spectra.spectrum_hz, dbfs, names := bench.receivers(way))
-        axes.set(title=f"{way.capitalize()}, at the {kind}", xlabel="From the LO (MHz)")
-        if len(names) <= len(style.PALETTE):
-            axes.legend(loc="best", ncols=1 + len(names) // 5, fontsize=8)
-    both[0].set_ylabel("Power per bin (dBFS)")
     return figure
 
 
@@ -267,21 +231,3 @@ def _flag_rounds(axes: Axes, rounds: Sequence[int], marker: str, colour: str, la
     if rounds:
         foot, place = [0.05] * len(rounds), axes.get_xaxis_transform()
         axes.plot(rounds, foot, marker, color=colour, ms=5, transform=place, label=label)
-
-
-def _draw_across_band(axes: Axes, frequency_hz: Real, curves: Real, names: Sequence[str]) -> None:
-    """Give each curve a colour and a name, while there are colours enough."""
-    order = np.argsort(frequency_hz)
-    x_mhz, y = frequency_hz[order] / 1e6, curves[:, order].T
-    if len(names) <= len(style.PALETTE):
-        for name, curve in zip(names, y.T, strict=True):
-            axes.plot(x_mhz, curve, linewidth=1.1, label=style.literal(name))
-    else:
-        axes.plot(x_mhz, y, color=style.BLUE, linewidth=0.7, alpha=0.4)
-    axes.margins(x=0)
-
-
-def _level_db(power: Real) -> Real:
-    """Return dB, with NaN, which is drawn as nothing, for a link that was not heard."""
-    level: Real = 10 * np.log10(np.where(power > 0, power, np.nan))
-    return level

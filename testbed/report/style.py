@@ -7,8 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from testbed.model.arrays import Real
 
 INK, MUTED, RULE = "#1c2430", "#5d6878", "#e2e6ec"
 BLUE, ORANGE, GREEN, RED, GREY = "#1f66b3", "#e08a1e", "#2a9273", "#c8372d", "#9aa5b4"
@@ -93,6 +96,20 @@ def number(value: float | None, digits: int = 2, *, signed: bool = False) -> str
     if value is None or not abs(value) < float("inf"):
         return "–"
     return f"{value:{'+' if signed else ''}z.{digits}f}".replace("-", "−")
+
+
+def rate(value: float | None) -> str:
+    """Return an error rate to three figures, as 1.23e−4, or a dash where there is none."""
+    if not value:
+        return "–" if value is None else "0"
+    mantissa, exponent = f"{value:.2e}".split("e")
+    return f"{mantissa}e{int(exponent)}".replace("-", "−")
+
+
+def level_db(power: Real) -> Real:
+    """Return dB, with NaN, which is drawn as nothing, for a link that was not heard."""
+    level: Real = 10 * np.log10(np.where(power > 0, power, np.nan))
+    return level
 
 
 def counted(count: int | Sequence[int], noun: str) -> str:

@@ -8,13 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from testbed.dsp.ofdm import bit_error_rate, error_rate_interval
+from testbed.model.arrays import from_db
 from testbed.model.network import DIRECTIONS, Direction
 from testbed.records.sweep import AXES, TABLE, Point, Sweep
 from testbed.records.tables import finite_median, grouped, median_power_dbm
 from testbed.report.page import CAPTIONS, Block, Facts, Mark, Notice, Page, Picture, Table, Tile
-from testbed.report.style import PALETTE, at_least, counted, legend_below, literal, number, panels
+from testbed.report.style import (
+    INK,
+    PALETTE,
+    at_least,
+    counted,
+    legend_below,
+    literal,
+    number,
+    panels,
+)
 
 Points = Sequence[Point]
 _SOURCES = {
@@ -37,7 +49,7 @@ def write_sweep_report(sweep: Sweep) -> Path:
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
     table = Table("Medians over the seeds", overview(sweep)[:_MOST_ROWS], range(4), foldable=False)
     sections: dict[str, list[Block]] = {
-        "Plots": _plots(points),
+        "Plots": _plots(points, sweep.manifest.bench.modulation),
         "Results": [f"{TABLE} has one row for each point.", table],
         "Settings": [_settings(sweep)],
     }
@@ -81,9 +93,7 @@ def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> 
     """Draw a curve along the axis `across` for each of `series`, which differ in `others`."""
     figure, grid = panels(6.2, 2, 2, sharex=True)
     every = [point for points in series for point in points]
-    values = sorted((v for (v,) in _by(every, across)), key=lambda v: (isinstance(v, str), v))
-    numeric = across in ("target_db", "seed") and not any(isinstance(v, str) for v in values)
-    places = values if numeric else list(range(len(values)))
+    values, places = _axis(every, across)
     plots: list[tuple[str, str, Callable[[Points], float | None]]] = [
         ("Total uplink power", _power_unit(every), partial(_power_dbm, "uplink")),
         ("Total downlink power", _power_unit(every), partial(_power_dbm, "downlink")),
@@ -94,8 +104,7 @@ def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> 
         for points, marker in zip(series, _MARKERS, strict=False):
             groups = _by(points, across)
             curve = [statistic(groups[value,]) for value in values]
-            words = (_LABELS[a].format(literal(str(getattr(points[0], a)))) for a in others)
-            label = ", ".join(words).replace("inf-bit", "unquantised")
+            label = _label(points, others)
             line = "" if across in ("method", "seed") else "-"
             # "max" is another target on every curve, so no line leads to it.
             gap = [len(values) - 1] if values[-1] == "max" else []
@@ -107,23 +116,72 @@ def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> 
             axes.text(0.5, 0.5, "too few points met", ha="center", transform=axes.transAxes)
     grid[-1].set_ylim(-5, 105)
     for axes in grid[2:]:
-        axes.set_xlabel(_TITLES[across])
-        if not numeric or (across == "seed" and len(values) <= 12):
-            axes.set_xticks(places, [literal(_text(value)) for value in values])
+        _name_axis(axes, across, values, places)
     return legend_below(figure)
 
 
-def _plots(points: Points) -> list[Block]:
+def draw_errors(
+    series: Sequence[Points], across: str, others: Sequence[str], modulation: str
+) -> Figure:
+    """Draw the bit error rate as `draw_sweep` draws power, beside the closed form at the target."""
+    figure, both = panels(3.6, sharex=True, sharey=True)
+    values, places = _axis([point for points in series for point in points], across)
+    for axes, way in zip(both, DIRECTIONS, strict=True):
+        for points, marker, colour in zip(series, _MARKERS, PALETTE, strict=False):
+            groups = _by(points, across)
+            counts = [np.sum([p.bit_errors(way) for p in groups[v,]], axis=0) for v in values]
+            errors, bits = np.transpose(counts)
+            low, high = np.transpose([error_rate_interval(*count) for count in counts])
+            x, seen, clean = np.array(places), errors > 0, (errors == 0) & (bits > 0)
+            label = _label(points, others) or "Measured"
+            rates = errors[seen] / bits[seen]
+            axes.plot(x[seen], rates, marker, color=colour, ms=5, fillstyle="none", label=label)
+            axes.vlines(x[seen], low[seen], high[seen], color=colour)
+            axes.plot(x[clean], high[clean], "v", color=colour, ms=5)
+        axes.set(title=way.capitalize(), yscale="log")
+        _name_axis(axes, across, values, places)
+    both[0].set(ylabel="Bit error rate", ylim=both[0].get_ylim())
+    for axes in both if across == "target_db" and places is values else ():
+        target_db = np.linspace(values[0], values[-1], 60)
+        exact = [bit_error_rate(modulation, sinr) for sinr in from_db(target_db)]
+        axes.plot(target_db, exact, color=INK, linewidth=0.9, zorder=1, label="Closed form")
+    return legend_below(figure)
+
+
+def _axis(points: Points, across: str) -> tuple[list[Any], list[Any]]:
+    """An axis's values, and their places: the values themselves, if they lie on a scale."""
+    values = sorted((v for (v,) in _by(points, across)), key=lambda v: (isinstance(v, str), v))
+    numeric = across in ("target_db", "seed") and not any(isinstance(v, str) for v in values)
+    return values, values if numeric else list(range(len(values)))
+
+
+def _name_axis(axes: Axes, across: str, values: list[Any], places: list[Any]) -> None:
+    axes.set_xlabel(_TITLES[across])
+    if places is not values or (across == "seed" and len(values) <= 12):
+        axes.set_xticks(places, [literal(_text(value)) for value in values])
+
+
+def _label(points: Points, others: Sequence[str]) -> str:
+    words = (_LABELS[a].format(literal(str(getattr(points[0], a)))) for a in others)
+    return ", ".join(words).replace("inf-bit", "unquantised")
+
+
+def _plots(points: Points, modulation: str | None) -> list[Block]:
     varied = [a for a in ("target_db", "bits", "antennas", "method") if len(_by(points, a)) > 1]
     across, *others = varied or ["seed"]
     series = list(_by(points, *others).values())
     # As many curves in one figure as there are colours.
     parts = [series[start : start + len(PALETTE)] for start in range(0, len(series), len(PALETTE))]
     caption = CAPTIONS["sweep"]["curves"]
-    blocks: list[Block] = [
-        Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), caption)
-        for index, part in enumerate(parts[:_MOST_FIGURES], 1)
-    ]
+    blocks: list[Block] = []
+    for index, part in enumerate(parts[:_MOST_FIGURES], 1):
+        blocks.append(Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), caption))
+        if modulation and any(
+            p.bit_errors(w)[1] for each in part for p in each for w in DIRECTIONS
+        ):
+            draw = partial(draw_errors, part, across, others, modulation)
+            about = CAPTIONS["sweep"]["errors"].format(modulation=modulation.upper())
+            blocks.append(Picture(f"errors-{index}", draw, about))
     if len(series) > (most := _MOST_FIGURES * len(PALETTE)):
         blocks.append(f"These are the first {most} of {len(series)} curves.")
     return blocks
@@ -140,6 +198,9 @@ def _settings(sweep: Sweep) -> Facts:
         else str(experiment.seed),
         "Quantiser": experiment.quantizer
         + ", which the solver ignores" * experiment.ignore_quantization,
+        "Signal": f"{bench.rf.symbol_rate_hz / 1e6:g} MHz, {experiment.subcarriers} subcarriers"
+        if experiment.subcarriers > 1
+        else None,
         "Power ceiling": f"{number(bench.rf.max_power_dbm, 1)} dBm an antenna at most",
     }
     if source != "model":

@@ -1,9 +1,12 @@
 """Wideband runs and data, on simulated radios. `benchmarks/wideband.py` has the full grids."""
 
+import csv
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import special
 
 import testbed
 from testbed.bus import messages
@@ -72,6 +75,28 @@ def test_a_replay_gives_the_same_and_coarser_converters_give_more_errors(recorde
         assert now["ber"] > 1.5 * was["ber"] and now["evm_percent"] > was["evm_percent"]
     assert list(coarse.constellations) == ["uplink"]
     assert coarse["downlink"]["users"][0].get("ber") is None
+
+
+def test_the_report_the_export_and_a_replays_page_show_the_data(recorded, cli, tmp_path):
+    cli("report", recorded.folder, "--out", "page")
+    drawn = {path.stem for path in (tmp_path / "page/figures").iterdir()}
+    assert {"subcarriers", "delays", "constellations", "channel"} <= drawn
+    cli("export", recorded.folder, "--out", "sheets")
+    with (tmp_path / "sheets/users.csv").open(encoding="utf-8-sig") as file:
+        rates = [float(row["ber"]) for row in csv.DictReader(file)]
+    assert rates[-4:] == users_of(recorded, "ber").ravel().tolist()
+    cli("replay", recorded.folder, "--bits", "1", "--out", "coarse")
+    picture = (tmp_path / "coarse/figures/constellations.svg").read_text("utf-8")
+    assert "Recorded uplink, a1" in picture and "Replayed uplink, a1" in picture
+    assert "downlink" not in picture
+
+
+def test_a_sweep_counts_bit_errors_against_the_target(cli, tmp_path):
+    options = "--target-db", "2,8", "--bits", "5", "--modulation", "qpsk", "--subcarriers", "16"
+    done = cli("sweep", "link", *options, "--workers", "1", "--out", "grid", "--json")
+    rates = [point["uplink_ber"] for point in json.loads(done.stdout)["points"]]
+    assert rates == pytest.approx(special.ndtr(-(10 ** (np.array([2, 8]) / 20))), rel=0.35)
+    assert "Closed form" in (tmp_path / "grid/figures/errors-1.svg").read_text("utf-8")
 
 
 def test_a_wideband_run_resumes_and_its_channel_can_be_run_again(tmp_path):

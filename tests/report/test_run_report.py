@@ -14,8 +14,8 @@ from testbed.records.result import Result
 from testbed.records.run import open_run, result_of
 from testbed.records.sweep import Point
 from testbed.records.writer import RunWriter
+from testbed.report import band_figures, style
 from testbed.report import run_figures as figures
-from testbed.report import style
 from testbed.report.calibration import write_calibration_report
 from testbed.report.run import write_report
 from testbed.report.sweep import draw_sweep
@@ -195,7 +195,7 @@ def test_no_figure_draws_padding():
     ]
     lines = figures.antenna_power_figure(record, bench, "dBm").axes[0].lines
     assert [np.isfinite(line.get_ydata()).sum() for line in lines] == [4, 2]
-    lines = figures.flatness_figure(arrays.channel, arrays.solution, bench).axes[0].lines
+    lines = band_figures.flatness_figure(arrays.channel, arrays.solution, bench).axes[0].lines
     assert [line.get_label() for line in lines] == ["a1", "a2", "a3", "b1"]
     own = abs(arrays.solution.combiners[1, :2, 0].conj() @ arrays.channel.response[1, :2, 3]) ** 2
     np.testing.assert_allclose(lines[3].get_ydata(), 10 * np.log10(own / own.mean()))
@@ -225,8 +225,19 @@ def test_flatness_is_that_of_each_users_own_link():
     beams[1, 1, 0] = 1j
     expected = np.zeros((4, 2))
     expected[2] = 10 * np.log10([4 / 10, 16 / 10])
-    gain_db = figures.beam_gain_db(response, beams, load_bench("lab").topology)
+    gain_db = band_figures.beam_gain_db(response, beams, load_bench("lab").topology)
     np.testing.assert_allclose(gain_db, expected, atol=1e-12)
+
+
+def test_the_delay_profile_shows_an_echo_where_it_is():
+    hz = np.arange(-27, 28) * 10e6 / 64
+    H = np.ones((2, 2, 4, 55), complex)
+    H[1, :, 2] += 0.1 * np.exp(-2j * np.pi * hz * 800e-9)
+    delay_s, profile_db = band_figures.delay_profile(H, hz, load_bench("lab").topology)
+    late = delay_s > 500e-9
+    assert delay_s[late][profile_db[2, late].argmax()] == pytest.approx(800e-9, abs=15e-9)
+    assert profile_db[2, late].max() == pytest.approx(-20, abs=0.2)
+    assert np.nanmax(profile_db[0, late]) < -40
 
 
 def test_a_large_network_is_summarised():
