@@ -1,6 +1,5 @@
 """Exact band-limited resampling by any ratio, for clocks that differ by parts per million."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -11,10 +10,11 @@ from testbed.model.arrays import Complex, phasor
 # Ratios are rounded to this, so that a drifting clock reuses its chirps. Over a million
 # samples the rounding adds up to a hundredth of a sample.
 _STEP_GRID = 2e-8
-Chirps = tuple[Complex, Complex, Complex]
 
 
-def make_chirps(length: int, step: float, count: int) -> Chirps:
+# Enough for one round of a small bench. More would only hoard those of clocks that have drifted on.
+@lru_cache(maxsize=12)
+def _chirps(length: int, step: float, count: int) -> tuple[Complex, Complex, Complex]:
     """Return the chirp z-transform's input chirp, kernel spectrum and output chirp."""
     rate = step / (2 * length)
     bins = np.arange(length, dtype=float) - length // 2
@@ -24,17 +24,7 @@ def make_chirps(length: int, step: float, count: int) -> Chirps:
     return phasor(rate * bins**2), kernel, after
 
 
-# Enough for one round of a small bench. More would only hoard those of clocks that have drifted on.
-_recent_chirps = lru_cache(maxsize=12)(make_chirps)
-
-
-def resample(
-    spectrum: Complex,
-    start: float,
-    step: float,
-    count: int,
-    chirps: Callable[[int, float, int], Chirps] = _recent_chirps,
-) -> Complex:
+def resample(spectrum: Complex, start: float, step: float, count: int) -> Complex:
     """Return the periodic signal with this FFT (rows, length), at start + step·n for n < count.
 
     This is the chirp z-transform. SciPy's own works in double precision and rebuilds its chirps
@@ -46,7 +36,7 @@ def resample(
     if step == 1:
         period: Complex = fft.ifft(shifted, overwrite_x=True)
         return period[..., :count] if count <= length else period[..., np.arange(count) % length]
-    before, kernel, after = chirps(length, step, count)
+    before, kernel, after = _chirps(length, step, count)
     padded = fft.fft(np.fft.fftshift(shifted, axes=-1) * before, len(kernel))
     padded *= kernel
     result: Complex = fft.ifft(padded, overwrite_x=True)[..., length - 1 : length - 1 + count]

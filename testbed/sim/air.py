@@ -17,9 +17,10 @@ from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.sim.impairments import impairments_of
 from testbed.sim.propagation import draw_paths
 from testbed.sim.randomness import stream
-from testbed.sim.reception import Reception, Sender, render
+from testbed.sim.reception import Reception, render
+from testbed.sim.scene import Scene
 from testbed.sim.shared_paths import between_units
-from testbed.sim.transceiver import BYTES_PER_S, Transceiver
+from testbed.sim.transceiver import BYTES_PER_S, Chip, State, Transceiver
 
 _LATENCY_S = (1e-3, 10e-3)
 _DROPPED_SAMPLES = (64, 4096)
@@ -50,6 +51,10 @@ class Air:
         }
         self._lock = threading.Lock()
         self._epoch_s, self._changes = 0.0, 0
+        self._states: dict[Transceiver, State] = {}
+        self._scenes: dict[Chip, Scene] = {}  # of those states, by the receivers' tuning
+        self._longest_echo_s = max(max(map(abs, path.delays_s)) for path in self.paths.values())
+        self.latest_capture_s = 0.0  # when it began
 
     def listen(self, name: str, count: int, *, contiguous: bool = False) -> Callable[[], Words]:
         """Take `count` samples of the air as it is now. Calling the result computes them.
@@ -70,6 +75,7 @@ class Air:
                 cursor.time_s = max(self._free_s(name), self._epoch_s) + latency_s
                 radio.transfers_s = 0.0
                 cursor.phase = cursor.rng.uniform()
+            self.latest_capture_s = max(self.latest_capture_s, cursor.time_s)
             gap = None
             if cursor.rng.uniform() < self.faults.drop_probability:
                 gap = int(cursor.rng.integers(count)), int(cursor.rng.integers(*_DROPPED_SAMPLES))
@@ -77,11 +83,8 @@ class Air:
             reception = Reception(
                 radio=radio,
                 state=radio.state,
-                senders=tuple(
-                    Sender(other, other.state, self.paths[other.name, name])
-                    for other in self.radios.values()
-                    if (other.name, name) in self.paths
-                ),
+                scenes={chip: self._scene(chip) for chip in radio.state.chips},
+                paths={s: self.paths[s, name] for s in self.radios if (s, name) in self.paths},
                 start_s=cursor.time_s,
                 count=count + (gap[1] if gap else 0),
                 phase=cursor.phase,
@@ -101,6 +104,13 @@ class Air:
             return whole if gap is None else np.delete(whole, np.s_[gap[0] : sum(gap)], axis=1)
 
         return words
+
+    def _scene(self, tuning: Chip) -> Scene:
+        if (states := {radio: radio.state for radio in self.radios.values()}) != self._states:
+            self._states, self._scenes = states, {}
+        if tuning not in self._scenes:
+            self._scenes[tuning] = Scene(states, tuning, self._longest_echo_s)
+        return self._scenes[tuning]
 
     def _free_s(self, name: str) -> float:
         """When a radio has done all that it was asked."""

@@ -5,13 +5,13 @@ G dB, an input G dB under the profile's `rx_full_scale_dbm` fills the converter.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from testbed.model.arrays import Complex, Real, from_db
 from testbed.radio.boards import Board
 from testbed.sim.impairments import Impairments
-from testbed.sim.randomness import complex_normal
 
 _THERMAL_DBM_PER_HZ = -174.0
 _DRIFT_PERIOD_S = 600.0
@@ -25,7 +25,6 @@ _DC_OFFSET = 10 ** (-50 / 20)
 # Leakage is -50 dBc before the attenuator. A part that bypasses it makes -32 dBc at 40 dB.
 _LEAK_BEFORE, _LEAK_AFTER = 10 ** (-50 / 20), 10 ** (-72 / 20) - 10 ** (-90 / 20)
 _IQ_GAIN_ERROR, _IQ_PHASE_ERROR = 0.002, np.radians(0.2)
-_PHASE_NOISE_HZ = 100e3
 
 
 @dataclass(frozen=True)
@@ -40,16 +39,12 @@ class Crystal:
         """Return the fractional frequency error at a time."""
         return float(self.mean + self.swing * np.sin(self._angle(time_s)))
 
-    def slope(self, time_s: float) -> float:
-        """Return the error's rate of change, per second."""
-        return float(self.swing * 2 * np.pi / _DRIFT_PERIOD_S * np.cos(self._angle(time_s)))
-
-    def lead_s(self, time_s: float) -> float:
+    def lead_s(self, time_s: Any) -> Any:
         """Return how far a clock on this crystal has run ahead."""
         wander = -self.swing * _DRIFT_PERIOD_S / (2 * np.pi) * np.cos(self._angle(time_s))
-        return float(self.mean * time_s + wander)
+        return self.mean * time_s + wander
 
-    def _angle(self, time_s: float) -> float:
+    def _angle(self, time_s: Any) -> Any:
         return 2 * np.pi * time_s / _DRIFT_PERIOD_S + self.phase
 
 
@@ -67,6 +62,8 @@ class Wander:
 
     def cycles(self, time_s: Real) -> Real:
         """Return the phase that the walk has added at each time."""
+        if not self._swing_hz.any():
+            return np.zeros_like(time_s)
         angles = 2 * np.pi * np.outer(time_s, self._hz) + self._phase
         return np.asarray(np.sin(angles) @ (self._swing_hz / (2 * np.pi * self._hz)))
 
@@ -143,11 +140,3 @@ class FrontEnd:
         if self._faults.dc_offset:
             samples += self._dc[:, None].astype(np.complex64)
         return samples
-
-    def phase_noise(self, count: int, rate_hz: float, rng: np.random.Generator) -> Real | float:
-        """Draw an LO's jitter in cycles, flat to about the PLL's loop bandwidth."""
-        if not self._faults.phase_noise_deg:
-            return 0.0
-        hold = max(1, round(rate_hz / (2 * _PHASE_NOISE_HZ)))
-        values = complex_normal(rng, count // hold + 1).real * np.sqrt(2)
-        return np.repeat(values * (self._faults.phase_noise_deg / 360), hold)[:count]

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,9 @@ from testbed.sim.randomness import stream
 
 # A Pluto's USB.
 BYTES_PER_S = 25e6
-_ATTRIBUTE_S = 0.5e-3
+ATTRIBUTE_S = 0.5e-3
+_KNOT_SPACING = 256  # samples
+_PHASE_NOISE_HZ, _JITTER_VALUES = 100e3, 50021
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,15 @@ class State:
     tones: tuple[Tone, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Channels of one board that are tuned alike and sampled together."""
+
+    chip: Chip
+    channels: slice
+    lag: int  # samples
+
+
 class Transceiver:
     """A board's front end and its present `state`."""
 
@@ -70,7 +83,8 @@ class Transceiver:
         self.wander = Wander(faults.frequency_wander_hz, factory)
         self.changes = 0  # counts what was done to the transmitter
         self.transfers_s = 0.0  # what its settings and uploads would take, until the air counts it
-        self._scramble = faults.phase_scramble
+        self._scramble, self._jitter_deg = faults.phase_scramble, faults.phase_noise_deg
+        self._seed = bench.experiment.seed
         self.chip_of = np.arange(channels) * board.chips // board.channels
         self.state = State(
             chips=(Chip(),) * board.chips,
@@ -122,9 +136,43 @@ class Transceiver:
         start = self._rng.uniform(0, samples.shape[1])
         self._update(spectrum=spectrum, start=start, tones=tuple(tones))
 
+    def groups(self, state: State) -> list[Group]:
+        """Return its channels in a state, as one group unless its chips differ."""
+        if not state.skew and len(set(state.chips)) == 1:
+            return [Group(state.chips[0], slice(None), 0)]
+        edges = np.searchsorted(self.chip_of, range(self.chip_of[-1] + 2))
+        return [
+            Group(state.chips[chip], slice(first, end), state.skew * chip)
+            for chip, (first, end) in enumerate(pairwise(edges))
+        ]
+
+    def lo_cycles(
+        self, lo_hz: float, against_hz: float, start_s: float, step_s: float, count: int
+    ) -> Real:
+        """Return an LO's lead over a perfect one at `against_hz`, at `count` even times."""
+        knots_s = start_s + step_s * np.arange(0, count + _KNOT_SPACING, _KNOT_SPACING)
+        knots = (lo_hz - against_hz) * knots_s + lo_hz * self.front_end.crystal.lead_s(knots_s)
+        knots += self.wander.cycles(knots_s)
+        between = np.diff(knots)[:, None] * (np.arange(_KNOT_SPACING) / _KNOT_SPACING)
+        return np.asarray(knots[:-1, None] % 1 + between).ravel()[:count]
+
+    def phase_noise(self, first: int, count: int, rate_hz: float, *, sending: bool) -> Real | float:
+        """Return an LO's jitter in cycles from sample `first`, flat to the PLL's loop bandwidth."""
+        if not self._jitter_deg:
+            return 0.0
+        hold = max(1, round(rate_hz / (2 * _PHASE_NOISE_HZ)))
+        index = (first // hold + np.arange(count // hold + 2)) % _JITTER_VALUES
+        return np.asarray(self._jitter[int(sending), index].repeat(hold)[first % hold :][:count])
+
+    @cached_property
+    def _jitter(self) -> Real:
+        """Each LO's values, to be looked up by time, so that all receivers hear the same."""
+        values = stream(self._seed, "jitter", self.name).standard_normal((2, _JITTER_VALUES), "f4")
+        return values * np.float32(self._jitter_deg / 360)
+
     def _write(self, old: Real, new: Sequence[float]) -> None:
         """Each changed attribute is written, and read back."""
-        self.transfers_s += 2 * _ATTRIBUTE_S * np.count_nonzero(old != new)
+        self.transfers_s += 2 * ATTRIBUTE_S * np.count_nonzero(old != new)
 
     def _update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)

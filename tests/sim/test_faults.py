@@ -27,7 +27,7 @@ def test_crystals_drift_no_faster_than_stated():
     bare.send("a1")
     row = bare.hear("a", count=2**18)[0]
     early_hz, late_hz = (frequency_hz(half, 5e5, 3e5) for half in np.split(row, 2))
-    slope = crystals[0].slope(0.04) - crystals[1].slope(0.04)
+    slope = np.diff([crystals[0].error(t) - crystals[1].error(t) for t in (0, 0.08)])[0] / 0.08
     assert late_hz - early_hz == pytest.approx(CARRIER * slope * 2**17 / RATE, rel=0.02)
 
 

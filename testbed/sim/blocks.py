@@ -1,0 +1,100 @@
+"""The air's time base: overlapping blocks of samples, and a radio's own clock against them.
+
+A crystal moves a radio's samples by a small part of a sample within one block. So its clock is one
+delay for each block, and a short Taylor series for the rest, which takes only short FFTs.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from testbed.model.arrays import Complex, Real, phasor
+
+_TAPER, _LEAST_GUARD = 24, 64  # samples
+_CHUNK = 16384
+_LAST_TERM = 1e-3  # at a block's edge and half the sample rate, and so -80 dB of a typical signal
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks on a grid of true time, at one nominal sample rate. They are handled in chunks."""
+
+    rate_hz: float
+    longest_echo_s: float
+
+    @cached_property
+    def guard(self) -> int:
+        """The samples at each end of a block that are also its neighbour's."""
+        return _LEAST_GUARD + math.ceil(self.longest_echo_s * self.rate_hz)
+
+    @cached_property
+    def size(self) -> int:
+        """The samples in a block."""
+        return 1 << (8 * self.guard).bit_length()
+
+    @cached_property
+    def hop(self) -> int:
+        """The samples from one block to the next."""
+        return self.size - 2 * self.guard
+
+    @cached_property
+    def count(self) -> int:
+        """The blocks in a chunk."""
+        return max(_CHUNK // self.size, 1)
+
+    @cached_property
+    def span(self) -> int:
+        """The samples from one chunk to the next."""
+        return self.count * self.hop
+
+    def to_spectra(self, samples: Complex, first: float, step: float) -> Complex:
+        """Return a chunk's spectra, (rows, blocks, bins), from (rows, span + 2 guards) samples.
+
+        Sample n lies `first` + `step`·n after the beginning of the first guard.
+        """
+        frames = sliding_window_view(samples, self.size, axis=1)[:, :: self.hop]
+        spectra = fft.fft(frames * self._taper, overwrite_x=True)
+        for by_time, by_frequency in self._series(step):
+            term = fft.fft(frames * (self._taper * by_time), overwrite_x=True)
+            term *= by_frequency.conj()
+            spectra += term
+        spectra *= self._ramps(first, step, self.count, self.size / 2).conj()
+        return np.asarray(spectra)
+
+    def to_samples(self, spectra: Complex, first: float, step: float, count: int) -> Complex:
+        """Return `count` samples of neighbouring blocks, at `first` + `step`·n past their guard."""
+        ramps = self._ramps(first, step, spectra.shape[1], self.size / 2 - self.guard)
+        spectra = np.multiply(spectra, ramps, order="C")
+        blocks = fft.ifft(spectra)
+        for by_time, by_frequency in self._series(step):
+            term = fft.ifft(spectra * by_frequency, overwrite_x=True)
+            term *= by_time
+            blocks += term
+        samples = blocks[..., self.guard : -self.guard].reshape(len(blocks), -1)
+        if count > samples.shape[1]:  # a fast clock takes a sample or so more
+            samples = np.hstack([samples, blocks[:, -1, -self.guard :]])
+        return np.asarray(samples[:, :count])
+
+    @cached_property
+    def _taper(self) -> Real:
+        """A hard edge would ring through the whole block under a fractional delay."""
+        from_edge = np.minimum(np.arange(self.size), np.arange(self.size)[::-1]) + 0.5
+        return np.asarray(np.sin(np.pi / 2 * np.minimum(from_edge / _TAPER, 1)) ** 2, np.float32)
+
+    def _ramps(self, first: float, step: float, blocks: int, middle: float) -> Complex:
+        """Each block's advance at its middle, (blocks, bins)."""
+        advance = first + (step - 1) * (self.hop * np.arange(blocks) + middle)
+        return phasor(advance.astype(np.float32)[:, None] * fft.fftfreq(self.size).astype("f4"))
+
+    def _series(self, step: float) -> Iterator[tuple[Real, Complex]]:
+        """The terms after the first of exp(jω·slip), each a function of time and one of ω."""
+        slip, order = (step - 1) * (np.arange(self.size) - self.size / 2), 1
+        while (np.pi * abs(slip[0])) ** order / math.factorial(order) > _LAST_TERM:
+            by_frequency = (2j * np.pi * fft.fftfreq(self.size)) ** order / math.factorial(order)
+            yield (slip**order).astype(np.float32), by_frequency.astype(np.complex64)
+            order += 1
