@@ -23,6 +23,7 @@ from testbed.sim.iiod.attributes import (
 )
 from testbed.sim.iiod.emulator import EmulatedBoard, Emulator
 from testbed.sim.iiod.fpga import WORD_BYTES, Adc, Dac
+from testbed.sim.transceiver import ATTRIBUTE_S, BYTES_PER_S
 
 _HOST = "127.0.0.1"
 _VERSION = b"0.25.testbed\n"  # the tag has seven characters
@@ -88,6 +89,7 @@ class Session:
     def __init__(self, emulator: Emulator, board: EmulatedBoard, connection: socket.socket) -> None:
         self._emulator, self._board, self._socket = emulator, board, connection
         self._input: io.BufferedReader = connection.makefile("rb")
+        self._began_s = 0.0  # the request in hand
         # Each command's handler, and the least and most arguments that it takes.
         self._commands: dict[str, tuple[Callable[..., bytes], int, int]] = {
             "VERSION": (lambda: _VERSION, 0, 0),
@@ -112,7 +114,10 @@ class Session:
                 if not line.endswith(b"\n") or (words and words[0].upper() in ("EXIT", "QUIT")):
                     break
                 if words:
-                    self._socket.sendall(self._answer(words))
+                    self._began_s = time.perf_counter()
+                    answer = self._answer(words)
+                    self._pace(ATTRIBUTE_S)
+                    self._socket.sendall(answer)
         except (OSError, EOFError):
             pass
         finally:
@@ -193,6 +198,7 @@ class Session:
             # Worked out without the lock, so that other clients carry on.
             words = block()[:, :wanted]
             data = np.stack([words[word // 2, :, word % 2] for word in mask], axis=1, dtype="<i2")
+            self._pace(data.nbytes / BYTES_PER_S)
             self._socket.sendall(b"%d\n%s%s" % (data.nbytes, mask_line, data.tobytes()))
             wanted, mask_line = wanted - len(data), b""
         return _SUCCESS if rest or mask_line else b""
@@ -205,8 +211,14 @@ class Session:
         data = self._receive(_count(size), _MAX_PUSH_BYTES)
         with self._emulator.changing(self._board):
             wait_s = dac.push(self, data)
+        self._pace(len(data) / BYTES_PER_S)
         time.sleep(wait_s)
         return b"%d\n" % len(data)
+
+    def _pace(self, takes_s: float) -> None:
+        """With real transfer times, wait for what the emulator's own work has left of this long."""
+        if self._emulator.air.faults.transfer_time:
+            time.sleep(max(self._began_s + takes_s - time.perf_counter(), 0))
 
     def _receive(self, size: int, most: int) -> bytes:
         """Hangs up on a payload that is too large, as there is no telling where it ends."""
