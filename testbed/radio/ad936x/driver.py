@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -182,7 +183,10 @@ class Ad936xRadio:
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's manual gain, and read all settings back."""
         gains = self._checks.rx_gains(gain_db, self.settings.carrier_hz)
-        self._set_gains(gains, output=False)
+        for attr, gain in zip(
+            self._layout.per_channel("hardwaregain", output=False), gains, strict=False
+        ):
+            self._link.ensure(attr, gain)
         self._read_back()
 
     def transmit(self, samples: Words, gain_db: Sequence[float]) -> None:
@@ -196,17 +200,17 @@ class Ad936xRadio:
         counts[: len(samples)] = samples * dac_step
         waves = counts.view(np.complex64)[..., 0]
         try:
-            # The attenuator opens last: the old gain may be too much for the new waveform.
-            self._silence()
             if self._link.number(tx_power_down(self._layout.phys[0])) or self._state() != "fdd":
                 raise RadioError(
                     f"{self._link.label} was silenced from outside, as by `testbed mute`, and has "
                     "lost its phases. Start again."
                 )
+            # The attenuator opens last: the old gain may be too much for the new waveform.
+            self._attenuate([_QUIETEST_DB] * self._layout.channels)
+            self._drop_buffer()
             with self._link.doing("loop a waveform"):
                 self._sdr.tx(list(waves) if len(waves) > 1 else waves[0])
-            self._set_gains(gains, output=True)
-            self._read_back()
+            self._attenuate(gains)
         except BaseException:
             with suppress(RadioError):
                 self._silence()
@@ -271,10 +275,14 @@ class Ad936xRadio:
             quietest = (self._config.board.min_tx_gain_db,) * self._config.channels
             self._settings = replace(self._settings, tx_gain_db=quietest)
 
-    def _set_gains(self, gains: Sequence[float], *, output: bool) -> None:
-        attrs = self._layout.per_channel("hardwaregain", output=output)
-        for attr, gain in zip(attrs, gains, strict=False):
+    def _attenuate(self, gains: Sequence[float]) -> None:
+        """Set the first channels' transmit gains, and read each back."""
+        attrs, held = self._layout.per_channel("hardwaregain", output=True), self.settings
+        for attr, gain, was in zip_longest(attrs[: len(gains)], gains, held.tx_gain_db):
+            if was is not None and was != gain:  # which saves asking first
+                self._link.write(attr, gain)
             self._link.ensure(attr, gain)
+        self._settings = replace(held, tx_gain_db=tuple(gains[: self._config.channels]))
 
     def _restore(self) -> None:
         if not self._link.lost:
