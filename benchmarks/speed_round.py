@@ -1,6 +1,7 @@
 """The host's share of a tracked round: one that needs no new sounding."""
 
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,9 +9,10 @@ import testbed
 from benchmarks.timing import Figure, best_times
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
 from testbed.analysis.planning import Planner
+from testbed.analysis.retakes import observe
 from testbed.analysis.sinr import read_users, sinr_estimators
 from testbed.control.outer_loop import OuterLoop
-from testbed.dsp.chain import is_clipped, level_dbfs, receive_streams, transmit_words
+from testbed.dsp.chain import level_dbfs, receive, transmit_words
 from testbed.model.network import DIRECTIONS
 from testbed.offline.replay import Replayer, WhatIf
 from testbed.records.run import result_of
@@ -38,11 +40,12 @@ def measure() -> list[Figure]:
             sinrs = {}
             for name, estimator in sinr_estimators(bench, direction, step.weights).items():
                 words = step.captures[name].words
-                level_dbfs(words, plan.word_bits), is_clipped(words, plan.word_bits)
-                streams = receive_streams(plan, step.weights[name], words, step.period)
-                sinrs[name] = estimator.estimate(streams)
+                received = receive(plan, step.weights[name], words, step.period)
+                capture = replace(step.captures[name], **vars(received))
+                sinrs[name] = observe(estimator, capture).estimate
             readings = read_users(bench, direction, step.period, sinrs, ())
-            outcomes.append(Outcome(bench, planners[direction].sounding, beams, step, readings, {}))
+            sounding = planners[direction].sounding
+            outcomes.append(Outcome(bench, sounding, beams, step, readings, {}, 0))
             OuterLoop(len(readings)).update(readings, outcomes[-1].prediction.sinr_db)
         round_result(record, *outcomes), round_arrays(*outcomes)
 
@@ -50,7 +53,7 @@ def measure() -> list[Figure]:
     (work_s,) = best_times(host_work)
     baseline = f"its {size / 1e6:.1f} MB of captures at 25 MB/s"
     work = "all host DSP of a tracked round on lab"
-    return [Figure(work, baseline, work_s, size / USB_BYTES_PER_S, at_most=1)]
+    return [Figure(work, baseline, work_s, size / USB_BYTES_PER_S, at_most=0.3)]
 
 
 def _planner(run, record, direction):

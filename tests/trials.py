@@ -48,6 +48,11 @@ def errors_db(record):
     return users_of(record, "measured_db") - users_of(record, "target_db")
 
 
+def steps_by_round(result):
+    ends = [record["steps"]["downlink"]["measurement"] for record in result["rounds"]]
+    return np.diff([0, *ends]).tolist()
+
+
 def eighths_db(record):
     """(2, users, 8): the SINR in each eighth of the band, less the target."""
     parts = np.array_split(10 ** (-users_of(record, "subcarrier_db") / 10), 8, axis=2)
@@ -116,9 +121,9 @@ class FaultCase:
 
 
 FAULT_CASES = [
-    FaultCase("drift", {"doppler_hz": 1}),
+    FaultCase("drift", {"doppler_hz": 5}),
     FaultCase("drift", {"doppler_hz": 0.3}, {"rounds": 3}),
-    FaultCase("drift", {"moving_path_db": -15, "moving_path_hz": 5}),
+    FaultCase("drift", {"moving_path_db": -15, "moving_path_hz": 25}),
     FaultCase("phase noise", {"phase_noise_deg": 12}),
     FaultCase("phase noise", {"phase_noise_deg": 1}, {"bits": "inf", "target_db": 33}),
     FaultCase("frequency wander", {"frequency_wander_hz": 3000}),

@@ -1,14 +1,15 @@
 """From each receiver's noise floor and pilot fits to one direction's channel."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
-from testbed.analysis.estimators import PilotEstimator, PilotFit, Source
+from testbed.analysis.estimators import PilotEstimator, PilotSource, Responses, Source
 from testbed.bench.schema import Bench
-from testbed.dsp.chain import Weights
+from testbed.dsp.chain import Weights, receive
+from testbed.dsp.converters import Converter
 from testbed.dsp.response import Response
 from testbed.model.arrays import Real, from_db
 from testbed.model.network import Direction, Noise, NoiseFloor, Sounding, link_name
@@ -22,6 +23,7 @@ class LinkEstimates:
     step: int
     responses: Mapping[str, Response]  # per √mW sent, at the input of the listener's b-bit ADC
     cfos: tuple[LinkCfo, ...]
+    time_s: float | None = None  # of the captures, in a live run
 
 
 def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
@@ -31,66 +33,83 @@ def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
 
 
 def pilot_estimators(
-    bench: Bench,
-    sender: str,
-    listeners: Iterable[str],
-    noise: Noise | None,
-    weights: Mapping[str, Weights],
+    bench: Bench, listeners: Iterable[str], noise: Noise | None, weights: Mapping[str, Weights]
 ) -> dict[str, PilotEstimator]:
-    """Return each listener's estimator for a step in which only `sender` transmits.
+    """Return each listener's estimator for a step in which each sending antenna has a waveform.
 
     Given the `noise`, a link between cells is also found after its carrier has drifted.
     """
-    sent, own = weights[sender], bench.partners(sender)
-    source = Source.of(bench.plan, sender, sent)
+    senders = {
+        name: PilotSource(Source.of(bench.plan, name, sent), sent.waveforms.period, sent.converter)
+        for name, sent in weights.items()
+        if sent.waveforms
+    }
     return {
         name: PilotEstimator(
-            source,
-            sent.converter,
-            required=name in own,
-            noise_power=noise.power[name] * (1 - weights[name].converter.beta) if noise else None,
+            tuple(senders.values()),
+            tuple(own for own in bench.partners(name) if own in senders),
+            noise.power[name] if noise else None,
+            weights[name].converter,
         )
         for name in listeners
     }
 
 
 def estimate_channel(
-    step: Step, sender: str, full_scale_dbm: Real, fits: Mapping[str, PilotFit | None]
-) -> LinkEstimates:
-    """Scale a step's pilot fits to the power that was really sent, by the read-back gains."""
-    precoders = step.weights[sender].precoders
-    assert precoders is not None
-    full_scale_mw = from_db(full_scale_dbm + np.array(step.settings[sender].tx_gain_db))
-    sent_root_mw = precoders.diagonal().real * np.sqrt(full_scale_mw)
-    responses, cfos = {}, []
-    for name, fit in fits.items():
-        if fit is not None:
-            found, bussgang_gain = fit.response, 1 - step.weights[name].converter.beta
-            scale = 1 / (sent_root_mw * bussgang_gain)
-            terms, error = found.terms * scale[:, None], found.error * scale
-            responses[name] = replace(found, terms=terms, error=error)
-            cfos.append(LinkCfo(sender, name, fit.cfo, step.period * found.snr))
-    return LinkEstimates(step.number, responses, tuple(cfos))
+    step: Step,
+    full_scale_dbm: Mapping[str, Real],
+    fits: Mapping[str, Responses],
+    time_s: float | None = None,
+) -> dict[str, LinkEstimates]:
+    """Scale a step's fits to the power that each sender really sent, by the read-back gains."""
+    estimates = {}
+    for sender in step.senders:
+        full_scale_mw = from_db(full_scale_dbm[sender] + np.array(step.settings[sender].tx_gain_db))
+        precoders = step.weights[sender].precoders
+        assert precoders is not None
+        sent_root_mw = precoders.diagonal().real * np.sqrt(full_scale_mw)
+        responses, cfos = {}, []
+        for name, heard in fits.items():
+            if found := heard.get(sender):
+                scale = 1 / (sent_root_mw * (1 - step.weights[name].converter.beta))
+                terms, error = found.terms * scale[:, None], found.error * scale
+                responses[name] = replace(found, terms=terms, error=error)
+                cfos.append(LinkCfo(sender, name, found.cfo, step.period * found.snr))
+        estimates[sender] = LinkEstimates(step.number, responses, tuple(cfos), time_s)
+    return estimates
+
+
+def as_pilots(bench: Bench, measurement: Step) -> Step:
+    """Return an uplink measurement of known waveforms, received again antenna by antenna."""
+    weights, captures = dict(measurement.weights), {}
+    for name, capture in measurement.captures.items():
+        weights[name] = replace(weights[name], combiners=None)
+        if bench.experiment.sounding != "quantized":
+            weights[name] = replace(weights[name], converter=Converter())
+        assert capture.words is not None
+        received = receive(bench.plan_of(name), weights[name], capture.words, measurement.period)
+        captures[name] = replace(capture, **vars(received))
+    return replace(measurement, weights=weights, captures=captures)
 
 
 def assemble_sounding(
     bench: Bench,
     direction: Direction,
     noise: Noise,
-    senders: Sequence[LinkEstimates],
+    senders: Mapping[str, LinkEstimates],
     *,
     own_links_only: bool = False,
 ) -> Sounding:
-    """Whiten every link by its receiver's noise. `senders` is in the bench's order."""
+    """Whiten every link by its receiver's noise."""
     topology, band = bench.topology, bench.plan.band
     terms = np.zeros((*topology.channel_shape, band.terms), complex)
     uncertainty = np.zeros(topology.channel_shape)
     unheard = []
-    for s, (sender, links) in enumerate(zip(bench.transmitters(direction), senders, strict=True)):
+    for s, sender in enumerate(bench.transmitters(direction)):
         for r, listener in enumerate(bench.receivers(direction)):
             cell, user = (r, s) if direction == "uplink" else (s, r)
             link = np.s_[cell, : topology.antennas_per_cell[cell], user]
-            if response := links.responses.get(listener):
+            if response := senders[sender].responses.get(listener):
                 rms = np.sqrt(noise.power[listener])[:, None]
                 terms[link] = (response.terms / rms[..., None]).reshape(-1, band.terms)
                 uncertainty[link] = (response.error / rms).ravel()
@@ -99,5 +118,8 @@ def assemble_sounding(
             else:
                 uncertainty[link] = np.nan
                 unheard.append(link_name(sender, listener))
-    steps = tuple(links.step for links in senders)
-    return Sounding(terms, uncertainty, noise, tuple(unheard), steps, own_links_only, band)
+    steps = tuple(senders[name].step for name in bench.transmitters(direction))
+    time_s = min(
+        (each.time_s for each in senders.values() if each.time_s is not None), default=None
+    )
+    return Sounding(terms, uncertainty, noise, tuple(unheard), steps, own_links_only, band, time_s)

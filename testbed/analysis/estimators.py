@@ -1,49 +1,46 @@
-"""What is estimated from one receiver's capture: noise, a beacon, a link's response, or SINR.
+"""What is estimated from one receiver's capture: noise, beacons, links' responses, or SINR.
 
 The controller, a node and a replay all run these same estimators. Streams are
 (streams, period + MARGIN), as `receive` gives them, and `clear` marks the symbols that no burst is
 known to cover. A CFO is in cycles per symbol.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrival import (
-    MAX_CFO_BINS,
-    Arrival,
-    Beacon,
-    beacon_waveform,
-    find_arrival,
-    find_beacon,
-)
+from testbed.dsp.arrival import MAX_CFO_BINS, Arrival, find_arrival
+from testbed.dsp.beacon import Beacon, beacon_waveform, find_beacons
 from testbed.dsp.bursts import OWN_DISTORTION, clear_of_bursts, fade, is_enough
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights, residual_cfo
 from testbed.dsp.converters import Converter
 from testbed.dsp.disturbance import antenna_correlation, subcarrier_correlation, tone_share
-from testbed.dsp.response import Pilots, Response
+from testbed.dsp.pilots import Pilots
+from testbed.dsp.response import Response, fit_responses
 from testbed.dsp.sinr import Sinr, measure_sinr
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Mask, Real, mean_power
+from testbed.model.arrays import Complex, Mask, Real, mean_power, only
 from testbed.model.band import SignalBand
 from testbed.model.network import NoiseFloor
 from testbed.model.results import Fault
 
 T = TypeVar("T")
 
-_CROSS_CELL_CFO_BINS = 2
-# A capture this many standard errors over the noise holds a signal, so the search goes wide.
-_OCCUPIED = 6.0
 _FADE = 64  # symbols
 _COMMON = 1.3  # the strongest direction over the mean, from which a source is named
 
 
 class Estimator(Protocol[T]):
     """An analysis of one capture, which can also tell when that capture is unfit."""
+
+    def prepare(self) -> None:
+        """Do what needs no capture, while the radios take it. It may also never be called."""
+        return None
 
     def estimate(self, streams: Complex, clear: Mask) -> T:
         """Analyse a capture."""
@@ -101,7 +98,7 @@ class NoiseEstimator(Estimator[NoiseFloor]):
         """Return each antenna's noise power, with signs of any interferer."""
         steady = clear_of_bursts(streams, clear)
         clear = steady if is_enough(steady) else clear
-        noise = streams.compress(clear, axis=1)
+        noise = only(streams, clear)
         power, correlation = mean_power(noise), antenna_correlation(noise)
         during = power if clear.all() else mean_power(streams.compress(~clear, axis=1))
         across = None if correlation is None else correlation[None]
@@ -124,74 +121,83 @@ class NoiseEstimator(Estimator[NoiseFloor]):
 
 
 @dataclass(frozen=True)
-class BeaconDetector(Estimator[Beacon | None]):
-    """Finds a station's beacon at a CFO of up to `max_cfo`."""
+class BeaconDetector(Estimator[list[Beacon | None]]):
+    """Finds the beacons of these seeds, at a CFO of up to `max_cfo`."""
 
-    seed: int
+    seeds: tuple[int, ...]
     max_cfo: float
 
-    def estimate(self, streams: Complex, clear: Mask) -> Beacon | None:
-        """Return the beacon on the first antenna, or None if it is not there."""
-        return find_beacon(streams[0], beacon_waveform(self.seed), self.max_cfo, clear)
+    def estimate(self, streams: Complex, clear: Mask) -> list[Beacon | None]:
+        """Return each beacon on the first antenna, or None if it is not there."""
+        return find_beacons(streams[0], list(map(beacon_waveform, self.seeds)), self.max_cfo, clear)
 
 
 @dataclass(frozen=True, eq=False)
-class PilotFit:
-    """A link's response to pilots of unit power, and the CFO that was left on it."""
-
-    response: Response
-    cfo: float
-
-
-@dataclass(frozen=True, eq=False)
-class PilotEstimator(Estimator[PilotFit | None]):
-    """Fits the response of one link to the pilots that `source` sends through its `dac`.
-
-    A link within a cell is `required`. One between cells may be too weak to find, and its CFO is
-    searched widely only if the capture stands over `noise_power`.
-    """
+class PilotSource:
+    """A source's waveforms at unit power, as its `dac` sends them. Its listeners share one."""
 
     source: Source
-    dac: Converter
-    required: bool = True
-    noise_power: Real | None = None  # per stream
+    period: int
+    dac: Converter = field(default_factory=Converter)
+
+    @cached_property
+    def pilots(self) -> Pilots:
+        """What receivers fit."""
+        source = self.source
+        symbols = Waveforms(source.seeds, self.period, source.band.occupancy).samples()
+        return Pilots(self.dac.convert(symbols), source.band, source.known_cfo, source.clock_ppm)
+
+
+Responses = Mapping[str, Response]  # by sender, for those that were found
+
+
+@dataclass(frozen=True, eq=False)
+class PilotEstimator(Estimator[Responses]):
+    """Fits the responses of one receiver's links to all who send pilots at once.
+
+    The links within its cell are `required`. One between cells may be too weak to find, and its CFO
+    is searched widely only if more is left than `noise_power` and the `adc` explain.
+    """
+
+    senders: tuple[PilotSource, ...]
+    required: tuple[str, ...]
+    noise_power: Real | None = None  # per stream, ahead of the ADC
+    adc: Converter = field(default_factory=Converter)
     distortion: float = OWN_DISTORTION  # that the pilots may have, as a share of their power
 
-    def estimate(self, streams: Complex, clear: Mask) -> PilotFit | None:
-        """Return the least-squares fit, or None if the pilots are not found."""
-        period = streams.shape[1] - MARGIN
-        pilots = _pilots(self.source.seeds, period, self.dac, self.source.band)
-        wide = self.required or (
-            self.noise_power is not None
-            and np.mean(mean_power(streams.compress(clear, axis=1)) / self.noise_power)
-            > 1 + _OCCUPIED / np.sqrt(clear.sum())
-        )
-        max_cfo_bins = MAX_CFO_BINS if wide else _CROSS_CELL_CFO_BINS
-        arrival = self.source.find(streams, clear, pilots.spectra, max_cfo_bins)
-        return (
-            PilotFit(pilots.fit(arrival, self.distortion), float(arrival.cfo)) if arrival else None
-        )
+    def prepare(self) -> None:
+        """Move every sender's pilots onto the reference's clock."""
+        for sender in self.senders:
+            sender.pilots.gram(np.ones(sender.period, bool))
 
-    def fault(self, estimate: PilotFit | None) -> Fault | None:
+    def estimate(self, streams: Complex, clear: Mask) -> Responses:
+        """Return the least-squares fits."""
+        floor = None
+        if self.noise_power is not None:
+            floor = self.floor(mean_power(only(streams, clear)))
+        pilots = {sender.source.name: sender.pilots for sender in self.senders}
+        return fit_responses(streams, clear, pilots, self.required, floor, self.distortion)
+
+    def floor(self, power: Real) -> Real:
+        """Return the noise and distortion to expect in streams of this power."""
+        assert self.noise_power is not None
+        beta = self.adc.beta
+        return np.asarray((1 - beta) ** 2 * self.noise_power + (beta + self.distortion) * power)
+
+    def fault(self, estimate: Responses) -> Fault | None:
         """Reject a gap, too many bursts, and the loss of a required link."""
-        if estimate is None:
-            return Fault.LOST if self.required else None
-        return _fault_in(estimate.response)
+        lost = Fault.LOST if set(self.required) - estimate.keys() else None
+        return _fault_in(*estimate.values()) or lost
 
-    def excluded_share(self, estimate: PilotFit | None) -> float:
-        """Return the share that the fit leaves out."""
-        return estimate.response.excluded_share if estimate else 0.0
+    def excluded_share(self, estimate: Responses) -> float:
+        """Return the share that the fits leave out."""
+        return max((each.excluded_share for each in estimate.values()), default=0.0)
 
 
 def _fault_in(*fits: Response | Sinr) -> Fault | None:
     if any(fit.gap for fit in fits):
         return Fault.GAP
     return Fault.BURST if any(fit.burst for fit in fits) else None
-
-
-@lru_cache(maxsize=2)  # every listener fits the same pilots
-def _pilots(seeds: tuple[int, ...], period: int, dac: Converter, band: SignalBand) -> Pilots:
-    return Pilots(dac.convert(Waveforms(seeds, period, band.occupancy).samples()), band)
 
 
 @dataclass(frozen=True)

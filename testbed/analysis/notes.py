@@ -47,6 +47,21 @@ def round_notes(
         yield from _far_over(direction, result)
 
 
+def too_fast(results: Sequence[DirectionResult]) -> Iterator[str]:
+    """Yield a note if any of these newly sounded directions has missed a target for drift."""
+    ages_s = [
+        result.channel_age_s
+        for result in results
+        if result.channel_age_s and any((u.cause or "").startswith("drift") for u in result.users)
+    ]
+    if ages_s:
+        yield (
+            "the room moves faster than the loop can follow: the channel changed in the "
+            f"{min(ages_s):.2g} s from its sounding to the measurement. Keep the room still, or "
+            "shorten experiment.symbols and pilot_symbols."
+        )
+
+
 def _added_noise(
     bench: Bench, floors: Sequence[NoiseFloor], results: Sequence[DirectionResult]
 ) -> Iterator[str]:

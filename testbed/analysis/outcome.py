@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.analysis.causes import Evidence
 from testbed.analysis.data import Demodulated, demodulate
-from testbed.analysis.notes import round_notes
+from testbed.analysis.notes import round_notes, too_fast
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
@@ -17,7 +17,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.chain import spectrum_dbfs, spectrum_hz
 from testbed.dsp.ofdm import bit_error_rate
 from testbed.model.arrays import Complex, Real, db, from_db
-from testbed.model.network import Beams, Sounding
+from testbed.model.network import DIRECTIONS, Beams, Sounding
 from testbed.model.results import (
     TOLERANCE_DB,
     ChannelArrays,
@@ -49,6 +49,13 @@ class Outcome:
     retakes: Mapping[Fault, int]
     excluded_share: float  # of all that its receivers captured in the round
     payload_steps: Sequence[Step] = ()  # the rest of a file that one frame does not hold
+    channel_age_s: float | None = None  # from the sounding's oldest pilots to this measurement
+
+    @property
+    def time_s(self) -> float | None:
+        """When it was measured, in a live run."""
+        sounded_s = self.sounding.time_s
+        return None if sounded_s is None else sounded_s + (self.channel_age_s or 0)
 
     @cached_property
     def prediction(self) -> Prediction | None:
@@ -64,8 +71,9 @@ class Outcome:
         readings = self.readings if self.bench.modulation else ()
         return [demodulate(self.bench, steps, direction, reading) for reading in readings]
 
+    @cached_property
     def result(self) -> DirectionResult:
-        """Return this direction as result.json holds it."""
+        """This direction as result.json holds it."""
         beams, sent_mw = self.beams, transmit_power_mw(self.bench, self.beams).values()
         total_dbm, added_db = db(beams.power_mw.sum()), self.bench.experiment.added_noise_db
         return DirectionResult(
@@ -80,6 +88,7 @@ class Outcome:
             else None,
             retakes=dict(self.retakes),
             excluded_share=self.excluded_share,
+            channel_age_s=self.channel_age_s,
             learning_steps=beams.steps if self.sounding.own_links_only else None,
         )
 
@@ -127,7 +136,7 @@ def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
 def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> RoundResult:
     """Join what follows from a round's captures with the `context` that does not."""
     outcomes = {outcome.beams.direction: outcome for outcome in (uplink, downlink)}
-    results = uplink.result(), downlink.result()
+    results = uplink.result, downlink.result
     return RoundResult(
         **{key: getattr(context, key) for key in RoundContext.model_fields},
         weights={
@@ -151,6 +160,7 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
         offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
         notes=[
             *round_notes(uplink.bench, (uplink.sounding, downlink.sounding), results),
+            *too_fast([results[DIRECTIONS.index(d)] for d in context.sounded_directions]),
             *context.sync_notes,
             *context.calibration_notes,
             *context.gain_notes,

@@ -154,7 +154,7 @@ def reciprocal_downlink(
         for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
     )
     terms, uncertainty = plain.terms * scale[..., None], plain.uncertainty * np.abs(scale)
-    return Sounding(terms, uncertainty, noise, unheard, uplink.pilot_steps, band=uplink.band)
+    return replace(uplink, terms=terms, uncertainty=uncertainty, noise=noise, unheard=unheard)
 
 
 def to_polar(ratio: Complex) -> PolarRatio:

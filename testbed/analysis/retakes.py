@@ -1,7 +1,10 @@
-"""The one loop that takes a faulty capture again."""
+"""Running estimators on captures, and the one loop that takes a faulty capture again."""
 
+import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -33,6 +36,44 @@ def observe(estimator: Estimator[T], capture: Capture) -> Observation[T]:
     fault = Fault.CLIPPED if capture.clipped else estimator.fault(estimate)
     share = max(capture.excluded_share, estimator.excluded_share(estimate))
     return Observation(estimate, fault, max(capture.level_dbfs), capture, share, capture.floor)
+
+
+class Observers(Generic[T]):
+    """Each receiver's estimator, at work on all cores. Get it from `observing`."""
+
+    def __init__(self, estimators: Mapping[str, Estimator[T]], pool: ThreadPoolExecutor) -> None:
+        self._estimators, self._pool = estimators, pool
+        self._seen: dict[str, Future[Observation[T]]] = {}
+
+    def start(self, captures: Mapping[str, Capture]) -> None:
+        """Begin on these captures."""
+        for name, estimator in self._estimators.items():
+            self._seen[name] = self._pool.submit(observe, estimator, captures[name])
+
+    def results(self) -> dict[str, Observation[T]]:
+        """Wait for every observation."""
+        return {name: seen.result() for name, seen in self._seen.items()}
+
+
+@contextmanager
+def observing(estimators: Mapping[str, Estimator[T]]) -> Iterator[Observers[T]]:
+    """Have the estimators get ready while their captures are being taken."""
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:  # a thread whose start is interrupted would otherwise keep the process alive
+        for estimator in estimators.values():
+            pool.submit(estimator.prepare)
+        yield Observers(estimators, pool)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def observe_all(
+    estimators: Mapping[str, Estimator[T]], captures: Mapping[str, Capture]
+) -> dict[str, Observation[T]]:
+    """Run each receiver's estimator on its capture."""
+    with observing(estimators) as observers:
+        observers.start(captures)
+        return observers.results()
 
 
 def until_clean(

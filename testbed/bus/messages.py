@@ -201,6 +201,7 @@ class InForce(Reply, kind="in-force"):
 
     number: Number
     settings: RadioSettings
+    captured_s: float | None = optional(None)  # after `confirm`, in a simulator's own time
 
 
 class Captured(Reply, kind="captured"):

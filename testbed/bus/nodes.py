@@ -1,6 +1,7 @@
 """The controller's side of the bus: all of a bench's nodes, driven as one."""
 
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -39,6 +40,7 @@ class Nodes:
         self._supervisor, self._events = supervisor, events
         self._plan = bench.plan
         self.number = 0  # of the latest weights
+        self.captured_s = 0.0  # when the latest captures began, from an arbitrary moment
         self.revisions: dict[str, int] = {}  # of the protocol
         self._failures = 0
         self._weights: Mapping[str, Weights] | None = None
@@ -119,9 +121,18 @@ class Nodes:
         return number
 
     def capture(
-        self, names: Iterable[str], period: int, *, words: bool, retake: bool = False
+        self,
+        names: Iterable[str],
+        period: int,
+        *,
+        words: bool,
+        retake: bool = False,
+        arrived: Callable[[Mapping[str, Capture]], object] = lambda _: None,
     ) -> dict[str, Capture]:
-        """Capture one period at each named node, all at once, under the weights in force."""
+        """Capture one period at each named node, all at once, under the weights in force.
+
+        Work on the captures may start in `arrived`, but they only count once this returns.
+        """
         names = list(names)
         if unknown := set(names) - self._specs.keys():
             raise InputError(f"the bench has no radio named {', '.join(sorted(unknown))}.")
@@ -132,9 +143,9 @@ class Nodes:
             )
         except ValidationError as error:
             raise InputError(f"a capture's {first_problem(error)}.") from None
-        extra_s = self._capture_s(names, period)
+        extra_s, self.captured_s = self._capture_s(names, period), time.monotonic()
         replies = self._supervisor.ask(dict.fromkeys(names, request), m.Captured, extra_s)
-        return self._accept(replies, period, words=request.words)
+        return self._accept(replies, period, words=request.words, arrived=arrived)
 
     def analyse(
         self, requests: Mapping[str, Analyse]
@@ -143,19 +154,26 @@ class Nodes:
         self._in_force()
         asked = next(iter(requests.values()))
         extra_s = self._capture_s(requests, _ANALYSIS_CAPTURES * asked.period)
+        self.captured_s = time.monotonic()
         replies = self._supervisor.ask(requests, Analysed, extra_s)
         sent = {name: reply.capture for name, reply in replies.items() if reply.capture}
         captures = self._accept(sent, asked.period, words=True)
         return {name: (reply, captures.get(name)) for name, reply in replies.items()}
 
     def _accept(
-        self, replies: Mapping[str, m.Captured], period: int, *, words: bool
+        self,
+        replies: Mapping[str, m.Captured],
+        period: int,
+        *,
+        words: bool,
+        arrived: Callable[[Mapping[str, Capture]], object] = lambda _: None,
     ) -> dict[str, Capture]:
         self._check_number(replies)
         for name, reply in replies.items():
             self._check_capture(name, reply, period, words=words)
-        self.confirm()
         captures = {name: reply.capture() for name, reply in replies.items()}
+        arrived(captures)
+        self.confirm()
         levels = {
             name: CaptureLevels(level_dbfs=c.level_dbfs, clipped=c.clipped, retakes=c.retakes)
             for name, c in captures.items()
@@ -175,6 +193,7 @@ class Nodes:
         for name, held in confirmed.items():
             if held.settings != self.settings[name]:
                 self._fail(f'node "{name}": another program changed its radio. Stop that program.')
+            self.captured_s = held.captured_s or self.captured_s
 
     def mute(self) -> None:
         """Silence every radio and drop its weights. The tuning and the phases stay."""

@@ -24,9 +24,10 @@ from testbed.calibration.oscillator import measure_oscillators
 from testbed.calibration.procedure import Finding, Plan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
 from testbed.control.gain_control import GainControl
+from testbed.control.measurement import pilot_groups
 from testbed.control.preparation import power_cycled, prepare_bench
+from testbed.control.ranging import range_ambient, range_pilots
 from testbed.control.rig import Progress, Rig, open_rig
-from testbed.control.sounding import range_ambient, range_pilots
 from testbed.control.stored_calibration import identify, set_transmit_limits
 from testbed.control.sync import synchronise
 from testbed.errors import InputError
@@ -132,8 +133,8 @@ def _find_levels(rig: Rig) -> None:
     range_ambient(rig)
     synchronise(rig)
     for direction in DIRECTIONS:
-        for sender in rig.bench.transmitters(direction):
-            range_pilots(rig, sender, rig.bench.receivers(direction), _RANGING_TARGET_DB)
+        for group in pilot_groups(rig, rig.bench.transmitters(direction)):
+            range_pilots(rig, group, rig.bench.receivers(direction), _RANGING_TARGET_DB)
     rig.nodes.mute()
 
 

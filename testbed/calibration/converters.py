@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from testbed.analysis.estimators import PilotEstimator, Source
+from testbed.analysis.estimators import PilotEstimator, PilotSource, Source
 from testbed.analysis.retakes import observe
 from testbed.calibration.links import Link, best_link, borrowed_gains, probe
 from testbed.calibration.procedure import Finding, Plan, rms_check
@@ -106,10 +106,10 @@ def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     name = link.sender
     step, links = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
     sent, floor = step.weights[name], float(links.responses[link.listener].noise[0])
-    ideal = PilotEstimator(Source.of(link.rig.bench.plan, name, sent), Converter())
-    if (found := observe(ideal, step.captures[link.listener]).estimate) is None:
+    source = PilotSource(Source.of(link.rig.bench.plan, name, sent), step.period)
+    ideal = PilotEstimator((source,), (name,))
+    if (fit := observe(ideal, step.captures[link.listener]).estimate.get(name)) is None:
         return np.nan, np.nan
-    fit = found.response
     distortion = max(float(fit.noise[0]) - floor, 0.0)
     total = float(fit.signal[0]) + distortion
     own = _scatter(sent.converter) / np.sqrt(step.period)

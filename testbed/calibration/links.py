@@ -44,18 +44,18 @@ def probe(
     not taken for bursts.
     """
     pilots = pilot_measurement(
-        rig, purpose, sender, listeners, period, label=purpose, quantized=quantized
+        rig, purpose, [sender], listeners, period, label=purpose, quantized=quantized
     )
 
     def estimators(weights: Mapping[str, Weights]) -> Mapping[str, PilotEstimator]:
-        usual = pilot_estimators(rig.bench, sender, listeners, None, weights)
+        usual = pilot_estimators(rig.bench, listeners, None, weights)
         if not distorted:
             return usual
         return {name: replace(each, distortion=_MOST_DISTORTION) for name, each in usual.items()}
 
     held = replace(pilots, estimators=estimators, hold_gains=True, words=bool(quantized))
     taken, links = measure_links(rig, held)
-    return taken.step, links
+    return taken.step, links[sender]
 
 
 @contextmanager

@@ -7,10 +7,11 @@ it, and alone deals with faulty captures, bursts, overload, lost synchronisation
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
-from testbed.analysis.retakes import TRIES, Observation, observe, until_clean
+from testbed.analysis.retakes import TRIES, Observation, observing, until_clean
 from testbed.bench.schema import Bench
 from testbed.control.node_analysis import observe_at_nodes
 from testbed.control.rig import Rig, Transmission
@@ -207,10 +208,10 @@ class _Take(Generic[T]):
         if rig.analyse_at_nodes and not self._measurement.central:
             seen = observe_at_nodes(rig, estimators, period, words=self._keep)
         else:
-            captures = rig.nodes.capture(
-                listeners, period, words=self._keep or self._measurement.words
-            )
-            seen = {name: observe(estimators[name], capture) for name, capture in captures.items()}
+            words = self._keep or self._measurement.words
+            with observing(estimators) as observers:
+                rig.nodes.capture(listeners, period, words=words, arrived=observers.start)
+                seen = observers.results()
         for name, each in seen.items():
             if each.capture and each.capture.retakes and not rig.nodes_retake:
                 rig.retakes[name][Fault.GAP] += each.capture.retakes  # by the radio's driver
@@ -233,7 +234,8 @@ class _Take(Generic[T]):
         step = Step(number, purpose, period, self._weights, settings, captures)
         if rig.writer:
             bare = {name: replace(capture, words=None) for name, capture in captures.items()}
-            rig.writer.add_step(step if self._keep else replace(step, captures=bare))
+            kept = step if self._keep else replace(step, captures=bare)
+            rig.meanwhile(partial(rig.writer.add_step, kept))
         return step
 
     def error(self, listener: str, fault: Fault) -> RadioError:

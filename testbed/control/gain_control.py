@@ -244,9 +244,9 @@ class GainControl(Mapping[str, Levels]):
             gain_db = self[name].rx_gain_db
             self._floors_db[name][gain_db] = float(db(power.mean())) - gain_db
 
-    def notes(self) -> Iterator[str]:
-        """Say where a lowered receive gain has cost sensitivity, or may have."""
-        for name, level in self.items():
+    def notes(self, levels: Mapping[str, Levels]) -> Iterator[str]:
+        """Say where a receive gain among these levels has cost sensitivity, or may have."""
+        for name, level in levels.items():
             floors_db = self._floors_db[name]
             below_db = level.rx_gain_range_db[1] - level.rx_gain_db
             lowered = f'radio "{name}" runs {below_db:g} dB under its highest receive gain'

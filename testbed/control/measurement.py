@@ -9,10 +9,10 @@ from typing import TypeVar
 import numpy as np
 
 from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
-from testbed.analysis.estimators import NoiseEstimator, PilotFit
+from testbed.analysis.estimators import NoiseEstimator, Responses
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
-from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire
+from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire, longest_period
 from testbed.control.gain_control import LEAST_DATA_SYMBOLS
 from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
@@ -27,6 +27,9 @@ T = TypeVar("T")
 
 _STANDARD_ERROR_DB = 0.045
 _SYMBOLS_PER_SUBCARRIER = 256
+# Of pilots, for each unknown of one sender and of all. Wideband unknowns crowd at the band's edges.
+_SYMBOLS_EACH, _SYMBOLS_IN_ALL, _WIDEBAND_SYMBOLS_IN_ALL = 5, 3, 10
+_MOST_SHARED_SYMBOLS = 16384  # to which pilots are lengthened for the sake of company
 _SYMBOLS = (LEAST_DATA_SYMBOLS, 131072)
 
 
@@ -48,40 +51,56 @@ def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition
     return taken
 
 
+def pilot_groups(rig: Rig, senders: Sequence[str]) -> list[list[str]]:
+    """Return as few groups of senders as pilots of a fair length can tell apart."""
+    most = min(
+        max(rig.bench.experiment.pilot_symbols, _MOST_SHARED_SYMBOLS), longest_period(rig.bench)
+    )
+    return rig.in_turns(senders, math.ceil(_least_symbols(rig, senders) / most))
+
+
+def _least_symbols(rig: Rig, senders: Sequence[str]) -> int:
+    band, antennas = rig.bench.plan.band, [rig.gains[name].radio.channels for name in senders]
+    in_all = _WIDEBAND_SYMBOLS_IN_ALL if band.wideband else _SYMBOLS_IN_ALL
+    return band.terms * max(_SYMBOLS_EACH * max(antennas), in_all * sum(antennas))
+
+
 def pilot_measurement(
     rig: Rig,
     purpose: str,
-    sender: str,
+    senders: Sequence[str],
     listeners: Sequence[str],
     period: int,
     *,
     label: str = "pilot",
     quantized: Collection[str] = (),
     noise: Noise | None = None,
-) -> Measurement[PilotFit | None]:
-    """Return a measurement of one radio's pilots: an independent waveform on each antenna.
+) -> Measurement[Responses]:
+    """Return a measurement of some radios' pilots at once: an independent waveform on each antenna.
 
     `label` picks the waveforms. A period too short for that many antennas is lengthened.
     """
-    level, antennas = rig.gains[sender], rig.gains[sender].radio.channels
-    band = rig.bench.plan.band
-    period = max(period, 1 << (5 * band.terms * antennas).bit_length())
-    bussgang_gain = 1 - rig.bench.converter(level.radio).beta * (sender in quantized)
-    precoders = np.eye(antennas, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
-    pilots = Transmission(
-        Waveforms(rig.seeds(f"{label}/{sender}", antennas), period, band.occupancy), precoders
-    )
-    estimators = partial(pilot_estimators, rig.bench, sender, listeners, noise)
-    return Measurement(purpose, period, {sender: pilots}, estimators, quantized)
+    band, sending = rig.bench.plan.band, {}
+    period = max(period, 1 << _least_symbols(rig, senders).bit_length())
+    for name in senders:
+        level, count = rig.gains[name], rig.gains[name].radio.channels
+        bussgang_gain = 1 - rig.bench.converter(level.radio).beta * (name in quantized)
+        precoders = np.eye(count, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
+        waveforms = Waveforms(rig.seeds(f"{label}/{name}", count), period, band.occupancy)
+        sending[name] = Transmission(waveforms, precoders)
+    estimators = partial(pilot_estimators, rig.bench, listeners, noise)
+    return Measurement(purpose, period, sending, estimators, quantized)
 
 
 def measure_links(
-    rig: Rig, pilots: Measurement[PilotFit | None]
-) -> tuple[Acquisition[PilotFit | None], LinkEstimates]:
-    """Take a pilot measurement, and scale the links that it finds to the power sent."""
-    (sender,), taken = pilots.sending, acquire(rig, pilots)
-    full_scale_dbm = rig.gains[sender].full_scale_dbm
-    return taken, estimate_channel(taken.step, sender, full_scale_dbm, taken.estimates)
+    rig: Rig, pilots: Measurement[Responses]
+) -> tuple[Acquisition[Responses], dict[str, LinkEstimates]]:
+    """Take a pilot measurement, and scale each sender's links to the power that it sent."""
+    taken = acquire(rig, pilots)
+    full_scale_dbm = {name: rig.gains[name].full_scale_dbm for name in pilots.sending}
+    return taken, estimate_channel(
+        taken.step, full_scale_dbm, taken.estimates, rig.nodes.captured_s
+    )
 
 
 def data_symbols(bench: Bench, target_db: Real) -> int:
@@ -136,16 +155,26 @@ def data_measurement(
 
 
 def measure_sinr(
-    rig: Rig, beams: Beams, noise: Noise, label: str, samples: Complex | None = None
+    rig: Rig,
+    beams: Beams,
+    noise: Noise,
+    label: str,
+    samples: Complex | None = None,
+    *,
+    sounds: bool = False,
 ) -> tuple[Step, list[Reading]]:
-    """Send one direction's beams, and read every user's SINR. The rest is as `data_measurement`."""
+    """Send one direction's beams, and read every user's SINR.
+
+    If it `sounds` the channel too, its samples are kept as pilots are. The rest is as for
+    `data_measurement`.
+    """
     bench, direction = rig.bench, beams.direction
     period = data_symbols(bench, beams.target_db) if samples is None else samples.shape[1]
     estimators = partial(sinr_estimators, bench, direction)
     measurement = replace(
         data_measurement(rig, direction, beams, label, period, estimators, samples),
         combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
-        keep=(rig.round - 1) % bench.recording.every == 0,
+        keep=sounds or (rig.round - 1) % bench.recording.every == 0,
         words=True,  # for the spectra
     )
     taken = acquire(rig, measurement)

@@ -11,7 +11,7 @@ from testbed.analysis.distributed import LearningStep, LearningUpdate, StationLe
 from testbed.analysis.retakes import Observation
 from testbed.bus import analysis_messages as m
 from testbed.control.rig import Rig
-from testbed.dsp.arrival import Beacon
+from testbed.dsp.beacon import Beacon
 from testbed.dsp.response import Response
 from testbed.dsp.sinr import Sinr
 from testbed.errors import BusError
@@ -67,9 +67,9 @@ def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
     match estimator:
         case e.NoiseEstimator():
             return m.Survey(**common)
-        case e.BeaconDetector(seed, max_cfo):
+        case e.BeaconDetector([seed], max_cfo):
             return m.Hail(seed=seed, reach=max_cfo, **common)
-        case e.PilotEstimator(source, dac):
+        case e.PilotEstimator([e.PilotSource(source, _, dac)]):
             return m.Sound(source=_source(source), **vars(dac), **common)
         case e.SinrEstimator(sources):
             return m.Measure(sources=tuple(map(_source, sources)), **common)
@@ -100,17 +100,17 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
             )
         case e.BeaconDetector(), m.Hailed(offset=cfo):
             # A beacon's SNR would tell the gain of a link between cells, so all count alike.
-            return None if cfo is None else Beacon(cfo, 1.0)
-        case e.PilotEstimator(source), m.Sounded(fit=fit):
+            return [None if cfo is None else Beacon(cfo, 1.0)]
+        case e.PilotEstimator([e.PilotSource(source)]), m.Sounded(fit=fit):
             if fit is None:
-                return None
+                return {}
             shape = (antennas, len(source.seeds), TERMS)
             check((fit.terms.shape, fit.error.shape), (shape, shape[:2]))
             gap = not fit.steady and not fit.burst
-            response = Response(
-                fit.terms, fit.error, fit.signal, fit.noise, gap, fit.burst, reply.excluded_share
-            )
-            return e.PilotFit(response, fit.offset)
+            fitted = fit.terms, fit.error, fit.signal, fit.noise
+            return {
+                source.name: Response(*fitted, gap, fit.burst, reply.excluded_share, fit.offset)
+            }
         case e.SinrEstimator(sources), m.Measured(found=found):
             check(len(found), len(sources))
             return _sinrs(found)

@@ -1,6 +1,6 @@
 """A run's downlink channel from its uplink sounding, through the ratios of the radios' chains."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from testbed.analysis.reciprocity import (
     unwhitened,
 )
 from testbed.control.gain_control import Levels
-from testbed.control.measurement import measure_links, pilot_measurement
+from testbed.control.measurement import measure_links, pilot_groups, pilot_measurement
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
@@ -144,19 +144,17 @@ def exchange_pilots(rig: Rig, purpose: str, period: int) -> Exchange:
 
 
 def _raw_channel(
-    rig: Rig, purpose: str, direction: Direction, period: int, only: Collection[str] | None = None
+    rig: Rig, purpose: str, direction: Direction, period: int, only: Sequence[str] | None = None
 ) -> Sounding:
     """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
-    listeners, senders = rig.bench.receivers(direction), []
-    for sender in rig.bench.transmitters(direction):
-        if only is None or sender in only:
-            pilots = pilot_measurement(rig, purpose, sender, listeners, period, label=purpose)
-            senders.append(measure_links(rig, replace(pilots, hold_gains=True))[1])
-        else:
-            senders.append(LinkEstimates(0, {}, ()))
-    correct_offsets(rig, [cfo for links in senders for cfo in links.cfos])
+    listeners, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
+    links = dict.fromkeys(senders, LinkEstimates(0, {}, ()))
+    for group in pilot_groups(rig, only or senders):
+        pilots = pilot_measurement(rig, purpose, group, listeners, period, label=purpose)
+        links |= measure_links(rig, replace(pilots, hold_gains=True))[1]
+    correct_offsets(rig, [cfo for each in links.values() for cfo in each.cfos])
     unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in listeners})
-    return assemble_sounding(rig.bench, direction, unit, senders)
+    return assemble_sounding(rig.bench, direction, unit, links)
 
 
 def _nominal(level: Levels) -> Complex:

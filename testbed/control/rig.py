@@ -3,8 +3,9 @@
 import hashlib
 import itertools
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -25,6 +26,7 @@ from testbed.node.launch import open_nodes
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
+_MOST_JOBS = 3  # that wait for the disk, and hold their captures meanwhile
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class Rig:
         self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)  # by receiver
         self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage
         self._progress = progress
+        self._worker: ThreadPoolExecutor | None = None
+        self._jobs: deque[Future[object]] = deque()
 
     @property
     def radio_kind(self) -> RadioKind:
@@ -72,22 +76,55 @@ class Rig:
         if self._progress:
             self._progress(text)
 
+    def in_turns(self, senders: Sequence[str], groups: int) -> list[list[str]]:
+        """Deal senders into so many groups. A node's own analysis takes one sender at a time."""
+        groups = len(senders) if self.analyse_at_nodes else min(groups, len(senders))
+        return [list(senders[first::groups]) for first in range(groups)]
+
     @contextmanager
-    def stage(self, name: str, text: str, *, transmits: bool = True) -> Iterator[None]:
-        """Announce and time a stage of a round. However it ends, the radios are muted."""
+    def on_air(self) -> Iterator[None]:
+        """Let radios send from one step to the next, while another thread records the last.
+
+        However the outermost such block ends, the radios are muted, and then the record is whole.
+        """
+        if self._worker:
+            yield
+            return
+        with ThreadPoolExecutor(1) as self._worker:
+            try:
+                yield
+                self.nodes.mute()
+                self._catch_up(0)
+            except BaseException:
+                # A notebook may catch this and keep the session open.
+                with suppress(Error):
+                    self.nodes.mute()
+                raise
+            finally:
+                self._worker = None
+                self._jobs.clear()
+
+    def meanwhile(self, job: Callable[[], object]) -> None:
+        """Do some work beside the next steps, in its turn. An error comes with a later call."""
+        if self._worker is None:
+            job()
+        else:
+            self._catch_up(_MOST_JOBS - 1)
+            self._jobs.append(self._worker.submit(job))
+
+    def _catch_up(self, left: int) -> None:
+        while self._jobs and (len(self._jobs) > left or self._jobs[0].done()):
+            self._jobs.popleft().result()
+
+    @contextmanager
+    def stage(self, name: str, text: str) -> Iterator[None]:
+        """Announce and time a stage of a round."""
         rounds = self.bench.experiment.rounds
         self.say(f"Round {self.round} of {rounds}: {text.lower()}" if rounds > 1 else text)
         start = time.perf_counter()
         try:
-            yield
-        except BaseException:
-            # A notebook may catch this and keep the session open.
-            with suppress(Error):
-                self.nodes.mute()
-            raise
-        else:
-            if transmits:
-                self.nodes.mute()
+            with self.on_air():
+                yield
         finally:
             self.timing_s[name] += time.perf_counter() - start
 

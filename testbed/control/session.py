@@ -67,8 +67,7 @@ def run(
         return finished
     with session:
         while session.rounds_left:
-            session.push(session.solve())
-            session.measure()
+            session._round(None)
     assert session.result is not None
     return session.result
 
@@ -162,7 +161,7 @@ class Session:
     def sound(self) -> Channels:
         """Synchronise, range the gains, and measure the noise and both channels."""
         self._solved = self._pushed = None
-        self._controller.sounder.refresh(DIRECTIONS)
+        self._controller.sound()
         return self.channels
 
     @property
@@ -207,13 +206,10 @@ class Session:
         if self._pushed is None:
             raise InputError("there are no weights to send: call push(solution) first.")
         try:
-            result = controller.measure(self._pushed)
+            return dict(plain(self._round(self._pushed)))
         finally:
             if not controller.gains_held:
                 self._solved = self._pushed = None
-        if not self._writer:
-            self._rounds.append(result)
-        return dict(plain(result))
 
     def send(self, direction: Direction, streams: Any) -> Reception:
         """Send your own streams through the pushed beams, and return what each link delivered.
@@ -242,6 +238,12 @@ class Session:
                 "this session is not open: use `with testbed.Session(...) as session`."
             )
         return self._live
+
+    def _round(self, plan: Plan | None) -> RoundResult:
+        result = self._controller.measure(plan)
+        if not self._writer:
+            self._rounds.append(result)
+        return result
 
     def _finished_already(self) -> Result | None:
         """A resumed run with nothing left to do needs no radio."""

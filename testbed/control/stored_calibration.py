@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from testbed.bench.schema import Bench
+from testbed.control.gain_control import Levels
 from testbed.control.rig import Rig
 from testbed.errors import InputError
 from testbed.model.arrays import db
@@ -283,8 +284,10 @@ def _drop_partial_reciprocity(valid: Valid) -> Iterator[str]:
         _drop(valid, _FOR_RECIPROCITY)
 
 
-def disagreements(rig: Rig, soundings: Iterable[Sounding]) -> list[str]:
-    """Say where the run's own measurements are far from a record, at the soundings' gains."""
+def disagreements(
+    rig: Rig, levels: Mapping[str, Levels], soundings: Iterable[Sounding]
+) -> list[str]:
+    """Say where the run's own measurements are far from a record, at the soundings' `levels`."""
     floors = {name: power for each in soundings for name, power in each.noise.power.items()}
     notes = []
     for (_, name), record in rig.calibration.items():
@@ -294,7 +297,7 @@ def disagreements(rig: Rig, soundings: Iterable[Sounding]) -> list[str]:
         elif isinstance(values, ConverterValues):
             note = _beta_note(rig.bench, name, record, values)
         elif isinstance(values, NoiseValues) and name in floors and not rig.background.adds_noise:
-            gain_db = rig.gains[name].rx_gain_db
+            gain_db = levels[name].rx_gain_db
             stored_dbfs = interpolate(gain_db, values.setting_db, values.noise_dbfs)
             rise_db = max(db(floors[name]) - stored_dbfs, key=abs)
             if abs(rise_db) > record.plan["note_db"]:

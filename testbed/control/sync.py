@@ -1,11 +1,13 @@
 """Bringing free-running radios onto one carrier and clock.
 
-Each station sends a beacon, from 50 dB below its ceiling in 15 dB steps, until its own users and
-one of another cell's hear it. If that leaves groups of cells apart, the beacons go on rising until
-they join. The CFOs on those links tie every radio to the first station.
+All stations send their beacons at once, from 50 dB below the ceiling. Those that their own users do
+not hear go on in 15 dB steps, and in ever smaller groups in case one hides another. So do all,
+while groups of cells are still apart. The CFOs on those links tie every radio to the first station.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from testbed.analysis.cfo import LinkCfo, connected_groups, max_beacon_cfo, offs
 from testbed.analysis.estimators import BeaconDetector
 from testbed.control.acquire import Measurement, acquire, pilot_not_found
 from testbed.control.rig import Rig, Transmission
-from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform
+from testbed.dsp.beacon import BEACON_PERIOD, CAPTURE_PERIOD, beacon_waveform
 from testbed.dsp.chain import residual_cfo
 from testbed.errors import RadioError
 from testbed.model.arrays import from_db
@@ -23,24 +25,20 @@ from testbed.model.results import Fault
 _FIRST_BELOW_CEILING_DB = 50.0
 _RAISE_DB = 15.0
 _TRIES_AT_CEILING = 3
-_MOST_ATTEMPTS = 100  # by one station, to find its users
 
 
 def synchronise(rig: Rig) -> None:
     """Measure every radio's offset. The first time, this also finds a pilot power to start from."""
-    stations = rig.bench.transmitters("downlink")
-    links, sent_dbm = [], {}
-    for station in stations:
-        heard, sent_dbm[station] = _find_users(rig, station)
-        links += heard
-    for attempt, (station, power_dbm) in enumerate(_louder(rig, sent_dbm), _MOST_ATTEMPTS):
-        if len(connected_groups(stations, links)) == 1:
-            break
-        with rig.gains.borrowed():
-            rig.gains.set_pilot(station, power_dbm)
-            links += _send_beacon(rig, station, attempt).values()
-    rig.islands = connected_groups(stations, links)[1:]
-    correct_offsets(rig, links)
+    stations, beacons = rig.bench.transmitters("downlink"), _Beacons(rig)
+    beacons.find_users()
+    for name, power_dbm in beacons.power_dbm.items():
+        for radio in (
+            (name, *rig.bench.partners(name)) if np.isinf(rig.gains[name].pilot_dbm) else ()
+        ):
+            rig.gains.set_pilot(radio, power_dbm)
+    beacons.join_cells()
+    rig.islands = connected_groups(stations, beacons.links)[1:]
+    correct_offsets(rig, beacons.links)
 
 
 def island_notes(rig: Rig) -> Iterator[str]:
@@ -51,16 +49,6 @@ def island_notes(rig: Rig) -> Iterator[str]:
             f'station "{rig.bench.stations[0].name}". Those cells stay on carriers of their own, '
             "and what they send to the others is not sounded."
         )
-
-
-def _louder(rig: Rig, sent_dbm: Mapping[str, float]) -> Iterator[tuple[str, float]]:
-    """Each station in turn, a step louder every time, until all are at their ceilings."""
-    while sent_dbm := {
-        station: power_dbm + _RAISE_DB
-        for station, power_dbm in sent_dbm.items()
-        if power_dbm < rig.gains[station].pilot_range_dbm[1]
-    }:
-        yield from sent_dbm.items()
 
 
 def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
@@ -77,45 +65,84 @@ def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
             )
 
 
-def _find_users(rig: Rig, station: str) -> tuple[list[LinkCfo], float]:
-    """Raise a station's beacon until enough users hear it. Returns their links, and its power."""
-    gains, own = rig.gains, rig.bench.partners(station)
-    first, most_dbm = np.isinf(gains[station].pilot_dbm), gains[station].pilot_range_dbm[1]
-    start_dbm = most_dbm - _FIRST_BELOW_CEILING_DB if first else gains[station].pilot_dbm
-    heard: dict[str, LinkCfo] = {}
-    enough_dbm = []  # the powers by which all its own users had heard it
-    with gains.borrowed():  # a sounding may rest on the present attenuation
-        for attempt in range(_TRIES_AT_CEILING + int((most_dbm - start_dbm) / _RAISE_DB) + 1):
-            gains.set_pilot(station, start_dbm + attempt * _RAISE_DB)
-            heard |= _send_beacon(rig, station, attempt)
-            if heard.keys() >= set(own):
-                enough_dbm.append(gains[station].pilot_dbm)
-                if len(heard) > len(own) or len(rig.bench.cells) == 1 or enough_dbm[-1] >= most_dbm:
-                    break
-    if missing := [name for name in own if name not in heard]:
-        raise pilot_not_found(rig, station, missing[0], most_dbm)
-    for name in (station, *own) if first else ():
-        gains.set_pilot(name, enough_dbm[0])
-    return list(heard.values()), enough_dbm[-1]
+class _Beacons:
+    """The stations' beacons in one synchronisation, and the links that they have shown."""
 
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self._stations = rig, rig.bench.transmitters("downlink")
+        self._most_dbm = {name: rig.gains[name].pilot_range_dbm[1] for name in self._stations}
+        self.power_dbm = {name: rig.gains[name].pilot_dbm for name in self._stations}
+        for name in (name for name, dbm in self.power_dbm.items() if np.isinf(dbm)):
+            self.power_dbm[name] = self._most_dbm[name] - _FIRST_BELOW_CEILING_DB
+        self._heard: dict[tuple[str, str], LinkCfo] = {}
+        self._sent = 0
 
-def _send_beacon(rig: Rig, station: str, attempt: int) -> dict[str, LinkCfo]:
-    level, plan = rig.gains[station], rig.bench.plan
-    seed, beam_seed = rig.seeds(f"beacon/{station}", 2)
-    beacon, detector = beacon_waveform(seed), BeaconDetector(seed, max_beacon_cfo(plan))
-    # Another beam each time, in case a user sits in this one's null.
-    turns = np.random.default_rng([beam_seed, attempt]).uniform(size=(level.radio.channels, 1))
-    beam = np.sqrt(from_db(level.pilot_dbm)) * np.exp(2j * np.pi * turns)
-    measurement = Measurement(
-        "beacon",
-        CAPTURE_PERIOD,
-        {station: Transmission(beacon, beam)},
-        lambda _: dict.fromkeys(rig.bench.receivers("downlink"), detector),
-        accept={Fault.CLIPPED: 1},  # clipping does not move a carrier
-    )
-    known_cfo = residual_cfo(plan, rig.offsets_ppm[station], beacon.period)
-    return {
-        name: LinkCfo(station, name, found.cfo - known_cfo, found.snr)
-        for name, found in acquire(rig, measurement).estimates.items()
-        if found
-    }
+    @property
+    def links(self) -> list[LinkCfo]:
+        return list(self._heard.values())
+
+    def find_users(self) -> None:
+        """Raise each beacon until all the station's own users have heard it."""
+        stations, misses = self._stations, Counter[str]()
+        for attempt in count():
+            for group in self._rig.in_turns(stations, 2 ** max(attempt - 1, 0)):
+                self._send(group)
+                misses[group[0]] += len(group) == 1 and self._at_ceiling(group[0])
+            if not (stations := tuple(name for name in stations if self._deaf_users(name))):
+                return
+            for name in stations:
+                if misses[name] == _TRIES_AT_CEILING:
+                    user = self._deaf_users(name)[0]
+                    raise pilot_not_found(self._rig, name, user, self._most_dbm[name])
+                self._raise(name)
+
+    def join_cells(self) -> None:
+        """Raise all beacons until links join every cell, or each has been alone at its ceiling."""
+        for attempt in count():
+            for name in self._stations:
+                self._raise(name)
+            groups = self._rig.in_turns(self._stations, 2**attempt)
+            for group in groups:
+                if len(connected_groups(self._stations, self.links)) == 1:
+                    return
+                self._send(group)
+            if len(groups) == len(self._stations) and all(map(self._at_ceiling, self._stations)):
+                return
+
+    def _deaf_users(self, station: str) -> list[str]:
+        users = self._rig.bench.partners(station)
+        return [user for user in users if (station, user) not in self._heard]
+
+    def _at_ceiling(self, station: str) -> bool:
+        return self.power_dbm[station] >= self._most_dbm[station]
+
+    def _raise(self, station: str) -> None:
+        self.power_dbm[station] = min(self.power_dbm[station] + _RAISE_DB, self._most_dbm[station])
+
+    def _send(self, stations: Sequence[str]) -> None:
+        rig, plan, sending = self._rig, self._rig.bench.plan, {}
+        with rig.gains.borrowed():  # a sounding may rest on the present attenuation
+            for name in stations:
+                rig.gains.set_pilot(name, self.power_dbm[name])
+                level, (seed, beam_seed) = rig.gains[name], rig.seeds(f"beacon/{name}", 2)
+                # Another beam each time, in case a user sits in this one's null.
+                rng = np.random.default_rng([beam_seed, self._sent])
+                turns = rng.uniform(size=(level.radio.channels, 1))
+                beam = np.sqrt(from_db(level.pilot_dbm)) * np.exp(2j * np.pi * turns)
+                sending[name] = Transmission(beacon_waveform(seed), beam)
+            seeds = tuple(sent.waveforms.seeds[0] for sent in sending.values())
+            detector = BeaconDetector(seeds, max_beacon_cfo(plan))
+            measurement = Measurement(
+                "beacon",
+                CAPTURE_PERIOD,
+                sending,
+                lambda _: dict.fromkeys(rig.bench.receivers("downlink"), detector),
+                accept={Fault.CLIPPED: 1},  # clipping does not move a carrier
+            )
+            estimates = acquire(rig, measurement).estimates
+        self._sent += 1
+        for user, beacons in estimates.items():
+            for name, found in zip(stations, beacons, strict=True):
+                if found:
+                    cfo = found.cfo - residual_cfo(plan, rig.offsets_ppm[name], BEACON_PERIOD)
+                    self._heard[name, user] = LinkCfo(name, user, cfo, found.snr)

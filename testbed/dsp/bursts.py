@@ -6,12 +6,13 @@ Its noise is independent of the signal band's, so what is left after gating on i
 Narrower bursts are found in the signal's band, at a threshold that noise all but never reaches.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage, special
 
-from testbed.model.arrays import Complex, Mask, Real, mean_power
+from testbed.model.arrays import Complex, Mask, Real, only
 
 Spans = tuple[tuple[int, int], ...]  # the first and the past-the-last symbol of each
 
@@ -55,9 +56,10 @@ def loud_blocks(relative: Real, samples: float, chance: float = _STRICT) -> Mask
     loud = np.zeros(len(relative), bool)
     for width in (width for width in _WINDOWS if width <= len(relative)):
         # What is already flagged counts as quiet, so a strong burst does not spread.
-        means = np.convolve(np.where(loud, 1, relative), np.ones(width) / width, "valid")
+        sums = np.cumsum(np.append(0, np.where(loud, 1, relative)))
         threshold = special.gammainccinv(width * samples, chance) / (width * samples)
-        loud |= np.convolve(means > max(threshold, _LEAST_RISE), np.ones(width)) > 0
+        if (over := sums[width:] - sums[:-width] > width * max(threshold, _LEAST_RISE)).any():
+            loud |= np.convolve(over, np.ones(width)) > 0
     return loud
 
 
@@ -88,11 +90,12 @@ def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPow
     """Measure (antennas, samples) at the radio's rate, for a signal `if_ratio` above the LO."""
     size, count = BLOCK * oversampling, samples.shape[1]
     samples = samples[:_ANTENNAS]
-    whole = samples[:, : count - count % size]
-    if count % size:
-        whole = np.concatenate([whole, samples[:, -size:]], axis=1)
-    window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size)
-    spectra = fft.fft(whole.reshape(len(samples), -1, size) * window, overwrite_x=True)
+    window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size).astype(np.complex64)
+    blocks = np.empty((len(samples), -(-count // size), size), np.complex64)
+    whole = samples[:, : count - count % size].reshape(len(samples), -1, size)
+    np.multiply(whole, window, out=blocks[:, : count // size])
+    blocks[:, -1] = samples[:, -size:] * window
+    spectra = fft.fft(blocks, overwrite_x=True)
     near = max(if_ratio - 0.5, _CLEAR_OF_THE_LO)
     first, last = round(near * BLOCK), round((2 * if_ratio - near) * BLOCK)
     band, mirror = (
@@ -127,21 +130,24 @@ def find_bursts(
 
 
 def clear_in_fit(
-    model: Complex, residual: Complex, clear: Mask, distortion: float = OWN_DISTORTION
+    models: Iterable[Complex], residual: Complex, clear: Mask, distortion: float = OWN_DISTORTION
 ) -> Mask:
     """Return `clear`, less any bursts in what a fit leaves of (streams, whole blocks of symbols).
 
-    What follows the signal within a block, as under a wandering phase, is no burst.
+    What follows one of the fitted signals within a block, as under a wandering phase, is no burst.
     """
-    signal, rest = (each.reshape(len(each), -1, BLOCK) for each in (model, residual))
-    along = np.vecdot(signal, rest) / (np.vecdot(signal, signal).real + np.float32(1e-30))
-    rest = (rest - along[..., None] * signal).reshape(residual.shape)
-    return clear_of_bursts(rest, clear, distortion * float(mean_power(model).mean()))
+    rest, power = residual.reshape(len(residual), -1, BLOCK), 0.0
+    for model in models:
+        signal = model.reshape(rest.shape)
+        energy = np.vecdot(signal, signal).real
+        rest = rest - (np.vecdot(signal, rest) / (energy + np.float32(1e-30)))[..., None] * signal
+        power += float(energy.mean()) / BLOCK
+    return clear_of_bursts(rest.reshape(residual.shape), clear, distortion * power)
 
 
 def clear_of_bursts(residual: Complex, clear: Mask, negligible: float = 0.0) -> Mask:
     """Return `clear`, less any bursts in (streams, symbols) of what should be steady noise."""
-    power = (residual.real**2 + residual.imag**2).mean(axis=0)[clear]
+    power = only((residual.real**2 + residual.imag**2).mean(axis=0), clear)
     blocks = power[: len(power) // BLOCK * BLOCK].reshape(-1, BLOCK)
     level = quiet_level(blocks.mean(axis=1), _RESIDUAL_SAMPLES) + negligible + 1e-30
     capped = np.minimum(blocks, _LOUDEST_SAMPLE * level).mean(axis=1)

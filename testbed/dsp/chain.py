@@ -15,18 +15,19 @@ from scipy import fft
 
 from testbed.dsp.bursts import BLOCK, Spans, band_powers, fade, find_bursts, spans_of
 from testbed.dsp.converters import Converter
-from testbed.dsp.resample import resample
+from testbed.dsp.resample import band_of, resample, upsampled
 from testbed.dsp.waveform import AddedNoise, Waveforms
 from testbed.model.arrays import (
     Complex,
     Real,
     Words,
+    by_rows,
     db,
     from_db,
     from_words,
     full_scale,
-    phasor,
     to_words,
+    tone,
 )
 from testbed.model.band import SignalBand
 
@@ -122,21 +123,22 @@ class Weights:
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
     """Return one period for the radio to loop, (antennas, samples, 2)."""
     assert weights.waveforms is not None and weights.precoders is not None
-    streams = weights.waveforms.samples() if weights.samples is None else weights.samples
-    precoded = _mix(plan.band, weights.precoders, streams)
-    spectrum = fft.fft(weights.converter.convert(precoded))
-    period = spectrum.shape[1]
-    wide = np.zeros((len(spectrum), period * plan.oversampling), np.complex64)
-    first = round(plan.if_offset(weights.offset_ppm) * period) - period // 2
-    wide[:, :period] = np.fft.fftshift(spectrum, axes=1) * plan.oversampling
-    return to_words(fft.ifft(np.roll(wide, first, axis=1), overwrite_x=True), plan.word_bits)
+    if weights.converter.bits is None and weights.samples is None and weights.precoders.ndim == 2:
+        spectrum = _mix(plan.band, weights.precoders, weights.waveforms.spectra())
+    else:
+        streams = weights.waveforms.samples() if weights.samples is None else weights.samples
+        spectrum = fft.fft(weights.converter.convert(_mix(plan.band, weights.precoders, streams)))
+    centre = round(plan.if_offset(weights.offset_ppm) * spectrum.shape[1])
+    return by_rows(
+        lambda rows: to_words(upsampled(rows, plan.oversampling, centre), plan.word_bits), spectrum
+    )
 
 
 def _mix(band: SignalBand, matrix: Complex, signals: Complex) -> Complex:
     """Apply (outputs, inputs), or (outputs, inputs, subcarriers) as filters, to (inputs, n)."""
     matrix = matrix.astype(np.complex64)
     if matrix.ndim == 2:
-        return matrix @ signals
+        return matrix * signals if len(signals) == 1 else matrix @ signals
     spectra, frequency = fft.fft(signals), np.fft.fftfreq(signals.shape[1])
     mixed = [(band.interpolate(row, frequency) * spectra).sum(axis=0) for row in matrix]
     return np.asarray(fft.ifft(mixed))
@@ -172,17 +174,19 @@ def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Re
     count, step = period + MARGIN + 2 * tails, 1 + weights.offset_ppm * 1e-6
     length = samples.shape[1] // plan.oversampling
     start, kept = (length - count * step) / 2, slice(tails, count - tails)
-    excluded = gate.covered[((start + step * np.arange(count)) // BLOCK).astype(int)]
-    gated = bool(gate.covered.any() and not excluded[kept].all())
+    covered = gate.covered
+    excluded = covered[((start + step * np.arange(count)) / BLOCK).astype(int)]
+    gated = bool(covered.any() and not excluded[kept].all())
 
     def to_streams(samples: Complex) -> Complex:
         cycles = plan.if_offset(weights.offset_ppm) * length
-        bins = round(cycles) + np.rint(np.fft.fftfreq(length) * length).astype(int)
-        symbols = resample(
-            fft.fft(samples, overwrite_x=True).take(bins, axis=1), start, step, count
+        symbols = by_rows(
+            lambda rows: resample(
+                band_of(rows, plan.oversampling, round(cycles)), start, step, count
+            ),
+            samples,
         )
-        rest = phasor(np.arange(count) * ((round(cycles) - cycles) / length))
-        symbols = symbols * (rest / np.float32(plan.oversampling))
+        symbols *= tone((round(cycles) - cycles) / length, count) / np.float32(plan.oversampling)
         if added:
             symbols += added.samples(count)
         converted = weights.converter.convert(symbols, ~excluded if gated else None)
@@ -193,7 +197,7 @@ def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Re
     if gated:
         # Left in, a strong burst would ring through the filters for thousands of symbols.
         size = BLOCK * plan.oversampling
-        quiet, clear = (~each.repeat(size)[: words.shape[1]] for each in (gate.loud, gate.covered))
+        quiet, clear = (~each.repeat(size)[: words.shape[1]] for each in (gate.loud, covered))
         samples -= samples.compress(clear, axis=1).mean(axis=1, keepdims=True)
         faded = to_streams(samples * fade(quiet, size))
         streams, words = np.where(excluded, to_streams(samples), faded), words.compress(clear, 1)
@@ -215,8 +219,8 @@ def receive_streams(plan: SignalPlan, weights: Weights, words: Words, period: in
 
 def level_dbfs(words: Words, word_bits: int) -> Real:
     """Return each channel's mean power, where a full-scale tone is 0 dB."""
-    flat = words.reshape(len(words), -1).astype(np.float32)
-    energy = np.vecdot(flat, flat).astype(float)
+    rows = (row.ravel().astype(np.float32) for row in words)
+    energy = np.array([row @ row for row in rows], float)
     return np.asarray(db(energy / (words.shape[1] * full_scale(word_bits) ** 2)))
 
 

@@ -13,13 +13,13 @@ _COVARIANCE_VALUES = 2**19
 
 def has_gap(model: Complex, residual: Complex) -> bool:
     """Return whether the signal is missing before or after some moment, as it is across a slip."""
-    count = model.shape[1] // 8 * 8
-    along = (residual.real * model.real + residual.imag * model.imag).sum(axis=0)
+    along = (residual * model.conj()).real.sum(axis=0)
     energy = (model.real**2 + model.imag**2).sum(axis=0)
+    count = len(along) // 8 * 8
     spread = 6 * along.std() * np.sqrt(np.arange(8, count + 1, 8))
-    for way in (np.s_[:count], np.s_[: -count - 1 : -1]):
-        blocks = np.stack([along[way], energy[way]]).reshape(2, -1, 8).sum(axis=2)
-        change, expected = blocks.cumsum(axis=1, dtype=float)
+    for way, kept in ((np.s_[:count], np.s_[:count]), (np.s_[: -count - 1 : -1], np.s_[-count:])):
+        blocks = (each[kept].reshape(-1, 8) @ np.ones(8, each.dtype) for each in (along, energy))
+        change, expected = (each[:: way.step].cumsum(dtype=float) for each in blocks)
         shortfall = np.where(change < -spread, change + 0.6 * expected, 0)
         if shortfall.min() < 0:
             part = np.s_[:, : 8 * (int(shortfall.argmin()) + 1)]

@@ -1,9 +1,11 @@
 """The slow phase between two free-running radios, followed through one capture."""
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 
-from testbed.model.arrays import Complex, Mask, Real, mean_power
+from testbed.model.arrays import Complex, Mask, Real, mean_power, only
 
 _BLOCKS = 64
 _MAX_ORDER = 10
@@ -16,19 +18,21 @@ def phase_track(received: Complex, known: Complex, clear: Mask) -> tuple[Real, i
     The order is no higher than the `clear` symbols demand.
     """
 
-    def by_block(values: Complex) -> Complex:
-        return np.asarray((values * clear).reshape(_BLOCKS, -1).sum(axis=1))
-
-    power, times = (known.real**2 + known.imag**2).sum(axis=0), np.linspace(-1, 1, len(clear))
-    energy = by_block(power).real.astype(float)
+    known = known * clear
+    by_block = (each.reshape(len(each), _BLOCKS, -1) for each in (known, received))
+    products = np.vecdot(*by_block).sum(axis=0)
+    power = (known.real**2 + known.imag**2).sum(axis=0).reshape(_BLOCKS, -1)
+    times = np.linspace(-1, 1, len(clear), dtype=np.float32)
+    energy = power.sum(axis=1, dtype=float)
+    mean_known = energy.sum() / np.count_nonzero(clear)
     used = energy > energy.max() / 4
     energy = energy[used]
-    gains = by_block((received * known.conj()).sum(axis=0))[used] / energy
-    centres = by_block(power * times).real[used] / energy
+    gains = products[used] / energy
+    centres = np.vecdot(power, times.reshape(power.shape))[used] / energy
 
     strength = np.average(np.abs(gains) ** 2, weights=energy)
-    total = float(mean_power(received.compress(clear, axis=1)).sum())
-    noise = max(total - strength * float(power[clear].mean()), 1e-6 * total) / len(known)
+    total = float(mean_power(only(received, clear)).sum())
+    noise = max(total - strength * mean_known, 1e-6 * total) / len(known)
     variance = noise / (2 * strength * energy.mean())
     turned = gains * gains.mean().conj()
     # Angles of blocks that are mostly noise would wrap, so those are linearised instead.
@@ -41,5 +45,9 @@ def phase_track(received: Complex, known: Complex, clear: Mask) -> tuple[Real, i
     scores = np.abs(np.linalg.qr(columns)[0].T @ (angles * weights)) / np.sqrt(variance)
     order = int(max([min(1, len(scores) - 1), *np.flatnonzero(scores > _SIGNIFICANT)]))
     fitted = np.linalg.lstsq(columns[:, : order + 1], angles * weights)[0]
-    knots = np.linspace(-1, 1, 4 * _BLOCKS + 1)
-    return np.interp(times, knots, legendre.legval(knots, fitted) / (2 * np.pi)), order
+    # Straight between knots, of which the last lies one symbol past the end.
+    pieces = math.gcd(4 * _BLOCKS, len(clear))
+    at = np.linspace(-1, 1 + 2 / (len(clear) - 1), pieces + 1)
+    knots = (legendre.legval(at, fitted) / (2 * np.pi)).astype(np.float32)
+    within = np.linspace(0, 1, len(clear) // pieces, endpoint=False, dtype=np.float32)
+    return (knots[:-1, None] + np.diff(knots)[:, None] * within).ravel(), order

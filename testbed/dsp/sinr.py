@@ -15,7 +15,7 @@ from testbed.dsp.bursts import clear_in_fit, is_enough
 from testbed.dsp.disturbance import has_gap
 from testbed.dsp.equaliser import fit_filter
 from testbed.dsp.phase import phase_track
-from testbed.model.arrays import Complex, Mask, Real, db, mean_power, phasor
+from testbed.model.arrays import Complex, Mask, Real, db, mean_power, only, phasor
 from testbed.model.band import SignalBand
 
 _Z_95 = 1.96
@@ -45,7 +45,7 @@ class SignalFit:
     """A known waveform, fitted to the `clear` symbols of an arrival's one stream."""
 
     def __init__(self, arrival: Arrival, spectrum: Complex, clear: Mask, band: SignalBand) -> None:
-        known = fft.ifft(spectrum * arrival.lag)
+        known = fft.ifft(spectrum * arrival.lag, overwrite_x=True)
         cycles, order = phase_track(arrival.symbols, known[None], clear)
         self.clear, self.turn_back, self._band, self._known = clear, phasor(-cycles), band, known
         self._bins = np.array([len(known)])
@@ -53,7 +53,7 @@ class SignalFit:
             self._subcarrier = band.subcarrier_of(np.fft.fftfreq(len(known))) + 1
             self._bins = np.bincount(self._subcarrier)[1:]
         received = arrival.symbols[0] * self.turn_back
-        self.gain = np.vdot(known * clear, received) / np.vdot(known * clear, known)
+        self.gain = np.vdot(heard := known * clear, received) / np.vdot(heard, known)
         # Each real number fitted (gain, phase, delay, the track) moves half a sample's noise from
         # the residual into the signal.
         self.model, self._absorbed = known * self.gain, (3 + order) / 2
@@ -66,13 +66,13 @@ class SignalFit:
     @property
     def has_gap(self) -> bool:
         """Whether samples are missing."""
-        return has_gap(self.model[self.clear][None], self.residual[self.clear][None])
+        return has_gap(*(only(each[None], self.clear) for each in (self.model, self.residual)))
 
     def by_subcarrier(self, samples: Complex, used: Mask | None = None) -> Real:
         """Return the power of some samples on each subcarrier, as a density over the band."""
         used = np.ones(len(samples), bool) if used is None else used
         if not self._band.guarded:
-            return mean_power(samples[None, used])
+            return mean_power(only(samples[None], used))
         sums = np.bincount(self._subcarrier, np.abs(fft.fft(samples * used)) ** 2)[1:]
         return np.asarray(sums / (self._bins * used.sum()))
 
@@ -91,7 +91,7 @@ class SignalFit:
 def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
     """Measure the SINR in an arrival's one stream. `spectrum` is the sent waveform's FFT."""
     fit = SignalFit(arrival, spectrum, arrival.clear, band)
-    gap, clear = fit.has_gap, clear_in_fit(fit.model[None], fit.residual[None], fit.clear)
+    gap, clear = fit.has_gap, clear_in_fit([fit.model[None]], fit.residual[None], fit.clear)
     if is_enough(clear) and not np.array_equal(clear, fit.clear):
         fit = SignalFit(arrival, spectrum, clear, band)
     signal, noise, count = fit.powers()
@@ -104,7 +104,7 @@ def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
         variance = np.nansum(inverse**2 * (1 + 2 * inverse) / count) / np.nansum(inverse) ** 2
         error_db = float(10 / np.log(10) * np.sqrt(variance))
     else:
-        error_db = _standard_error_db(fit.model[fit.clear], fit.residual[fit.clear])
+        error_db = _standard_error_db(only(fit.model, fit.clear), only(fit.residual, fit.clear))
     return Sinr(
         value_db=value_db,
         error_db=error_db,

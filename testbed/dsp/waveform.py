@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -26,13 +27,11 @@ class Waveforms:
 
     def spectra(self) -> Complex:
         """Return the streams' FFTs, (streams, period)."""
-        used = np.abs(np.fft.fftfreq(self.period)) < self.occupancy / 2
-        scale = (used * (self.period / np.sqrt(2 * used.sum()))).astype(np.float32)
         digests = b"".join(
             hashlib.shake_256(str(seed).encode()).digest(self.period) for seed in self.seeds
         )
         symbols = np.frombuffer(digests, np.uint8).reshape(len(self.seeds), self.period) & 3
-        spectra: Complex = _QPSK[symbols] * scale
+        spectra: Complex = _QPSK.take(symbols) * _amplitudes(self.period, self.occupancy)
         return spectra
 
     def samples(self) -> Complex:
@@ -43,6 +42,12 @@ class Waveforms:
     def only(self, stream: int) -> "Waveforms":
         """Return one of the streams alone."""
         return Waveforms((self.seeds[stream],), self.period, self.occupancy)
+
+
+@lru_cache(maxsize=8)
+def _amplitudes(period: int, occupancy: float) -> Complex:
+    used = np.abs(np.fft.fftfreq(period)) < occupancy / 2
+    return np.asarray(used * (period / np.sqrt(2 * used.sum())), np.complex64)
 
 
 @dataclass(frozen=True)

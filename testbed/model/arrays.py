@@ -1,5 +1,7 @@
 """Array types, and the conversions between integer words and complex samples."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,20 @@ Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Words = NDArray[np.int16]
 Mask = NDArray[np.bool_]
+_ROWS = 4
 DB_PER_NEPER = 20 / np.log(10)
 
 
 def full_scale(word_bits: int) -> int:
     """Return the count that a radio's converter reaches at full scale: 2048 for 12 bits."""
     return 1 << (word_bits - 1)
+
+
+def by_rows(work: Callable[[NDArray[Any]], NDArray[Any]], rows: NDArray[Any]) -> NDArray[Any]:
+    """Apply row-wise `work` to a few rows at a time, which keeps a large array's in the cache."""
+    if len(rows) <= _ROWS:
+        return work(rows)
+    return np.concatenate([work(rows[n : n + _ROWS]) for n in range(0, len(rows), _ROWS)])
 
 
 def from_words(words: Words, word_bits: int) -> Complex:
@@ -26,10 +36,13 @@ def from_words(words: Words, word_bits: int) -> Complex:
 def to_words(samples: Complex, word_bits: int) -> Words:
     """Round and saturate as a converter does: the reverse of `from_words`."""
     rail = full_scale(word_bits)
-    parts = np.ascontiguousarray(samples, np.complex64)[..., None].view(np.float32) * rail
-    np.rint(parts, out=parts)
-    np.clip(parts, -rail, rail - 1, out=parts)
-    return parts.astype(np.int16)
+
+    def convert(rows: Complex) -> Words:
+        parts = np.ascontiguousarray(rows, np.complex64)[..., None].view(np.float32) * rail
+        np.rint(parts, out=parts)
+        return np.clip(parts, -rail, rail - 1, out=parts).astype(np.int16)
+
+    return by_rows(convert, samples) if samples.ndim == 2 else convert(samples)
 
 
 def mean_power(samples: Complex) -> Real:
@@ -38,12 +51,30 @@ def mean_power(samples: Complex) -> Real:
     return power
 
 
+def only(samples: NDArray[Any], kept: Mask) -> NDArray[Any]:
+    """Return the samples that are `kept` along the last axis, with no copy if all are."""
+    return samples if kept.all() else samples.compress(kept, axis=-1)
+
+
 def phasor(cycles: Real) -> Complex:
     """Return exp(2πj·cycles) in single precision, accurate also for large arguments."""
     angle = (cycles - np.rint(cycles)).astype(np.float32) * np.float32(2 * np.pi)
     result = np.empty(angle.shape, np.complex64)
     result.real, result.imag = np.cos(angle), np.sin(angle)
     return result
+
+
+def tone(cycles: float, count: int, first: float = 0.0) -> Complex:
+    """Return phasor(`cycles`·n) for `count` values of n from `first`, from two short ones."""
+    width = math.isqrt(count) + 1
+    steps = np.arange(width)
+    coarse, fine = phasor(cycles * (first + width * steps)), phasor(cycles * steps)
+    return np.asarray((coarse[:, None] * fine).ravel()[:count])
+
+
+def advance(samples: float, bins: int) -> Complex:
+    """Return the phase ramp that advances a spectrum of so many bins by `samples`."""
+    return np.fft.ifftshift(tone(samples / bins, bins, -(bins // 2)))
 
 
 def db(power: Any) -> Any:

@@ -172,9 +172,10 @@ class Sounding:
     uncertainty: Real  # (cells, antennas, all users): the standard error of a term; NaN if unheard
     noise: Noise
     unheard: tuple[str, ...]  # the links that were too weak to find, and count as zero
-    pilot_steps: tuple[int, ...]
+    pilot_steps: tuple[int, ...]  # by sender
     own_links_only: bool = False  # links between cells were not measured, and are NaN
     band: SignalBand = field(default_factory=SignalBand)
+    time_s: float | None = None  # of its oldest pilots, in a live run
 
     @property
     def H(self) -> Complex:

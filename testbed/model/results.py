@@ -76,6 +76,7 @@ class DirectionResult(StoredModel):
     antenna_power_dbm: list[list[Float]] | None = optional(None)  # by station; downlink only
     retakes: dict[Fault, int] = {}
     excluded_share: float = 0.0  # of all that its receivers captured in the round
+    channel_age_s: float | None = optional(None)  # from its sounding to its measurement
     learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # in a replay
 
@@ -84,7 +85,7 @@ class StepNumbers(StoredModel):
     """The recorded steps that one direction of a round rests on."""
 
     noise: int | None = None
-    pilots: tuple[int, ...] = ()
+    pilots: tuple[int, ...] = ()  # by sender
     learning: tuple[int, ...] = optional(())  # the distributed method's, if this round took them
     measurement: int | None
     payload: tuple[int, ...] = optional(())  # the rest of a file that one frame does not hold
@@ -122,6 +123,7 @@ class RoundContext(StoredModel):
     sounded: bool
     levels: dict[str, RadioLevels] = {}
     timing_s: dict[str, float]
+    sounded_directions: tuple[Direction, ...] = optional(())  # since they were last measured
     reciprocity: ReciprocityUse | None = optional(None)
     calibration_notes: tuple[str, ...] = optional(())
     sync_notes: tuple[str, ...] = optional(())

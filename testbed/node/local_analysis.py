@@ -13,7 +13,7 @@ from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import analysis_messages as m
 from testbed.bus.messages import Captured, Listen
 from testbed.bus.wire import Reply, Request
-from testbed.dsp.arrival import CAPTURE_PERIOD
+from testbed.dsp.beacon import CAPTURE_PERIOD
 from testbed.dsp.converters import Converter
 from testbed.errors import InputError
 from testbed.model.band import TERMS
@@ -73,7 +73,7 @@ class LocalAnalysis:
         if request.period != CAPTURE_PERIOD:
             raise InputError(f"a beacon is found in a period of {CAPTURE_PERIOD} symbols.")
         once = request.model_copy(update={"retake": False})  # clipping does not move a carrier
-        beacon, level = self._run(once, e.BeaconDetector(request.seed, request.reach))
+        (beacon,), level = self._run(once, e.BeaconDetector((request.seed,), request.reach))
         common = {key: level[key] for key in m.Analysed.model_fields}
         return m.Hailed(offset=beacon.cfo if beacon else None, **common)
 
@@ -85,11 +85,11 @@ class LocalAnalysis:
                 f'sounding "{source.name}" needs {count} seeds, and at least {4 * TERMS * count} '
                 "symbols. Raise experiment.pilot_symbols."
             )
-        dac = Converter(request.bits, request.quantizer)
-        found, level = self._run(request, e.PilotEstimator(source, dac))
-        if found is None or level["clipped"]:
+        sender = e.PilotSource(source, request.period, Converter(request.bits, request.quantizer))
+        found, level = self._run(request, e.PilotEstimator((sender,), (source.name,)))
+        if not found or level["clipped"]:
             return m.Sounded(fit=None, **level)
-        response = found.response
+        response = found[source.name]
         fit = m.Fit(
             terms=response.terms,
             error=response.error,
@@ -97,7 +97,7 @@ class LocalAnalysis:
             noise=response.noise,
             steady=not (response.gap or response.burst),
             burst=response.burst and not response.gap,
-            offset=found.cfo,
+            offset=response.cfo,
         )
         return m.Sounded(fit=fit, **level)
 

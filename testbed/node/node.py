@@ -21,7 +21,13 @@ from testbed.model.band import SignalBand
 from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
-from testbed.radio.protocol import FilteringRadio, QuadratureRadio, Radio, RetakingRadio
+from testbed.radio.protocol import (
+    ClockedRadio,
+    FilteringRadio,
+    QuadratureRadio,
+    Radio,
+    RetakingRadio,
+)
 from testbed.records.steps import Capture
 
 
@@ -226,7 +232,8 @@ class Node:
         (radio, _), weights = self._configured(), self._in_force(request.number)
         # This changes nothing, but fails if the radio has gone or restarted.
         radio.set_rx_gain(weights.rx_gain_db)
-        return m.InForce(number=request.number, settings=radio.settings)
+        captured_s = radio.captured_s if isinstance(radio, ClockedRadio) else None
+        return m.InForce(number=request.number, settings=radio.settings, captured_s=captured_s)
 
     def _configured(self) -> tuple[Radio, SignalPlan]:
         if self._radio is None or self._plan is None:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from testbed.analysis.channel import (
+    LinkEstimates,
+    as_pilots,
     assemble_sounding,
     collect_noise,
     estimate_channel,
@@ -21,7 +23,7 @@ from testbed.analysis.estimators import Estimator, NoiseEstimator
 from testbed.analysis.outcome import Outcome, constellations, round_result
 from testbed.analysis.planning import Planner, checked_array, unit_beams
 from testbed.analysis.reciprocity import reciprocal_downlink
-from testbed.analysis.retakes import observe
+from testbed.analysis.retakes import observe_all
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.override import with_converters
 from testbed.bench.schema import Bench
@@ -263,15 +265,18 @@ class Replayer:
     def _channel(
         self, recorded: RoundResult, direction: Direction, noise: Noise, pilots: Sequence[int]
     ) -> Sounding:
-        bench, senders = self._bench, []
-        for sender, number in zip(bench.transmitters(direction), pilots, strict=True):
-            step = self._step(number)
+        bench = self._bench
+        senders: dict[str, LinkEstimates] = {}
+        full_scale_dbm = {
+            name: np.array(each.full_scale_dbm) for name, each in recorded.levels.items()
+        }
+        for step in map(self._step, dict.fromkeys(pilots)):
+            if step.purpose == "uplink":
+                step = as_pilots(bench, step)
             if direction == "uplink":
                 step = self._what_if.pilots(step)
-            estimators = pilot_estimators(bench, sender, step.captures, noise, step.weights)
-            full_scale_dbm = np.array(recorded.levels[sender].full_scale_dbm)
-            fits = _estimates(step, estimators)
-            senders.append(estimate_channel(step, sender, full_scale_dbm, fits))
+            fits = _estimates(step, pilot_estimators(bench, step.captures, noise, step.weights))
+            senders |= estimate_channel(step, full_scale_dbm, fits)
         return assemble_sounding(bench, direction, noise, senders, own_links_only=self._distributed)
 
     def _outcome(self, recorded: RoundResult, beams: Beams) -> Outcome:
@@ -282,9 +287,8 @@ class Replayer:
         if self._what_if.active and direction == "uplink":
             bench, (beams, steps) = self._what_if.bench, self._what_if.apply(sounding, beams, steps)
         readings, part = self._read(direction, steps[0]), recorded.of(direction)
-        return Outcome(
-            bench, sounding, beams, steps[0], readings, part.retakes, part.excluded_share, steps[1:]
-        )
+        rest = part.retakes, part.excluded_share, steps[1:], part.channel_age_s
+        return Outcome(bench, sounding, beams, steps[0], readings, *rest)
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
         sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
@@ -351,4 +355,4 @@ class Replayer:
 
 
 def _estimates(step: Step, estimators: Mapping[str, Estimator[T]]) -> dict[str, T]:
-    return {name: observe(each, step.captures[name]).estimate for name, each in estimators.items()}
+    return {name: seen.estimate for name, seen in observe_all(estimators, step.captures).items()}

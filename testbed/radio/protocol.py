@@ -70,6 +70,15 @@ class RetakingRadio(Protocol):
 
 
 @runtime_checkable
+class ClockedRadio(Protocol):
+    """A `Radio` on air whose time is not the wall clock's, as a simulator's is not."""
+
+    @property
+    def captured_s(self) -> float | None:
+        """When the latest capture by any radio on that air began."""
+
+
+@runtime_checkable
 class QuadratureRadio(Protocol):
     """A `Radio` that can null its own transmitters' LO leakage and image."""
 

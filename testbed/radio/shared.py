@@ -15,6 +15,7 @@ from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.radio.boards import Board
 from testbed.radio.protocol import (
     ArgumentChecks,
+    ClockedRadio,
     FilteringRadio,
     QuadratureRadio,
     Radio,
@@ -84,6 +85,12 @@ class Share:
         rx_gain_db = self._rx_gain_db or held.rx_gain_db[self._rows]
         return replace(held, rx_gain_db=rx_gain_db, tx_gain_db=tx_gain_db)
 
+    @property
+    def captured_s(self) -> float | None:
+        """When the latest capture began, if the radio has a clock of its own."""
+        radio = self._connection.radio
+        return radio.captured_s if isinstance(radio, ClockedRadio) else None
+
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Mute and tune the whole radio."""
         self._checks.check_state(closed=self._closed)
@@ -101,7 +108,10 @@ class Share:
         """Mute the whole radio, and have it calibrate if it can."""
         with self._turn() as radio:
             self._connection.playing.clear()
-            radio.calibrate_quadrature() if isinstance(radio, QuadratureRadio) else radio.mute()
+            if isinstance(radio, QuadratureRadio):
+                radio.calibrate_quadrature()
+            else:
+                radio.mute()
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Choose the gains of this share's captures, and read the radio back."""
@@ -141,9 +151,8 @@ class Share:
             if was_playing or not connection.playing:
                 connection.radio.mute()
             if was_playing and connection.playing:
-                with suppress(
-                    Error
-                ):  # the others then read back as muted, which their nodes report
+                # The others then read back as muted, which their nodes report.
+                with suppress(Error):
                     self._play()
 
     def close(self) -> None:

@@ -71,6 +71,11 @@ class Step:
     settings: Mapping[str, RadioSettings]  # of every node, read back under those weights
     captures: Mapping[str, Capture]  # of the nodes that listened
 
+    @property
+    def senders(self) -> list[str]:
+        """The nodes that transmitted."""
+        return [name for name, each in self.weights.items() if each.precoders is not None]
+
 
 class _Entry(StoredModel):
     # So that NumPy's numbers inside a dataclass become Python's.

@@ -4,6 +4,7 @@ Time is virtual: it moves as radios capture and, with `transfer_time`, by what t
 host's work would take. So a seed gives the same run on any machine.
 """
 
+import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ from testbed.sim.transceiver import BYTES_PER_S, Chip, State, Transceiver
 _LATENCY_S = (1e-3, 10e-3)
 _DROPPED_SAMPLES = (64, 4096)
 _HOST_SHARE = 0.6  # the time to analyse a capture, over the time to fetch it
+# More captures at once than cores would only push each other out of the caches.
+_RENDERING = threading.Semaphore(os.cpu_count() or 1)
 
 
 @dataclass
@@ -85,6 +88,7 @@ class Air:
                 state=radio.state,
                 scenes={chip: self._scene(chip) for chip in radio.state.chips},
                 paths={s: self.paths[s, name] for s in self.radios if (s, name) in self.paths},
+                company=self._company(count / radio.state.chips[0].sample_rate_hz),
                 start_s=cursor.time_s,
                 count=count + (gap[1] if gap else 0),
                 phase=cursor.phase,
@@ -100,10 +104,15 @@ class Air:
             radio.transfers_s += fetch_s * (1 + _HOST_SHARE)
 
         def words() -> Words:
-            whole = render(reception)
+            with _RENDERING:
+                whole = render(reception)
             return whole if gap is None else np.delete(whole, np.s_[gap[0] : sum(gap)], axis=1)
 
         return words
+
+    def _company(self, duration_s: float) -> float:
+        listeners = sum(radio.state.spectrum is None for radio in self.radios.values())
+        return max(listeners * duration_s / (duration_s + float(np.ptp(_LATENCY_S))), 1)
 
     def _scene(self, tuning: Chip) -> Scene:
         if (states := {radio: radio.state for radio in self.radios.values()}) != self._states:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from testbed.model.arrays import Complex, Real, phasor
+from testbed.model.arrays import Complex, Real
 
 _TAPER, _LEAST_GUARD = 24, 64  # samples
 _CHUNK = 16384
@@ -89,12 +89,21 @@ class Blocks:
     def _ramps(self, first: float, step: float, blocks: int, middle: float) -> Complex:
         """Each block's advance at its middle, (blocks, bins)."""
         advance = first + (step - 1) * (self.hop * np.arange(blocks) + middle)
-        return phasor(advance.astype(np.float32)[:, None] * fft.fftfreq(self.size).astype("f4"))
+        angle = advance.astype(np.float32)[:, None] * self._omega
+        ramps = np.empty(angle.shape, np.complex64)
+        ramps.real, ramps.imag = np.cos(angle), np.sin(angle)
+        return ramps
 
     def _series(self, step: float) -> Iterator[tuple[Real, Complex]]:
         """The terms after the first of exp(jω·slip), each a function of time and one of ω."""
-        slip, order = (step - 1) * (np.arange(self.size) - self.size / 2), 1
-        while (np.pi * abs(slip[0])) ** order / math.factorial(order) > _LAST_TERM:
-            by_frequency = (2j * np.pi * fft.fftfreq(self.size)) ** order / math.factorial(order)
-            yield (slip**order).astype(np.float32), by_frequency.astype(np.complex64)
+        edge, order = np.pi * abs(step - 1) * self.size / 2, 1
+        slip = by_time = (step - 1) * np.arange(-self.size / 2, self.size / 2, dtype=np.float32)
+        by_frequency = 1j * self._omega
+        while edge**order / math.factorial(order) > _LAST_TERM:
+            yield by_time, by_frequency
             order += 1
+            by_time, by_frequency = by_time * slip, by_frequency * self._omega * (1j / order)
+
+    @cached_property
+    def _omega(self) -> Real:
+        return np.asarray(2 * np.pi * fft.fftfreq(self.size), np.float32)

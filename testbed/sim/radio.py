@@ -35,6 +35,11 @@ class SimulatedRadio:
         gains = tuple(state.rx_gain_db.tolist()), tuple(state.tx_gain_db.tolist())
         return RadioSettings(chip.rx_lo_hz, chip.sample_rate_hz, chip.rx_bandwidth_hz, *gains)
 
+    @property
+    def captured_s(self) -> float:
+        """When the latest capture began, in the air's virtual time."""
+        return self._air.latest_capture_s
+
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Mute, tune and synchronise every chip, and clip the receive gains to the new band's."""
         self._checks.check_state(closed=self._closed)

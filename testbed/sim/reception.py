@@ -11,9 +11,11 @@ from testbed.model.arrays import Complex, Words, phasor, to_words
 from testbed.sim.impairments import Impairments
 from testbed.sim.outside import Outside
 from testbed.sim.propagation import Path, tap_phases
-from testbed.sim.randomness import complex_normal, stream
+from testbed.sim.randomness import stream, white_noise
 from testbed.sim.scene import Scene
 from testbed.sim.transceiver import Chip, Group, State, Transceiver
+
+_AT_ONCE: tuple[float, ...] = (0.0,)  # the delays of a single tap
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Reception:
     state: State
     scenes: Mapping[Chip, Scene]  # by the tuning of each of its chips
     paths: Mapping[str, Path]  # by sender
+    company: float  # how many radios are likely to capture the same stretch of time
     start_s: float
     count: int
     phase: float
@@ -37,13 +40,14 @@ def render(r: Reception) -> Words:
     """Compute a capture's words, (channels, samples, 2)."""
     rng = stream(r.seed, "capture", r.key)
     front, gain_db = r.radio.front_end, r.state.rx_gain_db
-    samples = complex_normal(rng, r.radio.channels, r.count)
+    parts = []
     for group in r.radio.groups(r.state):
-        chip, rows = group.chip, group.channels
-        noise_mw = front.rx_noise_mw(chip.rx_lo_hz, gain_db, chip.sample_rate_hz)[rows]
-        samples[rows] *= np.sqrt(noise_mw, dtype=np.float32)[:, None]
+        chip = group.chip
+        noise_mw = front.rx_noise_mw(chip.rx_lo_hz, gain_db, chip.sample_rate_hz)
+        parts.append(white_noise(rng, noise_mw[group.channels], r.count))
         if r.scenes[chip].emissions:
-            _add_scene(r, group, samples[rows])
+            _add_scene(r, group, parts[-1])
+    samples = np.concatenate(parts) if parts[1:] else parts[0]
     Outside(r.faults, r.plan, r.seed, r.radio.name, r.state.chips[0], r.start_s).add_to(
         samples, rng
     )
@@ -55,8 +59,8 @@ def render(r: Reception) -> Words:
 def _add_scene(r: Reception, group: Group, samples: Complex) -> None:
     """Mix the emissions bin by bin, and put their sum on the receiver's own clock and carrier."""
     scene, lo_hz = r.scenes[group.chip], group.chip.rx_lo_hz
-    blocks, mixing = scene.blocks, _mixing(r, group, len(samples))
-    rate_hz = blocks.rate_hz
+    blocks, rate_hz = scene.blocks, scene.blocks.rate_hz
+    scene, mixing = _mixing(r, group, len(samples))
     step = 1 / (1 + r.radio.front_end.crystal.error(r.start_s + r.count / rate_hz / 2))
     start = r.start_s * rate_hz - group.lag  # on the blocks' grid
     cycles = r.radio.lo_cycles(lo_hz, lo_hz, start / rate_hz, step / rate_hz, r.count)
@@ -74,18 +78,29 @@ def _add_scene(r: Reception, group: Group, samples: Complex) -> None:
         samples[:, kept] += heard[:, max(-begin, 0) :] * carrier[kept]
 
 
-def _mixing(r: Reception, group: Group, ports: int) -> Complex:
-    """The gain from each of the scene's rows to each port, (bins, ports, rows)."""
+def _mixing(r: Reception, group: Group, ports: int) -> tuple[Scene, Complex]:
+    """The scene to render, and the gain from each of its rows to each port, (bins, ports, rows).
+
+    Where few captures overlap in time, arrays cost less through the receiver's own paths first.
+    """
     scene = r.scenes[group.chip]
-    columns: list[Complex] = []
     size, rate_hz = scene.blocks.size, scene.blocks.rate_hz
+    rows = np.array([emission.ports.shape[1] for emission in scene.emissions])
+    alone = rows.sum() > r.company * np.minimum(rows, ports).sum() and rows.max() > ports
+    emissions = []
+    columns: list[Complex] = []
     for emission in scene.emissions:
         if (path := r.paths.get(emission.radio.name)) is None:
-            columns.append(np.zeros((size, ports, emission.ports.shape[1]), np.complex64))
-            continue
-        turns = phasor(np.array(path.delays_s) * (r.plan.centre_hz - group.chip.rx_lo_hz))
-        taps = (path.at(r.start_s)[group.channels, emission.channels] * turns).transpose(2, 0, 1)
-        by_row = (taps @ emission.ports).reshape(len(turns), -1).astype(np.complex64)
-        gains = tap_phases(path.delays_s, size, rate_hz).T @ by_row
+            taps, delays_s = np.zeros((1, ports, emission.ports.shape[1]), np.complex64), _AT_ONCE
+        else:
+            turns = phasor(np.array(path.delays_s) * (r.plan.centre_hz - group.chip.rx_lo_hz))
+            by_port = path.at(r.start_s)[group.channels, emission.channels] * turns
+            taps = (by_port.transpose(2, 0, 1) @ emission.ports).astype(np.complex64)
+            delays_s = path.delays_s
+        if alone and taps.shape[2] > ports and emission.is_periodic:
+            emission = emission.through(taps, delays_s)
+            taps, delays_s = np.eye(ports, dtype=np.complex64)[None], _AT_ONCE
+        gains = tap_phases(delays_s, size, rate_hz).T @ taps.reshape(len(taps), -1)
+        emissions.append(emission)
         columns.append(gains.reshape(size, ports, -1))
-    return np.concatenate(columns, axis=2)
+    return scene.of(emissions) if alone else scene, np.concatenate(columns, axis=2)

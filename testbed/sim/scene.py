@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import fft
 from testbed.dsp.resample import resample
 from testbed.model.arrays import Complex, Real, phasor
 from testbed.sim.blocks import Blocks
+from testbed.sim.propagation import tap_phases
 from testbed.sim.transceiver import Chip, Group, State, Transceiver
 
 _MOST_CHUNKS, _MOST_BYTES = 64, 2**30  # that are kept for other receivers
@@ -44,6 +46,28 @@ class Emission:
             self._tones = {frequency_hz: np.ones((1, 1), np.complex64)}
         self.is_heard = chip.tx_lo_on and (self._loops or bool(self._tones))
 
+    @property
+    def is_periodic(self) -> bool:
+        """Whether it is one looped waveform, with at most its LO's leakage beside it."""
+        return self._loops and not any(self._tones)
+
+    def through(self, taps: Complex, delays_s: tuple[float, ...]) -> "Emission":
+        """Return a periodic emission as it is behind these taps, (taps, ports, its rows)."""
+        assert self._state.spectrum is not None
+        spectrum, rate_hz = self._state.spectrum[self.channels], self._group.chip.sample_rate_hz
+        taps = taps * phasor(-np.array(delays_s) * self._offset_hz)[:, None, None]
+        by_tap = (taps * self._response[self.channels].astype(np.complex64)).reshape(
+            -1, len(spectrum)
+        )
+        delayed = (by_tap @ spectrum).reshape(*taps.shape[:2], -1)
+        delayed *= tap_phases(delays_s, spectrum.shape[1], rate_hz)[:, None]
+        heard = copy(self)
+        heard.ports = np.eye(taps.shape[1], dtype=np.complex64)
+        heard._tones = {hz: taps.sum(axis=0) @ ports for hz, ports in self._tones.items()}
+        heard._spectrum = self._filtered(delayed.sum(axis=0))
+        heard._period = fft.ifft(heard._spectrum)
+        return heard
+
     def spectra(self, blocks: Blocks, chunk: int) -> Complex:
         """Return its rows' spectra in one chunk, (rows, blocks, bins)."""
         rate_hz, crystal = blocks.rate_hz, self.radio.front_end.crystal
@@ -66,9 +90,9 @@ class Emission:
         if not self._loops:
             samples = np.zeros((self.ports.shape[1], count), np.complex64)
         elif own_hz == rate_hz:
-            samples = self._period.take(np.arange(first, first + count), axis=1, mode="wrap")
+            samples = self._period.take(np.arange(first, first + count) % self._period.shape[1], 1)
         else:
-            spectrum, ratio = self._spectrum(), own_hz / rate_hz
+            spectrum, ratio = self._spectrum, own_hz / rate_hz
             samples = resample(spectrum, first * ratio % spectrum.shape[1], ratio, count)
         for frequency_hz, ports in self._tones.items():
             cycles = frequency_hz / rate_hz
@@ -77,13 +101,16 @@ class Emission:
 
     @cached_property
     def _period(self) -> Complex:
-        return np.asarray(fft.ifft(self._spectrum(), overwrite_x=True))
+        return np.asarray(fft.ifft(self._spectrum))
 
+    @cached_property
     def _spectrum(self) -> Complex:
         assert self._state.spectrum is not None
-        spectrum, rate_hz = self._state.spectrum[self.channels], self._group.chip.sample_rate_hz
-        spectrum = spectrum * self._response[self.channels, None].astype(np.complex64)
-        spectrum[:, ~self._passes(fft.fftfreq(spectrum.shape[1]) * rate_hz)] = 0
+        response = self._response[self.channels, None].astype(np.complex64)
+        return self._filtered(self._state.spectrum[self.channels] * response)
+
+    def _filtered(self, spectrum: Complex) -> Complex:
+        spectrum *= self._passes(fft.fftfreq(spectrum.shape[1]) * self._group.chip.sample_rate_hz)
         return spectrum
 
     @property
@@ -122,6 +149,12 @@ class Scene:
                 )
                 self._emissions = [emission for emission in every if emission.is_heard]
             return self._emissions
+
+    def of(self, emissions: list[Emission]) -> "Scene":
+        """Return a scene of other emissions, on the same blocks."""
+        other = Scene({}, self._tuning, self.blocks.longest_echo_s)
+        other._emissions = emissions
+        return other
 
     def spectra(self, chunk: int) -> Complex:
         """Return all their rows in one chunk, (bins, rows, blocks)."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.bench.schema import Bench, RadioSpec
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import Complex, Real, by_rows
 from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.sim.frontend import FrontEnd, Wander
 from testbed.sim.impairments import Impairments
@@ -131,7 +131,8 @@ class Transceiver:
         if samples is None:
             self._update(spectrum=None, tones=tuple(tones))
             return
-        spectrum = fft.fft(self.front_end.tx_distort(samples.astype(np.complex64, copy=False)))
+        sent = self.front_end.tx_distort(samples.astype(np.complex64, copy=False))
+        spectrum = by_rows(fft.fft, sent)
         self.transfers_s += samples.size * BYTES_PER_SAMPLE / BYTES_PER_S
         start = self._rng.uniform(0, samples.shape[1])
         self._update(spectrum=spectrum, start=start, tones=tuple(tones))

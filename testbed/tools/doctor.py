@@ -13,7 +13,7 @@ from testbed.bench.schema import Bench, RadioSpec
 from testbed.bench.units import Unit, unit_of, units
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission, open_rig
-from testbed.dsp.arrival import CAPTURE_PERIOD, Beacon, beacon_waveform, find_beacon
+from testbed.dsp.beacon import CAPTURE_PERIOD, Beacon, beacon_waveform, find_beacons
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError
 from testbed.model.arrays import Complex, Mask, db, from_db
@@ -217,7 +217,8 @@ class _BeaconMeter(Estimator[list[Beacon | None]]):
     plan: SignalPlan
 
     def estimate(self, streams: Complex, clear: Mask) -> list[Beacon | None]:
-        return [find_beacon(row, _BEACON, max_beacon_cfo(self.plan), clear) for row in streams]
+        max_cfo = max_beacon_cfo(self.plan)
+        return [find_beacons(row, [_BEACON], max_cfo, clear)[0] for row in streams]
 
 
 # By (transmit port, receive port): the loss in dB and the offset in ppm, if it was heard.

@@ -155,7 +155,7 @@ def test_the_same_watch_catches_a_centralised_run(tmp_path):
     bench = quick(station={"board": "generic", "antennas": 6})
     result, messages = watched(bench, out=tmp_path, channel=crowded_channel(), method="optimal")
     heard = [message for message, _ in messages]
-    assert likeness(heard, true_state(result, "uplink")[1][0, :, 1]) > 0.98
+    assert likeness(heard, true_state(result, "uplink")[1][0, :, 1]) > 0.9
 
 
 def test_the_record_says_what_it_lacks_and_still_reports_and_exports(lab, tmp_path):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
-from testbed.dsp.arrival import CAPTURE_PERIOD, beacon_waveform, find_beacon
+from testbed.dsp.beacon import CAPTURE_PERIOD, beacon_waveform, find_beacons
 
 BEACON, TIMES = beacon_waveform(5), np.arange(CAPTURE_PERIOD)
 
@@ -17,13 +17,14 @@ def on_air(rng, tone_db, gap):
 
 
 @given(st.integers(0, 2**32), st.floats(-20, 70), st.floats(0, 0.7))
+@example(724, 0.0, 0.6875)  # its best comb is a sidelobe
 def test_a_beacons_offset_and_power_hold_under_a_tone_and_a_burst(seed, tone_db, gap):
     rng = np.random.default_rng(seed)
     (stream, clear), cfo = on_air(rng, tone_db, gap), rng.uniform(-0.2, 0.2)
     lag = np.exp(-2j * np.pi * np.fft.fftfreq(BEACON.period) * rng.uniform(0, BEACON.period))
     sent = np.resize(np.fft.ifft(BEACON.spectra()[0] * lag), CAPTURE_PERIOD)
     stream += 3 * sent * np.exp(2j * np.pi * cfo * TIMES)
-    found = find_beacon(stream.astype(np.complex64), BEACON, 0.25, clear)
+    (found,) = find_beacons(stream.astype(np.complex64), [BEACON], 0.25, clear)
     assert found.cfo == pytest.approx(cfo, abs=3e-5)
     assert 10 * np.log10(found.power / 9) == pytest.approx(0, abs=0.5)
 
@@ -31,4 +32,4 @@ def test_a_beacons_offset_and_power_hold_under_a_tone_and_a_burst(seed, tone_db,
 @given(st.integers(0, 2**32), st.floats(-20, 70), st.floats(0, 1))
 def test_a_tone_and_a_burst_are_no_beacon(seed, tone_db, gap):
     stream, clear = on_air(np.random.default_rng(seed), tone_db, gap)
-    assert find_beacon(stream.astype(np.complex64), BEACON, 0.25, clear) is None
+    assert find_beacons(stream.astype(np.complex64), [BEACON], 0.25, clear) == [None]

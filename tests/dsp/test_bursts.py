@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
-from testbed.analysis.estimators import NoiseEstimator, PilotEstimator, SinrEstimator, Source
+from testbed.analysis.estimators import (
+    NoiseEstimator,
+    PilotEstimator,
+    PilotSource,
+    SinrEstimator,
+    Source,
+)
 from testbed.dsp.bursts import outside
 from testbed.dsp.chain import SignalPlan, Weights, receive, transmit_words
 from testbed.dsp.converters import Converter
@@ -71,7 +77,9 @@ def test_the_noise_floor_and_a_links_gain_leave_the_bursts_out():
     floor = estimated(NoiseEstimator(), captured(rng, None, 20))
     assert floor.power[0] == pytest.approx(NOISE, rel=0.04)
     assert floor.burst_power == pytest.approx(100 * NOISE, rel=0.15)
-    fit = estimated(PilotEstimator(SOURCE, Converter()), captured(rng, 20, 45)).response
+    fit = estimated(PilotEstimator((PilotSource(SOURCE, PERIOD),), ("a",)), captured(rng, 20, 45))[
+        "a"
+    ]
     assert abs(fit.terms[0, 0, 0]) == pytest.approx(np.sqrt(100 * NOISE), rel=0.005)
     assert fit.noise[0] == pytest.approx(NOISE, rel=0.05) and not fit.gap
 

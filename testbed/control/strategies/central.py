@@ -1,7 +1,7 @@
 """Every method that solves on the whole channel, at the controller."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from testbed.analysis.outcome import Outcome
 from testbed.analysis.planning import Planner
-from testbed.control.outer_loop import OuterLoop
 from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
+from testbed.control.tracking import Tracker
 from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
 from testbed.model.network import DIRECTIONS, Direction, Plan, Sounding
@@ -26,21 +26,34 @@ class CentralStrategy:
 
     def __init__(self, rig: Rig, method: MethodChoice) -> None:
         self.sounder = Sounder(rig)
-        self._rig, self._method = rig, method
-        # Each of these lasts as long as its sounding.
-        self._loops: WeakKeyDictionary[Sounding, OuterLoop] = WeakKeyDictionary()
+        self._rig, self._method, self._tracker = rig, method, Tracker(rig, self.sounder)
         self._largest_db: WeakKeyDictionary[Sounding, float] = WeakKeyDictionary()
-        self._under_way = rig.round > 1  # whether a round has been measured at the targets
+        # The directions that have been measured at the targets.
+        self._under_way = set(DIRECTIONS if rig.round > 1 else ())
 
-    def design(self) -> Plan:
+    @property
+    def joins_directions(self) -> bool:
+        """Whether one direction's beams rest on the other's sounding, as for "max"."""
+        return self._rig.bench.target_db is None
+
+    @property
+    def sounds_by_data(self) -> bool:
+        """Whether the uplink's measurement may serve as a sounding."""
+        return self._tracker.moving
+
+    def design(self, directions: Sequence[Direction]) -> Plan:
         """Solve for the targets. If they cannot be met, the error offers one that can."""
+        for direction in directions:
+            self._tracker.update(direction)
         try:
-            return self._fitted_to_gains(self.target_db)
+            return self._fitted_to_gains(directions, self.target_db)
         except InfeasibleError as refusal:
+            if len(directions) < len(DIRECTIONS):  # the offer has to hold in both
+                return self.design(DIRECTIONS)
             # The solver's limit is the model's, for one direction, under the pilots' gains.
             with suppress(ConvergenceError, InfeasibleError, InputError):  # an own solver's
-                largest_db = self._fitted_to_gains(self._largest_target_db)["uplink"].target_db[0]
-                refusal = offering(refusal, math.floor(100 * largest_db) / 100)
+                largest = self._fitted_to_gains(directions, self._largest_target_db)["uplink"]
+                refusal = offering(refusal, math.floor(100 * largest.target_db[0]) / 100)
             if refusal.binding and (advice := self._rig.background.advice(self._rig.gains)):
                 # First, since the solver's own cure is more power.
                 message = f"{advice} With that signal on the air, {refusal}"
@@ -52,19 +65,21 @@ class CentralStrategy:
         given_db = self._rig.bench.target_db
         return self._largest_target_db() if given_db is None else given_db
 
-    def observe(self, outcome: Outcome) -> bool:
-        """Teach the outer loop the prediction's error, and return whether the channel has moved."""
-        assert outcome.prediction is not None
-        loop = self._loop(outcome.sounding)
-        loop.update(outcome.readings, outcome.prediction.sinr_db)
-        self._under_way |= outcome.beams.status != "given"
-        return loop.stale
+    def observe(self, outcome: Outcome) -> None:
+        """Close the loop on a measurement."""
+        self._tracker.observe(outcome)
+        if outcome.beams.status != "given":
+            self._under_way.add(outcome.beams.direction)
 
-    def _fitted_to_gains(self, target_db: Callable[[], Real]) -> Plan:
+    def _fitted_to_gains(
+        self, directions: Sequence[Direction], target_db: Callable[[], Real]
+    ) -> Plan:
         for _ in range(_MAX_GAIN_CHANGES):
-            with self._rig.stage("solve", "Solving", transmits=False):
-                plan = self._solve(target_db())
-            if not (void := [d for d in DIRECTIONS if self.sounder.adjust_gains(plan[d])]):
+            if self._method != "optimal":  # the others may take long, with the pilots on the air
+                self._rig.nodes.mute()
+            with self._rig.stage("solve", "Solving"):
+                plan = self._solve(directions, target_db())
+            if not (void := [d for d in directions if self.sounder.adjust_gains(plan[d])]):
                 return plan
             for direction in void:
                 self.sounder.sound(direction)
@@ -73,16 +88,16 @@ class CentralStrategy:
             "Ask for a target further from the largest, or lower rf.max_power_dbm."
         )
 
-    def _solve(self, target_db: Real) -> Plan:
+    def _solve(self, directions: Sequence[Direction], target_db: Real) -> Plan:
         """A fade in mid-run is a result to record, so only a first round is refused."""
         plan, refusals = {}, {}
-        for direction in DIRECTIONS:
+        for direction in directions:
             planner = self._planner(direction)
-            correction_db = self._loop(planner.sounding).correction_db
+            correction_db = self._tracker.correction_db(direction)
             try:
                 plan[direction] = planner.plan(target_db, correction_db)
             except InfeasibleError as error:
-                if self._under_way:
+                if direction in self._under_way:
                     plan[direction] = planner.nearest(target_db, error.binding)
                 else:
                     refusals[direction] = error
@@ -101,6 +116,3 @@ class CentralStrategy:
     def _planner(self, direction: Direction) -> Planner:
         rig, sounding = self._rig, self.sounder.latest[direction]
         return Planner(rig.bench, direction, sounding, rig.ceilings_dbm(direction), self._method)
-
-    def _loop(self, sounding: Sounding) -> OuterLoop:
-        return self._loops.setdefault(sounding, OuterLoop(len(self._rig.bench.users)))

@@ -48,6 +48,9 @@ class _Learnt:
 class DistributedStrategy:
     """Lets each station learn its own users' weights on the air, knowing only its own links."""
 
+    joins_directions = True  # the downlink starts from the uplink's beams
+    sounds_by_data = False
+
     def __init__(self, rig: Rig) -> None:
         if (target_db := rig.bench.target_db) is None:
             raise InputError(
@@ -59,30 +62,32 @@ class DistributedStrategy:
         self._rig, self._target_db = rig, target_db
         self._learnt: dict[Direction, _Learnt] = {}
 
-    def design(self) -> Plan:
+    def design(self, directions: Sequence[Direction]) -> Plan:
         """Take the steps on the air, unless what they learnt still holds."""
-        return {direction: self._design(direction) for direction in DIRECTIONS}
+        self.sounder.refresh([way for way in directions if self.sounder.is_stale(way)])
+        return {direction: self._design(direction) for direction in directions}
 
     def target_db(self) -> Real:
         """Return each user's SINR target."""
         return self._target_db
 
-    def observe(self, outcome: Outcome) -> bool:
+    def observe(self, outcome: Outcome) -> None:
         """Correct each user's power from its own SINR.
 
-        Returns whether a user has lost its signal, or its SINR or power has moved by 1 dB.
+        It sounds again once a user has lost its signal, or its SINR or power has moved by 1 dB.
         """
         beams, readings = outcome.beams, outcome.readings
         learnt = self._valid(beams.direction)
         if learnt is None or beams is not learnt.beams:
-            return False
+            return
         learnt.beams = self._control(beams.direction).corrected(beams, readings, _ROUND_SHARE)
         short_db = beams.target_db - measured_db(readings)
         if learnt.first_short_db is None:
             learnt.first_short_db = np.fmax(short_db, 0)
         worse_db = np.maximum(short_db, db(beams.power_mw / learnt.first.power_mw))
         steady = [not reading.burst for reading in readings]
-        return not (worse_db - learnt.first_short_db < _MOVED_DB)[steady].all()
+        if not (worse_db - learnt.first_short_db < _MOVED_DB)[steady].all():
+            self.sounder.outdate(outcome.sounding)
 
     def _soundings(self, direction: Direction) -> tuple[Sounding | None, ...]:
         """Unless it is sounded, the downlink takes its beams from the uplink's."""
