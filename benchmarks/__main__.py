@@ -19,4 +19,5 @@ def main() -> None:
                 print(figure, flush=True)
 
 
-main()
+if __name__ == "__main__":
+    main()

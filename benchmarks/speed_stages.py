@@ -1,24 +1,29 @@
 """A round's time by stage, from 6 to 60 simulated radios. It includes working out the air."""
 
 import testbed
-from testbed.bench.load import bench_tables, build_bench, load_bench
+from testbed.bench.load import build_bench, load_bench
 
 STAGES = ("synchronise", "range", "sound", "solve", "uplink", "downlink")
 
 
+def grown_tables(cells):
+    """So many cells like lab's, on the simulator's 10 m grid, in keys that every release has."""
+    return {
+        "rf": {"connection": "radiating", "max_power_dbm": -10},
+        "experiment": {"target_db": 0, "symbols": 16384},  # lab's length, at a lower target
+        "cells": [
+            {
+                "name": f"c{n}",
+                "station": {"name": f"c{n}", "board": "fmcomms5"},
+                "users": [{"name": f"c{n}-{u}", "board": "pluto"} for u in (1, 2)],
+            }
+            for n in range(cells)
+        ],
+    }
+
+
 def grown(cells):
-    """So many cells like lab's, on the simulator's 10 m grid."""
-    tables = bench_tables(load_bench("lab"))
-    tables["cells"] = [
-        {
-            "name": f"c{n}",
-            "station": {"name": f"c{n}", "board": "fmcomms5"},
-            "users": [{"name": f"c{n}-{u}", "board": "pluto"} for u in (1, 2)],
-        }
-        for n in range(cells)
-    ]
-    tables["experiment"] |= {"target_db": 0, "symbols": 16384}  # lab's length, at a lower target
-    return build_bench(tables, "grown")
+    return build_bench(grown_tables(cells), "grown")
 
 
 def measure() -> list[str]:

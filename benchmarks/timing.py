@@ -17,7 +17,7 @@ class Figure:
     def __str__(self) -> str:
         if self.faster_by is not None:
             ratio = self.baseline_s / self.work_s
-            verdict, met = f"{ratio:.0f}× faster (aim {self.faster_by:g}×)", ratio >= self.faster_by
+            verdict, met = f"{ratio:.3g}× faster (aim {self.faster_by:g}×)", ratio >= self.faster_by
         else:
             ratio = self.work_s / self.baseline_s
             verdict = f"{ratio:.2f}× the time (aim at most {self.at_most:g}×)"
