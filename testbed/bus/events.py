@@ -97,6 +97,10 @@ class Publisher:
             self._socket.close()
 
 
+class RunKilled(BusError):
+    """The run that was being followed has gone without a last event."""
+
+
 class Received(NamedTuple):
     """An event, and the same as one line of JSON with its keys and values as they came."""
 
@@ -105,23 +109,29 @@ class Received(NamedTuple):
 
 
 def follow(
-    bench: Bench, pid: int | None, wait_s: float | None, say: Callable[[str], None]
+    bench: Bench | None, pid: int | None, wait_s: float | None, say: Callable[[str], None]
 ) -> Generator[Received | None, None, None]:
-    """Wait for a run of this bench, and yield its events to the end, with None in each pause."""
+    """Wait for a run of this bench, and yield its events to the end, with None in each pause.
+
+    Without a bench, any run of that process will do.
+    """
+    name, fixed = (bench.name, bench.bus.events) if bench else ("any bench", None)
     give_up_at = time.monotonic() + (math.inf if wait_s is None else wait_s)
-    nothing = BusError(f'no run of "{bench.name}" was found. Start one on this host.')
+    nothing = BusError(f'no run of "{name}" was found. Start one on this host.')
     if not (found := _runs_of(bench, pid)):
-        say(f'Waiting for a run of "{bench.name}". Ctrl-C stops.')
-    while not found and bench.bus.events is None:
+        say(f'Waiting for a run of "{name}". Ctrl-C stops.')
+    while not found and fixed is None:
         if time.monotonic() > give_up_at:
             raise nothing
+        yield None
         time.sleep(_LOOK_S)
         found = _runs_of(bench, pid)
     if len(found) > 1:
         others = ", ".join(str(running.pid) for running in found[1:])
         say(f"Watching process {found[0].pid}. Others, for --pid: {others}.")
     joined = gone = False
-    with closing(_subscribe(found[0].events if found else str(events_endpoint(bench)))) as events:
+    endpoint = str(events_endpoint(bench)) if bench and not found else found[0].events
+    with closing(_subscribe(endpoint)) as events:
         for received in events:
             yield received
             if received is not None:
@@ -129,7 +139,7 @@ def follow(
                 if received.event.kind == "end":
                     return
             elif gone and joined:
-                raise BusError("the run was killed. Its nodes mute by themselves.")
+                raise RunKilled("the run was killed. Its nodes mute by themselves.")
             elif gone:
                 say("The run ended before it could be joined.")
                 return
@@ -140,10 +150,13 @@ def follow(
                 raise nothing
 
 
-def _runs_of(bench: Bench, pid: int | None) -> list[Running]:
+def _runs_of(bench: Bench | None, pid: int | None) -> list[Running]:
     """This user's runs of a bench with this name: those with the same radios, then the newest."""
+    found = [run for run in runs() if pid in (None, run.pid)]
+    if bench is None:
+        return found
     radios = tuple(spec.name for spec in bench.all_radios)
-    named = [run for run in runs() if run.bench == bench.name and pid in (None, run.pid)]
+    named = [run for run in found if run.bench == bench.name]
     return sorted(named, key=lambda run: run.radios != radios)
 
 

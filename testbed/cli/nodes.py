@@ -3,12 +3,17 @@
 import json
 import logging
 import sys
-from contextlib import closing
+import time
+from contextlib import closing, suppress
 from itertools import takewhile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from testbed.cli.output import print_json, reader_left, say
 from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.bench.schema import Bench
 
 
 def node(bench: str, name: str, listen: str | None = None, as_json: bool = False) -> None:
@@ -59,13 +64,38 @@ def keys(
 
 
 def monitor(
-    bench: str, pid: int | None = None, wait: float | None = None, as_json: bool = False
+    bench: str,
+    pid: int | None = None,
+    wait: float | None = None,
+    web: bool = False,
+    port: int | None = None,
+    as_json: bool = False,
 ) -> None:
     """Watch a running bench: its nodes, their levels, and SINR against target."""
     from testbed.bench.load import load_bench
-    from testbed.bus.events import follow
 
-    with closing(follow(load_bench(bench, check=False), pid, wait, say)) as followed:
+    loaded = load_bench(bench, check=False)
+    if not web:
+        if port is not None:
+            raise InputError("--port is that of the page. Add --web.")
+        return _print_events(loaded, pid, wait, as_json)
+    from testbed.report.live.server import serving
+
+    with serving(loaded, pid, port or 0) as url, suppress(KeyboardInterrupt):
+        print(json.dumps({"url": url}) if as_json else f"Live page: {url}", flush=True)
+        _print_events(loaded, pid, wait, as_json, staying=True)
+        say("The page stays, and follows the next run too. Ctrl-C stops it.")
+        while True:
+            time.sleep(60)
+
+
+def _print_events(
+    bench: "Bench", pid: int | None, wait_s: float | None, as_json: bool, staying: bool = False
+) -> None:
+    """With `staying`, a run that is killed is no error of the monitor's."""
+    from testbed.bus.events import RunKilled, follow
+
+    with closing(follow(bench, pid, wait_s, say)) as followed, suppress(*[RunKilled] * staying):
         events = takewhile(lambda _: not reader_left(sys.stdout), followed)
         if as_json:
             for received in filter(None, events):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from testbed.model.results import DirectionResult
-from testbed.model.stored import StoredModel
+from testbed.model.stored import Float, StoredModel
 
 
 class Event(StoredModel):
@@ -43,6 +43,25 @@ class RoundEvent(Event):
     rounds: int
     uplink: DirectionResult | DirectionSummary
     downlink: DirectionResult | DirectionSummary
+
+
+class DirectionSignals(StoredModel):
+    """What one direction of a round looked like."""
+
+    spectra_dbfs: dict[str, list[Float]]  # by receiver
+    constellations: dict[str, tuple[list[float], list[float]]]  # by user: I and Q
+    gain_db: dict[str, list[float | None]]  # by user, to each station: SNR at 1 mW
+
+
+class SignalsEvent(Event):
+    """A round's signals, coarsely, for a live view to draw."""
+
+    kind: str = "signals"
+    round: int
+    stations: list[str]
+    spectrum_hz: list[float]
+    uplink: DirectionSignals
+    downlink: DirectionSignals
 
 
 class WeightsEvent(Event):

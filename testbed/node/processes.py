@@ -60,17 +60,7 @@ class LocalNode:
             "parent": os.getpid(),
         }
         self._answer: dict[str, Any] = {}
-        self.process = subprocess.Popen(
-            # The name is there for `ps`; -P keeps the user's own files from shadowing modules.
-            [sys.executable, "-P", "-m", __name__, spec.name],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
-            # Ctrl-Z freezes a whole process group, and a frozen node cannot mute.
-            start_new_session=True,
-            # Likewise, Windows ends all that share a console when it is closed.
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        )
+        self.process = start_module(__name__, spec.name)  # the name is there for `ps`
 
     def handshake(self) -> None:
         """Send the child its settings, and wait for its answer."""
@@ -139,6 +129,20 @@ def _stop(nodes: list[LocalNode]) -> None:
             node.process.kill()
             with suppress(OSError), node.process:  # closes the pipes, and waits
                 pass
+
+
+def start_module(module: str, argument: str) -> subprocess.Popen[bytes]:
+    """Run one of our modules in a process that the terminal's signals do not reach, with pipes."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, argument],  # -P: the user's files shadow no module
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
+        # Ctrl-Z freezes a whole process group, and a frozen node cannot mute.
+        start_new_session=True,
+        # Likewise, Windows ends all that share a console when it is closed.
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+    )
 
 
 def _python_path() -> str:

@@ -1,0 +1,48 @@
+"""A round's spectra, constellations and channel, cut down to what a live view draws."""
+
+import numpy as np
+
+from testbed.bench.schema import Bench
+from testbed.model.arrays import Real, db, from_db
+from testbed.model.events import DirectionSignals, SignalsEvent
+from testbed.model.network import Direction
+from testbed.model.results import RoundArrays
+
+_BINS, _CELLS = 128, 300
+_MOST_DRAWN = 8  # receivers' spectra, and users' constellations
+
+
+def signals_event(round_number: int, bench: Bench, arrays: RoundArrays) -> SignalsEvent:
+    """Return the event that shows a round."""
+    return SignalsEvent(
+        round=round_number,
+        stations=[station.name for station in bench.stations],
+        spectrum_hz=_binned(arrays.spectra.spectrum_hz).round().tolist() if arrays.spectra else [],
+        uplink=_direction(bench, arrays, "uplink"),
+        downlink=_direction(bench, arrays, "downlink"),
+    )
+
+
+def _direction(bench: Bench, arrays: RoundArrays, direction: Direction) -> DirectionSignals:
+    up, users = direction == "uplink", [user.name for user in bench.users]
+    spectra, constellations, gain_db = {}, {}, {}
+    if arrays.spectra:
+        rows = arrays.spectra.uplink_spectra_dbfs if up else arrays.spectra.downlink_spectra_dbfs
+        for name, row in zip(bench.receivers(direction), rows[:_MOST_DRAWN], strict=False):
+            spectra[name] = db(_binned(from_db(row))).round(1).tolist()
+    if arrays.constellations:
+        for name, row in zip(
+            users, arrays.constellations.of(direction)[:_MOST_DRAWN], strict=False
+        ):
+            cells = row[np.isfinite(row)][:_CELLS].astype(complex).round(2)
+            constellations[name] = cells.real.tolist(), cells.imag.tolist()
+    if arrays.channel:
+        power = np.abs(arrays.channel.H if up else arrays.channel.H_downlink) ** 2
+        power = power.reshape(*power.shape[:3], -1).mean(axis=3).sum(axis=1)
+        for name, row in zip(users, power.T / bench.topology.antennas_per_cell, strict=True):
+            gain_db[name] = [round(float(db(each)), 1) if each else None for each in row]
+    return DirectionSignals(spectra_dbfs=spectra, constellations=constellations, gain_db=gain_db)
+
+
+def _binned(values: Real) -> Real:
+    return np.asarray(values.reshape(_BINS, -1).mean(axis=1))
