@@ -122,6 +122,7 @@ def paper(
     as_json: bool = False,
 ) -> None:
     """Redraw the paper's figures, and test its model against real quantisers."""
+    from testbed.study.paper.claims import claims
     from testbed.study.paper.run import run_paper
     from testbed.study.paper.scenario import Scope
 
@@ -129,15 +130,50 @@ def paper(
     with progress() as show:
         done = run_paper(scope, workers, out, show)
         show("Drawing the report")
-        from testbed.report.paper import claims, write_paper_report
+        from testbed.report.paper import write_paper_report
 
         report = write_paper_report(done)
     if as_json:
         return print_json({**done.as_json(), "folder": done.folder, "report": report})
     print(f"What the paper says, and what we find (drops a point: {scope.drops}).\n")
-    for claim, finding in claims(done):
-        print(f"{claim}.\n    {finding}")
+    for claim in claims(done):
+        print(f"{claim.says}\n    {claim.holds.capitalize()}. {claim.finding}")
     print(f"\nFigures and data: {done.folder / 'figures'}\nReport: {report}")
+
+
+def _run(
+    bench: str, settings: Given, given: "GivenChannel | None", out: Path | None, **flags: bool
+) -> "Result":
+    with progress() as show, explaining(given.reminder if given else ()):
+        return testbed.run(bench, out=out, channel=given, progress=show, **flags | settings)
+
+
+def _showcase(demo: "Result") -> "Result":
+    """The demo's second run. It is always the same, and lies within the first one's folder."""
+    from testbed.report.run import SHOWCASE
+
+    assert demo.folder is not None
+    settings = {"compare": "q-percell,zf,ignore-quantization", "modulation": "qpsk"}
+    return _run(SHOWCASE, settings, None, demo.folder / SHOWCASE, resume=True)
+
+
+def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -> None:
+    from testbed.cli.summary import print_compared, print_result
+
+    with progress() as show:
+        show("Drawing the report")
+        from testbed.report.run import write_report
+
+        assert result.folder is not None
+        report = write_report(result.folder)
+    if as_json:
+        print_json(result)
+    else:
+        print_result(result)
+        if showcase:
+            print("\nThe same radios, with the users near the cells' border (`testbed run edge`):")
+            print_compared(showcase)
+    typer.echo(f"Report: {report}", err=as_json)
 
 
 def _given_channel(path: Path | None, layout: Given) -> "GivenChannel | None":

@@ -13,7 +13,7 @@ Only the air sees all of H. A station is given its own users' channels and its r
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -180,10 +180,14 @@ def distributed_uplink(
     pilots: int,
     steps: int | None = None,
     rng: np.random.Generator,
+    watch: Callable[[LearntUplink], None] | None = None,
 ) -> LearntUplink:
-    """Return the uplink alone, after `steps` steps of `pilots` received vectors each."""
+    """Return the uplink alone, after `steps` steps of `pilots` received vectors each.
+
+    `watch` is given the state after each step.
+    """
     problem = checked_problem(*checked_channel(H), target_db)
-    return _learn(problem, [converter] * len(problem.beta), pilots, steps, rng)
+    return _learn(problem, [converter] * len(problem.beta), pilots, steps, rng, watch)
 
 
 def distributed(
@@ -214,6 +218,7 @@ def _learn(
     pilots: int,
     steps: int | None,
     rng: np.random.Generator,
+    watch: Callable[[LearntUplink], None] | None = None,
 ) -> LearntUplink:
     if problem.network.band:
         raise InputError(
@@ -231,7 +236,12 @@ def _learn(
         channel, beta = topology.block(H[cell], cell), converters[cell].beta
         stations.append(Station(channel, beta, problem.target[users], ceiling_mw[users], steps))
     power_mw = np.concatenate([station.power_mw for station in stations])
-    for _ in range(steps):
+
+    def learnt(step: int) -> LearntUplink:
+        combiners = topology.from_blocks([station.combiners for station in stations])
+        return LearntUplink(topology.by_cell(power_mw), topology.by_cell(combiners), step)
+
+    for step in range(1, steps + 1):
         sent = np.sqrt(power_mw)[:, None] * _gaussian(rng, topology.users, pilots)
         arriving = H @ sent + _gaussian(rng, *H.shape[:2], pilots)
         rms = np.sqrt((gains @ power_mw + 1) / 2)[..., None]
@@ -240,8 +250,9 @@ def _learn(
             received = _convert(converters[cell], arriving[antennas], rms[antennas])
             station.update(received - station.effective_channel @ sent[own[cell]])
             power_mw[own[cell]] = station.power_mw
-    combiners = topology.from_blocks([station.combiners for station in stations])
-    return LearntUplink(topology.by_cell(power_mw), topology.by_cell(combiners), int(steps))
+        if watch:
+            watch(learnt(step))
+    return learnt(int(steps))
 
 
 def _converter_with(beta: float) -> Converter:

@@ -1,12 +1,12 @@
 """The data behind each figure: rows for every drop, and the points of the curves made from them.
 
-A row's fields are the columns of its CSV file. The first three figures hold model values, and the
-fourth, which the paper lacks, is measured through real quantisers.
+A row's fields are the columns of its CSV file. The figures hold model values, but for the last,
+which the paper lacks. That one is measured through real quantisers.
 """
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +15,12 @@ from testbed.bench.load import load_bench
 from testbed.bench.override import override, reshape
 from testbed.dsp.converters import Converter
 from testbed.errors import ConvergenceError, InfeasibleError, RadioError
-from testbed.model.arrays import Complex, Real, db
+from testbed.model.arrays import Complex, Real, db, from_db
 from testbed.model.network import DIRECTIONS, Topology
 from testbed.model.results import RunResult
 from testbed.records.tables import grouped, median_power_dbm
 from testbed.sim.randomness import stream
-from testbed.solver.distributed import distributed_uplink
+from testbed.solver.distributed import LearntUplink, distributed_uplink
 from testbed.solver.limits import MET_WITHIN_DB
 from testbed.solver.model import downlink_sinr, uplink_sinr
 from testbed.solver.problem import Solution
@@ -168,6 +168,8 @@ class SinrPoint:
     median_power_dbm: float | None
     median_extra_power_db: float | None
     median_steps: float
+    percentile_95_extra_power_db: float | None  # with a drop that diverges as infinite
+    mean_power_excess_db: float | None  # of mean powers, over the drops that do not diverge
 
 
 def sinr_rows(scope: Scope, drop: int) -> list[SinrRow]:
@@ -187,9 +189,8 @@ def sinr_rows(scope: Scope, drop: int) -> list[SinrRow]:
             return [SinrRow(method, drop, None, None, found, None, None)]
         rows += users(method, found.status, found.steps, found.combiners, found.uplink_power)
     if drop < scope.distributed_drops:
-        for name, (pilots, steps) in scenario.DISTRIBUTED.items():
-            rng = stream(scope.seed, "pilots", drop, pilots)
-            got = distributed_uplink(H, TARGET_DB, converter, pilots=pilots, steps=steps, rng=rng)
+        for name in scenario.DISTRIBUTED:
+            got = _distributed(scope, name, drop)
             rows += users(name, "estimated", got.steps, got.combiners, got.power_mw)
     return rows
 
@@ -202,9 +203,13 @@ def sinr_points(rows: Sequence[SinrRow]) -> Iterator[SinrPoint]:
         short_db = TARGET_DB - np.array([row.sinr_db for row in group])
         drops = [row for row in group if row.user == 0]
         power_dbm = np.array([row.total_power_dbm for row in drops])
-        extra_db = power_dbm - np.array([least_dbm[row.drop] for row in drops])
+        best_dbm = np.array([least_dbm[row.drop] for row in drops])
+        extra_db = power_dbm - best_dbm
         # A distributed method's power counts whatever SINRs it reaches.
         statuses = ["met" if row.status == "estimated" else row.status for row in drops]
+        met = np.array(statuses) == "met"
+        tail_db = float(np.percentile(np.where(met, extra_db, np.inf), 95, method="higher"))
+        own_mw, best_mw = from_db(power_dbm[met]).sum(), from_db(best_dbm[met]).sum()
         yield SinrPoint(
             method=method,
             drops=len(drops),
@@ -218,7 +223,57 @@ def sinr_points(rows: Sequence[SinrRow]) -> Iterator[SinrPoint]:
             median_power_dbm=median_power_dbm(zip(statuses, power_dbm, strict=True)),
             median_extra_power_db=median_power_dbm(zip(statuses, extra_db, strict=True)),
             median_steps=float(np.median(np.array([row.steps for row in drops]))),
+            percentile_95_extra_power_db=tail_db if np.isfinite(tail_db) else None,
+            mean_power_excess_db=float(db(own_mw / best_mw)) if met.any() else None,
         )
+
+
+@dataclass(frozen=True)
+class ConvergenceRow:
+    """The distributed method on one drop, after some steps."""
+
+    method: str
+    drop: int
+    step: int
+    least_sinr_db: float
+    median_sinr_db: float
+    extra_power_db: float  # over the optimum
+
+
+@dataclass(frozen=True)
+class ConvergencePoint:
+    """The medians over the drops, after some steps."""
+
+    method: str
+    step: int
+    drops: int
+    least_sinr_db: float
+    median_sinr_db: float
+    extra_power_db: float
+
+
+def convergence_rows(scope: Scope, method: str, drop: int) -> list[ConvergenceRow]:
+    """Follow the distributed method on a drop of `sinr_rows`, if that has a solution."""
+    H = scope.channel(scenario.SINR_SHAPE, drop)
+    if isinstance(best := _attempt(H, TARGET_DB, scenario.SINR_BITS, "optimal"), str):
+        return []
+    rows = []
+
+    def watch(now: LearntUplink) -> None:
+        sinr_db = db(uplink_sinr(H, now.combiners, now.power_mw, best.beta))
+        extra_db = db(now.power_mw.sum() / best.uplink_power.sum())
+        values = map(float, (sinr_db.min(), np.median(sinr_db), extra_db))
+        rows.append(ConvergenceRow(method, drop, now.steps, *values))
+
+    _distributed(scope, method, drop, watch)
+    return rows
+
+
+def convergence_points(rows: Sequence[ConvergenceRow]) -> Iterator[ConvergencePoint]:
+    """Take the drops of each method and step together."""
+    for key, group in grouped(rows, lambda row: (row.method, row.step)).items():
+        values = [(row.least_sinr_db, row.median_sinr_db, row.extra_power_db) for row in group]
+        yield ConvergencePoint(*key, len(group), *np.median(values, axis=0).tolist())
 
 
 @dataclass(frozen=True)
@@ -295,6 +350,17 @@ def gaps_db(rows: Sequence[QuantizerRow], network: str, bits: Bits, direction: s
         and row.measured_db is not None
         and row.model_db is not None
     ]
+
+
+def _distributed(
+    scope: Scope, method: str, drop: int, watch: Callable[[LearntUplink], None] | None = None
+) -> LearntUplink:
+    H, (pilots, steps) = scope.channel(scenario.SINR_SHAPE, drop), scenario.DISTRIBUTED[method]
+    converter = Converter(scenario.SINR_BITS, QUANTIZER)
+    rng = stream(scope.seed, "pilots", drop, pilots)
+    return distributed_uplink(
+        H, TARGET_DB, converter, pilots=pilots, steps=steps, rng=rng, watch=watch
+    )
 
 
 def _optima(H: Complex, scope: Scope, bits: Bits) -> Iterator[tuple[float, Solution | str]]:

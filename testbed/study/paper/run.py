@@ -15,7 +15,7 @@ from testbed.records.files import commit_json, lock_folder, make_folder, new_fol
 from testbed.records.sealed import FORMAT
 from testbed.records.tables import commit_csv
 from testbed.study.paper import figures
-from testbed.study.paper.scenario import QUANTIZER, WAVEFORM_NETWORKS, Scope
+from testbed.study.paper.scenario import CONVERGING, QUANTIZER, WAVEFORM_NETWORKS, Scope
 from testbed.study.pool import Lost, Progress, on_local_workers, ticker, worker_count
 
 Task = tuple[str, Callable[[], Iterable[object]]]  # a figure's name, and some of its rows
@@ -30,6 +30,7 @@ class Paper:
     power: list[figures.PowerPoint]
     duality: list[figures.DualityPoint]
     sinr: list[figures.SinrPoint]
+    convergence: list[figures.ConvergencePoint]
     quantizers: list[figures.QuantizerPoint]
     sinr_rows: list[figures.SinrRow]
     quantizer_rows: list[figures.QuantizerRow]
@@ -37,7 +38,7 @@ class Paper:
     def as_json(self) -> dict[str, Any]:
         """Return the content of paper.json."""
         head = {"format": FORMAT, "status": "complete", "version": metadata.version("comp-testbed")}
-        names = "power", "duality", "sinr", "quantizers"
+        names = "power", "duality", "sinr", "convergence", "quantizers"
         points = {name: list(map(vars, getattr(self, name))) for name in names}
         return {**head, **asdict(self.scope), "quantizer": QUANTIZER, "figures": points}
 
@@ -54,6 +55,7 @@ def run_paper(scope: Scope, workers: int | None, out: Path | None, say: Progress
             list(figures.power_points(rows["power"])),
             list(figures.duality_points(rows["duality"])),
             list(figures.sinr_points(rows["sinr"])),
+            list(figures.convergence_points(rows["convergence"])),
             list(figures.quantizer_points(rows["quantizers"])),
             rows["sinr"],
             rows["quantizers"],
@@ -70,10 +72,12 @@ def _tasks(scope: Scope) -> list[Task]:
     """Interleave the figures, so that the pace so far tells the time that is left."""
     drops = range(scope.drops)
     runs = itertools.product(WAVEFORM_NETWORKS, scope.waveform_bits, range(scope.waveform_drops))
+    followed = itertools.product(CONVERGING, range(scope.convergence_drops))
     calls: dict[str, list[Callable[[], Iterable[object]]]] = {
         "power": [partial(figures.power_rows, scope, drop) for drop in drops],
         "duality": [partial(figures.duality_rows, scope, drop) for drop in drops],
         "sinr": [partial(figures.sinr_rows, scope, drop) for drop in drops],
+        "convergence": [partial(figures.convergence_rows, scope, *each) for each in followed],
         "quantizers": [partial(figures.quantizer_rows, scope, *run) for run in runs],
     }
     placed = [(n / len(own), name, c) for name, own in calls.items() for n, c in enumerate(own)]

@@ -29,7 +29,8 @@ DISTRIBUTED = {
     "distributed-5": (5, default_steps(5)),
     "distributed-5-short": (5, default_steps(20)),
 }
-TARGET_DB = 0.0  # of the third and fourth figures
+CONVERGING = ("distributed-20", "distributed-5")  # which are followed step by step
+TARGET_DB = 0.0  # of the third figure, and those after it
 NEAR_DB = 0.5  # the paper's distributed method ends less than this far under the target
 WAVEFORM_SHAPE: Shape = (3, 3, 16)
 WAVEFORM_NETWORKS = ("hexagons", "lab")
@@ -58,6 +59,11 @@ class Scope:
         targets_db = tuple(np.linspace(-10, 20, 7 if quick else 13).tolist())
         bits: tuple[Bits, ...] = (1, 3) if quick else (1, 2, 3, 4, 6, "inf")
         return cls(seed, drops, max(drops * 2 // 5, 1), max(drops // 20, 1), targets_db, bits)
+
+    @property
+    def convergence_drops(self) -> int:
+        """The drops on which the distributed method is followed step by step."""
+        return max(self.distributed_drops // 2, 1)
 
     def channel(self, shape: Shape, drop: int) -> Complex:
         """Return a drop's channel. Its users and shadowing do not depend on the antennas."""

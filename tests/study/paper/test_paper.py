@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -35,12 +36,13 @@ def column(rows, key):
 def test_every_figure_has_its_data_beside_it(folder):
     result = json.loads((folder / "paper.json").read_text())
     assert (result["format"], result["seed"]) == (1, 5)
-    assert list(result["figures"]) == ["power", "duality", "sinr", "quantizers"]
+    assert list(result["figures"]) == ["power", "duality", "sinr", "convergence", "quantizers"]
     for name, curves in result["figures"].items():
         assert len(rows(folder, name)) == len(curves) <= len(rows(folder, f"{name}-drops"))
         assert (folder / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
     page = (folder / "report.html").read_text()
-    assert page.count("data:image/svg") == 4 and "Only 1 drop a point" in page
+    assert page.count("data:image/svg") == 5 and "Only 1 drop a point" in page
+    assert re.search(r"totals are equal\.</td>.*?</td>.*?>yes<", page, re.DOTALL)
 
 
 def test_both_totals_are_those_of_a_cone_program(folder):
@@ -72,6 +74,13 @@ def test_the_iteration_reaches_the_optimum_and_the_distributed_one_comes_near(fo
         assert 0.02 < sinr_db.std() < 0.4 and abs(sinr_db.mean()) < 0.2
 
 
+def test_the_convergence_ends_where_the_distribution_is_taken(folder):
+    steps = rows(folder, "convergence", method="distributed-20")
+    users = column(rows(folder, "sinr-drops", method="distributed-20"), "sinr_db")
+    least_db = column(steps, "least_sinr_db")
+    assert least_db[-1] == pytest.approx(users.min()) and least_db[0] < least_db[-1] - 1
+
+
 def test_the_model_flatters_a_one_bit_downlink(folder):
     users = rows(folder, "quantizers-drops", direction="downlink")
     gaps_db = column(users, "measured_db") - column(users, "model_db")
@@ -91,6 +100,9 @@ def test_drops_that_fail_are_counted_and_not_hidden():
     best, own, learnt = map(vars, figures.sinr_points(users))
     assert (best["drops"], best["left_out"], best["median_power_dbm"]) == (3, 1, 10)
     assert (own["diverged"], own["median_power_dbm"], own["median_extra_power_db"]) == (1, 21, 3)
+    assert own["percentile_95_extra_power_db"] is None
+    mean_db = 10 * np.log10((10**1.3 + 10**2.1) / (10 + 100))
+    assert own["mean_power_excess_db"] == pytest.approx(mean_db)
     assert own["share_under_target"] == pytest.approx(1 / 3)
     assert (learnt["median_extra_power_db"], learnt["share_half_db_under"]) == (0.5, 0)
 
