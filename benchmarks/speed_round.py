@@ -43,7 +43,7 @@ def measure() -> list[Figure]:
                 received = receive(plan, step.weights[name], words, step.period)
                 capture = replace(step.captures[name], **vars(received))
                 sinrs[name] = observe(estimator, capture).estimate
-            readings = read_users(bench, direction, step.period, sinrs, ())
+            readings = read_users(bench, direction, step, sinrs, ())
             sounding = planners[direction].sounding
             outcomes.append(Outcome(bench, sounding, beams, step, readings, {}, 0))
             OuterLoop(len(readings)).update(readings, outcomes[-1].prediction.sinr_db)

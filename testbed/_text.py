@@ -1,10 +1,12 @@
 """The one place that decodes text as people's editors and spreadsheets save it."""
 
 import codecs
+import math
 import re
 import tomllib
 import unicodedata
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -186,3 +188,19 @@ def listed_names(kind: str, names: Sequence[str], most: int = 6) -> str:
     quoted += [f"{len(names) - most} more"] * (len(names) > most)
     *others, last = quoted
     return f"{kind}s {', '.join(others)} and {last}" if others else f"{kind} {last}"
+
+
+def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Return a table for a notebook. Floats get two decimals, and every string stays text."""
+
+    def row(tag: str, values: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_cell(each)}</{tag}>" for each in values) + "</tr>"
+
+    body = "".join(row("td", values) for values in rows)
+    return f"<table><caption>{escape(caption)}</caption>{row('th', header)}{body}</table>"
+
+
+def _cell(value: object) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "–"
+    return f"{value:z.2f}" if isinstance(value, float) else escape(str(value))

@@ -64,6 +64,7 @@ class Source:
     clock_ppm: float
     band: SignalBand = field(default_factory=SignalBand)
     samples: Complex | None = None  # (streams, period), if the seeds do not give them
+    off: bool = False  # it is given no power
 
     @classmethod
     def of(cls, plan: SignalPlan, name: str, sent: Weights, stream: int | None = None) -> "Source":
@@ -73,7 +74,8 @@ class Source:
         known_cfo = residual_cfo(plan, sent.offset_ppm, sent.waveforms.period)
         samples = None if sent.samples is None else sent.samples[own]
         seeds, clock_ppm = sent.waveforms.seeds[own], float(sent.offset_ppm)
-        return cls(name, seeds, known_cfo, clock_ppm, plan.band, samples)
+        off = sent.precoders is not None and not sent.precoders[:, own].any()
+        return cls(name, seeds, known_cfo, clock_ppm, plan.band, samples, off)
 
     def spectrum(self, period: int) -> Complex:
         """Return the FFT of its first waveform."""
@@ -85,6 +87,8 @@ class Source:
         self, streams: Complex, clear: Mask, spectra: Complex, max_cfo_bins: int
     ) -> Arrival | None:
         """Search the streams for this transmitter, given the FFTs of what it sends."""
+        if self.off:
+            return None
         return find_arrival(streams, spectra, self.known_cfo, self.clock_ppm, max_cfo_bins, clear)
 
 
@@ -229,7 +233,8 @@ class SinrEstimator(Estimator[StreamSinrs]):
     def fault(self, estimate: StreamSinrs) -> Fault | None:
         """Reject a gap, too many bursts, and a lost signal."""
         fault = _fault_in(*(each.sinr for each in estimate if each))
-        return fault or (None if all(estimate) else Fault.LOST)
+        found = (each or source.off for each, source in zip(estimate, self.sources, strict=True))
+        return fault or (None if all(found) else Fault.LOST)
 
     def excluded_share(self, estimate: StreamSinrs) -> float:
         """Return the largest share that a stream's SINR leaves out."""

@@ -25,6 +25,10 @@ def round_notes(
             "the distributed method estimates no link between cells, so this run holds no channel "
             "and no prediction."
         )
+    if method := results[0].method:
+        yield f"this round's beams are from {method}, and not from the bench's method."
+    if off := dict.fromkeys(u.name for r in results for u in r.users if u.off):
+        yield f"{listed_names('user', list(off))} had no power in one direction or both."
     if any(shares := [result.excluded_share for result in results]):
         yield (
             f"bursts from outside the bench covered {shares[0]:.1%} of the uplink's captures and "

@@ -21,6 +21,7 @@ from testbed.model.network import DIRECTIONS, Beams, Sounding
 from testbed.model.results import (
     TOLERANCE_DB,
     ChannelArrays,
+    Compared,
     Constellations,
     DirectionResult,
     Fault,
@@ -80,6 +81,7 @@ class Outcome:
             total_power_dbm=total_dbm,
             total_power_without_added_noise_dbm=total_dbm - added_db if added_db else None,
             solver_status=beams.status,
+            method=beams.method,
             binding=beams.binding,
             symbols=self.step.period,
             users=list(self._users()),
@@ -96,9 +98,13 @@ class Outcome:
         bench, beams, prediction = self.bench, self.beams, self.prediction
         by_model_db = model_db(bench, self.sounding, beams) if prediction else None
         correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
-        evidence = Evidence(bench, self.sounding, beams, self.step, self.readings, prediction)
+        designed = bench.with_method(beams.method)
+        evidence = Evidence(designed, self.sounding, beams, self.step, self.readings, prediction)
         users = [(cell, user) for cell in bench.cells for user in cell.users]
         for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
+            if reading.off:
+                yield UserResult.switched_off(user.name, cell.name, beams.target_db[k])
+                continue
             sinr = reading.sinr
             met = sinr is not None and bool(sinr.value_db >= beams.target_db[k] - TOLERANCE_DB)
             yield UserResult(
@@ -133,8 +139,13 @@ def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
     return keys
 
 
-def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> RoundResult:
-    """Join what follows from a round's captures with the `context` that does not."""
+def round_result(
+    context: RoundContext, uplink: Outcome, downlink: Outcome, *compared: tuple[Outcome, Outcome]
+) -> RoundResult:
+    """Join what follows from a round's captures with the `context` that does not.
+
+    Each of `compared` is another method's uplink and downlink.
+    """
     outcomes = {outcome.beams.direction: outcome for outcome in (uplink, downlink)}
     results = uplink.result, downlink.result
     return RoundResult(
@@ -156,6 +167,15 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
         },
         uplink=results[0],
         downlink=results[1],
+        compared=tuple(
+            Compared(
+                method=str(up.beams.method),
+                uplink=up.result,
+                downlink=down.result,
+                steps={"uplink": up.step.number, "downlink": down.step.number},
+            )
+            for up, down in compared
+        ),
         unheard_links=[*uplink.sounding.unheard, *downlink.sounding.unheard],
         offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
         notes=[
@@ -164,6 +184,7 @@ def round_result(context: RoundContext, uplink: Outcome, downlink: Outcome) -> R
             *context.sync_notes,
             *context.calibration_notes,
             *context.gain_notes,
+            *context.comparison_notes,
         ],
     )
 
@@ -183,7 +204,9 @@ def solution_arrays(bench: Bench, uplink: Beams, downlink: Beams) -> SolutionArr
     )
 
 
-def round_arrays(uplink: Outcome, downlink: Outcome) -> RoundArrays:
+def round_arrays(
+    uplink: Outcome, downlink: Outcome, *compared: tuple[Outcome, Outcome]
+) -> RoundArrays:
     """Return the arrays that are stored beside a round's result."""
     bench, up, down, band = uplink.bench, uplink.sounding, downlink.sounding, uplink.sounding.band
     frequency = band.frequencies
@@ -206,6 +229,7 @@ def round_arrays(uplink: Outcome, downlink: Outcome) -> RoundArrays:
         None if up.own_links_only else channel,
         spectra if uplink.step.captures else None,
         Constellations(*map(constellations, (uplink, downlink))) if bench.modulation else None,
+        tuple(solution_arrays(bench, up.beams, down.beams) for up, down in compared),
     )
 
 

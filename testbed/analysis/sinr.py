@@ -26,6 +26,7 @@ class Reading:
     clipped: bool
     sinr: Sinr | None = None  # None if the capture clipped, or the signal was not found
     cfo: LinkCfo | None = None
+    off: bool = False  # the user was given no power
 
     @property
     def burst(self) -> bool:
@@ -53,18 +54,19 @@ def sinr_estimators(
 def read_users(
     bench: Bench,
     direction: Direction,
-    period: int,
+    step: Step,
     estimates: Mapping[str, StreamSinrs],
     clipped: Collection[str],
 ) -> list[Reading]:
     """Return one reading for each user, in the bench's order. A clipped capture gives no SINR."""
     readings = []
-    for listener in bench.receivers(direction):
-        for sender, found in zip(bench.partners(listener), estimates[listener], strict=True):
+    for listener, estimator in sinr_estimators(bench, direction, step.weights).items():
+        for source, found in zip(estimator.sources, estimates[listener], strict=True):
+            sender = source.name
             if found is None or listener in clipped:
-                readings.append(Reading(sender, listener, listener in clipped))
+                readings.append(Reading(sender, listener, listener in clipped, off=source.off))
             else:
-                snr = period * float(from_db(found.sinr.value_db))
+                snr = step.period * float(from_db(found.sinr.value_db))
                 cfo = LinkCfo(sender, listener, found.cfo, snr)
                 readings.append(Reading(sender, listener, False, found.sinr, cfo))
     return readings

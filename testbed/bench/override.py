@@ -123,23 +123,29 @@ def with_shared_antennas(bench: Bench) -> Bench:
     return build_bench(tables, bench.name, check=False)
 
 
+def differences(benches: Sequence[Bench], only: Sequence[str] = ()) -> dict[str, tuple[Any, ...]]:
+    """Return each key that differs, with its value in each bench; `only` names some tables."""
+    leaves = [
+        dict(_leaves({name: tables[name] for name in only or tables}))
+        for tables in map(bench_tables, benches)
+    ]
+    values = {key: tuple(each.get(key) for each in leaves) for own in leaves for key in own}
+    return {key: found for key, found in values.items() if found.count(found[0]) < len(found)}
+
+
 def first_difference(
     was: Bench, now: Bench, only: Sequence[str] = ()
 ) -> tuple[str, Any, Any] | None:
-    """Return the first key that differs, and both its values; `only` limits it to some tables."""
-    old, new = (
-        dict(_leaves({name: tables[name] for name in only or tables}))
-        for tables in map(bench_tables, (was, now))
-    )
-    changed = (key for key in old | new if old.get(key) != new.get(key))
-    return next(((key, old.get(key), new.get(key)) for key in changed), None)
+    """Return the first of the `differences`, and both its values."""
+    found = differences((was, now), only).items()
+    return next(((key, old, new) for key, (old, new) in found), None)
 
 
 def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for name in (name for name in value if name not in PLACES):
             yield from _leaves(value[name], f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list):
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
         for number, item in enumerate(value, 1):
             yield from _leaves(item, f"{key}[{number}]")
     else:

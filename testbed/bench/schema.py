@@ -22,6 +22,7 @@ FORMAT = 1
 # Mean power has to stay this far under full scale, or a Gaussian signal's peaks clip.
 BACK_OFF_DB = 12.0
 MAX_ADDED_NOISE_DB = 60
+UNAWARE = "ignore-quantization"  # as a method: optimal, solved as if the converters were perfect
 # Above this symbol rate, a stock Pluto's filter has no room for a signal that far from its LO.
 _MOST_SPACIOUS_HZ = 5e6
 _GUARDED_TERMS = (12, 64)
@@ -71,6 +72,10 @@ def _pair(value: Any) -> Any:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("give two numbers of metres, as [x, y]")
     return value
+
+
+def _listed(value: Any) -> Any:
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
 
 def _power_of_two(count: int) -> int:
@@ -133,6 +138,7 @@ class Experiment(Table):
     objective: Annotated[Literal["total", "peak"], Word] = "total"
     modulation: Annotated[Literal["qpsk", "16qam", "64qam"], Word] | None = None
     payload: Path | None = None  # a file for every user to send or receive
+    compare: Annotated[tuple[Name, ...], BeforeValidator(_listed)] = ()  # other methods to measure
 
 
 class Recording(Table):
@@ -369,6 +375,16 @@ class Bench(Table):
         while period and plan.capture_samples(period) > samples:
             period //= 2
         return period
+
+    def with_method(self, name: str | None) -> "Bench":
+        """Return the bench with another method, which its name alone describes."""
+        if name is None:
+            return self
+        keys = {
+            "method": "optimal" if name == UNAWARE else name,
+            "ignore_quantization": name == UNAWARE,
+        }
+        return self.model_copy(update={"experiment": self.experiment.model_copy(update=keys)})
 
     def plan_of(self, name: str) -> SignalPlan:
         """Return the signal plan with one radio's word size."""

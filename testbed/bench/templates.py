@@ -7,7 +7,7 @@ from pathlib import Path
 from testbed._text import read_text
 from testbed.errors import InputError
 
-BUILT_IN = ("loopback", "link", "pluto", "lab", "paper")
+BUILT_IN = ("loopback", "link", "pluto", "lab", "edge", "paper")
 _FOLDER = Path(__file__).with_name("builtin")
 _CELLS = "[[cells]]"
 _COMMENT_COLUMN = 28

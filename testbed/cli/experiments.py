@@ -12,6 +12,7 @@ from testbed.errors import InputError
 
 if TYPE_CHECKING:
     from testbed.control.preparation import GivenChannel
+    from testbed.records.result import Result
 
 _EXPERIMENT = "bits target_db quantizer method ignore_quantization rounds seed"
 _SIGNAL = "bandwidth_hz subcarriers objective modulation payload"
@@ -19,43 +20,37 @@ _MOST_ROWS = 24
 
 
 def demo(
-    settings: Annotated[Given, f"{_EXPERIMENT} {_SIGNAL} added_noise_db radios impairments"],
+    settings: Annotated[
+        Given, f"{_EXPERIMENT} compare {_SIGNAL} added_noise_db radios impairments"
+    ],
     channel: Path | None = None,
     out: Path | None = None,
     resume: bool = False,
+    live: bool = False,
     as_json: bool = False,
 ) -> None:
-    """Run the built-in lab bench on simulated radios, with a report."""
-    run("lab", settings, channel, layout={}, out=out, resume=resume, as_json=as_json)
+    """Run two simulated cells, show what coordination saves, and write a report."""
+    result = _run("lab", settings, _given_channel(channel, {}), out, resume=resume, live=live)
+    _finish(result, as_json, None if live else _showcase(result))
 
 
 def run(
     bench: str,
     settings: Annotated[
-        Given, f"{_EXPERIMENT} sounding downlink {_SIGNAL} added_noise_db radios impairments"
+        Given,
+        f"{_EXPERIMENT} compare sounding downlink {_SIGNAL} added_noise_db radios impairments",
     ],
     channel: Path | None = None,
     *,
     layout: Layout,
     out: Path | None = None,
     resume: bool = False,
+    live: bool = False,
     as_json: bool = False,
 ) -> None:
     """Sound, solve, push the weights, measure and record."""
-    from testbed.cli.summary import print_result
-
     given = _given_channel(channel, layout)
-    with progress() as show, explaining(given.reminder if given else ()):
-        result = testbed.run(
-            bench, out=out, resume=resume, channel=given, progress=show, **settings
-        )
-        show("Drawing the report")
-        from testbed.report.run import write_report
-
-        assert result.folder is not None
-        report = write_report(result.folder)
-    (print_json if as_json else print_result)(result)
-    typer.echo(f"Report: {report}", err=as_json)
+    _finish(_run(bench, settings, given, out, resume=resume, live=live), as_json)
 
 
 def sweep(

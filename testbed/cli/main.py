@@ -19,8 +19,8 @@ from testbed.errors import Error, InfeasibleError, InputError
 # the testbed inside that function, so that --help stays quick.
 _COMMANDS = """
     experiments:demo radios:init experiments:run solve:solve sound:sound recorded:replay
-    recorded:report recorded:export calibrate:calibrate experiments:sweep experiments:paper
-    doctor:doctor survey:survey radios:mute radios:firmware radios:emulate
+    recorded:report recorded:compare recorded:export calibrate:calibrate experiments:sweep
+    experiments:paper doctor:doctor survey:survey radios:mute radios:firmware radios:emulate
     nodes:node nodes:keys nodes:monitor
 """
 _INTERRUPTED = 130

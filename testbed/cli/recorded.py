@@ -1,4 +1,4 @@
-"""The commands that work on a recorded run: `replay`, `report` and `export`."""
+"""The commands that work on recorded runs: `replay`, `report`, `compare` and `export`."""
 
 import shlex
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated
 
 import testbed
 from testbed.cli.options import Given
-from testbed.cli.output import print_answer, print_json, progress, say
+from testbed.cli.output import print_answer, print_json, print_table, progress, say
 from testbed.errors import InputError
 
 
@@ -63,6 +63,31 @@ def report(run: Path, out: Path | None = None, as_json: bool = False) -> None:
         new_folder(out, "report")
     path = write(folder, out)
     print_answer(as_json, str(path), report=path)
+
+
+def compare(runs: list[Path], out: Path | None = None, as_json: bool = False) -> None:
+    """Set stored runs side by side, and say what differs between their benches."""
+    from testbed.cli.summary import print_standings
+    from testbed.records.comparison import RunComparison
+    from testbed.records.files import new_folder
+    from testbed.report.comparison import write_comparison_report
+
+    comparison = RunComparison.of(runs)
+    page = write_comparison_report(comparison, new_folder(out, "compare"))
+    if as_json:
+        return print_json({**comparison.as_json(), "report": page})
+    kinds = dict.fromkeys(
+        f"{r.radio_kind} radios, {r.power_units} powers" for r in comparison.results
+    )
+    print(f"{len(runs)} runs: {'; '.join(kinds)}")
+    if rows := comparison.difference_rows():
+        print_table("What differs", ["Key", *comparison.runs], rows)
+    else:
+        print("Their benches are the same.")
+    print_standings(comparison.standings())
+    for note in comparison.notes():
+        print(f"Note: {note}")
+    print(f"Report: {page}")
 
 
 def export(run: Path, out: Path | None = None, as_json: bool = False) -> None:

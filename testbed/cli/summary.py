@@ -1,10 +1,14 @@
 """The short tables at the end of a run, a replay or a calibration."""
 
+from collections.abc import Sequence
+
 from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
 from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationResult, DirectionResult, Header, RunResult, UserResult
+from testbed.records.comparison import Standing, standings
 from testbed.records.result import Result, calibration_notes, describe_retakes
+from testbed.records.tables import grouped
 
 
 def print_result(returned: Result) -> None:
@@ -24,6 +28,7 @@ def print_result(returned: Result) -> None:
         print(f"This is {result.channel_source}.")
     for way in DIRECTIONS:
         _print_direction(way, result.rounds[-1].of(way), result.power_units)
+    print_compared(returned)
     if unheard := result.unheard_links:
         more = f", and {len(unheard) - 4} more" if len(unheard) > 4 else ""
         print(f"Too weak to hear, so taken as zero: {', '.join(unheard[:4])}{more}.")
@@ -33,6 +38,20 @@ def print_result(returned: Result) -> None:
         print(f"Calibration records used: {len(use.used)}.")
     for note in (*(use.ignored if use else ()), *result.notes):
         print(f"Note: {note}")
+
+
+def print_compared(returned: Result) -> None:
+    """Print a run's methods side by side, if it compared any."""
+    if (result := RunResult.model_validate(returned)).compared:
+        print_standings(standings([result]))
+
+
+def print_standings(listed: Sequence[Standing]) -> None:
+    """Print one table of methods for each direction."""
+    for way, own in grouped(listed, lambda each: each.direction).items():
+        rows, mean = [each.row() for each in own], any(each.rounds > 1 for each in own)
+        title = f"{way.capitalize()}, by method{', as means over the rounds' * mean}"
+        print_table(title, list(rows[0]), [list(row.values()) for row in rows])
 
 
 def print_calibration(result: CalibrationResult) -> None:
@@ -80,11 +99,12 @@ def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
 
 
 def _user_row(user: UserResult) -> tuple[str, ...]:
+    if user.off:
+        return user.name, f"{user.target_db:z.2f}", "-", "-", "off"
     predicted = "-" if user.predicted_db is None else f"{user.predicted_db:z.2f}"
     measured = "not measured"
     if user.measured_db is not None and user.interval_db:
-        low, high = user.interval_db
-        measured = f"{user.measured_db:z.2f} ± {(high - low) / 2:.2f}"
+        measured = f"{user.measured_db:z.2f} ± {user.margin_db:.2f}"
     return user.name, f"{user.target_db:z.2f}", predicted, measured, f"{user.power_dbm:z.2f}"
 
 

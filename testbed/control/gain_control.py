@@ -95,6 +95,14 @@ class Levels:
         """The fraction of full scale that sends 1 mW, per antenna."""
         return np.asarray(from_db(-(self.full_scale_dbm + self.tx_gain_db) / 2))
 
+    def drive_dbfs(self, power_mw: Real) -> float:
+        """Return the level of the loudest antenna's samples, at these powers."""
+        return float((db(power_mw) - self.full_scale_dbm).max() - self.tx_gain_db)
+
+    def adc_dbfs(self, level_dbfs: float) -> float:
+        """Return a capture's level at the ADC, ahead of a filter whose loss would hide it."""
+        return level_dbfs - min(self.filter.rx_db, 0)
+
 
 class GainControl(Mapping[str, Levels]):
     """Every radio's levels, by name. Receive gains start at their highest, where noise is least."""
@@ -189,9 +197,7 @@ class GainControl(Mapping[str, Levels]):
         """Lower the gains at which these levels would clip, and return whether any moved."""
         moved = False
         for name, level in level_dbfs.items():
-            # The ADC comes ahead of the filter, whose loss would hide an overload.
-            adc_dbfs = level - min(self[name].filter.rx_db, 0)
-            if adc_dbfs > _LOUDEST_DBFS:
+            if (adc_dbfs := self[name].adc_dbfs(level)) > _LOUDEST_DBFS:
                 moved |= self.reduce_rx_gain(name, adc_dbfs - RANGED_DBFS + 3, passing=passing)
         return moved
 
@@ -202,8 +208,10 @@ class GainControl(Mapping[str, Levels]):
         """
         pinned = {}
         for name, sent_mw in power_mw.items():
+            if not sent_mw.any():  # it is off
+                continue
             level, power_dbm = self[name], db(sent_mw)
-            drive_dbfs = float((power_dbm - level.full_scale_dbm).max() - level.tx_gain_db)
+            drive_dbfs = level.drive_dbfs(sent_mw)
             too_quiet_db = level.bench.plan_of(name).quietest_dbfs - drive_dbfs
             can_fall = level.tx_gain_db > level.radio.profile.min_tx_gain_db
             if drive_dbfs > level.max_drive_dbfs + 1e-6:
@@ -212,6 +220,13 @@ class GainControl(Mapping[str, Levels]):
                 pinned[name] = level.pilot_dbm - min(too_quiet_db + 6, _MOST_PILOT_CUT_DB)
         self._levels |= {n: replace(self[n], pinned_pilot_dbm=dbm) for n, dbm in pinned.items()}
         return bool(pinned)
+
+    def headroom_db(self, power_mw: Mapping[str, Real], level_dbfs: Mapping[str, float]) -> float:
+        """Return how much louder these transmitters and receivers could be, at these gains."""
+        return min(
+            *(self[n].max_drive_dbfs - self[n].drive_dbfs(mw) for n, mw in power_mw.items()),
+            *(_LOUDEST_DBFS - self[n].adc_dbfs(level) for n, level in level_dbfs.items()),
+        )
 
     def note_measurement(self, level_dbfs: Mapping[str, float]) -> None:
         """Remember how loud each receiver was in a measurement that did not overload it."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
 from testbed.analysis.estimators import NoiseEstimator, Responses
+from testbed.analysis.retakes import TRIES
 from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
 from testbed.bench.schema import Bench
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire, longest_period
@@ -161,24 +162,27 @@ def measure_sinr(
     label: str,
     samples: Complex | None = None,
     *,
+    purpose: str,
     sounds: bool = False,
 ) -> tuple[Step, list[Reading]]:
     """Send one direction's beams, and read every user's SINR.
 
-    If it `sounds` the channel too, its samples are kept as pilots are. The rest is as for
-    `data_measurement`.
+    If it `sounds` the channel too, its samples are kept as pilots are. An overload is left to the
+    caller, who may have more to measure under these gains. The rest is as for `data_measurement`.
     """
     bench, direction = rig.bench, beams.direction
     period = data_symbols(bench, beams.target_db) if samples is None else samples.shape[1]
     estimators = partial(sinr_estimators, bench, direction)
+    data = data_measurement(rig, purpose, beams, label, period, estimators, samples)
     measurement = replace(
-        data_measurement(rig, direction, beams, label, period, estimators, samples),
+        data,
+        accept={**data.accept, Fault.CLIPPED: TRIES[Fault.CLIPPED]},
         combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
         keep=sounds or (rig.round - 1) % bench.recording.every == 0,
         words=True,  # for the spectra
     )
     taken = acquire(rig, measurement)
-    readings = read_users(bench, direction, taken.step.period, taken.estimates, taken.clipped)
+    readings = read_users(bench, direction, taken.step, taken.estimates, taken.clipped)
     correct_offsets(rig, [reading.cfo for reading in readings])
     rig.gains.note_measurement(taken.unclipped_dbfs)
     return taken.step, readings

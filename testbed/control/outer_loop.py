@@ -50,7 +50,7 @@ class OuterLoop:
         self._rounds += 1
         for user, reading in enumerate(readings):
             if reading.sinr is None:
-                self.lost = True
+                self.lost |= not reading.off
             elif not reading.burst:
                 surplus_db = reading.sinr.value_db - predicted_db[user]
                 self._learn(user, float(surplus_db), reading.sinr.error_db**2)

@@ -18,6 +18,7 @@ from testbed.bench.override import (
     with_shared_antennas,
 )
 from testbed.bench.schema import Bench
+from testbed.control.comparison import other_method
 from testbed.control.frames import read_payload
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
@@ -36,7 +37,7 @@ from testbed.records.channels import (
 from testbed.records.files import SIMULATED_CHANNEL
 from testbed.records.run import open_run
 from testbed.solver.channel import checked_channel, with_cell_sizes
-from testbed.solver.methods import find_method
+from testbed.solver.methods import MethodChoice, find_method
 from testbed.solver.problem import checked_problem
 
 _UNHEARD_SNR_DB = -40.0  # at full power; the usual pilot of 8192 symbols gains 39 dB
@@ -130,17 +131,36 @@ def prepare_bench(
     method = settings.get("method")
     if callable(method):
         settings["method"] = find_method(method).name
+    compared = compared_methods(bench, settings)
+    settings["compare"] = [other_method(each)[0] for each in compared]
     bench = override(
         bench, label=str(source) if not isinstance(source, Bench) else None, **settings
     )
     if not callable(method):
         find_method(bench.experiment.method)
+    if compared and bench.experiment.method == "distributed":
+        raise InputError(
+            "--compare needs the links between cells, which the distributed method does not sound. "
+            "Run the other methods apart, and set the runs side by side with `testbed compare`."
+        )
+    if len(set(names := bench.experiment.compare)) < len(names):
+        raise InputError(f"--compare {','.join(names)} names a method twice. Give each once.")
     if bench.experiment.payload:
         read_payload(bench.experiment.payload)
     file = bench.simulation.channel_file
     if file and channel is None and bench.radios != "hardware" and not file.is_dir():
         require_file(file)  # before a folder is made for a run that cannot start
     return bench
+
+
+def compared_methods(bench: Bench, settings: dict[str, Any]) -> list[MethodChoice]:
+    """Return the methods to compare: names from the bench, or the settings' names and functions."""
+    given = settings.get("compare")
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",") if name.strip()]
+    if given is None or isinstance(given, list | tuple):
+        return list(bench.experiment.compare if given is None else given)
+    return [given]
 
 
 def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:

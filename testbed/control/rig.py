@@ -120,7 +120,8 @@ class Rig:
     def stage(self, name: str, text: str) -> Iterator[None]:
         """Announce and time a stage of a round."""
         rounds = self.bench.experiment.rounds
-        self.say(f"Round {self.round} of {rounds}: {text.lower()}" if rounds > 1 else text)
+        which = f"Round {self.round}" + f" of {rounds}" * (self.round <= rounds)
+        self.say(f"{which}: {text.lower()}" if max(rounds, self.round) > 1 else text)
         start = time.perf_counter()
         try:
             with self.on_air():

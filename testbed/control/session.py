@@ -1,22 +1,28 @@
 """The Python API of the live loop: a whole run, or a bench held open to step through."""
 
+import atexit
+import sys
 import tempfile
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from testbed._text import html_table
 from testbed.analysis.outcome import solution_arrays
 from testbed.analysis.planning import checked_array, given_beams, transmit_power_mw
 from testbed.analysis.prediction import predict
+from testbed.bench.override import override
 from testbed.bench.schema import Bench
 from testbed.control.controller import Controller
+from testbed.control.live_page import live_page
 from testbed.control.own_streams import Reception, send_streams
 from testbed.control.preparation import (
     GivenChannel,
     check_simulated_channel,
+    compared_methods,
     power_cycled,
     prepare_bench,
     resumed_bench,
@@ -47,27 +53,35 @@ def run(
     resume: bool = False,
     channel: Any = None,
     progress: Progress | None = None,
+    live: bool = False,
     **settings: Any,
 ) -> Result:
     """Sound, solve, push the weights and measure, for as many rounds as are asked.
 
-    bench: a bench file, or "pluto", "lab" or "paper".
+    bench: a bench file, or the name of a built-in one, such as "lab".
     out: the run's folder; a new one under runs/ by default. With record=False nothing is written.
     resume: go on with the unfinished run in `out`.
     channel: an array, a channel file or a run, to simulate in place of the bench's own channel.
     progress: called with a line of text at each stage.
+    live: serve the live page, and print its address. Unless `rounds` is given, the run records the
+        bench's rounds and then goes on, unrecorded, until Ctrl-C.
     settings: any of bits, target_db, quantizer, method, ignore_quantization, rounds, seed,
         sounding, downlink, added_noise_db, bandwidth_hz, subcarriers, objective, modulation,
-        payload, radios and impairments, in place of the bench's.
+        payload, compare, radios and impairments, in place of the bench's.
     """
-    session = Session(
-        bench, out=out, record=record, resume=resume, channel=channel, progress=progress, **settings
-    )
+    options = {"out": out, "record": record, "resume": resume, "channel": channel, "live": live}
+    session = Session(bench, progress=progress, **options | settings)
     if finished := session._finished_already():
         return finished
-    with session:
-        while session.rounds_left:
-            session._round(None)
+    try:
+        with session:
+            while session.rounds_left:
+                session._round(None)
+            if live and settings.get("rounds") is None:
+                session._go_on_unrecorded()
+    except KeyboardInterrupt:
+        if not (live and session.result and session.result["status"] == "complete"):
+            raise
     assert session.result is not None
     return session.result
 
@@ -85,12 +99,25 @@ class Channels:
     downlink_uncertainty: Real
     subcarrier_hz: Real | None = None  # from the signal's centre
 
+    def _repr_html_(self) -> str:
+        tables = []
+        for title, H in ("Uplink", self.uplink), ("Downlink", self.downlink):
+            power = (np.abs(np.asarray(H)) ** 2).reshape(*H.shape[:3], -1).mean(axis=3)
+            mean = power.sum(axis=1) / np.maximum(np.count_nonzero(power, axis=1), 1)
+            gains_db = np.where(mean > 0, db(mean), np.nan).T.tolist()
+            header = ["User", *(f"Station {cell}" for cell in range(len(H)))]
+            caption = f"{title} {H.shape}: SNR at 1 mW in dB, the mean of a station's antennas"
+            tables.append(
+                html_table(caption, header, ([k, *row] for k, row in enumerate(gains_db)))
+            )
+        return "".join(tables)
+
 
 class Session:
-    """A bench held open in a `with` block, to step through sound, solve, push and measure.
+    """A bench held open, to step through sound, solve, push and measure.
 
-    It takes the arguments of `run`. The radios are muted between calls, and whatever ends the
-    block mutes them and closes the record.
+    It takes the arguments of `run`. Use it in a `with` block, or between `open` and `close`. The
+    radios are muted between calls, and whatever ends the session closes the record.
     """
 
     def __init__(
@@ -102,6 +129,7 @@ class Session:
         resume: bool = False,
         channel: Any = None,
         progress: Progress | None = None,
+        live: bool = False,
         **settings: Any,
     ) -> None:
         if out is not None and not record:
@@ -113,7 +141,7 @@ class Session:
         self._out = None if out is None else Path(out)
         # A run that was killed before it wrote anything simply starts.
         self._resumed = self._out if resume and Path(out or "", MANIFEST).exists() else None
-        self._record, self._progress = record, progress
+        self._record, self._progress, self._with_page = record, progress, live
         self._writer: RunWriter | None = None
         self._live: Controller | None = None
         self._used = False
@@ -121,7 +149,7 @@ class Session:
         self._rounds: list[RoundResult] = []  # when there is no writer to keep them
         self._solved: Plan | None = None
         self._pushed: Plan | None = None
-        self.result: Result | None = None  # set when the block ends
+        self.result: Result | None = None  # set when the session ends
 
     def __enter__(self) -> "Session":
         if self._used:
@@ -131,6 +159,8 @@ class Session:
             bench, self._header = self._open_record(stack)
             # Pushed before the nodes, so that it runs after they are muted.
             stack.push(self._close_record)
+            if self._with_page:
+                print(f"Live page: {stack.enter_context(live_page())}", file=sys.stderr, flush=True)
             rig = stack.enter_context(open_rig(bench, self._writer, self._progress))
             if self._header.devices and self._header.radio_kind != rig.radio_kind:
                 raise InputError(
@@ -150,13 +180,25 @@ class Session:
             if self._writer:
                 self._writer.set_header(self._header)
             method = self._settings.get("method")
-            self._live = Controller(rig, method if callable(method) else bench.experiment.method)
+            method = method if callable(method) else bench.experiment.method
+            self._live = Controller(rig, method, compared_methods(bench, self._settings))
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._live = None
         self._stack.__exit__(*exception)
+
+    def open(self) -> "Session":
+        """Start the radios, muted, and return the session. It lasts until `close`, or exit."""
+        atexit.register(self.__enter__().close)
+        return self
+
+    def close(self) -> Result | None:
+        """Let go of the radios, close the record and return the result. It may be called again."""
+        atexit.unregister(self.close)
+        self.__exit__(None, None, None)
+        return self.result
 
     def sound(self) -> Channels:
         """Synchronise, range the gains, and measure the noise and both channels."""
@@ -175,13 +217,14 @@ class Session:
         hz = self._controller.rig.bench.subcarrier_hz
         return Channels(uplink, downlink, up.H_uncertainty, down.H_uncertainty, hz)
 
-    def solve(self) -> Solution:
+    def solve(self, target_db: Any = None, method: Any = None) -> Solution:
         """Run the bench's method on the sounded channels, corrected by the rounds so far.
 
-        It sounds first if there is no channel yet, or if the channel has moved.
+        `target_db` and `method` take the place of the bench's, for this call. It sounds first if
+        there is no channel yet, or if the channel has moved.
         """
         self._pushed = None
-        self._solved = self._controller.design()
+        self._solved = self._controller.design(target_db, method)
         return _as_solution(self._controller, self._solved)
 
     def push(self, solution: Solution) -> None:
@@ -235,7 +278,8 @@ class Session:
     def _controller(self) -> Controller:
         if self._live is None:
             raise InputError(
-                "this session is not open: use `with testbed.Session(...) as session`."
+                "this session is not open: call open(), or use "
+                "`with testbed.Session(...) as session`."
             )
         return self._live
 
@@ -244,6 +288,15 @@ class Session:
         if not self._writer:
             self._rounds.append(result)
         return result
+
+    def _go_on_unrecorded(self) -> NoReturn:
+        """Close the record, and keep nothing of the rounds that follow."""
+        controller = self._controller
+        self._close_record(None, None, None)
+        controller.rig.writer = None
+        print("The rounds from here on are not recorded. Ctrl-C stops.", file=sys.stderr)
+        while True:
+            controller.measure()
 
     def _finished_already(self) -> Result | None:
         """A resumed run with nothing left to do needs no radio."""
@@ -261,6 +314,8 @@ class Session:
             assert isinstance(self._writer.header, RunHeader)
             return power_cycled(bench, self._writer.sessions), self._writer.header
         bench = prepare_bench(self._source, self._channel, **self._settings)
+        if self._with_page and not bench.modulation:  # for the page's constellations
+            bench = override(bench, modulation="qpsk")
         check_simulated_channel(bench, self._channel)
         header = run_header(bench, self._channel)
         if self._record:
@@ -274,6 +329,8 @@ class Session:
         return bench, header
 
     def _close_record(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self.result:
+            return
         status: RunStatus = "incomplete" if error else "complete"
         reason = (str(error) or "interrupted") if error else None
         if self._writer is None:
@@ -303,7 +360,7 @@ def _as_solution(controller: Controller, plan: Plan) -> Solution:
         uplink_sinr_db=topology.by_cell(predicted_db["uplink"]),
         downlink_sinr_db=topology.by_cell(predicted_db["downlink"]),
         beta=bench.betas,
-        method=bench.experiment.method,
+        method=up.method or bench.experiment.method,
         steps=max(up.steps, down.steps),
         status=status if status == "met" or status == "diverged" else "missed",
         binding=up.binding + down.binding,

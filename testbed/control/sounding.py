@@ -182,6 +182,11 @@ class Sounder:
             del self._held[beams.direction]
         return moved
 
+    def headroom_db(self, beams: Beams) -> float:
+        """Return by how much these beams' powers could rise under the sounding's gains."""
+        sent_mw, sounding = transmit_power_mw(self._rig.bench, beams), self.latest[beams.direction]
+        return self._rig.gains.headroom_db(sent_mw, self._arriving_dbfs(sounding, beams))
+
     def _sounding(self, direction: Direction) -> AbstractContextManager[None]:
         what = "each cell's own" if self._own_links_only else "the"
         return self._rig.stage("sound", f"Sounding {what} {direction}")

@@ -5,7 +5,7 @@ see them by cell instead, padded with zeros to the largest cell.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -222,6 +222,15 @@ class Beams:
     learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
     # (users, subcarriers): what each would radiate if all were like it. Their mean is `power_mw`.
     subcarrier_power_mw: Real | None = None
+    method: str | None = None  # that designed them, if it is not the bench's
+
+    def scaled(self, by: float) -> "Beams":
+        """Return the same beams, with every power multiplied by a factor."""
+        density = None if self.subcarrier_power_mw is None else by * self.subcarrier_power_mw
+        vectors = self.vectors * by**0.5 if self.direction == "downlink" else self.vectors
+        return replace(
+            self, power_mw=by * self.power_mw, vectors=vectors, subcarrier_power_mw=density
+        )
 
     @property
     def density_mw(self) -> Real:

@@ -3,6 +3,7 @@
 docs/runs.md describes the keys. Lists of users are in the bench's order.
 """
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
@@ -63,6 +64,23 @@ class UserResult(StoredModel):
     bits_sent: int | None = optional(None)
     bits_excluded: int | None = optional(None)
 
+    @classmethod
+    def switched_off(cls, name: str, cell: str, target_db: float) -> "UserResult":
+        """Return a user who was given no power, and so neither met nor missed its target."""
+        unknown = "predicted_db", "model_db", "measured_db", "interval_db", "split", "met", "cause"
+        known = {"name": name, "cell": cell, "target_db": target_db, "power_dbm": -math.inf}
+        return cls.model_validate(known | dict.fromkeys(unknown))
+
+    @property
+    def off(self) -> bool:
+        """Whether it was given no power."""
+        return self.met is None and not math.isfinite(self.power_dbm)
+
+    @property
+    def margin_db(self) -> float | None:
+        """Half the width of its interval."""
+        return None if self.interval_db is None else (self.interval_db[1] - self.interval_db[0]) / 2
+
 
 class DirectionResult(StoredModel):
     """One direction of one round."""
@@ -70,6 +88,7 @@ class DirectionResult(StoredModel):
     total_power_dbm: Float
     total_power_without_added_noise_dbm: float | None = optional(None)
     solver_status: BeamStatus
+    method: str | None = optional(None)  # if it is not the bench's
     binding: tuple[str, ...] = ()
     symbols: int | None = None
     users: list[UserResult]
@@ -79,6 +98,19 @@ class DirectionResult(StoredModel):
     channel_age_s: float | None = optional(None)  # from its sounding to its measurement
     learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # in a replay
+
+
+class Compared(StoredModel):
+    """Another method's round, on the same sounding as the run's own."""
+
+    method: str
+    uplink: DirectionResult
+    downlink: DirectionResult
+    steps: dict[Direction, int]  # its measurements
+
+    def of(self, direction: Direction) -> DirectionResult:
+        """Return one direction's result."""
+        return self.uplink if direction == "uplink" else self.downlink
 
 
 class StepNumbers(StoredModel):
@@ -128,6 +160,7 @@ class RoundContext(StoredModel):
     calibration_notes: tuple[str, ...] = optional(())
     sync_notes: tuple[str, ...] = optional(())
     gain_notes: tuple[str, ...] = optional(())
+    comparison_notes: tuple[str, ...] = optional(())
     pilots_per_step: int | None = optional(None)
 
 
@@ -138,6 +171,7 @@ class RoundResult(RoundContext):
     steps: dict[Direction, StepNumbers] = {}
     uplink: DirectionResult
     downlink: DirectionResult
+    compared: tuple[Compared, ...] = optional(())
     unheard_links: list[str]
     offsets_ppm: dict[str, float]
     notes: list[str]
@@ -204,6 +238,7 @@ class Conclusion(StoredModel):
     error: str | None = None
     uplink: DirectionResult | None
     downlink: DirectionResult | None
+    compared: tuple[Compared, ...] = optional(())
     unheard_links: list[str]
     offsets_ppm: dict[str, float]
     notes: list[str]
@@ -280,3 +315,4 @@ class RoundArrays:
     channel: ChannelArrays | None
     spectra: Spectra | None
     constellations: Constellations | None = None
+    compared: tuple[SolutionArrays, ...] = ()

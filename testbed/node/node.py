@@ -181,7 +181,7 @@ class Node:
         if request.number <= self._newest:
             raise InputError(f"weights {request.number} are stale: it has seen {self._newest}.")
         self._limits.check_weights(plan, weights)
-        if weights.precoders is not None:
+        if weights.precoders is not None and weights.precoders.any():  # or even its LO stays off
             active = self._active
             if active and active.words is not None and _same_signal(active.weights, weights):
                 words = active.words

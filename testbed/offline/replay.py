@@ -32,7 +32,15 @@ from testbed.dsp.chain import receive
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
-from testbed.model.results import RoundResult, RunHeader, RunResult, SolutionArrays
+from testbed.model.results import (
+    Compared,
+    DirectionResult,
+    RoundResult,
+    RunHeader,
+    RunResult,
+    SolutionArrays,
+    StepNumbers,
+)
 from testbed.records.result import Result, build_result, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
@@ -186,6 +194,7 @@ class WhatIf:
         users = [user.model_copy(update=unknown) for user in result.downlink.users]
         downlink = result.downlink.model_copy(update={"users": users})
         notes = [*result.notes, _WHAT_IF_NOTE]
+        notes += ["the compared methods are left out."] * bool(self.bench.experiment.compare)
         return result.model_copy(update={"downlink": downlink, "notes": notes})
 
     def _combiners(self, sounding: Sounding, sent: Beams) -> Complex:
@@ -222,10 +231,14 @@ class Replayer:
 
     def round(self, recorded: RoundResult) -> RoundResult:
         """Return a round as its captures give it."""
-        stored = arrays_of(self._run, recorded.round).solution
-        sent = {way: self._sent_beams(recorded, stored, way) for way in DIRECTIONS}
-        uplink, downlink = (self._outcome(recorded, beams) for beams in sent.values())
-        result = round_result(recorded, uplink, downlink)
+        stored = arrays_of(self._run, recorded.round)
+        uplink, downlink = self._outcomes(recorded, recorded, stored.solution)
+        sent = {each.beams.direction: each.beams for each in (uplink, downlink)}
+        others = (
+            () if self._what_if.active else zip(recorded.compared, stored.compared, strict=True)
+        )
+        compared = (self._outcomes(recorded, *each) for each in others)
+        result = round_result(recorded, uplink, downlink, *compared)
         measured = [uplink] if self._what_if.active else [uplink, downlink]
         self.constellations = {
             each.beams.direction: constellations(each) for each in measured if each.demodulated
@@ -279,25 +292,38 @@ class Replayer:
             senders |= estimate_channel(step, full_scale_dbm, fits)
         return assemble_sounding(bench, direction, noise, senders, own_links_only=self._distributed)
 
-    def _outcome(self, recorded: RoundResult, beams: Beams) -> Outcome:
-        direction, bench = beams.direction, self._bench
+    def _outcomes(
+        self, recorded: RoundResult, method: RoundResult | Compared, stored: SolutionArrays
+    ) -> tuple[Outcome, Outcome]:
+        up, down = (self._outcome(recorded, method, stored, way) for way in DIRECTIONS)
+        return up, down
+
+    def _outcome(
+        self,
+        recorded: RoundResult,
+        method: RoundResult | Compared,
+        stored: SolutionArrays,
+        direction: Direction,
+    ) -> Outcome:
+        bench, part, numbers = self._bench, method.of(direction), method.steps[direction]
+        numbers = StepNumbers(measurement=numbers) if isinstance(numbers, int) else numbers
         sounding = self.sounding(recorded, direction)
-        numbers = recorded.steps[direction]
+        beams = self._sent_beams(part, numbers, stored, direction)
         steps = [self._step(number) for number in (numbers.measurement, *numbers.payload)]
         if self._what_if.active and direction == "uplink":
             bench, (beams, steps) = self._what_if.bench, self._what_if.apply(sounding, beams, steps)
-        readings, part = self._read(direction, steps[0]), recorded.of(direction)
+        readings = self._read(direction, steps[0])
         rest = part.retakes, part.excluded_share, steps[1:], part.channel_age_s
         return Outcome(bench, sounding, beams, steps[0], readings, *rest)
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
         sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
         clipped = [name for name, capture in step.captures.items() if capture.clipped]
-        return read_users(self._bench, direction, step.period, sinrs, clipped)
+        return read_users(self._bench, direction, step, sinrs, clipped)
 
     def _design_again(self, recorded: RoundResult, sent: Beams, uplink: Beams) -> Beams | None:
         """A researcher's own solver is not run, since a recording must not start code."""
-        bench, direction = self._bench, sent.direction
+        bench, direction = self._bench.with_method(sent.method), sent.direction
         if sent.status in ("given", "infeasible") or bench.experiment.method not in METHODS:
             return None
         sounding = self.sounding(recorded, direction)
@@ -331,10 +357,13 @@ class Replayer:
         return control.learn_uplink(first_mw, send)
 
     def _sent_beams(
-        self, recorded: RoundResult, stored: SolutionArrays, direction: Direction
+        self,
+        part: DirectionResult,
+        steps: StepNumbers,
+        stored: SolutionArrays,
+        direction: Direction,
     ) -> Beams:
-        part, flat = recorded.of(direction), self._bench.topology.flat
-        up = direction == "uplink"
+        flat, up = self._bench.topology.flat, direction == "uplink"
         density = stored.uplink_subcarrier_power if up else stored.downlink_subcarrier_power
         return Beams(
             direction,
@@ -346,7 +375,8 @@ class Replayer:
             binding=part.binding,
             steps=part.learning_steps or 0,
             correction_db=np.array([user.correction_db for user in part.users]),
-            learning=recorded.steps[direction].learning,
+            learning=steps.learning,
+            method=part.method,
         )
 
     def _step(self, number: int | None) -> Step:

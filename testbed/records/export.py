@@ -10,7 +10,14 @@ from scipy.io import savemat
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS
-from testbed.model.results import Fault, ImpairmentSplit, RunResult, UserResult
+from testbed.model.results import (
+    Compared,
+    Fault,
+    ImpairmentSplit,
+    RoundResult,
+    RunResult,
+    UserResult,
+)
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.result import antenna_power_dbm, describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, result_of
@@ -19,19 +26,28 @@ from testbed.records.tables import commit_csv
 
 
 def export_run(run: Run, out: Path) -> list[Path]:
-    """Write users.csv, rounds.csv, antennas.csv and run.mat into `out`, and return their paths."""
+    """Write the CSV files and run.mat into `out`, and return their paths."""
     result = result_of(run)
     if not isinstance(result, RunResult) or not result.rounds:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
     origin: Record = {"power_units": result.power_units, "radios": result.radio_kind}
     gated = _is_gated(result)
-    users: list[Record] = [
-        {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
-        | {**_user_values(user), "cause": user.cause, **origin, **_extras(result, user, gated)}
+
+    def rows_of(number: int, method: RoundResult | Compared) -> list[Record]:
+        return [
+            {"round": number, "direction": way, "cell": user.cell, "user": user.name}
+            | {**_user_values(user), "cause": user.cause, **origin, **_extras(result, user, gated)}
+            for way in DIRECTIONS
+            for user in method.of(way).users
+        ]
+
+    users = [row for record in result.rounds for row in rows_of(record.round, record)]
+    compared = [
+        {"method": other.method, **row}
         for record in result.rounds
-        for way in DIRECTIONS
-        for user in record.of(way).users
+        for other in record.compared
+        for row in rows_of(record.round, other)
     ]
     stations = run.bench.stations
     antennas: list[Record] = [
@@ -40,10 +56,14 @@ def export_run(run: Run, out: Path) -> list[Path]:
         for station, own in zip(stations, record.downlink.antenna_power_dbm or (), strict=False)
         for n, dbm in enumerate(own, 1)
     ]
-    paths = [make_folder(out) / f"{name}.csv" for name in ("users", "rounds", "antennas")]
-    for path, rows in zip(
-        paths, (users, _round_rows(result, run.bench, origin), antennas), strict=True
-    ):
+    tables = {
+        "users": users,
+        "rounds": _round_rows(result, run.bench, origin),
+        "antennas": antennas,
+    }
+    tables |= {"compared": compared} if compared else {}
+    paths = [make_folder(out) / f"{name}.csv" for name in tables]
+    for path, rows in zip(paths, tables.values(), strict=True):
         commit_csv(path, rows)
     commit_bytes(out / "run.mat", _mat(run, result, origin))
     return [*paths, out / "run.mat"]

@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from testbed._text import html_table
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import DIRECTIONS, Direction, Topology
 from testbed.model.results import (
     CalibrationHeader,
     CalibrationResult,
+    Compared,
     Fault,
     RoundResult,
     RunHeader,
     RunResult,
     RunStatus,
+    UserResult,
 )
 from testbed.model.stored import plain
 from testbed.radio.ad936x.filters import assumed_gain
@@ -40,6 +43,30 @@ class Result(dict[str, Any]):
         super().__init__(plain(content))
         self.folder, self.constellations = folder, constellations or {}
 
+    def _repr_html_(self) -> str | None:
+        if not self.get("uplink"):
+            return None
+        result = RunResult.model_validate(self)
+        last = result.rounds[-1]
+        header = "Method", "Direction", "User", "Target dB", "Measured dB", "±", "Power dBm", "Miss"
+        methods: list[RoundResult | Compared] = [last, *last.compared]
+        rows = (
+            (method.of(way).method or result.method, way, *_notebook_row(user))
+            for method in methods
+            for way in DIRECTIONS
+            for user in method.of(way).users
+        )
+        caption = (
+            f"{result.bench}, round {last.round}: {result.radio_kind} radios, "
+            f"{describe_converters(result)}, {result.power_units} powers, 95 % intervals."
+        )
+        return html_table(" Note: ".join([caption, *last.notes]), header, rows)
+
+
+def _notebook_row(user: UserResult) -> tuple[object, ...]:
+    sinr = user.target_db, user.measured_db, user.margin_db
+    return user.name, *sinr, user.power_dbm, user.cause or ""
+
 
 def build_result(
     header: RunHeader | CalibrationHeader,
@@ -58,6 +85,7 @@ def build_result(
         status=status,
         uplink=last.uplink if last else None,
         downlink=last.downlink if last else None,
+        compared=last.compared if last else (),
         unheard_links=last.unheard_links if last else [],
         offsets_ppm=last.offsets_ppm if last else {},
         notes=last.notes if last else [],

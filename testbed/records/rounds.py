@@ -1,6 +1,7 @@
 """Rounds on disk: their arrays, and then the rounds/NNNNNN.json that commits them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import TypeVar
@@ -21,6 +22,7 @@ from testbed.records.files import commit_bytes, make_folder, npz_bytes
 from testbed.records.sealed import FORMAT, Arrays, DamageError, checksum
 
 Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra, Constellations)
+_COMPARED = "compared{}_"  # before the names of a compared method's arrays
 
 
 class _RoundFile(StoredModel):
@@ -31,7 +33,8 @@ class _RoundFile(StoredModel):
 def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
     """Store a round's arrays, and then the record that commits them."""
     make_folder(folder / "rounds")
-    own = _npz(arrays.topology, arrays.solution, arrays.spectra, arrays.constellations)
+    parts = arrays.solution, arrays.spectra, arrays.constellations
+    own = _npz(arrays.topology, *parts, compared=arrays.compared)
     commit_bytes(path := _path(folder, result.round, "npz"), own)
     # The channel is most of a round's size, and only changes when it is sounded again.
     channel = _npz(arrays.topology, arrays.channel)
@@ -53,11 +56,14 @@ def write_latest(folder: Path, arrays: RoundArrays) -> None:
 
 
 def _npz(
-    topology: Topology, *parts: SolutionArrays | ChannelArrays | Spectra | Constellations | None
+    topology: Topology,
+    *parts: SolutionArrays | ChannelArrays | Spectra | Constellations | None,
+    compared: Sequence[SolutionArrays] = (),
 ) -> bytes:
+    prefixed = [(_COMPARED.format(number), part) for number, part in enumerate(compared, 1)]
     named = {
-        name: array
-        for part in parts
+        prefix + name: array
+        for prefix, part in (*(("", part) for part in parts), *prefixed)
         if part
         for name, array in vars(part).items()
         if array is not None
@@ -96,13 +102,17 @@ def read_named_arrays(folder: Path, number: int) -> Arrays:
 def group_arrays(arrays: Arrays, topology: Topology) -> RoundArrays:
     """Sort a round's named arrays into the parts that it has."""
 
-    def part(kind: type[Part]) -> Part | None:
-        own = {field.name: arrays[field.name] for field in fields(kind) if field.name in arrays}
+    def part(kind: type[Part], prefix: str = "") -> Part | None:
+        own = {f.name: arrays[key] for f in fields(kind) if (key := prefix + f.name) in arrays}
         return kind(**own) if own.keys() >= set(_required(kind)) else None
 
     solution = part(SolutionArrays)
     assert solution is not None
-    return RoundArrays(topology, solution, part(ChannelArrays), part(Spectra), part(Constellations))
+    compared: list[SolutionArrays] = []
+    while found := part(SolutionArrays, _COMPARED.format(len(compared) + 1)):
+        compared.append(found)
+    others = part(ChannelArrays), part(Spectra), part(Constellations)
+    return RoundArrays(topology, solution, *others, tuple(compared))
 
 
 def _required(kind: type[Part]) -> list[str]:

@@ -3,7 +3,7 @@
 import base64
 import tomllib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import resources
 from pathlib import Path
@@ -32,6 +32,10 @@ class Picture:
     def of(cls, report: str, name: str, draw: Callable[[], Figure], **facts: object) -> "Picture":
         """Return a figure with its caption from captions.toml, filled in with `facts`."""
         return cls(name, draw, CAPTIONS[report][name].format(**facts))
+
+    def renamed(self, prefix: str) -> "Picture":
+        """Return it under another file name, for a page that has two of its kind."""
+        return replace(self, name=prefix + self.name)
 
     @cached_property
     def svg(self) -> bytes:

@@ -18,16 +18,20 @@ from testbed.model.results import (
     RunResult,
     UserResult,
 )
+from testbed.records.comparison import standings
 from testbed.records.result import describe_converters, describe_retakes, uncounted_filter_notes
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.report import band_figures
 from testbed.report import run_figures as figures
+from testbed.report.comparison import comparison_blocks
 from testbed.report.data import data_blocks
 from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table, Tile
 from testbed.report.provenance import radio_kind, setup_blocks, status_marks
 from testbed.report.style import counted, number
 
+SHOWCASE = "edge"  # a built-in bench, and its folder within a demo's
 _MOST_MISSES = 8  # that are listed at the head of the page
+_OUTCOMES = {True: Mark("met", "good"), False: Mark("missed", "bad"), None: Mark("off")}
 _RADIOS = {
     "simulated": "The radios and the air were simulated: nothing was transmitted.",
     "emulated": "The real driver ran against emulated radios on simulated air: nothing was "
@@ -64,6 +68,8 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
         sections = {
             "SINR": list(_sinr(last, bench)),
+            "Methods compared": list(_compared(result, unit)),
+            **_showcase(run),
             "Across the band": list(_band(last, arrays, bench, unit)),
             "Data": list(_data(result, last, arrays)),
             "What limits the SINR": [split] if _is_predicted(last) else [],
@@ -105,7 +111,7 @@ def _incomplete(result: RunResult) -> Notice:
 def _misses(record: RoundResult) -> list[str]:
     lines = []
     for way in DIRECTIONS:
-        for user in (user for user in record.of(way).users if not user.met):
+        for user in (user for user in record.of(way).users if user.met is False):
             got = "not measured" if user.measured_db is None else f"{number(user.measured_db)} dB"
             cause = f" Likely cause, {user.cause.rstrip('.')}." if user.cause else ""
             target = number(user.target_db)
@@ -155,8 +161,31 @@ def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
         "95 % interval (dB)": " to ".join(map(number, user.interval_db or [None])),
         **(bursts if gated else {}),
         "Power (dBm)": number(user.power_dbm, 1),
-        "Outcome": Mark("met", "good") if user.met else Mark("missed", "bad"),
+        "Outcome": _OUTCOMES[user.met],
     }
+
+
+def _compared(result: RunResult, unit: str, prefix: str = "") -> Iterator[Block]:
+    if result.compared:
+        yield "Each method was solved on the same sounding, and measured in turn."
+        yield from comparison_blocks(standings([result]), unit, prefix)
+
+
+def _showcase(run: Run) -> dict[str, list[Block]]:
+    """The second run that the demo keeps inside its own."""
+    with suppress(InputError, StorageError):
+        result = result_of(second := open_run(run.folder / SHOWCASE))
+        if isinstance(result, RunResult) and result.rounds:
+            lead = (
+                f"A second run, in the folder {SHOWCASE}, has the users near the cells' border, "
+                f"and sends data. {_summary(second, result)}"
+            )
+            data = _data(result, result.rounds[-1], arrays_of(second))
+            pictures = [each.renamed(f"{SHOWCASE}-") for each in data if isinstance(each, Picture)]
+            notes = Notice("Notes", result.notes, "warn")
+            compared = _compared(result, "nominal dBm", f"{SHOWCASE}-")
+            return {"Where coordination pays": [lead, *compared, notes, *pictures]}
+    return {}
 
 
 def _band(
@@ -270,14 +299,15 @@ def _is_predicted(record: RoundResult) -> bool:
 
 
 def _targets_met(record: RoundResult) -> Mark:
-    met = [bool(user.met) for way in DIRECTIONS for user in record.of(way).users]
+    met = [bool(u.met) for way in DIRECTIONS for u in record.of(way).users if not u.off]
     return Mark(f"{sum(met)} of {len(met)}", "good" if all(met) else "bad")
 
 
 def _furthest_db(record: RoundResult, *directions: Direction) -> str:
     """Return measured − target, for the user who is furthest from it."""
     errors = np.concatenate([figures.error_db(record, way) for way in directions])
-    if np.isnan(errors).any():
+    errors = errors[[not u.off for way in directions for u in record.of(way).users]]
+    if np.isnan(errors).any() or not errors.size:
         return "not measured"
     return number(errors[np.argmax(abs(errors))], signed=True)
 

@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from testbed._text import html_table
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.arrays import Complex, Real, db, from_db
 from testbed.model.network import Topology
 from testbed.solver.channel import numbers, with_cell_sizes
 from testbed.solver.model import Coupling, Network, antenna_power, padded
@@ -304,6 +305,25 @@ class Solution:
         for name, size in (("antennas_per_cell", shape[1:2]), ("users_per_cell", shape[2:3])):
             if len(shape) in (3, 4) and not len(getattr(self, name)):
                 object.__setattr__(self, name, size * shape[0])
+
+    def _repr_html_(self) -> str:
+        columns = {
+            "Target dB": self.target_db,
+            "Uplink SINR dB": self.uplink_sinr_db,
+            "Downlink SINR dB": self.downlink_sinr_db,
+            "Uplink dBm": db(self.uplink_power),
+            "Downlink dBm": db(self.downlink_power),
+        }
+        rows = (
+            [cell, user, *(float(values[cell, user]) for values in columns.values())]
+            for cell, count in enumerate(self.users_per_cell)
+            for user in range(count)
+        )
+        caption = (
+            f"{self.method}, {self.status}: {db(self.uplink_power.sum()):.2f} dBm up and "
+            f"{db(self.downlink_power.sum()):.2f} dBm down. The SINRs are computed, not measured."
+        )
+        return html_table(caption, ["Cell", "User", *columns], rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,18 +3,22 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from testbed.analysis.outcome import Outcome
 from testbed.analysis.planning import Planner
+from testbed.bench.override import override
+from testbed.control.comparison import Comparison, other_method
 from testbed.control.rig import Rig
 from testbed.control.sounding import Sounder
 from testbed.control.tracking import Tracker
 from testbed.errors import ConvergenceError, InfeasibleError, InputError, RadioError
 from testbed.model.arrays import Real
-from testbed.model.network import DIRECTIONS, Direction, Plan, Sounding
+from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
 from testbed.solver.limits import lower_limit, offering
 from testbed.solver.methods import MethodChoice
 
@@ -24,9 +28,12 @@ _MAX_GAIN_CHANGES = 6
 class CentralStrategy:
     """Solves each direction on its sounding, with the targets that the outer loop has corrected."""
 
-    def __init__(self, rig: Rig, method: MethodChoice) -> None:
+    def __init__(self, rig: Rig, method: MethodChoice, compared: Sequence[MethodChoice]) -> None:
         self.sounder = Sounder(rig)
-        self._rig, self._method, self._tracker = rig, method, Tracker(rig, self.sounder)
+        self._rig, self._tracker = rig, Tracker(rig, self.sounder)
+        self._bench, self._method = rig.bench, method
+        self._name: str | None = None  # of a method that is not the bench's
+        self._comparison = Comparison(rig, self.sounder, compared)
         self._largest_db: WeakKeyDictionary[Sounding, float] = WeakKeyDictionary()
         # The directions that have been measured at the targets.
         self._under_way = set(DIRECTIONS if rig.round > 1 else ())
@@ -34,12 +41,25 @@ class CentralStrategy:
     @property
     def joins_directions(self) -> bool:
         """Whether one direction's beams rest on the other's sounding, as for "max"."""
-        return self._rig.bench.target_db is None
+        return self._bench.target_db is None
 
     @property
     def sounds_by_data(self) -> bool:
         """Whether the uplink's measurement may serve as a sounding."""
         return self._tracker.moving
+
+    def variant(self, target_db: object, method: MethodChoice | None) -> "CentralStrategy":
+        """Return one for other targets or another method, on the same soundings and closed loop."""
+        other = copy(self)
+        other._largest_db, other._under_way = WeakKeyDictionary(), set()
+        if method is not None:
+            other._name, other._method = other_method(method)
+        other._bench = override(self._bench, target_db=target_db).with_method(other._name)
+        return other
+
+    def compared(self, beams: Beams) -> tuple[list[Beams], list[str]]:
+        """Return the compared methods' beams for the same targets, and any notes on them."""
+        return self._comparison.to_send(beams)
 
     def design(self, directions: Sequence[Direction]) -> Plan:
         """Solve for the targets. If they cannot be met, the error offers one that can."""
@@ -62,7 +82,7 @@ class CentralStrategy:
 
     def target_db(self) -> Real:
         """Return each user's SINR target, which for "max" follows from the soundings."""
-        given_db = self._rig.bench.target_db
+        given_db = self._bench.target_db
         return self._largest_target_db() if given_db is None else given_db
 
     def observe(self, outcome: Outcome) -> None:
@@ -79,8 +99,8 @@ class CentralStrategy:
                 self._rig.nodes.mute()
             with self._rig.stage("solve", "Solving"):
                 plan = self._solve(directions, target_db())
-            if not (void := [d for d in directions if self.sounder.adjust_gains(plan[d])]):
-                return plan
+            if not (void := [d for d in directions if self._comparison.adjust_gains(plan[d])]):
+                return {d: replace(beams, method=self._name) for d, beams in plan.items()}
             for direction in void:
                 self.sounder.sound(direction)
         raise RadioError(
@@ -115,4 +135,4 @@ class CentralStrategy:
 
     def _planner(self, direction: Direction) -> Planner:
         rig, sounding = self._rig, self.sounder.latest[direction]
-        return Planner(rig.bench, direction, sounding, rig.ceilings_dbm(direction), self._method)
+        return Planner(self._bench, direction, sounding, rig.ceilings_dbm(direction), self._method)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
@@ -61,6 +61,17 @@ class DistributedStrategy:
         self.sounder = Sounder(rig, own_links_only=True)
         self._rig, self._target_db = rig, target_db
         self._learnt: dict[Direction, _Learnt] = {}
+
+    def variant(self, target_db: object, method: object) -> NoReturn:
+        """Refuse other targets or another method."""
+        raise InputError(
+            "the distributed method learns its beams on the air, and sounds no link between cells. "
+            "Open another session for other targets or another method."
+        )
+
+    def compared(self, beams: Beams) -> tuple[list[Beams], list[str]]:
+        """Return nothing, since no other method can work on its soundings."""
+        return [], []
 
     def design(self, directions: Sequence[Direction]) -> Plan:
         """Take the steps on the air, unless what they learnt still holds."""
@@ -179,7 +190,7 @@ class _Steps:
         self, direction: Direction, taken: Acquisition[T], sinrs: Mapping[str, StreamSinrs]
     ) -> list[Reading]:
         rig = self._rig
-        readings = read_users(rig.bench, direction, taken.step.period, sinrs, taken.clipped)
+        readings = read_users(rig.bench, direction, taken.step, sinrs, taken.clipped)
         correct_offsets(rig, [reading.cfo for reading in readings])
         if rig.gains.fit_receivers(taken.unclipped_dbfs, passing=True) or taken.clipped:
             raise _GainsMoved

@@ -1,0 +1,197 @@
+"""Methods and runs side by side: each one's power and measured SINR, over all its rounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from testbed.bench.override import differences
+from testbed.errors import InputError
+from testbed.model.arrays import db, from_db
+from testbed.model.network import DIRECTIONS, Direction
+from testbed.model.results import TOLERANCE_DB, DirectionResult, RunResult, UserResult
+from testbed.model.stored import StoredModel
+from testbed.records.result import uncounted_filter_notes
+from testbed.records.run import Run, open_run, result_of
+from testbed.records.sealed import FORMAT
+
+
+class UserMean(StoredModel):
+    """One user over the rounds. Its SINR is unknown if any round could not measure it."""
+
+    name: str
+    target_db: float
+    measured_db: float | None
+    margin_db: float | None  # half the width of the 95 % interval
+    power_dbm: float
+
+    @property
+    def over_db(self) -> float:
+        """How far over its target it is."""
+        return -np.inf if self.measured_db is None else self.measured_db - self.target_db
+
+    def describe(self) -> str:
+        """Return its SINR with the interval."""
+        if self.measured_db is None:
+            return "not measured"
+        return f"{self.measured_db:z.2f} ± {self.margin_db:.2f}"
+
+
+class Standing(StoredModel):
+    """One method in one direction, over the rounds."""
+
+    label: str
+    direction: Direction
+    rounds: int
+    total_power_dbm: float
+    extra_db: float  # over the first that is listed
+    met: int  # of the users' means
+    users: list[UserMean]
+
+    @property
+    def worst(self) -> UserMean:
+        """The user who is lowest against its target."""
+        return min(self.users, key=lambda user: user.over_db)
+
+    def row(self) -> dict[str, str]:
+        """Return its line of a table, by heading."""
+        return {
+            "Method": self.label,
+            "Power (dBm)": f"{self.total_power_dbm:z.2f}",
+            "Extra (dB)": f"{self.extra_db:+z.2f}",
+            "Target (dB)": f"{self.worst.target_db:z.2f}",
+            "Worst SINR (dB)": self.worst.describe(),
+            "Met": f"{self.met} of {len(self.users)}",
+        }
+
+
+def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> list[Standing]:
+    """Return every method of some runs, direction by direction. `names` tell the runs apart."""
+    found = []
+    for way in DIRECTIONS:
+        parts: dict[str, list[DirectionResult]] = {}
+        for name, result in zip(names, results, strict=True):
+            own = result.method + ", ignoring quantisation" * result.ignore_quantization
+            for record in result.rounds:
+                labelled = [(record.of(way).method or own, record.of(way))]
+                for other in record.compared:
+                    again = " (compared)" * (other.method == labelled[0][0])
+                    labelled.append((other.method + again, other.of(way)))
+                for method, part in labelled:
+                    parts.setdefault(f"{name}: {method}" if name else method, []).append(part)
+        totals_dbm = [_mean_dbm([p.total_power_dbm for p in own]) for own in parts.values()]
+        for (label, rounds), total_dbm in zip(parts.items(), totals_dbm, strict=True):
+            by_user = zip(*(part.users for part in rounds), strict=True)
+            on = ([each for each in user if not each.off] for user in by_user)
+            users = [_user_mean(user) for user in on if user]
+            if users:
+                found.append(
+                    Standing(
+                        label=label,
+                        direction=way,
+                        rounds=len(rounds),
+                        total_power_dbm=total_dbm,
+                        extra_db=total_dbm - totals_dbm[0],
+                        met=sum(user.over_db >= -TOLERANCE_DB for user in users),
+                        users=users,
+                    )
+                )
+    return found
+
+
+def _mean_dbm(powers_dbm: Sequence[float]) -> float:
+    return float(db(from_db(np.array(powers_dbm)).mean()))
+
+
+def _user_mean(rounds: Sequence[UserResult]) -> UserMean:
+    """Where the rounds scatter more than their own intervals allow, the scatter counts."""
+    values = [(each.target_db, each.measured_db, each.margin_db) for each in rounds]
+    target_db, measured_db, margin_db = np.array(values, float).T
+    scatter_db = 1.96 * np.std(measured_db - target_db, ddof=1) if rounds[1:] else 0.0
+    known = np.isfinite(measured_db).all()
+    spread_db = max(np.sqrt(np.mean(margin_db**2)), scatter_db)
+    return UserMean(
+        name=rounds[0].name,
+        target_db=target_db.mean(),
+        measured_db=measured_db.mean() if known else None,
+        margin_db=spread_db / np.sqrt(len(rounds)) if known else None,
+        power_dbm=_mean_dbm([each.power_dbm for each in rounds]),
+    )
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, list | tuple):
+        value = ", ".join(map(str, value)) or None
+    return "–" if value is None else str(value)
+
+
+@dataclass(frozen=True, eq=False)
+class RunComparison:
+    """Some stored runs, by a name for each."""
+
+    runs: dict[str, Run]
+    results: list[RunResult]
+
+    @classmethod
+    def of(cls, folders: Sequence[Path]) -> "RunComparison":
+        """Open the runs. Each is named by its folder, or by its path if that is not enough."""
+        runs, results = [open_run(folder) for folder in folders], []
+        for run in runs:
+            if not isinstance(result := result_of(run), RunResult) or not result.rounds:
+                raise InputError(f"{run.folder} holds no finished round of a run. Leave it out.")
+            results.append(result)
+        if len({run.folder.resolve() for run in runs}) < max(len(runs), 2):
+            raise InputError("give two or more runs to compare, each once.")
+        names = [run.folder.resolve().name for run in runs]
+        if len(set(names)) < len(names):
+            names = [str(run.folder) for run in runs]
+        return cls(dict(zip(names, runs, strict=True)), results)
+
+    def standings(self) -> list[Standing]:
+        """Return every method of every run."""
+        return standings(self.results, list(self.runs))
+
+    def differences(self) -> dict[str, tuple[Any, ...]]:
+        """Return the bench keys that differ, and what else does, with each run's value."""
+        beside = {
+            "radios": tuple(result.radio_kind for result in self.results),
+            "channel_source": tuple(result.channel_source for result in self.results),
+            "power_units": tuple(result.power_units for result in self.results),
+        }
+        found = differences([run.bench for run in self.runs.values()])
+        return found | {key: values for key, values in beside.items() if len(set(values)) > 1}
+
+    def difference_rows(self) -> list[list[str]]:
+        """Return the differences as text: a key, and then each run's value."""
+        return [[key, *map(_as_text, values)] for key, values in self.differences().items()]
+
+    def notes(self) -> list[str]:
+        """Return what a reader should know before trusting a difference."""
+        notes = ["Each run had its own sounding, so a change of the channel shows as a difference."]
+        for (name, run), result in zip(self.runs.items(), self.results, strict=True):
+            own = [*result.notes, *uncounted_filter_notes(result, run.bench)]
+            own += ["it is incomplete; these are its finished rounds."] * (not run.complete)
+            own += [f"{file} is damaged, and left out." for file in result.damaged]
+            notes += [f"{name}: {note}" for note in own]
+        return notes
+
+    def as_json(self) -> dict[str, Any]:
+        """Return what `testbed compare --json` prints."""
+        runs = [
+            {
+                "name": name,
+                "folder": run.folder,
+                "radios": r.radio_kind,
+                "power_units": r.power_units,
+            }
+            for (name, run), r in zip(self.runs.items(), self.results, strict=True)
+        ]
+        return {
+            "format": FORMAT,
+            "runs": runs,
+            "differences": self.differences(),
+            "methods": self.standings(),
+            "notes": self.notes(),
+        }
