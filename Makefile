@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench wheel-check libiio
+.PHONY: demo test lint bench wheel-check libiio chromium
 
 demo: .venv/.installed
 	$(BIN)/testbed demo
@@ -23,6 +23,10 @@ wheel-check:
 
 libiio:
 	@sh scripts/install-libiio.sh
+
+chromium:
+	@sh scripts/apt-install.sh chromedriver "chromium chromium-driver" "the live page" \
+		"put chromium and chromedriver on the PATH"
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

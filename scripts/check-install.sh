@@ -27,5 +27,7 @@ testbed init pluto bench
 testbed firmware bench/bench.toml > /dev/null
 testbed calibrate bench/bench.toml > /dev/null
 testbed paper --quick --out paper > /dev/null
+testbed run link --live --rounds 1 > /dev/null
+test -s "$site/testbed/report/live/page.js"
 test -s demo/report.html
 echo "The installed package works."
