@@ -21,7 +21,10 @@ def row(method, index, runs):
     errors = np.array([errors_db(each[method])[index] for each in runs])
     met = (errors >= -0.5).all(axis=1)
     extra_db = np.array(
-        [each[method][way]["total_power_dbm"] - each["optimal"][way]["total_power_dbm"] for each in runs]
+        [
+            each[method][way]["total_power_dbm"] - each["optimal"][way]["total_power_dbm"]
+            for each in runs
+        ]
     )
     median_db = np.median(np.where(met, extra_db, np.inf))
     return (

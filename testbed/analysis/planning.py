@@ -148,8 +148,11 @@ class Planner:
         for index, name in enumerate(self.bench.receivers(self.direction)):
             floor = self.sounding.noise.floors.get(name)
             if floor and floor.correlation is not None:
-                beta = self.bench.converter(self.bench.radio(name)).beta
-                values, vectors = np.linalg.eigh(floor.correlation)
+                radio, correlation = self.bench.radio(name), floor.correlation
+                if radio.channels > len(self.bench.partners(name)):
+                    correlation = _with_neighbours_tones(correlation)
+                beta = self.bench.converter(radio).beta
+                values, vectors = np.linalg.eigh(correlation)
                 values = (1 - beta) * np.maximum(values, 1e-6) + beta
                 whiteners[index] = vectors / np.sqrt(values)[:, None] @ vectors.conj().mT
         return whiteners
@@ -178,6 +181,16 @@ class Planner:
                 1j * np.angle((vectors.conj() * own.swapaxes(0, 1)).sum(axis=0))
             )
         return replace(beams, vectors=vectors)
+
+
+def _with_neighbours_tones(correlation: Complex) -> Complex:
+    """Weights are interpolated, so a null on a tone holds only if the next subcarriers have it."""
+    power = np.einsum("fnn->f", correlation).real
+    usual = np.median(power)
+    excess = np.where(power > 2 * usual, 1 - usual / power, 0)[:, None, None] * correlation
+    beside = np.pad(excess, ((1, 1), (0, 0), (0, 0)))
+    # A neighbour has up to half of the weight at the tone, and so a quarter of its power.
+    return np.asarray(correlation + (beside[:-2] + beside[2:]) / 4)
 
 
 def _apply(matrices: Complex, columns: Complex) -> None:

@@ -36,8 +36,9 @@ def test_subcarriers_reach_the_target_where_one_beam_cannot():
     assert np.abs(errors_db(wide)).max() < 0.3 and eighths_db(wide).min() > -1
 
 
-def test_a_spur_and_wifi_leave_no_part_of_the_band_short():
-    result = testbed.run(echoing(), impairments="busy", record=False, **WIDE)
+@pytest.mark.parametrize(("name", "seed"), [("pluto", 0), ("lab", 4)])  # a spur between subcarriers
+def test_a_spur_and_wifi_leave_no_part_of_the_band_short(name, seed):
+    result = testbed.run(echoing(name), seed=seed, impairments="busy", record=False, **WIDE)
     assert np.abs(errors_db(result)).max() < 0.3 and eighths_db(result).min() > -1
 
 
