@@ -10,6 +10,7 @@ from testbed.model.network import DIRECTIONS, NoiseFloor, Sounding
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
+_SHORT_FRAME = 8192  # symbols
 _NOTED_ECHOES = 0.2
 _CROWDED = 0.5  # of the time
 _DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
@@ -39,6 +40,11 @@ def round_notes(
         yield (
             f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
             "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
+        )
+    if bench.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME:
+        yield (
+            f"a frame of {symbols} symbols has few pilots, so it has more bit errors than its SINR "
+            f"explains. Raise experiment.symbols to {_SHORT_FRAME}."
         )
     echoes = max(user.split.dispersion if user.split else 0 for r in results for user in r.users)
     if echoes > _NOTED_ECHOES:

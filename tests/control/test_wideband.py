@@ -139,6 +139,11 @@ def test_the_bit_error_rate_is_that_of_the_measured_sinr(modulation, settings):
     assert evm_db == pytest.approx(users_of(result, "measured_db"), abs=0.7)
 
 
+def test_a_frame_too_short_for_its_pilots_is_noted():
+    short = edited("link", experiment={"symbols": 2048})
+    assert "few pilots" in "".join(testbed.run(short, modulation="qpsk", record=False)["notes"])
+
+
 def test_a_file_of_several_frames_arrives_whole(tmp_path):
     (sent := tmp_path / "picture.png").write_bytes(
         bytes(1000) + np.random.default_rng(0).bytes(4001)

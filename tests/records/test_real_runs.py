@@ -62,3 +62,14 @@ def test_the_sample_of_unequal_cells_opens_reports_and_exports(tmp_path):
     assert run.arrays()["users_per_cell"].tolist() == [3, 1]
     assert "with 3 and 1 users" in write_report(run.folder, tmp_path).read_text("utf-8")
     assert len(export_run(run, tmp_path)[2].read_text("utf-8").splitlines()) == 1 + 4 + 2
+
+
+def test_the_sample_of_wideband_data_and_a_compared_method_opens_reports_and_exports(tmp_path):
+    run = testbed.open_run(SAMPLE.with_name("run-wideband-1"))
+    assert run.verify() == [] and run.result == json.loads((run.folder / "result.json").read_text())
+    (own,), (other,) = (each["uplink"]["users"] for each in (run.result, *run.result["compared"]))
+    assert [own["measured_db"], other["measured_db"]] == pytest.approx([9.9151, 9.9889], abs=1e-4)
+    assert run.channel().shape == (1, 1, 1, len(own["subcarrier_db"])) and own["ber"] > 0
+    page = write_report(run.folder, tmp_path).read_text("utf-8")
+    assert all(title in page for title in ("Methods compared", "Across the band", "Data"))
+    assert tmp_path / "compared.csv" in export_run(run, tmp_path)
