@@ -10,7 +10,7 @@ from testbed.model.network import DIRECTIONS, NoiseFloor, Sounding
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
-_SHORT_FRAME = 8192  # symbols
+_SHORT_FRAME = 4096  # symbols
 _NOTED_ECHOES = 0.2
 _CROWDED = 0.5  # of the time
 _DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB

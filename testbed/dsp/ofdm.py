@@ -121,10 +121,11 @@ class Frame:
             return grid, np.vecdot(known.T, grid.T) / np.maximum(np.count_nonzero(known, axis=0), 1)
 
         grid, channel = through_the_channel(received)
-        # The phase is followed on the pilots' cells, where the data does not disturb it.
+        # The phase is followed on the pilots' cells, where the data does not disturb it. The
+        # preamble counts no more than any other symbol, or it would outweigh a short frame.
         heard, expected = (
-            np.roll(self._samples(cells), shift)[None]
-            for cells in (grid * (known != 0), known * channel)
+            np.roll(self._samples(cells * (self._on_comb & clear)), shift)[None]
+            for cells in (grid, known * channel)
         )
         if expected.any():
             cycles, _ = phase_track(heard, expected, arrival.clear)
@@ -142,12 +143,14 @@ class Frame:
         return np.arange(-highest, highest + 1)
 
     @cached_property
-    def _is_pilot(self) -> Mask:
-        """(OFDM symbols, carriers)."""
+    def _on_comb(self) -> Mask:
+        """(OFDM symbols, carriers): every sixth cell."""
         symbols = np.arange(self.period // _LENGTH)[:, None]
-        return np.asarray(
-            (symbols < _PREAMBLE) | ((symbols + self._carriers) % _PILOT_SPACING == 0)
-        )
+        return np.asarray((symbols + self._carriers) % _PILOT_SPACING == 0)
+
+    @cached_property
+    def _is_pilot(self) -> Mask:
+        return np.asarray(self._on_comb | (np.arange(len(self._on_comb)) < _PREAMBLE)[:, None])
 
     @cached_property
     def _pilots(self) -> Complex:

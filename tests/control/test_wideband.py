@@ -139,9 +139,12 @@ def test_the_bit_error_rate_is_that_of_the_measured_sinr(modulation, settings):
     assert evm_db == pytest.approx(users_of(result, "measured_db"), abs=0.7)
 
 
-def test_a_frame_too_short_for_its_pilots_is_noted():
-    short = edited("link", experiment={"symbols": 2048})
-    assert "few pilots" in "".join(testbed.run(short, modulation="qpsk", record=False)["notes"])
+@pytest.mark.parametrize(("symbols", "most_db", "noted"), [(2048, 1, True), (4096, 0.5, False)])
+def test_a_short_frame_loses_only_what_its_few_pilots_cost(symbols, most_db, noted):
+    short = edited("link", experiment={"symbols": symbols})
+    result = testbed.run(short, modulation="qpsk", target_db=3, seed=4, record=False)
+    assert loss_db(result).max() < most_db
+    assert ("few pilots" in "".join(result["notes"])) == noted
 
 
 def test_a_file_of_several_frames_arrives_whole(tmp_path):
