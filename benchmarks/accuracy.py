@@ -1,4 +1,4 @@
-"""How near the measured SINR lands: python -m benchmarks.accuracy [SEEDS [emulated]]."""
+"""How near the measured SINR lands: python -m benchmarks.accuracy [SEEDS [emulated|small]]."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import testbed
-from tests.trials import LEAST_MARGIN_DB, errors_db, trial
+from tests.trials import LEAST_MARGIN_DB, edited, errors_db, trial
 
 GRIDS = {
     "none": (1, [(2, 0), (3, 5), (None, 10)]),
@@ -40,10 +40,30 @@ def emulated(seeds):
         print(f"| {name} | {len(results)} | {first:.2f} | {last:.2f} |", flush=True)
 
 
+def small(seeds):
+    """The benches of one and two radios, at their defaults."""
+    board = {"board": "pluto-ad9364"}
+    benches = {
+        "`loopback`": "loopback",
+        "`link`": "link",
+        "`link` at 5.8 GHz on `pluto-ad9364`": edited(
+            "link", station=board, user=board, rf={"carrier_hz": 5.81e9}
+        ),
+    }
+    print("| Bench | Simulated, worst, dB | Emulated, worst, dB |\n|---|---|---|")
+    for title, bench in benches.items():
+        run = partial(testbed.run, bench, record=False)
+        worst = (
+            np.abs([errors_db(run(seed=seed, radios=radios)) for seed in seeds]).max()
+            for radios in ("simulated", "emulated")
+        )
+        print("| {} | {:.2f} | {:.2f} |".format(title, *worst), flush=True)
+
+
 def main():
     seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
-    if sys.argv[2:] == ["emulated"]:
-        emulated(seeds)
+    if sys.argv[2:]:
+        {"emulated": emulated, "small": small}[sys.argv[2]](seeds)
         return
     print(
         "| Impairments | Bench | Bits | Target, dB | Seeds left out | Open loop within 0.5 dB "

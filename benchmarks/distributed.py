@@ -26,6 +26,7 @@ from testbed.solver.solve import solve
 CELLS, USERS, ANTENNAS = 7, 4, 64
 PAPER = load_bench("paper")
 CONVERTER = Converter(3)
+WHITE = Noise(0, {station.name: np.ones(ANTENNAS) for station in PAPER.stations})
 WITHIN_DB, SHARE = 0.5, 0.95
 
 
@@ -44,7 +45,7 @@ def trial(pilots: int, steps: int | None, drops: int) -> float:
         found = distributed_uplink(H, 0, CONVERTER, pilots=pilots, steps=steps, rng=rng)
         model_db.append(db(uplink_sinr(H, found.combiners, found.power_mw, CONVERTER.beta)))
         terms = H[..., None] * np.eye(TERMS)[0]
-        exact = Sounding(terms, np.zeros(H.shape), Noise(0, {}), (), ())
+        exact = Sounding(terms, np.zeros(H.shape), WHITE, (), ())
         power_mw, combiners = found.power_mw.ravel(), PAPER.topology.flat(found.combiners)
         beams = Beams("uplink", power_mw, combiners, PAPER.target_db)
         real_db.append(predict(PAPER, exact, beams).sinr_db)
