@@ -12,6 +12,7 @@ from testbed.model.results import TOLERANCE_DB, DirectionResult
 _FAR_OVER_DB = 2 * TOLERANCE_DB
 _SHORT_FRAME = 4096  # symbols
 _NOTED_ECHOES = 0.2
+_NOTED_SHARE = 0.0005  # less may be a false alarm, and the result still counts it
 _CROWDED = 0.5  # of the time
 _DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
 
@@ -30,7 +31,7 @@ def round_notes(
         yield f"this round's beams are from {method}, and not from the bench's method."
     if off := dict.fromkeys(u.name for r in results for u in r.users if u.off):
         yield f"{listed_names('user', list(off))} had no power in one direction or both."
-    if any(shares := [result.excluded_share for result in results]):
+    if max(shares := [result.excluded_share for result in results]) >= _NOTED_SHARE:
         yield (
             f"bursts from outside the bench covered {shares[0]:.1%} of the uplink's captures and "
             f"{shares[1]:.1%} of the downlink's. Those parts are left out of every estimate; "
