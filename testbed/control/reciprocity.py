@@ -17,7 +17,7 @@ from testbed.analysis.reciprocity import (
     unwhitened,
 )
 from testbed.control.gain_control import Levels
-from testbed.control.measurement import measure_links, pilot_groups, pilot_measurement
+from testbed.control.measurement import measure_links, pilot_measurement
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
@@ -149,8 +149,9 @@ def _raw_channel(
     """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
     listeners, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
     links = dict.fromkeys(senders, LinkEstimates(0, {}, ()))
-    for group in pilot_groups(rig, only or senders):
-        pilots = pilot_measurement(rig, purpose, group, listeners, period, label=purpose)
+    # One at a time: the ratios rest on weak links, which another sender's distortion would blur.
+    for sender in only or senders:
+        pilots = pilot_measurement(rig, purpose, [sender], listeners, period, label=purpose)
         links |= measure_links(rig, replace(pilots, hold_gains=True))[1]
     correct_offsets(rig, [cfo for each in links.values() for cfo in each.cfos])
     unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in listeners})
