@@ -21,7 +21,7 @@ _PACKAGE = Path(__file__).parent
 
 @dataclass(frozen=True)
 class Board:
-    """A board's profile. docs/real-radios.md describes each key."""
+    """A board's profile. docs/boards.md describes each key."""
 
     __pydantic_config__ = ConfigDict(extra="forbid")
     name: str
@@ -89,7 +89,7 @@ def load_board(name: str) -> Board:
         return TypeAdapter(Board).validate_python(keys | {"name": name})
     except ValidationError as error:
         problems = "; ".join(f"{each['loc'][0]}: {each['msg']}" for each in error.errors())
-    raise InputError(f"{path}: {problems}. Correct it: docs/real-radios.md lists a profile's keys.")
+    raise InputError(f"{path}: {problems}. Correct it: docs/boards.md lists a profile's keys.")
 
 
 def _read_keys(path: Path) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def identify(name: str, uri: str) -> Identity:
         if (board := nearest_board(link, layout)) is None:
             raise RadioError(
                 f"{link.label} is {layout}, which no profile describes. Write one: "
-                "docs/real-radios.md lists a profile's keys."
+                "docs/boards.md lists a profile's keys."
             )
         limits = stated_limits(link, layout, board)
         return Identity(uri, limits, layout.model, layout.serial, _unit(link, layout))
