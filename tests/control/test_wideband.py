@@ -212,3 +212,20 @@ def test_an_older_node_is_named_when_a_run_needs_more(settings, monkeypatch):
     monkeypatch.setattr(messages, "REVISION", 2)
     with pytest.raises(testbed.InputError, match=r'nodes "a", .* is too old for'):
         testbed.run("pluto", record=False, **settings)
+
+
+def test_a_measured_wifi_channel_is_served_near_its_optimum(reference_data):
+    path = reference_data / "channels" / "ubilocate_wideband.npz"
+    H = testbed.read_channel(path)
+    total_mw = testbed.solve(H, 5, bits=3).uplink_power.sum()
+    assert 10 * np.log10(total_mw) == pytest.approx(-21.932, abs=1e-3)
+
+    result = testbed.run("lab", channel=path, subcarriers=64, impairments="none", record=False)
+    assert np.abs(errors_db(result)).max() < 0.5
+    # On a share of the band, signals gain its inverse against the noise and the distortion.
+    share, beta = 55 / 64, 0.03744
+    passed = 1 - beta * (1 - share)
+    in_use = np.asarray(H)[..., 5:60] * np.sqrt(passed / share)
+    least_mw = testbed.solve(in_use, 5, beta=beta * share / passed).uplink_power.sum()
+    for way in DIRECTIONS:
+        assert result[way]["total_power_dbm"] == pytest.approx(10 * np.log10(least_mw), abs=0.5)
