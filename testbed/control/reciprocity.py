@@ -17,7 +17,7 @@ from testbed.analysis.reciprocity import (
     unwhitened,
 )
 from testbed.control.gain_control import Levels
-from testbed.control.measurement import measure_links, pilot_measurement
+from testbed.control.measurement import measure_links, pilot_groups, pilot_measurement
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
@@ -66,7 +66,8 @@ class ReciprocalEstimator:
         gains = np.array([(level.rx_gain_db, level.tx_gain_db) for level in rig.gains.values()])
         if self._measured is None or abs(gains - self._measured[0]).max() > _SAME_GAINS_DB:
             rig.say("Measuring the chains' ratios")
-            both = exchange_pilots(rig, "reciprocity", rig.bench.experiment.pilot_symbols)
+            period = rig.bench.experiment.pilot_symbols
+            both = exchange_pilots(rig, "reciprocity", period, at_once=True)
             self._measured = gains, fit_ratios(rig.bench, both, nominal_ratios(rig)).ratios
         return "measured", self._measured[1]
 
@@ -92,7 +93,8 @@ class ReciprocalEstimator:
         }
         if not (split := [name for name, chip in chips.items() if chip.any()]):
             return {}
-        downlink = _raw_channel(rig, "chips", "downlink", bench.experiment.pilot_symbols, split)
+        in_turn = [[name] for name in split]
+        downlink = _raw_channel(rig, "chips", "downlink", bench.experiment.pilot_symbols, in_turn)
         both, turns = Exchange.of(unwhitened(bench, uplink), downlink), {}
         left = both.over(bench, ratios)
         phasors = left.weight * np.exp(1j * np.angle(left.quotient))
@@ -136,22 +138,29 @@ def ratio_at(
     return from_polar(stored.gain_db, stored.phase_deg) * transmit / receive * _nominal(level)
 
 
-def exchange_pilots(rig: Rig, purpose: str, period: int) -> Exchange:
-    """Sound every link both ways. Those of stations with separate antennas get no weight."""
-    both = Exchange.of(*(_raw_channel(rig, purpose, way, period) for way in DIRECTIONS))
+def exchange_pilots(rig: Rig, purpose: str, period: int, *, at_once: bool = False) -> Exchange:
+    """Sound every link both ways. Those of stations with separate antennas get no weight.
+
+    Senders that take turns do not blur each other's weak links. `at_once` suits a room that moves.
+    """
+    soundings = []
+    for way in DIRECTIONS:
+        senders = rig.bench.transmitters(way)
+        groups = pilot_groups(rig, senders) if at_once else [[name] for name in senders]
+        soundings.append(_raw_channel(rig, purpose, way, period, groups))
+    both = Exchange.of(*soundings)
     shared = np.array([station.shared_antennas for station in rig.bench.stations])
     return replace(both, weight=both.weight * shared[:, None, None])
 
 
 def _raw_channel(
-    rig: Rig, purpose: str, direction: Direction, period: int, only: Sequence[str] | None = None
+    rig: Rig, purpose: str, direction: Direction, period: int, groups: Sequence[Sequence[str]]
 ) -> Sounding:
     """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
     listeners, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
     links = dict.fromkeys(senders, LinkEstimates(0, {}, ()))
-    # One at a time: the ratios rest on weak links, which another sender's distortion would blur.
-    for sender in only or senders:
-        pilots = pilot_measurement(rig, purpose, [sender], listeners, period, label=purpose)
+    for group in groups:
+        pilots = pilot_measurement(rig, purpose, group, listeners, period, label=purpose)
         links |= measure_links(rig, replace(pilots, hold_gains=True))[1]
     correct_offsets(rig, [cfo for each in links.values() for cfo in each.cfos])
     unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in listeners})
