@@ -99,6 +99,10 @@ class DirectionResult(StoredModel):
     learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # in a replay
 
+    def designed_by(self, usual: str) -> str:
+        """Return what gave its beams, where `usual` is the bench's method."""
+        return "own weights" if self.solver_status == "given" else self.method or usual
+
 
 class Compared(StoredModel):
     """Another method's round, on the same sounding as the run's own."""

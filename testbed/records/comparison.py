@@ -75,7 +75,7 @@ def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> lis
         for name, result in zip(names, results, strict=True):
             own = result.method + ", ignoring quantisation" * result.ignore_quantization
             for record in result.rounds:
-                labelled = [(record.of(way).method or own, record.of(way))]
+                labelled = [(record.of(way).designed_by(own), record.of(way))]
                 for other in record.compared:
                     again = " (compared)" * (other.method == labelled[0][0])
                     labelled.append((other.method + again, other.of(way)))

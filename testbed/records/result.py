@@ -51,7 +51,7 @@ class Result(dict[str, Any]):
         header = "Method", "Direction", "User", "Target dB", "Measured dB", "±", "Power dBm", "Miss"
         methods: list[RoundResult | Compared] = [last, *last.compared]
         rows = (
-            (method.of(way).method or result.method, way, *_notebook_row(user))
+            (method.of(way).designed_by(result.method), way, *_notebook_row(user))
             for method in methods
             for way in DIRECTIONS
             for user in method.of(way).users

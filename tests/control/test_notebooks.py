@@ -75,6 +75,7 @@ def test_a_user_is_turned_off_and_on_again_on_one_sounding(name, settings, tmp_p
     assert errors_db(off)[:, 1:].mean() > 0
     again = testbed.replay(tmp_path / "run")
     assert users_of(again, "measured_db")[:, 1:] == pytest.approx(measured_db, abs=1e-3)
+    assert "<td>own weights</td>" in session.result._repr_html_()
     assert ">off<" in write_report(tmp_path / "run").read_text()
     assert "nan" not in cli("replay", "run").stdout
     cli("export", "run")

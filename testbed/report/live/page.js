@@ -13,7 +13,7 @@ const POLL_MS = 500, PATIENCE_MS = 4000, QUIET_S = 3;
 const CELL = 4; // the side of one user's constellation
 
 const colour = (index) => COLOURS[index % COLOURS.length];
-const number = (value, digits) => (value == null ? "–" : value.toFixed(digits).replace("-", "−"));
+const number = (value, digits) => (value == null ? "–" : Number(value.toFixed(digits)).toFixed(digits).replace("-", "−"));
 const find = (selector) => document.querySelector(selector);
 const textSize = () => `${0.8 * parseFloat(getComputedStyle(document.documentElement).fontSize)}px`;
 
@@ -158,7 +158,7 @@ function showNodes(nodes, known) {
     const cell = (...children) => element("td", {}, ...children);
     return [
       row(element("th", { title: node.name }, node.name), cell(element("span", { className: `mark ${tone}` }, text)), cell(meter), cell(number(level, 0))),
-      row(element("td", { colSpan: 4 }, element("small", {}, `${node.board} · ${node.clips ? `${node.clips} captures clipped ` : "no clipping"}`), clips)),
+      row(element("td", { colSpan: 4 }, element("small", {}, `${node.board} · ${node.clips ? `captures clipped: ${node.clips} ` : "no clipping"}`), clips)),
     ];
   }));
 }
