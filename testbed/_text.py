@@ -182,12 +182,16 @@ def _refuse_binary(path: Path, text: str) -> None:
         raise InputError(f"{path} holds binary data, not text. Check that it is the right file.")
 
 
+def listed_words(words: Sequence[str], most: int) -> str:
+    """Return "a", "a and b", or "a, b and 3 more", for a sentence."""
+    *others, last = [*words[:most], *[f"{len(words) - most} more"] * (len(words) > most)]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def listed_names(kind: str, names: Sequence[str], most: int = 6) -> str:
     """Return 'radio "a"' or 'radios "a", "b" and 3 more', for a sentence."""
-    quoted = [f'"{name}"' for name in names[:most]]
-    quoted += [f"{len(names) - most} more"] * (len(names) > most)
-    *others, last = quoted
-    return f"{kind}s {', '.join(others)} and {last}" if others else f"{kind} {last}"
+    quoted = [f'"{name}"' for name in names]
+    return f"{kind}{'s' * (len(names) > 1)} {listed_words(quoted, most)}"
 
 
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,5 +1,8 @@
 """The errors that users see. Each message names the thing, the cause and the cure."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
 
 class Error(Exception):
     """The base of every error that the testbed raises on purpose."""
@@ -44,3 +47,14 @@ class InfeasibleError(Error):
         super().__init__(message)
         self.max_target_db = max_target_db
         self.binding = binding
+
+
+@contextmanager
+def explaining(lines: Sequence[str], prefix: str = "") -> Iterator[None]:
+    """End the message of any error with these lines, as they stand by then, each once."""
+    try:
+        yield
+    except Error as error:
+        for line in dict.fromkeys(lines):
+            error.add_note(prefix + line)
+        raise

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -81,15 +82,21 @@ def estimate_channel(
 
 def as_pilots(bench: Bench, measurement: Step) -> Step:
     """Return an uplink measurement of known waveforms, received again antenna by antenna."""
-    weights, captures = dict(measurement.weights), {}
-    for name, capture in measurement.captures.items():
-        weights[name] = replace(weights[name], combiners=None)
-        if bench.experiment.sounding != "quantized":
-            weights[name] = replace(weights[name], converter=Converter())
+    changes: dict[str, Any] = {"combiners": None}
+    if bench.experiment.sounding != "quantized":
+        changes["converter"] = Converter()
+    weights = {name: replace(measurement.weights[name], **changes) for name in measurement.captures}
+    return received_again(bench, measurement, weights)
+
+
+def received_again(bench: Bench, step: Step, weights: Mapping[str, Weights]) -> Step:
+    """Return a step as it would have been, had its listeners held these weights."""
+    captures = {}
+    for name, capture in step.captures.items():
         assert capture.words is not None
-        received = receive(bench.plan_of(name), weights[name], capture.words, measurement.period)
+        received = receive(bench.plan_of(name), weights[name], capture.words, step.period)
         captures[name] = replace(capture, **vars(received))
-    return replace(measurement, weights=weights, captures=captures)
+    return replace(step, weights={**step.weights, **weights}, captures=captures)
 
 
 def assemble_sounding(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -43,7 +44,7 @@ class Demodulated:
         """The bits in the other cells."""
         return int((~self.counted).sum()) * BITS_PER_CELL[self.modulation]
 
-    @property
+    @cached_property
     def errors(self) -> int:
         """How many of `bits` were decided wrongly."""
         got, sent = (

@@ -54,6 +54,13 @@ class Estimator(Protocol[T]):
         return 0.0
 
 
+class NoEstimate(Estimator[None]):
+    """For a capture that is wanted only for its samples."""
+
+    def estimate(self, streams: Complex, clear: Mask) -> None:
+        """Return nothing."""
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A transmitter's waveforms, and what is known of its carrier and its clock."""

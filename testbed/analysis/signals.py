@@ -5,7 +5,7 @@ import numpy as np
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.events import DirectionSignals, SignalsEvent
-from testbed.model.network import Direction
+from testbed.model.network import Direction, station_gains
 from testbed.model.results import RoundArrays
 
 _BINS, _CELLS = 128, 300
@@ -37,9 +37,8 @@ def _direction(bench: Bench, arrays: RoundArrays, direction: Direction) -> Direc
             cells = row[np.isfinite(row)][:_CELLS].astype(complex).round(2)
             constellations[name] = cells.real.tolist(), cells.imag.tolist()
     if arrays.channel:
-        power = np.abs(arrays.channel.H if up else arrays.channel.H_downlink) ** 2
-        power = power.reshape(*power.shape[:3], -1).mean(axis=3).sum(axis=1)
-        for name, row in zip(users, power.T / bench.topology.antennas_per_cell, strict=True):
+        gains = station_gains(arrays.channel.H if up else arrays.channel.H_downlink)
+        for name, row in zip(users, gains.T, strict=True):
             gain_db[name] = [round(float(db(each)), 1) if each else None for each in row]
     return DirectionSignals(spectra_dbfs=spectra, constellations=constellations, gain_db=gain_db)
 

@@ -18,7 +18,7 @@ from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
 from testbed.errors import BusError, InputError
-from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
+from testbed.model.devices import FilterGain, RadioInfo, RadioKind, RadioSettings, least_real
 from testbed.model.events import CaptureEvent, CaptureLevels, Event, WeightsEvent
 from testbed.records.steps import Capture
 
@@ -38,7 +38,7 @@ class Nodes:
         self.filters: dict[str, FilterGain | None] = {}  # None from a node of the first release
         self._specs = {spec.name: spec for spec in bench.all_radios}
         self._supervisor, self._events = supervisor, events
-        self._plan = bench.plan
+        self._plan, self._expected = bench.plan, bench.radios
         self.number = 0  # of the latest weights
         self.captured_s = 0.0  # when the latest captures began, from an arbitrary moment
         self.revisions: dict[str, int] = {}  # of the protocol
@@ -50,6 +50,11 @@ class Nodes:
     def revision(self) -> int:
         """The lowest revision of any node."""
         return min(self.revisions.values())
+
+    @property
+    def radio_kind(self) -> RadioKind:
+        """What the radios really are, whatever the bench expects at their addresses."""
+        return least_real(info.radio_kind(self._expected) for info in self.info.values())
 
     def require(self, revision: int, what: str) -> None:
         """Refuse `what`, naming the nodes that are older than the revision that brought it."""

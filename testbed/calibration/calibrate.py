@@ -185,7 +185,7 @@ class CalibrationSession:
         self.rig, self._writer, self._header = rig, writer, header
         self.result: Result | None = None  # set when it ends
         self._devices = identify(rig.bench, rig.nodes.info)
-        self._update_header(devices=rig.nodes.info, radios=rig.radio_kind)
+        self._update_header(devices=rig.nodes.info, radios=rig.nodes.radio_kind)
 
     def store(self, plan: Plan, findings: Iterable[Finding]) -> None:
         """Commit each finding as it comes. Later procedures can use those that pass."""

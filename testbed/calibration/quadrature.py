@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from testbed.analysis.estimators import Estimator
+from testbed.analysis.estimators import NoEstimate
 from testbed.bench.schema import Bench
 from testbed.bench.units import units
 from testbed.bus import messages as m
@@ -13,7 +13,7 @@ from testbed.calibration.procedure import Finding, Plan, listed, rms_check
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.rig import Rig, Transmission
 from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Complex, Mask, Real, db, from_db, from_words
+from testbed.model.arrays import Complex, Real, db, from_db, from_words
 from testbed.model.calibration import QuadratureValues
 
 WARNING = (
@@ -51,13 +51,6 @@ def measure_quadrature(rig: Rig, plan: Plan) -> Iterator[Finding]:
         )
 
 
-class _WordsOnly(Estimator[None]):
-    """The image lies outside the band of a node's streams."""
-
-    def estimate(self, streams: Complex, clear: Mask) -> None:
-        return None
-
-
 def _images(link: Link, purpose: str, period: int) -> Real:
     """Each transmit port's image over its tone, in power, with any noise in the image's bins."""
     rig, sender, listener = link.rig, link.sender, link.listener
@@ -73,7 +66,7 @@ def _images(link: Link, purpose: str, period: int) -> Real:
             purpose,
             period,
             sending,
-            lambda _: {listener: _WordsOnly()},
+            lambda _: {listener: NoEstimate()},  # the image lies outside the streams' band
             hold_gains=True,
             words=True,
         )

@@ -7,8 +7,8 @@ import typer
 
 import testbed
 from testbed.cli.options import Given, Layout
-from testbed.cli.output import explaining, print_json, print_table, progress, say
-from testbed.errors import InputError
+from testbed.cli.output import print_json, print_table, progress, say
+from testbed.errors import InputError, explaining
 
 if TYPE_CHECKING:
     from testbed.control.preparation import GivenChannel
@@ -154,6 +154,7 @@ def _showcase(demo: "Result") -> "Result":
 
 def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -> None:
     from testbed.cli.summary import print_compared, print_result
+    from testbed.model.results import RunResult
 
     with progress() as show:
         show("Drawing the report")
@@ -167,7 +168,7 @@ def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -
         print_result(result)
         if showcase:
             print("\nThe same radios, with the users near the cells' border (`testbed run edge`):")
-            print_compared(showcase)
+            print_compared(RunResult.model_validate(showcase))
     typer.echo(f"Report: {report}", err=as_json)
 
 

@@ -79,23 +79,22 @@ def monitor(
         if port is not None:
             raise InputError("--port is that of the page. Add --web.")
         return _print_events(loaded, pid, wait, as_json)
+    from testbed.bus.events import RunKilled
     from testbed.report.live.server import serving
 
     with serving(loaded, pid, port or 0) as url, suppress(KeyboardInterrupt):
         print(json.dumps({"url": url}) if as_json else f"Live page: {url}", flush=True)
-        _print_events(loaded, pid, wait, as_json, staying=True)
+        with suppress(RunKilled):  # the page says so, and stays
+            _print_events(loaded, pid, wait, as_json)
         say("The page stays, and follows the next run too. Ctrl-C stops it.")
         while True:
             time.sleep(60)
 
 
-def _print_events(
-    bench: "Bench", pid: int | None, wait_s: float | None, as_json: bool, staying: bool = False
-) -> None:
-    """With `staying`, a run that is killed is no error of the monitor's."""
-    from testbed.bus.events import RunKilled, follow
+def _print_events(bench: "Bench", pid: int | None, wait_s: float | None, as_json: bool) -> None:
+    from testbed.bus.events import follow
 
-    with closing(follow(bench, pid, wait_s, say)) as followed, suppress(*[RunKilled] * staying):
+    with closing(follow(bench, pid, wait_s, say)) as followed:
         events = takewhile(lambda _: not reader_left(sys.stdout), followed)
         if as_json:
             for received in filter(None, events):

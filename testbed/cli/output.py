@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, TextIO
 
-from testbed.errors import Error
-
 
 def print_json(value: object) -> None:
     """Print strict JSON, which has no NaN or infinity: those become null."""
@@ -41,17 +39,6 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
 def say(text: str) -> None:
     """Print a line on standard error, apart from the results."""
     print(text, file=sys.stderr, flush=True)
-
-
-@contextmanager
-def explaining(lines: Sequence[str]) -> Iterator[None]:
-    """End the message of any error with these lines."""
-    try:
-        yield
-    except Error as error:
-        for line in lines:
-            error.add_note(line)
-        raise
 
 
 def _print_progress(text: str) -> None:

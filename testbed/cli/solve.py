@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import testbed
 from testbed.cli.options import Given, Layout
-from testbed.cli.output import explaining, print_json, print_table, say
-from testbed.errors import InputError
+from testbed.cli.output import print_json, print_table, say
+from testbed.errors import InputError, explaining
 
 if TYPE_CHECKING:
     from testbed.records.solved import SolveResult

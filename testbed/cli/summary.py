@@ -28,7 +28,7 @@ def print_result(returned: Result) -> None:
         print(f"This is {result.channel_source}.")
     for way in DIRECTIONS:
         _print_direction(way, result.rounds[-1].of(way), result.power_units)
-    print_compared(returned)
+    print_compared(result)
     if unheard := result.unheard_links:
         more = f", and {len(unheard) - 4} more" if len(unheard) > 4 else ""
         print(f"Too weak to hear, so taken as zero: {', '.join(unheard[:4])}{more}.")
@@ -40,9 +40,9 @@ def print_result(returned: Result) -> None:
         print(f"Note: {note}")
 
 
-def print_compared(returned: Result) -> None:
+def print_compared(result: RunResult) -> None:
     """Print a run's methods side by side, if it compared any."""
-    if (result := RunResult.model_validate(returned)).compared:
+    if result.compared:
         print_standings(standings([result]))
 
 

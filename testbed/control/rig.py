@@ -18,7 +18,6 @@ from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error
 from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
-from testbed.model.devices import RadioKind, least_real
 from testbed.model.events import Phase
 from testbed.model.network import Direction
 from testbed.model.results import Fault
@@ -59,11 +58,6 @@ class Rig:
         self._progress = progress
         self._worker: ThreadPoolExecutor | None = None
         self._jobs: deque[Future[object]] = deque()
-
-    @property
-    def radio_kind(self) -> RadioKind:
-        """What the radios really are, whatever the bench expects at their addresses."""
-        return least_real(info.radio_kind(self.bench.radios) for info in self.nodes.info.values())
 
     @property
     def nodes_retake(self) -> bool:

@@ -32,7 +32,7 @@ from testbed.control.rig import Progress, open_rig
 from testbed.control.stored_calibration import apply_records
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Complex, Real, db
-from testbed.model.network import DIRECTIONS, Direction, Plan
+from testbed.model.network import DIRECTIONS, Direction, Plan, station_gains
 from testbed.model.results import RoundResult, RunHeader, RunStatus
 from testbed.model.stored import plain
 from testbed.records.files import new_folder
@@ -102,8 +102,7 @@ class Channels:
     def _repr_html_(self) -> str:
         tables = []
         for title, H in ("Uplink", self.uplink), ("Downlink", self.downlink):
-            power = (np.abs(np.asarray(H)) ** 2).reshape(*H.shape[:3], -1).mean(axis=3)
-            mean = power.sum(axis=1) / np.maximum(np.count_nonzero(power, axis=1), 1)
+            mean = station_gains(H)
             gains_db = np.where(mean > 0, db(mean), np.nan).T.tolist()
             header = ["User", *(f"Station {cell}" for cell in range(len(H)))]
             caption = f"{title} {H.shape}: SNR at 1 mW in dB, the mean of a station's antennas"
@@ -162,10 +161,10 @@ class Session:
             if self._with_page:
                 print(f"Live page: {stack.enter_context(live_page())}", file=sys.stderr, flush=True)
             rig = stack.enter_context(open_rig(bench, self._writer, self._progress))
-            if self._header.devices and self._header.radio_kind != rig.radio_kind:
+            if self._header.devices and self._header.radio_kind != rig.nodes.radio_kind:
                 raise InputError(
                     f"this run began on {self._header.radio_kind} radios, but its addresses now "
-                    f"lead to {rig.radio_kind} ones. Put those back, or start a new run."
+                    f"lead to {rig.nodes.radio_kind} ones. Put those back, or start a new run."
                 )
             calibration = apply_records(rig, self._header.calibration)
             metered = any(record.kind == "power" for record in calibration.records.values())
@@ -174,7 +173,7 @@ class Session:
                     "calibration": calibration,
                     "power_units": "calibrated" if metered else "nominal",
                     "devices": rig.nodes.info,
-                    "radios": rig.radio_kind,
+                    "radios": rig.nodes.radio_kind,
                 }
             )
             if self._writer:

@@ -197,6 +197,17 @@ class Sounding:
         return np.asarray(self.terms @ self.band.basis(frequency))
 
 
+def antenna_gains(H: Complex) -> Real:
+    """Return |h|², (cells, antennas, all users), as the mean over any subcarriers."""
+    return np.asarray((np.abs(np.asarray(H)) ** 2).reshape(*H.shape[:3], -1).mean(axis=3))
+
+
+def station_gains(H: Complex) -> Real:
+    """Return the mean of `antenna_gains` without the padding, (cells, all users)."""
+    gains = antenna_gains(H)
+    return np.asarray(gains.sum(axis=1) / np.maximum(np.count_nonzero(gains, axis=1), 1))
+
+
 def link_name(sender: str, listener: str) -> str:
     """Return what messages and results call the link between two radios."""
     return f'"{sender}" → "{listener}"'

@@ -26,10 +26,6 @@ T = TypeVar("T")
 _TRIES_ON_REQUEST = {**TRIES, Fault.LOST: 1}
 
 
-class _NoEstimate(e.Estimator[None]):
-    def estimate(self, streams: object, clear: object) -> None: ...
-
-
 class LocalAnalysis:
     """Answers every request that captures. It reports on the links of its own cell only.
 
@@ -54,7 +50,7 @@ class LocalAnalysis:
         self._learner: StationLearner | None = None
 
     def _listen(self, request: Listen) -> Reply:
-        _, capture = self._observe(request, _NoEstimate())
+        _, capture = self._observe(request, e.NoEstimate())
         return Captured.of(capture, words=request.words)
 
     def _survey(self, request: m.Survey) -> Reply:

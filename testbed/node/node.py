@@ -21,12 +21,9 @@ from testbed.model.band import SignalBand
 from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
+from testbed.radio import abilities
 from testbed.radio.protocol import (
-    ClockedRadio,
-    FilteringRadio,
-    QuadratureRadio,
     Radio,
-    RetakingRadio,
 )
 from testbed.records.steps import Capture
 
@@ -148,9 +145,7 @@ class Node:
         self._plan = self._staged = self._active = None
         radio = self.open()
         radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
-        self._filter = (
-            radio.filter_gain(plan) if isinstance(radio, FilteringRadio) else FilterGain()
-        )
+        self._filter = abilities.filter_gain(radio, plan)
 
     def _scan(self, request: Scan) -> Reply:
         if self._plan is not None:  # another gain would move the phases that its weights rest on
@@ -159,7 +154,7 @@ class Node:
         self._limits.check_scan(request.samples)
         radio.set_rx_gain([request.rx_gain_db] * radio.info.channels)
         words = radio.capture(request.samples)[:SCANNED_ANTENNAS]
-        return Scanned(words=words, retakes=_retakes(radio))
+        return Scanned(words=words, retakes=abilities.retakes(radio))
 
     def _calibrate_quadrature(self, request: m.CalibrateQuadrature) -> Reply:
         if not self._may_burst:
@@ -169,10 +164,7 @@ class Node:
             )
         radio, _ = self._configured()
         self._staged = self._active = None
-        if isinstance(radio, QuadratureRadio):
-            radio.calibrate_quadrature()
-        else:
-            radio.mute()
+        abilities.calibrate_quadrature(radio)
         return m.Done()
 
     def _prepare(self, request: m.Prepare) -> Reply:
@@ -223,7 +215,7 @@ class Node:
             weights_number=number,
             settings=radio.settings,
             words=words,
-            retakes=_retakes(radio),
+            retakes=abilities.retakes(radio),
             time_s=time_s,
             **vars(receive(plan, weights, words, period)),
         )
@@ -232,7 +224,7 @@ class Node:
         (radio, _), weights = self._configured(), self._in_force(request.number)
         # This changes nothing, but fails if the radio has gone or restarted.
         radio.set_rx_gain(weights.rx_gain_db)
-        captured_s = radio.captured_s if isinstance(radio, ClockedRadio) else None
+        captured_s = abilities.captured_s(radio)
         return m.InForce(number=request.number, settings=radio.settings, captured_s=captured_s)
 
     def _configured(self) -> tuple[Radio, SignalPlan]:
@@ -247,10 +239,6 @@ class Node:
         if self._active is None or self._active.number != number:
             raise InputError(f"weights {number} are not in force. Push weights again.")
         return self._active.weights
-
-
-def _retakes(radio: Radio) -> int:
-    return radio.retakes if isinstance(radio, RetakingRadio) else 0
 
 
 def _same_signal(old: Weights, new: Weights) -> bool:

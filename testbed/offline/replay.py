@@ -17,6 +17,7 @@ from testbed.analysis.channel import (
     collect_noise,
     estimate_channel,
     pilot_estimators,
+    received_again,
 )
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
@@ -28,7 +29,6 @@ from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_
 from testbed.bench.override import with_converters
 from testbed.bench.schema import Bench
 from testbed.control.preparation import run_header
-from testbed.dsp.chain import receive
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
 from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
@@ -207,17 +207,11 @@ class WhatIf:
         return planner.untrimmed(sent.target_db).vectors
 
     def _receive_again(self, step: Step, combiners: Mapping[str, Complex]) -> Step:
-        weights, captures = dict(step.weights), {}
-        for name, capture in step.captures.items():
-            converter = self.bench.converter(self.bench.radio(name))
-            weights[name] = replace(
-                weights[name], converter=converter, combiners=combiners.get(name)
-            )
-            assert capture.words is not None
-            plan = self.bench.plan_of(name)
-            received = receive(plan, weights[name], capture.words, step.period)
-            captures[name] = replace(capture, **vars(received))
-        return replace(step, weights=weights, captures=captures)
+        bench, weights = self.bench, {}
+        for name in step.captures:
+            converter, own = bench.converter(bench.radio(name)), combiners.get(name)
+            weights[name] = replace(step.weights[name], converter=converter, combiners=own)
+        return received_again(bench, step, weights)
 
 
 class Replayer:

@@ -12,14 +12,11 @@ from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
+from testbed.radio import abilities
 from testbed.radio.boards import Board
 from testbed.radio.protocol import (
     ArgumentChecks,
-    ClockedRadio,
-    FilteringRadio,
-    QuadratureRadio,
     Radio,
-    RetakingRadio,
 )
 
 _MOST_REPEATS = 256  # of the longest waveform, to loop it beside the others
@@ -88,8 +85,7 @@ class Share:
     @property
     def captured_s(self) -> float | None:
         """When the latest capture began, if the radio has a clock of its own."""
-        radio = self._connection.radio
-        return radio.captured_s if isinstance(radio, ClockedRadio) else None
+        return abilities.captured_s(self._connection.radio)
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Mute and tune the whole radio."""
@@ -102,16 +98,13 @@ class Share:
     def filter_gain(self, plan: SignalPlan) -> FilterGain:
         """Return the gains of the radio's filters, if it has any."""
         with self._turn() as radio:
-            return radio.filter_gain(plan) if isinstance(radio, FilteringRadio) else FilterGain()
+            return abilities.filter_gain(radio, plan)
 
     def calibrate_quadrature(self) -> None:
         """Mute the whole radio, and have it calibrate if it can."""
         with self._turn() as radio:
             self._connection.playing.clear()
-            if isinstance(radio, QuadratureRadio):
-                radio.calibrate_quadrature()
-            else:
-                radio.mute()
+            abilities.calibrate_quadrature(radio)
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Choose the gains of this share's captures, and read the radio back."""
@@ -138,7 +131,7 @@ class Share:
             if tuple(gain_db) != radio.settings.rx_gain_db:
                 radio.set_rx_gain(gain_db)
             words = radio.capture(count)
-            self.retakes = radio.retakes if isinstance(radio, RetakingRadio) else 0
+            self.retakes = abilities.retakes(radio)
         return np.ascontiguousarray(words[self._rows])
 
     def mute(self) -> None:

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.errors import InputError, StorageError
+from testbed.errors import InputError, StorageError, explaining
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
 from testbed.records.foreign.channel import Band, Layout, open_source, read_band
 from testbed.records.foreign.kinds import Kind, identify
-from testbed.records.foreign.stored import Stored, explained
+from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.variables import read_variables
 from testbed.records.sealed import read_checked
 from testbed.solver.channel import checked_channel, with_cell_sizes
@@ -147,7 +147,7 @@ def read_channel_file(
     """
     path, layout = _channel_file(Path(path)), Layout(**options)
     notes: list[str] = []
-    with explained(notes):
+    with explaining(notes, "Note: "):
         kind = identify(path)
         arrays = read_variables(path, kind, notes)
         named = arrays or {}

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Real
-from testbed.model.network import DIRECTIONS, Direction
+from testbed.model.network import DIRECTIONS, Direction, antenna_gains, station_gains
 from testbed.model.results import (
     ChannelArrays,
     ImpairmentSplit,
@@ -158,14 +158,12 @@ def channel_figure(channel: ChannelArrays, bench: Bench) -> Figure:
     """Draw the gain between each user and each antenna, or each station's mean if they are many."""
     figure, both = _user_panels(bench)
     topology, widths = bench.topology, np.array(bench.topology.antennas_per_cell)
-    powers = [abs(H) ** 2 for H in (channel.H, channel.H_downlink)]
-    if channel.H.ndim > 3:
-        powers = [power.mean(axis=3) for power in powers]
+    channels = channel.H, channel.H_downlink
     if widths.sum() > _MOST_DRAWN:
-        powers = [power.sum(axis=1) / widths[:, None] for power in powers]
+        powers = list(map(station_gains, channels))
         label, widths = "Station, the mean of its antennas", np.ones_like(widths)
     else:
-        powers = [power[topology.antenna_mask] for power in powers]
+        powers = [antenna_gains(H)[topology.antenna_mask] for H in channels]
         label = "Station, antenna by antenna" if widths.max() > 1 else "Station"
     gains, edges = style.level_db(np.array(powers).mT), np.cumsum(widths) - 0.5
     heard = gains[np.isfinite(gains)]

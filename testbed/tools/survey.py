@@ -25,7 +25,6 @@ from testbed.control.gain_control import GainControl
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError
 from testbed.model.arrays import Real, db, from_db
-from testbed.model.devices import least_real
 from testbed.model.survey import RadioSurvey, Survey, Tone
 from testbed.node.launch import open_nodes
 from testbed.radio.protocol import BYTES_PER_SAMPLE
@@ -162,7 +161,7 @@ def survey_band(bench: Bench, sweep: Sweep, say: Callable[[str], None]) -> Surve
             say(f"Listening at {(sweep.low_hz + edge * sweep.channel_hz) / 1e6:.1f} MHz")
             scanner.visit(edge, for_bursts=index % 2 == 1)
         radios = [scanner.result(radio) for radio in bench.all_radios]
-        kind = least_real(info.radio_kind(bench.radios) for info in nodes.info.values())
+        kind = nodes.radio_kind
     survey = Survey(
         bench=bench.name,
         radio_kind=kind,

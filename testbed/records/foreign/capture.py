@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.errors import InputError
+from testbed.errors import InputError, explaining
 from testbed.records.foreign import iq_files
 from testbed.records.foreign.axes import SAMPLE_AXES, apply_slice, default_axes, orient, parse_axes
 from testbed.records.foreign.baseband import read_baseband
 from testbed.records.foreign.kinds import Kind, identify
 from testbed.records.foreign.picking import Variables
 from testbed.records.foreign.sigmf import find_sigmf, read_sigmf
-from testbed.records.foreign.stored import Stored, explained
+from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.table import read_sample_table
 from testbed.records.foreign.variables import read_variables
 from testbed.records.foreign.wav import read_wav
@@ -88,7 +88,7 @@ def read_capture(
     notes: list[str] = []
     if antennas is not None and not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(f"--antennas {antennas}: give a number from 1 to {MAX_ANTENNAS}.")
-    with explained(notes):
+    with explaining(notes, "Note: "):
         stored, names, rate_hz = _open(path, var, dtype, antennas or 1, "--", notes)
         names = parse_axes(axes) if axes else names
         if names is None and "=" in (select or ""):

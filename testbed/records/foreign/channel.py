@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed._text import listed_words
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
 from testbed.records.foreign.axes import (
@@ -158,8 +159,9 @@ def read_band(
         return Band(H, [0], None, None)
     numbers, hz = np.array(kept[axis][0]), source.subcarrier_hz
     if not used.all():
+        unused = listed_words(list(map(str, numbers[~used].tolist())), _LISTED)
         notes.append(
-            f"{path}: subcarrier(s) {_listed(numbers[~used].tolist())}, counted from 0, hold only "
+            f"{path}: subcarrier(s) {unused}, counted from 0, hold only "
             "NaN or zeros, and were left out as guard tones."
         )
         H, numbers = H[..., used], numbers[used]
@@ -167,12 +169,6 @@ def read_band(
         notes.append(f"{path}: subcarrier_hz does not fit the subcarriers, and was ignored.")
         hz = None
     return Band(H, numbers.tolist(), None if hz is None else hz[numbers], source.centre_hz)
-
-
-def _listed(numbers: list[int]) -> str:
-    words = [str(number) for number in numbers[:_LISTED]]
-    words += [f"{len(numbers) - _LISTED} more"] * (len(numbers) > _LISTED)
-    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
 def _in_use(path: Path, array: NDArray[Any], axis: int | None) -> NDArray[np.bool_]:

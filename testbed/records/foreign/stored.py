@@ -148,14 +148,3 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
             f"{path} is not a readable {kind} file ({error}). "
             "It may be damaged or cut short: copy or save it again."
         ) from None
-
-
-@contextmanager
-def explained(notes: Sequence[str]) -> Iterator[None]:
-    """Add to any error the notes made so far, since what was assumed may be its cause."""
-    try:
-        yield
-    except Error as error:
-        for note in dict.fromkeys(notes):
-            error.add_note(f"Note: {note}")
-        raise
