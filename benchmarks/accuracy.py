@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 import testbed
+from benchmarks.tables import print_header, print_row
 from tests.trials import LEAST_MARGIN_DB, edited, errors_db, trial
 
 GRIDS = {
@@ -31,7 +32,7 @@ def summarise(trials):
 def emulated(seeds):
     """Through node processes and the real driver, where the truth is in another process."""
     rounds, points = GRIDS["typical"]
-    print("| Bench | Runs | Open loop, worst, dB | Last round, worst, dB |\n|---|---|---|---|")
+    print_header("Bench | Runs | Open loop, worst, dB | Last round, worst, dB")
     for name in ("lab", "pluto"):
         run = partial(testbed.run, name, radios="emulated", rounds=rounds, record=False)
         results = [run(bits=b, target_db=t, seed=seed) for b, t in points for seed in seeds]
@@ -50,7 +51,7 @@ def small(seeds):
             "link", station=board, user=board, rf={"carrier_hz": 5.81e9}
         ),
     }
-    print("| Bench | Simulated, worst, dB | Emulated, worst, dB |\n|---|---|---|")
+    print_header("Bench | Simulated, worst, dB | Emulated, worst, dB")
     for title, bench in benches.items():
         run = partial(testbed.run, bench, record=False)
         worst = (
@@ -65,11 +66,10 @@ def main():
     if sys.argv[2:]:
         {"emulated": emulated, "small": small}[sys.argv[2]](seeds)
         return
-    print(
-        "| Impairments | Bench | Bits | Target, dB | Seeds left out | Open loop within 0.5 dB "
-        "| Open loop, worst, dB | Last round, worst, dB | Power over optimum, dB | Coverage |"
+    print_header(
+        "Impairments | Bench | Bits | Target, dB | Seeds left out | Open loop within 0.5 dB | "
+        "Open loop, worst, dB | Last round, worst, dB | Power over optimum, dB | Coverage"
     )
-    print("|---" * 10 + "|")
     with ProcessPoolExecutor() as pool:
         for impairments, (rounds, points) in GRIDS.items():
             for name in ("lab", "pluto"):
@@ -84,7 +84,7 @@ def main():
                         target_db,
                         *summarise(list(pool.map(job, seeds))),
                     )
-                    print("| " + " | ".join(map(str, row)) + " |", flush=True)
+                    print_row(*row)
 
 
 if __name__ == "__main__":

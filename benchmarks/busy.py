@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 import testbed
+from benchmarks.tables import print_header, print_row
 from tests.trials import DIRECTIONS, edited, errors_db, trial, users_of, wifi
 
 NAMES = ("lab", "pluto")
@@ -68,17 +69,16 @@ def main():
     run, cases = simulated, [BUSY, *WIFI, *DISTRIBUTED, ADDED_NOISE]
     if sys.argv[2:] == ["emulated"]:
         run, cases = emulated, [BUSY, *WIFI[-3:], DISTRIBUTED[1], ADDED_NOISE]
-    print(
-        "| Air | Runs | Within 0.3 dB | Worst, dB | Coverage | Left out | Lowest ungated SINR, dB "
-        "| Retakes a run |"
+    print_header(
+        "Air | Runs | Within 0.3 dB | Worst, dB | Coverage | Left out | "
+        "Lowest ungated SINR, dB | Retakes a run"
     )
-    print("|---" * 8 + "|")
     with ProcessPoolExecutor() as pool:
         for title, faults, settings in cases:
             runs = pool.map(
                 partial(run, faults, settings), *zip(*product(NAMES, seeds), strict=True)
             )
-            print("| " + " | ".join(map(str, row(title, list(runs)))) + " |", flush=True)
+            print_row(*row(title, list(runs)))
 
 
 if __name__ == "__main__":

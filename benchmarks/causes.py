@@ -6,13 +6,13 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 
+from benchmarks.tables import print_header, print_row
 from tests.trials import FAULT_CASES, causes_of
 
 
 def main():
     seeds = range(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
-    print("| Fault | Run | Its cause | Misses | Named | `unknown` | Another cause |")
-    print("|---" * 7 + "|")
+    print_header("Fault | Run | Its cause | Misses | Named | `unknown` | Another cause")
     with ProcessPoolExecutor() as pool:
         for case in FAULT_CASES:
             runs = zip(*product(("lab", "pluto"), seeds), strict=True)
@@ -31,7 +31,7 @@ def main():
                 unknown,
                 ", ".join(f"{count} {cause}" for cause, count in counts.items()) or 0,
             )
-            print("| " + " | ".join(map(str, row)) + " |", flush=True)
+            print_row(*row)
 
 
 if __name__ == "__main__":

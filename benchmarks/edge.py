@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import testbed
+from benchmarks.tables import print_header, print_row
 from tests.trials import DIRECTIONS, errors_db
 
 METHODS = ("q-percell", "zf", "ignore-quantization")
@@ -40,14 +41,13 @@ def row(method, index, runs):
 def main():
     with ProcessPoolExecutor() as pool:
         runs = list(pool.map(run, range(int(sys.argv[1]) if sys.argv[1:] else 20)))
-    print(
-        "| Method | Direction | Seeds that meet every target | Extra power, median, dB "
-        "| The same, over those seeds | Worst user, dB |"
+    print_header(
+        "Method | Direction | Seeds that meet every target | Extra power, median, dB | "
+        "The same, over those seeds | Worst user, dB"
     )
-    print("|---" * 6 + "|")
     for method in ("optimal", *METHODS):
         for index in range(2):
-            print("| " + " | ".join(row(method, index, runs)) + " |")
+            print_row(*row(method, index, runs))
 
 
 if __name__ == "__main__":

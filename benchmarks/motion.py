@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 import testbed
+from benchmarks.tables import print_header, print_row
 from tests.trials import DIRECTIONS, edited, errors_db, steps_by_round
 
 ROUNDS = 50
@@ -42,15 +43,14 @@ def row(title, name, results):
 
 def main():
     seeds = range(int(sys.argv[1]) if sys.argv[1:] else 2)
-    print(
-        "| Bench | Motion | Within 0.5 dB | 95th percentile, dB | Steps a round "
-        "| Median age, ms | Rounds noted as too fast |"
+    print_header(
+        "Bench | Motion | Within 0.5 dB | 95th percentile, dB | Steps a round | Median age, ms | "
+        "Rounds noted as too fast"
     )
-    print("|---" * 7 + "|")
     with ProcessPoolExecutor() as pool:
         for title, name, faults in CASES:
             results = list(pool.map(partial(run, name, faults), seeds))
-            print("| " + " | ".join(row(title, name, results)) + " |", flush=True)
+            print_row(*row(title, name, results))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.accuracy import GRIDS, LEAST_MARGIN_DB
+from benchmarks.tables import print_header, print_row
 from tests.calibration.helpers import calibrated, record_errors, rms, trial
 
 ROUNDS, POINTS = GRIDS["typical"]
@@ -55,18 +56,17 @@ def summarise(pairs):
 
 def main():
     seeds, lines = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20), []
-    print(
-        "| Bench | Bits | Target, dB | Seeds left out | Ratios from records | Ratios' error, rms "
-        "| Open loop within 0.5 dB | Open loop, worst, dB | Last round, worst, dB "
-        "| Uncalibrated within 0.5 dB |"
+    print_header(
+        "Bench | Bits | Target, dB | Seeds left out | Ratios from records | Ratios' error, rms | "
+        "Open loop within 0.5 dB | Open loop, worst, dB | Last round, worst, dB | "
+        "Uncalibrated within 0.5 dB"
     )
-    print("|---" * 10 + "|")
     with ProcessPoolExecutor() as pool:
         for name in ("lab", "pluto"):
             passed, errors, trials = zip(*pool.map(partial(one_seed, name), seeds), strict=True)
             for point, pairs in zip(POINTS, zip(*trials, strict=True), strict=True):
                 row = name, *point, *summarise(pairs)
-                print("| " + " | ".join(map(str, row)) + " |", flush=True)
+                print_row(*row)
             lines.append(
                 f"{name}: the recorded ratios are out by {ratios(errors)} rms, and "
                 f"{np.sum(passed)} of {np.size(passed)} records passed their checks."

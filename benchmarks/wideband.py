@@ -9,6 +9,7 @@ from itertools import count, product
 import numpy as np
 
 import testbed
+from benchmarks.tables import print_row
 from tests.trials import edited, eighths_db, errors_db, loss_db, users_of
 
 NAMES = ("lab", "pluto")
@@ -86,7 +87,7 @@ def main():
     seeds, variant = int(sys.argv[1]) if sys.argv[1:] else 20, "".join(sys.argv[2:])
     with ProcessPoolExecutor() as pool:
         for row in bit_errors(pool, seeds) if variant == "ber" else accuracy(pool, seeds, variant):
-            print("| " + " | ".join(map(str, row)) + " |", flush=True)
+            print_row(*row)
 
 
 if __name__ == "__main__":
