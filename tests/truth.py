@@ -24,15 +24,15 @@ class Truth:
             radio = SimulatedRadio(self.air, name)
             radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
 
-    def link(self, weights, sender, listener):
+    def link(self, weights, sender, receiver):
         """(frequencies, receivers, transmitters): full scale out per full scale in."""
-        tx, rx = self.air.radios[sender], self.air.radios[listener]
-        path = self.air.paths[sender, listener]
+        tx, rx = self.air.radios[sender], self.air.radios[receiver]
+        path = self.air.paths[sender, receiver]
         out = tx.front_end.tx_response(
             self.bench.rf.carrier_hz, np.array(weights[sender].tx_gain_db)
         )
         out = out * np.exp(2j * np.pi * tx.state.tx_lo_phase[tx.chip_of])
-        into = rx.front_end.rx_response(np.array(weights[listener].rx_gain_db))
+        into = rx.front_end.rx_response(np.array(weights[receiver].rx_gain_db))
         into = into * np.exp(-2j * np.pi * rx.state.rx_lo_phase[rx.chip_of])
         # All radios follow the first station's crystal, so the signal lies off the nominal centre.
         crystal = self.air.radios[self.bench.stations[0].name].front_end.crystal
@@ -40,22 +40,22 @@ class Truth:
         turns = np.exp(-2j * np.pi * np.outer(band_hz, path.delays_s))
         return np.einsum("ft,rst->frs", turns, path.taps) * into[:, None] * out
 
-    def noise(self, weights, listener):
-        rf, gain_db = self.bench.rf, np.array(weights[listener].rx_gain_db)
-        front = self.air.radios[listener].front_end
+    def noise(self, weights, receiver):
+        rf, gain_db = self.bench.rf, np.array(weights[receiver].rx_gain_db)
+        front = self.air.radios[receiver].front_end
         thermal = front.rx_noise_mw(rf.carrier_hz, gain_db, rf.symbol_rate_hz)
         own = thermal * np.abs(front.rx_response(gain_db)) ** 2 + 1 / 6 / 2048**2 / rf.oversampling
-        return own + (added.power if (added := weights[listener].added_noise) else 0)
+        return own + (added.power if (added := weights[receiver].added_noise) else 0)
 
-    def spur(self, weights, listener):
+    def spur(self, weights, receiver):
         """Its complex amplitude at each antenna, in fractions of full scale."""
-        rf, radio, faults = self.bench.rf, self.air.radios[listener], self.air.faults
+        rf, radio, faults = self.bench.rf, self.air.radios[receiver], self.air.faults
         if faults.spur_db is None:
             return np.zeros(radio.channels)
-        turns = stream(self.air.seed, "spur", listener).uniform(size=radio.channels)
+        turns = stream(self.air.seed, "spur", receiver).uniform(size=radio.channels)
         turns -= radio.state.rx_lo_phase[radio.chip_of]
         power_mw = thermal_noise_mw(rf.carrier_hz, rf.symbol_rate_hz) * 10 ** (faults.spur_db / 10)
-        into = radio.front_end.rx_response(np.array(weights[listener].rx_gain_db))
+        into = radio.front_end.rx_response(np.array(weights[receiver].rx_gain_db))
         return np.sqrt(power_mw) * into * np.exp(2j * np.pi * turns)
 
     def channel(self, weights, direction):
@@ -64,11 +64,11 @@ class Truth:
         for station in self.bench.stations:
             columns = []
             for user in self.bench.users:
-                sender, listener = (user, station) if direction == "uplink" else (station, user)
+                sender, receiver = (user, station) if direction == "uplink" else (station, user)
                 full_dbm = sender.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz)
                 full_mw = 10 ** ((full_dbm + np.array(weights[sender.name].tx_gain_db)) / 10)
-                gain = self.link(weights, sender.name, listener.name).mean(axis=0)
-                noise = self.noise(weights, listener.name)[:, None]
+                gain = self.link(weights, sender.name, receiver.name).mean(axis=0)
+                noise = self.noise(weights, receiver.name)[:, None]
                 columns.append((gain / np.sqrt(noise * full_mw)).ravel())
             spare = self.bench.shape[2] - station.channels
             H.append(np.pad(np.transpose(columns), ((0, spare), (0, 0))))

@@ -55,7 +55,7 @@ class Evidence:
     @cached_property
     def moved_db(self) -> float:
         """The most that a user's signal differs from its sounding beyond doubt, or 0."""
-        own_links = replace(self.sounding, terms=np.nan_to_num(self.sounding.terms))
+        own_links = replace(self.sounding, coefficients=np.nan_to_num(self.sounding.coefficients))
         expected = predict(self.bench, own_links, self.beams).signal.mean(axis=1)
         if self.beams.direction == "downlink":  # only a station's combiners divide by the noise
             expected = expected * np.concatenate(list(self.sounding.noise.power.values()))
@@ -95,7 +95,7 @@ class _Miss:
         """Return the cause that the evidence points to."""
         reading = self.reading
         if reading.clipped:
-            return f'clipping: radio "{reading.listener}" was overloaded, so nothing was measured'
+            return f'clipping: radio "{reading.receiver}" was overloaded, so nothing was measured'
         if reading.burst:
             return self._interferer("bursts that left too little of the capture to measure")
         if self._under_the_floor():
@@ -166,8 +166,8 @@ class _Miss:
         if self._floor_has_risen():
             return self._interferer("more noise than when the channel was sounded")
         # Only a station has b-bit ADCs, and the model of them under a tone is approximate.
-        coarse = self.step.weights[self.reading.listener].converter.bits is not None
-        if coarse and self.noise.tone_share(self.reading.listener) > _DOMINANT_TONE:
+        coarse = self.step.weights[self.reading.receiver].converter.bits is not None
+        if coarse and self.noise.tone_share(self.reading.receiver) > _DOMINANT_TONE:
             return self._interferer("a steady tone that takes up its converters' range")
         if cause := self._in_the_residual():
             return cause
@@ -184,7 +184,7 @@ class _Miss:
     def _in_the_residual(self) -> str | None:
         if not (shares := self.evidence.residuals[self.user]):
             return None
-        new_tones = shares.tones - self.noise.tone_share(self.reading.listener)
+        new_tones = shares.tones - self.noise.tone_share(self.reading.receiver)
         share, cause = max(
             (shares.wander, _WANDER),
             (shares.phase_noise, "phase noise: the radios' carriers jitter; check their clocks"),
@@ -207,14 +207,14 @@ class _Miss:
         return cause + ", unless the chains' ratios are wrong" * derived
 
     def _interferer(self, what: str) -> str:
-        return f'interferer: radio "{self.reading.listener}" hears {what}'
+        return f'interferer: radio "{self.reading.receiver}" hears {what}'
 
     def _floor_has_risen(self) -> bool:
-        listener = self.reading.listener
-        capture, before = self.step.captures.get(listener), self.noise.beside.get(listener)
+        receiver = self.reading.receiver
+        capture, before = self.step.captures.get(receiver), self.noise.beside.get(receiver)
         if capture is None or capture.floor is None or before is None:
             return False
-        added = self.step.weights[listener].added_noise
+        added = self.step.weights[receiver].added_noise
         allowed = _OWN_SPILL * from_db(max(capture.level_dbfs)) + (
             min(added.power) if added else 0
         ) * (_RISEN - 1)

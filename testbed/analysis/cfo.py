@@ -17,7 +17,7 @@ class LinkCfo:
     """The CFO that is left on one link after the nodes' corrections."""
 
     sender: str
-    listener: str
+    receiver: str
     cfo: float  # cycles per symbol
     snr: float  # of the whole capture, which says how far to trust it
 
@@ -36,8 +36,8 @@ def connected_groups(names: Sequence[str], links: Sequence[LinkCfo]) -> list[lis
     """Return `names` in the groups that these links join, directly or through other radios."""
     group = {name: {name} for name in names}
     for link in links:
-        joined = {link.sender, link.listener}.union(
-            *(group.get(end, ()) for end in (link.sender, link.listener))
+        joined = {link.sender, link.receiver}.union(
+            *(group.get(end, ()) for end in (link.sender, link.receiver))
         )
         group |= dict.fromkeys(joined, joined)
     members = (tuple(other for other in names if other in group[name]) for name in names)
@@ -50,7 +50,7 @@ def offset_changes_ppm(
     """Return the least-squares change to each radio's offset. The first radio is the reference."""
     incidence = np.zeros((len(links), len(names)))
     for row, link in zip(incidence, links, strict=True):
-        row[names.index(link.sender)], row[names.index(link.listener)] = 1, -1
+        row[names.index(link.sender)], row[names.index(link.receiver)] = 1, -1
     seen_ppm = np.array([cfo_ppm(plan, link.cfo) for link in links])
     # Past a point the crystals' drift between captures, not noise, limits a link.
     weight = np.sqrt(np.minimum([link.snr for link in links], 1e4))

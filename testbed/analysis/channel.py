@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
-from testbed.analysis.estimators import PilotEstimator, PilotSource, Responses, Source
+from testbed.analysis.estimators import KnownSignal, PilotEstimator, PilotSource, Responses
 from testbed.bench.schema import Bench
 from testbed.dsp.chain import Weights, receive
 from testbed.dsp.converters import Converter
@@ -19,10 +19,10 @@ from testbed.records.steps import Step
 
 @dataclass(frozen=True, eq=False)
 class LinkEstimates:
-    """One sender's links to the listeners that found its pilots."""
+    """One sender's links to the receivers that found its pilots."""
 
     step: int
-    responses: Mapping[str, Response]  # per √mW sent, at the input of the listener's b-bit ADC
+    responses: Mapping[str, Response]  # per √mW sent, at the input of the receiver's b-bit ADC
     cfos: tuple[LinkCfo, ...]
     time_s: float | None = None  # of the captures, in a live run
 
@@ -34,14 +34,16 @@ def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
 
 
 def pilot_estimators(
-    bench: Bench, listeners: Iterable[str], noise: Noise | None, weights: Mapping[str, Weights]
+    bench: Bench, receivers: Iterable[str], noise: Noise | None, weights: Mapping[str, Weights]
 ) -> dict[str, PilotEstimator]:
-    """Return each listener's estimator for a step in which each sending antenna has a waveform.
+    """Return each receiver's estimator for a step in which each sending antenna has a waveform.
 
     Given the `noise`, a link between cells is also found after its carrier has drifted.
     """
     senders = {
-        name: PilotSource(Source.of(bench.plan, name, sent), sent.waveforms.period, sent.converter)
+        name: PilotSource(
+            KnownSignal.of(bench.plan, name, sent), sent.waveforms.period, sent.converter
+        )
         for name, sent in weights.items()
         if sent.waveforms
     }
@@ -52,7 +54,7 @@ def pilot_estimators(
             noise.power[name] if noise else None,
             weights[name].converter,
         )
-        for name in listeners
+        for name in receivers
     }
 
 
@@ -73,8 +75,8 @@ def estimate_channel(
         for name, heard in fits.items():
             if found := heard.get(sender):
                 scale = 1 / (sent_root_mw * (1 - step.weights[name].converter.beta))
-                terms, error = found.terms * scale[:, None], found.error * scale
-                responses[name] = replace(found, terms=terms, error=error)
+                coefficients, error = found.coefficients * scale[:, None], found.error * scale
+                responses[name] = replace(found, coefficients=coefficients, error=error)
                 cfos.append(LinkCfo(sender, name, found.cfo, step.period * found.snr))
         estimates[sender] = LinkEstimates(step.number, responses, tuple(cfos), time_s)
     return estimates
@@ -90,7 +92,7 @@ def as_pilots(bench: Bench, measurement: Step) -> Step:
 
 
 def received_again(bench: Bench, step: Step, weights: Mapping[str, Weights]) -> Step:
-    """Return a step as it would have been, had its listeners held these weights."""
+    """Return a step as it would have been, had its receivers held these weights."""
     captures = {}
     for name, capture in step.captures.items():
         assert capture.words is not None
@@ -109,24 +111,28 @@ def assemble_sounding(
 ) -> Sounding:
     """Whiten every link by its receiver's noise."""
     topology, band = bench.topology, bench.plan.band
-    terms = np.zeros((*topology.channel_shape, band.terms), complex)
+    coefficients = np.zeros((*topology.channel_shape, band.terms), complex)
     uncertainty = np.zeros(topology.channel_shape)
-    unheard = []
+    undetected = []
     for s, sender in enumerate(bench.transmitters(direction)):
-        for r, listener in enumerate(bench.receivers(direction)):
+        for r, receiver in enumerate(bench.receivers(direction)):
             cell, user = (r, s) if direction == "uplink" else (s, r)
             link = np.s_[cell, : topology.antennas_per_cell[cell], user]
-            if response := senders[sender].responses.get(listener):
-                rms = np.sqrt(noise.power[listener])[:, None]
-                terms[link] = (response.terms / rms[..., None]).reshape(-1, band.terms)
+            if response := senders[sender].responses.get(receiver):
+                rms = np.sqrt(noise.power[receiver])[:, None]
+                coefficients[link] = (response.coefficients / rms[..., None]).reshape(
+                    -1, band.terms
+                )
                 uncertainty[link] = (response.error / rms).ravel()
             elif own_links_only:
-                terms[link] = uncertainty[link] = np.nan
+                coefficients[link] = uncertainty[link] = np.nan
             else:
                 uncertainty[link] = np.nan
-                unheard.append(link_name(sender, listener))
+                undetected.append(link_name(sender, receiver))
     steps = tuple(senders[name].step for name in bench.transmitters(direction))
     time_s = min(
         (each.time_s for each in senders.values() if each.time_s is not None), default=None
     )
-    return Sounding(terms, uncertainty, noise, tuple(unheard), steps, own_links_only, band, time_s)
+    return Sounding(
+        coefficients, uncertainty, noise, tuple(undetected), steps, own_links_only, band, time_s
+    )

@@ -10,7 +10,7 @@ from scipy import fft
 from testbed.analysis.sinr import Reading, source_of
 from testbed.bench.schema import Bench
 from testbed.dsp.arrival import MAX_CFO_BINS
-from testbed.dsp.ofdm import BITS_PER_CELL, Frame, error_rate_interval, to_bits
+from testbed.dsp.ofdm import BITS_PER_ELEMENT, Frame, error_rate_interval, to_bits
 from testbed.model.arrays import Complex, Mask
 from testbed.model.network import Direction
 from testbed.records.steps import Step
@@ -37,12 +37,12 @@ class Demodulated:
     @property
     def bits(self) -> int:
         """The bits in the cells that are counted."""
-        return int(self.counted.sum()) * BITS_PER_CELL[self.modulation]
+        return int(self.counted.sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @property
     def bits_excluded(self) -> int:
         """The bits in the other cells."""
-        return int((~self.counted).sum()) * BITS_PER_CELL[self.modulation]
+        return int((~self.counted).sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @cached_property
     def errors(self) -> int:
@@ -81,10 +81,10 @@ def demodulate(
         source, stream = source_of(bench, step, direction, reading)
         frame, capture = (
             frame_of(bench, step.period, source.seeds[0]),
-            step.captures[reading.listener],
+            step.captures[reading.receiver],
         )
         assert source.samples is not None
-        sent.append(frame.cells_sent(source.samples[0]))
+        sent.append(frame.elements_sent(source.samples[0]))
         training = fft.fft(frame.training)[None]
         arrival = source.find(capture.streams[stream, None], capture.clear, training, MAX_CFO_BINS)
         got, clear = np.zeros_like(sent[-1]), np.zeros(len(sent[-1]), bool)

@@ -9,7 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.analysis.estimators import Estimator, SinrEstimator, Source, StreamSinrs, find_stream
+from testbed.analysis.estimators import (
+    Estimator,
+    KnownSignal,
+    SinrEstimator,
+    StreamSinrs,
+    find_stream,
+)
 from testbed.analysis.planning import transmit_power_mw
 from testbed.analysis.sinr import Reading, measured_db, sinr_estimators
 from testbed.bench.schema import Bench
@@ -59,7 +65,7 @@ class StationLearner:
         self._before = self.station  # as it was before its last step
 
     def learn(
-        self, index: int, sources: tuple[Source, ...], streams: Complex, clear: Mask
+        self, index: int, sources: tuple[KnownSignal, ...], streams: Complex, clear: Mask
     ) -> LearningUpdate:
         """Take step `index`, counted from 0. Taking the last one again replaces it."""
         if index == self.station.step - 1:
@@ -93,7 +99,7 @@ class LearningStep(Estimator[LearningUpdate]):
 
     learner: StationLearner
     index: int
-    sources: tuple[Source, ...]
+    sources: tuple[KnownSignal, ...]
 
     def estimate(self, streams: Complex, clear: Mask) -> LearningUpdate:
         """Update the station from the streams of its antennas."""
@@ -116,7 +122,7 @@ def learning_steps(
     return {name: LearningStep(learners[name], index, each.sources) for name, each in estimators}
 
 
-def _as_received(source: Source, arrival: Arrival, count: int) -> Complex:
+def _as_received(source: KnownSignal, arrival: Arrival, count: int) -> Complex:
     """A source's waveform as it lies in a stream, on the receiver's own carrier and clock."""
     known = source.spectrum(count - MARGIN)
     step = 1 + source.clock_ppm * 1e-6

@@ -62,7 +62,7 @@ class NoEstimate(Estimator[None]):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class KnownSignal:
     """A transmitter's waveforms, and what is known of its carrier and its clock."""
 
     name: str
@@ -74,7 +74,9 @@ class Source:
     off: bool = False  # it is given no power
 
     @classmethod
-    def of(cls, plan: SignalPlan, name: str, sent: Weights, stream: int | None = None) -> "Source":
+    def of(
+        cls, plan: SignalPlan, name: str, sent: Weights, stream: int | None = None
+    ) -> "KnownSignal":
         """Describe all that a radio sends under some weights, or one of its streams."""
         assert sent.waveforms is not None
         own = slice(None) if stream is None else slice(stream, stream + 1)
@@ -145,9 +147,9 @@ class BeaconDetector(Estimator[list[Beacon | None]]):
 
 @dataclass(frozen=True, eq=False)
 class PilotSource:
-    """A source's waveforms at unit power, as its `dac` sends them. Its listeners share one."""
+    """A source's waveforms at unit power, as its `dac` sends them. Its receivers share one."""
 
-    source: Source
+    source: KnownSignal
     period: int
     dac: Converter = field(default_factory=Converter)
 
@@ -226,7 +228,7 @@ StreamSinrs = tuple[StreamSinr | None, ...]  # None where the signal was not fou
 class SinrEstimator(Estimator[StreamSinrs]):
     """Measures the SINR of source n in stream n."""
 
-    sources: tuple[Source, ...]
+    sources: tuple[KnownSignal, ...]
 
     def estimate(self, streams: Complex, clear: Mask) -> StreamSinrs:
         """Return each stream's SINR against its known waveform."""
@@ -249,7 +251,7 @@ class SinrEstimator(Estimator[StreamSinrs]):
 
 
 def find_stream(
-    stream: Complex, clear: Mask, source: Source, max_cfo_bins: int
+    stream: Complex, clear: Mask, source: KnownSignal, max_cfo_bins: int
 ) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
     """Find a source's first waveform in one stream, and measure its SINR there."""
     known = source.spectrum(len(stream) - MARGIN)

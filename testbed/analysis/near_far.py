@@ -20,8 +20,8 @@ def separate(
     The ADCs' distortion follows the sum of all pilots, so a loud sender raises the others' noise.
     """
     clashes: set[frozenset[str]] = set()
-    for listener, estimator in estimators.items():
-        heard = fits[listener]
+    for receiver, estimator in estimators.items():
+        heard = fits[receiver]
         for own in estimator.required:
             if (found := heard.get(own)) is None:
                 drowning = list(senders)

@@ -176,7 +176,7 @@ def round_result(
             )
             for up, down in compared
         ),
-        unheard_links=[*uplink.sounding.unheard, *downlink.sounding.unheard],
+        unheard_links=[*uplink.sounding.undetected, *downlink.sounding.undetected],
         offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
         notes=[
             *round_notes(uplink.bench, (uplink.sounding, downlink.sounding), results),

@@ -137,11 +137,13 @@ def _across_the_band(sounding: Sounding, beams: Beams) -> tuple[Complex, Complex
     band = sounding.band
     if not band.wideband:
         amplitude = np.sqrt(beams.power_mw)[:, None, None]
-        return sounding.terms[..., None, :], beams.vectors[..., None, None], amplitude
+        return sounding.coefficients[..., None, :], beams.vectors[..., None, None], amplitude
     parts = max(4, _POINTS // band.subcarriers)
     within = ((np.arange(parts) + 0.5) / parts - 0.5) / band.subcarriers
     frequency = band.frequencies[:, None] + within
-    links = sounding.response(frequency.ravel()).reshape(*sounding.terms.shape[:3], -1, parts)
+    links = sounding.response(frequency.ravel()).reshape(
+        *sounding.coefficients.shape[:3], -1, parts
+    )
     amplitude = band.interpolate(np.sqrt(beams.density_mw), frequency)
     return links / np.sqrt(parts), band.interpolate(beams.vectors, frequency), amplitude
 

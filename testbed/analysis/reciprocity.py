@@ -138,7 +138,9 @@ def unwhitened(bench: Bench, uplink: Sounding) -> Sounding:
     noise = _padded(bench, [uplink.noise.power[station.name] for station in bench.stations])
     rms = np.sqrt(noise.real)[..., None]
     return replace(
-        uplink, terms=uplink.terms * rms[..., None], uncertainty=uplink.uncertainty * rms
+        uplink,
+        coefficients=uplink.coefficients * rms[..., None],
+        uncertainty=uplink.uncertainty * rms,
     )
 
 
@@ -149,12 +151,21 @@ def reciprocal_downlink(
     plain = unwhitened(bench, uplink)
     scale = _quotients(bench, {n: from_polar(r.gain_db, r.phase_deg) for n, r in ratios.items()})
     scale = scale / np.sqrt([noise.power[user.name][0] for user in bench.users])
-    unheard = tuple(
+    undetected = tuple(
         link_name(bench.stations[cell].name, bench.users[user].name)
         for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
     )
-    terms, uncertainty = plain.terms * scale[..., None], plain.uncertainty * np.abs(scale)
-    return replace(uplink, terms=terms, uncertainty=uncertainty, noise=noise, unheard=unheard)
+    coefficients, uncertainty = (
+        plain.coefficients * scale[..., None],
+        plain.uncertainty * np.abs(scale),
+    )
+    return replace(
+        uplink,
+        coefficients=coefficients,
+        uncertainty=uncertainty,
+        noise=noise,
+        undetected=undetected,
+    )
 
 
 def to_polar(ratio: Complex) -> PolarRatio:

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
 from testbed.model.results import Fault
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 T = TypeVar("T")
 
@@ -25,12 +25,12 @@ class Observation(Generic[T]):
     estimate: T
     fault: Fault | None
     loudest_dbfs: float  # of any antenna
-    capture: Capture | None  # None if the samples stayed at the node
+    capture: NodeCapture | None  # None if the samples stayed at the node
     excluded_share: float = 0.0  # of the capture, for bursts
     floor: float | None = None  # as `Received` has it. A node of the first release gives none
 
 
-def observe(estimator: Estimator[T], capture: Capture) -> Observation[T]:
+def observe(estimator: Estimator[T], capture: NodeCapture) -> Observation[T]:
     """Run an estimator on a capture. Clipping comes before any fault that the estimator finds."""
     estimate = estimator.estimate(capture.streams, capture.clear)
     fault = Fault.CLIPPED if capture.clipped else estimator.fault(estimate)
@@ -45,7 +45,7 @@ class Observers(Generic[T]):
         self._estimators, self._pool = estimators, pool
         self._seen: dict[str, Future[Observation[T]]] = {}
 
-    def start(self, captures: Mapping[str, Capture]) -> None:
+    def start(self, captures: Mapping[str, NodeCapture]) -> None:
         """Begin on these captures."""
         for name, estimator in self._estimators.items():
             self._seen[name] = self._pool.submit(observe, estimator, captures[name])
@@ -68,7 +68,7 @@ def observing(estimators: Mapping[str, Estimator[T]]) -> Iterator[Observers[T]]:
 
 
 def observe_all(
-    estimators: Mapping[str, Estimator[T]], captures: Mapping[str, Capture]
+    estimators: Mapping[str, Estimator[T]], captures: Mapping[str, NodeCapture]
 ) -> dict[str, Observation[T]]:
     """Run each receiver's estimator on its capture."""
     with observing(estimators) as observers:
@@ -77,21 +77,21 @@ def observe_all(
 
 
 def until_clean(
-    listeners: Sequence[str],
+    receivers: Sequence[str],
     take: Callable[[Sequence[str]], Mapping[str, Observation[T]]],
     tries: Mapping[Fault, int],
     discard: Callable[[Mapping[str, Observation[T]]], None],
 ) -> dict[str, Observation[T]]:
-    """Return each listener's first observation with no fault, or its last of `tries`.
+    """Return each receiver's first observation with no fault, or its last of `tries`.
 
-    Only the listeners with a fault capture again, and `discard` is given what they had. Clipping
+    Only the receivers with a fault capture again, and `discard` is given what they had. Clipping
     counts in a row, since only then does it show an overload and not a passing burst.
     """
     counts: defaultdict[str, Counter[Fault]] = defaultdict(Counter)
     latest: dict[str, Observation[T]] = {}
     while True:
         faulty = {}
-        for name, seen in take(listeners).items():
+        for name, seen in take(receivers).items():
             latest[name] = seen
             if seen.fault is not Fault.CLIPPED:
                 counts[name][Fault.CLIPPED] = 0
@@ -102,4 +102,4 @@ def until_clean(
         if not faulty:
             return latest
         discard(faulty)
-        listeners = list(faulty)
+        receivers = list(faulty)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
-from testbed.analysis.estimators import SinrEstimator, Source, StreamSinr, StreamSinrs
+from testbed.analysis.estimators import KnownSignal, SinrEstimator, StreamSinr, StreamSinrs
 from testbed.bench.schema import Bench
 from testbed.dsp.arrival import MAX_CFO_BINS
 from testbed.dsp.chain import Weights
@@ -22,7 +22,7 @@ class Reading:
     """What was measured on one user's own link."""
 
     sender: str
-    listener: str
+    receiver: str
     clipped: bool
     sinr: Sinr | None = None  # None if the capture clipped, or the signal was not found
     cfo: LinkCfo | None = None
@@ -42,11 +42,11 @@ def sinr_estimators(
     for cell in bench.cells:
         station, users = cell.station.name, [user.name for user in cell.users]
         if direction == "uplink":
-            sources = tuple(Source.of(bench.plan, user, weights[user]) for user in users)
+            sources = tuple(KnownSignal.of(bench.plan, user, weights[user]) for user in users)
             estimators[station] = SinrEstimator(sources)
         else:
             for stream, user in enumerate(users):
-                source = Source.of(bench.plan, station, weights[station], stream)
+                source = KnownSignal.of(bench.plan, station, weights[station], stream)
                 estimators[user] = SinrEstimator((source,))
     return estimators
 
@@ -60,15 +60,15 @@ def read_users(
 ) -> list[Reading]:
     """Return one reading for each user, in the bench's order. A clipped capture gives no SINR."""
     readings = []
-    for listener, estimator in sinr_estimators(bench, direction, step.weights).items():
-        for source, found in zip(estimator.sources, estimates[listener], strict=True):
+    for receiver, estimator in sinr_estimators(bench, direction, step.weights).items():
+        for source, found in zip(estimator.sources, estimates[receiver], strict=True):
             sender = source.name
-            if found is None or listener in clipped:
-                readings.append(Reading(sender, listener, listener in clipped, off=source.off))
+            if found is None or receiver in clipped:
+                readings.append(Reading(sender, receiver, receiver in clipped, off=source.off))
             else:
                 snr = step.period * float(from_db(found.sinr.value_db))
-                cfo = LinkCfo(sender, listener, found.cfo, snr)
-                readings.append(Reading(sender, listener, False, found.sinr, cfo))
+                cfo = LinkCfo(sender, receiver, found.cfo, snr)
+                readings.append(Reading(sender, receiver, False, found.sinr, cfo))
     return readings
 
 
@@ -76,7 +76,7 @@ def residual_shares(
     bench: Bench, step: Step, direction: Direction, reading: Reading
 ) -> ResidualShares | None:
     """Take apart the impairment behind a reading. None without its samples, or its signal."""
-    if (capture := step.captures.get(reading.listener)) is None:
+    if (capture := step.captures.get(reading.receiver)) is None:
         return None
     source, stream = source_of(bench, step, direction, reading)
     known = source.spectrum(step.period)
@@ -88,10 +88,10 @@ def residual_shares(
 
 def source_of(
     bench: Bench, step: Step, direction: Direction, reading: Reading
-) -> tuple[Source, int]:
-    """Return what was sent for a reading in a step, and its stream in the listener's capture."""
-    stream = bench.partners(reading.listener).index(reading.sender)
-    return sinr_estimators(bench, direction, step.weights)[reading.listener].sources[stream], stream
+) -> tuple[KnownSignal, int]:
+    """Return what was sent for a reading in a step, and its stream in the receiver's capture."""
+    stream = bench.partners(reading.receiver).index(reading.sender)
+    return sinr_estimators(bench, direction, step.weights)[reading.receiver].sources[stream], stream
 
 
 def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:

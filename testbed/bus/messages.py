@@ -18,7 +18,7 @@ from testbed.model.arrays import Complex
 from testbed.model.band import MAX_SUBCARRIERS
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.stored import optional
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 # Revision 2 adds optional fields to the distributed method's messages, and 3 those on bursts,
 # added noise, wideband beams and data.
@@ -219,12 +219,12 @@ class Captured(Reply, kind="captured"):
     floor: float | None = optional(None)
 
     @classmethod
-    def of(cls, capture: Capture, *, words: bool) -> Self:
+    def of(cls, capture: NodeCapture, *, words: bool) -> Self:
         """Return the reply for a capture, with or without its words."""
         fields = {**vars(capture), "words": capture.words if words else None}
         return cls(number=fields.pop("weights_number"), **fields)
 
-    def capture(self) -> Capture:
+    def capture(self) -> NodeCapture:
         """Return the capture that it carries."""
         fields = dict(self)
-        return Capture(weights_number=fields.pop("number"), **fields)
+        return NodeCapture(weights_number=fields.pop("number"), **fields)

@@ -20,7 +20,7 @@ from testbed.dsp.chain import MARGIN, SignalPlan, Weights
 from testbed.errors import BusError, InputError
 from testbed.model.devices import FilterGain, RadioInfo, RadioKind, RadioSettings, least_real
 from testbed.model.events import CaptureEvent, CaptureLevels, Event, WeightsEvent
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 R = TypeVar("R", bound=Reply)
 
@@ -132,8 +132,8 @@ class Nodes:
         *,
         words: bool,
         retake: bool = False,
-        arrived: Callable[[Mapping[str, Capture]], object] = lambda _: None,
-    ) -> dict[str, Capture]:
+        arrived: Callable[[Mapping[str, NodeCapture]], object] = lambda _: None,
+    ) -> dict[str, NodeCapture]:
         """Capture one period at each named node, all at once, under the weights in force.
 
         Work on the captures may start in `arrived`, but they only count once this returns.
@@ -154,7 +154,7 @@ class Nodes:
 
     def analyse(
         self, requests: Mapping[str, Analyse]
-    ) -> dict[str, tuple[Analysed, Capture | None]]:
+    ) -> dict[str, tuple[Analysed, NodeCapture | None]]:
         """Have nodes capture and analyse. Return each one's result, and any capture it sent."""
         self._in_force()
         asked = next(iter(requests.values()))
@@ -171,8 +171,8 @@ class Nodes:
         period: int,
         *,
         words: bool,
-        arrived: Callable[[Mapping[str, Capture]], object] = lambda _: None,
-    ) -> dict[str, Capture]:
+        arrived: Callable[[Mapping[str, NodeCapture]], object] = lambda _: None,
+    ) -> dict[str, NodeCapture]:
         self._check_number(replies)
         for name, reply in replies.items():
             self._check_capture(name, reply, period, words=words)

@@ -111,14 +111,14 @@ def _uncertainty_db(point: Point) -> float:
 def _listen(
     link: Link, purpose: str, plan: Plan, gain_db: float, power_dbm: float, longer: int
 ) -> Point:
-    link.rig.gains.set_rx_gain(link.listener, gain_db)
+    link.rig.gains.set_rx_gain(link.receiver, gain_db)
     link.rig.gains.set_pilot(link.sender, power_dbm)
     return link.measure(purpose, link.period(plan.symbols, longer))
 
 
 def _highest_gain_db(link: Link, plan: Plan) -> float:
     """In a wide band or a noisy room, full gain leaves too little range above the noise."""
-    gain_db = link.rig.gains[link.listener].rx_gain_range_db[1]
+    gain_db = link.rig.gains[link.receiver].rx_gain_range_db[1]
     power_dbm = link.power_for_dbm(gain_db)
     found_db = _uncertainty_db(_listen(link, "survey", plan, gain_db, power_dbm, _LONGEST))
     short_db = 20 * math.log10(2 * found_db / plan["most_uncertainty_db"])
@@ -137,7 +137,7 @@ def _transmit(link: Link, purpose: str, gains_db: Sequence[float], plan: Plan) -
     unattenuated_dbm = level.full_scale_dbm.min() + drive_dbfs
 
     def measure(gain_db: float, rx_gain_db: float, longer: int) -> Point:
-        gains.set_rx_gain(link.listener, rx_gain_db)
+        gains.set_rx_gain(link.receiver, rx_gain_db)
         gains.set_attenuator(link.sender, gain_db, unattenuated_dbm + gain_db)
         return link.measure(purpose, link.period(plan.symbols, longer))
 

@@ -1,6 +1,6 @@
 """Where each transmitter starts to compress, as a level of its samples.
 
-The attenuator and the listener hold still, so all that changes is the drive.
+The attenuator and the receiver hold still, so all that changes is the drive.
 """
 
 import itertools
@@ -34,7 +34,7 @@ def _measure(link: Link, plan: Plan) -> Finding:
     top_dbm = full_scale_dbm + _DRIVES_DBFS[-1]
     steps = math.floor((link.loudest_dbm - top_dbm) / board.tx_gain_step_db)
     tx_gain_db = min(max(steps * board.tx_gain_step_db, board.min_tx_gain_db), 0.0)
-    rig.gains.set_rx_gain(link.listener, link.gain_for_db(top_dbm + tx_gain_db))
+    rig.gains.set_rx_gain(link.receiver, link.gain_for_db(top_dbm + tx_gain_db))
 
     def take(purpose: str, drive_dbfs: float) -> Point:
         rig.gains.set_attenuator(link.sender, tx_gain_db, full_scale_dbm + tx_gain_db + drive_dbfs)

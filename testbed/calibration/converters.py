@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from testbed.analysis.estimators import PilotEstimator, PilotSource, Source
+from testbed.analysis.estimators import KnownSignal, PilotEstimator, PilotSource
 from testbed.analysis.retakes import observe
 from testbed.calibration.links import Link, best_link, borrowed_gains, probe
 from testbed.calibration.procedure import Finding, Plan, rms_check
@@ -16,7 +16,7 @@ from testbed.dsp.chain import receive_streams
 from testbed.dsp.converters import Converter
 from testbed.model.arrays import Complex, mean_power
 from testbed.model.calibration import ConverterValues, DacBeta, beta_error_percent
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 Estimate = tuple[float, float]  # and its standard error
 _DEPTHS = range(1, 7)
@@ -34,7 +34,7 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
             up, down = best_link(rig, name, sending=False), best_link(rig, name, sending=True)
             for link in (up, down):
                 rig.gains.set_pilot(link.sender, link.loudest_dbm)
-                rig.gains.set_rx_gain(link.listener, link.gain_for_db(link.loudest_dbm))
+                rig.gains.set_rx_gain(link.receiver, link.gain_for_db(link.loudest_dbm))
             step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
             samples = _clear_streams(step.captures[name].streams, step.captures[name])
             bits = sorted({*_DEPTHS, converter.bits})
@@ -67,7 +67,7 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
         )
 
 
-def _clear_streams(streams: Complex, capture: Capture) -> Complex:
+def _clear_streams(streams: Complex, capture: NodeCapture) -> Complex:
     """The symbols outside a capture's bursts, in a whole number of blocks."""
     clear = streams.compress(capture.clear, axis=1)
     return clear[:, : clear.shape[1] // _BLOCKS * _BLOCKS]
@@ -92,7 +92,7 @@ def _scatter(converter: Converter) -> float:
 
 def _nodes_adc_beta(link: Link, period: int) -> float:
     """What the node made of a capture, against the words that it made it from."""
-    name = link.listener
+    name = link.receiver
     step, _ = probe(link.rig, "converters-check", link.sender, [name], period, quantized=[name])
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
     assert capture.words is not None
@@ -104,11 +104,11 @@ def _nodes_adc_beta(link: Link, period: int) -> float:
 def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
     """Over the air: what the quantised waveform explains of a capture, and the ideal one cannot."""
     name = link.sender
-    step, links = probe(link.rig, purpose, name, [link.listener], period, quantized=[name])
-    sent, floor = step.weights[name], float(links.responses[link.listener].noise[0])
-    source = PilotSource(Source.of(link.rig.bench.plan, name, sent), step.period)
+    step, links = probe(link.rig, purpose, name, [link.receiver], period, quantized=[name])
+    sent, floor = step.weights[name], float(links.responses[link.receiver].noise[0])
+    source = PilotSource(KnownSignal.of(link.rig.bench.plan, name, sent), step.period)
     ideal = PilotEstimator((source,), (name,))
-    if (fit := observe(ideal, step.captures[link.listener]).estimate.get(name)) is None:
+    if (fit := observe(ideal, step.captures[link.receiver]).estimate.get(name)) is None:
         return np.nan, np.nan
     distortion = max(float(fit.noise[0]) - floor, 0.0)
     total = float(fit.signal[0]) + distortion

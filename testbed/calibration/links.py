@@ -32,7 +32,7 @@ def probe(
     rig: Rig,
     purpose: str,
     sender: str,
-    listeners: Sequence[str],
+    receivers: Sequence[str],
     period: int,
     *,
     quantized: Collection[str] = (),
@@ -44,11 +44,11 @@ def probe(
     not taken for bursts.
     """
     pilots = pilot_measurement(
-        rig, purpose, [sender], listeners, period, label=purpose, quantized=quantized
+        rig, purpose, [sender], receivers, period, label=purpose, quantized=quantized
     )
 
     def estimators(weights: Mapping[str, Weights]) -> Mapping[str, PilotEstimator]:
-        usual = pilot_estimators(rig.bench, listeners, None, weights)
+        usual = pilot_estimators(rig.bench, receivers, None, weights)
         if not distorted:
             return usual
         return {name: replace(each, distortion=_MOST_DISTORTION) for name, each in usual.items()}
@@ -91,7 +91,7 @@ class Link:
 
     rig: Rig
     sender: str
-    listener: str
+    receiver: str
     sending: bool  # whether the one under test is the sender
     path_db: float  # the loudest antenna's dBFS at no receive gain, less each antenna's dBm
     spread: float  # how much noisier the tested radio's antennas are than a single one would be
@@ -99,7 +99,7 @@ class Link:
     def period(self, symbols: int, longer: int = 1) -> int:
         """Return a capture's length: `longer` times the plan's, and more for faded antennas."""
         faded = int(2 ** np.clip(round(math.log2(self.spread / 4)), 0, 4))
-        antennas = max(self.rig.gains[name].radio.channels for name in (self.sender, self.listener))
+        antennas = max(self.rig.gains[name].radio.channels for name in (self.sender, self.receiver))
         most = min(_MOST_SYMBOLS, _MOST_OVER_ANTENNAS >> (antennas - 1).bit_length())
         return max(symbols, min(symbols * faded * longer, most))
 
@@ -111,22 +111,22 @@ class Link:
     def gain_for_db(self, power_dbm: float) -> float:
         """Return the receive gain that suits a pilot power."""
         wanted_db = math.floor(_WANTED_DBFS - self.path_db - power_dbm)
-        return float(np.clip(wanted_db, *self.rig.gains[self.listener].rx_gain_range_db))
+        return float(np.clip(wanted_db, *self.rig.gains[self.receiver].rx_gain_range_db))
 
     @property
     def loudest_dbm(self) -> float:
-        """The most pilot power that the sender can give and the listener take."""
-        return self.power_for_dbm(self.rig.gains[self.listener].rx_gain_range_db[0])
+        """The most pilot power that the sender can give and the receiver take."""
+        return self.power_for_dbm(self.rig.gains[self.receiver].rx_gain_range_db[0])
 
     def measure(self, purpose: str, period: int, *, distorted: bool = False) -> Point:
         """Measure the link at the present gains."""
-        rig, name = self.rig, self.listener
+        rig, name = self.rig, self.receiver
         step, links = probe(rig, purpose, self.sender, [name], period, distorted=distorted)
         found = links.responses[name]
         nominal = 10 ** (np.array(step.settings[name].rx_gain_db)[:, None] / 20)
         resolved = np.array(step.captures[name].level_dbfs) > resolved_dbfs(rig.bench.plan_of(name))
         usable = resolved.any() if self.sending else resolved.all()
-        response = found.terms[..., 0] / nominal
+        response = found.coefficients[..., 0] / nominal
         error = np.where(usable, found.error / nominal, np.inf)
         return Point(response.T, error.T) if self.sending else Point(response, error)
 
@@ -135,12 +135,12 @@ def best_link(rig: Rig, name: str, *, sending: bool) -> Link:
     """Return the link to or from the partner that reaches this radio's weakest antennas best."""
     options = []
     for other in rig.bench.partners(name):
-        sender, listener = (name, other) if sending else (other, name)
-        links = probe(rig, "survey", sender, [listener], 1024)[1]
+        sender, receiver = (name, other) if sending else (other, name)
+        links = probe(rig, "survey", sender, [receiver], 1024)[1]
         correct_offsets(rig, links.cfos)
-        power = np.abs(links.responses[listener].terms[..., 0]) ** 2
+        power = np.abs(links.responses[receiver].coefficients[..., 0]) ** 2
         loudest = power.sum(axis=1).max()
         spread = float(np.mean(loudest / power.sum(axis=0 if sending else 1)))
-        path_db = float(db(loudest)) - rig.gains[listener].rx_gain_db
-        options.append(Link(rig, sender, listener, sending, path_db, spread))
+        path_db = float(db(loudest)) - rig.gains[receiver].rx_gain_db
+        options.append(Link(rig, sender, receiver, sending, path_db, spread))
     return max(options, key=lambda link: link.path_db - float(db(link.spread)))

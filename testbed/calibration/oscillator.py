@@ -58,5 +58,5 @@ def _links(rig: Rig, purpose: str, direction: Direction, plan: Plan) -> list[Lin
 def _groups(names: Sequence[str], links: Sequence[LinkCfo]) -> list[int]:
     joined = np.zeros((len(names), len(names)))
     for link in links:
-        joined[names.index(link.sender), names.index(link.listener)] = 1
+        joined[names.index(link.sender), names.index(link.receiver)] = 1
     return list(connected_components(joined, directed=False)[1])

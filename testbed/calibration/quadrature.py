@@ -53,12 +53,12 @@ def measure_quadrature(rig: Rig, plan: Plan) -> Iterator[Finding]:
 
 def _images(link: Link, purpose: str, period: int) -> Real:
     """Each transmit port's image over its tone, in power, with any noise in the image's bins."""
-    rig, sender, listener = link.rig, link.sender, link.listener
+    rig, sender, receiver = link.rig, link.sender, link.receiver
     power_dbm = link.power_for_dbm(_RX_GAIN_DB)
     rig.gains.set_pilot(sender, power_dbm)
-    rig.gains.set_rx_gain(listener, link.gain_for_db(power_dbm))
-    plan, tone, images = rig.bench.plan_of(listener), Waveforms((0,), period, 1 / period), []
-    apart_ppm = rig.offsets_ppm[sender] - rig.offsets_ppm[listener]
+    rig.gains.set_rx_gain(receiver, link.gain_for_db(power_dbm))
+    plan, tone, images = rig.bench.plan_of(receiver), Waveforms((0,), period, 1 / period), []
+    apart_ppm = rig.offsets_ppm[sender] - rig.offsets_ppm[receiver]
     lo_cycles = apart_ppm * 1e-6 * plan.carrier_hz / plan.sample_rate_hz
     for beam in np.eye(rig.gains[sender].radio.channels, dtype=complex):
         sending = {sender: Transmission(tone, beam[:, None] * np.sqrt(from_db(power_dbm)))}
@@ -66,11 +66,11 @@ def _images(link: Link, purpose: str, period: int) -> Real:
             purpose,
             period,
             sending,
-            lambda _: {listener: NoEstimate()},  # the image lies outside the streams' band
+            lambda _: {receiver: NoEstimate()},  # the image lies outside the streams' band
             hold_gains=True,
             words=True,
         )
-        words = acquire(rig, measurement).step.captures[listener].words
+        words = acquire(rig, measurement).step.captures[receiver].words
         assert words is not None
         images.append(_image(from_words(words, plan.word_bits), lo_cycles))
     return np.array(images)

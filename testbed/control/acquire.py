@@ -24,7 +24,7 @@ from testbed.model.results import Fault
 from testbed.records.steps import Step
 
 T = TypeVar("T")
-# Gives each listener's estimator, from the weights that the nodes hold.
+# Gives each receiver's estimator, from the weights that the nodes hold.
 Estimators = Callable[[Mapping[str, Weights]], Mapping[str, Estimator[T]]]
 
 # Where no gain may move, only waiting helps against clipping.
@@ -43,19 +43,19 @@ class PilotNotFound(RadioError):
     """The radios work, but one does not hear another."""
 
 
-def pilot_not_found(rig: Rig, sender: str, listener: str, power_dbm: float) -> PilotNotFound:
+def pilot_not_found(rig: Rig, sender: str, receiver: str, power_dbm: float) -> PilotNotFound:
     """Return the error for a link within a cell on which nothing is heard."""
-    cure = rig.background.advice([listener]) or (
+    cure = rig.background.advice([receiver]) or (
         "Check the cables or antennas and each radio's reference clock, bring the radios closer, "
         "or raise rf.max_power_dbm."
     )
-    link = link_name(sender, listener)
+    link = link_name(sender, receiver)
     return PilotNotFound(f"link {link}: the pilot was not found at {power_dbm:.0f} dBm. {cure}")
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Generic[T]):
-    """One set of transmissions, and what each listener is to estimate from its capture."""
+    """One set of transmissions, and what each receiver is to estimate from its capture."""
 
     purpose: str  # names the recorded step
     period: int  # of a capture, in symbols
@@ -75,7 +75,7 @@ class Measurement(Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class Acquisition(Generic[T]):
-    """A measurement that was taken. Each mapping is by listener."""
+    """A measurement that was taken. Each mapping is by receiver."""
 
     step: Step
     estimates: Mapping[str, T]
@@ -85,7 +85,7 @@ class Acquisition(Generic[T]):
 
     @property
     def unclipped_dbfs(self) -> dict[str, float]:
-        """The levels of the listeners that did not clip."""
+        """The levels of the receivers that did not clip."""
         return {name: level for name, level in self.level_dbfs.items() if name not in self.clipped}
 
 
@@ -154,7 +154,7 @@ def _lengthened(rig: Rig, measurement: Measurement[T]) -> Measurement[T]:
 
 
 class _Take(Generic[T]):
-    """A push of a measurement's weights, and each listener's last capture under them.
+    """A push of a measurement's weights, and each receiver's last capture under them.
 
     As the `last_resort`, a capture is judged by its own quiet parts and not by the known floor,
     since what never pauses is part of the noise.
@@ -202,15 +202,15 @@ class _Take(Generic[T]):
             added_noise=background.added_noise(name, level.rx_gain_db, noise_seed),
         )
 
-    def _observe(self, listeners: Sequence[str]) -> Mapping[str, Observation[T]]:
+    def _observe(self, receivers: Sequence[str]) -> Mapping[str, Observation[T]]:
         rig, period = self._rig, self._measurement.period
-        estimators = {name: self._estimators[name] for name in listeners}
+        estimators = {name: self._estimators[name] for name in receivers}
         if rig.analyse_at_nodes and not self._measurement.central:
             seen = observe_at_nodes(rig, estimators, period, words=self._keep)
         else:
             words = self._keep or self._measurement.words
             with observing(estimators) as observers:
-                rig.nodes.capture(listeners, period, words=words, arrived=observers.start)
+                rig.nodes.capture(receivers, period, words=words, arrived=observers.start)
                 seen = observers.results()
         for name, each in seen.items():
             if each.capture and each.capture.retakes and not rig.nodes_retake:
@@ -238,12 +238,12 @@ class _Take(Generic[T]):
             rig.meanwhile(partial(rig.writer.add_step, kept))
         return step
 
-    def error(self, listener: str, fault: Fault) -> RadioError:
-        sending, own = self._measurement.sending, self._rig.bench.partners(listener)
+    def error(self, receiver: str, fault: Fault) -> RadioError:
+        sending, own = self._measurement.sending, self._rig.bench.partners(receiver)
         senders = [name for name in own if name in sending] or list(sending)
         if fault is Fault.LOST:
             return pilot_not_found(
-                self._rig, senders[0], listener, self._rig.gains[senders[0]].pilot_dbm
+                self._rig, senders[0], receiver, self._rig.gains[senders[0]].pilot_dbm
             )
-        where = f"link {link_name(senders[0], listener)}" if senders else f'radio "{listener}"'
+        where = f"link {link_name(senders[0], receiver)}" if senders else f'radio "{receiver}"'
         return RadioError(f"{where}: {self._tries[fault]} captures {_CAUSES[fault]}")

@@ -43,9 +43,9 @@ class Background:
         self.steady -= floors.keys()
         self.steady |= {name for name, floor in floors.items() if floor.steady_signal}
 
-    def advice(self, listeners: Collection[str]) -> str | None:
+    def advice(self, receivers: Collection[str]) -> str | None:
         """Return what to try before more power, if one of these hears a steady signal."""
-        if not (names := [name for name in listeners if name in self.steady]):
+        if not (names := [name for name in receivers if name in self.steady]):
             return None
         return (
             f"A steady signal from outside the bench reaches {listed_names('radio', names)}. "

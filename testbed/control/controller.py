@@ -143,7 +143,7 @@ class Controller:
             outcomes = {beams: self._measure(beams, own=beams is methods[0]) for beams in turns}
         own, *others = (outcomes[beams] for beams in methods)
         # Phase moves with gain, so that waits until all have had their turn.
-        overloaded = dict.fromkeys(each.listener for each in own.readings if each.clipped)
+        overloaded = dict.fromkeys(each.receiver for each in own.readings if each.clipped)
         rig.gains.back_off(overloaded)
         for name in overloaded:
             rig.retakes[name][Fault.CLIPPED] += 1

@@ -35,14 +35,14 @@ _SYMBOLS = (LEAST_DATA_SYMBOLS, 131072)
 
 
 def noise_measurement(
-    purpose: str, listeners: Sequence[str], period: int, band: SignalBand | None = None
+    purpose: str, receivers: Sequence[str], period: int, band: SignalBand | None = None
 ) -> Measurement[NoiseFloor]:
     """Return a measurement with every radio muted, ahead of the b-bit ADCs.
 
     Given a `band`, the noise is also measured on each of its subcarriers.
     """
     estimator = NoiseEstimator(band or SignalBand())
-    return Measurement(purpose, period, {}, lambda _: dict.fromkeys(listeners, estimator))
+    return Measurement(purpose, period, {}, lambda _: dict.fromkeys(receivers, estimator))
 
 
 def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition[NoiseFloor]:
@@ -70,7 +70,7 @@ def pilot_measurement(
     rig: Rig,
     purpose: str,
     senders: Sequence[str],
-    listeners: Sequence[str],
+    receivers: Sequence[str],
     period: int,
     *,
     label: str = "pilot",
@@ -89,7 +89,7 @@ def pilot_measurement(
         precoders = np.eye(count, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
         waveforms = Waveforms(rig.seeds(f"{label}/{name}", count), period, band.occupancy)
         sending[name] = Transmission(waveforms, precoders)
-    estimators = partial(pilot_estimators, rig.bench, listeners, noise)
+    estimators = partial(pilot_estimators, rig.bench, receivers, noise)
     return Measurement(purpose, period, sending, estimators, quantized)
 
 

@@ -79,7 +79,7 @@ def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
     raise TypeError(f"no node runs {estimator!r}")
 
 
-def _source(source: e.Source) -> m.Source:
+def _source(source: e.KnownSignal) -> m.Source:
     return m.Source(
         name=source.name, seeds=source.seeds, residue=source.known_cfo, clock_ppm=source.clock_ppm
     )

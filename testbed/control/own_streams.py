@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from testbed.analysis.estimators import Estimator, Source
+from testbed.analysis.estimators import Estimator, KnownSignal
 from testbed.analysis.sinr import sinr_estimators, station_combiners
 from testbed.control.acquire import acquire
 from testbed.control.measurement import data_measurement
@@ -84,7 +84,7 @@ class _Aligner(Estimator[Reception | None]):
     It gives None for a capture with samples missing.
     """
 
-    sources: tuple[Source, ...]
+    sources: tuple[KnownSignal, ...]
 
     def estimate(self, streams: Complex, clear: Mask) -> Reception | None:
         period = streams.shape[1] - MARGIN

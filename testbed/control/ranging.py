@@ -60,13 +60,13 @@ def start_adding_noise(rig: Rig) -> None:
 
 
 def range_pilots(
-    rig: Rig, senders: Sequence[str], listeners: Sequence[str], target_db: float
+    rig: Rig, senders: Sequence[str], receivers: Sequence[str], target_db: float
 ) -> None:
-    """Set some radios' pilots some way over the target SINR, and their listeners' gains to suit.
+    """Set some radios' pilots some way over the target SINR, and their receivers' gains to suit.
 
     They send at once, and the gains suit their sum. One whose power is settled falls silent.
     """
-    ranging = _Ranging(rig, senders, listeners, target_db)
+    ranging = _Ranging(rig, senders, receivers, target_db)
     for _ in range(_MAX_STEPS):
         ranging.step()
         if not ranging.unsettled:
@@ -83,16 +83,16 @@ class _Sender:
     most_dbm: float
     raised: bool = False
     misses: int = 0  # at the ceiling
-    # By listener and antenna: the level that 1 mW gives at a receive gain of 0 dB.
+    # By receiver and antenna: the level that 1 mW gives at a receive gain of 0 dB.
     path_gain: dict[str, Real] = field(default_factory=dict)
 
 
 class _Ranging:
     def __init__(
-        self, rig: Rig, senders: Sequence[str], listeners: Sequence[str], target_db: float
+        self, rig: Rig, senders: Sequence[str], receivers: Sequence[str], target_db: float
     ) -> None:
         self.unsettled = list(senders)
-        self._rig, self._gains, self._listeners = rig, rig.gains, listeners
+        self._rig, self._gains, self._receivers = rig, rig.gains, receivers
         self._wanted_db, self._least_db = max(20, target_db + 10), min(max(8, target_db + 3), 27)
         self._falling_helps = True  # or else the next overload lowers a receive gain
         self._senders = {}
@@ -110,42 +110,42 @@ class _Ranging:
         # Against clipping, less power costs nothing, where less receive gain costs noise.
         can_fall = {name for name in names if self._can_fall(name) and self._falling_helps}
         accept = {**_ACCEPT, Fault.CLIPPED: 1} if can_fall else _ACCEPT
-        pilots = pilot_measurement(rig, "ranging", names, self._listeners, _PERIOD)
+        pilots = pilot_measurement(rig, "ranging", names, self._receivers, _PERIOD)
         taken, links = measure_links(rig, replace(pilots, accept=accept))
-        overloaded = [taken.estimates[listener] for listener in taken.clipped]
+        overloaded = [taken.estimates[receiver] for receiver in taken.clipped]
         falling = {name for heard in overloaded for name in _loudest(heard) or names} & can_fall
         self._falling_helps = bool(falling or not can_fall or not overloaded)
         snr_db, loud = {}, set()
         for name in names:
             found, own = links[name].responses, rig.bench.partners(name)
-            for listener in found.keys() - taken.clipped:
-                scale = from_db(-self._gains[name].pilot_dbm - self._gains[listener].rx_gain_db)
-                self._senders[name].path_gain[listener] = found[listener].signal * scale
+            for receiver in found.keys() - taken.clipped:
+                scale = from_db(-self._gains[name].pilot_dbm - self._gains[receiver].rx_gain_db)
+                self._senders[name].path_gain[receiver] = found[receiver].signal * scale
             if name in falling:
                 self._move(name, -_BLIND_STEP_DB)
             elif not set(taken.clipped).isdisjoint([*own, *found]):
                 continue
-            elif missing := [listener for listener in own if listener not in found]:
+            elif missing := [receiver for receiver in own if receiver not in found]:
                 self._miss(name, missing[0])
             else:
-                snr_db[name] = float(db(min(found[listener].snr for listener in own)))
+                snr_db[name] = float(db(min(found[receiver].snr for receiver in own)))
                 in_all = min(sum(r.snr for r in taken.estimates[each].values()) for each in own)
                 loud |= {name} if db(in_all) >= _READABLE_SNR_DB else set()
         fell = min(self._set_powers(snr_db), default=0) <= -3
         self.unsettled = [name for name in names if name not in snr_db or (fell and name in loud)]
-        for listener in self._listeners:
-            total = sum(self._levels(listener).values(), np.zeros(1))
-            self._gains.reduce_rx_gain(listener, db(total.max()) - RANGED_DBFS - 0.5)
+        for receiver in self._receivers:
+            total = sum(self._levels(receiver).values(), np.zeros(1))
+            self._gains.reduce_rx_gain(receiver, db(total.max()) - RANGED_DBFS - 0.5)
 
     def _can_fall(self, name: str) -> bool:
         sender = self._senders[name]
         return not sender.raised and self._gains[name].pilot_dbm > sender.least_dbm
 
-    def _miss(self, name: str, listener: str) -> None:
+    def _miss(self, name: str, receiver: str) -> None:
         sender = self._senders[name]
         sender.misses += self._gains[name].pilot_dbm >= sender.most_dbm
         if sender.misses == _MISSES_AT_CEILING:
-            raise pilot_not_found(self._rig, name, listener, sender.most_dbm)
+            raise pilot_not_found(self._rig, name, receiver, sender.most_dbm)
         self._move(name, _BLIND_STEP_DB)
 
     def _set_powers(self, snr_db: Mapping[str, float]) -> list[float]:
@@ -154,8 +154,8 @@ class _Ranging:
         # Added noise hides what as much less receive gain costs.
         limit = from_db(RANGED_DBFS + self._rig.bench.experiment.added_noise_db)
         cut_db = dict.fromkeys(snr_db, 0.0)
-        for listener in self._listeners:
-            levels = self._levels(listener)
+        for receiver in self._receivers:
+            levels = self._levels(receiver)
             loudest = sum(levels.values(), np.zeros(1)).argmax()
             room = limit - sum(each[loudest] for n, each in levels.items() if n not in snr_db)
             wanted = {n: levels[n][loudest] * from_db(change_db[n]) for n in snr_db if n in levels}
@@ -167,13 +167,13 @@ class _Ranging:
             for name, each in snr_db.items()
         ]
 
-    def _levels(self, listener: str) -> dict[str, Real]:
-        """What each sender's pilots give at a listener's antennas, as the gains are now."""
-        gain_db = self._gains[listener].rx_gain_db
+    def _levels(self, receiver: str) -> dict[str, Real]:
+        """What each sender's pilots give at a receiver's antennas, as the gains are now."""
+        gain_db = self._gains[receiver].rx_gain_db
         return {
-            name: sender.path_gain[listener] * from_db(self._gains[name].pilot_dbm + gain_db)
+            name: sender.path_gain[receiver] * from_db(self._gains[name].pilot_dbm + gain_db)
             for name, sender in self._senders.items()
-            if listener in sender.path_gain
+            if receiver in sender.path_gain
         }
 
     def _move(self, name: str, by_db: float) -> float:

@@ -157,13 +157,13 @@ def _raw_channel(
     rig: Rig, purpose: str, direction: Direction, period: int, groups: Sequence[Sequence[str]]
 ) -> Sounding:
     """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
-    listeners, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
+    receivers, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
     links = dict.fromkeys(senders, LinkEstimates(0, {}, ()))
     for group in groups:
-        pilots = pilot_measurement(rig, purpose, group, listeners, period, label=purpose)
+        pilots = pilot_measurement(rig, purpose, group, receivers, period, label=purpose)
         links |= measure_links(rig, replace(pilots, hold_gains=True))[1]
     correct_offsets(rig, [cfo for each in links.values() for cfo in each.cfos])
-    unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in listeners})
+    unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in receivers})
     return assemble_sounding(rig.bench, direction, unit, links)
 
 

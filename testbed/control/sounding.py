@@ -130,7 +130,7 @@ class Sounder:
         self._groups[direction] = pilot_groups(rig, bench.transmitters(direction))
         with rig.stage("range", f"Ranging the {direction} gains"):
             for group in self._groups[direction]:
-                range_pilots(rig, group, self._listeners(direction, group), target_db)
+                range_pilots(rig, group, self._receivers(direction, group), target_db)
         with self._sounding(direction):
             sounding = self._sound_without_overload(direction)
             if covered := rig.background.quieter.intersection(bench.receivers(direction)):
@@ -201,7 +201,7 @@ class Sounder:
     def _rx_gains_db(self, direction: Direction) -> list[float]:
         return [self._rig.gains[name].rx_gain_db for name in self._rig.bench.receivers(direction)]
 
-    def _listeners(self, direction: Direction, group: Sequence[str]) -> Sequence[str]:
+    def _receivers(self, direction: Direction, group: Sequence[str]) -> Sequence[str]:
         bench = self._rig.bench
         return bench.partners(group[0]) if self._own_links_only else bench.receivers(direction)
 
@@ -233,7 +233,7 @@ class Sounder:
                 rig,
                 f"{direction}-pilots",
                 group,
-                self._listeners(direction, group),
+                self._receivers(direction, group),
                 bench.experiment.pilot_symbols,
                 quantized=quantized,
                 noise=noise,
@@ -285,7 +285,7 @@ class Sounder:
         moved = {name: now_ppm[name] - each.offset_ppm for name, each in step.weights.items()}
         return [
             replace(
-                link, cfo=link.cfo - (moved[link.sender] - moved[link.listener]) / cfo_ppm(plan, 1)
+                link, cfo=link.cfo - (moved[link.sender] - moved[link.receiver]) / cfo_ppm(plan, 1)
             )
             for each in links.values()
             for link in each.cfos
@@ -294,11 +294,11 @@ class Sounder:
     def _still_heard(self, before: Links, now: Links) -> bool:
         """Whether no clear link has vanished, and none within a cell has faded too far."""
         for sender, links in before.items():
-            snrs = {link.listener: link.snr for link in now[sender].cfos}
+            snrs = {link.receiver: link.snr for link in now[sender].cfos}
             for link in links.cfos:
-                own = link.listener in self._rig.bench.partners(sender)
+                own = link.receiver in self._rig.bench.partners(sender)
                 least = min(PRECISE / 2, link.snr / 4) if own else link.snr > _SURELY_HEARD
-                if snrs.get(link.listener, 0) < least:
+                if snrs.get(link.receiver, 0) < least:
                     return False
         return True
 
@@ -324,7 +324,7 @@ class Sounder:
         """The level that these beams will give at each receiver's loudest antenna."""
         bench = self._rig.bench
         if beams.direction == "uplink":
-            over_noise = (np.abs(sounding.terms) ** 2).sum(axis=3) @ beams.power_mw
+            over_noise = (np.abs(sounding.coefficients) ** 2).sum(axis=3) @ beams.power_mw
             if sounding.band.wideband:
                 over_noise = (np.abs(sounding.H) ** 2 * beams.density_mw).sum(axis=2).mean(axis=2)
         else:

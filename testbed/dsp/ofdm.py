@@ -18,7 +18,7 @@ from testbed.model.arrays import Complex, Mask, phasor
 
 Bits = NDArray[np.uint8]
 
-BITS_PER_CELL = {"qpsk": 2, "16qam": 4, "64qam": 6}
+BITS_PER_ELEMENT = {"qpsk": 2, "16qam": 4, "64qam": 6}
 _SIZE, _PREFIX = 64, 16
 _LENGTH = _SIZE + _PREFIX
 _PREAMBLE = 2
@@ -32,7 +32,7 @@ def seeded_bits(text: str, count: int) -> Bits:
     return np.unpackbits(np.frombuffer(digest, np.uint8), count=count)
 
 
-def to_cells(bits: Bits, modulation: str) -> Complex:
+def to_elements(bits: Bits, modulation: str) -> Complex:
     """Map bits onto a square constellation of unit mean power, I before Q."""
     width, step = _axis(modulation)
     binary = np.bitwise_xor.accumulate(bits.reshape(-1, 2, width), axis=2)
@@ -42,9 +42,9 @@ def to_cells(bits: Bits, modulation: str) -> Complex:
 
 def constellation_points(modulation: str) -> Complex:
     """Return every point of a constellation."""
-    width = BITS_PER_CELL[modulation]
+    width = BITS_PER_ELEMENT[modulation]
     words = np.unpackbits(np.arange(2**width, dtype=np.uint8)[:, None], axis=1)
-    return to_cells(words[:, -width:], modulation)
+    return to_elements(words[:, -width:], modulation)
 
 
 def to_bits(cells: Complex, modulation: str) -> Bits:
@@ -76,7 +76,7 @@ def error_rate_interval(errors: int, bits: int) -> tuple[float, float]:
 
 def _axis(modulation: str) -> tuple[int, float]:
     """The bits on each of I and Q, and the distance between neighbouring points."""
-    bits = BITS_PER_CELL[modulation]
+    bits = BITS_PER_ELEMENT[modulation]
     return bits // 2, float(np.sqrt(6 / (2**bits - 1)))
 
 
@@ -92,7 +92,7 @@ class Frame:
     @property
     def capacity(self) -> int:
         """The bits that it carries."""
-        return int((~self._is_pilot).sum()) * BITS_PER_CELL[self.modulation]
+        return int((~self._is_pilot).sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @property
     def training(self) -> Complex:
@@ -102,10 +102,10 @@ class Frame:
     def modulate(self, bits: Bits) -> Complex:
         """Return one period that carries `capacity` bits, at unit mean power."""
         grid = self._pilots.copy()
-        grid[~self._is_pilot] = to_cells(bits ^ self._scrambler, self.modulation)
+        grid[~self._is_pilot] = to_elements(bits ^ self._scrambler, self.modulation)
         return self._samples(grid)
 
-    def cells_sent(self, samples: Complex) -> Complex:
+    def elements_sent(self, samples: Complex) -> Complex:
         """Return the data cells of a waveform that `modulate` gave."""
         return self._grid(samples)[~self._is_pilot]
 
@@ -154,7 +154,7 @@ class Frame:
 
     @cached_property
     def _pilots(self) -> Complex:
-        cells = to_cells(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
+        cells = to_elements(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
         return np.asarray(cells.reshape(self._is_pilot.shape) * self._is_pilot)
 
     @cached_property

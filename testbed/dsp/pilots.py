@@ -139,7 +139,7 @@ class Link:
     def __init__(self, pilots: Pilots, position: float, residual: Complex, clear: Mask) -> None:
         self.pilots, self._start, period = pilots, round(position), pilots.period
         self.cfo = carrier_offset(residual, pilots.reference[:, self._start :][:, :period])
-        self.terms = np.zeros((len(residual), pilots.unknowns), complex)
+        self.coefficients = np.zeros((len(residual), pilots.unknowns), complex)
         self.power: Real = np.zeros(len(residual))  # in each stream
         self._carrier = tone(self.cfo, period)
         self._ramp = advance(position, pilots.spectra.shape[1])
@@ -165,7 +165,7 @@ class Link:
         The delay that the search found has the other senders' interference in it.
         """
         band = self.pilots.band
-        terms = self.terms.reshape(len(self.terms), -1, band.terms)
+        terms = self.coefficients.reshape(len(self.coefficients), -1, band.terms)
         if band.wideband:  # where a delay is only one more shape
             return terms
         mean, slope = terms[..., 0], terms[..., 1]
@@ -176,7 +176,7 @@ class Link:
 
     def model(self) -> Complex:
         """Return its signal in the clear symbols, (streams, period)."""
-        return self._signal(self.terms)
+        return self._signal(self.coefficients)
 
     def refine(self, residual: Complex) -> float:
         """Take one least-squares step, and return the energy that it took out of the residual."""
@@ -185,14 +185,14 @@ class Link:
         else:
             spectra = fft.fft(residual * self._carrier.conj(), len(self._ramp)).conj() * self._ramp
             pairs = (spectra[:, None] * self.pilots.spectra).reshape(-1, len(self._ramp))
-            products = (pairs @ self.pilots.shapes.T).conj().reshape(self.terms.shape)
+            products = (pairs @ self.pilots.shapes.T).conj().reshape(self.coefficients.shape)
             products /= len(self._ramp)
         change = products @ self.inverse_gram
         signal, along = self._signal(change), np.vecdot(change, products).real
         # The Gram matrix is that of the sender's own period, so the best step is not quite 1.
         step = along / np.maximum(np.vecdot(signal, signal).real, 1e-30)
-        self.terms += change * step[:, None]
-        energy = np.vecdot(self.terms, self.terms @ self._gram).real
+        self.coefficients += change * step[:, None]
+        energy = np.vecdot(self.coefficients, self.coefficients @ self._gram).real
         self.power = energy / np.count_nonzero(self._clear)
         signal *= step.astype(np.float32)[:, None]
         residual -= signal

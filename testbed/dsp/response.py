@@ -37,7 +37,7 @@ _STRONG, _DOMINANT = 0.1, 10.0
 class Response:
     """A link's fitted response. Powers are in fractions of full scale."""
 
-    terms: Complex  # (streams, antennas, terms): received amplitude per amplitude sent
+    coefficients: Complex  # (streams, antennas, terms): received amplitude per amplitude sent
     error: Real  # (streams, antennas): the standard error of the first term
     signal: Real  # (streams,): the pilots' received power
     noise: Real  # (streams,): the power of all that is nobody's pilots

@@ -168,10 +168,14 @@ class Sounding:
     hears hᴴw, so a station sends the conjugate of the paper's precoder.
     """
 
-    terms: Complex  # (cells, antennas, all users, terms): mean, slope, curvature… across the band
-    uncertainty: Real  # (cells, antennas, all users): the standard error of a term; NaN if unheard
+    coefficients: (
+        Complex  # (cells, antennas, all users, terms): mean, slope, curvature… across the band
+    )
+    uncertainty: (
+        Real  # (cells, antennas, all users): the standard error of a term; NaN if undetected
+    )
     noise: Noise
-    unheard: tuple[str, ...]  # the links that were too weak to find, and count as zero
+    undetected: tuple[str, ...]  # the links that were too weak to find, and count as zero
     pilot_steps: tuple[int, ...]  # by sender
     own_links_only: bool = False  # links between cells were not measured, and are NaN
     band: SignalBand = field(default_factory=SignalBand)
@@ -182,7 +186,7 @@ class Sounding:
         """The channel, (cells, antennas, all users), and then subcarriers if it is wideband."""
         if self.band.wideband:
             return self.response(self.band.frequencies)
-        return np.ascontiguousarray(self.terms[..., 0])
+        return np.ascontiguousarray(self.coefficients[..., 0])
 
     @property
     def H_uncertainty(self) -> Real:
@@ -194,7 +198,7 @@ class Sounding:
 
     def response(self, frequency: Real) -> Complex:
         """Return the channel at some frequencies, in cycles per symbol, as a last axis."""
-        return np.asarray(self.terms @ self.band.basis(frequency))
+        return np.asarray(self.coefficients @ self.band.basis(frequency))
 
 
 def antenna_gains(H: Complex) -> Real:
@@ -208,9 +212,9 @@ def station_gains(H: Complex) -> Real:
     return np.asarray(gains.sum(axis=1) / np.maximum(np.count_nonzero(gains, axis=1), 1))
 
 
-def link_name(sender: str, listener: str) -> str:
+def link_name(sender: str, receiver: str) -> str:
     """Return what messages and results call the link between two radios."""
-    return f'"{sender}" → "{listener}"'
+    return f'"{sender}" → "{receiver}"'
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from testbed.dsp.converters import Converter
 from testbed.errors import InputError
 from testbed.model.band import TERMS
 from testbed.model.results import Fault
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class LocalAnalysis:
     """
 
     def __init__(
-        self, bench: Bench, spec: RadioSpec, capture: Callable[[int, int], Capture]
+        self, bench: Bench, spec: RadioSpec, capture: Callable[[int, int], NodeCapture]
     ) -> None:
         self.handlers: dict[type[Request], Callable[[Any], Reply]] = {
             Listen: self._listen,
@@ -87,7 +87,7 @@ class LocalAnalysis:
             return m.Sounded(fit=None, **level)
         response = found[source.name]
         fit = m.Fit(
-            terms=response.terms,
+            terms=response.coefficients,
             error=response.error,
             signal=response.signal,
             noise=response.noise,
@@ -146,7 +146,7 @@ class LocalAnalysis:
 
     def _observe(
         self, request: Listen | m.Analyse, estimator: e.Estimator[T]
-    ) -> tuple[Observation[T], Capture]:
+    ) -> tuple[Observation[T], NodeCapture]:
         discarded: list[object] = []
         seen = until_clean(
             ["own"],
@@ -157,14 +157,14 @@ class LocalAnalysis:
         assert seen.capture is not None
         return seen, replace(seen.capture, retakes=seen.capture.retakes + len(discarded))
 
-    def _sources(self, sources: Sequence[m.Source]) -> tuple[e.Source, ...]:
+    def _sources(self, sources: Sequence[m.Source]) -> tuple[e.KnownSignal, ...]:
         for source in sources:
             if source.name not in self._own:
                 raise InputError(
                     f'"{source.name}" is not at the far end of one of its own links, so it will '
                     "not report on it. Give both hosts the same bench file."
                 )
-        return tuple(e.Source(s.name, s.seeds, s.residue, s.clock_ppm) for s in sources)
+        return tuple(e.KnownSignal(s.name, s.seeds, s.residue, s.clock_ppm) for s in sources)
 
 
 def _found(sinrs: e.StreamSinrs) -> tuple[m.Found | None, ...]:

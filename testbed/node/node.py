@@ -25,7 +25,7 @@ from testbed.radio import abilities
 from testbed.radio.protocol import (
     Radio,
 )
-from testbed.records.steps import Capture
+from testbed.records.steps import NodeCapture
 
 
 class _Checked(NamedTuple):
@@ -205,13 +205,13 @@ class Node:
         self._staged, self._active = None, new
         return m.InForce(number=new.number, settings=radio.settings)
 
-    def _capture(self, number: int, period: int) -> Capture:
+    def _capture(self, number: int, period: int) -> NodeCapture:
         (radio, plan), weights = self._configured(), self._in_force(number)
         streams = 1 if weights.combiners is None else weights.combiners.shape[1]
         self._limits.check_size(plan, period, streams)
         time_s = time.time()
         words = radio.capture(plan.capture_samples(period))
-        return Capture(
+        return NodeCapture(
             weights_number=number,
             settings=radio.settings,
             words=words,

@@ -34,7 +34,7 @@ _MATRICES = ("precoders", "combiners", "samples")
 
 
 @dataclass(frozen=True, eq=False)
-class Capture:
+class NodeCapture:
     """What one node received in a step."""
 
     weights_number: int  # the weights that were in force
@@ -69,7 +69,7 @@ class Step:
     period: int  # of the captures, in symbols
     weights: Mapping[str, Weights]  # of every node, by name
     settings: Mapping[str, RadioSettings]  # of every node, read back under those weights
-    captures: Mapping[str, Capture]  # of the nodes that listened
+    captures: Mapping[str, NodeCapture]  # of the nodes that listened
 
     @property
     def senders(self) -> list[str]:
@@ -208,7 +208,7 @@ class StoredStep:
                 "bursts": received.bursts,
                 "floor": received.floor,
             }
-            captures[name] = Capture(**_shared_fields(entry, Capture) | again, words=words)
+            captures[name] = NodeCapture(**_shared_fields(entry, NodeCapture) | again, words=words)
         return Step(
             record.number, record.purpose, record.period, weights, record.settings, captures
         )

@@ -6,7 +6,7 @@ from testbed.model.results import Fault
 
 
 def run(scripts, tries=TRIES):
-    """Each listener's captures have its script's faults, and then none. They are numbered."""
+    """Each receiver's captures have its script's faults, and then none. They are numbered."""
     taken, discarded = dict.fromkeys(scripts, 0), {name: [] for name in scripts}
 
     def take(names):

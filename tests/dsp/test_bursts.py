@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from testbed.analysis.estimators import (
+    KnownSignal,
     NoiseEstimator,
     PilotEstimator,
     PilotSource,
     SinrEstimator,
-    Source,
 )
 from testbed.dsp.bursts import outside
 from testbed.dsp.chain import SignalPlan, Weights, receive, transmit_words
@@ -19,7 +19,7 @@ from testbed.model.arrays import from_words, to_words
 PLAN, PERIOD = SignalPlan(2.44e9, 1e6, 4), 8192
 SAMPLES = PLAN.capture_samples(PERIOD)
 NOISE = 1e-4  # in the signal's band
-SOURCE = Source("a", (5,), 0.0, 0.0)
+SOURCE = KnownSignal("a", (5,), 0.0, 0.0)
 SENT = Weights((0.0,), (0.0,), waveforms=Waveforms((5,), PERIOD), precoders=np.array([[0.1 + 0j]]))
 LOOP = 10 * from_words(transmit_words(PLAN, SENT), 12)[0]
 
@@ -80,7 +80,7 @@ def test_the_noise_floor_and_a_links_gain_leave_the_bursts_out():
     fit = estimated(PilotEstimator((PilotSource(SOURCE, PERIOD),), ("a",)), captured(rng, 20, 45))[
         "a"
     ]
-    assert abs(fit.terms[0, 0, 0]) == pytest.approx(np.sqrt(100 * NOISE), rel=0.005)
+    assert abs(fit.coefficients[0, 0, 0]) == pytest.approx(np.sqrt(100 * NOISE), rel=0.005)
     assert fit.noise[0] == pytest.approx(NOISE, rel=0.05) and not fit.gap
 
 

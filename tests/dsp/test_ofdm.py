@@ -6,7 +6,7 @@ from scipy import special
 
 from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
 from testbed.dsp.chain import MARGIN
-from testbed.dsp.ofdm import BITS_PER_CELL, Frame, bit_error_rate, to_bits, to_cells
+from testbed.dsp.ofdm import BITS_PER_ELEMENT, Frame, bit_error_rate, to_bits, to_elements
 from testbed.dsp.sinr import measure_sinr
 from testbed.dsp.waveform import Waveforms
 from testbed.model.band import SignalBand
@@ -21,11 +21,11 @@ def q(x):
     return special.erfc(x / np.sqrt(2)) / 2
 
 
-@pytest.mark.parametrize("modulation", BITS_PER_CELL)
+@pytest.mark.parametrize("modulation", BITS_PER_ELEMENT)
 def test_the_constellation_is_gray_mapped_at_unit_power(modulation):
-    width = BITS_PER_CELL[modulation]
+    width = BITS_PER_ELEMENT[modulation]
     bits = np.unpackbits(np.arange(2**width, dtype=np.uint8)[:, None], axis=1)[:, -width:]
-    cells = to_cells(bits.ravel(), modulation)
+    cells = to_elements(bits.ravel(), modulation)
     distance = np.abs(cells - cells[:, None])
     neighbours = np.isclose(distance, distance[distance > 0].min())
     assert np.mean(np.abs(cells) ** 2) == pytest.approx(1)
@@ -42,7 +42,7 @@ def test_the_error_rates_are_the_textbooks(sinr):
     assert bit_error_rate("64qam", sinr) == pytest.approx(terms / 12)
 
 
-@pytest.mark.parametrize("modulation", BITS_PER_CELL)
+@pytest.mark.parametrize("modulation", BITS_PER_ELEMENT)
 def test_a_receiver_decodes_a_payload_that_it_was_never_given(modulation):
     rng = np.random.default_rng(0)
     sender, receiver = (Frame(modulation, PERIOD, BAND.occupancy, seed=3) for _ in range(2))

@@ -73,7 +73,7 @@ def test_the_channel_its_slope_and_its_uncertainty():
     for _ in range(60):
         stream = arriving(sent, rng.uniform(0, 2048), 1e-4, 40) + 0.3 * noise(rng, 2048 + MARGIN)
         fit = fitted(stream[None], {"a": pilots})["a"]
-        found = fit.terms[0] * np.exp(-1j * np.angle(np.vdot(terms, fit.terms[0])))
+        found = fit.coefficients[0] * np.exp(-1j * np.angle(np.vdot(terms, fit.coefficients[0])))
         assert not fit.gap and not fit.burst
         assert found == pytest.approx(terms, abs=0.03)
         scores.append(abs(found[2, 0] - terms[2, 0]) / fit.error[0, 2])
@@ -102,7 +102,7 @@ def test_senders_50_db_apart_are_each_fitted_as_well_as_alone(seed, streams, ant
     assert fits.keys() == truth.keys()
     scores = []
     for index, (gains, cfo) in truth.items():
-        fit, found = fits[index], fits[index].terms[..., 0]
+        fit, found = fits[index], fits[index].coefficients[..., 0]
         found = found * np.exp(-1j * np.angle(np.vdot(gains, found)))
         assert not fit.gap and not fit.burst and not fit.excluded_share
         assert fit.noise == pytest.approx(1, rel=0.08)
@@ -131,7 +131,9 @@ def test_wideband_responses_with_echoes_are_fitted_down_to_the_noise(seed, perio
         sent = (waveforms.spectra() * on_bins).sum(axis=0)
         received += arriving(sent, rng.uniform(0, period), cfo, ppm)
     for name, fit in fitted(received[None], senders).items():
-        errors = np.abs(fit.terms[0] @ band.basis(band.frequencies)) - np.abs(truth.pop(name))
+        errors = np.abs(fit.coefficients[0] @ band.basis(band.frequencies)) - np.abs(
+            truth.pop(name)
+        )
         assert fit.noise[0] == pytest.approx(1, abs=0.2)
         assert np.mean(errors[:, 1:-1] ** 2) < 48 / period  # the outermost two are less sure
     assert not truth

@@ -8,7 +8,7 @@ from testbed.dsp.waveform import Waveforms
 from testbed.model.devices import RadioSettings
 from testbed.model.results import CalibrationHeader, RoundResult, RunHeader
 from testbed.records.rounds import group_arrays
-from testbed.records.steps import Capture, Step
+from testbed.records.steps import NodeCapture, Step
 from testbed.records.writer import RunWriter
 
 PERIOD = 1024
@@ -90,7 +90,7 @@ def make_step(bench, number, *, keep=True, purpose="uplink-pilots"):
         shape = (n, bench.plan.capture_samples(PERIOD), 2)
         words = rng.integers(-2048, 2048, shape).astype(np.int16)
         received = receive(bench.plan, each, words, PERIOD)
-        captures[radio.name] = Capture(
+        captures[radio.name] = NodeCapture(
             number,
             held,
             received.streams,

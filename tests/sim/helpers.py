@@ -35,8 +35,8 @@ class Bare:
         words = radio.capture(count)
         return (words[..., 0] + 1j * words[..., 1]) / 2048
 
-    def path(self, sender, listener):
-        return self.air.paths[sender, listener].taps.sum(axis=-1)
+    def path(self, sender, receiver):
+        return self.air.paths[sender, receiver].taps.sum(axis=-1)
 
 
 def line(samples, cycles):
