@@ -1,4 +1,7 @@
-"""The one place that decodes text as people's editors and spreadsheets save it."""
+"""The one place that decodes text as people's editors and spreadsheets save it.
+
+It also holds the few helpers that put lists and tables into messages.
+"""
 
 import codecs
 import math
@@ -15,32 +18,32 @@ from testbed.errors import InputError
 MAX_TEXT_BYTES = 16 << 20
 MAX_LINE_CHARS = 64 << 20
 MAX_TOML_CHARS = 1 << 20
-MAX_TOML_DEPTH = 32  # of brackets, and of a dotted key
-_MAX_TOML_WORD = 1000  # a number, or a key without quotes
+MAX_TOML_DEPTH = 32  # levels of nested brackets, or parts of a dotted key
+_MAX_TOML_WORD = 1000  # characters in a number, or in a key without quotes
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Which of every four bytes are zero when the text is mostly ASCII.
+# Without a mark, mostly ASCII text shows its encoding by which of every four bytes are zero.
 _ZERO_PATTERNS = {
     (False, True, True, True): "utf-32-le",
     (True, True, True, False): "utf-32-be",
     (False, True, False, True): "utf-16-le",
     (True, False, True, False): "utf-16-be",
 }
-_CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-# Each may be left open, so that no text is searched twice.
-_TOML_TEXT = re.compile(
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# An unclosed string matches too, so that no text is searched twice.
+_TOML_STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
     r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
-_PADDING = "\ufeff\x1a"  # a mark left by joining files, and the end-of-file sign of DOS
+_PADDING = "\ufeff\x1a"  # a byte-order mark left by joining files, and DOS's end-of-file sign
 
 
 def require_file(path: Path) -> int:
@@ -84,9 +87,9 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def read_lines(path: Path) -> Generator[str, None, None]:
-    """Yield the lines of a file that matters for its numbers, without their endings.
+    """Yield the lines of a file of numbers, without their line endings.
 
-    Digits are the same in every code page, so bytes that are not Unicode are only replaced.
+    Digits are the same in every code page, so undecodable bytes are replaced and not refused.
     """
     require_file(path)
     with path.open(encoding=_encoding(path), errors="replace") as file:
@@ -101,15 +104,16 @@ def read_lines(path: Path) -> Generator[str, None, None]:
 
 
 def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[str, Any]:
-    """Parse TOML that people edit, whose `format` may be up to `newest`. Errors call it `label`.
+    """Parse TOML that people edit, and refuse a `format` above `newest`.
 
-    `on_repeat` goes on with the advice for a key or table that is given twice.
+    Error messages call the text `label`. `on_repeat` is appended to the advice for a key or a table
+    that is given twice.
     """
     _check_toml_size(text, label)
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        cure = _syntax_cure(str(error), text, on_repeat)
+        cure = _syntax_advice(str(error), text, on_repeat)
         raise InputError(f"{label}: not valid TOML: {error}. {cure}.") from None
     version = tables.get("format", newest)
     if isinstance(version, int) and version > newest:
@@ -120,22 +124,23 @@ def parse_toml(text: str, label: str, newest: int, on_repeat: str = "") -> dict[
 
 
 def read_head(path: Path) -> str:
-    """Return the beginning of any file as text, to tell what kind it is."""
+    """Return the beginning of any file as text, from which its kind can be told."""
     with path.open(encoding=_encoding(path), errors="replace") as file:
         return file.read(1 << 16).strip(_PADDING)
 
 
 def looks_like_text(head: str) -> bool:
-    """Return whether a file that begins so is a table of numbers, and not binary samples."""
+    """Return whether a file that begins with `head` is a table of numbers, not binary samples."""
     head = head[:8192]
-    digits = sum(sign in "0123456789" for sign in head)
-    return not _CONTROL.search(head) and 8 * digits > len(head) > 20 * head.count("\ufffd")
+    many_digits = 8 * sum(character in "0123456789" for character in head) > len(head)
+    decodes_well = 20 * head.count("\ufffd") < len(head)
+    return many_digits and decodes_well and not _CONTROL_CHARACTER.search(head)
 
 
 def _encoding(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(4096)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     zeros = tuple(2 * head[at::4].count(0) > len(head[at::4]) for at in range(4))
@@ -143,13 +148,16 @@ def _encoding(path: Path) -> str:
 
 
 def _check_toml_size(text: str, label: str) -> None:
-    """`tomllib` recurses into brackets, and takes memory by the square of a key's dots."""
+    """Refuse TOML that is too long or too deeply nested.
+
+    `tomllib` recurses into brackets, and its memory grows with the square of a key's dots.
+    """
     if len(text) > MAX_TOML_CHARS:
         raise InputError(
             f"{label} has {len(text):,} characters, and the limit for TOML is {MAX_TOML_CHARS:,}. "
             "Check that it is the right file."
         )
-    bare = _TOML_TEXT.sub(lambda match: "\n" * match[0].count("\n"), text)
+    bare = _TOML_STRING_OR_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
     line, depth = 1, 0
     for token in re.findall(r"[^][{}=,\n]+|[][{}\n]", bare):
         line += token == "\n"
@@ -163,7 +171,7 @@ def _check_toml_size(text: str, label: str) -> None:
         raise InputError(f"{label}, line {line}: {fault}. Mend that line, or check the file.")
 
 
-def _syntax_cure(problem: str, text: str, on_repeat: str) -> str:
+def _syntax_advice(problem: str, text: str, on_repeat: str) -> str:
     if place := re.search(r"line (\d+), column (\d+)", problem):
         sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
         if not sign.isascii():
@@ -178,24 +186,29 @@ def _syntax_cure(problem: str, text: str, on_repeat: str) -> str:
 
 
 def _refuse_binary(path: Path, text: str) -> None:
-    if _CONTROL.search(text):
+    if _CONTROL_CHARACTER.search(text):
         raise InputError(f"{path} holds binary data, not text. Check that it is the right file.")
 
 
 def listed_words(words: Sequence[str], most: int) -> str:
     """Return "a", "a and b", or "a, b and 3 more", for a sentence."""
-    *others, last = [*words[:most], *[f"{len(words) - most} more"] * (len(words) > most)]
+    *others, last = [*words[:most], f"{len(words) - most} more"] if len(words) > most else words
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def abridged(words: Sequence[object], most: int) -> str:
+    """Return "a, b", or "a, b, …" if there are more than `most` words."""
+    return ", ".join(map(str, [*words[:most], "…"] if len(words) > most else words))
 
 
 def listed_names(kind: str, names: Sequence[str], most: int = 6) -> str:
     """Return 'radio "a"' or 'radios "a", "b" and 3 more', for a sentence."""
     quoted = [f'"{name}"' for name in names]
-    return f"{kind}{'s' * (len(names) > 1)} {listed_words(quoted, most)}"
+    return f"{kind}{'s' if len(names) > 1 else ''} {listed_words(quoted, most)}"
 
 
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Return a table for a notebook. Floats get two decimals, and every string stays text."""
+    """Return a table for a notebook. Floats get two decimals, and every string is escaped."""
 
     def row(tag: str, values: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{_cell(each)}</{tag}>" for each in values) + "</tr>"

@@ -90,7 +90,7 @@ def _print_detections(sounding: "FileSounding") -> None:
         print(f"Pilot {number}, {pilot.name}: {count if frames else 'not found'}")
     if not found:
         return
-    # In a long list, the broken frames matter most.
+    # A long list keeps its first ten frames, and then the invalid ones before the rest.
     ranked = sorted(enumerate(found), key=lambda item: item[0] >= 10 and item[1].valid)
     shown = [one for _, one in sorted(ranked[:_MOST_ROWS], key=lambda item: item[0])]
     header = ("Start", "Pilots", "CFO Hz", "SNR dB", "Gain dB, by pilot", "State")

@@ -1,4 +1,4 @@
-"""`testbed sound`: the pilots in someone's capture, and the files that are written from them."""
+"""`testbed sound`: finding pilots in another tool's capture, and writing the results."""
 
 import math
 import zipfile
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.linalg import norm
 from pydantic import BaseModel, BeforeValidator
 
+from testbed._text import abridged
 from testbed.dsp.search.detection import Detection, find_pilots
 from testbed.dsp.search.pilot import MIN_SAMPLES, Group, Pilot, prepare_pilot
 from testbed.errors import InputError
@@ -24,11 +25,11 @@ MAX_PILOTS = 16
 MAX_PILOT_SAMPLES = 1 << 18  # the number of pilots times the longest
 MAX_FRAME_VALUES = 1 << 21  # the number of antennas times the longest pilot
 DETECTIONS_FORMAT = 1
-_FILE_SUFFIXES = (".npy", ".mat", ".csv", ".json")  # surely not meant as a folder
+_FILE_SUFFIXES = (".npy", ".mat", ".csv", ".json")  # An --out with one of these is no folder.
 _IMAGE_SUFFIXES = (".png", ".pdf", ".svg")
-# Two frames whose channels across the antennas are less alike than this had different senders.
-_SAME_SENDER = 0.9
-_Frames = list[tuple[int, Complex]]  # each one's start, and its channel (antennas,)
+# Two frames have the same sender if their channels' correlation, |aᴴb| / (‖a‖ ‖b‖), is above this.
+_SAME_SENDER_CORRELATION = 0.9
+_Frames = list[tuple[int, Complex]]  # each frame's start, and its channel (antennas,)
 
 
 @dataclass(frozen=True)
@@ -60,18 +61,18 @@ def sound_file(
 ) -> FileSounding:
     """Find every frame of the pilots. `progress` is told what share of the capture is done."""
     notes = [note for file in (capture, *pilots) for note in file.notes]
-    rate_hz = _settle_rate(capture, rate_hz, notes)
+    rate_hz = _choose_rate(capture, rate_hz, notes)
     if max_cfo_hz is not None and not max_cfo_hz >= 0:
         raise InputError(f"--max-cfo-hz {max_cfo_hz}: give a number of hertz from 0 up.")
     _check_sizes(capture, pilots, rate_hz)
     names, waves = [], []
     for file in pilots:
-        for number, wave in enumerate(_at_rate(file, rate_hz, notes)):
+        for number, wave in enumerate(_read_at_rate(file, rate_hz, notes)):
             names.append(f"{file.path}[{number}]" if file.antennas > 1 else str(file.path))
             waves.append(wave)
         if file.antennas > 1:
             notes.append(f"{file.path}: each of its {file.antennas} channels is taken as a pilot.")
-    prepared = _prepare(names, waves, notes)
+    prepared = _prepare_pilots(names, waves, notes)
 
     def read(start: int, stop: int) -> Complex:
         progress(start / capture.samples)
@@ -90,7 +91,7 @@ def sound_file(
     return FileSounding(capture, rate_hz, files, tuple(found), tuple(notes))
 
 
-def _settle_rate(capture: Capture, rate_hz: float | None, notes: list[str]) -> float:
+def _choose_rate(capture: Capture, rate_hz: float | None, notes: list[str]) -> float:
     if rate_hz is None:
         if capture.rate_hz is None:
             raise InputError(
@@ -105,7 +106,7 @@ def _settle_rate(capture: Capture, rate_hz: float | None, notes: list[str]) -> f
     return rate_hz
 
 
-def _resampling(file: Capture, rate_hz: float) -> Fraction:
+def _resampling_ratio(file: Capture, rate_hz: float) -> Fraction:
     ratio = rate_hz / (file.rate_hz or rate_hz)
     if not 1e-3 < ratio < 1e3:
         raise InputError(
@@ -121,7 +122,7 @@ def _check_sizes(capture: Capture, pilots: Sequence[Capture], rate_hz: float) ->
         raise InputError(f"There are {count} pilots. Give from 1 to {MAX_PILOTS}, with --pilot.")
     limit = min(MAX_PILOT_SAMPLES // count, MAX_FRAME_VALUES // capture.antennas)
     for file in pilots:
-        if (samples := int(file.samples * _resampling(file, rate_hz))) > limit:
+        if (samples := int(file.samples * _resampling_ratio(file, rate_hz))) > limit:
             raise InputError(
                 f"{file.path} has {samples:,} samples, and with {count} pilot(s) and "
                 f"{capture.antennas} antenna(s) the limit is {limit:,}. Use a part of it, and "
@@ -129,8 +130,8 @@ def _check_sizes(capture: Capture, pilots: Sequence[Capture], rate_hz: float) ->
             )
 
 
-def _at_rate(file: Capture, rate_hz: float, notes: list[str]) -> Complex:
-    ratio = _resampling(file, rate_hz)
+def _read_at_rate(file: Capture, rate_hz: float, notes: list[str]) -> Complex:
+    ratio = _resampling_ratio(file, rate_hz)
     if ratio == 1:
         return file.read()
     from scipy.signal import resample_poly  # slow to import
@@ -139,7 +140,7 @@ def _at_rate(file: Capture, rate_hz: float, notes: list[str]) -> Complex:
     return np.asarray(resample_poly(file.read(), ratio.numerator, ratio.denominator, axis=1))
 
 
-def _prepare(names: list[str], waves: list[Complex], notes: list[str]) -> Group:
+def _prepare_pilots(names: list[str], waves: list[Complex], notes: list[str]) -> Group:
     pilots: list[Pilot] = []
     for name, wave in zip(names, waves, strict=True):
         pilot = prepare_pilot(len(pilots), wave) if np.abs(wave).max() > 1e-100 else None
@@ -216,7 +217,7 @@ def detections_file(sounding: FileSounding) -> DetectionsFile:
 
 @dataclass(frozen=True)
 class Outputs:
-    """Where `testbed sound` writes, and how it makes the channel: its options of these names."""
+    """The options of `testbed sound` that say where to write and how to make the channel."""
 
     out: Path | None
     plot: Path | None
@@ -233,7 +234,7 @@ class Outputs:
         return self._folder / "channel.npz" if self._folder else self.out
 
     def check(self, inputs: list[Path]) -> None:
-        """Refuse before the search what would fail, or destroy something, after it."""
+        """Refuse, before the search begins, any output that would fail or destroy a file."""
         if self.users not in (None, "pilots", "frames"):
             raise InputError(f"--users {self.users}: give pilots or frames.")
         if self.plot and self.plot.suffix.lower() not in _IMAGE_SUFFIXES:
@@ -241,10 +242,7 @@ class Outputs:
         folder = self._folder
         if folder and (folder.is_file() or folder.suffix.lower() in _FILE_SUFFIXES):
             raise InputError(f"--out {folder}: give a folder, or a channel file ending in .npz.")
-        foreign = folder and (folder / "result.json").exists()
-        if folder and (folder / "channel.npz").exists():
-            foreign = foreign or not (folder / "detections.json").exists()
-        if foreign:
+        if folder and _holds_other_results(folder):
             raise InputError(f"--out {folder} holds other results. Choose another folder.")
         if self._channel and self._channel.resolve() in [path.resolve() for path in inputs]:
             raise InputError(f"--out would overwrite the input {self._channel}. Choose another.")
@@ -257,7 +255,7 @@ class Outputs:
         draw: Callable[[FileSounding, str], bytes],
         say: Callable[[str], None],
     ) -> None:
-        """Write the files and `say` each. `draw` returns the figure as "png", "pdf" or "svg"."""
+        """Write the files, and `say` each. `draw` returns the figure as "png", "pdf" or "svg"."""
 
         def save(path: Path, data: bytes) -> None:
             commit_bytes(make_folder(path.parent) / path.name, data)
@@ -272,19 +270,25 @@ class Outputs:
         if not self._channel:
             return
         try:
-            H, how = channel_from(sounding, self.users, self.cells, self.tx_power_dbm)
+            H, description = channel_from(sounding, self.users, self.cells, self.tx_power_dbm)
         except InputError as error:
             if not folder:
                 raise
-            self._channel.unlink(missing_ok=True)  # it would pass for this capture's
+            self._channel.unlink(missing_ok=True)  # An older one would pass for this capture's.
             say(f"Note: no channel file. {error}")
             return
         save(self._channel, npz_bytes({"format": CHANNEL_FORMAT, "H": H}))
-        say(how)
+        say(description)
+
+
+def _holds_other_results(folder: Path) -> bool:
+    if (folder / "result.json").exists():
+        return True
+    return (folder / "channel.npz").exists() and not (folder / "detections.json").exists()
 
 
 def _is_sounded_channel(path: Path) -> bool:
-    """Whether this command wrote the file, and so may replace it."""
+    """Return whether `testbed sound` wrote the file, and so may replace it."""
     in_a_run = path.name == "channel.npz" and path.with_name("result.json").exists()
     if in_a_run or not zipfile.is_zipfile(path):
         return False
@@ -297,8 +301,9 @@ def channel_from(
 ) -> tuple[Complex, str]:
     """Return H (cells, antennas, all users), with |h|² in SNR per mW, and how it was made.
 
-    With `users` as "pilots", each pilot is a user, measured by its best frame. With "frames",
-    each occurrence is. Otherwise a pilot's frames are grouped by the direction they came from.
+    If `users` is "pilots", each pilot is a user, and is measured by its strongest frame. If it is
+    "frames", each frame is a user. Otherwise a pilot's frames are grouped into users by the
+    direction that they came from.
     """
     if not abs(tx_power_dbm) <= 200:
         raise InputError(f"--tx-power-dbm {tx_power_dbm}: give a power in dBm, such as -10.")
@@ -308,11 +313,11 @@ def channel_from(
             (one.start, column)
             for one in sounding.detections
             if one.valid and pilot in one.pilots
-            if np.isfinite(column := _column(one, pilot)).all()
+            if np.isfinite(column := _whitened_channel(one, pilot)).all()
         ]
         if not frames:
             raise InputError(f"{file.name} has no valid frame, so there is no channel to write.")
-        senders = _senders(frames, users, sounding.capture.antennas, file.name)
+        senders = _frames_by_sender(frames, users, sounding.capture.antennas, file.name)
         chosen += [max(sender, key=lambda frame: norm(frame[1])) for sender in senders]
     H = np.stack([column for _, column in chosen], 1) * 10 ** (-tx_power_dbm / 20)
     if cells < 1 or H.shape[0] % cells or H.shape[1] % cells:
@@ -320,23 +325,24 @@ def channel_from(
             f"{H.shape[0]} antennas and {H.shape[1]} users do not split into {cells} equal cells. "
             "Change --cells, or choose antennas with --slice."
         )
-    used = list(dict.fromkeys(str(start) for start, _ in chosen))
-    starts = ", ".join(used[:16]) + ", …" * (len(used) > 16)
-    how = (
+    starts = abridged(list(dict.fromkeys(start for start, _ in chosen)), 16)
+    description = (
         f"The channel has {len(chosen)} user(s), from the frames at {starts}, taken as sent at "
         f"{tx_power_dbm:g} dBm. --users and --tx-power-dbm change that."
     )
-    return H.reshape(cells, -1, len(chosen)), how
+    return H.reshape(cells, -1, len(chosen)), description
 
 
-def _column(detection: Detection, pilot: int) -> Complex:
-    """One pilot's channel, with each antenna's noise scaled to 1."""
+def _whitened_channel(detection: Detection, pilot: int) -> Complex:
+    """Return one pilot's channel, (antennas,), with each antenna's noise scaled to 1."""
     member = detection.pilots.index(pilot)
     phase = np.exp(1j * np.angle(detection.channel[:, member]))
     return np.asarray(10 ** (detection.pilot_snr_db[:, member] / 20) * phase)
 
 
-def _senders(frames: _Frames, users: str | None, antennas: int, name: str) -> list[_Frames]:
+def _frames_by_sender(
+    frames: _Frames, users: str | None, antennas: int, name: str
+) -> list[_Frames]:
     if users == "pilots":
         return [frames]
     if users == "frames":
@@ -357,4 +363,4 @@ def _senders(frames: _Frames, users: str | None, antennas: int, name: str) -> li
 
 
 def _is_parallel(one: Complex, other: Complex) -> bool:
-    return bool(abs(np.vdot(one, other)) > _SAME_SENDER * norm(one) * norm(other))
+    return bool(abs(np.vdot(one, other)) > _SAME_SENDER_CORRELATION * norm(one) * norm(other))

@@ -10,10 +10,11 @@ from testbed.model.stored import plain
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.sealed import DamageError, read_sealed, seal
 
-RECORDS = "records"  # the folder of them inside a calibration's own
-_FORMAT = 2  # adds the filter, whose gain a reader of format 1 would leave out of every power
+RECORDS = "records"  # the records' subfolder in a calibration's folder
+# Format 2 adds the radio's filter, whose gain a reader of format 1 would leave out of every power.
+_FORMAT = 2
 _LARGEST_BYTES = 1 << 24
-_FOREIGN = "it is not a calibration record"
+_NOT_A_RECORD = "it is not a calibration record"
 
 
 def write_record(folder: Path, record: CalibrationRecord) -> Path:
@@ -29,10 +30,10 @@ def read_records(folder: Path) -> tuple[list[CalibrationRecord], list[str]]:
     for path in sorted(folder.glob("[!.]*.json")):
         try:
             if path.exists() and (not path.is_file() or path.stat().st_size > _LARGEST_BYTES):
-                raise DamageError(path, _FOREIGN)
+                raise DamageError(path, _NOT_A_RECORD)
             records.append(CalibrationRecord.model_validate(read_sealed(path, _FORMAT)))
         except (DamageError, ValidationError) as error:
-            cause = error.cause if isinstance(error, DamageError) else _FOREIGN
+            cause = error.cause if isinstance(error, DamageError) else _NOT_A_RECORD
             problems.append(f"{path.name} is damaged: {cause}. Calibrate again.")
         except InputError as newer:
             problems.append(str(newer))

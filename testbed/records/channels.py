@@ -5,6 +5,8 @@ padded with zeros, beside `antennas_per_cell` and `users_per_cell`. A wideband `
 subcarriers as a last axis, and may have `subcarrier_hz` and `bandwidth_hz` beside it.
 """
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Sequence
@@ -13,13 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from testbed.errors import InputError, StorageError, explaining
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
-from testbed.records.foreign.channel import Band, Layout, open_source, read_band
+from testbed.records.foreign.channel import ChannelLayout, LoadedChannel, find_channel, load_channel
 from testbed.records.foreign.kinds import Kind, identify
 from testbed.records.foreign.stored import Stored
 from testbed.records.foreign.variables import read_variables
@@ -28,7 +30,7 @@ from testbed.solver.channel import checked_channel, with_cell_sizes
 from testbed.solver.problem import MAX_CHANNEL_VALUES
 
 CHANNEL_FORMAT = 1
-# For unequal cells, so that a reader of format 1 refuses them, and does not split them evenly.
+# Unequal cells have their own format, since a reader of format 1 would split their users evenly.
 _UNEQUAL_FORMAT = 2
 _WIDEBAND_FORMAT = 3
 # The mean own-cell SNR per mW that radios can have: from 145 dB of loss at 1 MHz to none at 1 kHz.
@@ -40,39 +42,38 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class ChannelFile:
-    """A stored channel, shaped `topology.channel_shape`. With no downlink, it is reciprocal.
+    """A channel from a file, shaped `topology.channel_shape`. With no downlink, it is reciprocal.
 
-    With more than one subcarrier it is wideband, and they are a last axis.
+    A wideband channel has more than one subcarrier, and they are its last axis.
     """
 
     uplink: Complex
     downlink: Complex | None
     topology: Topology
-    sizes_stated: bool = True  # or else the users were split evenly for want of them
+    sizes_stated: bool = True  # False if no cell sizes were given, and users were split evenly
     read_as: str = ""  # a sentence with the stored shape, and the cells that it became
     notes: tuple[str, ...] = ()  # what had to be assumed
-    # The rest are None in narrowband, and where the file does not tell.
+    # These are None for a narrowband channel, and where the file does not give them.
     subcarrier_hz: Real | None = None  # relative to the signal's centre
     bandwidth_hz: float | None = None
     centre_hz: float | None = None
-    subcarrier_numbers: list[int] | None = None  # each one's index in the file
+    subcarrier_numbers: list[int] | None = None  # each subcarrier's index in the file
 
     @property
     def covered_hz(self) -> float | None:
-        """The bandwidth that it states, or else that of its subcarriers, if it gives either."""
+        """The bandwidth that the file states, or else the span of its subcarriers, or None."""
         if self.bandwidth_hz or (hz := self.subcarrier_hz) is None:
             return self.bandwidth_hz
         return float(np.ptp(hz) + np.diff(np.sort(hz)).min())
 
     def frequencies_hz(self, bandwidth_hz: float) -> Real:
-        """Return its subcarriers. If it does not give them, they rise evenly across the band."""
+        """Return the subcarriers' frequencies: the file's own, or else spread across the band."""
         if self.subcarrier_hz is not None:
             return self.subcarrier_hz
-        numbers = np.array(self.subcarrier_numbers or range(self.uplink.shape[3])) * 1.0
+        numbers = np.array(self.subcarrier_numbers or range(self.uplink.shape[3]), float)
         count = np.ptp(numbers) + 1
-        return np.asarray(
-            (numbers - numbers.min() - count // 2) * (self.bandwidth_hz or bandwidth_hz) / count
-        )
+        from_centre = numbers - numbers.min() - count // 2
+        return np.asarray(from_centre * (self.bandwidth_hz or bandwidth_hz) / count)
 
 
 def channel_format(topology: Topology, wideband: bool = False) -> int:
@@ -106,25 +107,26 @@ def read_channel(
     select: str | None = None,
     cells: int | None = None,
     snr_db: float | None = None,
-    users_per_cell: Sequence[float] | None = None,
+    users_per_cell: ArrayLike | None = None,
     ports: str | None = None,
-) -> Complex:
+) -> NDArray[np.complex128]:
     """Read the channel in a file or a run: (cells, antennas, all users[, subcarriers]).
 
     `var` picks the array, `select` cuts it as it is stored, `axes` names its axes, `cells` splits
-    the antennas evenly, and `snr_db` scales to that mean own-cell gain per mW. `ports` are a
-    Touchstone file's: the stations', then the users', as in "1,2:3,4". The users are split evenly
-    unless the file or `users_per_cell` says otherwise. The array of unequal cells is padded with
-    zeros, and has the attributes `antennas_per_cell` and `users_per_cell`, which `solve` uses.
-    A single subcarrier is a narrowband channel, without that axis. Whatever had to be assumed
-    is logged as a warning.
+    the antennas evenly, and `snr_db` scales to that mean own-cell gain per mW. `ports` chooses a
+    Touchstone file's ports: the stations' and then the users', as in "1,2:3,4".
+
+    The users are split evenly unless the file or `users_per_cell` says otherwise. The array of
+    unequal cells is padded with zeros, and has the attributes `antennas_per_cell` and
+    `users_per_cell`, which `solve` uses. A channel with a single subcarrier is narrowband, and
+    lacks the last axis. Whatever had to be assumed is logged as a warning.
     """
-    layout = asdict(Layout(var, axes, select, cells, ports))
+    layout = asdict(ChannelLayout(var, axes, select, cells, ports))
     stored = read_channel_file(
         path, snr_db=snr_db, users_per_cell=users_per_cell, with_downlink=False, **layout
     )
     log_notes(stored.notes)
-    return with_cell_sizes(stored.uplink, stored.topology)
+    return np.asanyarray(with_cell_sizes(stored.uplink, stored.topology), np.complex128)
 
 
 def log_notes(notes: Sequence[str]) -> None:
@@ -137,31 +139,31 @@ def read_channel_file(
     path: str | Path,
     *,
     snr_db: float | None = None,
-    users_per_cell: Sequence[float] | None = None,
+    users_per_cell: ArrayLike | None = None,
     with_downlink: bool = True,
     **options: Any,
 ) -> ChannelFile:
-    """Read both directions and the cells' sizes. The options are those of `read_channel`.
+    """Read both directions' channels and the cells' sizes, with the options of `read_channel`.
 
-    If they pick, scale or cut an array, other than to some subcarriers, it serves both directions.
+    If the options pick, scale or cut an array, other than to some of its subcarriers, the file's
+    downlink is not read, and that array serves both directions.
     """
-    path, layout = _channel_file(Path(path)), Layout(**options)
+    path, layout = _channel_path(Path(path)), ChannelLayout(**options)
     notes: list[str] = []
     with explaining(notes, "Note: "):
         kind = identify(path)
         arrays = read_variables(path, kind, notes)
         named = arrays or {}
-        stated = (
-            users_per_cell is not None or "users_per_cell" in named or _format(named) is not None
-        )
+        version = _format_version(named)
+        stated = users_per_cell is not None or "users_per_cell" in named or version is not None
         sizes = _take_sizes(named, users_per_cell)
-        _check_format(path, _format(named), "users_per_cell" in sizes)
+        _check_format(path, version, "users_per_cell" in sizes)
 
-        def read(layout: Layout) -> tuple[Band, Topology, Stored]:
-            source = open_source(path, kind, arrays, layout, notes)
+        def read(layout: ChannelLayout) -> tuple[LoadedChannel, Topology, Stored]:
+            source = find_channel(path, kind, arrays, layout, notes)
             try:
-                band = read_band(source, layout, sizes.get("users_per_cell"), notes)
-                return band, _topology(path, band.H, sizes), source.stored
+                loaded = load_channel(source, layout, sizes.get("users_per_cell"), notes)
+                return loaded, _topology(path, loaded.H, sizes), source.stored
             except InputError as error:
                 if str(source.stored.shape) not in str(error):
                     notes.append(f"{path}: the stored array is {source.stored}.")
@@ -181,31 +183,26 @@ def read_channel_file(
             uplink = replace(uplink, H=_scale(path, uplink.H, topology, snr_db))
         elif warning := unit_warning(uplink.H, topology, always=kind is Kind.TOUCHSTONE):
             notes.append(f"{path}: {warning}")
-        count = len(uplink.numbers)
-        bandwidth_hz = _bandwidth_hz(path, named, notes) if count > 1 else None
-    band = f", on {count} subcarriers" * (count > 1)
-    read_as = f"{path}: {stored}, read as a {topology}{band}."
-    found = ChannelFile(
-        _links(uplink),
-        _links(downlink) if downlink else None,
-        topology,
-        stated,
-        read_as,
-        tuple(dict.fromkeys(notes)),
-    )
-    if count == 1:
-        return found
-    return replace(
-        found,
-        subcarrier_hz=uplink.subcarrier_hz,
+        wideband = len(uplink.numbers) > 1
+        bandwidth_hz = _bandwidth_hz(path, named, notes) if wideband else None
+    band = f", on {len(uplink.numbers)} subcarriers" if wideband else ""
+    return ChannelFile(
+        uplink=_as_array(uplink),
+        downlink=_as_array(downlink) if downlink else None,
+        topology=topology,
+        sizes_stated=stated,
+        read_as=f"{path}: {stored}, read as a {topology}{band}.",
+        notes=tuple(dict.fromkeys(notes)),
+        subcarrier_hz=uplink.subcarrier_hz if wideband else None,
         bandwidth_hz=bandwidth_hz,
-        centre_hz=uplink.centre_hz,
-        subcarrier_numbers=uplink.numbers,
+        centre_hz=uplink.centre_hz if wideband else None,
+        subcarrier_numbers=uplink.numbers if wideband else None,
     )
 
 
-def _links(band: Band) -> Complex:
-    return np.ascontiguousarray(band.H if len(band.numbers) > 1 else band.H[..., 0])
+def _as_array(channel: LoadedChannel) -> Complex:
+    """Return the channel's H, without the subcarrier axis if it is narrowband."""
+    return np.ascontiguousarray(channel.H if len(channel.numbers) > 1 else channel.H[..., 0])
 
 
 def _bandwidth_hz(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
@@ -218,7 +215,7 @@ def _bandwidth_hz(path: Path, arrays: dict[str, Stored], notes: list[str]) -> fl
 
 
 def mean_gain_db(H: Complex, topology: Topology) -> float:
-    """Return the mean |h|² between the stations and their own users, or -inf if that is zero."""
+    """Return the mean |h|² between the stations and their own users in dB, or -inf for zero."""
     own = np.abs(np.concatenate([topology.block(h, cell).ravel() for cell, h in enumerate(H)]))
     if not (peak := float(own.max())):
         return -math.inf
@@ -226,7 +223,7 @@ def mean_gain_db(H: Complex, topology: Topology) -> float:
 
 
 def unit_warning(H: Complex, topology: Topology, *, always: bool = False) -> str | None:
-    """Return advice for a channel whose gains cannot be SNRs per mW, or `always` for any."""
+    """Return advice if a channel's gains are implausible as SNR per mW, or if `always` is set."""
     gain_db, (least_db, most_db) = mean_gain_db(H, topology), PLAUSIBLE_GAIN_DB
     if gain_db == -math.inf or (least_db <= gain_db <= most_db and not always):
         return None
@@ -253,7 +250,7 @@ def read_combiners(path: Path) -> NDArray[Any]:
     return stored.load()
 
 
-def _channel_file(path: Path) -> Path:
+def _channel_path(path: Path) -> Path:
     if not path.is_dir():
         return path
     if not (path / "channel.npz").exists():
@@ -267,8 +264,8 @@ def _channel_file(path: Path) -> Path:
 
 
 def _check_intact(path: Path) -> None:
-    """A run that has ended holds its channel's checksum."""
-    from testbed.records.manifest import read_manifest  # slow to import, and files do without
+    """Check a run's channel against the checksum that a finished run stores."""
+    from testbed.records.manifest import read_manifest  # slow to import, and only runs need it
 
     try:
         sha512 = read_manifest(path.parent).checksums.get(path.name)
@@ -278,8 +275,8 @@ def _check_intact(path: Path) -> None:
         read_checked(path, sha512)
 
 
-def _format(arrays: dict[str, Stored]) -> float | None:
-    """The version of a file that the testbed wrote, and None for anyone else's."""
+def _format_version(arrays: dict[str, Stored]) -> float | None:
+    """Return the format of a file that the testbed wrote, and None for any other file."""
     stamp = arrays.get("format")
     if stamp is None or stamp.size != 1 or stamp.is_complex or "H" not in arrays:
         return None
@@ -300,13 +297,13 @@ def _check_format(path: Path, version: float | None, has_users: bool) -> None:
 
 
 def _take_sizes(
-    arrays: dict[str, Stored], users_per_cell: Sequence[float] | None
+    arrays: dict[str, Stored], users_per_cell: ArrayLike | None
 ) -> dict[str, NDArray[Any]]:
-    """Remove the cells' sizes from a file's arrays, and return those that count."""
+    """Remove the cells' sizes from a file's arrays, and return the sizes that apply."""
     sizes = {key: arrays.pop(key).load().ravel() for key in _SIZES if key in arrays}
     if users_per_cell is not None:
         return {"users_per_cell": np.ravel(users_per_cell)}
-    # H alone tells equal cells, and may then be cut and split anew.
+    # Equal cells follow from H's shape alone, which leaves the user free to cut and split it anew.
     return {} if all(len(set(each.tolist())) == 1 for each in sizes.values()) else sizes
 
 

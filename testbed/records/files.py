@@ -58,7 +58,7 @@ def make_folder(path: Path) -> Path:
 
 
 def new_folder(out: Path | None, stem: str) -> Path:
-    """Make and return `out`, which has to be absent or empty; by default runs/<stem>-<time>."""
+    """Make and return `out`, which must be absent or empty. The default is runs/<stem>-<time>."""
     if out is None:
         name = f"{safe_name(stem) or 'run'}-{time.strftime('%Y%m%d-%H%M%S')}"
         parent = make_folder(Path("runs"))
@@ -74,19 +74,18 @@ def new_folder(out: Path | None, stem: str) -> Path:
             if os.path.lexists(part) and not part.is_dir():
                 raise InputError(f"{part} is a file, not a folder. Give --out another name.")
         if out.is_dir() and not is_empty(out):
-            begun = (out / "rounds").is_dir() or (out / "sweep.json").exists()
-            raise InputError(
-                f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder."
-                + " (An unfinished run or sweep goes on with --resume.)" * begun
-            )
+            text = f"{out} is not empty, and nothing is ever overwritten. Give --out a new folder."
+            if (out / "rounds").is_dir() or (out / "sweep.json").exists():
+                text += " (An unfinished run or sweep goes on with --resume.)"
+            raise InputError(text)
     return make_folder(out)
 
 
 def lock_folder(folder: Path) -> ExitStack:
     """Keep other writers out of a folder, until the result is closed or this process ends."""
-    from filelock import FileLock, Timeout  # slow to import, and most commands do without
+    from filelock import FileLock, Timeout  # slow to import, and few commands need it
 
-    # The fallback is a marker file, which would outlive a killed process.
+    # A soft lock is a marker file, which would outlive a killed process.
     lock = FileLock(folder / LOCK, blocking=False, thread_local=False, fallback_to_soft=False)
     held = ExitStack()
     with storing(folder):
@@ -104,7 +103,7 @@ def lock_folder(folder: Path) -> ExitStack:
 
 
 def is_empty(folder: Path) -> bool:
-    """Return whether `folder` holds no more than a run leaves if killed before it begins."""
+    """Return whether `folder` holds nothing but what a run leaves if killed before it begins."""
     return all(
         entry.name in (LOCK, SIMULATED_CHANNEL) or entry.name.startswith(_PARTIAL)
         for entry in folder.iterdir()
@@ -135,7 +134,7 @@ def npz_bytes(arrays: Mapping[str, Any]) -> bytes:
 
 @contextmanager
 def storing(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to write `path` into an error with the cure."""
+    """Turn the system's refusal to write `path` into a `StorageError` that says what to do."""
     try:
         yield
     except OSError as error:

@@ -45,7 +45,7 @@ def seal(record: BaseModel | Record) -> bytes:
 
 
 def read_model(path: Path, model: type[Model]) -> Model:
-    """Read a sealed file as typed values. One that does not fit `model` counts as damaged."""
+    """Read a sealed file as a `model`. A file that does not fit the model counts as damaged."""
     try:
         return model.model_validate(read_sealed(path))
     except ValidationError as error:
@@ -59,7 +59,8 @@ def read_sealed(path: Path, newest: int = FORMAT) -> Record:
     record = read_json(path)
     version = record.get("format")
     intact = record.pop("sha512", None) == _digest(record)
-    # A newer run may be sealed in another way; elsewhere a stray version is only damage.
+    # A newer run's manifest may be sealed in another way. In any other file, a high version with
+    # a wrong checksum is only damage.
     if isinstance(version, int) and version > newest and (intact or path.name.startswith("run.")):
         raise InputError(
             f"{path}: format {version} is newer than this testbed reads ({newest}). Upgrade it."
@@ -81,7 +82,7 @@ def read_json(path: Path) -> Record:
 
 
 def read_checked(path: Path, sha512: str) -> bytes:
-    """Read a file that has to have this checksum."""
+    """Read a file, and check it against this checksum."""
     data = _read(path)
     if checksum(data) != sha512:
         raise DamageError(path, "its checksum does not match")
@@ -89,7 +90,7 @@ def read_checked(path: Path, sha512: str) -> bytes:
 
 
 def read_arrays(path: Path, sha512: str) -> Arrays:
-    """Read an .npz file that has to have this checksum."""
+    """Read the arrays of an .npz file, and check the file against this checksum."""
     with np.load(io.BytesIO(read_checked(path, sha512)), allow_pickle=False) as stored:
         return {name: stored[name] for name in stored.files if name != "format"}
 
@@ -104,5 +105,5 @@ def _read(path: Path) -> bytes:
 
 
 def _digest(body: Record) -> str:
-    # Of the content, not the bytes, so that a change of line endings or indentation is no damage.
+    # The checksum covers the content, so that new line endings or indentation are not damage.
     return checksum(json.dumps(body, sort_keys=True).encode())

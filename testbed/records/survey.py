@@ -21,5 +21,5 @@ def write_survey(folder: Path, survey: Survey) -> None:
 
 
 def read_survey(folder: Path) -> Survey:
-    """Read the survey in `folder`. A damaged or a newer one is refused."""
+    """Read the survey in `folder`, and refuse it if it is damaged or of a newer format."""
     return read_model(folder / SURVEY, Survey)

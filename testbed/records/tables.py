@@ -13,13 +13,13 @@ from testbed.records.files import commit_bytes
 
 Row = TypeVar("Row")
 Key = TypeVar("Key")
-# What a spreadsheet leaves alone: it begins with a letter, and is not a date or a truth value.
+# A spreadsheet leaves text alone if it begins with a letter, and is not a date or a truth value.
 _MONTHS = "jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
 _PLAIN_TEXT = re.compile(rf"(?!(true|false)\s*$)(?!({_MONTHS})[a-z]*[-/., ]*\d)[^\W\d_]", re.I)
 
 
 def commit_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """Store rows as CSV, with the first one's keys as the header."""
+    """Store rows as CSV, with the first row's keys as the header."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerows(rows[:1])
@@ -49,10 +49,10 @@ def finite_median(values: Sequence[float]) -> float | None:
 
 
 def median_power_dbm(outcomes: Iterable[tuple[str, float | None]]) -> float | None:
-    """Return the median power of (status, dBm) pairs; None once half of them miss their targets.
+    """Return the median power of (status, dBm) pairs, or None if half or more miss their targets.
 
-    A miss counts as infinite power, so that hard channels cannot drop out and flatter a method.
-    The status "failed" says nothing about the targets, and is left out.
+    A miss counts as infinite power, so that hard channels cannot drop out and flatter a method. The
+    status "failed" says nothing about the targets, and is left out.
     """
     judged = [dbm if status == "met" else None for status, dbm in outcomes if status != "failed"]
     return finite_median([math.inf if dbm is None else dbm for dbm in judged])

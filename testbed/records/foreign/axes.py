@@ -1,4 +1,4 @@
-"""The axes of a stored array: `--axes`, `--slice`, and which are time, antennas, and I and Q."""
+"""The axes of a stored array: `--axes`, `--slice`, and finding time, antennas, and I and Q."""
 
 import re
 import shlex
@@ -20,69 +20,70 @@ _SYNONYMS = {
     "samples": ("sample", "s"),
     "iq": ("reim", "ri", "complex"),
 }
-_NAMES = {word: name for name, words in _SYNONYMS.items() for word in words}
-# Other tools use these words for other axes, as rx for the users of a downlink.
-_LOOSE = ("rx", "tx", "bs", "channel", "channels")
+_STANDARD_NAMES = {word: name for name, words in _SYNONYMS.items() for word in words}
+# Other tools use these words for other axes: on a downlink, for example, rx means the users.
+_AMBIGUOUS_WORDS = ("rx", "tx", "bs", "channel", "channels")
 
 
 class Sliced(NamedTuple):
-    """What `--slice` leaves of an array."""
+    """What `--slice` leaves of an array, and the names of its axes if they are known."""
 
     stored: Stored
     names: list[str] | None
-    kept: list[tuple[range, int]]  # for each axis, its entries in the file, and how many that has
+    kept: list[tuple[range, int]]  # for each axis: the indices kept, and its length in the file
 
 
 def standard_name(word: str) -> str:
     """Return our name for an axis, such as "users" for "UE". Any other word is its own name."""
     word = word.strip().lower()
-    return _NAMES.get(word, word)
+    return _STANDARD_NAMES.get(word, word)
 
 
 def parse_axes(text: str) -> list[str]:
     """Return the standard name of each axis in `--axes`, such as "rx,ue" or "cau".
 
-    Of two words for one axis, the plainer gets its name, and the other is a name of the user's own.
+    If two words mean the same axis, an unambiguous one gets the standard name, and the other stays
+    as the user wrote it.
     """
-    words = _words(text)
+    words = _axis_words(text)
     if not words or len(set(words)) < len(words):
         raise InputError(f"--axes {text}: name each axis once, with commas between the names.")
     names = {word: word for word in words}
-    for word in sorted(words, key=lambda word: word in _LOOSE):
+    for word in sorted(words, key=lambda word: word in _AMBIGUOUS_WORDS):
         if standard_name(word) not in names.values():
             names[word] = standard_name(word)
     return list(names.values())
 
 
-def loose_names(text: str) -> dict[str, str]:
-    """Return the words in `--axes` that may have meant something else, and what each became."""
-    pairs = zip(_words(text), parse_axes(text), strict=True)
-    return {word: name for word, name in pairs if word in _LOOSE and name != word}
+def ambiguous_words(text: str) -> dict[str, str]:
+    """Return the words in `--axes` that may have meant another axis, and the name that each got."""
+    pairs = zip(_axis_words(text), parse_axes(text), strict=True)
+    return {word: name for word, name in pairs if word in _AMBIGUOUS_WORDS and name != word}
 
 
-def _words(text: str) -> list[str]:
+def _axis_words(text: str) -> list[str]:
     words = re.findall(r"[\w-]+", text.lower().replace("all users", "users"))
     return list(words[0]) if len(words) == 1 and set(words[0]) <= set("cau") else words
 
 
 def example_axes(shape: Shape, by_length: list[str], select: str | None) -> str:
-    """Return options that would work, which give these names to the longest axes in turn."""
+    """Return example options for an error message, which name the longest axes `by_length`."""
     long = [axis for axis, length in enumerate(shape) if length > 1] or list(range(len(shape)))
     ranked = sorted(long, key=lambda axis: -shape[axis])
     names = dict(zip(ranked, by_length, strict=False))
     spare = [f"axis{axis}" for axis in long if axis not in names]
     axes = ",".join(names.get(axis, f"axis{axis}") for axis in long)
-    return f"--axes {axes}" + f" {_fixing(spare, select)}" * bool(spare)
+    return f"--axes {axes} {_slice_option(spare, select)}" if spare else f"--axes {axes}"
 
 
-def _fixing(names: list[str], select: str | None) -> str:
-    """The `--slice` that also takes the first entry of these axes."""
+def _slice_option(names: list[str], select: str | None) -> str:
+    """Return a `--slice` option that extends `select` to take the first entry of these axes."""
     entries = [*_slice_words(select), *(f"{name}=0" for name in names)]
     return f"--slice {shlex.quote(','.join(entries))}"
 
 
 def with_unit_axes(names: list[str], shape: Shape) -> list[str]:
-    """Return a name for every axis, if `names` leaves out just those of length 1."""
+    """Return `names`, with a name added for each axis of length 1 if only those are unnamed."""
     if len(names) != sum(length > 1 for length in shape):
         return names
     given = iter(names)
@@ -90,9 +91,10 @@ def with_unit_axes(names: list[str], shape: Shape) -> list[str]:
 
 
 def apply_slice(stored: Stored, text: str | None, names: list[str] | None) -> Sliced:
-    """Cut an array by `--slice`, in NumPy's notation and then by `name=range` pairs.
+    """Cut an array by `--slice`, first in NumPy's notation and then by `name=range` pairs.
 
-    `names` are those of the stored axes, or of those that NumPy's notation leaves.
+    `names` names either all the stored axes, or the axes that are left after the first of those
+    cuts.
     """
     shape, words = stored.shape, _slice_words(text)
     named = [word.split("=", 1) for word in words if "=" in word]
@@ -104,7 +106,7 @@ def apply_slice(stored: Stored, text: str | None, names: list[str] | None) -> Sl
     if len(words) > len(shape):
         raise InputError(f"--slice {text} has {len(words)} entries, but the array is {shape}.")
     part = Sliced(stored, names, [(range(length), length) for length in shape])
-    part = _cut(part, {axis: word for axis, word in enumerate(words) if "=" not in word}, text)
+    part = _cut_axes(part, {axis: word for axis, word in enumerate(words) if "=" not in word}, text)
     for word, entry in named:
         names = with_unit_axes(part.names or [], part.stored.shape)
         name = word.strip().lower() if word.strip().lower() in names else standard_name(word)
@@ -113,7 +115,7 @@ def apply_slice(stored: Stored, text: str | None, names: list[str] | None) -> Sl
                 f'--slice {text}: "{word}" is not a named axis. '
                 f"Name all {len(shape)} axes of the array, {shape}, with --axes."
             )
-        part = _cut(part._replace(names=names), {names.index(name): entry}, text)
+        part = _cut_axes(part._replace(names=names), {names.index(name): entry}, text)
     return part._replace(names=part.names and with_unit_axes(part.names, part.stored.shape))
 
 
@@ -127,11 +129,11 @@ def _slice_words(text: str | None) -> list[str]:
     return [word.strip() for word in text.strip("[]() ").split(",")] if text else []
 
 
-def _cut(part: Sliced, words: dict[int, str], text: str | None) -> Sliced:
+def _cut_axes(part: Sliced, words: dict[int, str], text: str | None) -> Sliced:
     shape, names = part.stored.shape, part.names
     index: list[int | slice] = [slice(None)] * len(shape)
     for axis, word in words.items():
-        entry = _entry(word, shape[axis])
+        entry = _parse_index(word, shape[axis])
         if entry is None:
             raise InputError(
                 f'--slice {text}: "{word}" does not fit axis {axis} of an array shaped {shape}. '
@@ -148,7 +150,8 @@ def _cut(part: Sliced, words: dict[int, str], text: str | None) -> Sliced:
     return Sliced(cut(part.stored, tuple(index)), names, kept)
 
 
-def _entry(word: str, length: int) -> int | slice | None:
+def _parse_index(word: str, length: int) -> int | slice | None:
+    """Return the index or slice that `word` spells, or None if it does not fit the axis."""
     try:
         if ":" not in word:
             return range(length)[int(word)]
@@ -163,26 +166,26 @@ def _entry(word: str, length: int) -> int | slice | None:
 def default_axes(
     path: Path, stored: Stored, notes: list[str], select: str | None = None
 ) -> list[str]:
-    """Guess the axes' names: time is the long one, and real numbers in twos are I and Q."""
+    """Guess a capture's axes: the longest is time, and pairs of real numbers are I and Q."""
     shape = stored.shape
-    order = sorted(range(len(shape)), key=lambda axis: (-shape[axis], -axis))
+    by_length = sorted(range(len(shape)), key=lambda axis: (-shape[axis], -axis))
     names = [f"axis{axis}" for axis in range(len(shape))]
-    others = [axis for axis in order[1:] if shape[axis] > 1]
-    clear = bool(shape) and all(2 * shape[axis] <= shape[order[0]] for axis in others)
-    if clear and not stored.is_complex and others:
+    others = [axis for axis in by_length[1:] if shape[axis] > 1]
+    time_is_clear = bool(shape) and all(2 * shape[axis] <= max(shape) for axis in others)
+    if time_is_clear and not stored.is_complex and others:
         twos = [axis for axis in others if shape[axis] == 2]
         if twos and (len(twos) == 1 or twos[0] == len(shape) - 1):
             names[twos[0]] = "iq"
             others.remove(twos[0])
         elif len(others) == 1 and shape[others[0]] % 2 == 0:
             names[others.pop()] = "interleaved"
-    if not clear or len(others) > 1:
-        by_length = SAMPLE_AXES if stored.is_complex else ["samples", "interleaved"]
+    if not time_is_clear or len(others) > 1:
+        suggested = SAMPLE_AXES if stored.is_complex else ["samples", "interleaved"]
         raise InputError(
             f"{path}: it is not clear which axis of the array, {stored}, is time. Name the axes, "
-            f"and fix any others, as in {example_axes(shape, by_length, select)}."
+            f"and fix any others, as in {example_axes(shape, suggested, select)}."
         )
-    names[order[0]] = "samples"
+    names[by_length[0]] = "samples"
     if others:
         names[others[0]] = "antennas"
     if "iq" in names or "interleaved" in names:
@@ -194,14 +197,14 @@ def orient(path: Path, stored: Stored, names: list[str], select: str | None = No
     """Return the array as (samples, antennas). An `interleaved` axis has I and Q in turn."""
     if "samples" not in names and "interleaved" in names:
         axis = names.index("interleaved")
-        stored = _interleaved(path, stored, axis)
+        stored = _deinterleave(path, stored, axis)
         names = [*names[:axis], "samples", *names[axis + 1 :]]
     if len(names) != len(stored.shape) or "samples" not in names:
         raise InputError(
             f"{path}: --axes must name each axis of the array, {stored}, and one as samples."
         )
     if "interleaved" in names:
-        stored = _interleaved(path, stored, names.index("interleaved"))
+        stored = _deinterleave(path, stored, names.index("interleaved"))
         names = ["antennas" if name == "interleaved" else name for name in names]
     return arrange(path, stored, names, SAMPLE_AXES, select)
 
@@ -209,14 +212,14 @@ def orient(path: Path, stored: Stored, names: list[str], select: str | None = No
 def arrange(
     path: Path, stored: Stored, names: list[str], order: list[str], select: str | None
 ) -> Stored:
-    """Return the array with the axes in `order`, still unread. One that it lacks has length 1."""
+    """Return the array, still unread, with its axes in `order`. A missing axis gets length 1."""
     if "iq" in names:
         if stored.shape[names.index("iq")] != 2 or stored.is_complex:
             raise InputError(
                 f"{path}: the iq axis of the array, {stored}, must hold two real numbers. "
                 "Check --axes."
             )
-        stored = _interleaved(path, stored, names.index("iq"))
+        stored = _deinterleave(path, stored, names.index("iq"))
     spare = {
         name: length
         for name, length in zip(names, stored.shape, strict=True)
@@ -226,7 +229,7 @@ def arrange(
         found = " and ".join(f'the axis "{name}" has {n} entries' for name, n in spare.items())
         raise InputError(
             f"{path}: {found}, and there is room only for ({', '.join(order)}). Use those names in "
-            f"--axes, or choose one entry with {_fixing(list(spare), select)}."
+            f"--axes, or choose one entry with {_slice_option(list(spare), select)}."
         )
     known = [names.index(name) for name in order if name in names]
     shape = tuple(stored.shape[names.index(name)] if name in names else 1 for name in order)
@@ -238,7 +241,8 @@ def arrange(
     return Stored(shape, stored.is_complex, read)
 
 
-def _interleaved(path: Path, stored: Stored, axis: int) -> Stored:
+def _deinterleave(path: Path, stored: Stored, axis: int) -> Stored:
+    """Return the complex array whose I and Q alternate along `axis`, still unread."""
     if axis >= len(stored.shape):
         raise InputError(f"{path}: --axes names more axes than the array, {stored}, has.")
     axes = range(len(stored.shape))

@@ -1,8 +1,10 @@
 """Captures and pilots of any supported kind, opened to be read in pieces."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import cycle, islice
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +27,15 @@ _LARGEST_VALUE = 1e30
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "rate_hz")
 # Keysight's VSA recordings, as text or MATLAB, give the time between samples and their domain.
 _PERIOD_NAME, _DOMAIN_NAME, _SPECTRUM = "xdelta", "xdomain", 1
-_Opened = tuple[Stored, list[str] | None, float | None]
+_Opened = tuple[Stored, list[str] | None, float | None]  # the samples, their axes, and their rate
 
 
 @dataclass(frozen=True)
 class Capture:
-    """Samples in a file, in the file's own units. `notes` says what had to be assumed."""
+    """Samples in a file, in the file's own units, which are read on demand.
+
+    `rate_hz` is None if the file gives no sample rate. `notes` says what had to be assumed.
+    """
 
     path: Path
     rate_hz: float | None
@@ -57,7 +62,9 @@ class Capture:
         if bad.any():
             sample, antenna = np.argwhere(bad.T)[0]
             value = piece[antenna, sample]
-            what = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.3g}"
+            what = "infinite" if np.isinf(value) else f"{value:.3g}"
+            if np.isnan(value):
+                what = "NaN"
             raise InputError(
                 f"{self.path}: sample {start + sample} of antenna {antenna}, counted from 0, is "
                 f"{what}. Check the sample type, or leave that part out with --slice."
@@ -81,15 +88,16 @@ def read_capture(
 ) -> Capture:
     """Open SigMF, WAV, raw, NumPy, MATLAB, HDF5, NetCDF or text samples, without loading them.
 
-    `var` names the variable, `dtype` and `antennas` describe a raw file, `axes` names the axes
-    of the stored array, and `select` cuts it.
+    `var` names the variable. `dtype`, such as "ci16_le", and `antennas` describe a raw file. `axes`
+    names the stored array's axes, as in "antennas,samples", and `select` cuts the array, as in
+    "samples=0:1000".
     """
     path = Path(path)
     notes: list[str] = []
     if antennas is not None and not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(f"--antennas {antennas}: give a number from 1 to {MAX_ANTENNAS}.")
     with explaining(notes, "Note: "):
-        stored, names, rate_hz = _open(path, var, dtype, antennas or 1, "--", notes)
+        stored, names, rate_hz = _open_samples(path, var, dtype, antennas or 1, "--", notes)
         names = parse_axes(axes) if axes else names
         if names is None and "=" in (select or ""):
             names = default_axes(path, stored, notes)
@@ -102,19 +110,19 @@ def read_capture(
                 "Q alternate in one, --axes interleaved."
             )
     if stored.shape[1] > MAX_ANTENNAS or antennas not in (None, stored.shape[1]):
+        conflict = f"--antennas is {antennas}" if antennas else f"the limit is {MAX_ANTENNAS}"
         raise InputError(
             f"{path} reads as {stored.shape[1]} antennas of {stored.shape[0]} samples, but "
-            f"{f'--antennas is {antennas}' if antennas else f'the limit is {MAX_ANTENNAS}'}. "
-            "Check --axes, or choose antennas with --slice."
+            f"{conflict}. Check --axes, or choose antennas with --slice."
         )
     return Capture(path, rate_hz, tuple(notes), stored)
 
 
 def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = None) -> Capture:
-    """Open a pilot as `read_capture` would, but it may be real, and each channel is a pilot."""
+    """Open a file of pilots, one in each channel. Unlike a capture, a pilot may be real."""
     path = Path(path)
     notes: list[str] = []
-    stored, names, rate_hz = _open(path, var, dtype, 1, "--pilot-", notes)
+    stored, names, rate_hz = _open_samples(path, var, dtype, 1, "--pilot-", notes)
     try:
         stored = orient(path, stored, names or default_axes(path, stored, notes))
     except InputError:
@@ -128,33 +136,35 @@ def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = 
 def read_pilots(
     paths: Sequence[Path], names: Sequence[str], dtype: str | None, fallback: str | None
 ) -> list[Capture]:
-    """Open pilots: one variable name for all the files, one for each, or several in one file.
+    """Open pilots. `names` has one variable for all files, one for each, or several in one file.
 
-    A raw pilot is of `dtype`, or else of its suffix's type, or else of `fallback`.
+    A raw pilot's sample type is `dtype`, or else the one for its suffix, or else `fallback`.
     """
-    count = max(1, len(names)) if len(paths) == 1 else len(paths)
-    if len(names) not in (0, 1, count):
+    if len(paths) == 1 and names:
+        paths = [paths[0]] * len(names)
+    if len(names) not in (0, 1, len(paths)):
         raise InputError(
             f"There are {len(paths)} --pilot and {len(names)} --pilot-var. "
             "Give one name for all the files, or one for each."
         )
     pilots = []
-    for path, var in islice(zip(cycle(paths), cycle(names or [None])), count):
+    for path, var in zip(paths, cycle(names or [None])):
         default = None if iq_files.type_from_suffix(path) else fallback
         pilots.append(read_pilot(path, var=var, dtype=dtype or default))
     return pilots
 
 
-def _open(
+def _open_samples(
     path: Path, var: str | None, dtype: str | None, antennas: int, prefix: str, notes: list[str]
 ) -> _Opened:
-    if dtype:  # refused if it is wrong, even for a file that does not need it
+    """Open a file of any kind. In messages, options begin with `prefix`: "--" or "--pilot-"."""
+    if dtype:  # A wrong type is refused even for a file that does not need one.
         iq_files.parse_sample_type(dtype, f"{prefix}dtype")
     meta = find_sigmf(path)
     kind = Kind.SIGMF if meta else identify(path)
     if (arrays := read_variables(path, kind, notes)) is not None:
         stored = Variables(path, arrays, f"{prefix}var").pick(var, notes)
-        return stored, None, _stated_rate(path, _settings(arrays), notes)
+        return stored, None, _stated_rate(path, _rate_scalars(arrays), notes)
     if kind is Kind.TEXT:
         stored, names, settings = read_sample_table(path, notes)
         return stored, names, _stated_rate(path, settings, notes)
@@ -174,24 +184,24 @@ def _open(
     return stored, SAMPLE_AXES, rate_hz
 
 
-def _settings(arrays: dict[str, Stored]) -> dict[str, float]:
-    """The scalars that may bear on the sample rate."""
+def _rate_scalars(arrays: dict[str, Stored]) -> dict[str, float]:
+    """Return the file's scalars whose names suggest a sample rate, a period or a domain."""
     return {
         name: float(array.load().item())
         for name, array in arrays.items()
-        if _last_word(name) in (*_RATE_NAMES, _PERIOD_NAME, _DOMAIN_NAME)
+        if _field_name(name) in (*_RATE_NAMES, _PERIOD_NAME, _DOMAIN_NAME)
         if array.size == 1 and not array.is_complex
     }
 
 
-def _last_word(name: str) -> str:
+def _field_name(name: str) -> str:
     return name.lower().rpartition(".")[2]
 
 
 def _stated_rate(path: Path, settings: dict[str, float], notes: list[str]) -> float | None:
     rates_hz = {}
     for name, value in settings.items():
-        word = _last_word(name)
+        word = _field_name(name)
         if word == _DOMAIN_NAME and value == _SPECTRUM:
             raise InputError(f"{path} holds a spectrum, by its {name}. Save the time record.")
         if word in (*_RATE_NAMES, _PERIOD_NAME) and 1e-30 < value < 1e30:
@@ -200,6 +210,6 @@ def _stated_rate(path: Path, settings: dict[str, float], notes: list[str]) -> fl
     if not rates_hz:
         return None
     name, rate_hz = next(iter(rates_hz.items()))
-    differing = " Others in it give other rates." * (len(set(rates_hz.values())) > 1)
+    differing = " Others in it give other rates." if len(set(rates_hz.values())) > 1 else ""
     notes.append(f'{path}: its "{name}" gives a sample rate of {rate_hz:g} Hz.{differing}')
     return rate_hz

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.records.foreign.netcdf import unpacked
-from testbed.records.foreign.stored import Index, Stored, parsing
+from testbed.records.foreign.stored import PART_NAMES, Index, Stored, parsing
 
-MAX_ENTRIES = 20_000  # of a file's cells and structures, each of which is opened
+MAX_ENTRIES = 20_000  # the most entries of a file's cells and structures that are opened
 _KIND = "HDF5 or MATLAB 7.3"
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"), ("real", "imaginary"))
-_Named = Iterator[tuple[str, Stored]]
+_NamedArrays = Iterator[tuple[str, Stored]]
 
 
 def read_hdf5(path: Path, notes: list[str]) -> dict[str, Stored]:
@@ -40,13 +39,13 @@ def read_hdf5(path: Path, notes: list[str]) -> dict[str, Stored]:
 
 
 class _Walk:
-    """A walk through a file. MATLAB keeps cells and arrays of structures as references."""
+    """Finds the arrays in a file, following the references in MATLAB's cells and structures."""
 
     def __init__(self, path: Path, matlab: bool) -> None:
-        self._path, self._matlab, self._left = path, matlab, MAX_ENTRIES
+        self._path, self._matlab, self._entries_left = path, matlab, MAX_ENTRIES
         self.stopped_at: str | None = None
 
-    def arrays(self, name: str, item: Any, inside: bool = False) -> _Named:
+    def arrays(self, name: str, item: Any, inside: bool = False) -> _NamedArrays:
         if isinstance(item, h5py.Group):
             for field in item:
                 if self._may_open(inner := f"{name}.{field}"):
@@ -65,7 +64,7 @@ class _Walk:
                 if reference:
                     yield from self.arrays(inner, file[reference], inside=True)
         elif "MATLAB_empty" in attributes:
-            if inside and kind == "double":  # so that a stack cannot skip it in silence
+            if inside and kind == "double":  # Otherwise a stack would skip it silently.
                 yield name, Stored((0, 0), False, lambda index: np.zeros((0, 0)))
         elif kind != "char" and _holds_numbers(item, attributes):
             stored = _dataset(self._path, item, reverse=self._matlab or bool(kind))
@@ -73,10 +72,10 @@ class _Walk:
             yield name, unpacked(stored, item.attrs, _dimensions(item) if named else ())
 
     def _may_open(self, name: str) -> bool:
-        self._left -= 1
-        if self._left == -1:
+        self._entries_left -= 1
+        if self._entries_left == -1:
             self.stopped_at = name
-        return self._left >= 0
+        return self._entries_left >= 0
 
 
 def _text(value: object) -> str:
@@ -84,12 +83,12 @@ def _text(value: object) -> str:
 
 
 def _holds_numbers(item: Any, attributes: set[str]) -> bool:
-    if "MATLAB_object_decode" in attributes:  # a string, a table or a date: only a handle
+    if "MATLAB_object_decode" in attributes:  # This is only a handle to a string, table or date.
         return False
     if "NAME" in attributes and "not a netCDF variable" in _text(item.attrs["NAME"]):
         return False
     fields = tuple(name.lower() for name in item.dtype.names or ())
-    return item.dtype.kind in "iufc" or fields in _COMPLEX_FIELDS
+    return item.dtype.kind in "iufc" or fields in PART_NAMES
 
 
 def _dimensions(item: Any) -> tuple[str, ...]:

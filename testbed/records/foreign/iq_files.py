@@ -1,8 +1,8 @@
-"""Interleaved IQ samples: their types, and raw files, as `iio_readdev` and GNU Radio write them."""
+"""Interleaved IQ samples: their types, and the raw files of `iio_readdev` and GNU Radio."""
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,22 +21,18 @@ _ALIASES = {
     "cu16": "cu16_le",
     "cu8": "cu8",
 }
-_NAME = re.compile(r"([cr])(f64|f32|f16|[iu](?:32|16|8))(?:_([lb])e)?")
+_TYPE_NAME = re.compile(r"([cr])(f64|f32|f16|[iu](?:32|16|8))(?:_([lb])e)?")
 _COMMON_TYPES = "ci16_le (iio_readdev), cf32_le (GNU Radio), ci8 (HackRF) or cu8 (RTL-SDR)"
-_SampleType = tuple[Dtype, int]  # of one number, and the numbers in a sample: 2 for IQ
+SamplesAndRate = tuple[Stored, float | None]  # (samples, antennas), and Hz if the file gives it
 
 
-class Recording(NamedTuple):
-    """Samples from a file that describes them."""
+def parse_sample_type(name: str, where: str) -> tuple[Dtype, int]:
+    """Return the type of one number, and the numbers in a sample: 2 for IQ, and otherwise 1.
 
-    samples: Stored  # (samples, antennas)
-    rate_hz: float | None
-
-
-def parse_sample_type(name: str, where: str) -> _SampleType:
-    """Parse a SigMF datatype such as `ci16_le`. Without a byte order it is little-endian."""
+    `name` is a SigMF datatype such as `ci16_le`. Without a byte order it is little-endian.
+    """
     word = name.strip().lower()
-    match = _NAME.fullmatch(_ALIASES.get(word, word))
+    match = _TYPE_NAME.fullmatch(_ALIASES.get(word, word))
     if not match:
         raise InputError(
             f'{where}: "{name}" is not a sample type. Use a SigMF name, such as {_COMMON_TYPES}.'
@@ -52,7 +48,7 @@ def type_from_suffix(path: Path) -> str | None:
 
 
 def read_raw(path: Path, dtype: str | None, antennas: int, option: str, notes: list[str]) -> Stored:
-    """Return a headerless file as (samples, antennas), of `dtype` or its suffix's sample type."""
+    """Return a headerless file as (samples, antennas). Without `dtype`, its suffix gives one."""
     size = require_file(path)
     if not dtype and (dtype := type_from_suffix(path)):
         notes.append(f"{path}: read as {dtype}, by its suffix. {option} changes that.")

@@ -1,4 +1,4 @@
-"""A file's kind, by its first bytes. A suffix counts only where a format has no mark."""
+"""Telling a file's kind by its first bytes. A suffix counts only for a format with no signature."""
 
 import re
 import zipfile
@@ -12,7 +12,7 @@ from testbed.records.foreign.stored import parsing
 
 
 class Kind(Enum):
-    """The kinds of file that are read. Whatever has no other is `RAW`."""
+    """The kinds of file that can be read. A file of no other kind is `RAW`."""
 
     NPY = auto()
     NPZ = auto()
@@ -29,7 +29,7 @@ class Kind(Enum):
 
 _HDF5 = rb"\x89HDF\r\n\x1a\n"
 _TAR = rb".{257}ustar *\x00"
-_MARKS = {
+_SIGNATURES = {
     Kind.NPY: rb"\x93NUMPY",
     Kind.HDF5: rb"(.{512}|.{1024}|.{2048}|.{4096})?" + _HDF5,
     Kind.MAT5: rb"MATLAB 5\.0 MAT-file",
@@ -43,8 +43,8 @@ _AS_WAV = "Convert it to WAV, as with `sox IN OUT.wav`"
 _PICKLE = f"a Python pickle, and those are never loaded. If you trust it, load it yourself {_SAVE}"
 _TORCH = f"a PyTorch file, and those are never loaded. If you trust it, use torch.load {_SAVE}"
 _SHEET = "a spreadsheet. Save the sheet as CSV"
-# What we know and do not read: its mark, and then its name and a way to convert it.
-_UNREAD = {
+# Formats that are recognised but not read, by signature: what each is, and how to convert it.
+_UNSUPPORTED = {
     rb"\x1f\x8b\x08[\x00-\x1f]": f"compressed with gzip. {_UNPACK}",
     rb"BZh\d1AY": f"compressed with bzip2. {_UNPACK}",
     rb"\xfd7zXZ": f"compressed with xz. {_UNPACK}",
@@ -75,7 +75,7 @@ _UNREAD = {
     rb"version https://git-lfs": "only a Git LFS pointer. Fetch the data with `git lfs pull`",
     rb"(?i:\s*<(!doctype html|html))": "a web page. Download the raw file itself",
 }
-_UNREAD_SUFFIXES = {
+_UNSUPPORTED_SUFFIXES = {
     **dict.fromkeys((".pkl", ".pickle"), _PICKLE),
     **dict.fromkeys((".npy", ".npz"), "not a NumPy array file, and pickles are never loaded. "
                     "Save the array with numpy.save"),
@@ -84,7 +84,7 @@ _UNREAD_SUFFIXES = {
 }  # fmt: skip
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _TOUCHSTONE_SUFFIX = re.compile(r"\.[ghsyz]\d+p", re.IGNORECASE)
-# After its comments, a version or an option line with at least a unit and a form of number.
+# After any comments comes a version line, or an option line with a unit and a number format.
 _TOUCHSTONE = re.compile(
     r"(\s*+!.*+)*+\s*+(\[version\]|#(?=.*\b[kmg]?hz\b)(?=.*\b(ri|ma|db)\b)"
     r"([ \t]*+([kmg]?hz|ri|ma|db|[syzghr]|[\d.,e+]++)\b)++[ \t]*+(!|$))",
@@ -93,21 +93,23 @@ _TOUCHSTONE = re.compile(
 
 
 def identify(path: Path) -> Kind:
-    """Return a file's kind. One that we know and do not read is refused, with a way to convert."""
+    """Return a file's kind. A known but unsupported format is refused, with a way to convert it."""
     if not require_file(path):
         raise InputError(f"{path} is empty. Record or save it again.")
     with path.open("rb") as file:
         head = file.read(4200)
-    for kind, mark in _MARKS.items():
-        if re.match(mark, head, re.DOTALL):
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
             return kind
     if head.startswith(b"PK\x03\x04"):
         return _zip_kind(path)
     if re.match(_TAR, head, re.DOTALL) and b".sigmf-" in head:
         return Kind.SIGMF
     suffix = path.suffix.lower()
-    marked = (what for mark, what in _UNREAD.items() if re.match(mark, head, re.DOTALL))
-    if what := next(marked, _UNREAD_SUFFIXES.get(suffix)):
+    matching = (
+        what for signature, what in _UNSUPPORTED.items() if re.match(signature, head, re.DOTALL)
+    )
+    if what := next(matching, _UNSUPPORTED_SUFFIXES.get(suffix)):
         raise InputError(f"{path} is {what}.")
     text = read_head(path)
     if _TOUCHSTONE_SUFFIX.fullmatch(suffix) or _TOUCHSTONE.match(text):
@@ -116,7 +118,7 @@ def identify(path: Path) -> Kind:
         return Kind.SIGMF
     if suffix in _TEXT_SUFFIXES or (not type_from_suffix(path) and looks_like_text(text)):
         return Kind.TEXT
-    return Kind.MAT5 if suffix == ".mat" else Kind.RAW  # version 4 has no mark
+    return Kind.MAT5 if suffix == ".mat" else Kind.RAW  # MATLAB 4 files have no signature.
 
 
 def _zip_kind(path: Path) -> Kind:

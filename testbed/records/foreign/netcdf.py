@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from testbed.records.foreign.stored import Index, Stored, parsing
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-_UNWRITTEN = 9.9692099683868690e36  # what NetCDF leaves in a float that was never set
+_UNWRITTEN = 9.9692099683868690e36  # NetCDF's fill value for a float that was never set
 
 
 def read_netcdf(path: Path) -> dict[str, Stored]:

@@ -20,22 +20,27 @@ from typing import Any, NamedTuple
 
 from testbed._text import read_lines, require_file
 from testbed.errors import InputError
-from testbed.records.foreign.iq_files import Recording, as_samples, count_samples, parse_sample_type
+from testbed.records.foreign.iq_files import (
+    SamplesAndRate,
+    as_samples,
+    count_samples,
+    parse_sample_type,
+)
 from testbed.records.foreign.stored import on_disk, parsing, spooled
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf.tar", ".sigmf.tar.gz")
 _MAX_META_BYTES = 64 << 20
-# The specification's own extensions, and ours, which only describe the samples.
-_EXTENSIONS = "adsb antenna capture_details signal spatial testbed traceability wifi"
-_CLOCK_S = 1.0  # time stamps may be rounded to this
-_LISTED = 5
+# The specification's own extensions and the testbed's do not change what the samples mean.
+_KNOWN_EXTENSIONS = "adsb antenna capture_details signal spatial testbed traceability wifi"
+_TIME_RESOLUTION_S = 1.0  # Time stamps may be rounded to whole seconds.
+_MOST_LISTED = 5
 _Json = dict[str, Any]
 _Place = tuple[Path, int]  # a file in which samples can be read in place, and their byte offset
 
 
 class _Segment(NamedTuple):
-    start: int  # counted from the file's first sample
+    start: int  # its first sample, counted from the start of the file
     keys: _Json
 
 
@@ -57,8 +62,8 @@ def find_sigmf(path: Path) -> Path | None:
     return None
 
 
-def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> Recording:
-    """Return the recording in a metadata file or an archive; among several, that called `name`."""
+def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> SamplesAndRate:
+    """Return the recording in a metadata file or an archive. `name` chooses among several."""
     require_file(path)
     with path.open("rb") as file:
         head = file.read(262)
@@ -82,7 +87,7 @@ def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> R
 
 def _read_archive(
     path: Path, head: bytes, name: str | None, option: str, notes: list[str], stack: ExitStack
-) -> Recording:
+) -> SamplesAndRate:
     opener: Any
     offsets = {}
     if head.startswith(b"PK"):
@@ -92,7 +97,7 @@ def _read_archive(
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         files = [item for item in tar if item.isfile()]
         sizes, opener = {item.name: item.size for item in files}, tar.extractfile
-        if head.endswith(b"ustar"):  # not compressed, so it can be read in place
+        if head.endswith(b"ustar"):  # An uncompressed archive can be read in place.
             offsets = {item.name: item.offset_data for item in files if not item.issparse()}
     stems = [
         key.removesuffix(_META)
@@ -137,7 +142,7 @@ def _parse(path: Path, text: str | bytes) -> _Json:
 
 
 def _dataset(meta: _Json) -> str:
-    """The name of a non-conforming dataset, which has to lie beside its metadata; or else ""."""
+    """Return the file name of a non-conforming dataset, which lies beside its metadata, or ""."""
     return PureWindowsPath(str(meta["global"].get("core:dataset") or "")).name
 
 
@@ -153,13 +158,13 @@ def _rate(meta: _Json) -> float | None:
     return next((rate for rate in rates if rate and rate > 0), None)
 
 
-def _whole(section: _Json, key: str) -> int | None:
+def _whole_number(section: _Json, key: str) -> int | None:
     text = str(section.get(key)).strip().removesuffix(".0")
     return int(text) if re.fullmatch(r"\d{1,20}", text) else None
 
 
 def _count(path: Path, section: _Json, key: str, least: int = 0) -> int:
-    count = least if section.get(key) is None else _whole(section, key)
+    count = least if section.get(key) is None else _whole_number(section, key)
     if count is None or count < least:
         raise InputError(
             f'{path}: "{key}" is {section[key]!r:.60}. Make it a whole number from {least} up.'
@@ -169,15 +174,17 @@ def _count(path: Path, section: _Json, key: str, least: int = 0) -> int:
 
 def _samples(
     path: Path, meta: _Json, file: BufferedIOBase, size: int, place: _Place | None, notes: list[str]
-) -> Recording:
+) -> SamplesAndRate:
     header = meta["global"]
     number, parts = parse_sample_type(str(header["core:datatype"]), str(path))
     channels = _count(path, header, "core:num_channels", least=1)
     expected = str(header.get("core:sha512") or "").strip().lower()
     if expected and hashlib.file_digest(file, "sha512").hexdigest() != expected:
         notes.append(f"{path}: the samples fail their checksum, so they were cut or changed.")
-    sample_bytes, segments = number.itemsize * channels * parts, _segments(path, meta, notes)
-    spans = _spans(path, segments, size - _count(path, header, "core:trailing_bytes"), sample_bytes)
+    sample_bytes = number.itemsize * channels * parts
+    segments = _segments(path, meta, notes)
+    end = size - _count(path, header, "core:trailing_bytes")
+    spans = _byte_spans(path, segments, end, sample_bytes)
     size = sum(stop - start for start, stop in spans)
     shape = count_samples(path, size, sample_bytes, notes), channels, parts
     if place and len(spans) == 1:
@@ -191,18 +198,19 @@ def _samples(
         )
     _note_breaks(path, segments[: len(segments) - len(late)], _rate(meta), notes)
     _note_extensions(path, header.get("core:extensions"), notes)
-    return Recording(as_samples(numbers, number), _rate(meta))
+    return as_samples(numbers, number), _rate(meta)
 
 
 def _segments(path: Path, meta: _Json, notes: list[str]) -> list[_Segment]:
-    """The capture segments in order. Their indices are absolute: the file begins at the offset."""
+    """Return the capture segments in order. SigMF counts the file's first sample as core:offset."""
+    # A later segment's start locates its header, if it has one, and must then be valid.
     starts = [
         _count(path, keys, "core:sample_start")
         if at and keys.get("core:header_bytes")
-        else _whole(keys, "core:sample_start")
+        else _whole_number(keys, "core:sample_start")
         for at, keys in enumerate(meta["captures"])
     ]
-    offset = _whole(meta["global"], "core:offset") or 0
+    offset = _whole_number(meta["global"], "core:offset") or 0
     if offset:
         note = f"{path}: its first sample, counted as 0 here, is {offset:,} by core:offset."
         if any(start is not None and start < offset for start in starts):
@@ -216,10 +224,10 @@ def _segments(path: Path, meta: _Json, notes: list[str]) -> list[_Segment]:
     return sorted(segments, key=lambda segment: segment.start)
 
 
-def _spans(
+def _byte_spans(
     path: Path, segments: list[_Segment], end: int, sample_bytes: int
 ) -> list[tuple[int, int]]:
-    """The byte ranges that hold samples, between the segments' own headers."""
+    """Return the byte ranges that hold samples, between the segments' own headers."""
     spans, start, skipped = [], 0, 0
     for number, segment in enumerate(segments):
         if extra := _count(path, segment.keys, "core:header_bytes"):
@@ -242,25 +250,26 @@ def _note_breaks(
     breaks = [
         (after.start, " and ".join(changes))
         for before, after in pairwise(segments)
-        if after.start and (changes := list(_changes(before, after, rate_hz)))
+        if after.start and (changes := list(_discontinuities(before, after, rate_hz)))
     ]
     if breaks:
-        listed = "; ".join(f"at sample {at}, {what}" for at, what in breaks[:_LISTED])
+        listed = "; ".join(f"at sample {at}, {what}" for at, what in breaks[:_MOST_LISTED])
+        if len(breaks) > _MOST_LISTED:
+            listed += f"; and {len(breaks) - _MOST_LISTED} more"
         notes.append(
-            f"{path} is not one stream, and its segments were joined: {listed}"
-            + f"; and {len(breaks) - _LISTED} more" * (len(breaks) > _LISTED)
-            + f". --slice samples=0:{breaks[0][0]} reads the first part alone."
+            f"{path} is not one stream, and its segments were joined: {listed}. "
+            f"--slice samples=0:{breaks[0][0]} reads the first part alone."
         )
 
 
-def _changes(before: _Segment, after: _Segment, rate_hz: float | None) -> Iterator[str]:
-    if lost := _lead(after) - _lead(before):
+def _discontinuities(before: _Segment, after: _Segment, rate_hz: float | None) -> Iterator[str]:
+    if lost := _index_lead(after) - _index_lead(before):
         yield f"core:global_index skips {lost:,} samples"
     elif rate_hz:
         with suppress(KeyError, TypeError, ValueError):
             then, now = (datetime.fromisoformat(s.keys["core:datetime"]) for s in (before, after))
             pause_s = (now - then).total_seconds() - (after.start - before.start) / rate_hz
-            if pause_s > _CLOCK_S:
+            if pause_s > _TIME_RESOLUTION_S:
                 yield f"core:datetime skips {pause_s:.3g} s"
     for key in ("core:frequency", "core:sample_rate"):
         old, new = _number(before.keys, key), _number(after.keys, key)
@@ -268,24 +277,24 @@ def _changes(before: _Segment, after: _Segment, rate_hz: float | None) -> Iterat
             yield f"{key} goes from {old:,.12g} to {new:,.12g} Hz"
 
 
-def _lead(segment: _Segment) -> int:
-    """How far the original stream's count is ahead of the recording's."""
-    index = _whole(segment.keys, "core:global_index")
-    return 0 if index is None else index - (_whole(segment.keys, "core:sample_start") or 0)
+def _index_lead(segment: _Segment) -> int:
+    """Return how many samples the original stream's index is ahead of the recording's."""
+    index = _whole_number(segment.keys, "core:global_index")
+    return 0 if index is None else index - (_whole_number(segment.keys, "core:sample_start") or 0)
 
 
 def _note_extensions(path: Path, extensions: object, notes: list[str]) -> None:
-    if isinstance(extensions, dict):  # as before version 1: "optional", or the version needed
+    if isinstance(extensions, dict):  # Before SigMF 1.0, each was "optional" or a version.
         extensions = [{"name": k, "optional": v == "optional"} for k, v in extensions.items()]
     unknown = [
         str(one.get("name"))
         for one in (extensions if isinstance(extensions, list) else [])
         if isinstance(one, dict) and str(one.get("optional")).lower() != "true"
-        if one.get("name") not in _EXTENSIONS.split()
+        if one.get("name") not in _KNOWN_EXTENSIONS.split()
     ]
     if unknown:
         notes.append(
-            f"{path} needs the extension {', '.join(unknown[:_LISTED])}, which is not optional and "
-            "is unknown here. The samples were read without it: check that it does not change "
-            "their meaning."
+            f"{path} needs the extension {', '.join(unknown[:_MOST_LISTED])}, which is not "
+            "optional and is unknown here. The samples were read without it: check that it does "
+            "not change their meaning."
         )

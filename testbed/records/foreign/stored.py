@@ -19,6 +19,8 @@ Shape = tuple[int, ...]
 Dtype = np.dtype[Any]
 Index = tuple[int | slice, ...]
 MAX_UNPACKED_BYTES = 16 << 30
+# What files call the real and the imaginary part, in the names of arrays and of fields.
+PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Stored:
         return self.read((slice(None),) * len(self.shape))
 
     def __str__(self) -> str:
-        names = f" over ({', '.join(self.dimensions)})" * bool(self.dimensions)
+        names = f" over ({', '.join(self.dimensions)})" if self.dimensions else ""
         return f"{'complex' if self.is_complex else 'real'} {self.shape}{names}"
 
 
@@ -55,7 +57,7 @@ def on_disk(
     """Return the array that begins `offset` bytes into a file."""
 
     def read(index: Index) -> NDArray[Any]:
-        # A new map for each piece: one that stayed open would keep every page it had touched.
+        # Each piece gets a new map, since an open one keeps every page that it has touched.
         mapped = np.memmap(source, dtype, "r", offset, shape, "F" if fortran else "C")
         return np.array(mapped[index])
 
@@ -65,9 +67,10 @@ def on_disk(
 def spooled(
     path: Path, pieces: Iterable[bytes], dtype: Dtype, shape: Shape, fortran: bool = False
 ) -> Stored:
-    """Return the array unpacked from `path`, kept in a temporary file for as long as it is in use.
+    """Write the bytes unpacked from `path` to a temporary file, and return the array in it.
 
-    A first axis of -1 takes as many rows as `pieces` hold.
+    The file lasts as long as the array is in use. A first axis of -1 takes as many rows as `pieces`
+    hold.
     """
     with ExitStack() as stack:
         file = stack.enter_context(tempfile.TemporaryFile())
@@ -118,7 +121,7 @@ def join_parts(path: Path, real: Stored, imaginary: Stored) -> Stored:
 
 
 def stack(parts: Sequence[Stored]) -> Stored:
-    """Return arrays of one shape along a new first axis, still unread."""
+    """Return arrays of one shape stacked along a new first axis, still unread."""
 
     def read(index: Index) -> NDArray[Any]:
         if isinstance(index[0], int):

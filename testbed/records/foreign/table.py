@@ -26,12 +26,14 @@ _SPACED_IMAGINARY = re.compile(
 _SPACED_UNIT = re.compile(r"(?<=\d) (?=[ij]\b)", re.IGNORECASE)
 _BRACKETED_PAIR = re.compile(r"\(\s*([-+.\de]+)\s*,\s*([-+.\de]+)\s*\)", re.IGNORECASE)
 _LEADING_UNIT = re.compile(r"[ij]\*([\d.].*)")
-_GROUPED = {
+_GROUPED_THOUSANDS = {  # by whether the decimal sign is a comma
     False: re.compile(r"[+-]?\d{1,3}([,' ]\d{3})+\.\d*|[+-]?\d{1,3}([' ]\d{3})+"),
     True: re.compile(r"[+-]?\d{1,3}([.' ]\d{3})+,\d*|[+-]?\d{1,3}([' ]\d{3})+"),
 }
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None})
-_PLAIN |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+_TO_ASCII = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None}
+)
+_TO_ASCII |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _SETTING = re.compile(rf"[#%/\s]*+([a-z]\w*+)[\s,;|:=]++(\+?{_UNSIGNED})[\s,;|]*+", re.IGNORECASE)
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENTS = ("#", "%", "//")
@@ -48,8 +50,8 @@ _ROLES = {
     "subcarriers": ("subcarrier", "tone"),
     "count": ("index", "idx", "n", "time", "t", "timestamp"),
 }
-_KEYS = ("cells", "antennas", "users", "subcarriers")
-_Line = tuple[int, str]  # its number, and its text
+_INDEX_ROLES = ("cells", "antennas", "users", "subcarriers")
+_Line = tuple[int, str]  # a line's number and its text
 _Numeric = tuple[bool, ...]  # which fields of a line are numbers
 
 
@@ -57,12 +59,12 @@ _Numeric = tuple[bool, ...]  # which fields of a line are numbers
 class _Dialect:
     """How a table spells its numbers and separates its columns."""
 
-    delimiter: str | None  # None is any run of blanks
+    delimiter: str | None  # None stands for any run of blanks.
     decimal_comma: bool
 
     def split(self, line: str) -> list[str]:
-        """The fields of a line, without empty ones at its end."""
-        line = _BRACKETED_PAIR.sub(r"\1+\2j", line.translate(_PLAIN))
+        """Return the fields of a line, without any empty ones at its end."""
+        line = _BRACKETED_PAIR.sub(r"\1+\2j", line.translate(_TO_ASCII))
         if "i" in line.lower() or "j" in line.lower():
             line = _SPACED_UNIT.sub("", _SPACED_IMAGINARY.sub(r"\1", line))
         if self.delimiter is None:
@@ -78,9 +80,9 @@ class _Dialect:
 
     def number(self, field: str) -> complex | None:
         text = field.lower().strip("[]' ")
-        if text.endswith(("i)", "j)")):  # around a real number, brackets may mean a minus
+        if text.endswith(("i)", "j)")):  # Around a real number, brackets may mean a minus.
             text = text.strip("() ")
-        if _GROUPED[self.decimal_comma].fullmatch(text):
+        if _GROUPED_THOUSANDS[self.decimal_comma].fullmatch(text):
             text = re.sub("[.' ]" if self.decimal_comma else "[,' ]", "", text)
         if self.decimal_comma:
             if "." in text:
@@ -104,13 +106,14 @@ def _is_comment(line: str) -> bool:
 
 
 def _sniff(path: Path, lines: list[str], headed: bool) -> tuple[_Dialect, _Numeric]:
-    """The dialect that reads these lines best, and which of their columns hold numbers."""
+    """Return the dialect that reads these lines best, and which columns hold numbers."""
     lines = [line for line in lines if not _is_comment(line)]
+    decimal_commas = (False, True) if any("," in line for line in lines) else (False,)
     scored = []
     for delimiter in _DELIMITERS:
         if delimiter and not any(delimiter in line for line in lines):
             continue
-        for decimal_comma in (False, True)[: 1 + any("," in line for line in lines)]:
+        for decimal_comma in decimal_commas:
             dialect = _Dialect(delimiter, decimal_comma)
             patterns = Counter(filter(any, map(dialect.pattern, lines)))
             for pattern, count in patterns.items():
@@ -118,7 +121,7 @@ def _sniff(path: Path, lines: list[str], headed: bool) -> tuple[_Dialect, _Numer
     if not scored:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
     _, dialect, pattern = max(scored, key=lambda one: one[0])
-    # A column of labels holds no numbers at all. One that holds some is damaged.
+    # A column of labels holds no numbers at all, so a column with some is numeric but damaged.
     alike = [other for other in map(dialect.pattern, lines) if len(other) == len(pattern)]
     pattern = tuple(map(any, zip(*alike, strict=True)))
     if dialect.delimiter == "," and pattern == (True, True) and not headed:
@@ -129,7 +132,7 @@ def _sniff(path: Path, lines: list[str], headed: bool) -> tuple[_Dialect, _Numer
 def _pairs_or_decimals(
     path: Path, lines: list[str], dialect: _Dialect
 ) -> tuple[_Dialect, _Numeric]:
-    """`-3,25` is two integers, or one number with a decimal comma."""
+    """Decide whether a row such as `-3,25` is two integers or one number with a decimal comma."""
     rows = [line.strip() for line in lines if dialect.pattern(line) == (True, True)]
     headed = any(dialect.pattern(line) == (False, False) for line in lines)
     if headed or not all(re.fullmatch(r"-?\d+,\d+([eE][+-]?\d+)?", row) for row in rows):
@@ -144,11 +147,11 @@ def _pairs_or_decimals(
 
 @dataclass(frozen=True)
 class _Table:
-    """The numeric columns, and what the header, if there is one, says that each is."""
+    """A table's numeric columns, and the role that its header, if it has one, gives to each."""
 
     values: Stored
     roles: tuple[str, ...]
-    settings: dict[str, float]  # from the titles that are a name and a number
+    settings: dict[str, float]  # from title lines that hold a name and a number
 
     def columns(self, role: str) -> list[int]:
         return [at for at, found in enumerate(self.roles) if found == role]
@@ -163,19 +166,22 @@ class _Table:
         return Stored(shape, self.values.is_complex or bool(imaginary), read)
 
     def paired(self) -> Stored | None:
-        """The complex columns, if the header names their real and imaginary parts."""
+        """Return the complex columns, if the header names their real and imaginary parts."""
         real, imaginary = self.columns("real"), self.columns("imag")
         named = real and len(real) == len(imaginary) and not self.values.is_complex
         return self.take(real, imaginary) if named else None
 
 
 def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table:
-    """Where there are subcarriers, by the header or by `has_tones`, NaN may be a guard tone."""
+    """Parse a table. It may hold NaN, for guard tones, if it is a channel with subcarriers.
+
+    Either its header or `has_tones` can say that it has subcarriers.
+    """
     source = read_lines(path)
     lines = ((number, text) for number, text in enumerate(source, 1) if text.strip(' \t,;"\xa0'))
     with closing(source):
-        head = list(itertools.islice(_limited(lines), _SNIFFED_LINES))
-        preamble = _preamble(head)
+        head = list(itertools.islice(_one_batch(lines), _SNIFFED_LINES))
+        preamble = _vsa_preamble(head)
         head = head[len(preamble) :]
         dialect, numeric = _sniff(path, [text for _, text in head], headed=bool(preamble))
         first = _first_row(head, dialect, numeric)
@@ -188,13 +194,13 @@ def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table
 
         def batches() -> Iterator[bytes]:
             nonlocal imaginary
-            while batch := list(_limited(rows)):
+            while batch := list(_one_batch(rows)):
                 values = _parse(path, batch, dialect, numeric, allow_nan=has_tones)
                 imaginary |= bool(values.imag.any())
                 yield values.tobytes()
 
         values = spooled(path, batches(), np.dtype(np.complex128), (-1, sum(numeric)))
-    # Written as complex numbers, even if every imaginary part is zero.
+    # A table that is written in complex numbers is complex, even if every imaginary part is zero.
     imaginary |= bool(re.search(r"\d[ij]\b", head[first][1].lower())) and all(numeric)
     real = Stored(values.shape, False, lambda index: values.read(index).real)
     if "polar" in roles and not imaginary and "imag" not in roles:
@@ -217,8 +223,8 @@ def _note_numeric_titles(
         )
 
 
-def _preamble(head: list[_Line]) -> list[str]:
-    """The settings that open a VSA recording, up to the line "Y"; none in any other table."""
+def _vsa_preamble(head: list[_Line]) -> list[str]:
+    """Return the settings that open a VSA recording, up to the line "Y". Other tables have none."""
     keys = [re.split(r"[\s,;|]+", text.replace('"', "").strip().lower())[0] for _, text in head]
     is_vsa = "y" in keys and "xdelta" in keys[: keys.index("y")]
     return [text for _, text in head[: keys.index("y") + 1]] if is_vsa else []
@@ -227,14 +233,14 @@ def _preamble(head: list[_Line]) -> list[str]:
 def _settings(titles: list[str]) -> dict[str, float]:
     settings = {}
     for text in titles:
-        match = _SETTING.fullmatch(text[:200].translate(_PLAIN).replace('"', ""))
+        match = _SETTING.fullmatch(text[:200].translate(_TO_ASCII).replace('"', ""))
         # "1,000" and "1.000" may be grouped thousands.
         if match and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[2]):
             settings[match[1]] = float(match[2].replace(",", "."))
     return settings
 
 
-def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
+def _one_batch(lines: Iterator[_Line]) -> Iterator[_Line]:
     size = 0
     for count, line in enumerate(lines, 1):
         yield line
@@ -244,12 +250,16 @@ def _limited(lines: Iterator[_Line]) -> Iterator[_Line]:
 
 
 def _first_row(head: list[_Line], dialect: _Dialect, numeric: _Numeric) -> int:
-    """Where the titles end. A damaged first row must count as a row, or every index would move."""
+    """Return the index of the first row after the titles.
+
+    A damaged first row must count as a row, or every sample's index would move.
+    """
     headed = False
     for at, (_, text) in enumerate(head):
         fields, pattern = dialect.split(text), dialect.pattern(text)
-        if _is_comment(text) or fields == ["", *map(str, range(len(numeric) - 1))]:
-            continue  # the second is how pandas heads unnamed columns
+        is_pandas_header = fields == ["", *map(str, range(len(numeric) - 1))]
+        if is_pandas_header or _is_comment(text):
+            continue
         cells = itertools.compress(fields, numeric)
         damaged = len(fields) <= len(numeric) and all(map(_NUMBER_LIKE.fullmatch, cells))
         if any(pattern) and (pattern == numeric or damaged):
@@ -263,7 +273,7 @@ def _first_row(head: list[_Line], dialect: _Dialect, numeric: _Numeric) -> int:
 def _parse(
     path: Path, batch: list[_Line], dialect: _Dialect, numeric: _Numeric, allow_nan: bool
 ) -> Complex:
-    values = _parse_plain([text for _, text in batch], dialect) if all(numeric) else None
+    values = _parse_with_numpy([text for _, text in batch], dialect) if all(numeric) else None
     if values is None or values.shape != (len(batch), len(numeric)):
         values = np.array([_parse_row(path, line, dialect, numeric) for line in batch], complex)
     if (bad := np.isinf(values) if allow_nan else ~np.isfinite(values)).any():
@@ -276,7 +286,8 @@ def _parse(
     return values
 
 
-def _parse_plain(texts: list[str], dialect: _Dialect) -> Complex | None:
+def _parse_with_numpy(texts: list[str], dialect: _Dialect) -> Complex | None:
+    """Parse a batch quickly, or return None if its spelling needs `_parse_row`."""
     if dialect.decimal_comma:
         if dialect.delimiter == "," or any("." in text for text in texts):
             return None
@@ -309,7 +320,7 @@ def _parse_row(path: Path, line: _Line, dialect: _Dialect, numeric: _Numeric) ->
 
 
 def _roles(titles: list[str], dialect: _Dialect, numeric: _Numeric) -> tuple[str, ...]:
-    """From the title row that names the most columns; the last may only hold units."""
+    """Return the columns' roles from the title that names the most, as the last may hold units."""
     best = ("",) * sum(numeric)
     for text in titles:
         for splitter in (dialect, _Dialect(",", False), _Dialect(None, False)):
@@ -333,7 +344,7 @@ def _role(name: str) -> str:
 def read_sample_table(
     path: Path, notes: list[str]
 ) -> tuple[Stored, list[str] | None, dict[str, float]]:
-    """Return a table's samples, their axes if the header settles those, and its titles' numbers."""
+    """Return a table's samples, their axes if the header tells, and the settings in its titles."""
     table = _read_table(path, notes)
     if paired := table.paired():
         if unused := table.roles.count("") + table.roles.count("subcarriers"):
@@ -342,8 +353,8 @@ def read_sample_table(
     data = [at for at, role in enumerate(table.roles) if role != "count"]
     first = table.values.read((slice(0, 1000), 0))
     steps = np.diff(first.real)
-    counts = len(steps) > 3 and steps.min() > 0.5 * steps.max() > 0 and not first.imag.any()
-    if counts and len(data) > 1 and data[0] == 0:
+    counts_up = len(steps) > 3 and steps.min() > 0.5 * steps.max() > 0 and not first.imag.any()
+    if counts_up and len(data) > 1 and data[0] == 0:
         notes.append(f"{path}: the first column counts up, and was left out as an index or a time.")
         data = data[1:]
     if not data:
@@ -354,12 +365,12 @@ def read_sample_table(
 def read_channel_table(
     path: Path, names: list[str] | None, notes: list[str]
 ) -> tuple[Stored, list[str] | None]:
-    """Return a channel, from a matrix or from one row for each cell, antenna, user and tone.
+    """Return a channel and its axes' names, which are `names` unless the table gives its own.
 
-    Its axes come with it: `names`, unless the table itself names them.
+    The table is a matrix, or has one row for each cell, antenna, user and subcarrier.
     """
     table = _read_table(path, notes, has_tones="subcarriers" in (names or ()))
-    data = [at for at, role in enumerate(table.roles) if role not in (*_KEYS, "count")]
+    data = [at for at, role in enumerate(table.roles) if role not in (*_INDEX_ROLES, "count")]
     values = table.paired() or table.take(data)
     if table.columns("antennas") and table.columns("users"):
         return _from_rows(path, table, values)
@@ -374,7 +385,7 @@ def read_channel_table(
 
 
 def _from_rows(path: Path, table: _Table, values: Stored) -> tuple[Stored, list[str]]:
-    names = [key for key in _KEYS if table.columns(key)]
+    names = [key for key in _INDEX_ROLES if table.columns(key)]
     if values.shape[1] != 1 or any(len(table.columns(key)) > 1 for key in names):
         raise InputError(
             f"{path}: the header is not understood. Use the columns cell, antenna, user, real and "

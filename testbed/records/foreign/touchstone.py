@@ -19,13 +19,13 @@ from testbed.records.foreign.stored import parsing
 MAX_TOUCHSTONE_BYTES = 128 << 20
 _NUMBER = r"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+"
 _NUMBERS = re.compile(rf"(?:{_NUMBER}(?: |$))++")
-_OPTIONS = {"ghz": "hz khz mhz ghz", "s": "s y z g h", "ma": "ma db ri"}  # by their defaults
+_OPTIONS = {"ghz": "hz khz mhz ghz", "s": "s y z g h", "ma": "ma db ri"}  # choices, by default
 
 
 def read_touchstone(path: Path) -> tuple[Complex, Real]:
     """Return S, shaped (receiving port, sending port, frequencies), and the frequencies in Hz."""
     try:
-        from skrf.io.touchstone import Touchstone  # not Network, which would try to unpickle
+        from skrf.io.touchstone import Touchstone  # Network would try to unpickle the file.
     except ImportError:
         raise InputError(
             f"{path} is a Touchstone file, which needs scikit-rf: "
@@ -36,21 +36,21 @@ def read_touchstone(path: Path) -> tuple[Complex, Real]:
             f"{path} is over {MAX_TOUCHSTONE_BYTES >> 20} MiB. Save fewer frequencies or ports."
         )
     lines = list(_plain_lines(path))
-    is_first_version = not lines or not lines[0].startswith("[version] 2")
-    _check_supported(path, lines, is_first_version)
+    is_version_1 = not lines or not lines[0].startswith("[version] 2")
+    _check_supported(path, lines, is_version_1)
     if any(re.match(r"\[matrix format\] (lower|upper)", line) for line in lines):
-        # One triangle has no order, and with 21_12 scikit-rf would fill in the wrong one.
+        # A triangular matrix has no data order, and with 21_12 scikit-rf fills in the wrong half.
         lines = [line for line in lines if not line.startswith("[two-port")]
         lines.insert(1, "[two-port data order] 12_21")
     text = io.StringIO("\n".join(lines))
-    text.name = path.name if is_first_version else "network.ts"
+    text.name = path.name if is_version_1 else "network.ts"
     with parsing(path, "Touchstone"), warnings.catch_warnings(action="ignore"):
         network = Touchstone(text)
         hz, S = network.get_sparameter_arrays()
         noise = np.zeros((0, 5)) if network.noise is None else network.noise
-        # In the first version, only a line that opens with a frequency has an odd count.
-        opened = sum(line[0] not in "#[" and line.count(" ") % 2 == 0 for line in lines)
-        stated = opened - len(noise) if is_first_version else network.frequency_nb
+        # In version 1, only a line that starts with a frequency has an odd count of numbers.
+        frequency_lines = sum(line[0] not in "#[" and line.count(" ") % 2 == 0 for line in lines)
+        stated = frequency_lines - len(noise) if is_version_1 else network.frequency_nb
         if not len(hz) or stated not in (None, len(hz)):
             raise ValueError(
                 f"its numbers do not make {stated} frequencies of {network.rank} ports"
@@ -61,14 +61,14 @@ def read_touchstone(path: Path) -> tuple[Complex, Real]:
 
 
 def _plain_lines(path: Path) -> Iterator[str]:
-    """The lines in lower case, without comments, with single blanks and decimal points."""
-    informing = False
+    """Yield the lines in lower case, without comments, with single blanks and decimal points."""
+    in_information = False
     for number, written in enumerate(read_lines(path), 1):
         line = " ".join(written.partition("!")[0].lower().replace("−", "-").split())
         if line.startswith("[end]"):
             return
-        if informing or line.startswith("[begin information]"):
-            informing = not line.startswith("[end information]")
+        if in_information or line.startswith("[begin information]"):
+            in_information = not line.startswith("[end information]")
         elif line.startswith("#"):
             yield _option_line(path, number, line)
         elif line.startswith("["):
@@ -84,7 +84,7 @@ def _plain_lines(path: Path) -> Iterator[str]:
 
 
 def _option_line(path: Path, number: int, line: str) -> str:
-    """The options in their usual order. The specification allows any, and any to be left out."""
+    """Return the option line complete and in its usual order. A file may omit or reorder any."""
     words = line[1:].replace(",", ".").split()
     chosen = [
         next((word for word in words if word in known.split()), default)
@@ -99,20 +99,20 @@ def _option_line(path: Path, number: int, line: str) -> str:
     return f"# {' '.join(chosen)} r {rest[1:].strip()}"
 
 
-def _check_supported(path: Path, lines: list[str], is_first_version: bool) -> None:
+def _check_supported(path: Path, lines: list[str], is_version_1: bool) -> None:
     options = next((line.split() for line in lines if line.startswith("#")), None)
     if options is None:
         raise InputError(
             f"{path} has no option line, so its units are unknown. Add one above the numbers, "
             "such as # HZ S RI R 50."
         )
-    if is_first_version and not re.fullmatch(r"\.[a-z]\d+p", path.suffix.lower()):
+    if is_version_1 and not re.fullmatch(r"\.[a-z]\d+p", path.suffix.lower()):
         raise InputError(
             f"{path} is a Touchstone file whose name does not give its ports. "
             "End it in .s2p for 2 ports, .s4p for 4, and so on."
         )
-    # scikit-rf undoes the first version's normalisation rightly only for impedances.
-    if is_first_version and options[2] not in ("s", "z"):
+    # scikit-rf undoes version 1's normalisation correctly only for impedances.
+    if is_version_1 and options[2] not in ("s", "z"):
         raise InputError(f"{path} holds {options[2].upper()}-parameters. Save S-parameters.")
     if any(line.startswith("[mixed-mode") for line in lines):
         raise InputError(f"{path} holds mixed-mode parameters. Save single-ended S-parameters.")
@@ -141,7 +141,7 @@ def between_ports(path: Path, S: Complex, ports: str | None, notes: list[str]) -
 
 
 def _port_list(text: str, count: int) -> list[int]:
-    """The ports of "1,2" or "1-4", counted from 0; none if any is wrong."""
+    """Return the ports in "1,2" or "1-4" as indices from 0, or no ports if any is invalid."""
     ports: list[int] = []
     for word in text.split(","):
         match = re.fullmatch(r"(\d{1,6})(?:-(\d{1,6}))?", word.strip())

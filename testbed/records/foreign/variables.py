@@ -1,6 +1,6 @@
 """Files of named arrays: NumPy, MATLAB, HDF5 and NetCDF. Nothing is ever unpickled.
 
-MATLAB's fields of structures are named `outer.inner`, and its cells `outer{1}`.
+A field of a MATLAB structure is named `outer.inner`, and a cell `outer{1}`.
 """
 
 import functools
@@ -61,7 +61,7 @@ def _read_npz(path: Path) -> dict[str, Stored]:
                 if header[2].hasobject:
                     pickled.append(name)
                 elif header[2].kind in "iufc":
-                    arrays[name] = _member(path, member.filename, header, file.tell())
+                    arrays[name] = _npz_member(path, member.filename, header, file.tell())
     if pickled and not arrays:
         raise InputError(
             f"{path} holds only pickled Python objects ({', '.join(pickled)}), which are never "
@@ -72,9 +72,10 @@ def _read_npz(path: Path) -> dict[str, Stored]:
 
 def _header(path: Path, file: IO[bytes], size: int) -> _Header:
     """Read an .npy header, and check that the file's `size` bytes hold all of its numbers."""
-    first = npy.read_magic(file) == (1, 0)
-    header = npy.read_array_header_1_0(file) if first else npy.read_array_header_2_0(file)
-    (shape, _, dtype), left = header, size - file.tell()
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    header = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
+    shape, _, dtype = header
+    left = size - file.tell()
     whole = left >= math.prod(shape) * dtype.itemsize and min(shape, default=0) >= 0
     if dtype.kind in "iufc" and not whole:
         raise InputError(
@@ -84,7 +85,7 @@ def _header(path: Path, file: IO[bytes], size: int) -> _Header:
     return header
 
 
-def _member(path: Path, name: str, header: _Header, offset: int) -> Stored:
+def _npz_member(path: Path, name: str, header: _Header, offset: int) -> Stored:
     shape, fortran, dtype = header
 
     @functools.cache
@@ -97,7 +98,7 @@ def _member(path: Path, name: str, header: _Header, offset: int) -> Stored:
 
 
 def _read_mat5(path: Path) -> dict[str, Stored]:
-    """Versions 4 to 7, which can only be loaded whole."""
+    """Read a MATLAB file of version 4 to 7, which can only be loaded whole."""
     import scipy.io
 
     with parsing(path, "MATLAB"), warnings.catch_warnings(action="ignore"), path.open("rb") as file:
@@ -112,11 +113,11 @@ def _read_mat5(path: Path) -> dict[str, Stored]:
         inner: in_memory(array)
         for name, value in variables.items()
         if not name.startswith("__")
-        for inner, array in _numbers(name, value)
+        for inner, array in _numeric_arrays(name, value)
     }
 
 
-def _numbers(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
+def _numeric_arrays(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
     if not isinstance(value, np.ndarray):
         return
     if value.dtype.kind in "iufc":
@@ -125,7 +126,7 @@ def _numbers(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
         for number, item in enumerate(value.ravel("F"), 1):
             outer = name if value.size == 1 else f"{name}({number})"
             for field in value.dtype.names:
-                yield from _numbers(f"{outer}.{field}", item[field])
+                yield from _numeric_arrays(f"{outer}.{field}", item[field])
     elif value.dtype.hasobject:
         for number, item in enumerate(value.ravel("F"), 1):
-            yield from _numbers(f"{name}{{{number}}}", item)
+            yield from _numeric_arrays(f"{name}{{{number}}}", item)

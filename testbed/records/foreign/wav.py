@@ -14,18 +14,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.records.foreign.iq_files import Recording, as_samples, count_samples
+from testbed.records.foreign.iq_files import SamplesAndRate, as_samples, count_samples
 from testbed.records.foreign.stored import Index, Shape, Stored, on_disk, parsing
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _WIDTHS = {_PCM: (1, 2, 3, 4, 8), _FLOAT: (4, 8)}  # in bytes
-_SEE_DS64 = 0xFFFFFFFF
+_SEE_DS64 = 0xFFFFFFFF  # in RF64, a length that refers to the 64-bit one in the ds64 chunk
 _MAX_CHUNKS = 10_000
 _CHUNK_NAME = re.compile(rb"[A-Za-z_][ -~]{3}")
 
 
-def read_wav(path: Path, notes: list[str]) -> Recording:
-    """Return each pair of channels as one antenna. An odd number of channels are real."""
+def read_wav(path: Path, notes: list[str]) -> SamplesAndRate:
+    """Return a WAV file's samples and rate.
+
+    Each pair of channels is one antenna's I and Q. With an odd number of channels, the samples are
+    real.
+    """
     size = path.stat().st_size
     with parsing(path, "WAV"), path.open("rb") as file:
         order = ">" if file.read(4) == b"RIFX" else "<"
@@ -62,21 +66,22 @@ def read_wav(path: Path, notes: list[str]) -> Recording:
     parts = 2 - channels % 2
     shape = count_samples(path, length, frame_bytes, notes), channels // parts, parts
     if width == 3:
-        number, numbers = np.dtype("i4"), _three_bytes(path, shape, start, order)
+        number, numbers = np.dtype("i4"), _int24_on_disk(path, shape, start, order)
     else:
-        number = np.dtype(f"{order}{'f' if tag == _FLOAT else 'i' if width > 1 else 'u'}{width}")
+        integer = "u" if width == 1 else "i"  # Only 8-bit PCM is unsigned.
+        number = np.dtype(f"{order}{'f' if tag == _FLOAT else integer}{width}")
         numbers = on_disk(path, number, shape, start)
-    return Recording(as_samples(numbers, number), float(rate_hz) or None)
+    return as_samples(numbers, number), float(rate_hz) or None
 
 
 def _chunks(file: IO[bytes], order: str, at: int, size: int) -> Iterator[tuple[bytes, int, int]]:
-    """Each chunk's name, start and stated length, from byte `at` for as long as they make sense."""
+    """Yield each chunk's name, start and stated length, from byte `at` until one is invalid."""
     data_bytes = _SEE_DS64
     for _ in range(_MAX_CHUNKS):
         file.seek(min(at, size))
         head = file.read(25)
         if head[:1] == b"\0" or (at % 2 and not _CHUNK_NAME.match(head)):
-            at, head = at + 1, head[1:]  # the padding of an odd chunk, which some writers leave out
+            at, head = at + 1, head[1:]  # Skip an odd chunk's padding, which some writers omit.
         if len(head) < 8 or not _CHUNK_NAME.match(head):
             return
         name, length = struct.unpack_from(order + "4sI", head)
@@ -89,7 +94,7 @@ def _chunks(file: IO[bytes], order: str, at: int, size: int) -> Iterator[tuple[b
 
 
 def _data_bytes(file: IO[bytes], order: str, start: int, stated: int, size: int) -> int:
-    """The stated length holds if only chunks or a tag come after it. Else samples fill the file."""
+    """Return the stated length if only chunks or a tag follow it, or else the rest of the file."""
     end = start + stated
     if end > size:
         return size - start
@@ -101,7 +106,7 @@ def _data_bytes(file: IO[bytes], order: str, start: int, stated: int, size: int)
     return stated if is_chunk else size - start
 
 
-def _three_bytes(path: Path, shape: Shape, start: int, order: str) -> Stored:
+def _int24_on_disk(path: Path, shape: Shape, start: int, order: str) -> Stored:
     octets = on_disk(path, np.dtype("u1"), (*shape, 3), start)
     weights = np.array([1, 1 << 8, 1 << 16])[:: -1 if order == ">" else 1]
 
