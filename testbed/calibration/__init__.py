@@ -1,1 +1,1 @@
-"""The calibration procedures. What a run makes of their records is in `control`."""
+"""The calibration procedures. The code that applies their records to a run is in `control`."""

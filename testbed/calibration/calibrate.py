@@ -21,7 +21,7 @@ from testbed.calibration.converters import measure_converters
 from testbed.calibration.links import borrowed_gains
 from testbed.calibration.noise import measure_noise_floors
 from testbed.calibration.oscillator import measure_oscillators
-from testbed.calibration.procedure import Finding, Plan, check_number, load_plans
+from testbed.calibration.procedure import Finding, ProcedurePlan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
 from testbed.control.gain_control import GainControl
 from testbed.control.measurement import pilot_groups
@@ -39,7 +39,7 @@ from testbed.records.files import make_folder, new_folder
 from testbed.records.result import Result
 from testbed.records.writer import RunWriter
 
-_PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
+_PROCEDURES: dict[str, Callable[[Rig, ProcedurePlan], Iterator[Finding]]] = {
     "quadrature": quadrature.measure_quadrature,
     "oscillator": measure_oscillators,
     "noise": measure_noise_floors,
@@ -50,10 +50,10 @@ _PROCEDURES: dict[str, Callable[[Rig, Plan], Iterator[Finding]]] = {
     "reciprocity": measure_reciprocity,
 }
 STEPS = tuple(_PROCEDURES)
-_UNASKED_STEPS = STEPS[1:]  # all that keep to the ceiling
-_RANGING_TARGET_DB = 20.0
+_DEFAULT_STEPS = STEPS[1:]  # Quadrature is left out, since its burst passes the ceiling.
+_LEVEL_SETTING_TARGET_DB = 20.0
 # Simulated radios are switched off and on between a calibration and any run.
-_OWN_POWER_CYCLE = 1_000_000
+_CALIBRATION_POWER_CYCLE = 1_000_000
 
 
 def calibrate(
@@ -65,7 +65,7 @@ def calibrate(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Result:
-    """Measure, check and store. A failed check is no error: see the result's `passed`.
+    """Measure the radios, and check and store each result. See `passed` for any failed check.
 
     out: the folder for the captures and a copy of the records; a new one under runs/ by default.
     only: some of oscillator, noise, receive, transmit, compression, converters and reciprocity;
@@ -102,9 +102,9 @@ def bench_to_calibrate(source: str | Path | Bench, **settings: Any) -> Bench:
 
 def chosen_plans(
     bench: Bench, only: Sequence[str] | None, folder: str | Path | None
-) -> tuple[list[Plan], list[str]]:
+) -> tuple[list[ProcedurePlan], list[str]]:
     """Return the plans to follow, in order, and a sentence on each that does not apply."""
-    asked = _UNASKED_STEPS if only is None else [only] if isinstance(only, str) else list(only)
+    asked = _DEFAULT_STEPS if only is None else [only] if isinstance(only, str) else list(only)
     if not asked or set(asked) - set(STEPS):
         raise InputError(
             f"--only {','.join(asked)}: give one or more of {', '.join(STEPS)}. "
@@ -134,7 +134,7 @@ def _find_levels(rig: Rig) -> None:
     synchronise(rig)
     for direction in DIRECTIONS:
         for group in pilot_groups(rig, rig.bench.transmitters(direction)):
-            range_pilots(rig, group, rig.bench.receivers(direction), _RANGING_TARGET_DB)
+            range_pilots(rig, group, rig.bench.receivers(direction), _LEVEL_SETTING_TARGET_DB)
     rig.nodes.mute()
 
 
@@ -152,8 +152,8 @@ def calibrate_power(
 ) -> Result:
     """Send the meter's two tones on the port `hold`, or store readings that were taken before.
 
-    Ports are written "a:1". With `ask`, each tone lasts until it returns the reading.
-    `readings` has each port's two, in dBm.
+    Ports are written "a:1". With `ask`, each tone lasts until `ask` returns the meter's reading.
+    `readings` has the two readings of each port, in dBm.
     """
     prepared = prepare_bench(bench, **settings)
     plan = load_plans(None if plans is None else Path(plans))["power"]
@@ -183,17 +183,18 @@ class CalibrationSession:
 
     def __init__(self, rig: Rig, writer: RunWriter, header: CalibrationHeader) -> None:
         self.rig, self._writer, self._header = rig, writer, header
-        self.result: Result | None = None  # set when it ends
+        self.result: Result | None = None  # set when the calibration ends
         self._devices = identify(rig.bench, rig.nodes.info)
         self._update_header(devices=rig.nodes.info, radios=rig.nodes.radio_kind)
 
-    def store(self, plan: Plan, findings: Iterable[Finding]) -> None:
-        """Commit each finding as it comes. Later procedures can use those that pass."""
+    def store(self, plan: ProcedurePlan, findings: Iterable[Finding]) -> None:
+        """Commit each finding as it comes. Later procedures can use the records that pass."""
         rig, bench, writer = self.rig, self.rig.bench, self._writer
-        first = done = writer.next_step
+        first = end = writer.next_step
         for finding in findings:
-            # Findings that come together share their steps.
-            first, done = (done if writer.next_step > done else first), writer.next_step
+            # Findings that come with no step between them share the same steps.
+            if writer.next_step > end:
+                first, end = end, writer.next_step
             record = CalibrationRecord(
                 kind=plan.kind,
                 radio=finding.radio,
@@ -205,7 +206,7 @@ class CalibrationSession:
                 filter=rig.gains[finding.radio].filter,
                 time_s=time.time(),
                 calibration=self._header.calibration_id,
-                steps=(first, done - 1) if done > first else (),
+                steps=(first, end - 1) if end > first else (),
                 plan=dict(plan.numbers),
                 summary=finding.summary,
                 checks=finding.checks,
@@ -213,10 +214,11 @@ class CalibrationSession:
             )
             write_record(writer.folder / RECORDS, record)
             results = [*self._header.results, _entry(record)]
-            passed, retakes = all(each.passed for each in results), rig.retakes_at(rig.gains)
-            share = rig.background.excluded_share(rig.gains)
             self._update_header(
-                results=results, passed=passed, retakes=retakes, excluded_share=share
+                results=results,
+                passed=all(each.passed for each in results),
+                retakes=rig.retakes_at(rig.gains),
+                excluded_share=rig.background.excluded_share(rig.gains),
             )
             if bench.calibration:
                 write_record(bench.calibration, record)
@@ -230,10 +232,7 @@ class CalibrationSession:
 
 def _entry(record: CalibrationRecord) -> CalibrationEntry:
     return CalibrationEntry(
-        kind=record.kind,
-        radio=record.radio,
-        port=record.port,
-        summary=record.summary,
+        **record.model_dump(include={"kind", "radio", "port", "summary"}),
         passed=record.passed,
         checks=[CheckEntry(**dict(check), passed=check.passed) for check in record.checks],
         file=f"{RECORDS}/{record.file_name}",
@@ -243,13 +242,13 @@ def _entry(record: CalibrationRecord) -> CalibrationEntry:
 @contextmanager
 def open_calibration(
     bench: Bench,
-    plans: Iterable[Plan],
+    plans: Iterable[ProcedurePlan],
     skipped: list[str],
     out: str | Path | None,
     progress: Progress | None,
 ) -> Iterator[CalibrationSession]:
-    """Open the radios and a folder. Whatever ends the block mutes them, and then closes it."""
-    bench = bench if bench.radios == "hardware" else power_cycled(bench, _OWN_POWER_CYCLE)
+    """Open the radios and a folder. Any exit from the block mutes them and then closes it."""
+    bench = bench if bench.radios == "hardware" else power_cycled(bench, _CALIBRATION_POWER_CYCLE)
     header = CalibrationHeader(
         kind="calibration",
         calibration_id=secrets.token_hex(8),
@@ -265,7 +264,7 @@ def open_calibration(
     )
     folder = new_folder(None if out is None else Path(out), f"{bench.name}-calibration")
     if bench.calibration:
-        make_folder(bench.calibration)  # so that a bad path shows before anything is measured
+        make_folder(bench.calibration)  # A bad path then fails before anything is measured.
     writer = RunWriter.create(folder, bench, header)
     try:
         with open_rig(bench, writer, progress) as rig:

@@ -9,8 +9,8 @@ from scipy import special
 
 from testbed.analysis.estimators import KnownSignal, PilotEstimator, PilotSource
 from testbed.analysis.retakes import observe
-from testbed.calibration.links import Link, best_link, borrowed_gains, probe
-from testbed.calibration.procedure import Finding, Plan, rms_check
+from testbed.calibration.links import CalibrationLink, best_link, borrowed_gains, probe
+from testbed.calibration.procedure import Finding, ProcedurePlan, rms_check
 from testbed.control.rig import Rig
 from testbed.dsp.chain import receive_streams
 from testbed.dsp.converters import Converter
@@ -18,12 +18,12 @@ from testbed.model.arrays import Complex, mean_power
 from testbed.model.calibration import ConverterValues, DacBeta, beta_error_percent
 from testbed.records.steps import NodeCapture
 
-Estimate = tuple[float, float]  # and its standard error
+_Estimate = tuple[float, float]  # a value and its standard error
 _DEPTHS = range(1, 7)
 _BLOCKS = 32
 
 
-def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
+def measure_converters(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
     """Measure β of each station's ADC and DAC, and check both on other waveforms."""
     for station in rig.bench.stations:
         name, converter = station.name, rig.bench.converter(station)
@@ -34,64 +34,63 @@ def measure_converters(rig: Rig, plan: Plan) -> Iterator[Finding]:
             up, down = best_link(rig, name, sending=False), best_link(rig, name, sending=True)
             for link in (up, down):
                 rig.gains.set_pilot(link.sender, link.loudest_dbm)
-                rig.gains.set_rx_gain(link.receiver, link.gain_for_db(link.loudest_dbm))
+                rig.gains.set_rx_gain(link.receiver, link.rx_gain_db_for(link.loudest_dbm))
             step, _ = probe(rig, "converters", up.sender, [name], plan.symbols)
             samples = _clear_streams(step.captures[name].streams, step.captures[name])
             bits = sorted({*_DEPTHS, converter.bits})
             depths = [replace(converter, bits=each) for each in bits]
             adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
-            adc, dac = adcs[converter], _dac_beta(down, "converters", plan.symbols)
+            adc, adc_error = adcs[converter]
+            dac, dac_error = _dac_beta(down, "converters", plan.symbols)
             rig.say(f'Checking the converters of "{name}"')
             adc_again = _nodes_adc_beta(up, plan.symbols)
             dac_again = _dac_beta(down, "converters-check", plan.symbols)[0]
-        limit = plan["limit_percent"]
+        errors = {
+            "the node's ADC": beta_error_percent(adc_again, adc),
+            "DAC with another waveform": beta_error_percent(dac_again, dac),
+        }
         yield Finding(
             name,
-            f"{converter.bits} bits: ADC {adc[0]:.4g} ± {adc[1]:.1g}, DAC {dac[0]:.4g} ± "
-            f"{dac[1]:.1g}, model {converter.beta:.4g}",
-            (
-                rms_check("the node's ADC", beta_error_percent(adc_again, adc[0]), limit, "%"),
-                rms_check(
-                    "DAC with another waveform", beta_error_percent(dac_again, dac[0]), limit, "%"
-                ),
-            ),
+            f"{converter.bits} bits: ADC {adc:.4g} ± {adc_error:.1g}, DAC {dac:.4g} ± "
+            f"{dac_error:.1g}, model {converter.beta:.4g}",
+            tuple(rms_check(*each, plan["limit_percent"], "%") for each in errors.items()),
             ConverterValues(
                 quantizer=converter.quantizer,
                 bits=bits,
                 model_beta=[depth.beta for depth in depths],
                 adc_beta=[beta for beta, _ in adcs.values()],
                 adc_uncertainty=[error for _, error in adcs.values()],
-                dac=DacBeta(bits=converter.bits, beta=dac[0], uncertainty=dac[1]),
+                dac=DacBeta(bits=converter.bits, beta=dac, uncertainty=dac_error),
                 check={"adc_beta": adc_again, "dac_beta": dac_again},
             ),
         )
 
 
 def _clear_streams(streams: Complex, capture: NodeCapture) -> Complex:
-    """The symbols outside a capture's bursts, in a whole number of blocks."""
+    """Return the symbols outside a capture's bursts, cut to fill `_BLOCKS` equal blocks."""
     clear = streams.compress(capture.clear, axis=1)
     return clear[:, : clear.shape[1] // _BLOCKS * _BLOCKS]
 
 
-def _beta(samples: Complex, converted: Complex, converter: Converter) -> Estimate:
-    """The mean square error over the input power, averaged over the antennas."""
+def _beta(samples: Complex, converted: Complex, converter: Converter) -> _Estimate:
+    """Estimate β = E|Q(x) − x|² / E|x|², averaged over the antennas."""
     error = np.abs(converted - samples) ** 2 / mean_power(samples)[:, None]
     blocks = error.reshape(len(error), _BLOCKS, -1).mean(axis=(0, 2), dtype=float)
     # A capture that happens to lack overloads has a low β, and too little scatter to show it.
-    expected = _scatter(converter) / np.sqrt(samples.shape[1])
+    expected = _beta_deviation(converter) / np.sqrt(samples.shape[1])
     return float(blocks.mean()), float(max(blocks.std(ddof=1) / np.sqrt(_BLOCKS), expected))
 
 
 @cache
-def _scatter(converter: Converter) -> float:
-    """The standard deviation of one complex Gaussian sample's share of β."""
+def _beta_deviation(converter: Converter) -> float:
+    """Return the standard deviation of |Q(x) − x|² for one unit complex Gaussian sample."""
     parts = special.ndtri((np.arange(2**17) + 0.5) / 2**17).astype(np.float32)
     converted = converter.convert(parts.view(np.complex64)[None]).view(np.float32)
     return float(np.std((converted - parts) ** 2) / np.sqrt(2))
 
 
-def _nodes_adc_beta(link: Link, period: int) -> float:
-    """What the node made of a capture, against the words that it made it from."""
+def _nodes_adc_beta(link: CalibrationLink, period: int) -> float:
+    """Measure β of the node's own ADC, from its quantised streams and the words behind them."""
     name = link.receiver
     step, _ = probe(link.rig, "converters-check", link.sender, [name], period, quantized=[name])
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
@@ -101,8 +100,12 @@ def _nodes_adc_beta(link: Link, period: int) -> float:
     return _beta(before, after, step.weights[name].converter)[0]
 
 
-def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
-    """Over the air: what the quantised waveform explains of a capture, and the ideal one cannot."""
+def _dac_beta(link: CalibrationLink, purpose: str, period: int) -> _Estimate:
+    """Measure the DAC's β over the air, as distortion / (signal + distortion).
+
+    The distortion is what a fit of the ideal waveform leaves of the capture, beyond the noise that
+    a fit of the quantised waveform leaves.
+    """
     name = link.sender
     step, links = probe(link.rig, purpose, name, [link.receiver], period, quantized=[name])
     sent, floor = step.weights[name], float(links.responses[link.receiver].noise[0])
@@ -112,6 +115,6 @@ def _dac_beta(link: Link, purpose: str, period: int) -> Estimate:
         return np.nan, np.nan
     distortion = max(float(fit.noise[0]) - floor, 0.0)
     total = float(fit.signal[0]) + distortion
-    own = _scatter(sent.converter) / np.sqrt(step.period)
+    by_sampling = _beta_deviation(sent.converter) / np.sqrt(step.period)
     by_noise = np.sqrt(2 * distortion * floor / step.period) / total
-    return distortion / total, float(np.hypot(own, by_noise))
+    return distortion / total, float(np.hypot(by_sampling, by_noise))

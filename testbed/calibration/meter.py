@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from testbed._text import abridged
 from testbed.bench.schema import Bench
-from testbed.calibration.procedure import Finding, Plan, listed, rms_check
+from testbed.calibration.procedure import Finding, ProcedurePlan, rms_check, rounded
 from testbed.control.acquire import Measurement, acquire
 from testbed.control.gain_control import GainControl, Levels
 from testbed.control.rig import Rig, Transmission
@@ -23,29 +24,29 @@ from testbed.model.calibration import PowerValues
 
 Ask = Callable[[str], float]  # shows a prompt, and returns the reading in dBm
 _PERIOD = 1024
-_TONE = Waveforms((0,), _PERIOD, 1 / _PERIOD)  # one bin, which any kind of meter reads alike
+_TONE = Waveforms((0,), _PERIOD, 1 / _PERIOD)  # Every kind of meter reads a single tone alike.
 
 
 @dataclass(frozen=True)
-class Port:
+class TransmitPort:
     """One transmit port of a radio."""
 
     radio: str
-    number: int  # from 1
+    number: int  # counted from 1
 
     def __str__(self) -> str:
         return f"{self.radio}:{self.number}"
 
 
-def find_port(bench: Bench, text: str) -> Port:
-    """Find a port from NAME:PORT, or the name alone of a radio with one port."""
-    ports = [Port(r.name, n + 1) for r in bench.all_radios for n in range(r.channels)]
+def find_port(bench: Bench, text: str) -> TransmitPort:
+    """Return the port that NAME:PORT means. For a radio with one port, NAME is enough."""
+    ports = [TransmitPort(r.name, n + 1) for r in bench.all_radios for n in range(r.channels)]
     known = {str(port): port for port in ports}
-    known |= {r.name: Port(r.name, 1) for r in bench.all_radios if r.channels == 1}
+    known |= {r.name: TransmitPort(r.name, 1) for r in bench.all_radios if r.channels == 1}
     if text.strip() not in known:
         raise InputError(
             f'the bench has no transmit port "{text}". Give a radio and a port, counted from 1: '
-            f"{', '.join(map(str, ports[:12]))}{', …' * (len(ports) > 12)}."
+            f"{abridged(ports, 12)}."
         )
     return known[text.strip()]
 
@@ -59,8 +60,10 @@ def parse_dbm(text: str) -> float:
     raise InputError(f'"{text.strip()}" is not a reading. Give a number of dBm, such as -15.3.')
 
 
-def meter_levels_dbm(gains: GainControl, port: Port, plan: Plan) -> tuple[float, float]:
-    """Return the two tones' nominal powers: that of the reading, and that of its check."""
+def meter_levels_dbm(
+    gains: GainControl, port: TransmitPort, plan: ProcedurePlan
+) -> tuple[float, float]:
+    """Return the nominal powers of the tone for the reading, and of the tone for its check."""
     least_dbm, most_dbm = gains[port.radio].pilot_range_dbm
     most_dbm -= max(_tone_boost_db(gains[port.radio]), 0)
     first_dbm = min(plan["power_dbm"], math.floor(most_dbm))
@@ -70,11 +73,11 @@ def meter_levels_dbm(gains: GainControl, port: Port, plan: Plan) -> tuple[float,
 
 
 def _tone_boost_db(level: Levels) -> float:
-    """Levels count the filter's gain over the whole band, and the tone meets that at its centre."""
+    """Return the filter's gain over the band, which levels assume, minus its gain at the tone."""
     return level.filter.tx_db - level.filter.tx_centre_db
 
 
-def send_tones(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]:
+def send_tones(rig: Rig, port: TransmitPort, plan: ProcedurePlan, ask: Ask | None) -> list[float]:
     """Send each tone until it has been read, or for `hold_s`, and return the readings."""
     readings, seconds = [], plan["hold_s"]
     for power_dbm in meter_levels_dbm(rig.gains, port, plan):
@@ -84,9 +87,10 @@ def send_tones(rig: Rig, port: Port, plan: Plan, ask: Ask | None) -> list[float]
         precoders[port.number - 1] = np.sqrt(from_db(drive_dbm))
         tone = {port.radio: Transmission(_TONE, precoders)}
         acquire(rig, Measurement[None]("meter", _PERIOD, tone, lambda _: {}))
-        # On a thread of its own, so that neither a prompt nor a blocked terminal can outlast it.
+        # Another thread mutes the tone on time, even if a prompt or a blocked terminal waits.
         with ThreadPoolExecutor(1) as thread:
-            muting = thread.submit(_mute_after, rig, seconds, done := threading.Event())
+            done = threading.Event()
+            muting = thread.submit(_mute_after, rig, seconds, done)
             try:
                 rig.say(f"{port} sends a tone of {power_dbm:g} nominal dBm for up to {seconds:g} s")
                 if ask:
@@ -104,7 +108,9 @@ def _mute_after(rig: Rig, seconds: float, done: threading.Event) -> None:
     rig.nodes.mute()
 
 
-def power_finding(gains: GainControl, port: Port, plan: Plan, read_dbm: Sequence[float]) -> Finding:
+def power_finding(
+    gains: GainControl, port: TransmitPort, plan: ProcedurePlan, read_dbm: Sequence[float]
+) -> Finding:
     """Return a port's offset from nominal, checked by the second reading."""
     nominal_dbm = meter_levels_dbm(gains, port, plan)
     offset_db, again_db = np.subtract(read_dbm, nominal_dbm)
@@ -116,11 +122,11 @@ def power_finding(gains: GainControl, port: Port, plan: Plan, read_dbm: Sequence
             rms_check("distance from nominal", offset_db, plan["most_offset_db"], "dB"),
         ),
         PowerValues(
-            offset_db=listed(offset_db),
+            offset_db=rounded(offset_db),
             uncertainty_db=plan["uncertainty_db"],
             nominal_dbm=list(nominal_dbm),
             read_dbm=list(read_dbm),
-            check={"offset_db": listed(again_db)},
+            check={"offset_db": rounded(again_db)},
         ),
         port.number,
     )

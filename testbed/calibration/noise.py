@@ -3,33 +3,30 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
 from testbed.analysis.retakes import TRIES
 from testbed.calibration.links import resolved_dbfs
-from testbed.calibration.procedure import Finding, Plan, listed, rms_check
+from testbed.calibration.procedure import Finding, ProcedurePlan, rms_check, rounded
 from testbed.control.acquire import acquire
 from testbed.control.measurement import noise_measurement
 from testbed.control.rig import Rig
 from testbed.model.arrays import Real, db
 from testbed.model.calibration import NoiseFloors, NoiseValues, interpolate
 from testbed.model.results import Fault
+from testbed.records.tables import grouped
 
 
-def measure_noise_floors(rig: Rig, plan: Plan) -> Iterator[Finding]:
+def measure_noise_floors(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
     """Sweep the receive gains, all radios with the same range together, and check between steps."""
-
-    def gain_range(name: str) -> tuple[float, float]:
-        return rig.gains[name].rx_gain_range_db
-
-    for (low, high), names in groupby(sorted(rig.gains, key=gain_range), gain_range):
-        yield from _measure(rig, plan, list(names), low, high)
+    by_range = grouped(rig.gains, lambda name: rig.gains[name].rx_gain_range_db)
+    for (low, high), names in sorted(by_range.items()):
+        yield from _measure(rig, plan, names, low, high)
 
 
 def _measure(
-    rig: Rig, plan: Plan, names: Sequence[str], low: float, high: float
+    rig: Rig, plan: ProcedurePlan, names: Sequence[str], low: float, high: float
 ) -> Iterator[Finding]:
     gains_db = np.unique(np.append(np.arange(high, low, -round(plan["step_db"])), low))
     between_db = np.ceil((gains_db[1:] + gains_db[:-1]) / 2)[::-3][::-1]
@@ -48,11 +45,12 @@ def _measure(
             f"{floor_dbfs[-1].mean():.2f} ± {uncertainty_db:.2f} dBFS at {high:g} dB of gain",
             (rms_check("floor at other gains", errors, plan["limit_db"], "dB"),),
             NoiseValues(
-                setting_db=listed(gains_db[kept]),
-                noise_dbfs=listed(floor_dbfs[kept]),
-                uncertainty_db=listed(uncertainty_db),
+                setting_db=rounded(gains_db[kept]),
+                noise_dbfs=rounded(floor_dbfs[kept]),
+                uncertainty_db=rounded(uncertainty_db),
                 check=NoiseFloors(
-                    setting_db=listed(between_db[checked]), noise_dbfs=listed(again[name][checked])
+                    setting_db=rounded(between_db[checked]),
+                    noise_dbfs=rounded(again[name][checked]),
                 ),
             ),
         )
@@ -61,7 +59,7 @@ def _measure(
 def _sweep(
     rig: Rig, purpose: str, names: Sequence[str], gains_db: Real, period: int
 ) -> dict[str, Real]:
-    """By radio, (gains, antennas) in the signal's band."""
+    """Measure each radio's noise in the signal's band, (gains, antennas) in dBFS."""
     accept = {Fault.CLIPPED: TRIES[Fault.CLIPPED]}
     measurement = replace(noise_measurement(purpose, names, period), accept=accept)
     rows = []

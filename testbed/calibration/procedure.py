@@ -1,4 +1,4 @@
-"""What every procedure follows and gives: its plan from calibration/, and its checked findings."""
+"""What the procedures share: a plan from calibration/*.toml, and the findings that they give."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,11 +22,11 @@ _RANGES = {
     "power_dbm": (-70, 50),
     "hold_s": (0.01, 600),
 }
-_ANY_OTHER = (1e-9, 1e4)
+_DEFAULT_RANGE = (1e-9, 1e4)
 
 
 @dataclass(frozen=True)
-class Plan:
+class ProcedurePlan:
     """One procedure's wiring, and its settings and limits by key."""
 
     kind: str
@@ -39,7 +39,7 @@ class Plan:
 
     @property
     def symbols(self) -> int:
-        """The length of one capture."""
+        """The length of one capture, in symbols."""
         return int(self["symbols"])
 
     def summary(self) -> PlanSummary:
@@ -48,8 +48,8 @@ class Plan:
         return PlanSummary.model_validate(keys)
 
 
-def load_plans(own: Path | None = None) -> dict[str, Plan]:
-    """Return the shipped plans. A file of the same name in `own` replaces the keys it has."""
+def load_plans(own: Path | None = None) -> dict[str, ProcedurePlan]:
+    """Return the shipped plans. A file of the same name in the folder `own` overrides keys."""
     files = {path.stem: path for path in own.glob("*.toml")} if own else {}
     if own and (not files or files.keys() - set(KINDS)):
         raise InputError(
@@ -58,23 +58,23 @@ def load_plans(own: Path | None = None) -> dict[str, Plan]:
         )
     plans = {}
     for kind in KINDS:
-        keys = _read(shipped_folder("calibration") / f"{kind}.toml", None)
+        keys = _read_plan(shipped_folder("calibration") / f"{kind}.toml", None)
         if kind in files:
-            keys |= _read(files[kind], keys)
-        plans[kind] = Plan(kind, keys.pop("title"), keys.pop("wiring"), keys)
+            keys |= _read_plan(files[kind], keys)
+        plans[kind] = ProcedurePlan(kind, keys.pop("title"), keys.pop("wiring"), keys)
     return plans
 
 
 def check_number(key: str, value: Any, label: str) -> None:
-    """Refuse a value that is outside its key's range. Errors call it `label`."""
-    low, high = _RANGES.get(key, _ANY_OTHER)
+    """Refuse a value that is outside its key's range. The message calls it `label`."""
+    low, high = _RANGES.get(key, _DEFAULT_RANGE)
     if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
         raise InputError(f"{label} is {value!r}. Give a number from {low:g} to {high:g}.")
     if key == "symbols" and (value != int(value) or int(value).bit_count() != 1):
         raise InputError(f"{label} is {value!r}. Give a power of two, such as 4096.")
 
 
-def _read(path: Path, known: Mapping[str, Any] | None) -> dict[str, Any]:
+def _read_plan(path: Path, known: Mapping[str, Any] | None) -> dict[str, Any]:
     keys = parse_toml(read_text(path), str(path), FORMAT)
     if (version := keys.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"{path}: format is {version!r}. Give {FORMAT}.")
@@ -100,11 +100,11 @@ class Finding:
 
 
 def rms_check(what: str, errors: Any, limit: float, unit: str, weight: Any = None) -> Check:
-    """Check the rms of some errors. With none, or with one that is missing, it fails."""
+    """Return a check of the errors' rms. It fails if there are none, or if any is not finite."""
     measured = np.size(errors) and np.isfinite(errors).all() and (weight is None or weight.any())
     return Check(what=what, error=rms(errors, weight) if measured else None, limit=limit, unit=unit)
 
 
-def listed(values: Any) -> Any:
-    """Return plain numbers for a record, rounded far finer than any uncertainty."""
+def rounded(values: Any) -> Any:
+    """Return numbers as plain lists for a record, rounded far finer than any uncertainty."""
     return np.round(np.asarray(values, float), 4).tolist()

@@ -40,8 +40,8 @@ def calibrate(
         return _show_wiring(bench, steps, plans, metered, settings, as_json)
     settings |= {"out": out, "plans": plans}
     if metered:
-        ask = _ask if sys.stdin and sys.stdin.isatty() else None
-        read = _readings(reading or [])
+        ask = _ask_reading if sys.stdin and sys.stdin.isatty() else None
+        read = _parse_readings(reading or [])
         result = procedures.calibrate_power(
             bench, hold=meter, readings=read, ask=ask, hold_s=seconds, progress=say, **settings
         )
@@ -53,7 +53,10 @@ def calibrate(
     assert result.folder is not None
     report = write_calibration_report(result.folder)
     typed = CalibrationResult.model_validate(result)
-    print_json(result) if as_json else print_calibration(typed)
+    if as_json:
+        print_json(result)
+    else:
+        print_calibration(typed)
     if meter is not None and not typed.results:
         say(f"Enter the two readings with --reading {meter}=DBM,DBM in place of --meter.")
     typer.echo(f"Report: {report}", err=as_json)
@@ -62,7 +65,7 @@ def calibrate(
         raise typer.Exit(1)
 
 
-def _ask(prompt: str) -> float:
+def _ask_reading(prompt: str) -> float:
     from testbed.calibration.meter import parse_dbm
 
     while True:
@@ -75,7 +78,7 @@ def _ask(prompt: str) -> float:
             say(str(error))
 
 
-def _readings(entries: list[str]) -> dict[str, list[float]]:
+def _parse_readings(entries: list[str]) -> dict[str, list[float]]:
     from testbed.calibration.meter import parse_dbm
 
     read = {}

@@ -15,29 +15,29 @@ from testbed.model.devices import FilterGain
 from testbed.model.stored import Float, StoredModel, safe_name
 
 Table = list[list[Float]]
-# Under this, rare overloads decide β in any one capture, so percentages are of this instead.
+# Rare overloads dominate a smaller β in any one capture, so its error is a percentage of this one.
 _LEAST_BETA = 2e-3
 
 
 def interpolate(at: Any, settings: Any, table: Any) -> Real:
-    """Return a table's row at each of `at`, with NaN outside its `settings`."""
+    """Interpolate a table's rows, which follow `settings`, at `at`. Outside them it is NaN."""
     columns = np.transpose(table)
     return np.array([np.interp(at, settings, c, left=np.nan, right=np.nan) for c in columns]).T
 
 
 def beta_error_percent(beta: float, expected: float) -> float:
-    """Return how far a measured β lies over the expected one."""
+    """Return by how many percent a measured β exceeds the expected one."""
     return 100 * (beta - expected) / max(expected, _LEAST_BETA)
 
 
 class Device(BaseModel, frozen=True):
-    """What tells one radio from another. A record applies only where all of it is equal."""
+    """The identity of a radio. A record applies only to a radio that is equal in every field."""
 
     radios: str  # hardware, emulated or simulated
     board: str
     channels: int
     serial: str
-    address: str  # stands in for a serial that is missing, or that two radios share
+    address: str  # used in place of a serial that is missing, or that two radios share
     faults: str  # a digest of a simulated radio's settings
 
 
@@ -56,14 +56,14 @@ class Check(BaseModel, frozen=True):
 
 
 class QuadratureValues(StoredModel):
-    """Each transmit port's image before the chip calibrated itself. The check has it after."""
+    """Each transmit port's image before the chip's own calibration, and in `check` after it."""
 
     before_dbc: list[Float]
     check: dict[str, list[Float]]
 
 
 class OscillatorValues(StoredModel):
-    """How fast a crystal runs against that of the radio `reference`."""
+    """A crystal's frequency offset from the crystal of the radio named `reference`."""
 
     reference: str
     offset_ppm: Float
@@ -119,7 +119,7 @@ class DacBeta(StoredModel):
 
 
 class ConverterValues(StoredModel):
-    """β of a station's converters on real signals. The lists follow `bits`."""
+    """β of a station's converters on real signals. Each list has an entry for each of `bits`."""
 
     quantizer: str
     bits: list[int]
@@ -131,7 +131,7 @@ class ConverterValues(StoredModel):
 
 
 class ReciprocityValues(StoredModel):
-    """Each antenna's transmit over receive response, beyond the nominal, at these gains."""
+    """Each antenna's ratio of transmit to receive response at these gains, over the nominal one."""
 
     rx_gain_db: float
     tx_gain_db: float
@@ -143,7 +143,7 @@ class ReciprocityValues(StoredModel):
 
 
 class PowerValues(StoredModel):
-    """What a power meter read on one port, less the nominal power."""
+    """A power meter's readings on one port. `offset_db` is the reading minus the nominal power."""
 
     offset_db: float
     uncertainty_db: float
@@ -162,7 +162,7 @@ Values = (
     | ReciprocityValues
     | PowerValues
 )
-# In the order in which a calibration takes them.
+# The procedures, in the order in which a calibration runs them.
 KINDS: dict[str, type[Values]] = {
     "quadrature": QuadratureValues,
     "oscillator": OscillatorValues,
@@ -180,16 +180,16 @@ class CalibrationRecord(BaseModel, frozen=True):
     """One procedure's result for one radio, at one tuning."""
 
     kind: str  # the name of its plan
-    radio: str  # its name in the bench at the time
-    port: int | None  # from 1, for a result of one port only
+    radio: str  # the radio's name in the bench at the time
+    port: int | None  # counted from 1, or None for a result of the whole radio
     device: Device
     carrier_hz: float
     sample_rate_hz: float
     symbol_rate_hz: float
-    filter: FilterGain | None = None  # which its values leave out. Format 1 does not say
+    filter: FilterGain | None = None  # The values exclude its gain. Format 1 lacks it.
     time_s: float
     calibration: str  # the same in all records that were measured together
-    steps: tuple[int, ...]  # the first and the last of that calibration's steps behind it
+    steps: tuple[int, ...]  # the first and the last step from which it was measured
     plan: dict[str, float]
     summary: str
     checks: tuple[Check, ...]
@@ -219,7 +219,7 @@ class CalibrationRecord(BaseModel, frozen=True):
 
     @property
     def file_name(self) -> str:
-        """Its file's name, which a later result of the same radio and tuning takes over."""
+        """The record's file name. A later result of the same kind, radio and tuning replaces it."""
         key = hashlib.sha256(f"{self.device.model_dump_json()}{self.tuning}".encode()).hexdigest()
         who = safe_name(self.device.serial)[-12:] or "no-serial"
         tuning = f"{self.carrier_hz / 1e6:.0f}MHz-{self.sample_rate_hz / 1e3:.0f}kSps"
@@ -231,12 +231,12 @@ class CalibrationUse(StoredModel):
 
     used: list[str]
     ignored: list[str]
-    time_s: float  # at which their age was judged
+    time_s: float  # the time at which the records' age was judged
     records: dict[str, CalibrationRecord]  # by file name
 
 
 class PlanSummary(StoredModel):
-    """A procedure's plan, as a calibration's result states it. Its other numbers follow."""
+    """A procedure's plan, as a calibration's result states it. Other numbers are extra keys."""
 
     title: str
     wiring: str

@@ -15,23 +15,23 @@ class RadioInfo:
 
     board: str
     serial: str  # empty if the radio has none
-    channels: int  # those in use, which are the board's first
+    channels: int  # the number in use, counted from the board's first channel
     firmware: str = ""  # "emulated" or "simulated" on a radio that is not real
 
     def radio_kind(self, expected: RadioKind) -> RadioKind:
-        """Return what it really is. A bench's address may lead to an emulator or a simulator."""
+        """Return the radio's real kind, since an address may lead to an emulator or simulator."""
         return least_real([expected, self.firmware])
 
 
 def least_real(kinds: Iterable[str]) -> RadioKind:
-    """Return what several radios count as together: hardware only if none is anything else."""
+    """Return the kind of several radios together, which is hardware only if all of them are."""
     found = {*kinds, "hardware"}
     return next(kind for kind in _LEAST_REAL_FIRST if kind in found)
 
 
 @dataclass(frozen=True)
 class RadioSettings:
-    """What a radio really holds, as read back from it. Gains are per channel."""
+    """A radio's actual settings, as read back from it. Gains are per channel."""
 
     carrier_hz: float
     sample_rate_hz: float
@@ -42,10 +42,10 @@ class RadioSettings:
 
 @dataclass(frozen=True)
 class FilterGain:
-    """What a radio's digital filters add to the levels in its profile. By default it has none."""
+    """The gain that a radio's digital filters add to its profile's levels. The default is none."""
 
     name: str = ""  # STANDARD_FILTER, or a digest of a filter file's settings and taps
-    tx_db: float = 0.0  # in power, over the signal's band
+    tx_db: float = 0.0  # the power gain over the signal's band
     rx_db: float = 0.0
-    tx_centre_db: float = 0.0  # for a tone in the middle of that band
-    tx_peak_db: float = 0.0  # the most at any frequency, which is what a ceiling allows for
+    tx_centre_db: float = 0.0  # the gain for a tone in the middle of that band
+    tx_peak_db: float = 0.0  # the largest gain at any frequency, which a ceiling allows for

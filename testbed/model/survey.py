@@ -1,4 +1,4 @@
-"""A survey: what each radio heard across a band, and the carrier that follows from it."""
+"""A survey: what each radio received across a band, and the carrier that is recommended."""
 
 import numpy as np
 
@@ -15,33 +15,33 @@ class Tone(StoredModel):
 
 
 class RadioSurvey(StoredModel):
-    """What one radio heard, by channel. Levels are nominal, at an antenna port."""
+    """What one radio received in each channel. Levels are nominal, at an antenna port."""
 
     name: str
     board: str
     serial: str
     occupancy: list[float]  # the share of the time that bursts cover
-    floor_dbm_per_mhz: list[float]  # between the bursts, without the tones
+    floor_dbm_per_mhz: list[float]  # the level between bursts, without the tones
     burst_dbm_per_mhz: list[float | None]  # the loudest burst, where there was one
     tones: list[Tone]
     retakes: int  # captures that clipped, or whose transfer broke, and were taken again
-    overloaded: bool  # it clipped even at its lowest gain
+    overloaded: bool  # whether it clipped even at its lowest gain
 
 
 class Conditions(StoredModel):
-    """The worst that one radio hears over all that a run at some carrier uses."""
+    """The worst interference at one radio, over the band that a run at some carrier uses."""
 
     occupancy: float
-    floor_rise_db: float  # over that radio's usual floor
-    tone_db: float | None  # all tones, over the noise in the signal's band
+    floor_rise_db: float  # the rise over that radio's usual noise floor
+    tone_db: float | None  # the power of all tones, over the noise in the signal's band
 
 
 class Candidate(StoredModel):
     """A carrier, and how a run would fare there."""
 
     carrier_hz: float
-    quiet: bool  # at every radio
-    near_clock_harmonic: bool  # a multiple of 40 MHz lies within what it uses, or close by
+    quiet: bool  # whether it is quiet at every radio
+    near_clock_harmonic: bool  # whether a multiple of 40 MHz lies in or near the run's band
     radios: dict[str, Conditions]
 
 
@@ -54,8 +54,8 @@ class Survey(StoredModel):
     low_hz: float  # the lower edge of the first channel
     high_hz: float
     channel_hz: float
-    listened_s: float  # at each place
-    used_hz: float  # the width that a run takes about its carrier: signal, LO and mirror band
+    listened_s: float  # the capture time at each frequency
+    used_hz: float  # the width that a run uses around its carrier: signal, LO and mirror band
     radios: list[RadioSurvey]
     present: Candidate | None  # the bench's own carrier, if the range holds it
     recommended: Candidate | None  # None if no carrier in the range is legal
@@ -68,13 +68,13 @@ class Survey(StoredModel):
 
     @property
     def candidates(self) -> dict[str, Candidate]:
-        """The present and the recommended carrier, by those words, where there is one."""
+        """The candidates that exist, under the keys "present" and "recommended"."""
         both = {"present": self.present, "recommended": self.recommended}
         return {role: candidate for role, candidate in both.items() if candidate}
 
     @property
     def verdict(self) -> str:
-        """What to do, in a sentence or two."""
+        """The advice to the user, in a sentence or two."""
         if (best := self.recommended) is None:
             return (
                 "No carrier in this range is legal for the bench. Survey an ISM band that its "
