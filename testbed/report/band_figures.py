@@ -1,4 +1,4 @@
-"""The figures of a run's report that lie along frequency or delay."""
+"""The figures of a run's report that are drawn against frequency or delay."""
 
 from collections.abc import Sequence
 
@@ -17,10 +17,10 @@ _DELAY_RANGE_DB = 45
 
 
 def beam_gain_db(response: Complex, beams: Complex, topology: Topology) -> Real:
-    """Return each user's own link through its own beam, relative to its mean over the band.
+    """Return each user's gain through its own beam, |wᴴh(f)|², in dB over its mean in the band.
 
-    `response` is (cells, antennas, all users, subcarriers) and `beams` (cells, antennas, users);
-    the result is (all users, subcarriers).
+    `response` is (cells, antennas, all users, subcarriers) and `beams` is (cells, antennas, users).
+    The result is (all users, subcarriers).
     """
     links = _own_links(response, topology)
     power = abs(np.einsum("nu,unf->uf", topology.flat(beams).conj(), links)) ** 2
@@ -33,7 +33,7 @@ def flatness_figure(channel: ChannelArrays, solution: SolutionArrays, bench: Ben
     pairs = (channel.response, solution.combiners), (channel.response_downlink, solution.precoders)
     for axes, way, (response, beams) in zip(both, DIRECTIONS, pairs, strict=True):
         gain = beam_gain_db(response, beams, bench.topology)
-        _draw_curves(axes, channel.subcarrier_hz / 1e6, gain, _names(bench))
+        _draw_curves(axes, channel.subcarrier_hz / 1e6, gain, _user_names(bench))
         axes.set(title=way.capitalize(), xlabel=_FROM_CENTRE)
     both[0].set(ylabel="Gain against its mean (dB)", ylim=style.at_least(both[0].get_ylim(), 1))
     return style.legend_below(figure)
@@ -49,11 +49,13 @@ def subcarrier_figure(
         assert solution.subcarrier_hz is not None and power_mw is not None
         mhz, users = solution.subcarrier_hz / 1e6, record.of(way).users
         sinr_db = np.array([user.subcarrier_db or [np.nan] * len(mhz) for user in users])
-        _draw_curves(top, mhz, sinr_db, _names(bench))
+        _draw_curves(top, mhz, sinr_db, _user_names(bench))
         for target_db in {user.target_db for user in users}:
             top.axhline(target_db, color=style.INK, linewidth=0.8, label="Target")
         top.set_title(way.capitalize())
-        _draw_curves(bottom, mhz, style.level_db(bench.topology.flat(power_mw, -2)), _names(bench))
+        _draw_curves(
+            bottom, mhz, style.level_db(bench.topology.flat(power_mw, -2)), _user_names(bench)
+        )
         bottom.set_xlabel(_FROM_CENTRE)
     grid[0].set(ylabel="Measured SINR (dB)", ylim=style.at_least(grid[0].get_ylim(), 6))
     grid[2].set(ylabel=f"Power ({unit})", ylim=style.at_least(grid[2].get_ylim(), 6))
@@ -78,7 +80,7 @@ def delay_figure(channel: ChannelArrays, bench: Bench) -> Figure:
     for axes, way, H in zip(both, DIRECTIONS, (channel.H, channel.H_downlink), strict=True):
         delay_s, profile_db = delay_profile(H, channel.subcarrier_hz, bench.topology)
         near = abs(delay_s) <= delay_s.max() / 2
-        _draw_curves(axes, 1e9 * delay_s[near], profile_db[:, near], _names(bench))
+        _draw_curves(axes, 1e9 * delay_s[near], profile_db[:, near], _user_names(bench))
         axes.set(title=way.capitalize(), xlabel="Delay (ns)")
     both[0].set(ylabel="Power against its peak (dB)", ylim=(-_DELAY_RANGE_DB, 2))
     return style.legend_below(figure)
@@ -87,8 +89,8 @@ def delay_figure(channel: ChannelArrays, bench: Bench) -> Figure:
 def spectra_figure(spectra: Spectra, bench: Bench) -> Figure:
     """Draw the spectrum that each radio received."""
     figure, both = style.panels(3.2, sharey=True)
-    heard = ("stations", spectra.uplink_spectra_dbfs), ("users", spectra.downlink_spectra_dbfs)
-    for axes, way, (kind, dbfs) in zip(both, DIRECTIONS, heard, strict=True):
+    received = ("stations", spectra.uplink_spectra_dbfs), ("users", spectra.downlink_spectra_dbfs)
+    for axes, way, (kind, dbfs) in zip(both, DIRECTIONS, received, strict=True):
         _draw_curves(axes, spectra.spectrum_hz / 1e6, dbfs, names := bench.receivers(way))
         axes.set(title=f"{way.capitalize()}, at the {kind}", xlabel="From the LO (MHz)")
         if len(names) <= len(style.PALETTE):
@@ -98,16 +100,16 @@ def spectra_figure(spectra: Spectra, bench: Bench) -> Figure:
 
 
 def _own_links(response: Complex, topology: Topology) -> Complex:
-    """(all users, antennas, subcarriers)."""
+    """Return each user's link to its own station, (all users, antennas, subcarriers)."""
     return response[topology.serving_cell, :, np.arange(topology.users)]
 
 
-def _names(bench: Bench) -> list[str]:
+def _user_names(bench: Bench) -> list[str]:
     return [user.name for user in bench.users]
 
 
 def _draw_curves(axes: Axes, x: Real, curves: Real, names: Sequence[str]) -> None:
-    """Give each curve a colour and a name, while there are colours enough."""
+    """Draw curves, each with its own colour and name if there are enough colours."""
     order = np.argsort(x)
     if len(names) <= len(style.PALETTE):
         for name, curve in zip(names, curves, strict=True):

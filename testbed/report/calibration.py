@@ -1,5 +1,6 @@
-"""report.html of a calibration, from its folder alone. In its figures, rings are the check."""
+"""A calibration's report.html, made from its folder alone. In figures, rings mark the checks."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -23,7 +24,7 @@ from testbed.report.provenance import radio_kind, setup_blocks, status_marks
 
 Records = Sequence[CalibrationRecord]
 Values = TypeVar("Values")
-_MOST_ANTENNAS = 4  # drawn of each radio
+_MOST_ANTENNAS = 4  # the most that are drawn of each radio
 _MOST_TICKS = 16
 _RING: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "none", "ms": 5, "mew": 0.9}
 
@@ -71,7 +72,7 @@ def _section(kind: str, plan: PlanSummary, records: Records) -> list[Block]:
         {
             "Radio": record.radio,
             "Result": re.sub(r"(?<!\S)-(?=\d)", "−", record.summary),
-            "Check's error (limit)": "; ".join(map(_check, record.checks)) or "–",
+            "Check's error (limit)": "; ".join(map(_describe_check, record.checks)) or "–",
             "": Mark("Pass", "good") if record.passed else Mark("Fail", "bad"),
         }
         for record in records
@@ -81,7 +82,7 @@ def _section(kind: str, plan: PlanSummary, records: Records) -> list[Block]:
     return [plan.wiring, Picture.of("calibration", kind, draw, antennas=_MOST_ANTENNAS), table]
 
 
-def _check(check: Check) -> str:
+def _describe_check(check: Check) -> str:
     if check.error is None:
         return f"{check.what}: not measured"
     unit = check.unit if check.unit == "°" else f" {check.unit}"
@@ -100,12 +101,12 @@ def _per_radio(records: Records, kind: type[Values]) -> Iterator[tuple[Values, d
         yield values, {"color": style.PALETTE[index % len(style.PALETTE)], "label": label}
 
 
-def _curves(
+def _draw_curves(
     axes: Axes, values: Any, key: str, uncertainty: Any, look: dict[str, Any], first: int = 0
 ) -> None:
     """Draw the table `key` of `values` and of its check, with a line for each antenna."""
     y, check = np.array(getattr(values, key)), values.check
-    again = np.reshape(getattr(check, key), (-1, y.shape[1]))  # it may be empty
+    again = np.reshape(getattr(check, key), (-1, y.shape[1]))  # The check may be empty.
     low, high = y - 2 * np.array(uncertainty), y + 2 * np.array(uncertainty)
     for n in range(first, min(y.shape[1], _MOST_ANTENNAS)):
         x, colour = values.setting_db, look["color"]
@@ -116,11 +117,11 @@ def _curves(
 
 def _chains(setting: str, records: Records) -> Figure:
     phases = any(record.device.channels > 1 for record in records)
-    figure, grid = style.panels(3.6, 1, 1 + phases)
+    figure, grid = style.panels(3.6, 1, 2 if phases else 1)
     for values, look in _per_radio(records, model.ChainValues):
-        _curves(grid[0], values, "gain_db", values.gain_uncertainty_db, look)
+        _draw_curves(grid[0], values, "gain_db", values.gain_uncertainty_db, look)
         if phases:
-            _curves(grid[1], values, "phase_deg", values.phase_uncertainty_deg, look, first=1)
+            _draw_curves(grid[1], values, "phase_deg", values.phase_uncertainty_deg, look, first=1)
     labels = ("Gain error", "dB", 0.6), ("Phase against the first antenna", "Degrees", 6)
     for axes, (title, unit, span) in zip(grid, labels, strict=False):
         limits = style.at_least(axes.get_ylim(), span)
@@ -131,7 +132,7 @@ def _chains(setting: str, records: Records) -> Figure:
 def _noise(records: Records) -> Figure:
     figure, (axes,) = style.panels(3.4, 1, 1)
     for values, look in _per_radio(records, model.NoiseValues):
-        _curves(axes, values, "noise_dbfs", values.uncertainty_db, look)
+        _draw_curves(axes, values, "noise_dbfs", values.uncertainty_db, look)
     axes.set(xlabel="Receive gain (dB)", ylabel="Noise in the signal's band (dBFS)")
     return style.legend_below(figure)
 
@@ -139,23 +140,25 @@ def _noise(records: Records) -> Figure:
 def _compression(records: Records) -> Figure:
     figure, (axes,) = style.panels(3.4, 1, 1)
     for values, look in _per_radio(records, model.CompressionValues):
-        _curves(axes, values, "gain_db", values.gain_uncertainty_db, look)
+        _draw_curves(axes, values, "gain_db", values.gain_uncertainty_db, look)
     loss_db = records[0].plan["loss_db"]
     axes.axhline(-loss_db, color=style.INK, lw=0.8, ls="--", label="Start of compression")
     axes.set(xlabel="Mean level of the samples (dBFS)", ylabel="Gain (dB)")
     return style.legend_below(figure)
 
 
-def _points(axes: Axes, names: Sequence[str], values: Any, errors: Any, again: Any = None) -> None:
+def _draw_points(
+    axes: Axes, names: Sequence[str], values: Any, errors: Any, again: Any = None
+) -> None:
     x = np.arange(len(names))
     axes.axhline(0, color=style.INK, lw=0.8)
     axes.errorbar(x, values, 2 * errors, fmt="o", ms=3.5, color=style.BLUE)
     if again is not None:
         axes.plot(x, again, "o", color=style.ORANGE, mfc="none", ms=9, mew=0.9)
-    every = -(-len(names) // _MOST_TICKS)
+    every = math.ceil(len(names) / _MOST_TICKS)
     labels = [style.literal(name) for name in names[::every]]
     crowded = sum(len(label) + 1 for label in labels) > 40
-    axes.set_xticks(x[::every], labels, rotation=90 * crowded)
+    axes.set_xticks(x[::every], labels, rotation=90 if crowded else 0)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
@@ -164,8 +167,8 @@ def _oscillators(records: Records) -> Figure:
     names, found = [record.radio for record in records], _values(records, model.OscillatorValues)
     rows = [(v.offset_ppm, v.uncertainty_ppm, v.check["offset_ppm"]) for v in found]
     offset, error, again = np.array(rows).T
-    _points(left, names, offset, error, again)
-    _points(right, names, 0 * offset, error, again - offset)
+    _draw_points(left, names, offset, error, again)
+    _draw_points(right, names, 0 * offset, error, again - offset)
     for sign in (-1, 1):
         right.axhline(sign * records[0].plan["limit_ppm"], color=style.MUTED, lw=0.8, ls="--")
     left.set(title="Offset from the reference", ylabel="ppm")
@@ -176,18 +179,18 @@ def _oscillators(records: Records) -> Figure:
 def _converters(records: Records) -> Figure:
     figure, (left, right) = style.panels(3.2)
     for index, (values, look) in enumerate(_per_radio(records, model.ConverterValues)):
-        aside, colour = 0.25 * (index + 0.5) / len(records) - 0.125, look["color"]
+        shift, colour = 0.25 * (index + 0.5) / len(records) - 0.125, look["color"]
         bits, ideal, dac = values.bits, np.array(values.model_beta), values.dac
         left.semilogy(bits, ideal, color=style.INK, lw=0.8, label="Gaussian model")
         left.semilogy(bits, values.adc_beta, "o", ms=4, **look)
         error = 200 * np.array(values.adc_uncertainty) / ideal
         over = 100 * (np.array(values.adc_beta) / ideal - 1)
-        right.errorbar(np.add(bits, aside), over, error, fmt="o", ms=4, color=colour)
-        percent, x = 100 / ideal[bits.index(dac.bits)], dac.bits + 0.35 + aside
+        right.errorbar(np.add(bits, shift), over, error, fmt="o", ms=4, color=colour)
+        percent, x = 100 / ideal[bits.index(dac.bits)], dac.bits + 0.35 + shift
         spread = 2 * percent * dac.uncertainty
         right.errorbar(x, percent * dac.beta - 100, spread, fmt="s", ms=4, color=colour)
         again = percent * np.array([values.check["adc_beta"], values.check["dac_beta"]]) - 100
-        right.plot([dac.bits + aside, x], again, color=colour, **_RING)
+        right.plot([dac.bits + shift, x], again, color=colour, **_RING)
     right.axhline(0, color=style.INK, lw=0.8)
     left.set(title="β of the ADCs", xlabel="Bits")
     right.set(title="Measured − model", xlabel="Bits", ylabel="% of the model's β")
@@ -199,9 +202,11 @@ def _reciprocity(records: Records) -> Figure:
     # A single antenna has no phase against another.
     arrays = [record for record in records if record.device.channels > 1] or records
     every, phased = (_values(some, model.ReciprocityValues) for some in (records, arrays))
-    _points(gain, _ports(records), *np.hstack([(v.gain_db, v.gain_uncertainty_db) for v in every]))
+    _draw_points(
+        gain, _ports(records), *np.hstack([(v.gain_db, v.gain_uncertainty_db) for v in every])
+    )
     phases = np.hstack([(v.phase_deg, v.phase_uncertainty_deg) for v in phased])
-    _points(phase, _ports(arrays), *phases)
+    _draw_points(phase, _ports(arrays), *phases)
     gain.set(title="Transmit over receive: gain", ylabel="dB")
     phase.set(title="Phase", ylabel="Degrees", ylim=(-190, 190), yticks=range(-180, 181, 90))
     errors = np.hstack([(v.check["phase_error_deg"], v.check["gain_error_db"]) for v in phased])
@@ -221,7 +226,7 @@ def _quadrature(records: Records) -> Figure:
     figure, (axes,) = style.panels(2.6, 1, 1)
     found = _values(records, model.QuadratureValues)
     before, after = np.hstack([(v.before_dbc, v.check["image_dbc"]) for v in found])
-    _points(axes, _ports(records), before, 0 * before, after)
+    _draw_points(axes, _ports(records), before, 0 * before, after)
     limit_dbc = 20 * np.log10(records[0].plan["limit_percent"] / 100)
     axes.axhline(limit_dbc, color=style.MUTED, lw=0.8, ls="--")
     axes.set(ylabel="Image (dBc)")
@@ -232,7 +237,7 @@ def _power(records: Records) -> Figure:
     figure, (axes,) = style.panels(2.6, 1, 1)
     found = _values(records, model.PowerValues)
     columns = np.array([(v.offset_db, v.uncertainty_db, v.check["offset_db"]) for v in found]).T
-    _points(axes, [f"{record.radio}:{record.port}" for record in records], *columns)
+    _draw_points(axes, [f"{record.radio}:{record.port}" for record in records], *columns)
     axes.set(ylabel="Measured − nominal (dB)", ylim=style.at_least(axes.get_ylim(), 2))
     return figure
 

@@ -1,5 +1,6 @@
 """The figure of `testbed sound`: where the frames are, and what each one measured."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def detections_figure(sounding: FileSounding) -> Figure:
     panels = figure.subplot_mosaic([["power"] * 2, ["snr"] * 2, ["cfo", "channel"]])
     found = sounding.detections
     count = f"{counted(len(found), 'frame')}, {sum(one.valid for one in found)} valid"
-    name = sounding.capture.path.name.encode(errors="replace").decode()  # it may not be Unicode
+    name = sounding.capture.path.name.encode(errors="replace").decode()  # It may not be Unicode.
     figure.suptitle(f"{name}: {count}", parse_math=False)
     _draw_power(panels["power"], sounding)
     _draw_snr(panels["snr"], sounding)
@@ -41,16 +42,17 @@ def detections_figure(sounding: FileSounding) -> Figure:
 
 
 def _envelope(capture: Capture) -> tuple[Real, Real]:
-    """The power over time, in at most `_POINTS` bins, from pieces of the capture."""
-    width = max(min(8, capture.samples), -(-capture.samples // _POINTS))
-    sums = np.zeros(-(-capture.samples // width))
+    """Return the centres of at most `_POINTS` bins of samples, and each bin's power in dB."""
+    width = max(min(8, capture.samples), math.ceil(capture.samples / _POINTS))
+    sums = np.zeros(math.ceil(capture.samples / width))
     counts, start = np.zeros_like(sums), 0
     for piece in capture.pieces(max(1024, (1 << 16) // capture.antennas)):
         bins = (start + np.arange(piece.shape[1])) // width
         sums += np.bincount(bins, (np.abs(piece) ** 2).mean(0), len(sums))
         counts += np.bincount(bins, minlength=len(sums))
         start += piece.shape[1]
-    level = np.maximum(sums / counts, 1e-10 * (sums / counts).max() + 1e-300)
+    power = sums / counts
+    level = np.maximum(power, 1e-10 * power.max() + 1e-300)
     return (np.arange(len(sums)) + 0.5) * width, 10 * np.log10(level)
 
 
@@ -97,7 +99,7 @@ def _scatter(axes: Axes, sounding: FileSounding, values: list[float], colour: An
 
 
 def _draw_channel(axes: Axes, sounding: FileSounding) -> None:
-    """Each pilot's first valid frame, or every frame when there are only a few."""
+    """Draw the gains of each pilot's first valid frame, or of every one if they are few."""
     valid = [one for one in sounding.detections if one.valid]
     links = [(one, member) for one in valid for member in range(len(one.pilots))]
     if len(links) > 4:
@@ -108,5 +110,5 @@ def _draw_channel(axes: Axes, sounding: FileSounding) -> None:
     if links:
         axes.legend(fontsize=8, ncols=1 + len(links) // 6)
     antennas = sounding.capture.antennas
-    axes.set_xticks(range(0, antennas, -(-antennas // 8)))
+    axes.set_xticks(range(0, antennas, math.ceil(antennas / 8)))
     axes.set(xlabel="Antenna", ylabel="Channel gain (dB)", xlim=(-0.5, antennas - 0.5))

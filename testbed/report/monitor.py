@@ -1,5 +1,6 @@
 """The live view of a run, drawn from its events alone."""
 
+import math
 import sys
 import time
 from collections import defaultdict, deque
@@ -14,20 +15,21 @@ from rich.text import Text
 
 from testbed.model.events import EndEvent, Event, NodeStatus, RoundEvent, Snapshot, UserSummary
 from testbed.model.results import UserResult
+from testbed.report.live.state import miss_db
 
 _User = UserResult | UserSummary
-_HISTORY = 24
+_HISTORY = 24  # rounds
 _BARS = "▁▂▃▄▅▆▇"
-_SPAN_DB = 1.0  # of the history's bars, either side of the target
+_SPAN_DB = 1.0  # the range of the history's bars, on each side of the target
 _CLOSE_DB = 0.5
 _STYLES = {"transmitting": "bold yellow", "lost": "bold red"}
-_FRAME_LINES = 10  # all that is not a node or a user
+_FRAME_LINES = 10  # the lines that show neither a node nor a user
 _QUIET_S = 2.0
-_DRAW_S = 0.1
+_REDRAW_S = 0.1
 
 
 def show_live(events: Iterable[Event | None]) -> None:
-    """Redraw a run on a terminal, or else print each round. None only lets time pass."""
+    """Redraw a run on a terminal, or else print each round. An event of None only marks time."""
     view, event_at, drawn_at = View(), None, 0.0
     console = Console(width=None if sys.stdout.isatty() else 120)
     with Live(console=console, auto_refresh=False, transient=True) as live:
@@ -39,7 +41,7 @@ def show_live(events: Iterable[Event | None]) -> None:
             if not console.is_terminal:
                 if view.round != before:
                     console.print(view.render(), "")
-            elif now - drawn_at > _DRAW_S:
+            elif now - drawn_at > _REDRAW_S:
                 quiet_s, drawn_at = now - (event_at or now), now
                 note = f"Nothing heard for {quiet_s:.0f} s." if quiet_s > _QUIET_S else ""
                 live.update(view.render(note, console.height), refresh=True)
@@ -61,7 +63,7 @@ class View:
         before, self._now = self.round, self._now.after(event)
         if self.round != before:
             for way, user in _users(self._now.round):
-                self._misses[way, user.name].append(_miss_db(user))
+                self._misses[way, user.name].append(miss_db(user))
         if isinstance(event, EndEvent):
             self.status = event.status
 
@@ -72,7 +74,7 @@ class View:
 
     @property
     def headline(self) -> str:
-        """One line on the bench and how far it has come."""
+        """One line that names the bench and says how far its run has come."""
         now, last = self._now, self._now.round
         parts = [f"{now.bench} ({now.radios})"] if now.bench else []
         if last and (self.status is not None or not now.phase):
@@ -104,14 +106,14 @@ class View:
     def _user_table(self, last: RoundEvent, lines: int) -> Table:
         headers = "User", ">Target", ">Predicted", ">Measured", ">Miss", "Miss by round"
         table, users = _table(f"Round {last.round}", *headers), _users(last)
-        worst = sorted(range(len(users)), key=lambda index: -_badness(users[index][1]))[:lines]
+        worst = sorted(range(len(users)), key=lambda n: -_miss_size_db(users[n][1]))[:lines]
         for way, user in (users[index] for index in sorted(worst)):
-            colour = "green" if _badness(user) <= _CLOSE_DB else "red"
+            colour = "green" if _miss_size_db(user) <= _CLOSE_DB else "red"
             table.add_row(
                 way,
                 Text(user.name),
                 *map(_number, (user.target_db, user.predicted_db, user.measured_db)),
-                Text(_number(_miss_db(user), "+z.2f"), colour),
+                Text(_number(miss_db(user), "+z.2f"), colour),
                 "".join(map(_bar, self._misses[way, user.name])),
             )
         up, down = (_number(way.total_power_dbm, ".1f") for way in (last.uplink, last.downlink))
@@ -137,15 +139,19 @@ def _node_table(nodes: list[tuple[str, NodeStatus]], lines: int) -> Table:
         level = " ".join(f"{value:5.1f}" for value in levels)
         if len(levels) > 4:
             level = f"{min(levels):5.1f} to {max(levels):.1f}"
-        clipping = Text(f"{node.clips} so far" if node.clips else "none" if levels else "")
         if node.clipped:
             clipping = Text("CLIPPED", "bold red")
+        elif node.clips:
+            clipping = Text(f"{node.clips} so far")
+        else:
+            clipping = Text("none" if levels else "")
         state = Text(node.state, _STYLES.get(node.state, ""))
         table.add_row(Text(name), Text(node.board), state, level, clipping)
     return table
 
 
 def _table(*headers: str) -> Table:
+    """Return an empty table. A header that begins with ">" is aligned to the right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, caption_justify="left", title=" ")
     for header in headers:
         side: Any = "right" if header[0] == ">" else "left"
@@ -154,22 +160,16 @@ def _table(*headers: str) -> Table:
     return table
 
 
-def _miss_db(user: _User) -> float | None:
-    measured, target = user.measured_db, user.target_db
-    return None if measured is None or target is None else measured - target
-
-
-def _badness(user: _User) -> float:
-    miss_db = _miss_db(user)
-    return float("inf") if miss_db is None else abs(miss_db)
+def _miss_size_db(user: _User) -> float:
+    return math.inf if (miss := miss_db(user)) is None else abs(miss)
 
 
 def _number(value: float | None, form: str = ".2f") -> str:
     return "–" if value is None else format(value, form)
 
 
-def _bar(miss_db: float | None) -> str:
-    if miss_db is None:
+def _bar(miss: float | None) -> str:
+    if miss is None:
         return "·"
     middle = len(_BARS) // 2
-    return _BARS[middle + round(max(-1.0, min(1.0, miss_db / _SPAN_DB)) * middle)]
+    return _BARS[middle + round(max(-1.0, min(1.0, miss / _SPAN_DB)) * middle)]

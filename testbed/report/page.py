@@ -1,4 +1,4 @@
-"""A self-contained HTML page, built from plain values. Every string in it stays text."""
+"""A self-contained HTML page, built from plain values. Every string in it is escaped."""
 
 import base64
 import tomllib
@@ -24,7 +24,7 @@ CAPTIONS: dict[str, dict[str, str]] = tomllib.loads((_FILES / "captions.toml").r
 class Picture:
     """A figure and its caption."""
 
-    name: str  # of its file, without the suffix
+    name: str  # the name of its file, without the suffix
     draw: Callable[[], Figure]
     caption: str
 
@@ -34,7 +34,7 @@ class Picture:
         return cls(name, draw, CAPTIONS[report][name].format(**facts))
 
     def renamed(self, prefix: str) -> "Picture":
-        """Return it under another file name, for a page that has two of its kind."""
+        """Return the picture with a prefix to its file name, for a page with two of its kind."""
         return replace(self, name=prefix + self.name)
 
     @cached_property
@@ -57,20 +57,19 @@ class Table:
 
     title: str
     rows: Sequence[Mapping[str, str | Mark]]
-    text_columns: Sequence[int] = (0,)  # the others hold numbers
+    text_columns: Sequence[int] = (0,)  # The other columns hold numbers.
     foldable: bool = True  # whether it starts folded when it is long
 
     @property
     def header(self) -> list[str]:
-        """The headings of the columns that are shown: those that are not empty in every row."""
-        return [
-            name for first in self.rows[:1] for name in first if any(r[name] for r in self.rows)
-        ]
+        """The headings of the columns that are shown. A column with no content is left out."""
+        names = self.rows[0] if self.rows else ()
+        return [name for name in names if any(row[name] for row in self.rows)]
 
 
 @dataclass(frozen=True)
 class Facts:
-    """A list of named values. Those that are empty are left out."""
+    """A list of named values. An empty value is left out."""
 
     entries: Mapping[str, str | None]
 

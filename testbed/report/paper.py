@@ -1,4 +1,4 @@
-"""report.html of `testbed paper`: its figures, and each claim beside the numbers for it."""
+"""The report of `testbed paper`: its figures, and each claim beside the numbers for it."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -16,7 +16,7 @@ from testbed.report.style import counted, legend_below, number, panels
 from testbed.study.paper.claims import METHODS, claims, depth
 from testbed.study.paper.figures import gaps_db
 from testbed.study.paper.run import Paper
-from testbed.study.paper.scenario import DISTRIBUTED, NEAR_DB, TARGET_DB, Bits
+from testbed.study.paper.scenario import DISTRIBUTED, NEAR_DB, TARGET_DB
 
 _TONES: dict[str, Tone] = {"yes": "good", "in part": "warn", "no": "bad"}
 _NETWORKS = {"hexagons": "Hexagons, 3 × 3 × 16", "lab": "Lab bench, 2 × 2 × 4"}
@@ -40,7 +40,8 @@ def write_paper_report(paper: Paper) -> Path:
     sections.insert(0, ("Claims", [Table("Claim by claim", rows, (0, 1, 2), foldable=False)]))
     drops = counted(paper.scope.drops, "drop")
     rough = f"Shadowing moves a median of so few by several dB. Quote {_ENOUGH_DROPS} or more."
-    warning = Notice(f"Only {drops} a point", [rough] * (paper.scope.drops < _ENOUGH_DROPS), "warn")
+    too_few = paper.scope.drops < _ENOUGH_DROPS
+    warning = Notice(f"Only {drops} a point", [rough] if too_few else [], "warn")
     summary = (
         "Cho, Choi and Evans, “Coordinated Multicell Beamforming and Power Allocation for Massive "
         f"MIMO with Low-Resolution ADC/DAC”, computed again from its scenario: {drops}, seed "
@@ -83,7 +84,8 @@ def _draw_power(paper: Paper) -> Figure:
         for (bits, method), curve in grouped(points, lambda p: (p.bits, p.method)).items():
             values = [(p.target_db, p.median_power_dbm, 100 * p.met / p.drops) for p in curve]
             targets_db, power_dbm, met = np.array(values, float).T
-            line, label = "o-" if method == "q-icomp" else "x--", _label(method, bits)
+            line = "o-" if method == "q-icomp" else "x--"
+            label = f"{METHODS[method]}, {depth(bits)}"
             power.plot(targets_db, power_dbm, line, color=_BITS[bits], ms=4, label=label)
             share.plot(targets_db, met, line, color=_BITS[bits], ms=4)
         power.set_title(f"{antennas} antennas")
@@ -165,7 +167,3 @@ def _draw_quantizers(paper: Paper) -> Figure:
         axes.set(title=way.capitalize(), xlabel="Bits")
     grid[0].set_ylabel("Measured − model SINR, dB")
     return legend_below(figure)
-
-
-def _label(method: str, bits: Bits) -> str:
-    return f"{METHODS[method]}, {depth(bits)}"

@@ -1,4 +1,4 @@
-"""What the reports of runs and of calibrations both say: when, on which radios, and how far."""
+"""What the reports of runs and calibrations share: the times, the radios and the status."""
 
 from datetime import UTC, datetime
 
@@ -10,7 +10,7 @@ from testbed.report.style import counted, number
 
 
 def radio_kind(run: Run) -> RadioKind:
-    """Return what a run's radios really were."""
+    """Return whether a run's radios were hardware, emulated or simulated."""
     return manifest_of(run).header.radio_kind
 
 

@@ -10,15 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from testbed.bench.schema import Bench
 from testbed.model.arrays import Real
 from testbed.model.network import DIRECTIONS, Direction, antenna_gains, station_gains
-from testbed.model.results import (
-    ChannelArrays,
-    ImpairmentSplit,
-    RoundResult,
-)
+from testbed.model.results import ChannelArrays, ImpairmentSplit, RoundResult
 from testbed.records.result import antenna_power_dbm
 from testbed.report import style
 
-_RANGE_DB = 70
+_RANGE_DB = 70  # the widest range of the channel figure's colours
 _MOST_DRAWN = 64  # antennas in a row that can be told apart
 _MOST_NUMBERED = 12  # antennas in a row that still have room for their values
 _MOST_MARKED = 40  # rounds that still get a marker each
@@ -70,7 +66,7 @@ def split_figure(record: RoundResult, bench: Bench) -> Figure:
                 dark = colour in (style.BLUE, style.GREEN)
                 _write_value(axes, left[row] + share[row] / 2, row, share[row], on_dark=dark)
             left = left + share
-        # The room keeps one panel's 100 clear of the other's 0.
+        # The margin keeps one panel's label 100 clear of the other's 0.
         axes.set(xlim=(0, 103), xticks=range(0, 101, 20))
         axes.set_xlabel("Share of the predicted impairment (%)")
     return style.legend_below(figure)
@@ -166,8 +162,8 @@ def channel_figure(channel: ChannelArrays, bench: Bench) -> Figure:
         powers = [antenna_gains(H)[topology.antenna_mask] for H in channels]
         label = "Station, antenna by antenna" if widths.max() > 1 else "Station"
     gains, edges = style.level_db(np.array(powers).mT), np.cumsum(widths) - 0.5
-    heard = gains[np.isfinite(gains)]
-    low, high = (heard.min(), heard.max()) if heard.size else (0, 0)
+    detected = gains[np.isfinite(gains)]
+    low, high = (detected.min(), detected.max()) if detected.size else (0, 0)
     low, high = style.at_least((max(low, high - _RANGE_DB), high), 6)
     names = [style.literal(station.name) for station in bench.stations]
     for axes, grid in zip(both, gains, strict=True):

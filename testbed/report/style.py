@@ -18,7 +18,7 @@ BLUE, ORANGE, GREEN, RED, GREY = "#1f66b3", "#e08a1e", "#2a9273", "#c8372d", "#9
 PALETTE = (BLUE, ORANGE, GREEN, "#b8509a", "#56b4e9", "#6a54b8", "#8c6d31", MUTED)
 WIDTH_IN = 9.6
 _LABEL_CHARACTERS = 22
-_LINE = 125  # characters across a figure
+_LEGEND_CHARACTERS = 125  # the most that fit across a figure
 
 _COLOURS = {
     "text.color": INK,
@@ -79,14 +79,15 @@ def legend_below(figure: Figure) -> Figure:
         entries.update(zip(labels, handles, strict=True))
     if entries:
         widths = [len(label) + 7 for label in entries]
-        columns = len(widths) if sum(widths) <= _LINE else _LINE // max(widths)
+        fits = sum(widths) <= _LEGEND_CHARACTERS
+        columns = len(widths) if fits else _LEGEND_CHARACTERS // max(widths)
         place: Any = "outside lower center"
         figure.legend(list(entries.values()), list(entries), loc=place, ncols=max(1, columns))
     return figure
 
 
 def at_least(limits: tuple[float, float], span: float) -> tuple[float, float]:
-    """Return axis limits no closer than `span`, so that a trifle does not fill the plot."""
+    """Widen axis limits to at least `span`, so that a tiny variation does not fill the plot."""
     spare = max(0.0, span - (limits[1] - limits[0])) / 2
     return limits[0] - spare, limits[1] + spare
 
@@ -107,7 +108,7 @@ def rate(value: float | None) -> str:
 
 
 def level_db(power: Real) -> Real:
-    """Return dB, with NaN, which is drawn as nothing, for a link that was not heard."""
+    """Return a power in dB. An undetected link's zero becomes NaN, which is not drawn."""
     level: Real = 10 * np.log10(np.where(power > 0, power, np.nan))
     return level
 

@@ -1,4 +1,4 @@
-"""report.html of a survey, from its folder alone."""
+"""A survey's report.html, made from its folder alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from testbed.report.page import Facts, Mark, Notice, Page, Picture, Section, Tab
 from testbed.report.provenance import radio_mark, utc_time
 
 _RADIOS_PER_FIGURE = 8
-_MOST_TONES = 200  # in the table
+_MOST_TONES = 200  # the most that the table lists
 _COLOURS = {"present": style.GREY, "recommended": style.GREEN}
 Draw = Callable[[Axes, Survey, RadioSurvey], None]
 
@@ -35,8 +35,8 @@ def write_survey_report(folder: Path, out: Path | None = None) -> Path:
         for r in survey.radios
     ]
     sections: list[Section] = [
-        ("Occupancy", _pictures(survey, "occupancy", _occupancy)),
-        ("Level", [*_pictures(survey, "level", _level), *_tones(survey)]),
+        ("Occupancy", _pictures(survey, "occupancy", _draw_occupancy)),
+        ("Level", [*_pictures(survey, "level", _draw_level), *_tones(survey)]),
         ("Carriers", [_conditions(role, each) for role, each in survey.candidates.items()]),
         ("Set-up", [Facts(facts), Table("Radios", radios, range(3))]),
     ]
@@ -52,10 +52,12 @@ def _mhz(frequency_hz: float) -> str:
 
 
 def _tile(role: str, candidate: Candidate) -> Tile:
-    heard = candidate.radios.values()
-    detail = [f"bursts up to {100 * max(each.occupancy for each in heard):.1f} % of the time"]
-    detail += ["a steady tone"] * any(each.tone_db is not None for each in heard)
-    detail += ["near a multiple of 40 MHz"] * candidate.near_clock_harmonic
+    conditions = candidate.radios.values()
+    detail = [f"bursts up to {100 * max(each.occupancy for each in conditions):.1f} % of the time"]
+    if any(each.tone_db is not None for each in conditions):
+        detail.append("a steady tone")
+    if candidate.near_clock_harmonic:
+        detail.append("near a multiple of 40 MHz")
     good = candidate.quiet and not candidate.near_clock_harmonic
     label, value = f"{role.capitalize()} carrier", _mhz(candidate.carrier_hz)
     return Tile(label, value, ", ".join(detail), "good" if good else "warn")
@@ -65,11 +67,11 @@ def _conditions(role: str, candidate: Candidate) -> Table:
     rows: list[dict[str, str | Mark]] = [
         {
             "Radio": name,
-            "Occupancy (%)": style.number(100 * heard.occupancy, 1),
-            "Floor's rise (dB)": style.number(heard.floor_rise_db, 1),
-            "Tones over the noise (dB)": style.number(heard.tone_db, 1),
+            "Occupancy (%)": style.number(100 * conditions.occupancy, 1),
+            "Floor's rise (dB)": style.number(conditions.floor_rise_db, 1),
+            "Tones over the noise (dB)": style.number(conditions.tone_db, 1),
         }
-        for name, heard in candidate.radios.items()
+        for name, conditions in candidate.radios.items()
     ]
     return Table(f"The worst within the {role} carrier's band, {_mhz(candidate.carrier_hz)}", rows)
 
@@ -84,7 +86,9 @@ def _tones(survey: Survey) -> list[Table]:
         }
         for name, tone in sorted(tones, key=lambda each: -each[1].power_dbm)[:_MOST_TONES]
     ]
-    title = "Steady tones" + f", the strongest of {len(tones)}" * (len(tones) > _MOST_TONES)
+    title = "Steady tones"
+    if len(tones) > _MOST_TONES:
+        title += f", the strongest of {len(tones)}"
     return [Table(title, rows)] if rows else []
 
 
@@ -112,13 +116,13 @@ def _figure(survey: Survey, radios: Sequence[RadioSurvey], draw: Draw) -> Figure
     return style.legend_below(figure)
 
 
-def _occupancy(axes: Axes, survey: Survey, radio: RadioSurvey) -> None:
+def _draw_occupancy(axes: Axes, survey: Survey, radio: RadioSurvey) -> None:
     most = max(max(each.occupancy) for each in survey.radios)
     axes.stairs(100 * np.array(radio.occupancy), survey.edges_hz / 1e6, fill=True, color=style.BLUE)
     axes.set(ylabel="Time (%)", ylim=(0, max(110 * most, 2)))
 
 
-def _level(axes: Axes, survey: Survey, radio: RadioSurvey) -> None:
+def _draw_level(axes: Axes, survey: Survey, radio: RadioSurvey) -> None:
     edges_mhz, bursts = survey.edges_hz / 1e6, np.array(radio.burst_dbm_per_mhz, float)
     floor = np.array(radio.floor_dbm_per_mhz)
     axes.stairs(floor, edges_mhz, baseline=None, color=style.BLUE, label="Floor")

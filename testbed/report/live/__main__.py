@@ -1,4 +1,4 @@
-"""Serves the page for the run in one process, until that process closes this one's input."""
+"""Serve the live page for one process's run, until that process closes our standard input."""
 
 import os
 import sys
@@ -6,11 +6,11 @@ import time
 
 from testbed.report.live.server import serving
 
-_LAST_LOOK_S = 1.2  # for an open page to hear that the run has ended
+_LINGER_S = 1.2  # the time for an open page to learn that the run has ended
 
 if sys.platform != "win32":
     os.nice(10)
 with serving(None, int(sys.argv[1])) as url:
     print(url, flush=True)
     sys.stdin.buffer.read()
-    time.sleep(_LAST_LOOK_S)
+    time.sleep(_LINGER_S)

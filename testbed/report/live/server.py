@@ -1,4 +1,4 @@
-"""Serving the page on loopback. It answers only GET, and only to its own host name."""
+"""The live page's server, on loopback. It answers only GET, and only to its own host names."""
 
 import asyncio
 import importlib.util
@@ -19,8 +19,8 @@ from testbed.report.live.state import LiveState
 
 _HOSTS = ("127.0.0.1", "localhost", "[::1]")
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
-_PATIENCE_S = 30
-_LOOK_S = 0.2
+_IDLE_TIMEOUT_S = 30
+_RETRY_S = 0.2
 
 
 class _Guarded(RequestHandler):
@@ -61,7 +61,7 @@ def serving(bench: Bench | None, pid: int | None, port: int = 0) -> Iterator[str
 
     async def serve() -> None:
         server = HTTPServer(
-            _application(state), idle_connection_timeout=_PATIENCE_S, max_body_size=1024
+            _application(state), idle_connection_timeout=_IDLE_TIMEOUT_S, max_body_size=1024
         )
         server.add_socket(listener)
         await asyncio.to_thread(_watch, bench, pid, state, stop)
@@ -78,7 +78,7 @@ def serving(bench: Bench | None, pid: int | None, port: int = 0) -> Iterator[str
 
 
 def _application(state: LiveState) -> Application:
-    bokeh = importlib.util.find_spec("bokeh")  # only its scripts are needed
+    bokeh = importlib.util.find_spec("bokeh")  # Only its scripts are needed, so it is not imported.
     assert bokeh and bokeh.origin
     scripts = {"path": Path(bokeh.origin).parent / "server/static/js"}
     own = {"path": Path(__file__).parent, "default_filename": "index.html"}
@@ -104,4 +104,4 @@ def _watch(bench: Bench | None, pid: int | None, state: LiveState, stop: threadi
                         state.update(received.event)
         except BusError as error:
             state.lose(str(error))
-        stop.wait(_LOOK_S)
+        stop.wait(_RETRY_S)

@@ -6,11 +6,12 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
-from testbed.model.events import EndEvent, Event, RoundEvent, SignalsEvent, Snapshot
+from testbed.model.events import EndEvent, Event, RoundEvent, SignalsEvent, Snapshot, UserSummary
+from testbed.model.results import UserResult
 from testbed.model.stored import plain
 
 HISTORY = 300  # rounds
-_HELD_S = 1.5  # for which a radio shows as on the air, since a step is shorter than a glance
+_ON_AIR_HOLD_S = 1.5  # A radio shows as on the air for this long, as a step is too short to see.
 
 
 @dataclass
@@ -19,14 +20,14 @@ class _Run:
     status: str = "waiting"
     why_lost: str = ""
     now: Snapshot = field(default_factory=Snapshot)
-    heard_at: float = field(default_factory=time.monotonic)
+    last_event_at: float = field(default_factory=time.monotonic)
     history: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=HISTORY))
     signals: SignalsEvent | None = None
     on_air_until: dict[str, float] = field(default_factory=dict)
 
 
 class LiveState:
-    """The latest run. One thread updates it, and another reads it."""
+    """The state of the latest run. One thread updates it, and another reads it."""
 
     def __init__(self) -> None:
         self._lock, self._edition, self._run = threading.Lock(), 0, _Run()
@@ -37,12 +38,13 @@ class LiveState:
             if (name := getattr(event, "run", None)) != self._run.name:
                 self._run = _Run(name, "running")
             run = self._run
-            before, run.now, run.heard_at = run.now, run.now.after(event), time.monotonic()
+            before = run.now
+            run.now, run.last_event_at = before.after(event), time.monotonic()
             for nodes in before.nodes, run.now.nodes:
                 sending = (name for name, node in nodes.items() if node.state == "transmitting")
-                run.on_air_until |= dict.fromkeys(sending, run.heard_at + _HELD_S)
+                run.on_air_until |= dict.fromkeys(sending, run.last_event_at + _ON_AIR_HOLD_S)
             if (last := run.now.round) and last.round != (before.round and before.round.round):
-                run.history.append(_point(last))
+                run.history.append(_history_point(last))
                 self._edition += 1
             if isinstance(event, SignalsEvent):
                 run.signals = event
@@ -61,7 +63,7 @@ class LiveState:
             state: dict[str, Any] = {
                 "run": run.name,
                 "status": run.status,
-                "quiet_s": now_s - run.heard_at,
+                "quiet_s": now_s - run.last_event_at,
                 "bench": now.bench,
                 "radios": now.radios,
                 "phase": now.phase.text if now.phase else "",
@@ -78,11 +80,14 @@ class LiveState:
         return dict(plain(state))
 
 
-def _point(event: RoundEvent) -> dict[str, Any]:
+def _history_point(event: RoundEvent) -> dict[str, Any]:
     point = {"round": event.round, "time_s": getattr(event, "time_s", time.time())}
     for way, part in ("uplink", event.uplink), ("downlink", event.downlink):
-        pairs = ((user.measured_db, user.target_db) for user in part.users)
-        point[way] = [
-            None if got is None or aim is None else round(got - aim, 2) for got, aim in pairs
-        ]
+        point[way] = [None if miss is None else round(miss, 2) for miss in map(miss_db, part.users)]
     return point
+
+
+def miss_db(user: UserResult | UserSummary) -> float | None:
+    """Return a user's measured − target SINR, or None if either is unknown."""
+    measured, target = user.measured_db, user.target_db
+    return None if measured is None or target is None else measured - target

@@ -16,11 +16,11 @@ Verdict = Literal["yes", "in part", "no", "cannot tell"]
 METHODS = {
     "q-icomp": "Q-iCoMP",
     "q-percell": "Q-Percell",
-    **{name: "Distributed, {} pilots, {} steps".format(*how) for name, how in DISTRIBUTED.items()},
+    **{name: f"Distributed, {p} pilots, {s} steps" for name, (p, s) in DISTRIBUTED.items()},
 }
-_LOW_DB = -5.0  # low enough for Q-Percell to have a median on the smaller arrays
-_MUCH_DB = 3.0  # twice the power
-_OFTEN = 0.25  # of the drops
+_LOW_DB = -5.0  # a target low enough for Q-Percell to have a median on the smaller arrays
+_MUCH_DB = 3.0  # "Much" more power means twice as much.
+_OFTEN_SHARE = 0.25  # A method "diverges" if it fails on this share of the drops.
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class _Curves:
         return next(point for point in curve if point.target_db == target_db)
 
     def failing(self, antennas: int, bits: Bits, method: str) -> tuple[list[float], str]:
-        """The share of drops that fail at 0, 10 and 20 dB, and a sentence on it."""
+        """Return the shares of drops that fail at 0, 10 and 20 dB, and a sentence on them."""
         points = [self.at(antennas, bits, method, target_db) for target_db in (0, 10, 20)]
         shares = [1 - point.met / point.drops for point in points]
         low, middle, high = (f"{100 * share:.0f} %" for share in shares)
@@ -68,18 +68,16 @@ class _Curves:
         )
 
     def median_dbm(self, antennas: int, method: str, target_db: float, cells: int = 7) -> float:
-        """The median power at 3 bits, or NaN where half of the drops fail."""
+        """Return the median power at 3 bits, or NaN where half of the drops fail."""
         dbm = self.at(antennas, 3, method, target_db, cells).median_power_dbm
         return np.nan if dbm is None else dbm
 
     def saving_db(self, antennas: int, target_db: float, cells: int = 7) -> float:
-        own, best = (
-            self.median_dbm(antennas, m, target_db, cells) for m in ("q-percell", "q-icomp")
-        )
-        return own - best
+        percell_dbm = self.median_dbm(antennas, "q-percell", target_db, cells)
+        return percell_dbm - self.median_dbm(antennas, "q-icomp", target_db, cells)
 
     def target_at(self, antennas: int, power_dbm: float) -> float:
-        """The target at which Q-iCoMP's 3-bit curve passes this power, or NaN."""
+        """Return the target at which Q-iCoMP's 3-bit curve passes this power, or NaN."""
         curve = self._curves[7, antennas, 3, "q-icomp"]
         drawn = [(p.median_power_dbm, p.target_db) for p in curve if p.median_power_dbm is not None]
         if not drawn:
@@ -91,15 +89,17 @@ class _Curves:
 def _divergence(curves: _Curves) -> Iterator[Claim]:
     shares, text = curves.failing(16, "inf", "q-percell")
     says = "With 16 antennas, Q-Percell diverges at low targets, even unquantised."
-    yield Claim(says, text, _verdict(shares[0] >= _OFTEN))
+    yield Claim(says, text, _verdict(shares[0] >= _OFTEN_SHARE))
 
-    (best, first), (own, second) = (curves.failing(16, 2, m) for m in ("q-icomp", "q-percell"))
+    icomp, first = curves.failing(16, 2, "q-icomp")
+    percell, second = curves.failing(16, 2, "q-percell")
     says = "With 16 antennas and few bits, Q-iCoMP diverges too, but later."
-    yield Claim(says, f"{first} {second}", _verdict(best[-1] >= _OFTEN and sum(best) < sum(own)))
+    holds = _verdict(icomp[-1] >= _OFTEN_SHARE and sum(icomp) < sum(percell))
+    yield Claim(says, f"{first} {second}", holds)
 
     shares, text = curves.failing(128, 3, "q-percell")
     says = "With 128 antennas, Q-Percell diverges at medium targets."
-    yield Claim(says, text, _verdict(shares[1] >= _OFTEN))
+    yield Claim(says, text, _verdict(shares[1] >= _OFTEN_SHARE))
 
     shares, text = curves.failing(128, 3, "q-icomp")
     says = "With 128 antennas and 3 bits or more, Q-iCoMP does not diverge."
@@ -108,13 +108,15 @@ def _divergence(curves: _Curves) -> Iterator[Claim]:
 
 def _savings(curves: _Curves) -> Iterator[Claim]:
     saved = [curves.saving_db(128, target_db) for target_db in (0, 5)]
-    fails = curves.median_dbm(128, "q-percell", 10), curves.median_dbm(128, "q-icomp", 10)
-    beyond = bool(np.isnan(fails[0]) and np.isfinite(fails[1]))
+    percell_dbm, icomp_dbm = (curves.median_dbm(128, m, 10) for m in ("q-percell", "q-icomp"))
+    only_icomp = np.isnan(percell_dbm) and np.isfinite(icomp_dbm)
     text = (
         f"With 3 bits and 128 antennas, the median saving is {_db(saved[0])} at a target of 0 dB "
         f"and {_db(saved[1])} at 5 dB."
-    ) + " At 10 dB Q-iCoMP has a median, and Q-Percell fails on half of the drops or more." * beyond
-    holds = _verdict(min(saved) >= _MUCH_DB, in_part=beyond or max(saved) >= _MUCH_DB)
+    )
+    if only_icomp:
+        text += " At 10 dB Q-iCoMP has a median, and Q-Percell fails on half of the drops or more."
+    holds = _verdict(min(saved) >= _MUCH_DB, in_part=only_icomp or max(saved) >= _MUCH_DB)
     yield Claim("Q-iCoMP needs much less power than Q-Percell.", text, holds)
 
     reached_db = curves.target_at(128, curves.median_dbm(16, "q-icomp", 0))
@@ -149,25 +151,25 @@ def _duality(paper: Paper) -> Claim:
 def _sinr(points: dict[str, SinrPoint]) -> Iterator[Claim]:
     if not points:
         return
-    best, own = points["q-icomp"], points["q-percell"]
+    icomp, percell = points["q-icomp"], points["q-percell"]
     yield Claim(
         "Q-iCoMP puts every user on the target.",
-        f"It leaves {_percent(best.share_under_target)} of users under the target, after a median "
-        f"of {best.median_steps:.0f} steps.",
-        _verdict(best.share_under_target == 0),
+        f"It leaves {_percent(icomp.share_under_target)} of users under the target, after a median "
+        f"of {icomp.median_steps:.0f} steps.",
+        _verdict(icomp.share_under_target == 0),
     )
     yield Claim(
         "Q-Percell leaves about 5 % of users under the target.",
-        f"It leaves {_percent(own.share_under_target)}, as it diverges on {own.diverged} of "
-        f"{own.drops} drops.",
-        _verdict(0.025 <= own.share_under_target <= 0.1, in_part=own.diverged > 0),
+        f"It leaves {_percent(percell.share_under_target)}, as it diverges on "
+        f"{percell.diverged} of {percell.drops} drops.",
+        _verdict(0.025 <= percell.share_under_target <= 0.1, in_part=percell.diverged > 0),
     )
-    median_db, tail_db = own.median_extra_power_db, own.percentile_95_extra_power_db
+    median_db, tail_db = percell.median_extra_power_db, percell.percentile_95_extra_power_db
     yield Claim(
         "Q-Percell needs implausible power to meet the target.",
         f"It needs {_db(median_db)} more than Q-iCoMP in the median, and {_db(tail_db)} more at "
         "the 95th percentile. On the drops where it converges, its mean power is "
-        f"{_db(own.mean_power_excess_db)} higher.",
+        f"{_db(percell.mean_power_excess_db)} higher.",
         _verdict((median_db or np.inf) >= _MUCH_DB, in_part=(tail_db or np.inf) >= _MUCH_DB),
     )
     for name, (pilots, steps) in DISTRIBUTED.items():
@@ -198,10 +200,12 @@ def _quantizers(paper: Paper) -> Claim:
 
 
 def _verdict(holds: object, in_part: object = False, given: list[float] | None = None) -> Verdict:
-    """`given` are values that the verdict rests on, and that may be missing."""
+    """Return the verdict, or "cannot tell" if any of the values `given` is missing."""
     if not np.isfinite(given or []).all():
         return "cannot tell"
-    return "yes" if holds else "in part" if in_part else "no"
+    if holds:
+        return "yes"
+    return "in part" if in_part else "no"
 
 
 def _db(value: float | None, digits: int = 1) -> str:

@@ -1,7 +1,7 @@
 """The data behind each figure: rows for every drop, and the points of the curves made from them.
 
-A row's fields are the columns of its CSV file. The figures hold model values, but for the last,
-which the paper lacks. That one is measured through real quantisers.
+A row's fields are the columns of its CSV file. All figures but the last hold model values. The last
+is not in the paper, and is measured through real quantisers.
 """
 
 import itertools
@@ -62,9 +62,13 @@ class PowerPoint:
 
 
 def power_rows(scope: Scope, drop: int) -> Iterator[PowerRow]:
-    """Solve one drop at every target. "optimal" finds Q-iCoMP's fixed point, in far fewer steps."""
+    """Solve one drop at every target.
+
+    Q-iCoMP's rows come from the method "optimal", which finds its fixed point in far fewer steps.
+    """
     for shape, bits in itertools.product(scenario.POWER_SHAPES, scenario.POWER_BITS):
-        H, (cells, _, antennas) = scope.channel(shape, drop), shape
+        cells, _, antennas = shape
+        H = scope.channel(shape, drop)
         for target_db, best in _optima(H, scope, bits):
             own = best if best == "infeasible" else _attempt(H, target_db, bits, "q-percell")
             for method, found in (("q-icomp", best), ("q-percell", own)):
@@ -72,7 +76,7 @@ def power_rows(scope: Scope, drop: int) -> Iterator[PowerRow]:
 
 
 def power_points(rows: Sequence[PowerRow]) -> Iterator[PowerPoint]:
-    """Take the drops of each method and target together."""
+    """Summarise the drops of each method and target."""
     groups = grouped(rows, lambda r: (r.cells, r.antennas, r.bits, r.method, r.target_db))
     for key, group in groups.items():
         n = Counter(row.status for row in group)
@@ -83,7 +87,7 @@ def power_points(rows: Sequence[PowerRow]) -> Iterator[PowerPoint]:
 
 @dataclass(frozen=True)
 class DualityRow:
-    """Both totals of one drop's optimum, and the furthest that any SINR is from the target."""
+    """One drop's optimal uplink and downlink totals, and any SINR's largest miss of the target."""
 
     antennas: int
     bits: Bits
@@ -97,7 +101,7 @@ class DualityRow:
 
 @dataclass(frozen=True)
 class DualityPoint:
-    """Both median totals at one target, and the largest disagreement on any drop."""
+    """The median totals of both directions at one target, and the largest errors on any drop."""
 
     antennas: int
     bits: Bits
@@ -127,9 +131,10 @@ def duality_rows(scope: Scope, drop: int) -> Iterator[DualityRow]:
 
 
 def duality_points(rows: Sequence[DualityRow]) -> Iterator[DualityPoint]:
-    """Take the drops of each target together."""
+    """Summarise the drops of each target."""
     for key, group in grouped(rows, lambda r: (r.antennas, r.bits, r.target_db)).items():
-        n, met = Counter(row.status for row in group), [r for r in group if r.status == "met"]
+        n = Counter(row.status for row in group)
+        met = [row for row in group if row.status == "met"]
         up_dbm = median_power_dbm((row.status, row.uplink_power_dbm) for row in group)
         down_dbm = median_power_dbm((row.status, row.downlink_power_dbm) for row in group)
         values = [(r.uplink_power_dbm, r.downlink_power_dbm, r.sinr_error_db) for r in met]
@@ -141,7 +146,7 @@ def duality_points(rows: Sequence[DualityRow]) -> Iterator[DualityPoint]:
 
 @dataclass(frozen=True)
 class SinrRow:
-    """One user's uplink SINR under one method. A drop with no solution has one row, of no user."""
+    """One user's uplink SINR under one method. An unsolved drop has one row, with no user."""
 
     method: str
     drop: int
@@ -168,8 +173,8 @@ class SinrPoint:
     median_power_dbm: float | None
     median_extra_power_db: float | None
     median_steps: float
-    percentile_95_extra_power_db: float | None  # with a drop that diverges as infinite
-    mean_power_excess_db: float | None  # of mean powers, over the drops that do not diverge
+    percentile_95_extra_power_db: float | None  # A drop that diverges counts as infinite.
+    mean_power_excess_db: float | None  # the ratio of mean powers, on drops that do not diverge
 
 
 def sinr_rows(scope: Scope, drop: int) -> list[SinrRow]:
@@ -196,7 +201,7 @@ def sinr_rows(scope: Scope, drop: int) -> list[SinrRow]:
 
 
 def sinr_points(rows: Sequence[SinrRow]) -> Iterator[SinrPoint]:
-    """Take the users of each method together."""
+    """Summarise the users of each method."""
     solved = [row for row in rows if row.user is not None]
     least_dbm = {row.drop: row.total_power_dbm for row in solved if row.method == "q-icomp"}
     for method, group in grouped(solved, lambda row: row.method).items():
@@ -237,7 +242,7 @@ class ConvergenceRow:
     step: int
     least_sinr_db: float
     median_sinr_db: float
-    extra_power_db: float  # over the optimum
+    extra_power_db: float  # the total power over the optimum's
 
 
 @dataclass(frozen=True)
@@ -270,7 +275,7 @@ def convergence_rows(scope: Scope, method: str, drop: int) -> list[ConvergenceRo
 
 
 def convergence_points(rows: Sequence[ConvergenceRow]) -> Iterator[ConvergencePoint]:
-    """Take the drops of each method and step together."""
+    """Summarise the drops of each method and step."""
     for key, group in grouped(rows, lambda row: (row.method, row.step)).items():
         values = [(row.least_sinr_db, row.median_sinr_db, row.extra_power_db) for row in group]
         yield ConvergencePoint(*key, len(group), *np.median(values, axis=0).tolist())
@@ -278,7 +283,7 @@ def convergence_points(rows: Sequence[ConvergenceRow]) -> Iterator[ConvergencePo
 
 @dataclass(frozen=True)
 class QuantizerRow:
-    """One user's model and measured SINR. A run with no result has one row, of no user."""
+    """One user's model and measured SINR. A run with no result has one row, with no user."""
 
     network: str
     bits: Bits
@@ -310,7 +315,7 @@ class QuantizerPoint:
 
 def quantizer_rows(scope: Scope, network: str, bits: Bits, drop: int) -> Iterator[QuantizerRow]:
     """Do one whole run on faultless simulated radios, so that only the converters are at issue."""
-    from testbed.control.session import run  # slow to import, and the other figures do without
+    from testbed.control.session import run  # slow to import, and only this figure needs it
 
     bench = load_bench("lab" if network == "lab" else "paper")
     if network != "lab":
@@ -331,7 +336,7 @@ def quantizer_rows(scope: Scope, network: str, bits: Bits, drop: int) -> Iterato
 
 
 def quantizer_points(rows: Sequence[QuantizerRow]) -> Iterator[QuantizerPoint]:
-    """Take the users of each network, depth and direction together."""
+    """Summarise the users of each network, bit depth and direction."""
     for key, runs in grouped(rows, lambda row: (row.network, row.bits)).items():
         drops = {row.drop for row in runs}
         left_out = drops - {row.drop for row in runs if row.status == "measured"}
@@ -355,7 +360,8 @@ def gaps_db(rows: Sequence[QuantizerRow], network: str, bits: Bits, direction: s
 def _distributed(
     scope: Scope, method: str, drop: int, watch: Callable[[LearntUplink], None] | None = None
 ) -> LearntUplink:
-    H, (pilots, steps) = scope.channel(scenario.SINR_SHAPE, drop), scenario.DISTRIBUTED[method]
+    H = scope.channel(scenario.SINR_SHAPE, drop)
+    pilots, steps = scenario.DISTRIBUTED[method]
     converter = Converter(scenario.SINR_BITS, QUANTIZER)
     rng = stream(scope.seed, "pilots", drop, pilots)
     return distributed_uplink(
@@ -364,15 +370,16 @@ def _distributed(
 
 
 def _optima(H: Complex, scope: Scope, bits: Bits) -> Iterator[tuple[float, Solution | str]]:
-    """Yield each target and its optimum. Above one that is proved infeasible, all are."""
+    """Yield each target and its optimum. Every target above an infeasible one is infeasible."""
     found: Solution | str = ""
     for target_db in scope.targets_db:
-        found = found if found == "infeasible" else _attempt(H, target_db, bits, "optimal")
+        if found != "infeasible":
+            found = _attempt(H, target_db, bits, "optimal")
         yield target_db, found
 
 
 def _attempt(H: Complex, target_db: float, bits: Bits, method: str) -> Solution | str:
-    """Return the solution, or the status that stands for none."""
+    """Return the solution, or "infeasible" or "failed" if there is none."""
     try:
         depth = None if bits == "inf" else bits
         return solve(H, target_db, depth, quantizer=QUANTIZER, method=method)

@@ -69,7 +69,7 @@ def run_paper(scope: Scope, workers: int | None, out: Path | None, say: Progress
 
 
 def _tasks(scope: Scope) -> list[Task]:
-    """Interleave the figures, so that the pace so far tells the time that is left."""
+    """Return the tasks with the figures interleaved, so that the pace predicts the time left."""
     drops = range(scope.drops)
     runs = itertools.product(WAVEFORM_NETWORKS, scope.waveform_bits, range(scope.waveform_drops))
     followed = itertools.product(CONVERGING, range(scope.convergence_drops))

@@ -22,16 +22,16 @@ DUALITY_SHAPES: tuple[Shape, ...] = ((3, 3, 16), (3, 3, 32), (3, 3, 64))
 DUALITY_BITS: tuple[Bits, ...] = (3, "inf")
 SINR_SHAPE: Shape = (7, 4, 64)
 SINR_BITS = 3
-# Pilots a step, and steps. The method takes more steps when it has fewer pilots, so the claim
-# that more pilots do better needs a third curve.
+# Each curve's pilots per step, and its number of steps. The method takes more steps when it has
+# fewer pilots, so the claim that more pilots do better needs a third curve.
 DISTRIBUTED = {
     "distributed-20": (20, default_steps(20)),
     "distributed-5": (5, default_steps(5)),
     "distributed-5-short": (5, default_steps(20)),
 }
-CONVERGING = ("distributed-20", "distributed-5")  # which are followed step by step
-TARGET_DB = 0.0  # of the third figure, and those after it
-NEAR_DB = 0.5  # the paper's distributed method ends less than this far under the target
+CONVERGING = ("distributed-20", "distributed-5")  # the curves that are followed step by step
+TARGET_DB = 0.0  # the SINR target from the third figure on
+NEAR_DB = 0.5  # The paper's distributed method ends less than this far under the target.
 WAVEFORM_SHAPE: Shape = (3, 3, 16)
 WAVEFORM_NETWORKS = ("hexagons", "lab")
 _MAX_DROPS = 10_000
@@ -62,7 +62,7 @@ class Scope:
 
     @property
     def convergence_drops(self) -> int:
-        """The drops on which the distributed method is followed step by step."""
+        """The number of drops on which the distributed method is followed step by step."""
         return max(self.distributed_drops // 2, 1)
 
     def channel(self, shape: Shape, drop: int) -> Complex:
