@@ -12,28 +12,28 @@ from testbed.dsp.chain import MARGIN
 from testbed.dsp.resample import resample
 from testbed.model.arrays import Complex, Mask, Real, advance, mean_power, tone
 
-_FALSE_ALARM = 1e-7
-_BLOCKS = 128
-_PADDING = 16
-_SUB_BANDS, _DELAYS = 256, 25
-_FADE = 16  # symbols
-# The fine search sees half of _BLOCKS bins either way.
-MAX_CFO_BINS = _BLOCKS // 2 - 4
+_FALSE_ALARM = 1e-7  # the probability that one whole search takes noise for the waveform
+_CFO_BLOCKS = 128
+_CFO_PADDING = 16
+_SUB_BANDS, _DELAYS = 256, 25  # the grid of the search for a fractional delay
+_FADE_SYMBOLS = 16
+# `carrier_offset` is unambiguous up to _CFO_BLOCKS / 2 FFT bins either way.
+MAX_CFO_BINS = _CFO_BLOCKS // 2 - 4
 
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
-    """One period of the streams, on the transmitter's own carrier and clock."""
+    """One period of the received streams, moved onto the transmitter's carrier and clock."""
 
     symbols: Complex  # (streams, period)
-    delay: float  # symbols by which they lag the known waveforms
-    cfo: float  # the carrier frequency offset that was still there, in cycles per symbol
+    delay: float  # by which the streams lag the known waveforms, in symbols
+    cfo: float  # the carrier offset that was found beyond the expected one, in cycles per symbol
     clear: Mask  # the symbols that no burst is known to cover. The others are faded out
-    ungated: Callable[[], Complex]  # gives the symbols with none faded out
+    ungated: Callable[[], Complex]  # returns the symbols with the bursts left in
 
     @property
     def lag(self) -> Complex:
-        """The phase ramp, (period,), that delays a spectrum as the arrival is delayed."""
+        """The phase ramp, (period,), that delays a spectrum by the arrival's `delay`."""
         return advance(-self.delay, self.symbols.shape[1])
 
 
@@ -45,25 +45,25 @@ def find_arrival(
     max_cfo_bins: int,
     clear: Mask | None = None,
 ) -> Arrival | None:
-    """Find the waveforms whose FFTs are `known`, (antennas, period). None if they are not there.
+    """Find the waveforms whose FFTs are `known`, (antennas, period), or return None.
 
-    The transmitter's carrier is expected `known_cfo` cycles per symbol off and its clock
-    `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away. Only the
-    `clear` symbols count, if those are given.
+    The transmitter's carrier is expected to be `known_cfo` cycles per symbol off, and its clock
+    `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away. If `clear` is
+    given, only those symbols count.
     """
     period, conjugate = known.shape[1], known.conj()
     faded, clear = _without_bursts(streams, clear, period, clock_ppm)
     symbols = _on_senders_clock(faded, period, clock_ppm) * tone(-known_cfo, period)
-    lag = _coarse_delay(symbols, conjugate, max_cfo_bins, clear) if is_enough(clear) else None
-    if lag is None:
+    if not is_enough(clear) or not symbols.any():
+        return None
+    if (lag := _coarse_delay(symbols, conjugate, max_cfo_bins, clear)) is None:
         return None
     cfo = carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
     symbols *= tone(-cfo, period)
     delay = lag + _fine_delay(fft.fft(symbols), conjugate * advance(lag, period))
 
     def ungated() -> Complex:
-        turn_back = tone(-(known_cfo + cfo), period)
-        return _on_senders_clock(streams, period, clock_ppm) * turn_back
+        return _on_senders_clock(streams, period, clock_ppm) * tone(-(known_cfo + cfo), period)
 
     return Arrival(symbols, delay, cfo, clear, ungated)
 
@@ -71,16 +71,16 @@ def find_arrival(
 def _without_bursts(
     streams: Complex, clear: Mask | None, period: int, clock_ppm: float
 ) -> tuple[Complex, Mask]:
-    """The streams with their bursts faded out, and which of the sender's symbols are left whole."""
+    """Return the streams with bursts faded out, and a mask of the sender's untouched symbols."""
     if clear is None or clear.all():
         return streams, np.ones(period, bool)
     times = len(clear) / 2 + (np.arange(period) - period / 2) / (1 + clock_ppm * 1e-6)
-    whole = narrowed(clear, _FADE + 2).take(np.rint(times).astype(int), mode="clip")
-    return streams * fade(clear, _FADE), whole
+    whole = narrowed(clear, _FADE_SYMBOLS + 2).take(np.rint(times).astype(int), mode="clip")
+    return streams * fade(clear, _FADE_SYMBOLS), whole
 
 
 def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Complex:
-    """A looped buffer is a whole number of samples, so a sender cannot correct its own clock."""
+    """Resample one period onto the sender's clock, which a looped buffer cannot correct."""
     if abs(clock_ppm) * 1e-6 * period < 1e-3:
         return streams[:, MARGIN // 2 :][:, :period]
     step = 1 / (1 + clock_ppm * 1e-6)
@@ -91,15 +91,10 @@ def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Comple
 def _coarse_delay(
     symbols: Complex, conjugate: Complex, max_cfo_bins: int, clear: Mask
 ) -> int | None:
-    """Tries carrier offsets half a bin apart, nearest first, until a correlation stands out."""
+    """Return the delay in whole symbols, trying CFOs half a bin apart and nearest first."""
     period = symbols.shape[1]
-    power, known_power = mean_power(symbols), mean_power(conjugate)
-    if not power.any():
-        return None
-    unit = symbols * (np.where(power > 0, power, 1) ** -0.5).astype(np.float32)[:, None]
-    reference = conjugate * (known_power**-0.5).astype(np.float32)[:, None]
-    sample = unit[:, np.flatnonzero(clear)[:1024]] * np.sqrt(clear.mean())
-    threshold = detection_threshold(sample)(len(reference), period * (4 * max_cfo_bins + 1))
+    unit, reference = at_unit_power(symbols), at_unit_power(conjugate)
+    threshold = detection_threshold(unit, clear)(len(reference), period * (4 * max_cfo_bins + 1))
     for half_bins in sorted(range(-2 * max_cfo_bins, 2 * max_cfo_bins + 1), key=abs):
         turned = unit * tone(-half_bins / 2 / period, period) if half_bins else unit
         products = (fft.fft(turned)[:, None] * reference).reshape(-1, period)
@@ -110,11 +105,19 @@ def _coarse_delay(
     return None
 
 
-def detection_threshold(sample: Complex) -> Callable[[int, int], float]:
-    """Return what noise adds up to over all pairs of antennas, given the senders and the tries.
+def at_unit_power(rows: Complex) -> Complex:
+    """Scale each row to unit mean power. A silent row stays silent."""
+    power = mean_power(rows)
+    return np.asarray(rows * (np.where(power > 0, power, 1) ** -0.5).astype(np.float32)[:, None])
 
-    `sample` is some of the streams at unit power, which shows any noise that is common to them.
+
+def detection_threshold(unit: Complex, clear: Mask) -> Callable[[int, int], float]:
+    """Return the detection threshold, as a function of the sending antennas and the tries.
+
+    It applies to the correlation energy of unit-power streams, summed over all pairs of antennas.
+    Noise that is common to the streams raises it, and shows in their largest eigenvalue.
     """
+    sample = unit[:, np.flatnonzero(clear)[:1024]] * np.float32(np.sqrt(clear.mean()))
     common = float(np.linalg.eigvalsh(sample @ sample.conj().T / sample.shape[1])[-1])
 
     def threshold(senders: int, tries: int) -> float:
@@ -129,14 +132,14 @@ def detection_threshold(sample: Complex) -> Callable[[int, int], float]:
 def carrier_offset(symbols: Complex, reference: Complex) -> float:
     """Return the CFO, in cycles per symbol, between streams and the waveforms aligned with them."""
     period = symbols.shape[1]
-    shape = (_BLOCKS, period // _BLOCKS)
+    shape = (_CFO_BLOCKS, period // _CFO_BLOCKS)
     blocks = np.vecdot(reference.reshape(1, -1, *shape), symbols.reshape(-1, 1, *shape))
-    energy = (np.abs(fft.fft(blocks, _BLOCKS * _PADDING)) ** 2).sum(axis=(0, 1))
-    return float((peak_of(np.fft.fftshift(energy)) - len(energy) // 2) / (_PADDING * period))
+    energy = (np.abs(fft.fft(blocks, _CFO_BLOCKS * _CFO_PADDING)) ** 2).sum(axis=(0, 1))
+    return float((peak_of(np.fft.fftshift(energy)) - len(energy) // 2) / (_CFO_PADDING * period))
 
 
 def _fine_delay(spectrum: Complex, conjugate: Complex) -> float:
-    """The delay, within a symbol or so, that puts the most energy in one tap."""
+    """Return the fractional delay, within about a symbol, that puts most energy in one tap."""
     bands = (spectrum[:, None] * conjugate).reshape(-1, _SUB_BANDS, len(conjugate.T) // _SUB_BANDS)
     bands = bands @ np.ones(bands.shape[2], bands.dtype)
     delay = 0.0
@@ -153,7 +156,7 @@ def _delay_grid(span: float) -> Complex:
 
 
 def peak_of(values: Real) -> float:
-    """Return the index of the maximum, between samples by a parabola."""
+    """Return the fractional index of the maximum, by parabolic interpolation."""
     index = int(values.argmax())
     if not 0 < index < len(values) - 1:
         return index

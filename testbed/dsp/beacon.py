@@ -10,18 +10,18 @@ from testbed.dsp.tones import without_tones
 from testbed.dsp.waveform import Waveforms
 from testbed.model.arrays import Complex, Mask, phasor
 
-# Short, so that its spectrum is a comb; narrow, so that it passes the receiver's filter even
-# when it is far off centre.
+# A beacon is short, so that its spectrum is a comb. It is narrow, so that it passes the receiver's
+# filter even when it is far off centre.
 BEACON_PERIOD = 256
 BEACON_OCCUPANCY = 0.25
 CAPTURE_PERIOD = 4096
 # The share of the comb's energy that has to match the beacon. Noise reaches this once in 1e14
 # tries, and a tone, which fills one line, never does.
-_MATCH = 0.41
+_MATCH_SHARE = 0.41
 _BINS = 2 * CAPTURE_PERIOD
-_MOST_TRIES = 8192  # of a beacon on a comb, in one pass. The strongest combs go first
+_MOST_TRIES = 8192  # pairs of a beacon and a comb in one pass. The strongest combs go first
 _PADDING = 16
-_USED = np.flatnonzero(
+_USED_BINS = np.flatnonzero(
     np.fft.fftshift(Waveforms((0,), BEACON_PERIOD, BEACON_OCCUPANCY).spectra()[0])
 )
 
@@ -31,8 +31,8 @@ class Beacon:
     """A beacon that was found."""
 
     cfo: float  # cycles per symbol
-    snr: float  # of the whole capture, added up coherently
-    power: float = float("nan")  # in the stream's units, where the samples were at hand
+    snr: float  # linear, after coherent integration over the whole capture
+    power: float = float("nan")  # in the stream's units. NaN if a node reported the beacon
 
 
 def beacon_waveform(seed: int) -> Waveforms:
@@ -43,16 +43,16 @@ def beacon_waveform(seed: int) -> Waveforms:
 def find_beacons(
     stream: Complex, beacons: Sequence[Waveforms], max_cfo: float, clear: Mask | None = None
 ) -> list[Beacon | None]:
-    """Search one stream for some beacons, at any delay and within ±`max_cfo` cycles per symbol.
+    """Search one stream for each beacon, at any delay and within ±`max_cfo` cycles per symbol.
 
-    Only the `clear` symbols count, if those are given. Steady tones are taken out first, and so is
-    each beacon that is found, which uncovers weaker ones.
+    If `clear` is given, only those symbols count. Steady tones are subtracted first. Each beacon
+    that is found is subtracted too, which uncovers weaker ones.
     """
     clear = np.ones(CAPTURE_PERIOD, bool) if clear is None else clear[:CAPTURE_PERIOD]
     stream, found = stream[:CAPTURE_PERIOD], {}
     missing = {n: np.fft.fftshift(beacon.spectra()[0]) for n, beacon in enumerate(beacons)}
     while missing:
-        stream = without_tones(stream, clear, len(_USED))
+        stream = without_tones(stream, clear, len(_USED_BINS))
         if not (cfos := _matches(stream, missing, max_cfo)):
             break
         for index, cfo in cfos.items():
@@ -62,25 +62,25 @@ def find_beacons(
 
 
 def _matches(stream: Complex, known: dict[int, Complex], max_cfo: float) -> dict[int, float]:
-    """The rough CFO of each beacon that matches a comb, the strongest first."""
+    """Return the coarse CFO of each beacon that matches a comb of lines, strongest first."""
     shifts = np.arange(-int(max_cfo * _BINS), int(max_cfo * _BINS) + 1)
-    lines = (_USED - BEACON_PERIOD // 2) * (_BINS // BEACON_PERIOD)
+    lines = (_USED_BINS - BEACON_PERIOD // 2) * (_BINS // BEACON_PERIOD)
     combs = fft.fft(stream, _BINS)[shifts[:, None] + lines]
     energy = np.vecdot(combs, combs).real
     tried = np.argsort(-energy)[: _MOST_TRIES // len(known)]
     combs, matches = combs[tried], []
     for index, spectrum in known.items():
-        unit = spectrum[_USED].conj() / np.abs(spectrum[_USED])
+        unit = spectrum[_USED_BINS].conj() / np.abs(spectrum[_USED_BINS])
         peaks = np.abs(fft.ifft(combs * unit, 128, norm="forward")).max(axis=1) ** 2
-        # Only the best shift may match: at any other, it is the beacon's own sidelobes that do.
+        # Only the best shift is tested, because the beacon's own sidelobes match at the others.
         best = peaks.argmax()
-        if peaks[best] > _MATCH * energy[tried[best]] * len(_USED):
+        if peaks[best] > _MATCH_SHARE * energy[tried[best]] * len(_USED_BINS):
             matches.append((peaks[best], index, float(shifts[tried[best]] / _BINS)))
     return {index: cfo for _, index, cfo in sorted(matches, reverse=True)}
 
 
 def _refine(stream: Complex, clear: Mask, cfo: float, known: Complex) -> tuple[Beacon, Complex]:
-    """The beacon and its samples. The phase's slope over the periods gives the rest of the CFO."""
+    """Return a beacon and its fitted samples. The phase slope across periods refines the CFO."""
     periods = (stream * phasor(-cfo * np.arange(len(stream)))).reshape(-1, BEACON_PERIOD)
     correlations = fft.ifft(fft.fft(periods) * np.fft.ifftshift(known).conj()) / BEACON_PERIOD
     gains = correlations[:, np.abs(correlations.sum(axis=0)).argmax()]
@@ -93,13 +93,13 @@ def _refine(stream: Complex, clear: Mask, cfo: float, known: Complex) -> tuple[B
     signal = np.abs(gains.mean()) ** 2
     noise = max(np.mean(np.abs(stream) ** 2) - signal, 1e-3 * signal)
     carrier = phasor(cfo * np.arange(len(stream)))
-    power, period = _fit(stream * carrier.conj(), clear, known)
+    power, period = _fit_beacon(stream * carrier.conj(), clear, known)
     model = np.tile(period.astype(np.complex64), len(periods)) * carrier * clear
     return Beacon(float(cfo), float(len(stream) * signal / noise), power), model
 
 
-def _fit(centred: Complex, clear: Mask, known: Complex) -> tuple[float, Complex]:
-    """Its power, by least squares on the clear symbols, and one period of it with its echoes."""
+def _fit_beacon(centred: Complex, clear: Mask, known: Complex) -> tuple[float, Complex]:
+    """Return a beacon's least-squares power, and one fitted period of it with its echoes."""
     folded, counts = (each.reshape(-1, BEACON_PERIOD).sum(axis=0) for each in (centred, clear))
     products = np.fft.fftshift(fft.fft(folded)) * known.conj()
     delay = np.abs(fft.ifft(products, _PADDING * BEACON_PERIOD)).argmax() / _PADDING

@@ -1,9 +1,9 @@
-"""Finding the blocks of a capture that someone else's bursts cover, and leaving them out.
+"""Finding the blocks of a capture that outside bursts cover, and leaving them out.
 
-The signal sits above the LO, and the band as far below it holds only noise. Wi-Fi
-covers both, so that mirror band shows even a frame as weak as the noise, whatever the bench sends.
-Its noise is independent of the signal band's, so what is left after gating on it is not biased.
-Narrower bursts are found in the signal's band, at a threshold that noise all but never reaches.
+The signal sits above the LO, and the mirror band, as far below the LO, holds only noise. Wi-Fi
+covers both, so the mirror band shows even a frame as weak as the noise, whatever the bench sends.
+Its noise is independent of the signal band's, so gating on it does not bias what is left.
+Narrower bursts are found in the signal's band, at a threshold that noise almost never reaches.
 """
 
 from collections.abc import Iterable
@@ -14,32 +14,32 @@ from scipy import fft, ndimage, special
 
 from testbed.model.arrays import Complex, Mask, Real, only
 
-Spans = tuple[tuple[int, int], ...]  # the first and the past-the-last symbol of each
+Spans = tuple[tuple[int, int], ...]  # the first and the past-the-last symbol of each span
 
 BLOCK = 32  # symbols
-OWN_DISTORTION = 1e-3  # of the signal: a residual this small need not be steady
-_WINDOWS = (1, 4, 16, 64)  # blocks: a weak burst shows only in a long one
+OWN_DISTORTION = 1e-3  # a residual under this share of the signal's power is never a burst
+_WINDOWS = (1, 4, 16, 64)  # in blocks. A weak burst shows only in a long window
 _STRICT, _EAGER = 1e-11, 1e-3  # the chance that steady noise passes for a burst in one window
-_LEAST_RISE = 1.15
+_LEAST_POWER_RATIO = 1.15
 _LEAST_CLEAR_BLOCKS = 8
-_CLEAR_OF_THE_LO = 0.14  # in symbol rates: its leakage comes and goes as the radios' LOs beat
-_ANTENNAS = 4  # a burst reaches them all
+_LO_GUARD = 0.14  # in symbol rates. LO leakage comes and goes as the radios' LOs beat
+_ANTENNAS_USED = 4  # a few are enough, since a burst reaches every antenna
 
-# The independent samples in one block's power.
-_SAMPLES_PER_BIN = 2 / 3  # under the window
-_BAND_SAMPLES = 5.0  # as few as a beacon has
+# The number of independent samples behind one block's power.
+_SAMPLES_PER_BIN = 2 / 3  # under the sine window
+_BAND_SAMPLES = 5.0  # in the signal's band, when it holds only a narrow beacon
 _RESIDUAL_SAMPLES = 16.0
 
 # The share of the bench's own signal that may reach the mirror band, as its image or distortion,
 # and the share once that signal is loud enough to clip.
 _SPILL, _CLIPPING_SPILL, _CLIPPING_POWER = 0.01, 0.3, 10 ** (-12 / 10)
 _OVER_KNOWN_FLOOR = 1.3
-# One overloaded converter sample is no burst, so no sample counts for more than this.
+# One overloaded converter sample is no burst, so each is capped at this many times the quiet level.
 _LOUDEST_SAMPLE = 8.0
 
 
 def quiet_level(power: Real, samples: float) -> float:
-    """Return the power of the quiet blocks, however few they are.
+    """Return the mean power of the quiet blocks, however few they are.
 
     `samples` is the number of independent samples in a block.
     """
@@ -52,13 +52,14 @@ def quiet_level(power: Real, samples: float) -> float:
 
 
 def loud_blocks(relative: Real, samples: float, chance: float = _STRICT) -> Mask:
-    """Flag the blocks in windows that are louder than steady noise of unit power gets."""
+    """Flag the blocks in any window whose power unit noise exceeds only with this `chance`."""
     loud = np.zeros(len(relative), bool)
     for width in (width for width in _WINDOWS if width <= len(relative)):
         # What is already flagged counts as quiet, so a strong burst does not spread.
         sums = np.cumsum(np.append(0, np.where(loud, 1, relative)))
         threshold = special.gammainccinv(width * samples, chance) / (width * samples)
-        if (over := sums[width:] - sums[:-width] > width * max(threshold, _LEAST_RISE)).any():
+        over = sums[width:] - sums[:-width] > width * max(threshold, _LEAST_POWER_RATIO)
+        if over.any():
             loud |= np.convolve(over, np.ones(width)) > 0
     return loud
 
@@ -67,14 +68,15 @@ def loud_blocks(relative: Real, samples: float, chance: float = _STRICT) -> Mask
 class Gate:
     """Where bursts lie in a radio's samples."""
 
-    loud: Mask  # by block
-    floor: float  # the mirror band's power outside them, as a fraction of full scale
+    loud: Mask  # (blocks,)
+    floor: float  # the mirror band's power outside the bursts, as a fraction of full scale
 
     @property
     def covered(self) -> Mask:
         """The loud blocks and their neighbours, or all blocks if next to none would be left."""
         covered = _widened(self.loud, 1)
-        return covered | (covered.any() and (~covered).sum() < _LEAST_CLEAR_BLOCKS)
+        too_few_left = covered.any() and (~covered).sum() < _LEAST_CLEAR_BLOCKS
+        return np.ones_like(covered) if too_few_left else covered
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +85,20 @@ class BandPowers:
 
     band: Real
     mirror: Real
-    mirror_samples: float  # the independent ones in a block
+    mirror_samples: float  # the number of independent samples in one block of the mirror band
 
 
 def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPowers:
-    """Measure (antennas, samples) at the radio's rate, for a signal `if_ratio` above the LO."""
+    """Measure both bands of (antennas, samples). The signal is `if_ratio` symbol rates up."""
     size, count = BLOCK * oversampling, samples.shape[1]
-    samples = samples[:_ANTENNAS]
+    samples = samples[:_ANTENNAS_USED]
     window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size).astype(np.complex64)
     blocks = np.empty((len(samples), -(-count // size), size), np.complex64)
     whole = samples[:, : count - count % size].reshape(len(samples), -1, size)
     np.multiply(whole, window, out=blocks[:, : count // size])
     blocks[:, -1] = samples[:, -size:] * window
     spectra = fft.fft(blocks, overwrite_x=True)
-    near = max(if_ratio - 0.5, _CLEAR_OF_THE_LO)
+    near = max(if_ratio - 0.5, _LO_GUARD)
     first, last = round(near * BLOCK), round((2 * if_ratio - near) * BLOCK)
     band, mirror = (
         np.vecdot(bins, bins).real.mean(axis=0, dtype=float) * 2 / size**2 * BLOCK / (last - first)
@@ -108,10 +110,10 @@ def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPow
 def find_bursts(
     powers: BandPowers, known_floor: float | None, negligible: float, *, steady: bool = True
 ) -> Gate:
-    """Find the bursts in a capture. Unless the signal is `steady`, only its mirror band tells.
+    """Find the bursts in a capture. Unless the signal is `steady`, only the mirror band is used.
 
-    A `known_floor` shows a burst that covers the whole capture. Power of the order of
-    `negligible`, such as noise that is added later, hides a burst.
+    A `known_floor` reveals a burst that covers the whole capture. A burst is ignored if it is
+    weaker than about `negligible`, which may be the power of noise that is added later.
     """
     band, mirror, samples = powers.band, powers.mirror, powers.mirror_samples
     level = quiet_level(band, _BAND_SAMPLES) if steady else float(np.median(band))
@@ -121,7 +123,7 @@ def find_bursts(
         return Gate(np.ones(len(band), bool), floor)
     relative = (mirror + hidden) / (floor + hidden)
     loud = loud_blocks(relative, samples)
-    if loud.any():  # so there are bursts, and a false alarm here costs only samples
+    if loud.any():  # there are bursts, so a false alarm now costs only a few more samples
         loud = loud_blocks(relative, samples, _EAGER)
     if steady:
         relative = np.where(loud, 1, (band + negligible) / (level + negligible))
@@ -132,9 +134,9 @@ def find_bursts(
 def clear_in_fit(
     models: Iterable[Complex], residual: Complex, clear: Mask, distortion: float = OWN_DISTORTION
 ) -> Mask:
-    """Return `clear`, less any bursts in what a fit leaves of (streams, whole blocks of symbols).
+    """Return `clear`, less any bursts in a fit's residual, (streams, whole blocks of symbols).
 
-    What follows one of the fitted signals within a block, as under a wandering phase, is no burst.
+    Each fitted signal is first projected out block by block, so that a wandering phase is no burst.
     """
     rest, power = residual.reshape(len(residual), -1, BLOCK), 0.0
     for model in models:
@@ -146,7 +148,7 @@ def clear_in_fit(
 
 
 def clear_of_bursts(residual: Complex, clear: Mask, negligible: float = 0.0) -> Mask:
-    """Return `clear`, less any bursts in (streams, symbols) of what should be steady noise."""
+    """Return `clear`, less any bursts in (streams, symbols) that should be steady noise."""
     power = only((residual.real**2 + residual.imag**2).mean(axis=0), clear)
     blocks = power[: len(power) // BLOCK * BLOCK].reshape(-1, BLOCK)
     level = quiet_level(blocks.mean(axis=1), _RESIDUAL_SAMPLES) + negligible + 1e-30
@@ -174,7 +176,7 @@ def fade(keep: Mask, length: int) -> Real:
 
 
 def narrowed(clear: Mask, by: int) -> Mask:
-    """Return `clear` less so many samples at each of its edges."""
+    """Return `clear`, with `by` samples taken off each edge of its stretches."""
     return ~_widened(~clear, by)
 
 

@@ -16,10 +16,10 @@ from testbed.model.arrays import Mask, Real
 
 MAX_BITS = 12
 _WORD_BITS = 24
-_BLOCK = 2**16  # values at a time, so that every pass stays in the cache
+_CHUNK = 2**16  # values converted at a time, so that every pass stays in the cache
 # An integer sample of 0 sits exactly on the middle threshold. Always rounding it up would leave
 # a DC bias, so a fixed, noise-like pattern breaks the ties.
-_TIES = np.random.default_rng(0).permutation(np.arange(_BLOCK, dtype=np.int32) % 2)
+_TIES = np.random.default_rng(0).permutation(np.arange(_CHUNK, dtype=np.int32) % 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +39,15 @@ def _density(x: Real) -> Real:
     return np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def _cells(upper_levels: Real) -> tuple[Real, Real, Real]:
-    """For each positive level: its lower threshold, its probability, and ∫ x φ(x) over its cell."""
+def _intervals(upper_levels: Real) -> tuple[Real, Real, Real]:
+    """Return each positive level's lower threshold, probability, and ∫ x φ(x) dx over its bin."""
     edges = np.concatenate([[0.0], (upper_levels[1:] + upper_levels[:-1]) / 2, [np.inf]])
     return edges[:-1], -np.diff(ndtr(-edges)), -np.diff(_density(edges))
 
 
 def _mirrored(upper_levels: Real) -> Quantizer:
-    _, mass, moment = _cells(upper_levels)
+    """Return the symmetric quantiser that has these positive levels."""
+    _, mass, moment = _intervals(upper_levels)
     beta = 1 - 4 * upper_levels @ moment + 2 * upper_levels**2 @ mass
     return Quantizer(np.concatenate([-upper_levels[::-1], upper_levels]), float(beta))
 
@@ -58,7 +59,7 @@ def uniform(bits: int) -> Quantizer:
     low, high = 2.0**-bits, 16 * 2.0**-bits
     for _ in range(52):
         step = (low + high) / 2
-        _, mass, moment = _cells(step * shape)
+        _, mass, moment = _intervals(step * shape)
         low, high = (step, high) if shape @ moment > step * shape**2 @ mass else (low, step)
     return _mirrored(step * shape)
 
@@ -69,9 +70,9 @@ def lloyd_max(bits: int) -> Quantizer:
     count = 2 ** (bits - 1)
     levels = math.sqrt(3) * ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
     for _ in range(12):
-        edges, mass, moment = _cells(levels)
+        edges, mass, moment = _intervals(levels)
         mean, inner = moment / mass, edges[1:]
-        # How each cell's mean follows the level above it, and the level below.
+        # The derivatives of each interval's mean by the level above it, and by the level below.
         up = _density(inner) * (inner - mean[:-1]) / (2 * mass[:-1])
         down = _density(inner) * (mean[1:] - inner) / (2 * mass[1:])
         middle = 1 - np.append(up, 0) - np.append(0, down)
@@ -142,27 +143,28 @@ class Converter:
         return table.beta if (table := self.table) else 0.0
 
     def convert(self, samples: ArrayLike, loading: Mask | None = None) -> NDArray[np.complex64]:
-        """Quantise I and Q, with each antenna loaded at the best level for its own rms.
+        """Quantise I and Q, with each antenna scaled to the best loading for its own rms.
 
         Takes complex (antennas, n) or integer (antennas, n, 2) samples, and returns complex
         (antennas, n) in the same units: (1 − β)·input, plus distortion of β(1 − β) times the
-        input's power. `loading` picks the samples that set the rms, if not all do.
+        input's power. If `loading` is given, only those samples set the rms.
         """
         parts = _interleaved(np.asarray(samples))
         if (table := self.table) is None:
             return parts.astype(np.float32).view(np.complex64)
         output = np.empty(parts.shape, np.float32)
+        quantise = _truncate if self.quantizer == "truncate" else _look_up
         for antenna, (row, out) in enumerate(zip(parts, output, strict=True)):
             rms = _rms(row if loading is None else row[loading.repeat(2)])
-            if not (rms == 0 or 1e-30 < rms < 1e30):
+            if rms == 0:
+                out[:] = 0
+            elif 1e-30 < rms < 1e30:
+                quantise(row, table, rms, out)
+            else:
                 raise InputError(
                     f"antenna {antenna} has an rms of {rms:g}: its samples must be finite, and "
                     "within the range of single precision."
                 )
-            if rms == 0:
-                out[:] = 0
-            else:
-                (_truncate if self.quantizer == "truncate" else _look_up)(row, table, rms, out)
         return output.view(np.complex64)
 
     def distortion_covariance(self, covariance: ArrayLike) -> NDArray[np.complex128]:
@@ -186,10 +188,10 @@ class Converter:
         return np.asarray(scale * (mapped[0] + 1j * mapped[1]))
 
     def under_tone(self, tone_share: Real) -> tuple[Real, Real]:
-        """Return the gain, and the distortion over that of a Gaussian input, for each share.
+        """Return the Bussgang gain, and the distortion over a Gaussian input's, for each share.
 
-        The input is Gaussian but for a tone with this share of its power. A tone overloads a
-        converter less often, so both differ from what β gives.
+        The input is Gaussian noise plus a tone with `tone_share` of the power. A tone overloads a
+        converter less often, so both values differ from what β gives.
         """
         if (table := self.table) is None or not tone_share.any():
             return np.full(len(tone_share), 1 - self.beta), np.ones(len(tone_share))
@@ -206,7 +208,7 @@ class Converter:
 
 
 def converters_for(bits: object, quantizer: str, cells: int) -> tuple[Converter, ...]:
-    """Return each station's converter, from one depth or one each. None and inf are unlimited."""
+    """Return each station's converter, from one bit depth or a list. None and inf are unlimited."""
     if isinstance(bits, np.ndarray):
         bits = bits.tolist()
     if not isinstance(bits, list | tuple):
@@ -219,16 +221,20 @@ def converters_for(bits: object, quantizer: str, cells: int) -> tuple[Converter,
 
 
 def _depth(bits: Any) -> Any:
-    """The usual spellings of a depth; `Converter` refuses whatever else comes through."""
+    """Parse the usual spellings of a bit depth. `Converter` refuses whatever else is returned."""
     if isinstance(bits, str):
-        return None if bits.lower() == "inf" else int(bits) if bits.isdecimal() else bits
+        if bits.lower() == "inf":
+            return None
+        return int(bits) if bits.isdecimal() else bits
     if isinstance(bits, numbers.Real) and not isinstance(bits, bool):
-        return None if bits == math.inf else int(float(bits)) if float(bits).is_integer() else bits
+        if bits == math.inf:
+            return None
+        return int(float(bits)) if float(bits).is_integer() else bits
     return bits
 
 
 def _interleaved(samples: NDArray[Any]) -> NDArray[Any]:
-    """(antennas, 2n) real values: I, Q, I, Q, …"""
+    """Return the samples as (antennas, 2n) real values: I, Q, I, Q, …"""
     if samples.ndim == 3 and samples.shape[2] == 2 and samples.dtype.kind == "i":
         return samples.reshape(len(samples), 2 * samples.shape[1])
     if samples.ndim == 2 and samples.dtype.kind in "cf":
@@ -242,7 +248,7 @@ def _interleaved(samples: NDArray[Any]) -> NDArray[Any]:
 def _rms(row: NDArray[Any]) -> float:
     # Squares of integers cannot leave the range of float32; those of floats can.
     precision: Any = np.float32 if row.dtype.kind == "i" else np.float64
-    blocks = (row[start : start + _BLOCK].astype(precision) for start in range(0, row.size, _BLOCK))
+    blocks = (row[start : start + _CHUNK].astype(precision) for start in range(0, row.size, _CHUNK))
     return math.sqrt(sum(float(block @ block) for block in blocks) / max(row.size, 1))
 
 
@@ -251,9 +257,9 @@ def _truncate(row: NDArray[Any], table: Quantizer, rms: float, out: NDArray[np.f
     bits, step = int(math.log2(len(table.levels))), rms * float(table.levels[1] - table.levels[0])
     dropped, full_scale = _WORD_BITS - bits, np.float32(2 ** (_WORD_BITS - 1) - 1)
     gain = np.float32(2**dropped / step)
-    for start in range(0, row.size, _BLOCK):
-        block = out[start : start + _BLOCK]
-        block[:] = row[start : start + _BLOCK]
+    for start in range(0, row.size, _CHUNK):
+        block = out[start : start + _CHUNK]
+        block[:] = row[start : start + _CHUNK]
         block *= gain
         words = block.clip(-full_scale, full_scale, out=block).astype(np.int32)
         words -= _TIES[: words.size]
@@ -266,5 +272,5 @@ def _truncate(row: NDArray[Any], table: Quantizer, rms: float, out: NDArray[np.f
 def _look_up(row: NDArray[Any], table: Quantizer, rms: float, out: NDArray[np.float32]) -> None:
     index = np.searchsorted(rms * table.thresholds, row, side="right")
     ties = np.flatnonzero(row == 0)
-    index[ties] -= _TIES[ties % _BLOCK]
+    index[ties] -= _TIES[ties % _CHUNK]
     out[:] = (rms * table.levels)[index]

@@ -6,35 +6,39 @@ from scipy import fft, ndimage
 
 from testbed.model.arrays import Complex, mean_power
 
-_PIECE = 32  # symbols over which even a wandering phase holds
+_COHERENT_SYMBOLS = 32  # even a wandering phase holds still for this long
 _TONE_BINS = 256
 _COVARIANCE_VALUES = 2**19
 
 
 def has_gap(model: Complex, residual: Complex) -> bool:
-    """Return whether the signal is missing before or after some moment, as it is across a slip."""
+    """Return whether the signal is missing before or after some moment, as across a sample slip.
+
+    Where it is missing, the residual is about −model. So Re(residual · model*) is summed from each
+    end, in steps of 8 symbols, and a sum beyond 6σ that cancels 60 % of the model marks a gap.
+    """
     along = (residual * model.conj()).real.sum(axis=0)
     energy = (model.real**2 + model.imag**2).sum(axis=0)
     count = len(along) // 8 * 8
-    spread = 6 * along.std() * np.sqrt(np.arange(8, count + 1, 8))
-    for way, kept in ((np.s_[:count], np.s_[:count]), (np.s_[: -count - 1 : -1], np.s_[-count:])):
+    six_sigma = 6 * along.std() * np.sqrt(np.arange(8, count + 1, 8))
+    for direction, kept in ((1, np.s_[:count]), (-1, np.s_[-count:])):
         blocks = (each[kept].reshape(-1, 8) @ np.ones(8, each.dtype) for each in (along, energy))
-        change, expected = (each[:: way.step].cumsum(dtype=float) for each in blocks)
-        shortfall = np.where(change < -spread, change + 0.6 * expected, 0)
+        change, expected = (each[::direction].cumsum(dtype=float) for each in blocks)
+        shortfall = np.where(change < -six_sigma, change + 0.6 * expected, 0)
         if shortfall.min() < 0:
             part = np.s_[:, : 8 * (int(shortfall.argmin()) + 1)]
-            if not _only_turned(model[:, way][part], residual[:, way][part]):
+            if not _is_only_rotated(model[:, ::direction][part], residual[:, ::direction][part]):
                 return True
     return False
 
 
-def _only_turned(model: Complex, residual: Complex) -> bool:
-    """Whether the signal is there after all, under a phase that has wandered off."""
-    size = min(_PIECE, model.shape[1] // 2)
+def _is_only_rotated(model: Complex, residual: Complex) -> bool:
+    """Return whether the signal is there after all, under a phase that has wandered off."""
+    size = min(_COHERENT_SYMBOLS, model.shape[1] // 2)
     received, signal = model + residual, mean_power(model)
     products = (received * model.conj()).sum(axis=0)[: model.shape[1] // size * size]
     gains = products.reshape(-1, size).mean(axis=1) / signal.sum()
-    # Without the signal, the gains of neighbouring pieces are independent, and this large.
+    # Without the signal, the gains of neighbouring pieces are independent, with this variance.
     variance = mean_power(received).sum() / signal.sum() / size
     alike = np.mean(gains[1:] * gains[:-1].conj())
     return bool(abs(alike) > max(0.5, 4 * variance / np.sqrt(len(gains) - 1)))
@@ -45,26 +49,26 @@ def antenna_correlation(noise: Complex) -> Complex | None:
     sample = noise[:, : max(_COVARIANCE_VALUES // len(noise), 2048)]
     unit = sample / np.maximum(np.linalg.norm(sample, axis=1, keepdims=True), 1e-30)
     correlation = np.asarray(unit @ unit.conj().T, complex)
-    # Marchenko and Pastur's edge, and room for the largest eigenvalue's scatter about it.
+    # This is the Marchenko-Pastur edge, with room for the largest eigenvalue's scatter about it.
     by_chance = (1 + (np.sqrt(len(unit)) + 2) / np.sqrt(unit.shape[1])) ** 2
     return correlation if np.linalg.eigvalsh(correlation)[-1] > by_chance else None
 
 
 def subcarrier_correlation(noise: Complex, subcarrier: NDArray[np.intp]) -> Complex:
-    """Return the noise's covariance on each subcarrier, where white noise of its power gives I.
+    """Return the noise covariance, (subcarriers, antennas, antennas), where white noise gives I.
 
-    `subcarrier` is each FFT bin's index, or -1. A subcarrier is averaged with its neighbours,
-    unless a tone makes it stand out. The result is (subcarriers, antennas, antennas).
+    `subcarrier` is each FFT bin's subcarrier, or -1. A subcarrier is averaged with its neighbours,
+    unless a tone makes it stand out.
     """
     spectra = fft.fft(noise / np.sqrt(mean_power(noise) + 1e-30)[:, None], norm="ortho")
     parts = [spectra.compress(subcarrier == k, axis=1) for k in range(subcarrier.max() + 1)]
     covariance = np.array([part @ part.conj().T / part.shape[1] for part in parts])
     power, span = np.einsum("fnn->f", covariance).real, max(len(parts) // 14, 1)
     usual = ndimage.median_filter(power, 2 * span + 3, mode="mirror")
-    plain = power <= usual * (1 + 6 / np.sqrt(parts[0].shape[1]))
+    toneless = power <= usual * (1 + 6 / np.sqrt(parts[0].shape[1]))
     index = np.arange(len(parts))
     near = np.where(
-        plain[:, None], (abs(index - index[:, None]) <= span) & plain, np.eye(len(parts))
+        toneless[:, None], (abs(index - index[:, None]) <= span) & toneless, np.eye(len(parts))
     )
     return np.asarray(np.tensordot(near / near.sum(axis=1, keepdims=True), covariance, 1))
 

@@ -1,4 +1,4 @@
-"""A stream's gain across the band, by least squares on its known waveform."""
+"""Fitting a stream's gain across the band, by least squares on its known waveform."""
 
 import numpy as np
 from scipy import fft
@@ -10,7 +10,7 @@ from testbed.model.arrays import Complex, Mask
 def fit_filter(received: Complex, known: Complex, clear: Mask, knots: int) -> Complex:
     """Return `known` through the filter that best explains the `clear` symbols of `received`.
 
-    The filter's response is linear between frequencies 1 / `knots` apart.
+    The filter's response is piecewise linear, with knots 1 / `knots` cycles per symbol apart.
     """
     place = (np.fft.fftfreq(len(known)) + 0.5) * knots + knots % 2 / 2
     below = place.astype(int)
@@ -25,8 +25,8 @@ def fit_filter(received: Complex, known: Complex, clear: Mask, knots: int) -> Co
 
     energy = np.abs(seen) ** 2
     diagonal = at_knots(energy * (1 - share) ** 2, energy * share**2).real
-    beside = at_knots(0 * energy, energy * share * (1 - share)).real
-    normal = np.stack([beside, diagonal + 1e-6 * diagonal.max()])
+    off_diagonal = at_knots(0 * energy, energy * share * (1 - share)).real
+    normal = np.stack([off_diagonal, diagonal + 1e-6 * diagonal.max()])
     model = np.zeros_like(known)
     # With gaps, the normal equations hold only away from their edges. A second pass mends that.
     for _ in range(1 if clear.all() else 2):

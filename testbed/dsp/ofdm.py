@@ -1,7 +1,8 @@
 """A modem: Gray-mapped QAM on 64-point OFDM with a cyclic prefix of 16.
 
-It stands apart from the beams, which filter its waveform as they would any other. One frame fills
-one looped period: two symbols of preamble, and then data with a pilot in every sixth cell.
+The modem is independent of the beams, which filter its waveform as they would any other. One frame
+fills one looped period: two OFDM symbols of preamble, and then data with a pilot in every sixth
+resource element. A resource element is one carrier of one OFDM symbol.
 """
 
 import hashlib
@@ -19,9 +20,9 @@ from testbed.model.arrays import Complex, Mask, phasor
 Bits = NDArray[np.uint8]
 
 BITS_PER_ELEMENT = {"qpsk": 2, "16qam": 4, "64qam": 6}
-_SIZE, _PREFIX = 64, 16
-_LENGTH = _SIZE + _PREFIX
-_PREAMBLE = 2
+_FFT_SIZE, _PREFIX = 64, 16
+_SYMBOL_LENGTH = _FFT_SIZE + _PREFIX
+_PREAMBLE_SYMBOLS = 2
 _PILOT_SPACING = 6
 _EARLY = _PREFIX // 2  # the FFT starts this much into the prefix, since echoes lie on both sides
 
@@ -47,10 +48,10 @@ def constellation_points(modulation: str) -> Complex:
     return to_elements(words[:, -width:], modulation)
 
 
-def to_bits(cells: Complex, modulation: str) -> Bits:
+def to_bits(elements: Complex, modulation: str) -> Bits:
     """Return the bits of the nearest constellation points."""
     width, step = _axis(modulation)
-    parts = np.stack([cells.real, cells.imag], axis=1)
+    parts = np.stack([elements.real, elements.imag], axis=1)
     levels = np.clip(np.floor(parts / step + 2 ** (width - 1)), 0, 2**width - 1).astype(np.uint8)
     return np.unpackbits((levels ^ levels >> 1)[..., None], axis=2)[..., -width:].ravel()
 
@@ -60,7 +61,7 @@ def bit_error_rate(modulation: str, sinr: float) -> float:
     width, step = _axis(modulation)
     levels = np.arange(2**width)
     edges = np.concatenate([[-np.inf], levels[1:] - 0.5, [np.inf]])
-    # Each decision's chance, from the nearer tail, where the differences keep their precision.
+    # Each decision's probability is taken from the nearer tail, where differences stay precise.
     tails = special.ndtr(-np.abs(edges - levels[:, None]) * step * np.sqrt(2 * sinr))
     gray = levels ^ levels >> 1
     wrong = np.bitwise_count(gray ^ gray[:, None])
@@ -68,21 +69,21 @@ def bit_error_rate(modulation: str, sinr: float) -> float:
 
 
 def error_rate_interval(errors: int, bits: int) -> tuple[float, float]:
-    """Return Clopper and Pearson's 95 % interval for a count of errors."""
+    """Return the Clopper-Pearson 95 % interval of the error rate, given the counts."""
     right = bits - errors
     low = special.betaincinv(errors, right + 1, 0.025) if errors else 0
     return float(low), float(special.betaincinv(errors + 1, right, 0.975) if right else 1)
 
 
 def _axis(modulation: str) -> tuple[int, float]:
-    """The bits on each of I and Q, and the distance between neighbouring points."""
+    """Return the number of bits on each of I and Q, and the distance between adjacent points."""
     bits = BITS_PER_ELEMENT[modulation]
     return bits // 2, float(np.sqrt(6 / (2**bits - 1)))
 
 
 @dataclass(frozen=True)
 class Frame:
-    """All that both ends of a link agree on. The payload is no part of it."""
+    """The frame format that both ends of a link agree on. The payload is no part of it."""
 
     modulation: str
     period: int  # in symbols of the b-bit converters
@@ -91,12 +92,12 @@ class Frame:
 
     @property
     def capacity(self) -> int:
-        """The bits that it carries."""
+        """The number of payload bits in one frame."""
         return int((~self._is_pilot).sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @property
     def training(self) -> Complex:
-        """The waveform of the preamble and the pilots alone, by which a receiver finds it."""
+        """The waveform of the preamble and pilots alone, by which a receiver finds the frame."""
         return self._samples(self._pilots)
 
     def modulate(self, bits: Bits) -> Complex:
@@ -106,72 +107,78 @@ class Frame:
         return self._samples(grid)
 
     def elements_sent(self, samples: Complex) -> Complex:
-        """Return the data cells of a waveform that `modulate` gave."""
+        """Return the data resource elements of a waveform that `modulate` gave."""
         return self._grid(samples)[~self._is_pilot]
 
     def equalise(self, arrival: Arrival) -> tuple[Complex, Mask]:
-        """Return the data cells in an arrival of `training`, and which of them no burst covers."""
+        """Return a frame's equalised data resource elements, and which of them no burst covers.
+
+        `arrival` is the result of a search for `training`.
+        """
         shift, received = round(arrival.delay), arrival.symbols[0]
-        by_symbol = np.roll(arrival.clear, -shift)[: len(self._pilots) * _LENGTH]
-        clear = by_symbol.reshape(-1, _LENGTH).all(axis=1, keepdims=True)
+        by_symbol = np.roll(arrival.clear, -shift)[: len(self._pilots) * _SYMBOL_LENGTH]
+        clear = by_symbol.reshape(-1, _SYMBOL_LENGTH).all(axis=1, keepdims=True)
         known = self._pilots * clear
 
-        def through_the_channel(samples: Complex) -> tuple[Complex, Complex]:
+        def grid_and_channel(samples: Complex) -> tuple[Complex, Complex]:
             grid = self._grid(np.roll(samples, -shift))
             return grid, np.vecdot(known.T, grid.T) / np.maximum(np.count_nonzero(known, axis=0), 1)
 
-        grid, channel = through_the_channel(received)
-        # The phase is followed on the pilots' cells, where the data does not disturb it. The
+        grid, channel = grid_and_channel(received)
+        # The phase is tracked on the pilot elements, where the data does not disturb it. The
         # preamble counts no more than any other symbol, or it would outweigh a short frame.
         heard, expected = (
-            np.roll(self._samples(cells * (self._on_comb & clear)), shift)[None]
-            for cells in (grid, known * channel)
+            np.roll(self._samples(elements * (self._on_comb & clear)), shift)[None]
+            for elements in (grid, known * channel)
         )
         if expected.any():
             cycles, _ = phase_track(heard, expected, arrival.clear)
-            grid, channel = through_the_channel(received * phasor(-cycles))
-        cells = np.divide(grid, channel, out=np.zeros_like(grid), where=channel != 0)
-        return cells[~self._is_pilot], np.broadcast_to(clear, grid.shape)[~self._is_pilot]
+            grid, channel = grid_and_channel(received * phasor(-cycles))
+        elements = np.divide(grid, channel, out=np.zeros_like(grid), where=channel != 0)
+        return elements[~self._is_pilot], np.broadcast_to(clear, grid.shape)[~self._is_pilot]
 
-    def decode(self, cells: Complex) -> Bits:
-        """Return the bits that some data cells carry."""
-        return to_bits(cells, self.modulation) ^ self._scrambler
+    def decode(self, elements: Complex) -> Bits:
+        """Return the payload bits that a frame's data resource elements carry."""
+        return to_bits(elements, self.modulation) ^ self._scrambler
 
     @cached_property
     def _carriers(self) -> NDArray[np.intp]:
-        highest = int(self.occupancy * _SIZE / 2 - 0.5)
+        highest = int(self.occupancy * _FFT_SIZE / 2 - 0.5)
         return np.arange(-highest, highest + 1)
 
     @cached_property
     def _on_comb(self) -> Mask:
-        """(OFDM symbols, carriers): every sixth cell."""
-        symbols = np.arange(self.period // _LENGTH)[:, None]
+        """The mask of every sixth resource element, (OFDM symbols, carriers)."""
+        symbols = np.arange(self.period // _SYMBOL_LENGTH)[:, None]
         return np.asarray((symbols + self._carriers) % _PILOT_SPACING == 0)
 
     @cached_property
     def _is_pilot(self) -> Mask:
-        return np.asarray(self._on_comb | (np.arange(len(self._on_comb)) < _PREAMBLE)[:, None])
+        in_preamble = np.arange(len(self._on_comb)) < _PREAMBLE_SYMBOLS
+        return np.asarray(self._on_comb | in_preamble[:, None])
 
     @cached_property
     def _pilots(self) -> Complex:
-        cells = to_elements(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
-        return np.asarray(cells.reshape(self._is_pilot.shape) * self._is_pilot)
+        elements = to_elements(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
+        return np.asarray(elements.reshape(self._is_pilot.shape) * self._is_pilot)
 
     @cached_property
     def _scrambler(self) -> Bits:
-        """With it any payload looks random, as the converters' model needs."""
+        """The bits that make any payload look random, as the converters' Gaussian model needs."""
         return seeded_bits(f"{self.seed}/scrambler", self.capacity)
 
     def _samples(self, grid: Complex) -> Complex:
-        spectra = np.zeros((len(grid), _SIZE), np.complex64)
+        """Return one period of samples for a grid of resource elements."""
+        spectra = np.zeros((len(grid), _FFT_SIZE), np.complex64)
         spectra[:, self._carriers] = grid / np.sqrt(len(self._carriers))
         symbols = fft.ifft(spectra, norm="forward")
         # The last symbol goes on to the end of the period.
-        rest = symbols[-1].take(range(self.period % _LENGTH), mode="wrap")
+        rest = symbols[-1].take(range(self.period % _SYMBOL_LENGTH), mode="wrap")
         return np.concatenate([np.hstack([symbols[:, -_PREFIX:], symbols]).ravel(), rest])
 
     def _grid(self, samples: Complex) -> Complex:
-        symbols = samples[: len(self._is_pilot) * _LENGTH].reshape(-1, _LENGTH)
+        """Return the resource elements, (OFDM symbols, carriers), in one period of samples."""
+        symbols = samples[: len(self._is_pilot) * _SYMBOL_LENGTH].reshape(-1, _SYMBOL_LENGTH)
         windows = np.roll(symbols[:, _PREFIX - _EARLY : -_EARLY], -_EARLY, axis=1)
         spectra = fft.fft(windows, norm="forward")[:, self._carriers]
         return np.asarray(spectra * np.sqrt(len(self._carriers)))

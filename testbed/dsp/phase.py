@@ -1,4 +1,4 @@
-"""The slow phase between two free-running radios, followed through one capture."""
+"""Tracking the slow phase between two free-running radios through one capture."""
 
 import math
 
@@ -9,15 +9,14 @@ from testbed.model.arrays import Complex, Mask, Real, mean_power, only
 
 _BLOCKS = 64
 _MAX_ORDER = 10
-_SIGNIFICANT = 4.0  # standard errors
+_SIGNIFICANT = 4.0  # the standard errors by which a polynomial's coefficient has to differ from 0
 
 
 def phase_track(received: Complex, known: Complex, clear: Mask) -> tuple[Real, int]:
     """Return the cycles by which (streams, symbols) lead `known`, and the polynomial's order.
 
-    The order is no higher than the `clear` symbols demand.
+    The phase is a Legendre series in time, of the lowest order that explains the `clear` symbols.
     """
-
     known = known * clear
     by_block = (each.reshape(len(each), _BLOCKS, -1) for each in (known, received))
     products = np.vecdot(*by_block).sum(axis=0)
@@ -37,7 +36,7 @@ def phase_track(received: Complex, known: Complex, clear: Mask) -> tuple[Real, i
     turned = gains * gains.mean().conj()
     # Angles of blocks that are mostly noise would wrap, so those are linearised instead.
     angles = np.unwrap(np.angle(turned)) if variance < 0.05 else turned.imag / abs(turned.mean())
-    if len(angles) > 4:  # phase noise is not tracked
+    if len(angles) > 4:  # third differences show fast phase noise, which must not be tracked
         variance = max(variance, np.diff(angles, 3).var() / 20)
 
     weights = np.sqrt(energy / energy.mean())
@@ -45,7 +44,7 @@ def phase_track(received: Complex, known: Complex, clear: Mask) -> tuple[Real, i
     scores = np.abs(np.linalg.qr(columns)[0].T @ (angles * weights)) / np.sqrt(variance)
     order = int(max([min(1, len(scores) - 1), *np.flatnonzero(scores > _SIGNIFICANT)]))
     fitted = np.linalg.lstsq(columns[:, : order + 1], angles * weights)[0]
-    # Straight between knots, of which the last lies one symbol past the end.
+    # Linear interpolation saves evaluating every symbol. The last knot is one symbol past the end.
     pieces = math.gcd(4 * _BLOCKS, len(clear))
     at = np.linspace(-1, 1 + 2 / (len(clear) - 1), pieces + 1)
     knots = (legendre.legval(at, fitted) / (2 * np.pi)).astype(np.float32)

@@ -1,7 +1,7 @@
-"""One transmitter's pilots as receivers meet them: finding them, and their model in a capture.
+"""Finding one transmitter's pilots in a capture, and modelling their part of it.
 
 Captures stay on the reference's clock and carrier, so that several transmitters can be fitted to
-one. It is the pilots that are moved there, once for all receivers.
+one capture. The pilots are moved onto that clock and carrier instead, once for all receivers.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,23 +10,19 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from testbed.dsp.arrival import carrier_offset, detection_threshold, peak_of
+from testbed.dsp.arrival import at_unit_power, carrier_offset, detection_threshold, peak_of
 from testbed.dsp.phase import phase_track
 from testbed.dsp.resample import resample
 from testbed.model.arrays import Complex, Mask, Real, advance, mean_power, only, phasor, tone
 from testbed.model.band import SignalBand
 
 _EDGE = 64  # symbols at each end of the reference, for echoes and the sender's clock
-_FEW_PAIRS = 8  # of a receiving and a sending antenna
-_POINTS, _MOST_TURN = 16, 0.1  # across the band, and in radians rms, to correct a delay
-_LAGS = np.arange(-24, 25)  # that a fractional delay is interpolated from
+_FEW_PAIRS = 8  # the pairs of a receiving and a sending antenna that a quick search uses
+_BAND_POINTS = 16  # the frequencies at which a delay is corrected
+_MOST_TURN_RAD = 0.1  # the largest rms phase across the band that this correction may apply
+_LAGS = np.arange(-24, 25)  # the whole lags from which a fractional delay is interpolated
 _FRACTIONS = np.linspace(-1, 1, 33)
 _INTERPOLATOR = np.sinc(_FRACTIONS - _LAGS[:, None]).astype(np.complex64)
-
-
-def _reference_length(period: int) -> int:
-    """Two periods hold a capture whatever its delay."""
-    return int(fft.next_fast_len(2 * period + 4 * _EDGE, real=True))
 
 
 def _gram(regressors: Complex) -> tuple[Complex, Complex]:
@@ -35,9 +31,9 @@ def _gram(regressors: Complex) -> tuple[Complex, Complex]:
 
 
 class Pilots:
-    """What one transmitter's antennas loop, (antennas, period).
+    """The pilots that one transmitter's antennas loop, (antennas, period).
 
-    Its carrier is expected `cfo` cycles per symbol off, and its clock `clock_ppm` fast.
+    The carrier is expected to be `cfo` cycles per symbol off, and the clock `clock_ppm` fast.
     """
 
     def __init__(
@@ -45,7 +41,8 @@ class Pilots:
     ) -> None:
         self.band, self.period, self._cfo = band, symbols.shape[1], cfo
         self._spectra = fft.fft(symbols) * self.in_band
-        length = _reference_length(self.period)
+        # Two periods hold a capture whatever its delay.
+        length = int(fft.next_fast_len(2 * self.period + 4 * _EDGE, real=True))
         self.reference = resample(self._spectra, 0, 1 + clock_ppm * 1e-6, length)
         self.reference = self.reference * tone(cfo, length)
         self.spectra: Complex = fft.fft(self.reference)
@@ -58,9 +55,9 @@ class Pilots:
         return np.asarray(np.abs(fft.fftfreq(self.period)) < self.band.occupancy / 2)
 
     @cached_property
-    def shapes(self) -> Complex:
-        """The band's polynomials on the bins of `spectra`, (terms, bins)."""
-        return self._shapes(fft.fftfreq(self.spectra.shape[1]) - self._cfo)
+    def basis(self) -> Complex:
+        """The band's basis polynomials on the bins of `spectra`, (polynomials, bins)."""
+        return self._basis_at(fft.fftfreq(self.spectra.shape[1]) - self._cfo)
 
     def gram(self, clear: Mask) -> tuple[Complex, Complex]:
         """Return the Gram matrix of the `clear` symbols of a period, and its inverse."""
@@ -72,31 +69,29 @@ class Pilots:
 
     @cached_property
     def _regressors(self) -> Complex:
-        shaped = self._spectra[:, None] * self._shapes(fft.fftfreq(self.period))
+        shaped = self._spectra[:, None] * self._basis_at(fft.fftfreq(self.period))
         return np.asarray(fft.ifft(shaped.reshape(-1, self.period), overwrite_x=True))
 
-    def _shapes(self, frequency: Real) -> Complex:
+    def _basis_at(self, frequency: Real) -> Complex:
         edge = self.band.occupancy / 2
         return self.band.basis(np.clip(frequency, -edge, edge)).astype(np.complex64)
 
 
-class Search:
-    """A search of (streams, period) for anyone's pilots, at every delay."""
+class PilotSearch:
+    """A search of (streams, period) for any transmitter's pilots, at every delay."""
 
     def __init__(self, symbols: Complex, clear: Mask) -> None:
-        power = mean_power(symbols)
-        self.power = float(power.sum())
-        unit = symbols * (np.where(power > 0, power, 1) ** -0.5).astype(np.float32)[:, None]
-        self._unit = unit
-        self._conjugates: dict[int, Complex] = {}  # by the streams in use
-        self._sample = unit[:, np.flatnonzero(clear)[:1024]] * np.float32(np.sqrt(clear.mean()))
-        self._thresholds: dict[int, Callable[[int, int], float]] = {}  # by the streams in use
+        self.power = float(mean_power(symbols).sum())
+        self._unit, self._clear = at_unit_power(symbols), clear
+        # Both caches are keyed by the number of streams that are searched.
+        self._conjugates: dict[int, Complex] = {}
+        self._thresholds: dict[int, Callable[[int, int], float]] = {}
 
     def position(self, pilots: Pilots, cfo_steps: Sequence[int], *, thorough: bool) -> float | None:
-        """Return where in their reference the capture begins, or None if they are not there.
+        """Return where in the pilots' reference the capture begins, or None if they are absent.
 
-        The carrier is tried at each of `cfo_steps`, which are about half a bin each. Large arrays
-        are searched on a few antennas, and if `thorough` on all at the expected carrier.
+        The carrier is tried at each of `cfo_steps`, which are about half a bin each. A large array
+        is searched on a few antennas, and if `thorough` then on all at the expected carrier.
         """
         streams, antennas = len(self._unit), len(pilots.spectra)
         few = min(streams, _FEW_PAIRS)
@@ -112,7 +107,7 @@ class Search:
         period, spectra = pilots.period, pilots.spectra
         if streams not in self._thresholds:
             self._conjugates[streams] = fft.fft(self._unit[:streams], spectra.shape[1]).conj()
-            self._thresholds[streams] = detection_threshold(self._sample[:streams])
+            self._thresholds[streams] = detection_threshold(self._unit[:streams], self._clear)
         # Other pilots fill only the band, and so correlate a little more than white noise.
         level = self._thresholds[streams](antennas, period * len(cfo_steps)) / pilots.band.occupancy
         conjugate = self._conjugates[streams]
@@ -130,24 +125,24 @@ class Search:
         return None
 
 
-class Link:
-    """One transmitter's part of a capture: its pilots, delayed and turned, through its `terms`.
+class LinkFit:
+    """One transmitter's part of a capture: its pilots, delayed, rotated and filtered by the link.
 
-    `refine` and `follow_phase` move its share of a residual into the model, in place.
+    `refine` and `follow_phase` move the link's share of a residual into its model, in place.
     """
 
     def __init__(self, pilots: Pilots, position: float, residual: Complex, clear: Mask) -> None:
         self.pilots, self._start, period = pilots, round(position), pilots.period
         self.cfo = carrier_offset(residual, pilots.reference[:, self._start :][:, :period])
         self.coefficients = np.zeros((len(residual), pilots.unknowns), complex)
-        self.power: Real = np.zeros(len(residual))  # in each stream
+        self.power: Real = np.zeros(len(residual))  # received in each stream
         self._carrier = tone(self.cfo, period)
         self._ramp = advance(position, pilots.spectra.shape[1])
         # Transforms cost the most, so they are done on whichever side has fewer rows. But only
         # explicit regressors give the Gram matrix of polynomials that change within a bin or two.
         self._regressors: Complex | None = None
         if pilots.unknowns <= 4 * len(residual) or pilots.band.terms**2 > period:
-            shaped = (pilots.spectra * self._ramp)[:, None] * pilots.shapes
+            shaped = (pilots.spectra * self._ramp)[:, None] * pilots.basis
             self._regressors = fft.ifft(shaped.reshape(pilots.unknowns, -1))[:, :period].copy()
         self.use(clear)
 
@@ -159,23 +154,24 @@ class Link:
         else:
             self._gram, self.inverse_gram = _gram(only(self._regressors, clear))
 
-    def centred_terms(self) -> Complex:
-        """Return the terms, (streams, antennas, terms), for the delay that makes the first largest.
+    def centred_coefficients(self) -> Complex:
+        """Return the basis coefficients, (streams, antennas, polynomials), at the best delay.
 
-        The delay that the search found has the other senders' interference in it.
+        That delay makes the first coefficient largest. The search's delay is slightly off, because
+        the other senders interfered with it.
         """
         band = self.pilots.band
-        terms = self.coefficients.reshape(len(self.coefficients), -1, band.terms)
-        if band.wideband:  # where a delay is only one more shape
-            return terms
-        mean, slope = terms[..., 0], terms[..., 1]
+        coefficients = self.coefficients.reshape(len(self.coefficients), -1, band.terms)
+        if band.wideband:  # the many polynomials absorb a delay error, so it does no harm
+            return coefficients
+        mean, slope = coefficients[..., 0], coefficients[..., 1]
         turn = float(np.vdot(mean, slope).imag) / max(float(np.vdot(mean, mean).real), 1e-300)
-        basis = band.basis((np.arange(_POINTS) + 0.5 - _POINTS / 2) / _POINTS * band.occupancy)
-        back = np.exp(-1j * np.clip(turn, -_MOST_TURN, _MOST_TURN) * basis[1])
-        return np.asarray(terms @ ((basis * back) @ np.linalg.pinv(basis)))
+        basis = band.basis(((np.arange(_BAND_POINTS) + 0.5) / _BAND_POINTS - 0.5) * band.occupancy)
+        back = np.exp(-1j * np.clip(turn, -_MOST_TURN_RAD, _MOST_TURN_RAD) * basis[1])
+        return np.asarray(coefficients @ ((basis * back) @ np.linalg.pinv(basis)))
 
     def model(self) -> Complex:
-        """Return its signal in the clear symbols, (streams, period)."""
+        """Return the link's fitted signal, (streams, period), with zeros outside the clear part."""
         return self._signal(self.coefficients)
 
     def refine(self, residual: Complex) -> float:
@@ -185,7 +181,7 @@ class Link:
         else:
             spectra = fft.fft(residual * self._carrier.conj(), len(self._ramp)).conj() * self._ramp
             pairs = (spectra[:, None] * self.pilots.spectra).reshape(-1, len(self._ramp))
-            products = (pairs @ self.pilots.shapes.T).conj().reshape(self.coefficients.shape)
+            products = (pairs @ self.pilots.basis.T).conj().reshape(self.coefficients.shape)
             products /= len(self._ramp)
         change = products @ self.inverse_gram
         signal, along = self._signal(change), np.vecdot(change, products).real
@@ -210,14 +206,14 @@ class Link:
         centred = times - times.mean()
         self.cfo += float(centred @ cycles[times] / (centred @ centred))
 
-    def _signal(self, terms: Complex) -> Complex:
-        terms, carrier = terms.astype(np.complex64), self._carrier * self._clear
+    def _signal(self, coefficients: Complex) -> Complex:
+        coefficients, carrier = coefficients.astype(np.complex64), self._carrier * self._clear
         if self._regressors is not None:
-            return np.asarray(terms @ (self._regressors * carrier))
-        spectra, shapes = self.pilots.spectra, self.pilots.shapes
-        by_antenna = terms.reshape(len(terms), len(spectra), -1)
-        if len(spectra) > len(shapes):
-            mixed = ((by_antenna.mT @ spectra) * shapes).sum(axis=1)
+            return np.asarray(coefficients @ (self._regressors * carrier))
+        spectra, basis = self.pilots.spectra, self.pilots.basis
+        by_antenna = coefficients.reshape(len(coefficients), len(spectra), -1)
+        if len(spectra) > len(basis):
+            mixed = ((by_antenna.mT @ spectra) * basis).sum(axis=1)
         else:
-            mixed = ((by_antenna @ shapes) * spectra).sum(axis=1)
+            mixed = ((by_antenna @ basis) * spectra).sum(axis=1)
         return np.asarray(fft.ifft(mixed * self._ramp)[:, : len(carrier)] * carrier)

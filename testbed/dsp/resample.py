@@ -12,7 +12,7 @@ from testbed.model.arrays import Complex, advance, phasor, tone
 _STEP_GRID = 2e-8
 
 
-# Enough for one round of a small bench. More would only hoard those of clocks that have drifted on.
+# This holds the chirps of one round of a small bench. Older ones are useless once clocks drift.
 @lru_cache(maxsize=12)
 def _chirps(length: int, step: float, count: int) -> tuple[Complex, Complex, Complex]:
     """Return the chirp z-transform's input chirp, kernel spectrum and output chirp."""
@@ -46,7 +46,7 @@ def resample(spectrum: Complex, start: float, step: float, count: int) -> Comple
 def band_of(samples: Complex, ratio: int, centre: int) -> Complex:
     """Return the bins about `centre` of the FFT of (rows, n), as an FFT of n / `ratio` bins.
 
-    It transforms each phase of the samples by itself, which is quicker than one long transform.
+    Each polyphase branch is transformed by itself, which is quicker than one long transform.
     """
     phases = fft.fft(samples.reshape(len(samples), -1, ratio).mT)
     phases = np.roll(phases, -centre, axis=2)
@@ -60,6 +60,6 @@ def upsampled(spectrum: Complex, ratio: int, centre: int) -> Complex:
 
 
 def _twiddles(bins: int, ratio: int, centre: int) -> Complex:
-    """The turn of each bin about `centre` at each phase of the faster samples, (ratio, bins)."""
+    """Return the twiddle factors, (ratio, bins), of each polyphase branch about bin `centre`."""
     turns = [tone(p / (ratio * bins), bins, centre - bins // 2) for p in range(ratio)]
     return np.fft.ifftshift(turns, axes=1)

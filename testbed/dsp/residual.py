@@ -1,4 +1,4 @@
-"""What the residual of a SINR measurement is made of, as far as its samples show."""
+"""Splitting the residual of a SINR measurement into the sources that its samples reveal."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from testbed.dsp.disturbance import tone_share
 from testbed.dsp.sinr import SignalFit
 from testbed.model.arrays import mean_power
 
-_PIECE = 64  # symbols over which a wandering phase holds, and phase noise does not
+_PIECE = 64  # a wandering phase holds still for this many symbols, and phase noise does not
 _ECHO_LAGS = 16
 
 
@@ -24,7 +24,7 @@ class ResidualShares:
 
     @classmethod
     def of(cls, fit: SignalFit) -> "ResidualShares":
-        """Take apart what a fit leaves in its clear symbols."""
+        """Measure the shares in the residual of a fit's clear symbols."""
         model, residual = fit.model[fit.clear], fit.residual[fit.clear]
         signal, noise = float(mean_power(model)), float(mean_power(residual))
         products = residual * model.conj()

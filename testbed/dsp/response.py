@@ -1,10 +1,10 @@
 """The frequency responses of all the links in one capture, by least squares on known pilots.
 
-A response over the band is a sum of Legendre polynomials, scaled to unit mean power. The first
-coefficient is the narrowband channel, and the others are what it leaves out.
+A response over the band is a sum of Legendre polynomials, each of unit mean power. The first basis
+coefficient is the narrowband channel, and the others describe its variation across the band.
 
-Each transmitter that is found is cancelled, which uncovers weaker ones. Then all are fitted in turn
-to what the others leave, which converges on the joint fit, since their pilots are independent.
+Each transmitter that is found is cancelled, which uncovers weaker ones. Then each is fitted in turn
+to what the others leave. That converges on the joint fit, since their pilots are independent.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -17,34 +17,34 @@ from testbed.dsp.arrival import MAX_CFO_BINS
 from testbed.dsp.bursts import OWN_DISTORTION, clear_in_fit, is_enough
 from testbed.dsp.chain import MARGIN
 from testbed.dsp.disturbance import has_gap
-from testbed.dsp.pilots import Link, Pilots, Search
+from testbed.dsp.pilots import LinkFit, Pilots, PilotSearch
 from testbed.model.arrays import Complex, Mask, Real, mean_power, only
 
-# The carriers to try, in half bins and nearest first.
-_NEAR = (0, 1, -1, 2, -2, 3, -3, 4, -4)
-_FAR = sorted(range(-2 * MAX_CFO_BINS, 2 * MAX_CFO_BINS + 1), key=abs)[len(_NEAR) :]
+# The carrier offsets to try, in half bins and nearest first.
+_NEAR_CFOS = (0, 1, -1, 2, -2, 3, -3, 4, -4)
+_FAR_CFOS = sorted(range(-2 * MAX_CFO_BINS, 2 * MAX_CFO_BINS + 1), key=abs)[len(_NEAR_CFOS) :]
 _COARSER = 8  # an eighth of the capture finds a strong link in an eighth of the tries
-_UNCOVERS = 1.15  # a residual that has fallen by this is worth another search
+_UNCOVERS = 1.15  # a residual that has fallen by this factor is worth another search
 _UNEXPLAINED = 1.1  # a residual this far over what noise and distortion give holds a signal
-_WELL_FOUND = 1000.0  # a link's SINR over a whole capture, which gives its delay to 0.02 symbols
+_WELL_FOUND = 1000.0  # this SINR over a whole capture gives a link's delay to 0.02 symbols
 _MOST_SWEEPS = 8
-_SETTLED = 0.1  # of the energy that the fit takes from the noise
-# Of the residual: from where a link's own wander can show, and from where it can hide others.
-_STRONG, _DOMINANT = 0.1, 10.0
+_SETTLED = 0.1  # a step is negligible under this share of the noise energy that a fit absorbs
+_STRONG = 0.1  # above this ratio to the residual's power, a link's own phase wander can show
+_DOMINANT = 10.0  # above this ratio, a link can hide other links
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
     """A link's fitted response. Powers are in fractions of full scale."""
 
-    coefficients: Complex  # (streams, antennas, terms): received amplitude per amplitude sent
-    error: Real  # (streams, antennas): the standard error of the first term
+    coefficients: Complex  # (streams, antennas, polynomials): amplitude received over that sent
+    error: Real  # (streams, antennas): the standard error of the first basis coefficient
     signal: Real  # (streams,): the pilots' received power
-    noise: Real  # (streams,): the power of all that is nobody's pilots
+    noise: Real  # (streams,): the power that no sender's pilots explain
     gap: bool  # samples were dropped
     burst: bool  # bursts covered so much that they could not be left out
-    excluded_share: float = 0.0  # of the capture, for bursts
-    cfo: float = 0.0  # that was left on the link, in cycles per symbol
+    excluded_share: float = 0.0  # the share of the capture that was left out for bursts
+    cfo: float = 0.0  # the link's residual carrier offset, in cycles per symbol
 
     @property
     def snr(self) -> float:
@@ -60,11 +60,11 @@ def fit_responses(
     floor: Real | None = None,
     distortion: float = OWN_DISTORTION,
 ) -> dict[str, Response]:
-    """Fit the links from those `senders` that are found in (streams, period + MARGIN).
+    """Fit the link from each of the `senders` that is found in (streams, period + MARGIN).
 
-    The `required` ones are searched for with all means. So are the others if a `floor` is given,
-    though on a wide range of carriers only while more than that is left in each stream. A residual
-    of the order of `distortion` times the signal is not taken for a burst.
+    `required` senders are searched for on every antenna and over a wide range of CFOs. With a noise
+    `floor` for each stream the others are too, but over the wide range only while the residual
+    exceeds that floor. A residual of about `distortion` times the signal is not taken for a burst.
     """
     window = slice(MARGIN // 2, -MARGIN // 2)
     if not is_enough(clear[window]):
@@ -73,56 +73,56 @@ def fit_responses(
     everyone = sorted(senders, key=lambda name: name not in required)
     thorough = required if floor is None else everyone
     fit.find(everyone, (0,), ())
-    fit.find(everyone, _NEAR, thorough)
-    near = len(fit.links)
-    fit.find(required, _FAR, ())
+    fit.find(everyone, _NEAR_CFOS, thorough)
+    found_near = len(fit.links)
+    fit.find(required, _FAR_CFOS, ())
     if floor is not None:
         fit.find_drifted(floor)
-    if len(fit.links) > near:
-        fit.find(everyone, _NEAR, thorough)
+    if len(fit.links) > found_near:
+        fit.find(everyone, _NEAR_CFOS, thorough)
     return fit.responses(required, distortion) if fit.links else {}
 
 
 class _JointFit:
-    """The links found so far, and what they leave of a capture."""
+    """The links found so far, and the residual that they leave of a capture."""
 
     def __init__(self, symbols: Complex, clear: Mask, senders: Mapping[str, Pilots]) -> None:
-        self.links: dict[str, Link] = {}
+        self.links: dict[str, LinkFit] = {}
         self._senders, self._clear, self._residual = senders, clear, symbols * clear
-        self._found_under: dict[str, float] = {}  # the residual of that time
-        self._search = Search(self._residual, clear)
+        self._residual_when_found: dict[str, float] = {}  # its power, by sender
+        self._search = PilotSearch(self._residual, clear)
         self._power = self._search.power
 
     def find(
         self, names: Collection[str], cfo_steps: Sequence[int], thorough: Collection[str]
     ) -> None:
-        """Add those that are found, and search again for the rest while that uncovers more.
+        """Add the named senders that are found, and search again while that uncovers more.
 
-        The `thorough` ones are searched for on every antenna.
+        The `thorough` senders are searched for on every antenna.
         """
         while missing := [name for name in names if name not in self.links]:
             before = self._power
             for name in missing:
                 if self._search.power > _UNCOVERS * self._power:
-                    self._search = Search(self._residual, self._clear)
+                    self._search = PilotSearch(self._residual, self._clear)
                 pilots = self._senders[name]
                 self._add(name, self._search.position(pilots, cfo_steps, thorough=name in thorough))
             if before <= _UNCOVERS * self._power:
                 return
-            self._forget_glimpsed(names)
+            self._drop_poorly_timed(names)
             if len(self.links) < len(self._senders):
                 self._converge(self._links_over(_DOMINANT))
 
     def find_drifted(self, floor: Real) -> None:
-        """Search widely for links of cells that have drifted, while more than `floor` is left."""
+        """Search a wide range of CFOs for drifted senders, while the residual exceeds `floor`."""
         first, times = self._clear.argmax(), np.arange(len(self._clear))
         part = self._clear & (times < first + len(times) // _COARSER)
-        steps, search = [step for step in _FAR if step % _COARSER == 0], None
+        steps, search = [step for step in _FAR_CFOS if step % _COARSER == 0], None
         for name in [name for name in self._senders if name not in self.links]:
             if search is None:
                 if np.mean(self._noise() / floor) < _UNEXPLAINED:
                     return
-                search = Search(self._residual * part, part)
+                search = PilotSearch(self._residual * part, part)
             if self._add(name, search.position(self._senders[name], steps, thorough=False)):
                 search = None
 
@@ -142,15 +142,15 @@ class _JointFit:
             for link in self.links.values():
                 link.use(steady)
             self._converge((), self.links.values())
-        noise, share, found = self._noise(), float(1 - self._clear.mean()), {}
+        noise, excluded, found = self._noise(), float(1 - self._clear.mean()), {}
         for name, link in self.links.items():
-            terms = link.pilots.band.terms
+            variance = np.abs(link.inverse_gram.diagonal()[:: link.pilots.band.terms])
             # The other links' unknowns use up their share of the symbols.
             left = max(1 - (self._unknowns - link.pilots.unknowns) / self._clear.sum(), 0.1)
-            error = np.sqrt(np.outer(noise, np.abs(link.inverse_gram.diagonal()[::terms])) / left)
-            by_antenna = link.centred_terms()
+            error = np.sqrt(np.outer(noise, variance) / left)
+            coefficients = link.centred_coefficients()
             found[name] = Response(
-                by_antenna, error, link.power, noise, gap, not enough, share, link.cfo
+                coefficients, error, link.power, noise, gap, not enough, excluded, link.cfo
             )
         return found
 
@@ -160,27 +160,26 @@ class _JointFit:
 
     def _add(self, name: str, position: float | None) -> bool:
         if position is not None:
-            self.links[name] = Link(self._senders[name], position, self._residual, self._clear)
+            self.links[name] = LinkFit(self._senders[name], position, self._residual, self._clear)
             self._refine(self.links[name])
-            self._found_under[name] = self._power
+            self._residual_when_found[name] = self._power
         return position is not None
 
-    def _forget_glimpsed(self, names: Collection[str]) -> None:
-        """A link that was barely found, under others that have gone since, is better found anew."""
+    def _drop_poorly_timed(self, names: Collection[str]) -> None:
+        """Drop links that were barely found under senders since cancelled, to find them anew."""
         for name in [name for name in names if name in self.links]:
-            under, power = self._found_under[name], self.links[name].power.sum()
-            if under > max(
-                _DOMINANT * (self._power + power), power * self._clear.sum() / _WELL_FOUND
-            ):
+            under, power = self._residual_when_found[name], self.links[name].power.sum()
+            barely_found = under > power * self._clear.sum() / _WELL_FOUND
+            if barely_found and under > _DOMINANT * (self._power + power):
                 self._residual += self.links.pop(name).model()
-                self._search = Search(self._residual, self._clear)
+                self._search = PilotSearch(self._residual, self._clear)
                 self._power = self._search.power
 
-    def _links_over(self, share: float) -> list[Link]:
+    def _links_over(self, share: float) -> list[LinkFit]:
         return [link for link in self.links.values() if link.power.sum() > share * self._power]
 
-    def _converge(self, strong: Collection[Link], others: Collection[Link] = ()) -> None:
-        """Refine links, and the phases of the `strong`, until noise is all that moves them."""
+    def _converge(self, strong: Collection[LinkFit], others: Collection[LinkFit] = ()) -> None:
+        """Refine all the links, and the `strong` links' phases, until only noise moves them."""
         moving = list(dict.fromkeys([*strong, *others]))
         for _ in range(_MOST_SWEEPS):
             before = self._power
@@ -190,18 +189,19 @@ class _JointFit:
             moved = [
                 link for link in moving if self._refine(link) > by_noise * link.pilots.unknowns
             ]
-            if before <= _UNCOVERS * self._power:  # or what has gone had misled them all
+            # After a large fall in the residual, every link's last step was biased and is redone.
+            if before <= _UNCOVERS * self._power:
                 strong, moving = (), moved
             if not moving:
                 return
 
-    def _refine(self, link: Link) -> float:
+    def _refine(self, link: LinkFit) -> float:
         energy = link.refine(self._residual)
         self._power = float(np.vdot(self._residual, self._residual).real) / len(self._clear)
         return energy
 
     def _noise(self) -> Real:
-        """The residual's power within the band. The DACs' distortion beside it is not modelled."""
+        """Return the residual's power within the band. DAC distortion outside it is unmodelled."""
         band = next(iter(self._senders.values())).in_band
         in_band = mean_power(fft.fft(self._residual) * band)
         return np.asarray(in_band / max(band.mean() * self._clear.sum() - self._unknowns, 1))

@@ -1,8 +1,8 @@
-"""SINR from received samples and the known waveform.
+"""Measuring SINR from received samples and the known waveform.
 
 The signal is the waveform under one delay, one gain and a smooth phase. All else is impairment:
-other users, distortion, noise, and echoes of the signal itself. Others' bursts are left out. In
-wideband the gain follows the frequency, and the SINR is the harmonic mean over the subcarriers.
+other users, distortion, noise, and echoes of the signal itself. Outside bursts are left out. In
+wideband the gain varies with frequency, and the SINR is the harmonic mean over the subcarriers.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from testbed.model.arrays import Complex, Mask, Real, db, mean_power, only, phas
 from testbed.model.band import SignalBand
 
 _Z_95 = 1.96
-_LEAST_KNOTS = 64  # of the equaliser across the band, as the modem's has
+_LEAST_KNOTS = 64  # the equaliser resolves the band at least as finely as the modem does
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Sinr:
     error_db: float  # the standard error
     gap: bool  # samples were dropped
     burst: bool  # bursts covered so much that they could not be left out
-    excluded_share: float = 0.0  # of the capture, for bursts
-    ungated_db: float | None = None  # with nothing left out
-    signal: float | None = None  # its power, in the stream's units
+    excluded_share: float = 0.0  # the share of the capture that was left out for bursts
+    ungated_db: float | None = None  # the SINR with the bursts left in
+    signal: float | None = None  # the signal's power, in the stream's units
     subcarrier_db: tuple[float, ...] = ()  # in wideband; NaN where the waveform has little power
 
     @property
@@ -65,7 +65,7 @@ class SignalFit:
 
     @property
     def has_gap(self) -> bool:
-        """Whether samples are missing."""
+        """Whether samples were dropped from the capture."""
         return has_gap(*(only(each[None], self.clear) for each in (self.model, self.residual)))
 
     def by_subcarrier(self, samples: Complex, used: Mask | None = None) -> Real:
@@ -77,7 +77,10 @@ class SignalFit:
         return np.asarray(sums / (self._bins * used.sum()))
 
     def powers(self) -> tuple[Real, Real, Real]:
-        """Return each subcarrier's signal, its impairment, and the samples that those rest on."""
+        """Return each subcarrier's signal power, impairment power and number of samples.
+
+        Both powers are corrected for the degrees of freedom that the fit uses.
+        """
         count = self.clear.mean() * self._bins
         absorbed = np.minimum(self._absorbed / count.sum(), 0.5)
         noise = np.maximum(self.by_subcarrier(self.residual, self.clear) / (1 - absorbed), 1e-30)
@@ -91,7 +94,8 @@ class SignalFit:
 def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
     """Measure the SINR in an arrival's one stream. `spectrum` is the sent waveform's FFT."""
     fit = SignalFit(arrival, spectrum, arrival.clear, band)
-    gap, clear = fit.has_gap, clear_in_fit([fit.model[None]], fit.residual[None], fit.clear)
+    gap = fit.has_gap
+    clear = clear_in_fit([fit.model[None]], fit.residual[None], fit.clear)
     if is_enough(clear) and not np.array_equal(clear, fit.clear):
         fit = SignalFit(arrival, spectrum, clear, band)
     signal, noise, count = fit.powers()
@@ -118,18 +122,19 @@ def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
 
 
 def _harmonic_db(inverse: Real, count: Real) -> float:
-    """The scatter of each subcarrier's signal would raise the mean of their inverses."""
-    bias = 1 + np.minimum(2 * inverse / count, 0.5) * (len(inverse) > 1)
+    """Return the harmonic mean in dB of SINRs, given their inverses and their sample counts."""
+    # The scatter of each subcarrier's signal estimate would raise the mean of the inverses.
+    bias = 1 + np.minimum(2 * inverse / count, 0.5) if len(inverse) > 1 else 1.0
     return float(-db(np.nanmean(inverse / bias)))
 
 
 def _standard_error_db(model: Complex, residual: Complex) -> float:
-    """From each sample's influence on log SINR, so that it also holds for non-Gaussian noise."""
+    """Return the SINR's standard error from each sample's influence, so any noise law will do."""
     signal = model.real**2 + model.imag**2
     noise = residual.real**2 + residual.imag**2
     along = residual.real * model.real + residual.imag * model.imag
     influence = 2 * along / signal.mean() - noise / max(noise.mean(), np.float32(1e-30))
-    # A whole period has exactly its nominal power, so what follows that power does not vary.
+    # A whole period has exactly its nominal power, so the part that follows that power is removed.
     signal -= signal.mean()
     variance = influence.var() - np.mean(influence * signal) ** 2 / signal.var()
     return float(10 / np.log(10) * np.sqrt(max(variance, 0) / len(model)))

@@ -1,4 +1,4 @@
-"""Taking someone else's steady tones out of a stream, ahead of the search for a comb."""
+"""Removing outside tones from a stream, ahead of the search for a beacon's comb."""
 
 import numpy as np
 from scipy import fft
@@ -6,11 +6,11 @@ from scipy import fft
 from testbed.model.arrays import Complex, Mask, phasor
 
 _MOST_TONES = 12
-_OVER_COMB = 6.0  # noise reaches about 3 times the level that its strongest 1 % of bins pass
+_OVER_COMB = 6.0  # noise alone peaks at about 3 times the 99th percentile of its bins
 
 
 def without_tones(stream: Complex, clear: Mask, lines: int) -> Complex:
-    """Return the `clear` part of a stream, less the tones that stand over a comb of so many lines.
+    """Return the `clear` part of a stream, less any tones far above a comb of `lines` lines.
 
     Each tone is fitted and subtracted, since a notch would leave its sidelobes.
     """
@@ -28,7 +28,7 @@ def without_tones(stream: Complex, clear: Mask, lines: int) -> Complex:
 
 
 def _frequency(stream: Complex, clear: Mask, near: float) -> float:
-    """The periodogram's peak near this frequency, in cycles per sample, by Gauss and Newton."""
+    """Return the periodogram's peak near a frequency in cycles per sample, by Gauss-Newton."""
     times = np.flatnonzero(clear)
     centred = times - times.mean()
     for _ in range(4):

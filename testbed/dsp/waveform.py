@@ -58,7 +58,7 @@ class AddedNoise:
     power: tuple[float, ...]  # per antenna, as a fraction of full scale
 
     def samples(self, count: int) -> Complex:
-        """Return (antennas, count) samples, by Box and Muller's method."""
+        """Return (antennas, count) samples, by the Box-Muller method."""
         digest = hashlib.shake_256(str(self.seed).encode()).digest(8 * len(self.power) * count)
         size, turns = (np.frombuffer(digest, "<u4").reshape(2, -1, count) + 0.5) / 2**32
         amplitude = np.sqrt(-np.log(size) * np.array(self.power)[:, None])

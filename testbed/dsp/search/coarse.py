@@ -16,16 +16,16 @@ from scipy import fft, special
 from testbed.dsp.search.pilot import TINY, Lags, Pilot, correlate, phase_ramp, power
 from testbed.model.arrays import Complex, Real
 
-_NEAR_BINS = 2
-_MOST_BINS = 128
+_NEAR_BINS = 2  # the filter bank's usual CFO range either way, in cycles per pilot length
+_MOST_BINS = 128  # the widest CFO range that the bank covers by itself, in the same unit
 _BATCH_VALUES = 1 << 16
-_FALSE_ALARM = 1e-10  # for one start, at no CFO
-_COMPONENTS = 4
-_FRACTIONS = (0, -0.25, 0.25, -0.5, 0.5)
+_FALSE_ALARM = 1e-10  # the probability for one start at zero CFO
+_MOST_COMPONENTS = 4
+_FRACTIONAL_DELAYS = (0, -0.25, 0.25, -0.5, 0.5)
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateStart:
     """A place in the capture where a pilot may start."""
 
     pilot: Pilot
@@ -49,15 +49,15 @@ class CoarseSearch:
         products = {} if covered else _lag_products(pilot.samples)
         self._lagged = {lag: self._spectrum(product) for lag, product in products.items()}
 
-    def candidates(self, samples: Complex, origin: int) -> list[Candidate]:
+    def candidates(self, samples: Complex, origin: int) -> list[CandidateStart]:
         """Return the likely starts of the pilot in `samples`, which begin at sample `origin`."""
         pilot, n = self._pilot.samples, len(self._pilot)
         if samples.shape[1] < n:
             return []
-        places = np.unique([_best_of_each(score, n // 2) for score in self._scores(samples)])
+        places = np.unique([_block_maxima(score, n // 2) for score in self._scores(samples)])
         windows = sliding_window_view(samples, n, axis=1).swapaxes(0, 1)
         found: dict[int, float] = {}
-        screen = special.gammainccinv(len(samples), 1e-2 / n)  # noise passes a few %
+        screen = special.gammainccinv(len(samples), 1e-2 / n)  # a few % of noise windows pass
         batch = max(1, _BATCH_VALUES // (n * len(samples)))
         for first in range(0, len(places), batch):
             at = places[first : first + batch]
@@ -69,7 +69,7 @@ class CoarseSearch:
             if self._pilot.chirp_rate and len(at):
                 at, scores = self._smallest_cfo(windows, at, cfos, scores)
             found.update(zip(at.tolist(), scores.tolist(), strict=True))
-        return [Candidate(self._pilot, origin + start, score) for start, score in found.items()]
+        return [CandidateStart(self._pilot, origin + at, score) for at, score in found.items()]
 
     def _smallest_cfo(
         self, windows: Complex, at: Lags, cfos: Real, scores: Real
@@ -81,7 +81,7 @@ class CoarseSearch:
             aliases = (cfos[:, None] + shifts * (pilot.chirp_rate or 0) + 0.5) % 1 - 0.5
             shift, expected = shifts[np.abs(aliases).argmin(1)], np.abs(aliases).min(1)
             moved = np.clip(at + shift, 0, len(windows) - 1)
-            # Only near the alias: other paths of the channel have aliases of their own.
+            # The search stays near the alias, since the channel's other paths have aliases too.
             near = min(self._max_cfo, float(expected.max()) + 1 / n)
             new_scores, new_cfos = matched_filter(windows[moved], pilot.samples, near)
             ties = ~clearly_beats(scores, new_scores, shift, windows.shape[1], n)
@@ -92,6 +92,7 @@ class CoarseSearch:
         return places, scores
 
     def _scores(self, samples: Complex) -> list[Real]:
+        """Return each start's score from the filter bank, and from the differential correlator."""
         n, count = len(self._pilot), samples.shape[1] - len(self._pilot) + 1
         level = np.sqrt(power(samples).mean(1, keepdims=True) + TINY)
         y = (samples / level).astype(np.complex64)
@@ -121,10 +122,10 @@ class CoarseSearch:
 
 
 def _lag_products(pilot: Complex) -> dict[int, Complex]:
-    """p[n + lag] p*[n] for the lags that say most about the start, without their means."""
+    """Return p[n + lag] p*[n], less its mean, for the lags at which it has the most energy."""
     n = len(pilot)
-    wanted = 12 if n < 512 else 24 if n < 4096 else 40
-    # Steps of the golden ratio spread the lags, and fall in with no period of the pilot.
+    wanted = next(count for below, count in ((512, 12), (4096, 24), (math.inf, 40)) if n < below)
+    # Steps of the golden ratio spread the lags evenly, and coincide with no period of the pilot.
     spread = 1 + (np.arange(2 * wanted) * 0.6180339887 % 1 * (n // 3)).astype(int)
 
     def product(lag: int) -> Complex:
@@ -140,9 +141,9 @@ def _moving_sum(values: Real, n: int) -> Real:
     return np.asarray(total[n:] - total[:-n] + 1e-12 * total[-1] + TINY)
 
 
-def _best_of_each(score: Real, cell: int) -> Lags:
-    cells = np.pad(score, (0, -len(score) % cell), constant_values=-1).reshape(-1, cell)
-    return np.asarray(cells.argmax(1) + cell * np.arange(len(cells)))
+def _block_maxima(score: Real, block: int) -> Lags:
+    blocks = np.pad(score, (0, -len(score) % block), constant_values=-1).reshape(-1, block)
+    return np.asarray(blocks.argmax(1) + block * np.arange(len(blocks)))
 
 
 def matched_filter(windows: Complex, pilot: Complex, max_cfo: float) -> tuple[Real, Real]:
@@ -169,10 +170,10 @@ def matched_filter(windows: Complex, pilot: Complex, max_cfo: float) -> tuple[Re
 
 
 def detection_statistic(windows: Complex, pilot: Complex, cfos: Real) -> Real:
-    """Return each window's log-likelihood ratio over its threshold: a detection from 1 up.
+    """Return each window's log-likelihood ratio over its threshold. From 1 up it is a detection.
 
-    A doubtful window is tried again by halves, in case it slipped, and a short pilot antenna by
-    antenna, in case their delays differ.
+    A doubtful window is tested again by halves, in case it holds a sample slip. A short pilot is
+    also tested antenna by antenna, in case their delays differ.
     """
     _, antennas, n = windows.shape
     value = _log_likelihood(windows, pilot, cfos)
@@ -201,7 +202,7 @@ def delay_profile(samples: Complex, pilot: Complex) -> Real:
 
 
 def _log_likelihood(windows: Complex, pilot: Complex, cfos: Real) -> Real:
-    """A log-likelihood ratio that holds in any background, over its threshold.
+    """Return a log-likelihood ratio that holds in any background, divided by its threshold.
 
     The background is rarely white: it may be narrowband, periodic or bursty, and the same on
     every antenna. So the antennas are first reduced to principal components, and the variance
@@ -210,11 +211,11 @@ def _log_likelihood(windows: Complex, pilot: Complex, cfos: Real) -> Real:
     n = len(pilot)
     back = phase_ramp(-cfos, n)[:, None]
     windows = _principal_components(windows - windows.mean(-1, keepdims=True)) * back
-    # Nor is a carrier evidence: every on-off signal has one, and so has a tone.
+    # A carrier is no evidence of the pilot: every on-off signal has one, and so has a tone.
     if abs(pilot.mean()) ** 2 < 0.9 * power(pilot).mean():
         windows, pilot = windows - windows.mean(-1, keepdims=True), pilot - pilot.mean()
     size = fft.next_fast_len(2 * n)
-    slopes = np.exp(-2j * np.pi * np.outer(_FRACTIONS, fft.fftfreq(size)))
+    slopes = np.exp(-2j * np.pi * np.outer(_FRACTIONAL_DELAYS, fft.fftfreq(size)))
     delayed = fft.ifft(fft.fft(pilot, size) * slopes)[:, :n]
     shares = power(windows @ delayed.conj().T) / (power(windows).sum(-1, keepdims=True) + TINY)
     wave = delayed[(shares.sum(1) / (power(delayed).sum(1) + TINY)).argmax(-1)][:, None]
@@ -233,19 +234,19 @@ def _log_likelihood(windows: Complex, pilot: Complex, cfos: Real) -> Real:
 
 
 def _variance_factor(residual: Complex, wave: Complex) -> Real:
-    """The variance of the correlation of two unit vectors, over what white noise would give."""
+    """Return the variance of two unit vectors' correlation, over what white noise would give."""
     n = residual.shape[-1]
     size = fft.next_fast_len(2 * n)
-    terms = residual * wave.conj()
-    in_time = n * power(terms).sum(-1)
+    products = residual * wave.conj()
+    in_time = n * power(products).sum(-1)
     in_frequency = (power(fft.fft(residual, size)) * power(fft.fft(wave, size))).sum(-1) / size
     inflation = np.maximum(1.1 * in_frequency, 0.05) * np.maximum(in_time, 1)
     if n >= 256:  # correlations at CFOs nearby also show a background with a symbol rate
         bins = max(32, n // 16)
-        nearby = np.roll(power(fft.fft(terms)), bins, -1)[..., : 2 * bins]
+        nearby = np.roll(power(fft.fft(products)), bins, -1)[..., : 2 * bins]
         inflation = np.maximum(inflation, 0.9 * n * np.median(nearby, -1) / np.log(2))
     # Two real signals, such as BPSK, put all of that variance in one dimension.
-    one_sided = n * np.abs((terms**2).sum(-1)) / (in_time + TINY)
+    one_sided = n * np.abs((products**2).sum(-1)) / (in_time + TINY)
     return np.asarray(inflation * (1 + np.maximum(one_sided - 1.5 / np.sqrt(n), 0)))
 
 
@@ -254,7 +255,7 @@ def _principal_components(windows: Complex) -> Complex:
         return windows
     windows = windows / np.sqrt(power(windows).sum(-1, keepdims=True) + TINY)
     _, vectors = np.linalg.eigh(windows @ windows.conj().swapaxes(1, 2))
-    count = min(_COMPONENTS, max(1, windows.shape[2] // 32))
+    count = min(_MOST_COMPONENTS, max(1, windows.shape[2] // 32))
     return np.asarray(vectors[..., -count:].conj().swapaxes(1, 2) @ windows)
 
 

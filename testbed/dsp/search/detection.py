@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed.dsp.search import coarse, discontinuities, frame_fit
 from testbed.dsp.search.discontinuities import Discontinuity, find_discontinuity
-from testbed.dsp.search.frame_fit import MAX_SFO, MAX_TAIL, Fit, build_basis, fit_frame, fit_sfo
+from testbed.dsp.search.frame_fit import MAX_TAIL, FrameFit, build_basis, fit_frame, fit_sfo
 from testbed.dsp.search.pilot import MIN_SAMPLES, Group, Lags, Pilot, extent, phase_ramp, power
 from testbed.model.arrays import Complex, Real
 
@@ -42,7 +42,7 @@ class Detection:
     pilot_snr_db: Real  # (antennas, pilots)
     snr_db: Real  # (antennas,): all pilots, over noise
     sinad_db: Real  # (antennas,): all pilots, over noise, distortion and interference
-    problems: tuple[str, ...]  # of slip, jump, partial, truncated, gap and clipped
+    problems: tuple[str, ...]  # any of slip, jump, partial, truncated, gap and clipped
     break_at: int | None  # the sample of the capture at which it slipped or stopped
     slip_samples: int | None  # negative when samples were lost
 
@@ -53,7 +53,7 @@ class Detection:
 
     @property
     def gain_db(self) -> Real:
-        """Received power over the pilot's, counting every path (antennas, pilots)."""
+        """The received power over the pilot's, counting every path, (antennas, pilots)."""
         return _db(np.abs(self.channel) ** 2)
 
     @property
@@ -65,9 +65,9 @@ class Detection:
 @dataclass(frozen=True, eq=False)
 class _Frame:
     at: int  # where the first sample of the fit's basis lies
-    shifts: Lags  # and how much later on each antenna
-    fit: Fit
-    tried: _Span  # the samples, counted from `at`, that it was offered
+    shifts: Lags  # how much later than `at` the frame lies on each antenna
+    fit: FrameFit
+    tried: _Span  # the samples, counted from `at`, that were available to the fit
     claimed: _Span  # the samples of the capture that it accounts for
     head_at: int  # like `at`, for the head of a frame whose tail slipped
     problems: tuple[str, ...] = ()
@@ -90,8 +90,8 @@ class _Frame:
         return self.claimed[0]
 
 
-class _Segment:
-    """A stretch of a capture, indexed as the capture is, and the frames found in it so far."""
+class _Excerpt:
+    """One segment of a capture, indexed as the capture is, and the frames found in it so far."""
 
     def __init__(self, samples: Complex, origin: int, total: int, cancel: bool) -> None:
         """With `cancel`, frames are subtracted from the residual as they are added."""
@@ -102,7 +102,7 @@ class _Segment:
         self._longest = 0
 
     def take(self, at: int, count: int, shifts: Lags | None = None, raw: bool = False) -> Complex:
-        """The residual, or else the raw samples, with zeros beyond the ends."""
+        """Return `count` samples of the residual, or of the `raw` capture, padded with zeros."""
         source = self._raw if raw else self._residual
         out = np.zeros((self.antennas, count), complex)
         for antenna, shift in enumerate([0] * self.antennas if shifts is None else shifts.tolist()):
@@ -113,11 +113,11 @@ class _Segment:
     def add(self, frame: _Frame) -> None:
         bisect.insort(self.frames, frame, key=_Frame.first_claimed)
         self._longest = max(self._longest, frame.claimed[1] - frame.claimed[0])
-        self._put(frame, -1)
+        self._add_to_residual(frame, -1)
 
     def remove(self, frame: _Frame) -> None:
         self.frames.remove(frame)
-        self._put(frame, 1)
+        self._add_to_residual(frame, 1)
 
     def overlapping(self, start: int, stop: int) -> list[_Frame]:
         first = bisect.bisect_left(self.frames, start - self._longest, key=_Frame.first_claimed)
@@ -125,7 +125,7 @@ class _Segment:
         return [frame for frame in self.frames[first:last] if frame.claimed[1] > start]
 
     def free_part(self, pilot: Pilot, at: int, allow_overlap: bool) -> _Span | None:
-        """The longest part of a pilot at `at` that is in the capture and unclaimed, if enough."""
+        """Return the longest unclaimed part of a pilot at `at` in the capture, if it is enough."""
         n, slack = len(pilot), max(2, frame_fit.max_tap_lag(len(pilot)))
         first, gaps = 0, []
         for frame in self.overlapping(at, at + n):
@@ -143,11 +143,13 @@ class _Segment:
         enough = last - first >= max(_LEAST_SHARE * n, MIN_SAMPLES)
         return (first, last) if enough and pilot.samples[first:last].any() else None
 
-    def _put(self, frame: _Frame, sign: int) -> None:
+    def _add_to_residual(self, frame: _Frame, sign: int) -> None:
         if not self._cancel:
             return
         first, last = frame.fit.basis.span
-        first, last = first or -MAX_TAIL, last + MAX_TAIL * (last == frame.length)
+        # A fractional delay's tails are cancelled only at the frame's true ends.
+        first = -MAX_TAIL if first == 0 else first
+        last = last + MAX_TAIL if last == frame.length else last
         for antenna, model in enumerate(frame_fit.reconstruct(frame.fit)):
             ours, theirs = self._overlap(frame.at + first + frame.shifts[antenna], last - first)
             self._residual[antenna, ours] += sign * model[MAX_TAIL + first :][theirs]
@@ -168,7 +170,7 @@ class _FrameFinder:
         self._distinct = frame_fit.max_distinct_lag(pilots)
         self._basis = functools.lru_cache(maxsize=2 * len(pilots))(build_basis)
 
-    def search(self, segment: _Segment, first: int, last: int) -> None:
+    def search(self, segment: _Excerpt, first: int, last: int) -> None:
         """Add to the segment the frames that lie between samples `first` and `last`."""
         settled, pilots = list(segment.frames), len(self._pilots)
         for _ in range(pilots):  # each round can uncover a pilot that lay beneath another
@@ -181,14 +183,14 @@ class _FrameFinder:
             if not refitted and all(len(frame.group) == pilots for frame in segment.frames):
                 break
 
-    def _accept(self, segment: _Segment, candidates: list[coarse.Candidate]) -> None:
-        """Best first, so that a frame claims its samples before its own sidelobes can."""
+    def _accept(self, segment: _Excerpt, candidates: list[coarse.CandidateStart]) -> None:
+        """Examine candidates best first, so that frames claim samples before their sidelobes do."""
         by_start: dict[int, dict[Pilot, float]] = defaultdict(dict)
         for one in candidates:
             for near in range(-2, 3):
                 by_start[one.at - one.pilot.lead + near][one.pilot] = one.score
 
-        def merit(one: coarse.Candidate) -> tuple[float, float]:
+        def merit(one: coarse.CandidateStart) -> tuple[float, float]:
             together = by_start[one.at - one.pilot.lead] | {one.pilot: one.score}
             return sum(together.values()), one.score
 
@@ -198,8 +200,8 @@ class _FrameFinder:
                 if frame := self._examine(segment, one.pilot, one.at, overlap):
                     segment.add(frame)
 
-    def _refit_overlapping(self, segment: _Segment, settled: list[_Frame]) -> bool:
-        """Refit in turn the frames that overlap other pilots. False if there are none."""
+    def _refit_overlapping(self, segment: _Excerpt, settled: list[_Frame]) -> bool:
+        """Refit in turn the frames that overlap other pilots, and return whether any remain."""
         frames = [
             frame
             for frame in segment.frames
@@ -216,7 +218,7 @@ class _FrameFinder:
             frames = refitted
         return bool(frames)
 
-    def _examine(self, segment: _Segment, pilot: Pilot, at: int, overlap: bool) -> _Frame | None:
+    def _examine(self, segment: _Excerpt, pilot: Pilot, at: int, overlap: bool) -> _Frame | None:
         if not (part := segment.free_part(pilot, at, overlap)):
             return None
         wave = pilot.samples[part[0] : part[1]]
@@ -242,13 +244,13 @@ class _FrameFinder:
                 frame = self._join(segment, frame, other)
         return self._refit(segment, frame)
 
-    def _refit(self, segment: _Segment, frame: _Frame) -> _Frame | None:
-        """Fit a frame afresh, and mark it if it is broken. None if too little of it is there."""
+    def _refit(self, segment: _Excerpt, frame: _Frame) -> _Frame | None:
+        """Fit a frame afresh and mark any break. Return None if too little of it is there."""
         at, (first, last), group = frame.at, frame.tried, frame.group
         samples = segment.take(at, frame.length, frame.shifts)
         plain = fit_frame(samples, self._basis(group, first, last), frame.fit.cfo)
         fit, found = fit_sfo(samples, plain), find_discontinuity(samples, plain)
-        if found and found.shift and abs(found.shift) <= MAX_SFO * frame.length + 0.8:
+        if found and found.shift and abs(found.shift) <= frame_fit.MAX_SFO * frame.length + 0.8:
             # A long frame from a clock that drifts also has its halves out of step.
             guess = found.shift * (-2 if found.head_is_whole else 2) / (last - first)
             fit = min(fit, fit_sfo(samples, plain, guess), key=lambda one: one.cost)
@@ -262,8 +264,8 @@ class _FrameFinder:
         frame = _Frame(at, frame.shifts, fit, frame.tried, (at + first, at + last), at, problems)
         return _broken(samples, frame, found) if found else frame
 
-    def _join(self, segment: _Segment, frame: _Frame, other: Pilot) -> _Frame:
-        """The frame with another pilot in it, if that has the same start and CFO."""
+    def _join(self, segment: _Excerpt, frame: _Frame, other: Pilot) -> _Frame:
+        """Return the frame with the `other` pilot added, if that has the same start and CFO."""
         group, n = (*frame.group, other), len(other)
         at = frame.start + other.lead
         if not (part := segment.free_part(other, at, frame.tried != (0, frame.length))):
@@ -291,7 +293,7 @@ class _FrameFinder:
 
 
 def _broken(samples: Complex, frame: _Frame, found: Discontinuity) -> _Frame | None:
-    """The frame with its fault named, fitted on its whole part and timed by its head."""
+    """Return the frame with its fault named, fitted on its whole part and timed by its head."""
     at, basis = frame.at, frame.fit.basis
     energy = power(basis.waves).sum(0)
     least = energy.sum() * (_LEAST_SHARE if found.shift is None else 0.1)
@@ -317,9 +319,9 @@ def _broken(samples: Complex, frame: _Frame, found: Discontinuity) -> _Frame | N
 
 
 def _refine_timing(
-    segment: _Segment, wave: Complex, at: int, periods: tuple[int, ...], max_cfo: float
+    segment: _Excerpt, wave: Complex, at: int, periods: tuple[int, ...], max_cfo: float
 ) -> tuple[int, float]:
-    """The best start and CFO near `at`, or a period of the pilot away, by hill climbing."""
+    """Return the best start and CFO near `at` or a pilot period away, by hill climbing."""
     n, cfo = len(wave), 0.0
     steps = np.array([0, -1, 1, -2, 2, *(sign * lag for lag in periods[:1] for sign in (-1, 1))])
     batches = np.array_split(steps, len(steps) if n * segment.antennas > 1e5 else 1)
@@ -335,8 +337,8 @@ def _refine_timing(
     return at, cfo
 
 
-def _antenna_shifts(segment: _Segment, wave: Complex, at: int, cfo: float, limit: int) -> Lags:
-    """Whole-sample delays of the antennas that are too far out for the taps to follow."""
+def _antenna_shifts(segment: _Excerpt, wave: Complex, at: int, cfo: float, limit: int) -> Lags:
+    """Return the whole-sample delay of each antenna that is too far out for the taps to follow."""
     n, shifts = len(wave), np.zeros(segment.antennas, np.intp)
     max_lag, span = frame_fit.max_tap_lag(n), min(n // 3, _MAX_ANTENNA_SHIFT, limit)
     if segment.antennas == 1 or span <= max_lag // 2:
@@ -369,7 +371,7 @@ def find_pilots(
         end = min(begin + step, total)
         origin = max(0, begin - 2 * longest - _MARGIN)
         samples = read(origin, min(total, end + 3 * longest + _MARGIN))
-        segment = _Segment(samples, origin, total, cancel=len(pilots) > 1)
+        segment = _Excerpt(samples, origin, total, cancel=len(pilots) > 1)
         settled = [frame for frame in settled if frame.claimed[1] > origin - longest]
         for frame in settled:
             segment.add(frame)
@@ -382,7 +384,7 @@ def find_pilots(
     return sorted(kept, key=lambda one: (one.start, one.pilots))
 
 
-def _describe(segment: _Segment, frame: _Frame, rate_hz: float) -> Detection:
+def _describe(segment: _Excerpt, frame: _Frame, rate_hz: float) -> Detection:
     fit, basis = frame.fit, frame.fit.basis
     others = [
         other

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from testbed.dsp.search.coarse import matched_filter
-from testbed.dsp.search.frame_fit import Fit, build_basis, fit_frame
+from testbed.dsp.search.frame_fit import FrameFit, build_basis, fit_frame
 from testbed.dsp.search.pilot import TINY, correlate, phase_ramp, power
 from testbed.model.arrays import Complex, Real
 
@@ -21,13 +21,13 @@ _GAP_SAMPLES = 8
 class Discontinuity:
     """The place where a frame stops following its pilot, and what the other part does."""
 
-    at: int  # counted in the frame
-    head_is_whole: bool  # or else the tail is the part that lies where it was expected
+    at: int  # the sample, counted from the frame's start
+    head_is_whole: bool  # if false, the tail is the part that lies where it was expected
     shift: int | None  # how much later the other part lies: 0 after a jump, None if it is missing
     cfo: float  # the CFO of the whole part
 
 
-def find_discontinuity(samples: Complex, fit: Fit) -> Discontinuity | None:
+def find_discontinuity(samples: Complex, fit: FrameFit) -> Discontinuity | None:
     """Find a slip, a missing part, or a step in gain or phase that ruins the fit of `samples`."""
     change = _change_of_channel(fit)
     if change is None:
@@ -43,7 +43,7 @@ def find_discontinuity(samples: Complex, fit: Fit) -> Discontinuity | None:
     return None
 
 
-def split_cost(samples: Complex, fit: Fit, found: Discontinuity) -> float:
+def split_cost(samples: Complex, fit: FrameFit, found: Discontinuity) -> float:
     """Return the fit's cost with one channel before the discontinuity and another after it."""
     basis = fit.basis
     sides = (basis.rows.start, found.at), (found.at, basis.rows.stop)
@@ -56,15 +56,16 @@ def split_cost(samples: Complex, fit: Fit, found: Discontinuity) -> float:
     return float(np.log(np.average([part.noise for part in fits], 0, weights)).sum())
 
 
-def _break_near(y: Complex, fit: Fit, cut: int) -> Discontinuity | None:
-    """Predicts one side from the other, and looks for it where it should be and elsewhere."""
+def _break_near(y: Complex, fit: FrameFit, cut: int) -> Discontinuity | None:
+    """Predict one side of `cut` from the other, and test if it is moved, missing or scaled."""
     rows = fit.basis.rows
     sides = [slice(0, cut), slice(cut, y.shape[1])]
     near = [_match_side(y, fit, side) for side in sides]
     head_is_whole = near[0][0] > near[1][0]
-    (whole, other), cfo = sides[:: 1 if head_is_whole else -1], max(near)[1]
+    whole, other = sides if head_is_whole else reversed(sides)
+    _, cfo = max(near)
     y = y * phase_ramp(-cfo, y.shape[1])
-    expected = _extend(y, fit, whole)
+    expected = _predict_from(y, fit, whole)
     energy = power(expected).sum(0)
 
     inner = correlate(y[:, other], expected)
@@ -100,8 +101,8 @@ def _break_near(y: Complex, fit: Fit, cut: int) -> Discontinuity | None:
     return Discontinuity(rows.start + at, head_is_whole, shift, cfo)
 
 
-def _change_of_channel(fit: Fit) -> int | None:
-    """The row at which two channels, one before and one after, would explain far more than one."""
+def _change_of_channel(fit: FrameFit) -> int | None:
+    """Return the row, if any, where a change of channel would explain far more of the frame."""
     basis = fit.basis
     antennas, n = fit.residual.shape
     size = max(4, n // _BLOCKS)
@@ -132,8 +133,8 @@ def _change_of_channel(fit: Fit) -> int | None:
     return (best + 1) * size if change[best] > 0.01 * signal.sum() * balance[best] else None
 
 
-def _ends_of_best_stretch(y: Complex, fit: Fit) -> list[int]:
-    """Where the stretch that best matches a plain pilot ends, if not with the frame."""
+def _ends_of_best_stretch(y: Complex, fit: FrameFit) -> list[int]:
+    """Return the ends, inside the frame, of the stretch that best matches a one-tap pilot."""
     n = y.shape[1]
     edges = np.linspace(0, n, min(_BLOCKS, n // 4) + 1).astype(int)
     y = y * phase_ramp(-fit.cfo, n)
@@ -148,10 +149,10 @@ def _ends_of_best_stretch(y: Complex, fit: Fit) -> list[int]:
     return [int(end) for outside, end in ends if 8 <= outside <= n - 8]
 
 
-def _match_side(y: Complex, fit: Fit, side: slice) -> tuple[float, float]:
-    """The score and the CFO of one side alone: a slip's jump in phase misleads the whole."""
+def _match_side(y: Complex, fit: FrameFit, side: slice) -> tuple[float, float]:
+    """Return the score and CFO of one side alone, since a slip's phase jump biases the frame's."""
     window = (y * phase_ramp(-fit.cfo, y.shape[1]))[None, :, side]
-    # Turned by a quarter, so that taking out the mean cannot take out the pilot.
+    # Both are shifted by a quarter of the sample rate, so that removing DC cannot remove the pilot.
     quarter = phase_ramp(0.25, window.shape[2])
     score, cfo = max(
         (float(scores[0]), float(cfos[0]))
@@ -161,8 +162,8 @@ def _match_side(y: Complex, fit: Fit, side: slice) -> tuple[float, float]:
     return score, fit.cfo + cfo
 
 
-def _extend(y: Complex, fit: Fit, side: slice) -> Complex:
-    """The whole frame as one side predicts it, from the taps that stand clear of the noise."""
+def _predict_from(y: Complex, fit: FrameFit, side: slice) -> Complex:
+    """Return the whole frame as one side predicts it, from the taps that stand above the noise."""
     columns = fit.basis.columns[: len(fit.basis.group) * fit.basis.width]
     known = columns[:, fit.basis.rows][:, side]
     gram, inner = known.conj() @ known.T, y[:, side] @ known.conj().T
@@ -176,30 +177,31 @@ def _extend(y: Complex, fit: Fit, side: slice) -> Complex:
     return np.asarray(taps @ columns)
 
 
-def sample_faults(samples: Complex, fit: Fit) -> tuple[str, ...]:
+def sample_faults(samples: Complex, fit: FrameFit) -> tuple[str, ...]:
     """Return which of "gap" and "clipped" show in a frame's raw samples."""
-    return ("gap",) * _has_gap(samples, fit) + ("clipped",) * _is_clipped(samples, fit)
+    checks = {"gap": _has_gap, "clipped": _is_clipped}
+    return tuple(fault for fault, check in checks.items() if check(samples, fit))
 
 
-def _is_clipped(samples: Complex, fit: Fit) -> bool:
-    """Whether raw samples pile up at their extremes. The full scale is rarely known.
+def _is_clipped(samples: Complex, fit: FrameFit) -> bool:
+    """Return whether raw samples pile up at their extremes, as the full scale is rarely known.
 
     A pilot with few levels piles up too, but then nothing is left over from the fit.
     """
     imperfect = fit.noise > 1e-5 * power(fit.model).mean(1)
     for row in samples[imperfect, slice(*fit.basis.span)]:
         parts = np.sort(np.concatenate([row.real, row.imag]))
-        top, bottom = _pile(parts), _pile(-parts[::-1])
+        top, bottom = _count_at_top(parts), _count_at_top(-parts[::-1])
         at_rail = top * (parts[-1] in _FULL_SCALES) + bottom * (-parts[0] in _FULL_SCALES)
         if max(top, bottom) >= 6 or min(top, bottom) >= 4 or at_rail >= 2:
             return True
-        if _pile(np.sort(np.abs(row))) >= 8:
+        if _count_at_top(np.sort(np.abs(row))) >= 8:
             return True
     return False
 
 
-def _pile(ascending: Real) -> int:
-    """How many values share the largest level, if that is far more than share the next."""
+def _count_at_top(ascending: Real) -> int:
+    """Return how many values share the largest level, or 0 unless far more than share the next."""
     margin = 3e-7 * abs(ascending[-1])
     below = int(np.searchsorted(ascending, ascending[-1] - margin))
     count = len(ascending) - below
@@ -209,8 +211,8 @@ def _pile(ascending: Real) -> int:
     return count if count > 1.5 * next_count else 0
 
 
-def _has_gap(samples: Complex, fit: Fit) -> bool:
-    """Whether zeros stand in for lost samples where the pilot should be received."""
+def _has_gap(samples: Complex, fit: FrameFit) -> bool:
+    """Return whether zeros stand in for lost samples where the pilot should be received."""
     silent = ~samples[:, fit.basis.rows].any(0)
     if silent.sum() < _GAP_SAMPLES:
         return False

@@ -17,7 +17,7 @@ from testbed.model.arrays import Complex, Real
 MAX_TAIL = 256  # samples kept of a fractional delay's sinc tails, past each end of a frame
 MAX_SFO = 200e-6
 _MAX_TAP_LAG = 24
-_FEWEST_PAIRS = 24  # of repeated samples, to tell noise from distortion
+_FEWEST_PAIRS = 24  # fewer pairs of repeated samples cannot tell noise from distortion
 
 
 def max_tap_lag(rows: int, pilots: int = 1) -> int:
@@ -32,7 +32,7 @@ class Basis:
     group: Group
     sfo: float
     max_lag: int  # taps either side of the start
-    rows: slice  # the samples fitted: near the ends, whatever came before or after leaks in
+    rows: slice  # the samples that are fitted. Near the ends, neighbouring signals leak in
     waves: Complex  # (pilots, frame length)
     columns: Complex  # (pilots × width and a few more, frame length)
     gram: Complex
@@ -46,7 +46,7 @@ class Basis:
 
     @property
     def width(self) -> int:
-        """Columns for each pilot: its taps, and two for the tails of a fractional delay."""
+        """The number of columns per pilot: its taps, and two for a fractional delay's tails."""
         return 2 * self.max_lag + 3
 
     def part(self, member: int) -> slice:
@@ -82,7 +82,7 @@ class Basis:
 
     @functools.cached_property
     def repeats(self) -> tuple[int, Lags]:
-        """A lag, and the fitted rows that the pilots repeat exactly so much later."""
+        """The best repetition lag, and the fitted rows whose pilot samples recur after that lag."""
         best = 1, np.zeros(0, np.intp)
         for lag in {period for pilot in self.group for period in pilot.periods}:
             differ = np.abs(self.waves[:, lag:] - self.waves[:, :-lag]).max(0) > 2e-3
@@ -114,7 +114,7 @@ def build_basis(group: Group, first: int, last: int, sfo: float = 0.0) -> Basis:
     basis = basis_of(columns)
     if last - first < 24 * len(group):
         return basis
-    # Only what the pilots cannot explain, so that it has no effect on their taps.
+    # The tails are made orthogonal to the pilots' columns, so that they do not affect the taps.
     tails = _neighbour_tails(end - begin, max_lag)
     return basis_of(np.concatenate([columns, tails - basis.solve(tails[:, rows]) @ columns]))
 
@@ -131,7 +131,7 @@ def max_distinct_lag(group: Group) -> int:
 
 
 def _delayed(wave: Complex, max_lag: int) -> Complex:
-    """Whole delays, then two columns for the long tails of a fractional one.
+    """Return a wave at each whole delay, and two columns for a fractional delay's long tails.
 
     Beyond the taps, sinc(k - τ) is close to -sin(πτ)/π · (-1)^k · (1/k + τ/k²).
     """
@@ -144,14 +144,14 @@ def _delayed(wave: Complex, max_lag: int) -> Complex:
 
 
 def _neighbour_tails(n: int, max_lag: int) -> Complex:
-    """Columns for the same tails of whatever comes just before and after the frame."""
+    """Return columns for the sinc tails of whatever comes just before and after the frame."""
     k = np.arange(n)
     shapes = [(1 - 2 * (k % 2)) * max_lag / (k + distance) for distance in (1, 4 * max_lag)]
     return np.array([*shapes, *(shape[::-1] for shape in shapes)], complex)
 
 
 def _stretched(waves: Complex, sfo: float) -> Complex:
-    """The waves at times n + sfo · (n - middle), by a chirp-z transform of their spectra."""
+    """Return the waves at times n + sfo · (n - middle), by a chirp z-transform of their spectra."""
     from scipy.signal import zoom_fft  # slow to import, and few frames need it
 
     n = waves.shape[1]
@@ -162,7 +162,7 @@ def _stretched(waves: Complex, sfo: float) -> Complex:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FrameFit:
     """A frame's least-squares fit. Arrays over time cover the basis's rows, without the CFO."""
 
     basis: Basis
@@ -171,7 +171,7 @@ class Fit:
     model: Complex
     residual: Complex
     noise: Real  # (antennas,): the residual's power, corrected for the degrees of freedom
-    dc: Complex  # a constant, as far as the pilots cannot imitate it; unit energy
+    dc: Complex  # the part of a DC offset that the pilots cannot imitate, at unit energy
 
     @property
     def cost(self) -> float:
@@ -179,12 +179,12 @@ class Fit:
         return float(np.log(self.noise).sum())
 
 
-def fit_frame(samples: Complex, basis: Basis, cfo: float) -> Fit:
+def fit_frame(samples: Complex, basis: Basis, cfo: float) -> FrameFit:
     """Fit (antennas, frame length) samples at the best CFO near `cfo`, by Gauss-Newton steps."""
     best = _fit_at(samples, basis, cfo)
     n = best.model.shape[1]
     for _ in range(8):
-        step, spread = _step(best, _ramp(n) * best.model[None] * 2j * np.pi)
+        step, spread = _gauss_newton_step(best, _ramp(n) * best.model[None] * 2j * np.pi)
         if abs(step[0]) < 0.1 * spread[0]:
             break
         trial = _fit_at(samples, basis, best.cfo + float(np.clip(step[0], -0.3, 0.3)) / n)
@@ -194,13 +194,13 @@ def fit_frame(samples: Complex, basis: Basis, cfo: float) -> Fit:
     return best
 
 
-def fit_sfo(samples: Complex, fit: Fit, guess: float = 0.0) -> Fit:
+def fit_sfo(samples: Complex, fit: FrameFit, guess: float = 0.0) -> FrameFit:
     """Return the fit with an SFO, searched from `guess`, if that is clearly better; else `fit`."""
     basis, n = fit.basis, fit.model.shape[1]
     if n < 1000:
         return fit
 
-    def refit(sfo: float, cfo: float) -> Fit:
+    def refit(sfo: float, cfo: float) -> FrameFit:
         sfo = float(np.clip(sfo, -MAX_SFO, MAX_SFO))
         return fit_frame(samples, build_basis(basis.group, *basis.span, sfo), cfo)
 
@@ -209,8 +209,8 @@ def fit_sfo(samples: Complex, fit: Fit, guess: float = 0.0) -> Fit:
         size = fft.next_fast_len(n)
         slope = fft.ifft(fft.fft(best.model, size) * 2j * np.pi * fft.fftfreq(size))[:, :n]
         slope[:, :8] = slope[:, -8:] = 0
-        step, spread = _step(best, _ramp(n) * slope[None])
-        # Go on while the step is real, and would take more than 2 % off the residual.
+        step, spread = _gauss_newton_step(best, _ramp(n) * slope[None])
+        # Go on while the step is significant, and would take more than 2 % off the residual.
         if (step[0] / spread[0]) ** 2 < max(32, 0.04 * best.residual.size):
             break
         trial = refit(best.basis.sfo + step[0] / n, best.cfo)
@@ -220,12 +220,12 @@ def fit_sfo(samples: Complex, fit: Fit, guess: float = 0.0) -> Fit:
     return best if best.cost < fit.cost else fit
 
 
-def has_common_cfo(fit: Fit) -> bool:
+def has_common_cfo(fit: FrameFit) -> bool:
     """Return whether the fit's last pilot has the CFO of the others, as those of one radio do."""
     basis, n = fit.basis, fit.model.shape[1]
     last = basis.part(len(basis.group) - 1)
     own = fit.taps[:, last] @ basis.columns[last, basis.rows]
-    step, spread = _step(fit, _ramp(n) * np.stack([fit.model, own]) * 2j * np.pi)
+    step, spread = _gauss_newton_step(fit, _ramp(n) * np.stack([fit.model, own]) * 2j * np.pi)
     return bool(abs(step[1]) < max(5 * spread[1], 0.015))
 
 
@@ -233,7 +233,8 @@ def _ramp(n: int) -> Real:
     return np.arange(n) / n - 0.5
 
 
-def _fit_at(samples: Complex, basis: Basis, cfo: float) -> Fit:
+def _fit_at(samples: Complex, basis: Basis, cfo: float) -> FrameFit:
+    """Fit the taps and a DC offset at one fixed CFO."""
     back = phase_ramp(-cfo, basis.rows.stop)[basis.rows]
     both = np.vstack([samples[:, basis.rows] * back, back])
     taps = basis.solve(both)
@@ -246,11 +247,11 @@ def _fit_at(samples: Complex, basis: Basis, cfo: float) -> Fit:
     taps, model, residual = (part[:-1] - level * part[-1] for part in (taps, model, residual))
     freedom = max(1, len(back) - len(basis.values) - 1)
     noise = (power(residual).sum(1) + 1e-15 * power(model).sum(1)) / freedom + TINY
-    return Fit(basis, cfo, taps, model, residual, noise, dc)
+    return FrameFit(basis, cfo, taps, model, residual, noise, dc)
 
 
-def _step(fit: Fit, slopes: Complex) -> tuple[Real, Real]:
-    """The step in some parameters, and its standard error, from the model's slopes in them."""
+def _gauss_newton_step(fit: FrameFit, slopes: Complex) -> tuple[Real, Real]:
+    """Return the step in some parameters and its standard error, given the model's derivatives."""
     basis, weight = fit.basis, fit.noise[:, None] ** -0.5
     slopes = slopes * weight
     free = slopes - basis.solve(slopes) @ basis.columns[:, basis.rows]
@@ -264,11 +265,11 @@ def _step(fit: Fit, slopes: Complex) -> tuple[Real, Real]:
     return step * ~blind, np.sqrt(np.abs(np.diag(inverse)) / 2) + TINY
 
 
-def estimate_links(fit: Fit) -> tuple[Complex, Real, Real]:
+def estimate_links(fit: FrameFit) -> tuple[Complex, Real, Real]:
     """Return the channel and delay (antennas, pilots), and the received power (antennas,).
 
-    The gain, for pilots of unit power, counts every path. The phase and the delay in samples are
-    those of the strongest. Channel and delay are NaN if the pilots are too alike.
+    The gain, for pilots of unit power, counts every path. The phase and the delay in samples belong
+    to the strongest path. Channel and delay are NaN if the pilots are too alike.
     """
     basis = fit.basis
     delays, paths = basis.paths
@@ -301,7 +302,7 @@ def estimate_links(fit: Fit) -> tuple[Complex, Real, Real]:
     return channel, delay, power(channel) @ power(basis.waves).mean(1)
 
 
-def estimate_noise(fit: Fit, neighbour: Fit | None) -> Real:
+def estimate_noise(fit: FrameFit, neighbour: FrameFit | None) -> Real:
     """Return the noise power (antennas,): the residual, less what repeats with the pilot.
 
     That part is the radios' distortion, which more power would not overcome, and is not noise.
@@ -327,7 +328,7 @@ def estimate_noise(fit: Fit, neighbour: Fit | None) -> Real:
     return np.asarray(np.maximum(noise, 1e-15 * power(fit.model).mean(1) + TINY))
 
 
-def reconstruct(fit: Fit) -> Complex:
+def reconstruct(fit: FrameFit) -> Complex:
     """Return the noiseless frame, with `MAX_TAIL` samples either side, for cancellation."""
     basis = fit.basis
     # Taps that the fitted rows barely constrain would run wild at the ends.

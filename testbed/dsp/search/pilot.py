@@ -1,4 +1,4 @@
-"""A known waveform, what the search needs to know of its structure, and shared array helpers."""
+"""A known waveform with its periods and chirp rate, and the search's array helpers."""
 
 from dataclasses import dataclass
 
@@ -19,10 +19,10 @@ class Pilot:
 
     number: int
     samples: Complex  # without silence at either end, and with unit mean power
-    lead: int  # how much silence was cut from the front
+    lead: int  # the samples of silence that were cut from the front
     rms: float  # of the samples as given
-    periods: tuple[int, ...]  # the lags at which it most resembles itself
-    chirp_rate: float | None  # of a chirp, Zadoff-Chu sequence or tone: cycles a sample²
+    periods: tuple[int, ...]  # the lags of its highest autocorrelation peaks
+    chirp_rate: float | None  # in cycles per sample², for a chirp, Zadoff-Chu sequence or tone
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -78,5 +78,5 @@ def correlate(samples: Complex, waveform: Complex) -> Complex:
 
 
 def phase_ramp(cfo: float | Real, count: int) -> Complex:
-    """Return exp(j2π cfo n) for n < count, with one row for each CFO if there are several."""
+    """Return exp(j2π cfo n) for n < count in double precision, with a row for each CFO."""
     return np.asarray(np.exp(2j * np.pi * np.multiply.outer(cfo, np.arange(count))))
