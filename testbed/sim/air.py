@@ -16,23 +16,24 @@ from testbed.bench.units import units
 from testbed.model.arrays import Words
 from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.sim.impairments import impairments_of
+from testbed.sim.outside import OutsideSignals
 from testbed.sim.propagation import draw_paths
 from testbed.sim.randomness import stream
-from testbed.sim.reception import Reception, render
+from testbed.sim.reception import PendingCapture, render
 from testbed.sim.scene import Scene
 from testbed.sim.shared_paths import between_units
-from testbed.sim.transceiver import BYTES_PER_S, Chip, State, Transceiver
+from testbed.sim.transceiver import BYTES_PER_S, BoardState, Chip, Transceiver
 
 _LATENCY_S = (1e-3, 10e-3)
 _DROPPED_SAMPLES = (64, 4096)
-_HOST_SHARE = 0.6  # the time to analyse a capture, over the time to fetch it
+_ANALYSIS_PER_FETCH = 0.6  # the time to analyse a capture, over the time to fetch it
 # More captures at once than cores would only push each other out of the caches.
 _RENDERING = threading.Semaphore(os.cpu_count() or 1)
 
 
 @dataclass
 class _Cursor:
-    """Where one radio's last capture ended."""
+    """The time and the LO phase at which one radio's last capture ended."""
 
     rng: np.random.Generator
     time_s: float = 0.0
@@ -40,8 +41,16 @@ class _Cursor:
     captures: int = 0
 
 
+def draw_dropped(rng: np.random.Generator, probability: float, count: int) -> range:
+    """Draw the samples that a capture of `count` loses. The range is empty if it loses none."""
+    if rng.uniform() >= probability:
+        return range(0)
+    first = rng.integers(count)
+    return range(first, first + rng.integers(*_DROPPED_SAMPLES))
+
+
 class Air:
-    """A bench's transceivers, the paths between them, and each one's virtual time."""
+    """A bench's transceivers, the paths between them, and each transceiver's virtual time."""
 
     def __init__(self, bench: Bench) -> None:
         self.faults = impairments_of(bench.simulation)
@@ -54,18 +63,19 @@ class Air:
         }
         self._lock = threading.Lock()
         self._epoch_s, self._changes = 0.0, 0
-        self._states: dict[Transceiver, State] = {}
-        self._scenes: dict[Chip, Scene] = {}  # of those states, by the receivers' tuning
+        self._states: dict[Transceiver, BoardState] = {}
+        self._scenes: dict[Chip, Scene] = {}  # the scene of `_states` for each receiver tuning
         self._longest_echo_s = max(max(map(abs, path.delays_s)) for path in self.paths.values())
-        self.latest_capture_s = 0.0  # when it began
+        self.latest_capture_s = 0.0  # when the latest capture began
 
     def listen(self, name: str, count: int, *, contiguous: bool = False) -> Callable[[], Words]:
-        """Take `count` samples of the air as it is now. Calling the result computes them.
+        """Capture `count` samples of the air as it is now, and return a function that renders them.
 
         A capture starts at an unknown time and phase, unless it is `contiguous` with the last.
         """
         radio, cursor = self.radios[name], self._cursors[name]
         with self._lock:
+            chip = radio.state.chips[0]
             # Captures under the same transmissions overlap in time; a change waits for them all.
             changes = sum(other.changes for other in self.radios.values())
             if changes != self._changes:
@@ -79,40 +89,38 @@ class Air:
                 radio.transfers_s = 0.0
                 cursor.phase = cursor.rng.uniform()
             self.latest_capture_s = max(self.latest_capture_s, cursor.time_s)
-            gap = None
-            if cursor.rng.uniform() < self.faults.drop_probability:
-                gap = int(cursor.rng.integers(count)), int(cursor.rng.integers(*_DROPPED_SAMPLES))
+            dropped = draw_dropped(cursor.rng, self.faults.drop_probability, count)
             cursor.captures += 1
-            reception = Reception(
+            outside = OutsideSignals(self.faults, self._plan, self.seed, name, chip, cursor.time_s)
+            capture = PendingCapture(
                 radio=radio,
                 state=radio.state,
-                scenes={chip: self._scene(chip) for chip in radio.state.chips},
+                scenes={each: self._scene(each) for each in radio.state.chips},
                 paths={s: self.paths[s, name] for s in self.radios if (s, name) in self.paths},
-                company=self._company(count / radio.state.chips[0].sample_rate_hz),
+                concurrent_receivers=self._concurrent_receivers(count / chip.sample_rate_hz),
                 start_s=cursor.time_s,
-                count=count + (gap[1] if gap else 0),
+                count=count + len(dropped),
                 phase=cursor.phase,
-                plan=self._plan,
-                faults=self.faults,
-                seed=self.seed,
-                key=f"{name}/{self._boot}/{cursor.captures}",
+                centre_hz=self._plan.centre_hz,
+                outside=outside,
+                noise_key=(self.seed, "capture", f"{name}/{self._boot}/{cursor.captures}"),
             )
-            rate_hz = radio.state.chips[0].sample_rate_hz
-            rate_hz *= 1 + radio.front_end.crystal.error(cursor.time_s)
-            cursor.time_s += reception.count / rate_hz
+            rate_hz = chip.sample_rate_hz * (1 + radio.front_end.crystal.error(cursor.time_s))
+            cursor.time_s += capture.count / rate_hz
             fetch_s = count * radio.channels * BYTES_PER_SAMPLE / BYTES_PER_S
-            radio.transfers_s += fetch_s * (1 + _HOST_SHARE)
+            radio.transfers_s += fetch_s * (1 + _ANALYSIS_PER_FETCH)
 
         def words() -> Words:
             with _RENDERING:
-                whole = render(reception)
-            return whole if gap is None else np.delete(whole, np.s_[gap[0] : sum(gap)], axis=1)
+                whole = render(capture)
+            return np.delete(whole, np.s_[dropped.start : dropped.stop], 1) if dropped else whole
 
         return words
 
-    def _company(self, duration_s: float) -> float:
-        listeners = sum(radio.state.spectrum is None for radio in self.radios.values())
-        return max(listeners * duration_s / (duration_s + float(np.ptp(_LATENCY_S))), 1)
+    def _concurrent_receivers(self, duration_s: float) -> float:
+        """Estimate how many radios capture the same stretch of time, given their latencies."""
+        receivers = sum(radio.state.spectrum is None for radio in self.radios.values())
+        return max(receivers * duration_s / (duration_s + float(np.ptp(_LATENCY_S))), 1)
 
     def _scene(self, tuning: Chip) -> Scene:
         if (states := {radio: radio.state for radio in self.radios.values()}) != self._states:
@@ -122,6 +130,6 @@ class Air:
         return self._scenes[tuning]
 
     def _free_s(self, name: str) -> float:
-        """When a radio has done all that it was asked."""
+        """Return the time at which a radio has finished its captures and transfers."""
         transfers_s = self.radios[name].transfers_s * self.faults.transfer_time
         return max(self._cursors[name].time_s, self._epoch_s) + transfers_s

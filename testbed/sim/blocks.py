@@ -1,7 +1,8 @@
-"""The air's time base: overlapping blocks of samples, and a radio's own clock against them.
+"""The air's time base: overlapping blocks of samples, and resampling to a radio's own clock.
 
-A crystal moves a radio's samples by a small part of a sample within one block. So its clock is one
-delay for each block, and a short Taylor series for the rest, which takes only short FFTs.
+Within one block, a crystal's error moves a radio's samples by a small part of a sample. So a clock
+is modelled as one delay per block and a short Taylor series for the rest, which needs only short
+FFTs.
 """
 
 import math
@@ -16,40 +17,41 @@ from scipy import fft
 from testbed.model.arrays import Complex, Real
 
 _TAPER, _LEAST_GUARD = 24, 64  # samples
-_CHUNK = 16384
-_LAST_TERM = 1e-3  # at a block's edge and half the sample rate, and so -80 dB of a typical signal
+_CHUNK = 16384  # samples
+# A smaller Taylor term, at a block's edge and half the sample rate, is -80 dB of a typical signal.
+_LAST_TERM = 1e-3
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks on a grid of true time, at one nominal sample rate. They are handled in chunks."""
+    """Blocks on a grid of true time, at one nominal sample rate. A chunk is several blocks."""
 
     rate_hz: float
     longest_echo_s: float
 
     @cached_property
     def guard(self) -> int:
-        """The samples at each end of a block that are also its neighbour's."""
+        """The number of samples at each end of a block that belong to its neighbour."""
         return _LEAST_GUARD + math.ceil(self.longest_echo_s * self.rate_hz)
 
     @cached_property
     def size(self) -> int:
-        """The samples in a block."""
+        """The number of samples in a block."""
         return 1 << (8 * self.guard).bit_length()
 
     @cached_property
     def hop(self) -> int:
-        """The samples from one block to the next."""
+        """The number of samples from one block to the next."""
         return self.size - 2 * self.guard
 
     @cached_property
     def count(self) -> int:
-        """The blocks in a chunk."""
+        """The number of blocks in a chunk."""
         return max(_CHUNK // self.size, 1)
 
     @cached_property
     def span(self) -> int:
-        """The samples from one chunk to the next."""
+        """The number of samples from one chunk to the next."""
         return self.count * self.hop
 
     def to_spectra(self, samples: Complex, first: float, step: float) -> Complex:
@@ -82,12 +84,12 @@ class Blocks:
 
     @cached_property
     def _taper(self) -> Real:
-        """A hard edge would ring through the whole block under a fractional delay."""
+        """A block's window. A hard edge would ring through the block under a fractional delay."""
         from_edge = np.minimum(np.arange(self.size), np.arange(self.size)[::-1]) + 0.5
         return np.asarray(np.sin(np.pi / 2 * np.minimum(from_edge / _TAPER, 1)) ** 2, np.float32)
 
     def _ramps(self, first: float, step: float, blocks: int, middle: float) -> Complex:
-        """Each block's advance at its middle, (blocks, bins)."""
+        """Return the phase ramps, (blocks, bins), that apply the advance at each block's middle."""
         advance = first + (step - 1) * (self.hop * np.arange(blocks) + middle)
         angle = advance.astype(np.float32)[:, None] * self._omega
         ramps = np.empty(angle.shape, np.complex64)
@@ -95,7 +97,7 @@ class Blocks:
         return ramps
 
     def _series(self, step: float) -> Iterator[tuple[Real, Complex]]:
-        """The terms after the first of exp(jω·slip), each a function of time and one of ω."""
+        """Yield the Taylor terms of exp(jω·slip) − 1, each as a factor in time and one in ω."""
         edge, order = np.pi * abs(step - 1) * self.size / 2, 1
         slip = by_time = (step - 1) * np.arange(-self.size / 2, self.size / 2, dtype=np.float32)
         by_frequency = 1j * self._omega

@@ -16,13 +16,13 @@ from testbed.sim.impairments import Impairments
 _THERMAL_DBM_PER_HZ = -174.0
 _DRIFT_PERIOD_S = 600.0
 _FASTEST_WANDER_HZ = 3e3
-# On reaching each gain the receive phase steps by so many degrees, as measured on Plutos.
+# The receive phase steps by these angles at these gains, as measured on Plutos.
 _STEP_GAINS_DB = np.array([3, 15, 25, 32, 50])
 _STEP_PHASES_DEG = np.array([3.3, 4.1, 2.7, -3.5, -15.0])
 # The share of the noise at full gain that arises after the gain stages.
 _LATE_NOISE = 0.003
 _DC_OFFSET = 10 ** (-50 / 20)
-# Leakage is -50 dBc before the attenuator. A part that bypasses it makes -32 dBc at 40 dB.
+# Leakage is -50 dBc before the attenuator. A part that bypasses it makes -32 dBc at -40 dB of gain.
 _LEAK_BEFORE, _LEAK_AFTER = 10 ** (-50 / 20), 10 ** (-72 / 20) - 10 ** (-90 / 20)
 _IQ_GAIN_ERROR, _IQ_PHASE_ERROR = 0.002, np.radians(0.2)
 
@@ -49,7 +49,7 @@ class Crystal:
 
 
 class Wander:
-    """A random walk in an LO's frequency, of `size_hz` after one second.
+    """A random walk in an LO's frequency, which moves by `size_hz` rms in one second.
 
     It is a sum of sinusoids with the walk's 1/f² spectrum, so that any moment can be looked up.
     """
@@ -120,9 +120,9 @@ class FrontEnd:
 
     def rx_response(self, gain_db: Real) -> Complex:
         """Return the units of full scale per √mW at each port."""
-        passed = (gain_db[:, None] >= _STEP_GAINS_DB) * self._faults.rx_phase_steps
-        level_db = gain_db - self._board.rx_full_scale_dbm + (passed * self._steps_db).sum(axis=1)
-        phase = np.radians((passed * self._steps_deg).sum(axis=1))
+        reached = (gain_db[:, None] >= _STEP_GAINS_DB) * self._faults.rx_phase_steps
+        level_db = gain_db - self._board.rx_full_scale_dbm + (reached * self._steps_db).sum(axis=1)
+        phase = np.radians((reached * self._steps_deg).sum(axis=1))
         response: Complex = 10 ** (level_db / 20) * np.exp(1j * phase) * self._rx_chain
         return response
 

@@ -35,7 +35,7 @@ def path_loss_db(distance_m: Real) -> Real:
 
 
 def _place(rng: np.random.Generator) -> complex:
-    """Uniform over a cell, but not too near its station."""
+    """Draw a user's position from its station, uniformly over the cell beyond 100 m."""
     while True:
         place = complex(*rng.uniform(-_SPACING_M, _SPACING_M, 2) / np.sqrt(3))
         if abs(place) >= _NEAREST_M and (place * _NEIGHBOURS.conj()).real.max() <= _SPACING_M / 2:

@@ -1,4 +1,4 @@
-"""How large each simulated fault is."""
+"""The sizes of the simulated faults."""
 
 import tomllib
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Impairments:
 
 
 def impairments_of(simulation: Simulation) -> Impairments:
-    """Return the preset that a bench names, with its own `faults` on top."""
+    """Return the preset that a bench names, overridden by the bench's own `faults`."""
     presets = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
     own = simulation.faults.model_dump(exclude_none=True)
     preset = presets[simulation.impairments]

@@ -23,12 +23,12 @@ _WIFI_EDGE_HZ, _WIFI_TAIL_S = 500e3, 40e-6  # a brick wall would ring far beyond
 _BEACON_INTERVAL_S = 102.4e-3
 _BEACON_S = (1e-3, 2e-3)
 _FRAME_S = (0.1e-3, 2e-3)
-_TRAFFIC_SLOT_S = 10e-3  # frames are drawn for this long at a time
+_TRAFFIC_SLOT_S = 10e-3  # each slot's frames are drawn from a random stream of its own
 _INTERFERER_SLOT_S = 2e-3
 
 
 @dataclass(frozen=True)
-class _Frame:
+class _Burst:
     start_s: float
     length_s: float
     level_db: float  # over the thermal noise in the same bandwidth
@@ -36,8 +36,8 @@ class _Frame:
 
 
 @dataclass(frozen=True)
-class Outside:
-    """What one receiver hears of others during one capture."""
+class OutsideSignals:
+    """The outside signals at one receiver during one capture."""
 
     faults: Impairments
     plan: SignalPlan
@@ -47,7 +47,7 @@ class Outside:
     start_s: float
 
     def add_to(self, samples: Complex, rng: np.random.Generator) -> None:
-        """Add it to (ports, samples) in √mW."""
+        """Add the outside signals to (ports, samples) in √mW."""
         faults, end_s = self.faults, self.start_s + samples.shape[1] / self.chip.sample_rate_hz
         if faults.interferer_db is not None:
             self._add_frames(samples, self._interferer(faults.interferer_db, end_s), rng)
@@ -60,11 +60,11 @@ class Outside:
     def _add_frames(
         self,
         samples: Complex,
-        frames: Iterator[_Frame],
+        frames: Iterator[_Burst],
         rng: np.random.Generator,
         off_hz: float | None = None,
     ) -> None:
-        """They fill the band, or only a Wi-Fi channel whose centre lies `off_hz` under the LO."""
+        """Add frames that fill the band, or else the Wi-Fi channel `off_hz` under the LO."""
         rate_hz = self.chip.sample_rate_hz
         noise_mw = thermal_noise_mw(self.chip.rx_lo_hz, rate_hz)
         for frame in frames:
@@ -86,10 +86,10 @@ class Outside:
     def _direction(self, source: str, ports: int) -> Complex:
         return phasor(stream(self.seed, source, self.radio).uniform(size=(ports, 1)))
 
-    def _interferer(self, level_db: float, end_s: float) -> Iterator[_Frame]:
+    def _interferer(self, level_db: float, end_s: float) -> Iterator[_Burst]:
         for slot in _slots(self.start_s, end_s, _INTERFERER_SLOT_S):
             if stream(self.seed, "burst", slot).uniform() < self.faults.interferer_duty:
-                yield _Frame(slot * _INTERFERER_SLOT_S, _INTERFERER_SLOT_S, level_db, "interferer")
+                yield _Burst(slot * _INTERFERER_SLOT_S, _INTERFERER_SLOT_S, level_db, "interferer")
 
     def _add_wifi(
         self, samples: Complex, channel_hz: float, end_s: float, rng: np.random.Generator
@@ -101,21 +101,21 @@ class Outside:
         fills_band = abs(off_hz) <= (_WIFI_WIDTH_HZ - rate_hz) / 2
         self._add_frames(samples, frames, rng, None if fills_band else off_hz)
 
-    def _wifi(self, network: str, end_s: float) -> Iterator[_Frame]:
+    def _wifi(self, network: str, end_s: float) -> Iterator[_Burst]:
         faults, earliest_s = self.faults, self.start_s - _FRAME_S[1]
         if faults.wifi_beacon_db is not None:
             rng = stream(self.seed, network)
             first_s, length_s = rng.uniform(0, _BEACON_INTERVAL_S), rng.uniform(*_BEACON_S)
             for slot in _slots(earliest_s - first_s, end_s - first_s, _BEACON_INTERVAL_S):
                 start_s = first_s + slot * _BEACON_INTERVAL_S
-                yield _Frame(start_s, length_s, faults.wifi_beacon_db, network)
+                yield _Burst(start_s, length_s, faults.wifi_beacon_db, network)
         if faults.wifi_traffic_db is not None:
             # Poisson arrivals leave the air free for a share exp(-load) of the time.
             load = -math.log1p(-faults.wifi_traffic_duty)
             for slot in _slots(earliest_s, end_s, _TRAFFIC_SLOT_S):
                 rng = stream(self.seed, network, slot)
                 for _ in range(rng.poisson(load * _TRAFFIC_SLOT_S / np.mean(_FRAME_S))):
-                    yield _Frame(
+                    yield _Burst(
                         start_s=(slot + rng.uniform()) * _TRAFFIC_SLOT_S,
                         length_s=rng.uniform(*_FRAME_S),
                         level_db=faults.wifi_traffic_db - rng.uniform(0, faults.wifi_spread_db),
@@ -123,7 +123,7 @@ class Outside:
                     )
 
     def _add_spur(self, samples: Complex, level_db: float) -> None:
-        """A tone at one frequency within the bench's band, which differs from radio to radio."""
+        """Add a tone within the bench's band, at a frequency that differs from radio to radio."""
         plan, chip = self.plan, self.chip
         place = stream(self.seed, "spur frequency", self.radio).uniform(-0.3, 0.3)
         beat_hz = plan.centre_hz + place * plan.symbol_rate_hz - chip.rx_lo_hz

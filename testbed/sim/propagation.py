@@ -68,16 +68,17 @@ def draw_paths(bench: Bench, faults: Impairments) -> Paths:
     paths: Paths = {}
     subcarrier_hz = None
     if bench.simulation.channel == "indoor":
-        gains, reciprocal = _indoor(bench), {s.name for s in bench.stations if s.shared_antennas}
+        gains = _indoor_gains(bench)
+        reciprocal = {s.name for s in bench.stations if s.shared_antennas}
     else:
-        gains, reciprocal, subcarrier_hz = _tabulated(bench)
+        gains, reciprocal, subcarrier_hz = _tabulated_gains(bench)
     for (sender, receiver), gain in gains.items():
         rng = stream(seed, "taps", sender, receiver)
-        paths[sender, receiver] = (
-            _spread(gain, faults, rng)
-            if subcarrier_hz is None
-            else _interpolated(gain, subcarrier_hz, faults, rng)
-        )
+        if subcarrier_hz is None:
+            path = _rayleigh_path(gain, faults, rng)
+        else:
+            path = _wideband_path(gain, subcarrier_hz, faults, rng)
+        paths[sender, receiver] = _with_moving_path(path, faults, rng)
     for station in reciprocal:
         for user in bench.users:
             paths[station, user.name] = paths[user.name, station].reversed()
@@ -89,12 +90,12 @@ def draw_paths(bench: Bench, faults: Impairments) -> Paths:
 
 
 def port_count(bench: Bench, radio: RadioSpec) -> int:
-    """Return a radio's simulated ports: an emulated board has all of its own, used or not."""
+    """Return a radio's number of simulated ports. An emulated board has even its unused ones."""
     return radio.channels if bench.radios == "simulated" else radio.profile.channels
 
 
-def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Path:
-    """Rayleigh taps on an exponential profile, given that they sum to `gain`."""
+def _rayleigh_path(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Path:
+    """Draw Rayleigh taps on an exponential delay profile, conditioned on their sum being `gain`."""
     count = _TAPS if faults.delay_spread_ns else 1
     profile = np.exp(-np.arange(count) / 1.5)
     profile /= profile.sum()
@@ -104,28 +105,29 @@ def _spread(gain: Complex, faults: Impairments, rng: np.random.Generator) -> Pat
     scale = np.sqrt(mean_power(gain.ravel()) * profile)
     taps, later = complex_normal(rng, 2, *gain.shape, count) * scale
     taps += profile * (gain - taps.sum(axis=-1))[..., None]
-    return _with_a_person(Path(taps, later, tuple(delays), faults.doppler_hz), faults, rng)
+    return Path(taps, later, tuple(delays), faults.doppler_hz)
 
 
-def _interpolated(
+def _wideband_path(
     response: Complex, subcarrier_hz: Real, faults: Impairments, rng: np.random.Generator
 ) -> Path:
-    """The taps nearest the strongest echo that give (receivers, transmitters, subcarriers)."""
+    """Fit taps around the strongest echo to a response, (receivers, transmitters, subcarriers)."""
     spacing_hz = np.diff(np.sort(subcarrier_hz)).min()
-    # Taps closer than the band resolves keep its two edges from having to meet.
+    # The taps lie closer than the band resolves, so the response need not be periodic over it.
     count = min(round(1.25 * (np.ptp(subcarrier_hz) / spacing_hz + 1)), 2**12)
     tried_s = np.fft.fftfreq(count, spacing_hz)
     echoes = response.reshape(-1, len(subcarrier_hz)) @ phasor(np.outer(subcarrier_hz, tried_s))
     lags = np.arange(min(count, _MOST_TAPS)) - min(count, _MOST_TAPS) // 2
     delays_s = tried_s[mean_power(echoes.T).argmax()] + lags / (count * spacing_hz)
-    likely = 1 / np.hypot(1, lags / 4)
-    turns = likely[:, None] * np.exp(-2j * np.pi * np.outer(delays_s, subcarrier_hz))
-    taps = response @ np.linalg.pinv(turns, 1e-4) * likely
+    prior = 1 / np.hypot(1, lags / 4)
+    turns = prior[:, None] * np.exp(-2j * np.pi * np.outer(delays_s, subcarrier_hz))
+    taps = response @ np.linalg.pinv(turns, 1e-4) * prior
     later = complex_normal(rng, *taps.shape) * np.sqrt(mean_power(taps.reshape(-1, len(lags)).T))
-    return _with_a_person(Path(taps, later, tuple(delays_s), faults.doppler_hz), faults, rng)
+    return Path(taps, later, tuple(delays_s), faults.doppler_hz)
 
 
-def _with_a_person(path: Path, faults: Impairments, rng: np.random.Generator) -> Path:
+def _with_moving_path(path: Path, faults: Impairments, rng: np.random.Generator) -> Path:
+    """Add a moving reflection, such as a person's, if the faults ask for one."""
     if faults.moving_path_db is None:
         return path
     moving, gain = np.zeros_like(path.taps), path.taps.sum(axis=-1)
@@ -134,8 +136,8 @@ def _with_a_person(path: Path, faults: Impairments, rng: np.random.Generator) ->
     return replace(path, moving=moving, moving_hz=faults.moving_path_hz * rng.choice((-1, 1)))
 
 
-def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:
-    """Log-distance loss, with a direct ray on half-wavelength arrays and as much scatter."""
+def _indoor_gains(bench: Bench) -> dict[tuple[str, str], Complex]:
+    """Draw Rician gains under log-distance loss, with the direct ray on half-wavelength arrays."""
     count, antennas = len(bench.all_radios), sum(radio.channels for radio in bench.all_radios)
     if count > MAX_INDOOR_RADIOS or antennas > MAX_INDOOR_ANTENNAS:
         raise InputError(
@@ -165,7 +167,7 @@ def _indoor(bench: Bench) -> dict[tuple[str, str], Complex]:
 
 
 def _positions(bench: Bench) -> dict[str, complex]:
-    """Without position_m, stations stand on a 10 m grid with their users around them."""
+    """Return each radio's position in m. By default stations are on a 10 m grid, amid users."""
     places = {}
     side = math.ceil(math.sqrt(len(bench.cells)))
     for index, cell in enumerate(bench.cells):
@@ -178,10 +180,10 @@ def _positions(bench: Bench) -> dict[str, complex]:
     return places
 
 
-def _tabulated(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str], Real | None]:
-    """Channels that come as SNR per mW, which holds at the radios' full receive gain.
+def _tabulated_gains(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[str], Real | None]:
+    """Return the gains of a channel file or a hexagon drop, whose SNR per mW holds at full gain.
 
-    With them come the stations that are reciprocal, and the subcarriers of a wideband file.
+    The names of the reciprocal stations follow, and then a wideband file's subcarriers in Hz.
     """
     file, topology, subcarrier_hz = bench.simulation.channel_file, bench.topology, None
     if file is None:

@@ -28,7 +28,7 @@ class SimulatedRadio:
 
     @property
     def settings(self) -> RadioSettings:
-        """What the transceiver holds."""
+        """The tuning and the gains that the transceiver holds."""
         self._check_ready()
         state = self._board.state
         chip = state.chips[0]
@@ -37,11 +37,11 @@ class SimulatedRadio:
 
     @property
     def captured_s(self) -> float:
-        """When the latest capture began, in the air's virtual time."""
+        """The time at which the latest capture began, in the air's virtual time."""
         return self._air.latest_capture_s
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
-        """Mute, tune and synchronise every chip, and clip the receive gains to the new band's."""
+        """Mute, tune and synchronise every chip, and clip the receive gains to the new range."""
         self._checks.check_state(closed=self._closed)
         self._checks.check_tuning(carrier_hz, sample_rate_hz, bandwidth_hz)
         self.mute()

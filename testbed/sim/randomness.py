@@ -1,4 +1,4 @@
-"""Random streams that are named, so that a run repeats whatever order its threads run in."""
+"""Named random streams, so that a run repeats in whatever order its threads run."""
 
 import zlib
 
@@ -14,7 +14,7 @@ def stream(seed: int, *names: object) -> np.random.Generator:
 
 
 def white_noise(rng: np.random.Generator, power: Real, count: int) -> Complex:
-    """Draw a row of circular Gaussian noise for each power, by Box and Muller's quicker method."""
+    """Draw a row of circular Gaussian noise for each power, by the quick Box-Muller method."""
     noise = np.empty((len(power), count), np.complex64)
     for row, each in zip(noise, power.astype(np.float32), strict=True):
         size, turns = rng.random((2, count), np.float32)

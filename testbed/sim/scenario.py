@@ -21,12 +21,11 @@ def modelled_channels(bench: Bench) -> tuple[Complex, Complex]:
     is a model value, never a measurement. A wideband file keeps its subcarriers.
     """
     if bench.simulation.channel == "hexagons":
-        # The simulator's own drop, without the cost of a path for every pair of radios.
+        # This is the simulator's own drop, without the cost of a path for every pair of radios.
         H = draw_hexagons(bench.topology, stream(bench.experiment.seed, "hexagons"))
         return H, H
-    if (file := bench.simulation.channel_file) and (
-        stored := read_channel_file(file)
-    ).uplink.ndim > 3:
+    file = bench.simulation.channel_file
+    if file and (stored := read_channel_file(file)).uplink.ndim > 3:
         return stored.uplink, stored.uplink if stored.downlink is None else stored.downlink
     paths = draw_paths(bench, Impairments())
     uplink, downlink = np.zeros((2, *bench.topology.channel_shape), complex)

@@ -14,15 +14,20 @@ from testbed.dsp.resample import resample
 from testbed.model.arrays import Complex, Real, phasor
 from testbed.sim.blocks import Blocks
 from testbed.sim.propagation import tap_phases
-from testbed.sim.transceiver import Chip, Group, State, Transceiver
+from testbed.sim.transceiver import BoardState, ChannelGroup, Chip, Transceiver
 
-_MOST_CHUNKS, _MOST_BYTES = 64, 2**30  # that are kept for other receivers
+_MOST_CHUNKS, _MOST_BYTES = 64, 2**30  # limits of the cache that receivers share
 
 
 class Emission:
-    """What one group of a board's channels sends, within a receiver's band and against its LO."""
+    """The signal that one group of a board's channels sends, in a receiver's baseband.
 
-    def __init__(self, radio: Transceiver, state: State, group: Group, receiver: Chip) -> None:
+    It is held as rows of samples, and the matrix `ports` maps those rows onto the board's ports.
+    """
+
+    def __init__(
+        self, radio: Transceiver, state: BoardState, group: ChannelGroup, receiver: Chip
+    ) -> None:
         self.radio, self.channels = radio, group.channels
         self._state, self._group, self._receiver = state, group, receiver
         chip, front = group.chip, radio.front_end
@@ -39,20 +44,20 @@ class Emission:
         }
         reach_hz = (receiver.sample_rate_hz + chip.sample_rate_hz) / 2
         self._loops = state.spectrum is not None and abs(self._offset_hz) < reach_hz
-        # From its rows to its ports, in √mW. A lone tone, as of a muted radio, needs one row.
+        # A lone tone, such as a muted radio's leakage, needs one row for all the ports.
         self.ports: Complex = np.eye(len(self._response[self.channels]), dtype=np.complex64)
         if not self._loops and len(self._tones) == 1:
             ((frequency_hz, self.ports),) = self._tones.items()
             self._tones = {frequency_hz: np.ones((1, 1), np.complex64)}
-        self.is_heard = chip.tx_lo_on and (self._loops or bool(self._tones))
+        self.is_in_band = chip.tx_lo_on and (self._loops or bool(self._tones))
 
     @property
     def is_periodic(self) -> bool:
-        """Whether it is one looped waveform, with at most its LO's leakage beside it."""
+        """Whether the emission is one looped waveform, with at most LO leakage beside it."""
         return self._loops and not any(self._tones)
 
     def through(self, taps: Complex, delays_s: tuple[float, ...]) -> "Emission":
-        """Return a periodic emission as it is behind these taps, (taps, ports, its rows)."""
+        """Return a periodic emission as received through these taps, (taps, ports, rows)."""
         assert self._state.spectrum is not None
         spectrum, rate_hz = self._state.spectrum[self.channels], self._group.chip.sample_rate_hz
         taps = taps * phasor(-np.array(delays_s) * self._offset_hz)[:, None, None]
@@ -69,11 +74,11 @@ class Emission:
         return heard
 
     def spectra(self, blocks: Blocks, chunk: int) -> Complex:
-        """Return its rows' spectra in one chunk, (rows, blocks, bins)."""
+        """Return the rows' spectra in one chunk, (rows, blocks, bins)."""
         rate_hz, crystal = blocks.rate_hz, self.radio.front_end.crystal
-        start_s, count = (chunk * blocks.span - blocks.guard) / rate_hz, blocks.span
-        count += 2 * blocks.guard
-        # Samples are counted on its own clock, at the receiver's nominal rate.
+        start_s = (chunk * blocks.span - blocks.guard) / rate_hz
+        count = blocks.span + 2 * blocks.guard
+        # Samples are counted on the sender's clock, at the receiver's nominal rate.
         loop_s = (self._state.start - self._group.lag) / self._group.chip.sample_rate_hz
         position = (loop_s + start_s + crystal.lead_s(start_s)) * rate_hz
         first, step = math.floor(position), 1 / (1 + crystal.error(start_s))
@@ -119,7 +124,7 @@ class Emission:
         return lo_hz - self._receiver.rx_lo_hz
 
     def _passes(self, frequency_hz: Real | float) -> NDArray[np.bool_]:
-        """The filters on both sides, as brick walls."""
+        """Return which frequencies pass the sender's and the receiver's brick-wall filters."""
         edge_hz = min(self._receiver.sample_rate_hz, self._receiver.rx_bandwidth_hz) / 2
         sent = np.abs(frequency_hz) <= self._group.chip.tx_bandwidth_hz / 2
         return np.asarray(sent & (np.abs(frequency_hz + self._offset_hz) < edge_hz))
@@ -129,7 +134,7 @@ class Scene:
     """Every board's emissions in one state of the air, for receivers with this `tuning`."""
 
     def __init__(
-        self, states: Mapping[Transceiver, State], tuning: Chip, longest_echo_s: float
+        self, states: Mapping[Transceiver, BoardState], tuning: Chip, longest_echo_s: float
     ) -> None:
         self.blocks = Blocks(tuning.sample_rate_hz, longest_echo_s)
         self._states, self._tuning = states, tuning
@@ -139,7 +144,7 @@ class Scene:
 
     @property
     def emissions(self) -> list[Emission]:
-        """Those that such a receiver can hear, in the order of their rows."""
+        """The emissions within the receivers' band, in the order of their rows."""
         with self._lock:
             if self._emissions is None:
                 every = (
@@ -147,7 +152,7 @@ class Scene:
                     for radio, state in self._states.items()
                     for group in radio.groups(state)
                 )
-                self._emissions = [emission for emission in every if emission.is_heard]
+                self._emissions = [emission for emission in every if emission.is_in_band]
             return self._emissions
 
     def of(self, emissions: list[Emission]) -> "Scene":
@@ -157,7 +162,7 @@ class Scene:
         return other
 
     def spectra(self, chunk: int) -> Complex:
-        """Return all their rows in one chunk, (bins, rows, blocks)."""
+        """Return the spectra of every emission's rows in one chunk, (bins, rows, blocks)."""
         emissions = self.emissions
         with self._lock:
             if (found := self._chunks.get(chunk)) is None:
@@ -180,6 +185,7 @@ class _Chunk:
         }
 
     def finished(self) -> Complex:
+        """Return the spectra: compute those that no thread has begun, then wait for the rest."""
         for wait in (False, True):
             for emission, (rows, lock) in list(self._to_do.items()):
                 if lock.acquire(wait):

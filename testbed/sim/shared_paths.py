@@ -46,6 +46,6 @@ def _join(bench: Bench, sender: Unit, receiver: Unit, paths: Paths) -> Path | No
 
 
 def _precedence(pair: tuple[RadioSpec, RadioSpec]) -> tuple[bool, bool, bool]:
-    """Two ports have one path. Where members overlap it is the uplink's, or else the downlink's."""
+    """Rank pairs that share two ports. The uplink's path wins, and then the downlink's."""
     from_station, to_station = (isinstance(radio, Station) for radio in pair)
     return pair[0] is not pair[1], from_station != to_station, to_station

@@ -1,4 +1,4 @@
-"""One simulated board on the air, below any driver: it holds whatever it is told to."""
+"""One simulated board on the air, below any driver. It takes every setting without checks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,16 +17,15 @@ from testbed.sim.impairments import Impairments
 from testbed.sim.propagation import port_count
 from testbed.sim.randomness import stream
 
-# A Pluto's USB.
-BYTES_PER_S = 25e6
-ATTRIBUTE_S = 0.5e-3
+BYTES_PER_S = 25e6  # the throughput of a Pluto's USB
+ATTRIBUTE_S = 0.5e-3  # the time to read or write one attribute over it
 _KNOT_SPACING = 256  # samples
 _PHASE_NOISE_HZ, _JITTER_VALUES = 100e3, 50021
 
 
 @dataclass(frozen=True)
 class Chip:
-    """One AD9361's tuning, as at power-up. Its crystal's error comes on top."""
+    """One AD9361's nominal tuning, without its crystal's error. The defaults hold at power-up."""
 
     rx_lo_hz: float = 2.4e9
     tx_lo_hz: float = 2.45e9
@@ -37,7 +36,7 @@ class Chip:
 
 
 @dataclass(frozen=True)
-class Tone:
+class DdsTone:
     """A DDS tone. `amplitude` is a share of full scale, and the frequency may be negative."""
 
     channel: int
@@ -46,7 +45,7 @@ class Tone:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class BoardState:
     """A board at one moment. A change replaces it whole, so a capture can keep an old one."""
 
     chips: tuple[Chip, ...]
@@ -57,11 +56,11 @@ class State:
     skew: int = 0  # samples by which the second chip lags, until the chips are synchronised
     spectrum: Complex | None = None  # the FFT of the looped waveform, after the modulator
     start: float = 0.0  # where the loop stood at time zero, in samples
-    tones: tuple[Tone, ...] = ()
+    tones: tuple[DdsTone, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class ChannelGroup:
     """Channels of one board that are tuned alike and sampled together."""
 
     chip: Chip
@@ -81,18 +80,18 @@ class Transceiver:
         self.serial = factory.bytes(17).hex()
         self.front_end = FrontEnd(board, channels, faults, factory)
         self.wander = Wander(faults.frequency_wander_hz, factory)
-        self.changes = 0  # counts what was done to the transmitter
-        self.transfers_s = 0.0  # what its settings and uploads would take, until the air counts it
+        self.changes = 0  # counts the changes that other radios could notice
+        self.transfers_s = 0.0  # transfer time that the air has not yet added to its clock
         self._scramble, self._jitter_deg = faults.phase_scramble, faults.phase_noise_deg
         self._seed = bench.experiment.seed
         self.chip_of = np.arange(channels) * board.chips // board.channels
-        self.state = State(
+        self.state = BoardState(
             chips=(Chip(),) * board.chips,
             rx_gain_db=np.full(channels, board.rx_gain_range_db(Chip.rx_lo_hz)[1]),
             tx_gain_db=np.full(channels, board.min_tx_gain_db),
-            rx_lo_phase=self._phases(),
-            tx_lo_phase=self._phases(),
-            skew=self._skew(),
+            rx_lo_phase=self._draw_lo_phases(),
+            tx_lo_phase=self._draw_lo_phases(),
+            skew=self._draw_skew(),
         )
 
     def tune(self, chips: Sequence[Chip]) -> None:
@@ -107,9 +106,11 @@ class Transceiver:
         tx = moved("tx_lo_hz", "sample_rate_hz", "tx_lo_on")
         self._update(
             chips=tuple(chips),
-            rx_lo_phase=np.where(rx, self._phases(), old.rx_lo_phase),
-            tx_lo_phase=np.where(tx, self._phases(), old.tx_lo_phase),
-            skew=self._skew() if any(moved("rx_lo_hz", "tx_lo_hz", "sample_rate_hz")) else old.skew,
+            rx_lo_phase=np.where(rx, self._draw_lo_phases(), old.rx_lo_phase),
+            tx_lo_phase=np.where(tx, self._draw_lo_phases(), old.tx_lo_phase),
+            skew=self._draw_skew()
+            if any(moved("rx_lo_hz", "tx_lo_hz", "sample_rate_hz"))
+            else old.skew,
         )
 
     def synchronise_chips(self) -> None:
@@ -118,15 +119,15 @@ class Transceiver:
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's receive gain, unchecked."""
-        self._write(self.state.rx_gain_db, gain_db)
+        self._count_gain_writes(self.state.rx_gain_db, gain_db)
         self.state = replace(self.state, rx_gain_db=np.array(gain_db, float))
 
     def set_tx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's transmit gain, unchecked."""
-        self._write(self.state.tx_gain_db, gain_db)
+        self._count_gain_writes(self.state.tx_gain_db, gain_db)
         self._update(tx_gain_db=np.array(gain_db, float))
 
-    def play(self, samples: Complex | None, tones: Sequence[Tone] = ()) -> None:
+    def play(self, samples: Complex | None, tones: Sequence[DdsTone] = ()) -> None:
         """Loop (channels, n) shares of full scale from an arbitrary moment, beside any tones."""
         if samples is None:
             self._update(spectrum=None, tones=tuple(tones))
@@ -137,20 +138,20 @@ class Transceiver:
         start = self._rng.uniform(0, samples.shape[1])
         self._update(spectrum=spectrum, start=start, tones=tuple(tones))
 
-    def groups(self, state: State) -> list[Group]:
-        """Return its channels in a state, as one group unless its chips differ."""
+    def groups(self, state: BoardState) -> list[ChannelGroup]:
+        """Return the board's channels as one group, or one per chip if the chips differ."""
         if not state.skew and len(set(state.chips)) == 1:
-            return [Group(state.chips[0], slice(None), 0)]
+            return [ChannelGroup(state.chips[0], slice(None), 0)]
         edges = np.searchsorted(self.chip_of, range(self.chip_of[-1] + 2))
         return [
-            Group(state.chips[chip], slice(first, end), state.skew * chip)
+            ChannelGroup(state.chips[chip], slice(first, end), state.skew * chip)
             for chip, (first, end) in enumerate(pairwise(edges))
         ]
 
     def lo_cycles(
         self, lo_hz: float, against_hz: float, start_s: float, step_s: float, count: int
     ) -> Real:
-        """Return an LO's lead over a perfect one at `against_hz`, at `count` even times."""
+        """Return an LO's lead in cycles over a perfect one at `against_hz`, at `count` times."""
         knots_s = start_s + step_s * np.arange(0, count + _KNOT_SPACING, _KNOT_SPACING)
         knots = (lo_hz - against_hz) * knots_s + lo_hz * self.front_end.crystal.lead_s(knots_s)
         knots += self.wander.cycles(knots_s)
@@ -167,20 +168,22 @@ class Transceiver:
 
     @cached_property
     def _jitter(self) -> Real:
-        """Each LO's values, to be looked up by time, so that all receivers hear the same."""
+        """Each LO's phase noise. It is looked up by time, so that all receivers get the same."""
         values = stream(self._seed, "jitter", self.name).standard_normal((2, _JITTER_VALUES), "f4")
         return values * np.float32(self._jitter_deg / 360)
 
-    def _write(self, old: Real, new: Sequence[float]) -> None:
-        """Each changed attribute is written, and read back."""
+    def _count_gain_writes(self, old: Real, new: Sequence[float]) -> None:
+        """Add the time to write each changed gain and to read it back."""
         self.transfers_s += 2 * ATTRIBUTE_S * np.count_nonzero(old != new)
 
     def _update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)
         self.changes += 1
 
-    def _phases(self) -> Real:
-        return self._rng.uniform(size=self.board.chips) * self._scramble
+    def _draw_lo_phases(self) -> Real:
+        phases = self._rng.uniform(size=self.board.chips)
+        return phases if self._scramble else np.zeros_like(phases)
 
-    def _skew(self) -> int:
-        return int(self._rng.integers(1, 4)) * (self.board.chips > 1)
+    def _draw_skew(self) -> int:
+        samples = int(self._rng.integers(1, 4))
+        return samples if self.board.chips > 1 else 0

@@ -4,6 +4,7 @@ import errno
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import NoReturn
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -25,8 +26,8 @@ _FIELDS = {
 }
 
 
-class Refused(Exception):
-    """The kernel's answer to a request: an errno."""
+class IioError(Exception):
+    """The errno with which the kernel refuses a request."""
 
     def __init__(self, number: int = errno.EINVAL) -> None:
         super().__init__(number)
@@ -34,12 +35,12 @@ class Refused(Exception):
 
 
 def _read_only(text: str) -> NoReturn:
-    raise Refused(errno.EACCES)
+    raise IioError(errno.EACCES)
 
 
 def unsupported(*_: str) -> NoReturn:
     """Refuse with EINVAL."""
-    raise Refused
+    raise IioError
 
 
 @dataclass(frozen=True)
@@ -55,22 +56,22 @@ Attributes = dict[str, Attribute]
 
 
 @dataclass(frozen=True)
-class Channel:
+class IioChannel:
     """An IIO channel and its attributes."""
 
     id: str
     output: bool
     attributes: Attributes
     name: str = ""
-    scan: tuple[int, str] | None = None  # its place in a sample, and its format
+    scan: tuple[int, str] | None = None  # the channel's index in a sample, and its format
 
 
 @dataclass(frozen=True)
-class Device:
+class IioDevice:
     """An IIO device: its channels, and its own, debug and buffer attributes."""
 
     name: str
-    channels: Sequence[Channel]
+    channels: Sequence[IioChannel]
     attributes: Attributes = field(default_factory=dict)
     debug: Attributes = field(default_factory=dict)
     buffer: Attributes = field(default_factory=dict)
@@ -92,10 +93,7 @@ def bound(
 
 def stored(value: str, parse: Callable[[str], object], *, shared: bool = False) -> Attribute:
     """Return an attribute that is remembered, and has no effect on the air."""
-    history = {"last": value}
-    return Attribute(
-        lambda: history["last"], lambda text: history.update(last=str(parse(text))), shared
-    )
+    return bound(SimpleNamespace(value=value), "value", parse, shared=shared)
 
 
 def one_of(choices: Iterable[str]) -> Callable[[str], str]:
@@ -122,11 +120,11 @@ def flag(text: str) -> int:
 def within(value: float, low: float, high: float) -> None:
     """Refuse a value outside `low` to `high` with EINVAL."""
     if not low <= value <= high:
-        raise Refused
+        raise IioError
 
 
 class Registers:
-    """The debug attribute `direct_reg_access`. Status registers clear the bits written to them."""
+    """The debug attribute `direct_reg_access`. Status registers are write-one-to-clear."""
 
     def __init__(self, status: Iterable[int] = ()) -> None:
         self.values: dict[int, int] = {}
@@ -144,10 +142,10 @@ class Registers:
         try:
             self._address, *values = (int(word, 0) for word in text.split())
         except ValueError:
-            raise Refused from None
-        for value in values[:1]:
-            old = self.values.get(self._address, 0)
-            self.values[self._address] = old & ~value if self._address in self._status else value
+            raise IioError from None
+        if values:  # an address alone selects the register for the next read
+            old, new = self.values.get(self._address, 0), values[0]
+            self.values[self._address] = old & ~new if self._address in self._status else new
 
 
 def device_id(index: int) -> str:
@@ -155,7 +153,7 @@ def device_id(index: int) -> str:
     return f"iio:device{index}"
 
 
-def context_xml(description: str, facts: dict[str, str], devices: Sequence[Device]) -> bytes:
+def context_xml(description: str, facts: dict[str, str], devices: Sequence[IioDevice]) -> bytes:
     """Return the XML that describes a context to a client."""
     root = Element("context", name="network", description=description)
     for name, value in facts.items():
@@ -180,16 +178,15 @@ def context_xml(description: str, facts: dict[str, str], devices: Sequence[Devic
     return (head + tostring(root, encoding="unicode")).encode()
 
 
-def _add_channel(device: Element, channel: Channel) -> None:
+def _add_channel(device: Element, channel: IioChannel) -> None:
     node = SubElement(device, "channel", id=channel.id)
     if channel.name:
         node.set("name", channel.name)
     node.set("type", "output" if channel.output else "input")
     if channel.scan:
         SubElement(node, "scan-element", index=str(channel.scan[0]), format=channel.scan[1])
+    direction, channel_type = "out" if channel.output else "in", channel.id.rstrip("0123456789")
     for name, attribute in channel.attributes.items():
-        owner = (
-            [channel.id.rstrip("0123456789")] if attribute.shared else [channel.id, channel.name]
-        )
-        parts = "out" if channel.output else "in", *owner, name
+        owner = [channel_type] if attribute.shared else [channel.id, channel.name]
+        parts = direction, *owner, name
         SubElement(node, "attribute", name=name, filename="_".join(filter(None, parts)))

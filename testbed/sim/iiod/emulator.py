@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partial
 
@@ -22,16 +21,16 @@ from testbed.sim.air import Air
 from testbed.sim.iiod.attributes import context_xml, whole, within
 from testbed.sim.iiod.fir import MEMORY, filter_loop, filter_stream
 from testbed.sim.iiod.fpga import Adc, Block, Dac, fpga_devices
-from testbed.sim.iiod.phy import Phy, Port, phy_device
+from testbed.sim.iiod.phy import Phy, RfPort, phy_device
 from testbed.sim.randomness import stream
-from testbed.sim.transceiver import Tone
+from testbed.sim.transceiver import DdsTone
 
 _AGC_TARGET_DBFS, _AGC_WINDOW_DB, _AGC_STEPS = -13.0, 2.0, 10
 _PROBE_SAMPLES = 4096
 _SYNC_SEQUENCE = [(chip, step) for step in range(6) for chip in (1, 0)]
 _BURST_AMPLITUDE = 0.7
-_UNCALIBRATED = 10 ** (-30 / 20)  # the leakage against full scale, and the image against the signal
-_UNWIRED = 10 ** (-40 / 20)  # what an input with no connector picks up
+_UNCALIBRATED = 10 ** (-30 / 20)  # leakage over full scale, and the image over the signal
+_UNWIRED = 10 ** (-40 / 20)  # the gain of an input that has no connector
 
 
 class Emulator:
@@ -55,13 +54,7 @@ class Emulator:
         drops = self.air.faults.drop_probability
         self.air.faults = replace(self.air.faults, drop_probability=0.0)
         self.boards = {
-            name: EmulatedBoard(
-                self.air,
-                name,
-                drops,
-                stream(bench.experiment.seed, "drops", name),
-                self._capture_now,
-            )
+            name: EmulatedBoard(self.air, name, drops, self._capture_now)
             for name in self.air.radios
         }
         self.board_of = {m.name: unit.name for unit in units(bench) for m in unit.members}
@@ -99,12 +92,7 @@ class EmulatedBoard:
     """One board's IIO devices. `capture_now` makes every open receiver catch this instant."""
 
     def __init__(
-        self,
-        air: Air,
-        name: str,
-        drop_probability: float,
-        rng: np.random.Generator,
-        capture_now: Callable[[], None],
+        self, air: Air, name: str, drop_probability: float, capture_now: Callable[[], None]
     ) -> None:
         self._air, self._radio, self._capture_now = air, air.radios[name], capture_now
         board = self._radio.board
@@ -112,6 +100,7 @@ class EmulatedBoard:
         self.phys = [Phy(board, self._send_burst) for _ in range(board.chips)]
         self._ports = [(phy, port) for phy in self.phys for port in phy.ports]
         self.dac = Dac(board, self.phys)
+        rng = stream(air.seed, "drops", name)
         self.adc = Adc(board, self.phys[0], self._listen, drop_probability, rng)
         dacs, adcs = fpga_devices(self.dac), fpga_devices(self.adc)
         self.devices = [
@@ -121,7 +110,7 @@ class EmulatedBoard:
         self.devices += [*dacs, *adcs]
         self.cores: dict[str, Adc | Dac] = {dacs[0].name: self.dac, adcs[0].name: self.adc}
         self.timeout_s = 2.5  # one value, shared by all clients
-        self.xml = context_xml("emulated", self._facts(), self.devices)
+        self.xml = context_xml("emulated", self._context_attributes(), self.devices)
         self._playing: object = None
         self._sync_steps: list[tuple[int, int]] = []
         self._levels_dbm: list[float] = []
@@ -138,40 +127,42 @@ class EmulatedBoard:
         tx_gain_db = [port.tx_gain_db for _, port in self._ports]
         if tx_gain_db != radio.state.tx_gain_db.tolist():
             radio.set_tx_gain(tx_gain_db)
-        live = [
+        radiating = [
             phy.state == "fdd" and phy.loopback != 2 and phy.tx_output == "A"
             for phy, _ in self._ports
         ]
-        raw = np.array([not phy.quadrature_calibrated for phy, _ in self._ports])
+        uncalibrated = np.array([not phy.quadrature_calibrated for phy, _ in self._ports])
         firs = [port.tx_fir if phy.fir_enabled else None for phy, port in self._ports]
         tones = [self._filtered(tone) for tone in self.dac.tones()]
-        leaking = np.flatnonzero(raw & self._air.faults.lo_leakage)
-        tones += [Tone(int(channel), 0.0, _UNCALIBRATED) for channel in leaking]
-        tones = [tone for tone in tones if live[tone.channel]]
+        leaking = np.flatnonzero(uncalibrated & self._air.faults.lo_leakage)
+        tones += [DdsTone(int(channel), 0.0, _UNCALIBRATED) for channel in leaking]
+        tones = [tone for tone in tones if radiating[tone.channel]]
+        # Playing again would move the loop's start, so it is done only if one of these changed.
         source = self.dac.pushes, self.dac.buffered_words(), self.dac.division
-        playing = source, deepcopy(self.dac.corrections), live, raw.tolist(), firs, tones
+        corrections = self.dac.calibscale.tolist(), self.dac.calibphase.tolist()
+        playing = source, corrections, radiating, uncalibrated.tolist(), firs, tones
         if playing != self._playing:
             self._playing = playing
             words = self.dac.waveform()
             if words is None:
                 radio.play(None, tones)
             else:
-                samples = from_words(words, self._bits) * np.array(live)[:, None]
-                samples = filter_loop(_resize(samples, words.shape[1] * self.dac.division), firs)
-                image = _UNCALIBRATED * (raw & self._air.faults.iq_imbalance)
+                samples = from_words(words, self._bits) * np.array(radiating)[:, None]
+                samples = filter_loop(_resampled(samples, words.shape[1] * self.dac.division), firs)
+                image = _UNCALIBRATED * (uncalibrated & self._air.faults.iq_imbalance)
                 radio.play(samples + image[:, None] * samples.conj(), tones)
 
-    def _facts(self) -> dict[str, str]:
+    def _context_attributes(self) -> dict[str, str]:
         board, phy = self._radio.board, self.phys[0]
-        facts = {"hw_serial": self._radio.serial, "fw_version": "emulated"}
+        attributes = {"hw_serial": self._radio.serial, "fw_version": "emulated"}
         model = "Analog Devices PlutoSDR Rev.C" if board.family == "pluto" else board.title
         if board.has_pluto_firmware:
             model += f" ({phy.model.upper()})"
-            facts[f"{PHYS[0]},model"] = phy.model
-            facts[f"{PHYS[0]},xo_correction"] = str(phy.reference_hz)
-        return {"hw_model": f"{model} (emulated)"} | facts
+            attributes[f"{PHYS[0]},model"] = phy.model
+            attributes[f"{PHYS[0]},xo_correction"] = str(phy.reference_hz)
+        return {"hw_model": f"{model} (emulated)"} | attributes
 
-    def _filtered(self, tone: Tone) -> Tone:
+    def _filtered(self, tone: DdsTone) -> DdsTone:
         phy, port = self._ports[tone.channel]
         if not (phy.fir_enabled and port.tx_fir):
             return tone
@@ -195,17 +186,18 @@ class EmulatedBoard:
             if division == 1 and min(gains) == 1:
                 return self.adc.correct(words())
             samples = from_words(words(), self._bits) * np.array(gains, np.float32)[:, None]
-            return self.adc.correct(to_words(_resize(samples, count), self._bits))
+            return self.adc.correct(to_words(_resampled(samples, count), self._bits))
 
         return block
 
     def _receive(self, count: int, contiguous: bool) -> Block:
-        """The air through the FIR filters, which remember the end of the block before."""
+        """Capture through the FIR filters, whose memory holds the end of the previous block."""
         firs = [port.rx_fir if phy.fir_enabled else None for phy, port in self._ports]
         listen = partial(self._air.listen, self._radio.name, contiguous=contiguous)
-        before, self._unfiltered = self._unfiltered if contiguous else None, None
         if not any(firs):
+            self._unfiltered = None
             return listen(count)
+        before = self._unfiltered if contiguous else None
         self._unfiltered = block = cache(listen(count if before else MEMORY + count))
 
         def words() -> Words:
@@ -216,7 +208,7 @@ class EmulatedBoard:
         return words
 
     def _loop_back(self, count: int) -> Block:
-        """The chip's digital loopback: the receiver gets the DACs' words, bit for bit."""
+        """Return a block of the chip's digital loopback, which is the DACs' words, bit for bit."""
         index = self._looped_back + np.arange(count)
         self._looped_back += count
         waveform, tones = self.dac.waveform(), self.dac.tones()
@@ -227,22 +219,23 @@ class EmulatedBoard:
             if waveform is not None:
                 samples += from_words(waveform, self._bits)[:, index % waveform.shape[1]]
             for tone in tones:
-                samples[tone.channel] += tone.amplitude * phasor(
-                    index * tone.frequency_hz / rate_hz
-                )
+                wave = phasor(index * tone.frequency_hz / rate_hz)
+                samples[tone.channel] += tone.amplitude * wave
             return to_words(samples, self._bits)
 
         return words
 
-    def _level_dbm(self, port: Port) -> float:
+    def _level_dbm(self, port: RfPort) -> float:
         if not self._levels_dbm:
             self.adc.pause()
             self._settle()
         return self._levels_dbm[[own is port for _, own in self._ports].index(True)]
 
     def _settle(self) -> None:
-        """Measures each port's level, and lets automatic gain find it, once after each change."""
-        for _ in range(0 if self._levels_dbm else _AGC_STEPS):
+        """Measure each port's level and let automatic gain settle, once after each change."""
+        if self._levels_dbm:
+            return
+        for _ in range(_AGC_STEPS):
             probe = self._air.listen(self._radio.name, _PROBE_SAMPLES)()
             levels_dbfs = level_dbfs(probe, self._bits)
             full_scale_dbm = self._radio.board.rx_full_scale_dbm - self._radio.state.rx_gain_db
@@ -265,7 +258,7 @@ class EmulatedBoard:
             self._radio.synchronise_chips()
 
     def _send_burst(self, source: Phy) -> None:
-        """Quadrature calibration: a tone past the attenuator, even with the LO powered down."""
+        """Send the quadrature calibration's tone. It ignores attenuation and a powered-down LO."""
         before = self._radio.state
         own = [phy is source for phy, _ in self._ports]
         offset_hz = source.rate_reading_hz / 8
@@ -274,14 +267,14 @@ class EmulatedBoard:
             chips=tuple(replace(phy.chip(), tx_lo_on=True) for phy in self.phys),
             tx_gain_db=np.where(own, 0.0, before.tx_gain_db),
             spectrum=None,
-            tones=tuple(Tone(int(n), offset_hz, _BURST_AMPLITUDE) for n in np.flatnonzero(own)),
+            tones=tuple(DdsTone(int(n), offset_hz, _BURST_AMPLITUDE) for n in np.flatnonzero(own)),
         )
         self._capture_now()
         self._radio.state = before
 
 
-def _resize(samples: Complex, count: int) -> Complex:
-    """The FPGA's rate change, as an ideal filter."""
+def _resampled(samples: Complex, count: int) -> Complex:
+    """Resample to `count` samples, as the FPGA's rate change would with an ideal filter."""
     if count == samples.shape[1]:
         return samples
     half = min(count, samples.shape[1]) // 2

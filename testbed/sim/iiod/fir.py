@@ -11,11 +11,11 @@ import numpy as np
 from scipy import fft
 
 from testbed.model.arrays import Complex, Real
-from testbed.sim.iiod.attributes import Refused
+from testbed.sim.iiod.attributes import IioError
 
-_SHIFTS = {"TX": {-6: -1, 0: 0}, "RX": {-12: -2, -6: -1, 0: 0, 6: 1}}  # by GAIN, in bits
+_SHIFTS = {"TX": {-6: -1, 0: 0}, "RX": {-12: -2, -6: -1, 0: 0, 6: 1}}  # bit shifts by GAIN in dB
 _FRACTION_BITS = 15
-MEMORY = 256  # the earlier samples that a receive filter needs
+MEMORY = 256  # the number of earlier samples that a receive filter needs
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Stage:
 
     ports: int  # a mask of the channels that take these taps
     factor: int
-    taps: tuple[float, ...]  # with the gain and any zero-stuffing counted in
+    taps: tuple[float, ...]  # scaled by the GAIN field and by the loss of any zero-stuffing
 
     def gain(self, frequency: float) -> float:
         """Return the gain in amplitude at a frequency in cycles per sample."""
@@ -40,7 +40,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Fir:
-    """What a write to `filter_fir_config` holds."""
+    """The filters and settings in one write to `filter_fir_config`."""
 
     tx: Stage
     rx: Stage
@@ -62,12 +62,12 @@ def parse_fir(text: str) -> Fir:
         elif row := re.match(r"\s*([-+]?\d{1,5})(?:,\s*([-+]?\d{1,5}))?", line):
             rows.append((int(row[1]), int(row[2] or row[1])))
     if len(heads) < 2 or len(rows) % 16 or not 0 < len(rows) <= 128:
-        raise Refused
+        raise IioError
 
     def stage(way: str, column: int) -> Stage:
         ports, gain_db, factor = heads[way]
         if gain_db not in _SHIFTS[way]:
-            raise Refused
+            raise IioError
         # Interpolation puts zeros between the samples, which leaves 1 / factor of the amplitude.
         scale = 2.0 ** (_SHIFTS[way][gain_db] - _FRACTION_BITS) / (factor if way == "TX" else 1)
         return Stage(ports, factor, tuple(row[column] * scale for row in rows))
@@ -98,6 +98,6 @@ def filter_stream(samples: Complex, stages: Sequence[Stage | None]) -> Complex:
 
 
 def _impulse_response(stage: Stage | None) -> Real:
-    """At the sample rate, with linear phase."""
+    """Return a linear-phase filter with the stage's gain, at the sample rate."""
     gains = stage.gains(MEMORY) if stage else np.ones(MEMORY, np.float32)
     return np.fft.fftshift(fft.ifft(gains).real)

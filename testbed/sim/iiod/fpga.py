@@ -1,8 +1,8 @@
 """The FPGA's receive and transmit cores, their buffers and their IIO devices.
 
 Time on the air is virtual. A client that only reads gets one unbroken stream. Whenever anything
-else happens on the bench, the queue has had time to fill: those blocks go stale, and what comes
-after them is lost.
+else happens on the bench, the receive queue is taken to have filled: its blocks go stale, and the
+samples after them are lost.
 """
 
 import cmath
@@ -16,17 +16,17 @@ from time import monotonic
 
 import numpy as np
 
-from testbed.model.arrays import Words, full_scale
+from testbed.model.arrays import Real, Words, full_scale
 from testbed.radio.ad936x.layout import DDS_CORES
 from testbed.radio.boards import Board
+from testbed.sim.air import draw_dropped
 from testbed.sim.iiod.attributes import (
     Attribute,
     Attributes,
-    Channel,
-    Device,
-    Refused,
+    IioChannel,
+    IioDevice,
+    IioError,
     Registers,
-    bound,
     constant,
     decimal,
     flag,
@@ -35,24 +35,16 @@ from testbed.sim.iiod.attributes import (
     within,
 )
 from testbed.sim.iiod.phy import Phy
-from testbed.sim.transceiver import Tone
+from testbed.sim.transceiver import DdsTone
 
-_STATUS_REGISTER = 0x80000088
+Block = Callable[[], Words]  # a captured block, whose words are computed when it is called
 WORD_BYTES = 2
+_STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 0x4, 0x1
 _MAX_BLOCKS = 64
 _FPGA_DIVISION = 8
-Block = Callable[[], Words]
-_OVERFLOW = 0x4
-_LOST_SAMPLES = (64, 4096)
-_UNDERFLOW = 0x1
-_TURN = 0xFFFF
-_SCALE_STEPS = 0x4000
-
-
-@dataclass
-class _Correction:
-    scale: float = 1.0
-    phase: float = 0.0
+_DDS_PHASE_MAX = 0xFFFF
+_DDS_SCALE_STEPS = 0x4000
+_IQ_MDEG = (90_000, 0)  # the DDS phases of I and Q at power-up
 
 
 class _Core:
@@ -63,18 +55,17 @@ class _Core:
         self.alignment_bytes = 8 * board.chips
         self.registers = Registers([_STATUS_REGISTER])
         self.blocks = 4
-        self.division = 1  # of the chip's rate, by a Pluto's FPGA
+        self.division = 1  # a Pluto's FPGA can divide the chip's sample rate
         self.divisions = (1, _FPGA_DIVISION) if board.has_pluto_firmware else (1,)
-        self.clients: dict[object, tuple[int, list[int]]] = {}  # samples and mask of each
-        self.corrections = [_Correction() for _ in range(self.words)]
+        self.clients: dict[object, tuple[int, list[int]]] = {}  # each one's buffer length and mask
+        self.calibscale, self.calibphase = np.ones(self.words), np.zeros(self.words)
         self._phy = phy
 
     def correct(self, words: Words) -> Words:
         """Apply each word's `calibscale` to it, and add its `calibphase` times its partner."""
-        if all(each == _Correction() for each in self.corrections):
+        scale, phase = self.calibscale.reshape(-1, 1, 2), self.calibphase.reshape(-1, 1, 2)
+        if (scale == 1).all() and not phase.any():
             return words
-        scale = np.reshape([each.scale for each in self.corrections], (-1, 1, 2))
-        phase = np.reshape([each.phase for each in self.corrections], (-1, 1, 2))
         rail = full_scale(self.board.word_bits)
         mixed = np.rint(words * scale + words[..., ::-1] * phase)
         return np.asarray(np.clip(mixed, -rail, rail - 1), np.int16)
@@ -90,14 +81,14 @@ class _Core:
         within(whole(text), 1, self._phy.rate_range_hz[1])
         division = round(self._phy.rate_reading_hz / whole(text))
         if division not in self.divisions:
-            raise Refused
+            raise IioError
         self.division = division
 
     def set_blocks(self, count: int) -> None:
         if self.clients:
-            raise Refused(errno.EBUSY)
+            raise IioError(errno.EBUSY)
         if count < 1:
-            raise Refused
+            raise IioError
         self.blocks = min(count, _MAX_BLOCKS)
 
     def block_samples(self, samples: int, mask: list[int]) -> int:
@@ -105,7 +96,7 @@ class _Core:
         sample_bytes = WORD_BYTES * len(mask)
         size = int(min(samples * sample_bytes, self.board.max_buffer_bytes))
         if size < max(self.alignment_bytes, sample_bytes):
-            raise Refused
+            raise IioError
         return (size - size % self.alignment_bytes) // sample_bytes
 
 
@@ -131,7 +122,7 @@ class Adc(_Core):
     def open(self, client: object, samples: int, mask: list[int], cyclic: bool) -> None:
         """Add a client to the shared buffer."""
         if cyclic:
-            raise Refused
+            raise IioError
         self.block_samples(samples, mask)
         self.clients[client] = samples, mask
         self._rebuild()
@@ -143,10 +134,8 @@ class Adc(_Core):
 
     def waiting_bytes(self) -> int:
         """Return `data_available`. A buffer that nobody has read fills by the wall clock."""
-        if (
-            not self._held
-            and (monotonic() - self._opened_s) * self.rate_hz > self.blocks * self._samples
-        ):
+        elapsed_samples = (monotonic() - self._opened_s) * self.rate_hz
+        if not self._held and elapsed_samples > self.blocks * self._samples:
             self.pause()
         return len(self._queue) * self._samples * self._sample_bytes
 
@@ -154,7 +143,7 @@ class Adc(_Core):
         """Return the oldest queued block, or else capture a new one."""
         stalled = self._phy.state != "fdd" or 0 < timeout_s < self._samples / self.rate_hz
         if stalled and not self._queue:
-            raise Refused(errno.ETIMEDOUT)
+            raise IioError(errno.ETIMEDOUT)
         block = self._queue.popleft() if self._queue else self._capture()
         self._held = 1
         if self.blocks == 1:
@@ -169,13 +158,13 @@ class Adc(_Core):
             self._overflow()
 
     def capture_now(self) -> None:
-        """Put this moment in the newest block, for what is over before a client could read."""
+        """Put this moment in the newest block, for an event that ends before a client can read."""
         if self._queue:
             self._queue[-1] = self._capture()
             self._overflow()
 
     def _rebuild(self) -> None:
-        """All clients share one buffer, which is made anew when one comes or goes."""
+        """Make the shared buffer anew, as iiod does whenever a client comes or goes."""
         self._queue.clear()
         self._held, self._opened_s = 0, monotonic()
         self._overflow()
@@ -191,12 +180,11 @@ class Adc(_Core):
 
     def _capture(self) -> Block:
         contiguous, self._contiguous = self._contiguous, True
-        if self._rng.uniform() >= self._drop_probability:
+        if not (dropped := draw_dropped(self._rng, self._drop_probability, self._samples)):
             return self._listen(self._samples, contiguous)
         self.registers.raise_flag(_STATUS_REGISTER, _OVERFLOW)
-        at, lost = self._rng.integers(self._samples), int(self._rng.integers(*_LOST_SAMPLES))
-        longer = self._listen(self._samples + lost, contiguous)
-        return lambda: np.delete(longer(), np.s_[at : at + lost], axis=1)
+        longer = self._listen(self._samples + len(dropped), contiguous)
+        return lambda: np.delete(longer(), np.s_[dropped.start : dropped.stop], axis=1)
 
 
 @dataclass
@@ -210,10 +198,10 @@ class _Oscillator:
 
     @property
     def increment(self) -> int:
-        return (self.wanted_hz * _TURN // self.phy.rate_reading_hz) & _TURN | 1
+        return (self.wanted_hz * _DDS_PHASE_MAX // self.phy.rate_reading_hz) & _DDS_PHASE_MAX | 1
 
     def frequency_hz(self) -> int:
-        return self.increment * self.phy.rate_reading_hz // _TURN
+        return self.increment * self.phy.rate_reading_hz // _DDS_PHASE_MAX
 
     def set_frequency(self, text: str) -> None:
         within(whole(text), 0, self.phy.rate_reading_hz / 2)
@@ -221,21 +209,21 @@ class _Oscillator:
 
     def set_scale(self, text: str) -> None:
         within(abs(whole(text)), 0, 1)
-        self.scale = round(decimal(text) * _SCALE_STEPS) / _SCALE_STEPS
+        self.scale = round(decimal(text) * _DDS_SCALE_STEPS) / _DDS_SCALE_STEPS
 
     def set_phase(self, text: str) -> None:
         within(whole(text), 0, 360_000)
         self.phase_mdeg = whole(text) % 360_000
 
-    def tones(self, word: int) -> list[Tone]:
+    def tones(self, word: int) -> list[DdsTone]:
         """Return the two complex tones that make up scale · sin(ωt + phase)."""
-        cycles = (self.increment / (_TURN + 1) + 0.5) % 1 - 0.5
+        cycles = (self.increment / (_DDS_PHASE_MAX + 1) + 0.5) % 1 - 0.5
         frequency_hz = cycles * self.phy.chip().sample_rate_hz
         half = self.scale / 2j * cmath.exp(1j * math.radians(self.phase_mdeg / 1000))
         axis = 1j if word % 2 else 1
         return [
-            Tone(word // 2, frequency_hz, axis * half),
-            Tone(word // 2, -frequency_hz, axis * half.conjugate()),
+            DdsTone(word // 2, frequency_hz, axis * half),
+            DdsTone(word // 2, -frequency_hz, axis * half.conjugate()),
         ]
 
 
@@ -246,9 +234,7 @@ class Dac(_Core):
         super().__init__(board, phys[0])
         self.words_per_chip = self.words // board.chips
         self.oscillators = [
-            _Oscillator(
-                phys[word // self.words_per_chip], board.power_up_tone, 90_000 * (~word & 1)
-            )
+            _Oscillator(phys[word // self.words_per_chip], board.power_up_tone, _IQ_MDEG[word % 2])
             for word in range(self.words)
             for _ in range(2)
         ]
@@ -269,9 +255,9 @@ class Dac(_Core):
     def open(self, client: object, samples: int, mask: list[int], cyclic: bool) -> None:
         """Open the only transmit buffer. The words that it leaves out play the DDS."""
         if self.clients:
-            raise Refused(errno.EBUSY)
+            raise IioError(errno.EBUSY)
         if len(mask) not in (1, 2, 4, 8):
-            raise Refused
+            raise IioError
         self.clients[client] = self.block_samples(samples, mask), mask
         self._mask, self._cyclic = mask, cyclic
         self.sources = ["buffer" if word in mask else "dds" for word in range(self.words)]
@@ -279,7 +265,7 @@ class Dac(_Core):
     def push(self, client: object, data: bytes) -> float:
         """Play a block, and return how many seconds the client has to wait for room."""
         if self._cyclic and self.block is not None:
-            raise Refused(errno.EBUSY)
+            raise IioError(errno.EBUSY)
         most, mask = self.clients[client]
         samples = self.block_samples(min(most, len(data) // (WORD_BYTES * len(mask))), mask)
         counts = np.frombuffer(data, "<i2", samples * len(mask)).reshape(samples, -1)
@@ -319,7 +305,7 @@ class Dac(_Core):
             words[word // 2, :, word % 2] = self.block[:, self._mask.index(word)]
         return self.correct(words)
 
-    def tones(self) -> tuple[Tone, ...]:
+    def tones(self) -> tuple[DdsTone, ...]:
         """Return the DDS tones that reach the DACs."""
         return tuple(
             tone
@@ -329,7 +315,7 @@ class Dac(_Core):
         )
 
 
-def fpga_devices(core: Adc | Dac) -> list[Device]:
+def fpga_devices(core: Adc | Dac) -> list[IioDevice]:
     """Return a core's IIO device for each chip. On an FMComms5 the first streams for both."""
     chips, output = core.board.chips, isinstance(core, Dac)
     adc_names = ("cf-ad9361-A", "cf-ad9361-B") if chips > 1 else ("cf-ad9361-lpc",)
@@ -342,43 +328,39 @@ def fpga_devices(core: Adc | Dac) -> list[Device]:
     for chip, name in enumerate(DDS_CORES[:chips] if output else adc_names):
         channels = _word_channels(core, chip, output)
         if isinstance(core, Dac):
-            channels += _tones(core, chip)
+            channels += _dds_channels(core, chip)
         debug = {"direct_reg_access": (Registers() if chip else core.registers).attribute()}
-        devices.append(Device(name, channels, debug=debug, buffer={} if chip else buffer))
+        devices.append(IioDevice(name, channels, debug=debug, buffer={} if chip else buffer))
     return devices
 
 
-def _word_channels(core: _Core, chip: int, output: bool) -> list[Channel]:
+def _word_channels(core: _Core, chip: int, output: bool) -> list[IioChannel]:
+    """Return a chip's I and Q channels. The first chip's device also streams the second's."""
     shared = {"sampling_frequency": Attribute(lambda: core.rate_hz, core.set_rate, shared=True)}
     if len(core.divisions) > 1:
         shared["sampling_frequency_available"] = Attribute(core.available_rates, shared=True)
     own = core.words // core.board.chips
     sample_format = f"le:S{16 if output else core.board.word_bits}/16>>0"
-    return [
-        Channel(
-            f"voltage{word}",
-            output,
-            shared
-            | (_corrections(core.corrections[chip * own + word], output) if word < own else {}),
-            scan=None if chip else (word, sample_format),
-        )
-        for word in range(own if chip else core.words)
-    ]
+    channels = []
+    for word in range(own if chip else core.words):
+        more = _corrections(core, chip * own + word, output) if word < own else {}
+        scan = None if chip else (word, sample_format)
+        channels.append(IioChannel(f"voltage{word}", output, shared | more, scan=scan))
+    return channels
 
 
-def _corrections(correction: _Correction, output: bool) -> Attributes:
-    def fixed(name: str) -> Attribute:
-        write = bound(correction, name, decimal).write
-        return Attribute(lambda: f"{getattr(correction, name):.6f}", write)
+def _corrections(core: _Core, word: int, output: bool) -> Attributes:
+    def entry(row: Real) -> Attribute:
+        return Attribute(lambda: f"{row[word]:.6f}", lambda text: row.put(word, decimal(text)))
 
-    both = {"calibphase": fixed("phase"), "calibscale": fixed("scale")}
+    both = {"calibphase": entry(core.calibphase), "calibscale": entry(core.calibscale)}
     return both if output else both | {"calibbias": stored("0", whole)}
 
 
-def _tones(dac: Dac, chip: int) -> list[Channel]:
+def _dds_channels(dac: Dac, chip: int) -> list[IioChannel]:
     count = 2 * dac.words_per_chip
 
-    def channel(index: int) -> Channel:
+    def channel(index: int) -> IioChannel:
         tone = dac.oscillators[chip * count + index]
         attributes = {
             "frequency": Attribute(tone.frequency_hz, tone.set_frequency),
@@ -388,6 +370,6 @@ def _tones(dac: Dac, chip: int) -> list[Channel]:
             "scale": Attribute(lambda: f"{tone.scale:.6f}", tone.set_scale),
         }
         name = f"TX{index // 4 + 1}_{'IQ'[index // 2 % 2]}_F{index % 2 + 1}"
-        return Channel(f"altvoltage{index}", True, attributes, name)
+        return IioChannel(f"altvoltage{index}", True, attributes, name)
 
     return [channel(index) for index in range(count)]

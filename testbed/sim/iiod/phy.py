@@ -10,9 +10,9 @@ from testbed.radio.boards import Board
 from testbed.sim.iiod.attributes import (
     Attribute,
     Attributes,
-    Channel,
-    Device,
-    Refused,
+    IioChannel,
+    IioDevice,
+    IioError,
     Registers,
     bound,
     constant,
@@ -41,7 +41,7 @@ _RECALIBRATE_HZ = 100e6
 _QUADRATURE_PHASE = 26  # what the last calibration found; real units show about this
 _WIDEBAND_HZ = 56_000_000
 _LOWEST_TX_LO_HZ, _WIDEST_LO_HZ = 46_875_001, 6_000_000_000
-_MAX_QUARTERED_HZ = 30_720_000  # with a FIR filter that divides by four
+_MAX_RATE_FIR4_HZ = 30_720_000  # with a FIR filter that divides by four
 _GAIN_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 _STATES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
 _GOVERNORS = ("nominal", "highest_osr")
@@ -55,11 +55,11 @@ _TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset
 _TRIM_HZ = 8000  # 200 ppm
 
 # The power at a port in dBm, once automatic gain has settled on it.
-Level = Callable[["Port"], float]
+Level = Callable[["RfPort"], float]
 
 
 def _lo_hz(wanted_hz: int) -> float:
-    """Return what a fractional-N loop at 6 to 12 GHz, divided by a power of two, really gives."""
+    """Return the frequency that a 6 to 12 GHz fractional-N PLL, divided by 2ⁿ, really gives."""
     divider = 2
     while wanted_hz * divider <= _MIN_VCO_HZ:
         divider *= 2
@@ -104,7 +104,7 @@ def _clock_chain(wanted_hz: int, fir: int) -> _ClockChain:
 
 
 @dataclass
-class Port:
+class RfPort:
     """The gains and the FIR taps of one receiver and one transmitter."""
 
     rx_gain_db: float
@@ -116,7 +116,7 @@ class Port:
 
 @dataclass
 class _SignalPath:
-    """What the chip holds once for each direction."""
+    """The LO and the analogue filter, which the chip has once for each direction."""
 
     wanted_lo_hz: int
     lo_range_hz: tuple[int, int]
@@ -129,15 +129,17 @@ class _SignalPath:
 
 
 class Phy:
-    """One chip's state. Its setters take an attribute's text, and raise Refused as Linux does."""
+    """One chip's state. Its setters take an attribute's text, and refuse what Linux refuses."""
 
     def __init__(self, board: Board, send_burst: Callable[["Phy"], None]) -> None:
         self.board, self._send_burst = board, send_burst
         low, high = map(int, board.carrier_hz)
-        self._narrow = high < _WIDEST_LO_HZ  # an AD9363
+        self._is_ad9363 = high < _WIDEST_LO_HZ
         self.rx = _SignalPath(int(Chip.rx_lo_hz), (low, high))
-        self.tx = _SignalPath(int(Chip.tx_lo_hz), (low if self._narrow else _LOWEST_TX_LO_HZ, high))
-        self.ports = [Port(self.rx_gain_range_db[1]) for _ in range(board.channels // board.chips)]
+        tx_low = low if self._is_ad9363 else _LOWEST_TX_LO_HZ
+        self.tx = _SignalPath(int(Chip.tx_lo_hz), (tx_low, high))
+        full_gain_db = self.rx_gain_range_db[1]
+        self.ports = [RfPort(full_gain_db) for _ in range(board.channels // board.chips)]
         self.wanted_rate_hz = int(Chip.sample_rate_hz)
         self.fir: Fir | None = None
         self.fir_enabled = 0
@@ -145,7 +147,7 @@ class Phy:
         self.reference_hz = _REFERENCE_HZ
         self.loopback = 0
         self.rx_input, self.tx_output = _RX_INPUTS[0], _TX_OUTPUTS[0]
-        self.failure: int | None = None  # the errno of whatever needs a PLL, as with no reference
+        self.failure: int | None = None  # if set, PLLs fail with this errno, as with no reference
         self._calibrated_at_hz = self.tx.wanted_lo_hz
 
     @property
@@ -161,13 +163,15 @@ class Phy:
     @property
     def rate_range_hz(self) -> tuple[int, int]:
         """The lowest and the highest sample rate with the present FIR filter."""
-        most_hz = _MAX_QUARTERED_HZ if self._decimation == 4 else self.board.max_sample_rate_hz
+        most_hz = _MAX_RATE_FIR4_HZ if self._decimation == 4 else self.board.max_sample_rate_hz
         return _MIN_RATE_HZ // self._decimation, int(most_hz)
 
     @property
     def model(self) -> str:
-        """The chip that the driver takes it for."""
-        return "ad9363a" if self._narrow else "ad9361" if len(self.ports) > 1 else "ad9364"
+        """The chip model that the Linux driver reports."""
+        if self._is_ad9363:
+            return "ad9363a"
+        return "ad9361" if len(self.ports) > 1 else "ad9364"
 
     @property
     def quadrature_calibrated(self) -> bool:
@@ -184,7 +188,7 @@ class Phy:
         return self.fir.rx.factor if self.fir and self.fir_enabled else 1
 
     def chip(self) -> Chip:
-        """Return the tuning as the air sees it."""
+        """Return the tuning that the simulated transceiver has to take."""
         # Told that its crystal is fast, the driver asks the synthesisers for less.
         trim = _REFERENCE_HZ / self.reference_hz
         return Chip(
@@ -199,9 +203,9 @@ class Phy:
     def set_lo(self, path: _SignalPath, text: str) -> None:
         """Tune an LO and clamp the receive gains. A transmit move of over 100 MHz calibrates."""
         if not text.isdecimal():
-            raise Refused
+            raise IioError
         within(whole(text), *path.lo_range_hz)
-        self._lock()
+        self._lock_pll()
         path.wanted_lo_hz = whole(text)
         low, high = self.rx_gain_range_db
         for port in self.ports:
@@ -212,7 +216,7 @@ class Phy:
     def set_rate(self, text: str) -> None:
         """Set the sample rate, which calibrates even if the rate is the same."""
         within(whole(text), *self.rate_range_hz)
-        self._lock()
+        self._lock_pll()
         self.wanted_rate_hz = whole(text)
         self._calibrate_unless_held()
 
@@ -221,19 +225,19 @@ class Phy:
         low, high = map(int, self.board.bandwidth_hz)
         within(whole(text), 0, math.inf)
         old = path.bandwidth_hz
-        path.bandwidth_hz = min(max(whole(text), low), high if self._narrow else _WIDEBAND_HZ)
+        path.bandwidth_hz = min(max(whole(text), low), high if self._is_ad9363 else _WIDEBAND_HZ)
         if path.bandwidth_hz != old:
             self._calibrate_unless_held()
 
-    def set_rx_gain(self, port: Port, text: str) -> None:
+    def set_rx_gain(self, port: RfPort, text: str) -> None:
         """Set a manual gain. One too high is refused, and one too low is clamped in silence."""
         if port.gain_mode != "manual":
-            raise Refused(errno.EOPNOTSUPP)
+            raise IioError(errno.EOPNOTSUPP)
         low, high = self.rx_gain_range_db
         within(whole(text), -math.inf, high)
         port.rx_gain_db = max(whole(text), low)
 
-    def set_tx_gain(self, port: Port, text: str) -> None:
+    def set_tx_gain(self, port: RfPort, text: str) -> None:
         """Set a transmit gain, truncated toward 0 dB."""
         within(decimal(text), self.board.min_tx_gain_db, 0)
         step_db = self.board.tx_gain_step_db
@@ -253,13 +257,12 @@ class Phy:
         """Switch the filter on or off. Switching it on applies its own rate and bandwidths."""
         fir = self.fir if whole(text) else None
         if whole(text) and fir is None:
-            raise Refused
+            raise IioError
         if bool(fir) == bool(self.fir_enabled):
             return
-        rate_hz = (fir and fir.sample_rate_hz) or self.wanted_rate_hz
-        within(
-            rate_hz, _MIN_RATE_HZ // (fir.rx.factor if fir else 1), self.board.max_sample_rate_hz
-        )
+        rate_hz = fir.sample_rate_hz if fir and fir.sample_rate_hz else self.wanted_rate_hz
+        decimation = fir.rx.factor if fir else 1
+        within(rate_hz, _MIN_RATE_HZ // decimation, self.board.max_sample_rate_hz)
         self.fir_enabled, self.wanted_rate_hz = int(bool(fir)), rate_hz
         if fir:
             self.rx.bandwidth_hz = fir.rx_bandwidth_hz or self.rx.bandwidth_hz
@@ -279,54 +282,55 @@ class Phy:
         elif word == "tx_quad":
             self._calibrate()
         elif word not in _CALIBRATIONS:
-            raise Refused
+            raise IioError
 
     def _calibrate_unless_held(self) -> None:
         if self.calib_mode != "manual_tx_quad":
             self._calibrate()
 
-    def _lock(self) -> None:
+    def _lock_pll(self) -> None:
         if self.failure:
-            raise Refused(self.failure)
+            raise IioError(self.failure)
 
     def _calibrate(self) -> None:
-        self._lock()
+        self._lock_pll()
         self._calibrated_at_hz = self.tx.wanted_lo_hz
         self._send_burst(self)
 
 
-def phy_device(name: str, phy: Phy, level_dbm: Level, sync: Callable[[str], None]) -> Device:
+def phy_device(name: str, phy: Phy, level_dbm: Level, sync: Callable[[str], None]) -> IioDevice:
     """Return the IIO device of one chip. `sync` takes each step of multichip sync."""
-    rx_shared = _shared(phy, phy.rx, 56_000_000, _RX_INPUTS)
+    rx_shared = _shared_attributes(phy, phy.rx, 56_000_000, _RX_INPUTS)
     rx_shared |= {name: stored("1", flag, shared=True) for name in _TRACKING}
     rx_shared["gain_control_mode_available"] = constant(" ".join(_GAIN_MODES), shared=True)
-    tx_shared = _shared(phy, phy.tx, 40_000_000, _TX_OUTPUTS)
+    tx_shared = _shared_attributes(phy, phy.tx, 40_000_000, _TX_OUTPUTS)
     # A Pluto's firmware locks the ports that its connectors are wired to.
     wired = 1 if phy.board.family == "pluto" else None
     rx_input = bound(phy, "rx_input", one_of(_RX_INPUTS[:wired]))
     tx_output = bound(phy, "tx_output", one_of(_TX_OUTPUTS[:wired]))
     channels = [
-        Channel("altvoltage0", True, _lo(phy, phy.rx), "RX_LO"),
-        Channel("altvoltage1", True, _lo(phy, phy.tx), "TX_LO"),
-        Channel("temp0", False, {"input": constant(35_000)}),
-        Channel("out", False, {"voltage_filter_fir_en": rx_shared["filter_fir_en"]}),
+        IioChannel("altvoltage0", True, _lo_attributes(phy, phy.rx), "RX_LO"),
+        IioChannel("altvoltage1", True, _lo_attributes(phy, phy.tx), "TX_LO"),
+        IioChannel("temp0", False, {"input": constant(35_000)}),
+        IioChannel("out", False, {"voltage_filter_fir_en": rx_shared["filter_fir_en"]}),
     ]
     for index, port in enumerate(phy.ports):
-        receiver = rx_shared | _receiver(phy, port, level_dbm) | {"rf_port_select": rx_input}
-        transmitter = tx_shared | _transmitter(phy, port) | {"rf_port_select": tx_output}
-        channels.append(Channel(f"voltage{index}", False, receiver))
-        channels.append(Channel(f"voltage{index}", True, transmitter))
-    # The auxiliary converters, which look like further radio channels and are not.
-    channels.append(Channel("voltage2", False, rx_shared | {"raw": constant(0)}))
+        receiver = rx_shared | _rx_attributes(phy, port, level_dbm) | {"rf_port_select": rx_input}
+        transmitter = tx_shared | _tx_attributes(phy, port) | {"rf_port_select": tx_output}
+        channels.append(IioChannel(f"voltage{index}", False, receiver))
+        channels.append(IioChannel(f"voltage{index}", True, transmitter))
+    # The auxiliary converters look like further radio channels, but are not.
+    channels.append(IioChannel("voltage2", False, rx_shared | {"raw": constant(0)}))
     channels += [
-        Channel(f"voltage{n}", True, tx_shared | {"raw": stored("0", whole)}) for n in "23"
+        IioChannel(f"voltage{n}", True, tx_shared | {"raw": stored("0", whole)}) for n in "23"
     ]
     channels = [replace(each, attributes=_unless_asleep(phy, each.attributes)) for each in channels]
-    return Device(name, channels, _unless_asleep(phy, _whole_chip(phy, sync)), _debug(phy, sync))
+    attributes = _unless_asleep(phy, _chip_attributes(phy, sync))
+    return IioDevice(name, channels, attributes, _debug_attributes(phy, sync))
 
 
 def _unless_asleep(phy: Phy, attributes: Attributes) -> Attributes:
-    """A sleeping chip refuses every write but the one that wakes it."""
+    """Wrap attributes so that a sleeping chip refuses every write but the one that wakes it."""
 
     def write(attribute: Attribute, text: str) -> object:
         return unsupported() if phy.state == "sleep" else attribute.write(text)
@@ -337,46 +341,48 @@ def _unless_asleep(phy: Phy, attributes: Attributes) -> Attributes:
     }
 
 
-def _span(low: float, high: float) -> str:
+def _range_text(low: float, high: float) -> str:
     return f"[{int(low)} 1 {int(high)}]"
 
 
-def _lo(phy: Phy, path: _SignalPath) -> Attributes:
+def _lo_attributes(phy: Phy, path: _SignalPath) -> Attributes:
     return {
         "external": stored("0", flag),
         "frequency": Attribute(lambda: path.lo_reading_hz, partial(phy.set_lo, path)),
-        "frequency_available": constant(_span(*path.lo_range_hz)),
+        "frequency_available": constant(_range_text(*path.lo_range_hz)),
         "powerdown": bound(path, "powered_down", flag),
     }
 
 
-def _shared(phy: Phy, path: _SignalPath, advertised_hz: int, ports: tuple[str, ...]) -> Attributes:
+def _shared_attributes(
+    phy: Phy, path: _SignalPath, advertised_hz: int, ports: tuple[str, ...]
+) -> Attributes:
     shared = partial(Attribute, shared=True)
     return {
         "filter_fir_en": shared(lambda: phy.fir_enabled, phy.enable_fir),
         "rf_bandwidth": shared(lambda: path.bandwidth_hz, partial(phy.set_bandwidth, path)),
-        "rf_bandwidth_available": constant(_span(200_000, advertised_hz), shared=True),
+        "rf_bandwidth_available": constant(_range_text(200_000, advertised_hz), shared=True),
         "rf_port_select_available": constant(" ".join(ports), shared=True),
         "sampling_frequency": shared(lambda: phy.rate_reading_hz, phy.set_rate),
-        "sampling_frequency_available": shared(lambda: _span(*phy.rate_range_hz)),
+        "sampling_frequency_available": shared(lambda: _range_text(*phy.rate_range_hz)),
     }
 
 
-def _receiver(phy: Phy, port: Port, level_dbm: Level) -> Attributes:
+def _rx_attributes(phy: Phy, port: RfPort, level_dbm: Level) -> Attributes:
     def gain() -> str:
         if port.gain_mode != "manual":
-            level_dbm(port)
+            level_dbm(port)  # reading the level lets automatic gain settle
         return f"{port.rx_gain_db:.6f} dB"
 
     return {
         "gain_control_mode": bound(port, "gain_mode", one_of(_GAIN_MODES)),
         "hardwaregain": Attribute(gain, partial(phy.set_rx_gain, port)),
-        "hardwaregain_available": Attribute(lambda: _span(*phy.rx_gain_range_db)),
+        "hardwaregain_available": Attribute(lambda: _range_text(*phy.rx_gain_range_db)),
         "rssi": Attribute(lambda: f"{min(max(round(-4 * level_dbm(port)), 0), 511) / 4:.2f} dB"),
     }
 
 
-def _transmitter(phy: Phy, port: Port) -> Attributes:
+def _tx_attributes(phy: Phy, port: RfPort) -> Attributes:
     gain = Attribute(lambda: f"{port.tx_gain_db:.6f} dB", partial(phy.set_tx_gain, port))
     least_db, step_db = phy.board.min_tx_gain_db, phy.board.tx_gain_step_db
     return {
@@ -386,7 +392,7 @@ def _transmitter(phy: Phy, port: Port) -> Attributes:
     }
 
 
-def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
+def _chip_attributes(phy: Phy, sync: Callable[[str], None]) -> Attributes:
     trim_hz = _TRIM_HZ if phy.board.has_pluto_firmware or phy.board.chips > 1 else 0
     references_hz = _REFERENCE_HZ - trim_hz, _REFERENCE_HZ + trim_hz
 
@@ -412,11 +418,11 @@ def _whole_chip(phy: Phy, sync: Callable[[str], None]) -> Attributes:
         "trx_rate_governor": stored(_GOVERNORS[0], one_of(_GOVERNORS)),
         "trx_rate_governor_available": constant(" ".join(_GOVERNORS)),
         "xo_correction": bound(phy, "reference_hz", reference_hz),
-        "xo_correction_available": constant(_span(*references_hz)),
+        "xo_correction_available": constant(_range_text(*references_hz)),
     }
 
 
-def _debug(phy: Phy, sync: Callable[[str], None]) -> Attributes:
+def _debug_attributes(phy: Phy, sync: Callable[[str], None]) -> Attributes:
     return {
         "loopback": bound(phy, "loopback", lambda text: int(one_of(("0", "1", "2"))(text))),
         "bist_prbs": stored("0", whole),

@@ -18,10 +18,9 @@ _WATCH_S = 0.2
 
 @dataclass(frozen=True)
 class RunningEmulator:
-    """An emulator's process, and each radio's URI by name."""
+    """An emulator that is serving, with each radio's URI by name."""
 
     uris: dict[str, str]
-    process: subprocess.Popen[bytes]
 
 
 @contextmanager
@@ -45,7 +44,7 @@ def start_emulator(bench: Bench) -> Iterator[RunningEmulator]:
         if "uris" not in reply:
             kind = InputError if reply.get("bad_input") else RadioError
             raise kind(reply.get("error", "the emulator did not start. See its message above."))
-        yield RunningEmulator(reply["uris"], process)
+        yield RunningEmulator(reply["uris"])
     finally:
         process.kill()
         process.wait()

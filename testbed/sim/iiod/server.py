@@ -15,8 +15,8 @@ from testbed.errors import RadioError
 from testbed.sim.iiod.attributes import (
     Attribute,
     Attributes,
-    Device,
-    Refused,
+    IioDevice,
+    IioError,
     device_id,
     unsupported,
     within,
@@ -39,7 +39,7 @@ def serve(emulator: Emulator, first_port: int = 0) -> Iterator[dict[str, str]]:
         selector = stack.enter_context(selectors.DefaultSelector())
         uris = {}
         for index, (name, board) in enumerate(emulator.boards.items()):
-            listener = stack.enter_context(_listen(first_port and first_port + index))
+            listener = stack.enter_context(_listen(first_port + index if first_port else 0))
             selector.register(listener, selectors.EVENT_READ, (listener, board))
             uris[name] = f"ip:{_HOST}:{listener.getsockname()[1]}"
         stop, stopped = map(stack.enter_context, socket.socketpair())
@@ -61,7 +61,7 @@ def _listen(port: int) -> socket.socket:
 
 
 def _accept(emulator: Emulator, selector: selectors.BaseSelector) -> None:
-    """A client opens one connection for control and one for each buffer, so each gets a thread."""
+    """Serve each connection in a thread. A client opens one for control and one per buffer."""
     connections: set[socket.socket] = set()
 
     def serve_client(connection: socket.socket, board: EmulatedBoard) -> None:
@@ -72,6 +72,7 @@ def _accept(emulator: Emulator, selector: selectors.BaseSelector) -> None:
             finally:
                 connections.discard(connection)
 
+    # The stop socket is the only one that is registered with no data.
     while all(ready := [key.data for key, _ in selector.select()]):
         for listener, board in ready:
             with suppress(ConnectionError):
@@ -89,7 +90,7 @@ class Session:
     def __init__(self, emulator: Emulator, board: EmulatedBoard, connection: socket.socket) -> None:
         self._emulator, self._board, self._socket = emulator, board, connection
         self._input: io.BufferedReader = connection.makefile("rb")
-        self._began_s = 0.0  # the request in hand
+        self._began_s = 0.0  # when the current request arrived
         # Each command's handler, and the least and most arguments that it takes.
         self._commands: dict[str, tuple[Callable[..., bytes], int, int]] = {
             "VERSION": (lambda: _VERSION, 0, 0),
@@ -131,7 +132,7 @@ class Session:
         try:
             within(len(words) - 1, least, most)
             return handler(*words[1:])
-        except Refused as refusal:
+        except IioError as refusal:
             return b"%d\n" % -refusal.number
 
     def _timeout(self, milliseconds: str) -> bytes:
@@ -140,14 +141,14 @@ class Session:
 
     def _set(self, device: str, what: str, count: str) -> bytes:
         if what.upper() != "BUFFERS_COUNT":
-            raise Refused
+            raise IioError
         with self._emulator.reading():
             self._core(device).set_blocks(_count(count))
         return _SUCCESS
 
     def _no_trigger(self, device: str, trigger: str = "") -> bytes:
         self._device(device)
-        raise Refused(errno.ENOENT)
+        raise IioError(errno.ENOENT)
 
     def _read(self, *path: str) -> bytes:
         attributes, name = self._find(path)
@@ -160,19 +161,19 @@ class Session:
         payload = self._receive(_count(words[-1]), _MAX_VALUE_BYTES)
         attributes, name = self._find(words[:-1])
         if name is None:
-            raise Refused
-        quiet = name == "direct_reg_access"
-        with self._emulator.reading() if quiet else self._emulator.changing(self._board):
+            raise IioError
+        changes_nothing = name == "direct_reg_access"
+        with self._emulator.reading() if changes_nothing else self._emulator.changing(self._board):
             attributes[name].write(payload.partition(b"\0")[0].decode("ascii", "replace").strip())
         return b"%d\n" % len(payload)
 
     def _open(self, device: str, samples: str, digits: str, cyclic: str = "") -> bytes:
         core = self._core(device)
         if len(digits) != 8 or digits.strip("0123456789abcdefABCDEF"):
-            raise Refused
+            raise IioError
         mask = [word for word in range(core.words) if int(digits, 16) >> word & 1]
         if not mask or cyclic.upper() not in ("", "CYCLIC"):
-            raise Refused
+            raise IioError
         if isinstance(core, Dac) and core.clients:
             time.sleep(_BUSY_WAIT_S)  # its owner may be just leaving
         with self._using(core):
@@ -188,14 +189,14 @@ class Session:
     def _read_buffer(self, device: str, size: str) -> bytes:
         adc = self._opened(device)
         if not isinstance(adc, Adc):
-            raise Refused
+            raise IioError
         mask = adc.clients[self][1]
         wanted, rest = divmod(_count(size), WORD_BYTES * len(mask))
         mask_line = b"%08x\n" % sum(1 << word for word in mask)
         while wanted:
             with self._emulator.reading():
                 block = adc.next_block(self._board.timeout_s)
-            # Worked out without the lock, so that other clients carry on.
+            # The block is computed without the lock, so that other clients carry on.
             words = block()[:, :wanted]
             data = np.stack([words[word // 2, :, word % 2] for word in mask], axis=1, dtype="<i2")
             self._pace(data.nbytes / BYTES_PER_S)
@@ -206,7 +207,7 @@ class Session:
     def _write_buffer(self, device: str, size: str) -> bytes:
         dac = self._opened(device)
         if not isinstance(dac, Dac) or _count(size) > _MAX_PUSH_BYTES:
-            raise Refused
+            raise IioError
         self._socket.sendall(_SUCCESS)
         data = self._receive(_count(size), _MAX_PUSH_BYTES)
         with self._emulator.changing(self._board):
@@ -216,12 +217,12 @@ class Session:
         return b"%d\n" % len(data)
 
     def _pace(self, takes_s: float) -> None:
-        """With real transfer times, wait for what the emulator's own work has left of this long."""
+        """If transfer times are simulated, wait until the request has taken `takes_s` in all."""
         if self._emulator.air.faults.transfer_time:
             time.sleep(max(self._began_s + takes_s - time.perf_counter(), 0))
 
     def _receive(self, size: int, most: int) -> bytes:
-        """Hangs up on a payload that is too large, as there is no telling where it ends."""
+        """Read a payload. Hang up if it is too large, as there is no telling where it ends."""
         data = self._input.read(size) if size <= most else b""
         if len(data) != size:
             raise EOFError
@@ -231,46 +232,46 @@ class Session:
         emulator = self._emulator
         return emulator.reading() if isinstance(core, Adc) else emulator.changing(self._board)
 
-    def _device(self, word: str) -> Device:
+    def _device(self, word: str) -> IioDevice:
         for index, device in enumerate(self._board.devices):
             if word in (device_id(index), device.name):
                 return device
-        raise Refused(errno.ENODEV)
+        raise IioError(errno.ENODEV)
 
     def _core(self, device: str) -> Adc | Dac:
         if (core := self._board.cores.get(self._device(device).name)) is None:
-            raise Refused
+            raise IioError
         return core
 
     def _opened(self, device: str) -> Adc | Dac:
         if self not in (core := self._core(device)).clients:
-            raise Refused(errno.EBADF)
+            raise IioError(errno.EBADF)
         return core
 
     def _find(self, path: tuple[str, ...]) -> tuple[Attributes, str | None]:
-        """A group of attributes, and the one that `path` names in it, if any."""
+        """Return the group of attributes that `path` names, and any one attribute's name in it."""
         device, rest = self._device(path[0]), path[1:]
         kind = rest[0].upper() if rest else ""
         if kind in ("INPUT", "OUTPUT") and len(rest) > 1:
             side = (c for c in device.channels if c.output == (kind == "OUTPUT"))
             channel = next((c for c in side if rest[1] in (c.id, c.name)), None)
             if channel is None:
-                raise Refused(errno.ENXIO)
+                raise IioError(errno.ENXIO)
             attributes, rest = channel.attributes, rest[2:]
         elif kind in ("DEBUG", "BUFFER"):
             attributes, rest = device.debug if kind == "DEBUG" else device.buffer, rest[1:]
         else:
             attributes = device.attributes
         if len(rest) > 1:
-            raise Refused
+            raise IioError
         if rest and rest[0] not in attributes:
-            raise Refused(errno.ENOENT)
+            raise IioError(errno.ENOENT)
         return attributes, rest[0] if rest else None
 
 
 def _count(word: str) -> int:
     if not word.isdecimal() or len(word) > 10:
-        raise Refused
+        raise IioError
     return int(word)
 
 
@@ -283,9 +284,9 @@ def _value(attribute: Attribute) -> bytes:
 
 
 def _packed(attribute: Attribute) -> bytes:
-    """One entry of a reply that holds a whole group: its length or errno, then padded text."""
+    """Return one entry of a whole group's reply: its length or errno, then padded text."""
     try:
         value = _value(attribute)
-    except Refused as refusal:
+    except IioError as refusal:
         return (-refusal.number).to_bytes(4, signed=True)
     return len(value).to_bytes(4) + value + bytes(-len(value) % 4)
