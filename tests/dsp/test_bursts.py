@@ -85,9 +85,9 @@ def test_the_noise_floor_and_a_links_gain_leave_the_bursts_out():
 
 
 def test_the_converters_are_loaded_for_what_lies_between_the_bursts():
-    rng, adc = np.random.default_rng(3), Converter(3)
-    received = captured(rng, 20, 45, converter=adc)
-    expected = 100 / (1 + 101 * adc.beta / (1 - adc.beta))
+    received = captured(np.random.default_rng(3), 20, 45, converter=Converter(3))
+    beta = 0.03744  # from Max's table
+    expected = 100 / (1 + 101 * beta / (1 - beta))
     assert sinr_of(received).value_db == pytest.approx(10 * np.log10(expected), abs=0.25)
     assert not received.clipped
     assert received.level_dbfs[0] == pytest.approx(10 * np.log10(104 * NOISE), abs=0.2)

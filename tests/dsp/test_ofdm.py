@@ -25,12 +25,12 @@ def q(x):
 def test_the_constellation_is_gray_mapped_at_unit_power(modulation):
     width = BITS_PER_ELEMENT[modulation]
     bits = np.unpackbits(np.arange(2**width, dtype=np.uint8)[:, None], axis=1)[:, -width:]
-    cells = to_elements(bits.ravel(), modulation)
-    distance = np.abs(cells - cells[:, None])
+    elements = to_elements(bits.ravel(), modulation)
+    distance = np.abs(elements - elements[:, None])
     neighbours = np.isclose(distance, distance[distance > 0].min())
-    assert np.mean(np.abs(cells) ** 2) == pytest.approx(1)
+    assert np.mean(np.abs(elements) ** 2) == pytest.approx(1)
     assert ((bits != bits[:, None]).sum(axis=2)[neighbours] == 1).all()
-    assert np.array_equal(to_bits(cells, modulation), bits.ravel())
+    assert np.array_equal(to_bits(elements, modulation), bits.ravel())
 
 
 @pytest.mark.parametrize("sinr", [0.5, 10, 300])
@@ -38,8 +38,8 @@ def test_the_error_rates_are_the_textbooks(sinr):
     x, y = np.sqrt(sinr / 5), np.sqrt(sinr / 21)
     assert bit_error_rate("qpsk", sinr) == pytest.approx(q(np.sqrt(sinr)), rel=1e-9, abs=0)
     assert bit_error_rate("16qam", sinr) == pytest.approx((3 * q(x) + 2 * q(3 * x) - q(5 * x)) / 4)
-    terms = 7 * q(y) + 6 * q(3 * y) - q(5 * y) + q(9 * y) - q(13 * y)
-    assert bit_error_rate("64qam", sinr) == pytest.approx(terms / 12)
+    tails = 7 * q(y) + 6 * q(3 * y) - q(5 * y) + q(9 * y) - q(13 * y)
+    assert bit_error_rate("64qam", sinr) == pytest.approx(tails / 12)
 
 
 @pytest.mark.parametrize("modulation", BITS_PER_ELEMENT)
@@ -52,8 +52,8 @@ def test_a_receiver_decodes_a_payload_that_it_was_never_given(modulation):
     stream = (stream + 0.01 * noise(rng, len(stream))).astype(np.complex64)
 
     training = np.fft.fft(receiver.training)[None]
-    cells, clear = receiver.equalise(find_arrival(stream[None], training, 0, 30, MAX_CFO_BINS))
-    assert clear.all() and np.array_equal(receiver.decode(cells), payload)
+    elements, clear = receiver.equalise(find_arrival(stream[None], training, 0, 30, MAX_CFO_BINS))
+    assert clear.all() and np.array_equal(receiver.decode(elements), payload)
 
 
 @pytest.mark.parametrize("snr_db", [0, 20])

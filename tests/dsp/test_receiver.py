@@ -19,7 +19,7 @@ def noise(rng, *shape):
 
 
 def arriving(spectrum, delay, offset=0.0, ppm=0.0, count=None):
-    """By SciPy's chirp z-transform, which the receiver does not use."""
+    """Delay and resample a waveform by SciPy's chirp z-transform, which no receiver uses."""
     period = len(spectrum)
     n = np.arange(count or period + MARGIN)
     times = n * (1 + ppm * 1e-6) - delay
@@ -50,8 +50,9 @@ def test_a_beacon_is_found_anywhere_in_reach(offset, snr_db):
 @pytest.mark.parametrize("other", ["nothing", "tone", "another beacon"])
 def test_nothing_else_passes_for_the_beacon(other):
     stream = noise(np.random.default_rng(1), 4160)
-    stream += 30 * np.exp(0.3j * np.arange(4160)) * (other == "tone")
-    if other == "another beacon":
+    if other == "tone":
+        stream += 30 * np.exp(0.3j * np.arange(4160))
+    elif other == "another beacon":
         stream += 30 * arriving(beacon_waveform(6).spectra()[0], 3, count=4160)
     assert find_beacons(stream.astype(np.complex64), [beacon_waveform(5)], 0.42) == [None]
 
@@ -68,15 +69,17 @@ def test_noise_is_never_taken_for_a_pilot(common):
 def test_the_channel_its_slope_and_its_uncertainty():
     rng, waveforms = np.random.default_rng(3), Waveforms((1, 2, 3), 2048)
     pilots, scores = Pilots(waveforms.samples(), SignalBand(), clock_ppm=40), []
-    terms = np.array([[1, 0.05, 0], [0.5j, 0, 0.02], [-0.02, 0, 0]])
-    sent = (waveforms.spectra() * (terms @ SignalBand().basis(np.fft.fftfreq(2048)))).sum(axis=0)
+    truth = np.array([[1, 0.05, 0], [0.5j, 0, 0.02], [-0.02, 0, 0]])
+    x = np.fft.fftfreq(2048) / 0.48  # ±1 at the signal's edges
+    legendre = np.array([np.ones_like(x), np.sqrt(3) * x, np.sqrt(5) * (3 * x**2 - 1) / 2])
+    sent = (waveforms.spectra() * (truth @ legendre)).sum(axis=0)
     for _ in range(60):
         stream = arriving(sent, rng.uniform(0, 2048), 1e-4, 40) + 0.3 * noise(rng, 2048 + MARGIN)
         fit = fitted(stream[None], {"a": pilots})["a"]
-        found = fit.coefficients[0] * np.exp(-1j * np.angle(np.vdot(terms, fit.coefficients[0])))
+        found = fit.coefficients[0] * np.exp(-1j * np.angle(np.vdot(truth, fit.coefficients[0])))
         assert not fit.gap and not fit.burst
-        assert found == pytest.approx(terms, abs=0.03)
-        scores.append(abs(found[2, 0] - terms[2, 0]) / fit.error[0, 2])
+        assert found == pytest.approx(truth, abs=0.03)
+        scores.append(abs(found[2, 0] - truth[2, 0]) / fit.error[0, 2])
     assert np.mean(np.square(scores)) == pytest.approx(1, abs=0.35)
 
 

@@ -22,7 +22,7 @@ class Bare:
             radio.configure(CARRIER, RATE, RATE)
 
     def send(self, name, cycles=512, amplitude=0.5, gain_db=-20.0, channel=0):
-        """One tone per entry of `cycles`, which counts per loop."""
+        """Loop a tone for each entry of `cycles`, which is in cycles per loop."""
         radio = self.radios[name]
         wave = amplitude * np.exp(2j * np.pi * np.outer(cycles, np.arange(LOOP)) / LOOP).sum(axis=0)
         words = np.zeros((radio.info.channels, LOOP, 2), np.int16)
@@ -40,13 +40,13 @@ class Bare:
 
 
 def line(samples, cycles):
-    """The complex amplitude of the tone with so many cycles per loop."""
+    """Return the complex amplitude of the tone with this many cycles per loop."""
     turns = np.exp(-2j * np.pi * cycles * np.arange(samples.shape[-1]) / LOOP)
     return (samples * turns).mean(axis=-1)
 
 
 def frequency_hz(row, near_hz, width_hz=250e3):
-    """Of the strongest tone near a frequency, from its phase's slope."""
+    """Return the frequency of the strongest tone near `near_hz`, from its phase's slope."""
     spectrum, bins = np.abs(np.fft.fft(row)), np.fft.fftfreq(len(row), 1 / RATE)
     coarse_hz = bins[np.argmax(spectrum * (np.abs(bins - near_hz) < width_hz))]
     time_s = np.arange(len(row)) / RATE

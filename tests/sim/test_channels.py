@@ -56,6 +56,8 @@ def test_unequal_cells_are_padded_and_agree_with_the_air(name):
     for H in (uplink, downlink):
         assert (H != 0).sum(axis=1).tolist() == [[4] * 4, [2] * 4]
     ratio = Air(bench).paths["a3", "b"].taps.sum(axis=-1)[:, 0] / uplink[1, :2, 2]
+    noise_mw = 10 ** ((-174 + 3) / 10) * bench.rf.symbol_rate_hz
+    assert ratio == pytest.approx(np.full(2, np.sqrt(noise_mw)), rel=0.002)
     assert ratio == pytest.approx(np.full(2, abs(ratio[0])))
 
 

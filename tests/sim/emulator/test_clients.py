@@ -122,6 +122,26 @@ def test_digital_loopback_is_exact(lab):
 
 
 @libiio
+def test_iq_corrections_scale_and_mix_a_running_buffer(lab):
+    lab = lab()
+    sdr, watcher = tune(lab.pyadi("u")), tune(lab.pyadi("s"))
+    sdr.tx_cyclic_buffer = True
+    sdr.tx(16 * as_complex(tone())[0])
+    i, q = (sdr._txdac.find_channel(f"voltage{n}", True).attrs for n in (0, 1))
+
+    def image_db():
+        spectrum = np.abs(np.fft.fft(fresh(watcher)[0]))
+        return 20 * np.log10(spectrum[-128] / spectrum[128])
+
+    assert image_db() < -40
+    q["calibscale"].value = "0.5"  # cos + 0.5j·sin has an image of 1/3
+    assert image_db() == pytest.approx(-9.54, abs=0.1)
+    q["calibscale"].value, i["calibphase"].value = "1", "0.5"  # and this one of 0.5 / |2 - 0.5j|
+    assert image_db() == pytest.approx(-12.3, abs=0.1)
+    assert (i["calibphase"].value, q["calibphase"].value) == ("0.500000", "0.000000")
+
+
+@libiio
 def test_a_buffer_that_is_not_cyclic_plays_once(lab, monkeypatch):
     lab, now_s = lab(), [0.0]
     monkeypatch.setattr("testbed.sim.iiod.fpga.monotonic", lambda: now_s[0])

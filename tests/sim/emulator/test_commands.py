@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+import testbed
 from testbed.bench.load import dump_bench, load_bench
 from testbed.errors import InputError
 from testbed.sim.iiod.process import start_emulator
@@ -44,9 +45,8 @@ def answers(uri):
         return client.connect_ex(("127.0.0.1", int(uri.rpartition(":")[2]))) == 0
 
 
-def check_on_target(done, radios, users):
-    result = json.loads(done.stdout)
-    assert (result["status"], result["radios"], result["bits"]) == ("complete", radios, 3)
+def check_on_target(result, users):
+    assert (result["status"], result["radios"], result["bits"]) == ("complete", "emulated", 3)
     measured = [
         user["measured_db"] for way in ("uplink", "downlink") for user in result[way]["users"]
     ]
@@ -54,20 +54,20 @@ def check_on_target(done, radios, users):
 
 
 @libiio
-@pytest.mark.parametrize(("name", "users"), [("pluto", 2), ("lab", 4)])
-def test_emulated_radios_meet_the_target(cli, name, users):
-    done = cli("run", name, "--radios", "emulated", "--bits", 3, "--target-db", 5, "--json")
-    check_on_target(done, "emulated", users)
+def test_emulated_radios_meet_the_target(cli):
+    done = cli("run", "lab", "--radios", "emulated", "--bits", 3, "--target-db", 5, "--json")
+    check_on_target(json.loads(done.stdout), users=4)
 
 
 @libiio
-def test_a_bench_file_that_lists_a_running_emulator_meets_the_target(cli, tmp_path):
+def test_a_bench_file_that_lists_a_running_emulator_meets_the_target(tmp_path):
     with started(tmp_path, "-m", "testbed", "emulate", "pluto", "--json") as emulator:
         radios = json.loads(emulator.stdout.readline())["radios"]
         assert [radio["board"] for radio in radios] == 2 * ["pluto-2r2t"] + 2 * ["pluto"]
         bench = at_uris(load_bench("pluto"), {radio["name"]: radio["uri"] for radio in radios})
         (tmp_path / "bench.toml").write_text(dump_bench(bench))
-        check_on_target(cli("run", "bench.toml", "--radios", "hardware", "--json"), "emulated", 2)
+        result = testbed.run(tmp_path / "bench.toml", radios="hardware", record=False)
+        check_on_target(result, users=2)
         emulator.terminate()
         assert (emulator.wait(60), emulator.stdout.read()) == (0, b"")
 
