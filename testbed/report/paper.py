@@ -1,7 +1,7 @@
 """The report of `testbed paper`: its figures, and each claim beside the numbers for it."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +70,8 @@ def _figure_sections(paper: Paper) -> Iterator[Section]:
         ("The distributed method's convergence", "convergence", _draw_convergence),
         ("The model against real quantisers", "quantizers", _draw_quantizers),
     ):
-        picture = Picture.of("paper", name, partial(draw, paper), **facts)
+        # The cache lets the PNG and the SVG share one drawing and its layout.
+        picture = Picture.of("paper", name, cache(partial(draw, paper)), **facts)
         png = style.render(picture.draw, "png")
         commit_bytes(make_folder(paper.folder / "figures") / f"{name}.png", png)
         data = f"Data: figures/{name}.csv, and each drop in figures/{name}-drops.csv."
