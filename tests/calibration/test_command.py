@@ -24,7 +24,7 @@ def calibrate(*arguments):
 
 
 def test_it_stores_records_beside_the_bench_and_draws_each_result(cli, bench, tmp_path):
-    plans(tmp_path / "plans", receive="span_db = 4", transmit="step_db = 16")
+    plans(tmp_path / "plans", receive="span_db = 4", transmit="step_db = 30", noise="step_db = 8")
     result = json.loads(cli("calibrate", bench, "--plans", "plans", "--json", "--out", "o").stdout)
     assert result == json.loads((tmp_path / "o" / "result.json").read_text())
     assert result["passed"] and result["status"] == "complete"

@@ -43,7 +43,11 @@ def test_with_every_port_read_a_runs_dbm_are_the_true_ones(bench, meter, tmp_pat
         with testbed.Session(bench, record=False) as partly:
             pass
         assert partly.result["power_units"] == "nominal"
-        assert port == "a:1" or f"Still to do: {port}" in partly.result["calibration"]["ignored"][0]
+        ignored = partly.result["calibration"]["ignored"]
+        if port == PORTS[0]:
+            assert not ignored
+        else:
+            assert f"Still to do: {port}" in ignored[0]
 
         def ask(prompt, port=port):
             assert [*meter()] == [port] and port in prompt

@@ -16,10 +16,10 @@ from tests.truth import BETA, Truth
 SMALL = {"cells": 1, "users": 1}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def done(tmp_path_factory):
     folder = tmp_path_factory.mktemp("procedures")
-    own = plans(folder / "plans", receive="span_db = 24")
+    own = plans(folder / "plans", receive="span_db = 24", transmit="step_db = 8")
     result = calibrate(shared("pluto", **SMALL), plans=own, out=folder / "out")
     assert result["passed"] and len(result["results"]) == 13
     truth = Truth(testbed.open_run(result.folder).bench)
@@ -151,7 +151,9 @@ def test_a_radio_that_changes_before_the_check_fails_it(kind, fault, tmp_path, m
         if text.startswith("Checking") and airs:
             fault(airs.pop().radios["a"].front_end, monkeypatch)
 
-    own = plans(tmp_path / "plans", receive="span_db = 23", noise="step_db = 6")
+    own = plans(
+        tmp_path / "plans", receive="span_db = 23", transmit="step_db = 12", noise="step_db = 6"
+    )
     bench = shared("pluto", tmp_path / "store", **SMALL)
     result = calibrate(bench, only=[kind], plans=own, out=tmp_path / "out", progress=progress)
     assert result["status"] == "complete" and result["passed"] is False

@@ -21,11 +21,11 @@ from tests.calibration.helpers import (
 from tests.trials import errors_db, users_of
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def lab(tmp_path_factory):
     """One FMComms5 and two users."""
     folder = tmp_path_factory.mktemp("reciprocity")
-    own = plans(folder / "plans", receive="span_db = 18", transmit="step_db = 6")
+    own = plans(folder / "plans", receive="span_db = 18", transmit="step_db = 12")
     return calibrated("lab", folder, 1, own, cells=1)
 
 

@@ -1,6 +1,7 @@
 """Which records a run uses, and what it says of the others."""
 
 import json
+import re
 import shutil
 import time
 from pathlib import Path
@@ -23,7 +24,7 @@ from tests.calibration.helpers import plans, records_of, shared
 SAMPLE = Path(__file__).parents[1] / "samples" / "calibration-1"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("records")
     bench = shared("pluto", folder / "store", cells=1, symbols=16384)
@@ -69,7 +70,7 @@ def test_a_run_that_disagrees_with_its_records_says_so(bench, tmp_path):
     bench = build_bench(bench_tables(bench) | {"recording": {"captures": "all"}}, "kept")
     result = testbed.run(bench, out=tmp_path / "run")
     notes = " ".join(result["notes"])
-    assert "noise floor is +4." in notes or "noise floor is +3.9" in notes
+    assert float(re.search(r"noise floor is ([-+][\d.]+)", notes)[1]) == pytest.approx(4, abs=0.2)
     assert "is -5.0 ppm from its record" in notes and "β = 0.06" in notes
     assert testbed.replay(result.folder)["notes"] == result["notes"]
     run = testbed.open_run(result.folder)
@@ -162,14 +163,14 @@ def test_ratios_from_two_calibrations_are_not_mixed(bench, tmp_path):
     assert len(told["used"]) == 7 and "not all of these radios" in told["ignored"][0]
 
 
-def test_the_first_format_still_opens():
+def test_format_1_still_opens():
     records, problems = read_records(SAMPLE)
     assert not problems and {record.kind for record in records} == KINDS.keys() - {"quadrature"}
     for record in records:
         assert record.passed == json.loads((SAMPLE / record.file_name).read_text())["passed"]
 
 
-def test_a_run_still_uses_the_first_format(tmp_path, monkeypatch):
+def test_a_run_still_uses_format_1(tmp_path, monkeypatch):
     records, _ = read_records(SAMPLE)
     monkeypatch.setattr(time, "time", lambda: records[-1].time_s)
     bench = override(shared("pluto", SAMPLE, cells=1), downlink="reciprocal")
@@ -197,7 +198,7 @@ def test_a_bad_plan_is_refused(tmp_path, files, words):
         load_plans(plans(tmp_path / "plans", **files))
 
 
-def test_the_second_format_names_its_filter():
+def test_format_2_names_its_filter():
     records, problems = read_records(SAMPLE.with_name("calibration-2"))
     assert not problems and {record.kind for record in records} == {"oscillator", "power"}
     for record in records:

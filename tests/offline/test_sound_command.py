@@ -57,7 +57,7 @@ def test_from_a_raw_capture_to_detections_a_plot_and_a_channel(cli):
     assert set(sample["detections"][0]) <= set(result["detections"][0])
 
 
-def test_the_first_releases_detections_open_whole():
+def test_detections_of_format_1_open_whole():
     text = (Path(__file__).parents[1] / "samples/sound-1/detections.json").read_text()
     assert DetectionsFile.model_validate_json(text).model_dump() == json.loads(text)
 

@@ -22,11 +22,12 @@ from testbed.report.live.server import serving
 from testbed.report.live.state import HISTORY, LiveState
 from tests.browser import chromium
 from tests.bus.helpers import small_bench
+from tests.trials import edited
 
 NAME = "<img src=x>"
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def browser():
     if (driver := chromium()) is None:
         stop = pytest.fail if os.environ.get("TESTBED_REFERENCE_DATA") else pytest.skip
@@ -154,6 +155,7 @@ def test_the_history_is_bounded_and_is_sent_only_when_it_changes():
 
 
 def test_with_rounds_a_live_run_ends_by_itself(capfd):
-    result = testbed.run("pluto", live=True, rounds=2, method="distributed", record=False)
+    bench = edited("pluto", distributed={"steps": 3, "downlink_steps": 2})
+    result = testbed.run(bench, live=True, rounds=2, method="distributed", record=False)
     assert result["rounds_done"] == 2 and result["modulation"] == "qpsk"
     assert "Live page: http://127.0.0.1:" in capfd.readouterr().err

@@ -1,15 +1,24 @@
+import inspect
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 
+import testbed
 from testbed.errors import InputError
 from testbed.model.network import Topology
 from testbed.records.channels import ChannelFile, read_channel, read_channel_file, write_channel
 from tests.records.foreign.helpers import noise, save_mat73
 
 H = noise(np.random.default_rng(0), 2, 5, 6)
+
+
+@pytest.mark.parametrize("name", ["read_channel", "read_capture"])
+def test_the_public_readers_name_and_type_every_keyword(name):
+    signature = inspect.signature(getattr(testbed, name))
+    assert len(str(signature)) < 300 and not any(word in str(signature) for word in ("**", "Any"))
+    assert all(each.annotation is not each.empty for each in signature.parameters.values())
 
 
 def test_a_run_folder_gives_both_directions(tmp_path):
@@ -185,6 +194,7 @@ def test_unequal_cells_are_written_and_read_back(tmp_path):
     assert stored.topology == topology
     assert np.array_equal([stored.uplink, stored.downlink], [UNEQUAL, 2 * UNEQUAL])
     assert read_channel(tmp_path).users_per_cell == (4, 2)
+    assert read_channel(tmp_path, users_per_cell=np.array([1, 5])).users_per_cell == (1, 5)
     scaled = read_channel_file(tmp_path, snr_db=20)
     own = np.append(scaled.uplink[0, :, :4], scaled.uplink[1, :3, 4:])
     assert np.mean(abs(own) ** 2) == pytest.approx(100)

@@ -188,6 +188,10 @@ def test_suggested_axes_and_slices_work(tmp_path, read, select, shape):
         read(path, select=select)
     except InputError as error:
         axes, cut = re.search(r"--axes ([\w,]+)(?: --slice (\S+))?\.$", str(error)).groups()
-        assert read(path, axes=axes, select=cut or select) is not None
+        found = read(path, axes=axes, select=cut or select)
+        values = found.read() if read is read_capture else found
+        # The suggestion keeps the longest axis whole, and reads no value twice.
+        assert max(values.shape) == max(shape)
+        assert np.isin(values, X).all() and len(np.unique(values)) == values.size
     else:
         assert (read, select, len(shape)) == (read_capture, "0", 6)

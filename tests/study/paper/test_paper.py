@@ -15,7 +15,7 @@ from tests.solver.helpers import cone_program
 TINY = Scope(5, 1, 1, 1, (-5.0, 0.0, 5.0, 10.0, 20.0), (1,))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def folder(tmp_path_factory):
     out = tmp_path_factory.mktemp("paper") / "out"
     with pytest.MonkeyPatch.context() as patch:
