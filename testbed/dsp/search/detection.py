@@ -94,7 +94,7 @@ class _Excerpt:
     """One segment of a capture, indexed as the capture is, and the frames found in it so far."""
 
     def __init__(self, samples: Complex, origin: int, total: int, cancel: bool) -> None:
-        """With `cancel`, frames are subtracted from the residual as they are added."""
+        """Hold the samples. With `cancel`, each added frame is subtracted from the residual."""
         self.origin, self.total, self.antennas = origin, total, len(samples)
         self.frames: list[_Frame] = []
         self._raw, self._cancel = samples, cancel

@@ -217,7 +217,7 @@ class Session:
         return b"%d\n" % len(data)
 
     def _pace(self, takes_s: float) -> None:
-        """If transfer times are simulated, wait until the request has taken `takes_s` in all."""
+        """Wait until the request has taken `takes_s` in all, if transfer times are simulated."""
         if self._emulator.air.faults.transfer_time:
             time.sleep(max(self._began_s + takes_s - time.perf_counter(), 0))
 
