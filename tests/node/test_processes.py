@@ -7,7 +7,7 @@ import pytest
 import zmq
 
 from benchmarks.faults import trial
-from benchmarks.loopback_bench import LoopbackBench, alive, local_nodes
+from benchmarks.loopback_bench import NAMES, LoopbackBench, alive, local_nodes
 from testbed.bench.load import load_bench
 from testbed.bus import messages as m
 from testbed.bus.keys import controller_keys
@@ -15,6 +15,7 @@ from testbed.bus.runtime import claim_radio, runs
 from testbed.bus.sockets import ClientKeys
 from testbed.errors import BusError
 from testbed.node.launch import open_nodes
+from testbed.node.radios import mute_bench
 from tests.bus.helpers import PERIOD, Client, eventually, quiet, sending, transmit_requests
 
 pytestmark = pytest.mark.libiio
@@ -22,14 +23,26 @@ ALL = {"a": sending(2), "a1": sending(1), "a2": sending(1)}
 
 
 @pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    with LoopbackBench(tmp_path_factory.mktemp("loopback"), deadline_s=4.0) as rig:
-        yield rig
+def processes(tmp_path_factory):
+    """The emulator and the node of a1, which the tests share and sometimes kill."""
+    with LoopbackBench(tmp_path_factory.mktemp("loopback"), deadline_s=4.0) as processes:
+        processes.revive()
+        # A Pluto powers up with its attenuator open, and only a1 has a node yet to mute it.
+        assert processes.loud() == {"a", "a2"}
+        yield processes
+
+
+@pytest.fixture
+def rig(processes):
+    """The same processes, all running and with every radio muted, whichever test came before."""
+    processes.revive()
+    mute_bench(load_bench(processes.file), NAMES, direct=True)
+    assert not processes.loud()
+    return processes
 
 
 @pytest.fixture
 def bench(rig):
-    rig.revive()
     return load_bench(rig.file)
 
 
