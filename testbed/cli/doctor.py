@@ -1,4 +1,4 @@
-"""`testbed doctor`."""
+"""The command `testbed doctor`, and its tables."""
 
 import sys
 from typing import TYPE_CHECKING, Annotated
@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from testbed.tools.air_check import AirCheck
     from testbed.tools.doctor import Diagnosis, LinkCheck
 
-_LINK_POWER_DBM = -30.0  # the help of --power-dbm gives it too
-_ALL_WELL = "No problems found."
+_LINK_POWER_DBM = -30.0  # The help of --power-dbm states this default too.
 
 
 def doctor(
@@ -49,7 +48,9 @@ def doctor(
     if found.problems:
         raise typer.Exit(RadioError.exit_status)
     if not as_json:
-        verdict = "The radios work, but see the warnings." if found.warnings else _ALL_WELL
+        verdict = (
+            "The radios work, but see the warnings." if found.warnings else "No problems found."
+        )
         print(verdict + ("" if links else " Add --links to check the links too."))
 
 
@@ -91,7 +92,7 @@ def _link_row(link: "LinkCheck") -> list[str]:
         f"{x:.0f}" for x in (link.least_loss_db, link.most_loss_db) if x is not None
     )
     return [
-        f"{link.sender} → {link.listener}",
+        f"{link.sender} → {link.receiver}",
         f"{link.power_dbm:.0f}",
         f"{link.heard}/{link.ports}",
         " to ".join(losses),

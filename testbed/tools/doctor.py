@@ -26,17 +26,17 @@ from testbed.radio.registry import driver_for
 from testbed.tools.air_check import AirCheck, air_warnings, check_air, listen_muted
 
 _PACKAGES = ("comp-testbed", "numpy", "scipy", "pyzmq")
-_AT_ONCE = 16
+_RADIOS_AT_ONCE = 16
 _BEACON = beacon_waveform(0)
 _FIRST_FULL_SCALE_DBM = -55.0  # the input that fills a converter at its first gain
 _AMBIENT_PERIOD = 16384
-_CROWDED = 0.5  # of the captures, left out for bursts
+_CROWDED_SHARE = 0.5  # A failed link is blamed on bursts if they cover more of the time than this.
 _MUTE_IT = "`testbed mute` silences it."
 
 
 @dataclass(frozen=True)
 class RadioCheck:
-    """What was found of one radio. A problem fails the check, and a warning does not."""
+    """The result of checking one radio. A problem fails the check, and a warning does not."""
 
     name: str
     board: str
@@ -53,17 +53,17 @@ class LinkCheck:
     """One link's loss and offset, over the pairs of ports that heard each other."""
 
     sender: str
-    listener: str
+    receiver: str
     own_cell: bool
     power_dbm: float
-    ports: int  # pairs of them
-    heard: int
+    ports: int  # the number of pairs of a transmit and a receive port
+    heard: int  # the number of those pairs on which the beacon was detected
     least_loss_db: float | None
     most_loss_db: float | None
-    offset_ppm: float | None  # the sender's crystal against the listener's
+    offset_ppm: float | None  # the sender's crystal against the receiver's
     problem: str | None
-    retakes: int  # captures that were discarded, for clipping or bursts
-    excluded_share: float  # of the others, left out for bursts
+    retakes: int  # the number of captures discarded because of clipping or bursts
+    excluded_share: float  # the share of the kept captures left out because of bursts
 
 
 @dataclass(frozen=True)
@@ -71,22 +71,28 @@ class Diagnosis:
     """All that `testbed doctor` found."""
 
     libraries: list[Library]
-    radios: list[RadioCheck]
-    links: list[LinkCheck]
+    radios: list[RadioCheck] = field(default_factory=list)
+    links: list[LinkCheck] = field(default_factory=list)
     air: list[AirCheck] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # about the air. They fail no check
+    warnings: list[str] = field(default_factory=list)  # These concern the air, and fail no check.
 
     @property
     def problems(self) -> list[str]:
         """Every problem, each with its cure."""
         stages = self.libraries, self.radios, self.links
         found = (check.problem for stage in stages for check in stage if check.problem)
-        return list(dict.fromkeys(found))  # the radios on one board share theirs
+        return list(dict.fromkeys(found))  # The radios on one board report the same problem.
 
     def as_json(self) -> object:
         """Return what `testbed doctor --json` prints."""
         status = "error" if self.problems else "complete"
-        return {"format": 1, "status": status, "problems": self.problems, **asdict(self)}
+        fields = asdict(self)
+        # Format 1 calls a link's receiver its "listener".
+        fields["links"] = [
+            {"listener" if key == "receiver" else key: value for key, value in link.items()}
+            for link in fields["links"]
+        ]
+        return {"format": 1, "status": status, "problems": self.problems, **fields}
 
 
 def diagnose(
@@ -96,22 +102,22 @@ def diagnose(
 
     It stops at a stage that fails.
     """
-    found = Diagnosis(check_libraries(bench), [], [])
+    found = Diagnosis(check_libraries(bench))
     say("Looking at the radios")
     if not found.problems:
-        found.radios.extend(check_radios(bench))
+        found = replace(found, radios=check_radios(bench))
     if listen and not found.problems:
         say("Listening at the carrier")
         found = _with_air(bench, found)
     if link_power_dbm is not None and not found.problems:
-        found.links.extend(check_links(bench, link_power_dbm, say))
+        found = replace(found, links=check_links(bench, link_power_dbm, say))
     return found
 
 
 def _with_air(bench: Bench, found: Diagnosis) -> Diagnosis:
     try:
         air = check_air(bench)
-    except Error as error:  # such as a radio that a run holds, which is no fault
+    except Error as error:  # A run may be holding a radio, which is no fault.
         return replace(found, warnings=[f"the carrier was not listened to: {error}"])
     radios = [
         replace(r, warnings=tuple(w.replace(_MUTE_IT, "It is now muted.") for w in r.warnings))
@@ -136,8 +142,8 @@ def check_radios(bench: Bench) -> list[RadioCheck]:
         with open_nodes(bench) as nodes:
             return [_described(bench, r, "simulated", nodes.info[r.name]) for r in bench.all_radios]
     boards = units(bench)
-    with local_uris(bench) as uris, ThreadPoolExecutor(_AT_ONCE) as pool:
-        found = list(pool.map(lambda unit: _check(bench, unit, uris), boards))
+    with local_uris(bench) as uris, ThreadPoolExecutor(_RADIOS_AT_ONCE) as pool:
+        found = list(pool.map(lambda unit: _check_board(bench, unit, uris), boards))
     checks: dict[str, RadioCheck] = {}
     first_seen: dict[str, Unit] = {}
     for unit, (check, identity) in zip(boards, found, strict=True):
@@ -148,14 +154,14 @@ def check_radios(bench: Bench) -> list[RadioCheck]:
     return [checks[radio.name] for radio in bench.all_radios]
 
 
-def _check(bench: Bench, unit: Unit, uris: Mapping[str, str]) -> tuple[RadioCheck, str]:
-    """Check a board, and return too what tells it from any other."""
+def _check_board(bench: Bench, unit: Unit, uris: Mapping[str, str]) -> tuple[RadioCheck, str]:
+    """Check a board. Also return its serial or address, which tells it from any other board."""
     radio = unit.whole
     address = uris.get(radio.name, str(radio.endpoint))
     try:
         if is_remote(bench, radio):
             info = _ask_node(bench, unit.members[0])
-            identity = info.serial and f"serial {info.serial.lower()}"
+            identity = f"serial {info.serial.lower()}" if info.serial else ""
             return _described(bench, radio, address, info), identity
         config = radio_config(bench, radio, address)
         found = driver_for(radio.profile).inspect(config, bench.plan.sample_rate_hz)
@@ -170,7 +176,7 @@ def _check(bench: Bench, unit: Unit, uris: Mapping[str, str]) -> tuple[RadioChec
 
 def _seen_twice(check: RadioCheck, unit: Unit, other: Unit, identity: str) -> RadioCheck:
     text = f'radios "{other.name}" and "{unit.name}" are the same radio, {identity}'
-    if unit.whole.serial and other.whole.serial:  # as for clones that were all given one
+    if unit.whole.serial and other.whole.serial:  # Some clones are all given the same serial.
         return replace(check, warnings=(*check.warnings, f"{text}, unless they share that serial."))
     cure = "Correct one address. To share that radio between them, spell its `uri` the same way."
     return replace(check, problem=check.problem or f"{text}, under two addresses. {cure}")
@@ -221,7 +227,7 @@ class _BeaconMeter(Estimator[list[Beacon | None]]):
         return [find_beacons(row, [_BEACON], max_cfo, clear)[0] for row in streams]
 
 
-# By (transmit port, receive port): the loss in dB and the offset in ppm, if it was heard.
+# By (transmit port, receive port): the loss in dB and the offset in ppm, or None if undetected.
 _Ports = dict[tuple[int, int], tuple[float, float] | None]
 
 
@@ -237,7 +243,7 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
         for name, level in rig.gains.items():
             gain_db = round(level.radio.profile.rx_full_scale_dbm - _FIRST_FULL_SCALE_DBM)
             rig.gains.set_rx_gain(name, gain_db)
-        listen_muted(rig, _AMBIENT_PERIOD)  # for a floor to judge bursts by, and any tone
+        listen_muted(rig, _AMBIENT_PERIOD)  # This finds any tone, and the floor to judge bursts by.
         for direction in DIRECTIONS:
             for sender in bench.transmitters(direction):
                 rig.retakes.clear()
@@ -246,19 +252,20 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
                 sent_dbm = min(power_dbm, rig.gains[sender].ceiling_dbm)
                 with rig.gains.borrowed():
                     heard = _sound(rig, sender, bench.receivers(direction), sent_dbm)
-                checks += [_judge(rig, sender, *each, sent_dbm) for each in heard.items()]
+                for receiver, ports in heard.items():
+                    checks.append(_judge(rig, sender, receiver, ports, sent_dbm))
     return checks
 
 
-def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> dict[str, _Ports]:
-    heard: dict[str, _Ports] = {name: {} for name in listeners}
+def _sound(rig: Rig, sender: str, receivers: Sequence[str], sent_dbm: float) -> dict[str, _Ports]:
+    heard: dict[str, _Ports] = {name: {} for name in receivers}
     plan = rig.bench.plan
-    meters = dict.fromkeys(listeners, _BeaconMeter(plan))
+    meters = dict.fromkeys(receivers, _BeaconMeter(plan))
     rig.gains.set_pilot(sender, sent_dbm)
     for port, beam in enumerate(np.eye(rig.gains[sender].radio.channels, dtype=complex)):
         sending = {sender: Transmission(_BEACON, beam[:, None] * np.sqrt(from_db(sent_dbm)))}
         beacon = Measurement("link", CAPTURE_PERIOD, sending, lambda _: meters)
-        while (taken := acquire(rig, beacon)).clipped:  # each overload lowers a gain
+        while (taken := acquire(rig, beacon)).clipped:  # `acquire` lowers a gain at each overload.
             pass
         for name, antennas in taken.estimates.items():
             lossless_dbfs = sent_dbm - rig.gains[name].rx_full_scale_dbm
@@ -269,21 +276,22 @@ def _sound(rig: Rig, sender: str, listeners: Sequence[str], sent_dbm: float) -> 
     return heard
 
 
-def _judge(rig: Rig, sender: str, listener: str, ports: _Ports, sent_dbm: float) -> LinkCheck:
+def _judge(rig: Rig, sender: str, receiver: str, ports: _Ports, sent_dbm: float) -> LinkCheck:
     heard = [each for each in ports.values() if each]
     losses_db = [loss_db for loss_db, _ in heard]
-    own, problem = listener in rig.bench.partners(sender), None
-    if own and len(heard) < len(ports):
-        tx_of, rx_of = (unit_of(rig.bench, name).channels[name] for name in (sender, listener))
-        unheard = (pair for pair, each in ports.items() if not each)
-        pairs = [f"TX{tx_of[tx] + 1} → RX{rx_of[rx] + 1}" for tx, rx in unheard]
+    undetected = [pair for pair, each in ports.items() if not each]
+    own = receiver in rig.bench.partners(sender)
+    problem = None
+    if own and undetected:
+        tx_of, rx_of = (unit_of(rig.bench, name).channels[name] for name in (sender, receiver))
+        pairs = [f"TX{tx_of[tx] + 1} → RX{rx_of[rx] + 1}" for tx, rx in undetected]
         problem = (
-            f"link {link_name(sender, listener)}: nothing was heard on {', '.join(pairs)} at "
-            f"{sent_dbm:g} dBm. {_cure(rig, listener)}"
+            f"link {link_name(sender, receiver)}: nothing was heard on {', '.join(pairs)} at "
+            f"{sent_dbm:g} dBm. {_cure(rig, receiver)}"
         )
     return LinkCheck(
         sender=sender,
-        listener=listener,
+        receiver=receiver,
         own_cell=own,
         power_dbm=sent_dbm,
         ports=len(ports),
@@ -292,14 +300,14 @@ def _judge(rig: Rig, sender: str, listener: str, ports: _Ports, sent_dbm: float)
         most_loss_db=max(losses_db, default=None),
         offset_ppm=float(np.median([ppm for _, ppm in heard])) if heard else None,
         problem=problem,
-        retakes=rig.retakes[listener].total(),
-        excluded_share=rig.background.excluded_share([listener]),
+        retakes=rig.retakes[receiver].total(),
+        excluded_share=rig.background.excluded_share([receiver]),
     )
 
 
-def _cure(rig: Rig, listener: str) -> str:
+def _cure(rig: Rig, receiver: str) -> str:
     cables = "those cables or antennas, or raise --power-dbm."
-    advice = rig.background.advice([listener])
-    if not advice and rig.background.excluded_share([listener]) > _CROWDED:
+    advice = rig.background.advice([receiver])
+    if not advice and rig.background.excluded_share([receiver]) > _CROWDED_SHARE:
         advice = "Bursts covered most of the time: let `testbed survey` find a quiet carrier."
     return f"{advice} Only then check {cables}" if advice else f"Check {cables}"

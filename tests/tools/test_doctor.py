@@ -61,12 +61,18 @@ def test_the_link_check_measures_loss_and_offset_under_the_ceiling(apart_m, powe
     bench = small_bench(faults={"crystal_ppm": 25}, user={"position_m": [apart_m, 0]})
     truth = air.Air(bench)
     for link in check_links(bench, power_dbm, lambda text: None):
-        loss_db = -20 * np.log10(np.abs(truth.paths[link.sender, link.listener].taps))
-        sender, listener = (truth.radios[n].front_end.crystal for n in (link.sender, link.listener))
+        loss_db = -20 * np.log10(np.abs(truth.paths[link.sender, link.receiver].taps))
+        sender, receiver = (truth.radios[n].front_end.crystal for n in (link.sender, link.receiver))
         assert (link.heard, link.problem, link.power_dbm) == (2, None, min(power_dbm, -10))
         assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
         assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
-        assert link.offset_ppm == pytest.approx(1e6 * (sender.mean - listener.mean), abs=0.05)
+        assert link.offset_ppm == pytest.approx(1e6 * (sender.mean - receiver.mean), abs=0.05)
+
+
+def test_the_json_names_the_ends_of_a_link_as_format_1_does():
+    report = doctor.diagnose(small_bench("pluto"), -30, lambda text: None, listen=False).as_json()
+    ends = [list(link.items())[:2] for link in report["links"]]
+    assert ends == [[("sender", "u"), ("listener", "s")], [("sender", "s"), ("listener", "u")]]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +82,7 @@ def test_the_link_check_holds_under_a_tone_or_bursts(faults):
     bench = small_bench(faults={"crystal_ppm": 25, **faults}, user={"position_m": [3, 0]})
     links, paths = check_links(bench, -45, lambda text: None), air.Air(bench).paths
     for link in links:
-        loss_db = -20 * np.log10(np.abs(paths[link.sender, link.listener].taps))
+        loss_db = -20 * np.log10(np.abs(paths[link.sender, link.receiver].taps))
         assert link.heard == 2
         assert link.least_loss_db == pytest.approx(loss_db.min(), abs=0.3)
         assert link.most_loss_db == pytest.approx(loss_db.max(), abs=0.3)
