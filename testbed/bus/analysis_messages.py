@@ -1,13 +1,11 @@
 """The distributed method's requests. A node analyses its own capture, and sends the result."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from testbed.bus import messages
-from testbed.bus.messages import Number, Who
+from testbed.bus.messages import Bits, Captured, Number, QuantizerName, Who
 from testbed.bus.wire import Array, Reply, Request
-from testbed.dsp.converters import MAX_BITS
 from testbed.model.stored import optional
 from testbed.solver.distributed import MAX_PILOTS, MAX_STEPS
 
@@ -30,11 +28,11 @@ class _Part(BaseModel):
 
 
 class Source(_Part):
-    """A transmitter in the node's own cell, and the waveforms of its that the node looks for."""
+    """A transmitter in the node's own cell, with the seeds of the waveforms that it sends."""
 
     name: Who
     seeds: Seeds
-    residue: float = Field(ge=-0.5, le=0.5)  # its carrier's known error, in cycles per symbol
+    residue: float = Field(ge=-0.5, le=0.5)  # the known CFO, in cycles per symbol
     clock_ppm: float = Field(ge=-250, le=250)
 
 
@@ -42,7 +40,7 @@ Sources = Annotated[tuple[Source, ...], Field(min_length=1, max_length=1024)]
 
 
 class Found(_Part):
-    """One user's signal. `offset` is the carrier error that is left, in cycles per symbol."""
+    """One user's measured SINR. `offset` is the residual CFO, in cycles per symbol."""
 
     sinr_db: float
     error_db: float
@@ -71,15 +69,15 @@ class Hail(Analyse, kind="hail"):
     """Search for a beacon."""
 
     seed: int
-    reach: float = Field(gt=0, le=0.42)  # cycles per symbol
+    reach: float = Field(gt=0, le=0.42)  # the largest CFO to search, in cycles per symbol
 
 
 class Sound(Analyse, kind="sound"):
-    """Fit a link to its source's pilots, one seed for each antenna, sent through these DACs."""
+    """Estimate a link from pilots. Each antenna of the source sends one seed through these DACs."""
 
     source: Source
-    bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None
-    quantizer: Literal["truncate", "lloyd-max"]
+    bits: Bits
+    quantizer: QuantizerName
 
 
 class Measure(Analyse, kind="measure"):
@@ -101,24 +99,24 @@ class Begin(Request, kind="begin"):
 
 
 class Learn(Analyse, kind="learn"):
-    """Take one step, with the own users sending at the powers of the last reply."""
+    """Take one learning step, while the station's users send at the powers of the last reply."""
 
     sources: Sources
-    step: int | None = optional(None)  # from 0. Naming the last one again replaces it
+    step: int | None = optional(None)  # counted from 0. Repeating the latest step replaces it
 
 
 class Analysed(Reply):
     """The result of an analysis."""
 
-    capture: messages.Captured | None = optional(None)
-    excluded_share: float = optional(0.0)  # of the capture, for bursts
+    capture: Captured | None = optional(None)
+    excluded_share: float = optional(0.0)  # the share of the capture left out because of bursts
     floor: float | None = optional(None)
 
 
 class Level(Analysed):
     """A result that comes with its capture's level."""
 
-    loudest_dbfs: float  # of any antenna: all that arrives, from every cell together
+    loudest_dbfs: float  # the loudest antenna's total level, from all cells together
     clipped: bool
 
 
@@ -133,7 +131,7 @@ class Surveyed(Level, kind="surveyed"):
 
 
 class Hailed(Analysed, kind="hailed"):
-    """The beacon's CFO in cycles per symbol, or None if it was not heard."""
+    """The beacon's CFO in cycles per symbol, or None if it was not detected."""
 
     offset: float | None
 
@@ -141,13 +139,13 @@ class Hailed(Analysed, kind="hailed"):
 class Fit(_Part):
     """A link's response, as `dsp.response.Response`, per unit of the source's waveforms."""
 
-    terms: Array
+    terms: Array  # the basis coefficients
     error: Array
     signal: Array
     noise: Array
     steady: bool
     offset: float
-    burst: bool = optional(False)  # a burst, and no gap, is why it is not steady
+    burst: bool = optional(False)  # whether the fit is unsteady because of a burst and not a gap
 
 
 class Sounded(Level, kind="sounded"):
@@ -163,13 +161,13 @@ class Measured(Level, kind="measured"):
 
 
 class Begun(Reply, kind="begun"):
-    """The own users' powers for the first step."""
+    """The powers of the station's users for the first step."""
 
     power_mw: Positives
 
 
 class Learnt(Measured, kind="learnt"):
-    """The own users' powers for the next step."""
+    """The powers of the station's users for the next step."""
 
     power_mw: Positives
-    combiners: Array | None  # after the last step
+    combiners: Array | None  # None until the last step

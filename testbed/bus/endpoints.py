@@ -10,7 +10,7 @@ from testbed.bus.keys import controller_keys
 from testbed.bus.links import Address
 from testbed.errors import BusError, InputError
 
-_FORM = re.compile(r"(?:tcp://)?(?:(\[[0-9a-f:.]+\]|[\w.-]+|\*)?:)?(\d{1,5}|\*)", re.ASCII)
+_HOST_AND_PORT = re.compile(r"(?:tcp://)?(?:(\[[0-9a-f:.]+\]|[\w.-]+|\*)?:)?(\d{1,5}|\*)", re.ASCII)
 _LOOPBACK = "127.0.0.1"
 
 
@@ -19,7 +19,7 @@ class Endpoint:
     """A TCP host and port."""
 
     host: str = _LOOPBACK
-    port: str = "*"  # any that is free
+    port: str = "*"  # "*" lets the system choose a free port
 
     def __str__(self) -> str:
         return f"tcp://{self.host}:{self.port}"
@@ -53,8 +53,8 @@ class Endpoint:
 
 
 def parse_endpoint(text: str, label: str) -> Endpoint:
-    """Parse `tcp://HOST:PORT`. Without a host it is loopback."""
-    match = _FORM.fullmatch(text.strip().lower())
+    """Parse `tcp://HOST:PORT`. The host defaults to loopback. `label` names the key in errors."""
+    match = _HOST_AND_PORT.fullmatch(text.strip().lower())
     if match is None or (match[2] != "*" and not 0 < int(match[2]) < 65536):
         raise InputError(f'{label} = "{text}": give "tcp://HOST:PORT", with a port up to 65535.')
     return Endpoint(_LOOPBACK if match[1] in (None, "localhost") else match[1], match[2])
@@ -69,15 +69,20 @@ def require_keys(bench: Bench, endpoint: Endpoint, name: str) -> None:
         )
 
 
+def node_endpoint(spec: RadioSpec) -> Endpoint:
+    """Return a radio's `endpoint`, or a free port on loopback if the bench gives it none."""
+    if spec.endpoint is None:
+        return Endpoint()
+    return parse_endpoint(spec.endpoint, f'radio "{spec.name}": endpoint')
+
+
 def node_address(bench: Bench, spec: RadioSpec) -> Address:
     """Return how this host reaches the node that `testbed node` runs for `spec`."""
-    assert spec.endpoint is not None
-    label = f'radio "{spec.name}": endpoint'
-    endpoint = parse_endpoint(spec.endpoint, label)
+    endpoint = node_endpoint(spec)
     if endpoint.wildcard:
         raise InputError(
-            f'{label} = "{spec.endpoint}" is no one place. Give the address and port of the '
-            "node's host; `testbed node --listen` takes a wildcard."
+            f'radio "{spec.name}": endpoint = "{spec.endpoint}" is no one place. Give the address '
+            "and port of the node's host; `testbed node --listen` takes a wildcard."
         )
     require_keys(bench, endpoint, spec.name)
     folder = bench.bus.keys

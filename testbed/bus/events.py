@@ -23,19 +23,21 @@ from testbed.model import events as ev
 from testbed.model.devices import RadioInfo, least_real
 from testbed.model.stored import plain
 
-_SNAPSHOT_S = 0.5
-_BACKLOG = 1000  # events per subscriber, after which that one misses some
+_SNAPSHOT_INTERVAL_S = 0.5
+_BACKLOG = 1000  # A subscriber that falls more events behind than this misses some.
 _IDLE_MS = 200
-_LOOK_S = 0.05
+_SEARCH_INTERVAL_S = 0.05
 
 
 class Publisher:
-    """A run's PUB socket. It also keeps the present state, for those who join late."""
+    """A run's PUB socket. It also keeps the present state, for subscribers that join late."""
 
     def __init__(self, context: Context, bench: Bench, endpoint: str) -> None:
         self.run = uuid.uuid4().hex[:12]
         self._socket = context.socket(zmq.PUB)
-        self._socket.linger, self._socket.sndhwm, self._socket.maxmsgsize = 200, _BACKLOG, 1024
+        self._socket.linger = 200
+        self._socket.sndhwm = _BACKLOG
+        self._socket.maxmsgsize = 1024
         self._socket.ipv6 = "[" in endpoint
         try:
             self._socket.bind(endpoint)
@@ -47,7 +49,8 @@ class Publisher:
             ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._lock = threading.RLock()
-        self._sequence, self._snapshot_at = 0, 0.0
+        self._sequence = 0
+        self._next_snapshot_at = 0.0
         nodes = {
             r.name: ev.NodeStatus(board=r.board, state="unconfigured") for r in bench.all_radios
         }
@@ -58,28 +61,29 @@ class Publisher:
         with self._lock:
             if self._socket.closed:
                 return
-            self._state, kind = self._state.after(event), event.kind
+            kind = event.kind
+            self._state = self._state.after(event)
             self._sequence += 1
             stamp = {"version": VERSION, "kind": kind, "run": self.run, "sequence": self._sequence}
-            # What JSON cannot hold goes as text, since an event must not end a run.
+            # A value that JSON cannot hold is sent as text, since an event must not end a run.
             body = to_json({"time_s": time.time(), **plain(event), **stamp}, fallback=str)
             send(self._socket, [kind.encode(), body])
 
     def identify(self, info: RadioInfo) -> None:
-        """Correct the kind of radios in later snapshots, if this one is less real than expected."""
+        """Label later snapshots as emulated or simulated, if this radio turns out to be so."""
         with self._lock:
             radios = least_real([self._state.radios, info.firmware])
             self._state = self._state.model_copy(update={"radios": radios})
 
     def repeat_snapshot(self) -> None:
-        """Publish the present state, if that is due."""
-        if time.monotonic() >= self._snapshot_at:
-            self._snapshot_at = time.monotonic() + _SNAPSHOT_S
+        """Publish the present state, if the next snapshot is due."""
+        if time.monotonic() >= self._next_snapshot_at:
+            self._next_snapshot_at = time.monotonic() + _SNAPSHOT_INTERVAL_S
             with self._lock:
                 self.publish(self._state)
 
     def muted(self, names: Iterable[str], lost: Collection[str] = ()) -> None:
-        """Publish that these nodes are muted, but for those that are lost."""
+        """Publish each named node's state as muted, or as lost if it is in `lost`."""
         states = {name: "lost" if name in lost else "muted" for name in names}
         self.publish(ev.WeightsEvent(number=None, states=states))
 
@@ -102,7 +106,7 @@ class RunKilled(BusError):
 
 
 class Received(NamedTuple):
-    """An event, and the same as one line of JSON with its keys and values as they came."""
+    """A decoded event, and one line of JSON with its keys and values as they were published."""
 
     event: ev.Event
     line: str
@@ -111,20 +115,21 @@ class Received(NamedTuple):
 def follow(
     bench: Bench | None, pid: int | None, wait_s: float | None, say: Callable[[str], None]
 ) -> Generator[Received | None, None, None]:
-    """Wait for a run of this bench, and yield its events to the end, with None in each pause.
+    """Wait for a run of this bench, and yield its events until it ends, with None in each pause.
 
-    Without a bench, any run of that process will do.
+    Without a bench, it follows any run of the process `pid`.
     """
-    name, fixed = (bench.name, bench.bus.events) if bench else ("any bench", None)
+    name = bench.name if bench else "any bench"
+    has_fixed_endpoint = bench is not None and bench.bus.events is not None
     give_up_at = time.monotonic() + (math.inf if wait_s is None else wait_s)
-    nothing = BusError(f'no run of "{name}" was found. Start one on this host.')
+    not_found = BusError(f'no run of "{name}" was found. Start one on this host.')
     if not (found := _runs_of(bench, pid)):
         say(f'Waiting for a run of "{name}". Ctrl-C stops.')
-    while not found and fixed is None:
+    while not found and not has_fixed_endpoint:
         if time.monotonic() > give_up_at:
-            raise nothing
+            raise not_found
         yield None
-        time.sleep(_LOOK_S)
+        time.sleep(_SEARCH_INTERVAL_S)
         found = _runs_of(bench, pid)
     if len(found) > 1:
         others = ", ".join(str(running.pid) for running in found[1:])
@@ -144,14 +149,14 @@ def follow(
                 say("The run ended before it could be joined.")
                 return
             elif found:
-                # One more round, in case its last events are on their way.
+                # The loop goes round once more, in case the run's last events are on their way.
                 gone = all(running.run != found[0].run for running in runs())
             elif not joined and time.monotonic() > give_up_at:
-                raise nothing
+                raise not_found
 
 
 def _runs_of(bench: Bench | None, pid: int | None) -> list[Running]:
-    """This user's runs of a bench with this name: those with the same radios, then the newest."""
+    """Return this user's runs under the bench's name: same radios first, and then newest first."""
     found = [run for run in runs() if pid in (None, run.pid)]
     if bench is None:
         return found
@@ -163,7 +168,9 @@ def _runs_of(bench: Bench | None, pid: int | None) -> list[Running]:
 def _subscribe(endpoint: str) -> Generator[Received | None, None, None]:
     """Yield events as they come, and None whenever there has been none for a moment."""
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-        socket.linger, socket.rcvtimeo, socket.maxmsgsize = 0, _IDLE_MS, MAX_REQUEST_BYTES
+        socket.linger = 0
+        socket.rcvtimeo = _IDLE_MS
+        socket.maxmsgsize = MAX_REQUEST_BYTES
         socket.ipv6 = "[" in endpoint
         socket.subscribe(b"")
         socket.connect(endpoint)
@@ -173,7 +180,7 @@ def _subscribe(endpoint: str) -> Generator[Received | None, None, None]:
 
 
 def read_event(frames: list[bytes]) -> Received:
-    """Decode an event. One that fits no model is passed on as a plain `Event`."""
+    """Decode an event. An event that fits no known model is returned as a plain `Event`."""
     try:
         fields = json.loads(frames[1])
         if (version := int(fields["version"])) > VERSION:

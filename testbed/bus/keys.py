@@ -42,7 +42,7 @@ def make_keys(folder: Path, name: str | None = None) -> list[Path]:
         raise InputError(f"{pairs['controller'][0]} is another controller's. Give a new --name.")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     (folder / "allowed").mkdir(mode=0o700, exist_ok=True)
-    # Written in a private folder, so that no secret is readable even for a moment.
+    # The keys are made in a private folder, so that no secret is readable even for a moment.
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         for role, targets in pairs.items():
             for made, target in zip(create_certificates(scratch, role), targets, strict=True):
@@ -53,38 +53,34 @@ def make_keys(folder: Path, name: str | None = None) -> list[Path]:
 
 def controller_keys(folder: Path) -> ClientKeys:
     """Read the keys with which this host reaches nodes."""
-    return ClientKeys(_read(folder / "node.key", "public"), _secret(folder, "controller"))
+    node_public = _read_key(folder / "node.key", "public")
+    return ClientKeys(node_public, _read_key(folder / "controller.key_secret", "secret"))
 
 
 def node_secret(folder: Path) -> str:
     """Read the nodes' secret key."""
-    return _secret(folder, "node")
+    return _read_key(folder / "node.key_secret", "secret")
 
 
 def allowed_keys(folder: Path) -> Iterator[str]:
-    """Yield the allowed controllers' public keys. A damaged file locks out only its own."""
+    """Yield the allowed controllers' public keys. A damaged file is skipped."""
     for path in sorted((folder / "allowed").glob("*.key")):
         with suppress(InputError, OSError):
-            yield _read(path, "public")
+            yield _read_key(path, "public")
 
 
-def _secret(folder: Path, role: str) -> str:
-    path = folder / f"{role}.key_secret"
-    key = _read(path, "secret")
-    if os.name == "posix" and path.stat().st_mode & 0o077:
-        raise InputError(f"{path}: other users can read this secret. Run `chmod 600 {path}`.")
-    return key
-
-
-def _read(path: Path, half: str) -> str:
+def _read_key(path: Path, half: str) -> str:
     if not path.is_file():
         raise InputError(
             f"{path}: this key is missing. Copy it from the host where `testbed keys` ran, "
             f"or make new keys with `testbed keys {path.parent}`."
         )
     match = re.search(rf"^\s*{half}-key\s*=\s*[\"']({_Z85_KEY})[\"']\s*$", read_text(path), re.M)
-    if match is not None:
-        with suppress(zmq.ZMQError):
-            zmq.curve_public(match[1].encode())  # refuses what is not valid Z85
-            return match[1]
-    raise InputError(f"{path}: it holds no valid {half} key. Copy the file again.")
+    key = match[1] if match else ""
+    try:
+        zmq.curve_public(key.encode())  # refuses anything but 40 characters of valid Z85
+    except (ValueError, zmq.ZMQError):
+        raise InputError(f"{path}: it holds no valid {half} key. Copy the file again.") from None
+    if half == "secret" and os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"{path}: other users can read this secret. Run `chmod 600 {path}`.")
+    return key

@@ -17,16 +17,16 @@ from testbed.bus.sockets import TICK_S, ClientKeys, Context, Socket, client_sock
 from testbed.bus.wire import MAX_REQUEST_BYTES, Message, Reply, Request, WireError, decode, encode
 from testbed.errors import BusError, Error, RadioError
 
-_WATCHED = (
+_MONITORED_EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_DISCONNECTED
 )
-# No network lies between a run and its own nodes, and pings are answered outside Python.
-_OWN_FROZEN_S = 1.5
-# Sees every message: the node's name, "sent" or "received", and the frames.
+# A run's own nodes count as frozen sooner: no network lies between, and libzmq answers the pings.
+_OWN_NODE_FROZEN_S = 1.5
+# A tap is called for every message, with the node's name, "sent" or "received", and the frames.
 Tap = Callable[[str, str, list[bytes]], None]
 Answer = tuple[str, Reply | Error]
 
@@ -61,10 +61,12 @@ class _Link:
         self._connected = address.endpoint.startswith("inproc:")
         self._label = f'node "{name}"' + ("" if self._connected else f" at {address.endpoint}")
         self._keyed = address.keys is not None
-        self._busy_s = self._state_at = 0.0
+        self._busy_s = self._heartbeat_at = 0.0
         self.monitor = None
         if not self._connected:
-            self.monitor = self.socket.get_monitor_socket(_WATCHED, f"inproc://{uuid.uuid4()}")
+            self.monitor = self.socket.get_monitor_socket(
+                _MONITORED_EVENTS, f"inproc://{uuid.uuid4()}"
+            )
         self.sockets = [each for each in (self.socket, self.monitor) if each is not None]
         self.socket.ipv6 = "[" in address.endpoint
         try:
@@ -84,7 +86,7 @@ class _Link:
         return kind(f"{self._label} {why}")
 
     def note_state(self, state: m.State) -> None:
-        self._busy_s, self._state_at = state.busy_s, time.monotonic()
+        self._busy_s, self._heartbeat_at = state.busy_s, time.monotonic()
 
     def disconnection(self) -> Error | None:
         """Return why the connection ended, if it has."""
@@ -115,7 +117,8 @@ class _Link:
         why = f'did not answer "{kind}" within {deadline_s:.3g} s'
         if not self._connected:
             return self.error(f"{why}. Check that `testbed node` runs there, and the port.")
-        if time.monotonic() - self._state_at < deadline_s / 2 < self._busy_s:
+        alive = time.monotonic() - self._heartbeat_at < deadline_s / 2
+        if alive and self._busy_s > deadline_s / 2:
             why += ": it is alive, but its radio is stuck. Check the radio and its cable"
             return self.error(f"{why}, or raise bus.deadline_s.", RadioError)
         return self.error(f"{why}. Check it and its host, or raise bus.deadline_s.")
@@ -137,14 +140,14 @@ class Links:
     ) -> None:
         self.names = tuple(addresses)
         self.lost: dict[str, Error] = {}
-        self.lease_ended: set[str] = set()  # those of the lost that said so themselves
+        self.lease_ended: set[str] = set()  # the lost nodes that reported the end of their lease
         self._context, self._addresses = context, addresses
         self._deadline_s, self._tap, self._own = deadline_s, tap, own
         self._links: dict[str, _Link] = {}
-        self._owners: dict[Socket, str] = {}
+        self._node_of: dict[Socket, str] = {}
         self._poller = zmq.Poller()
         self._id = 0
-        self._last: tuple[list[bytes], tuple[Message, int]] | None = None
+        self._last_decoded: tuple[list[bytes], tuple[Message, int]] | None = None
         try:
             for name in addresses:
                 self.connect(name)
@@ -154,16 +157,18 @@ class Links:
 
     def connect(self, name: str) -> None:
         """Open a new connection to a node, and forget that it was lost."""
-        frozen_s = min(self._deadline_s, _OWN_FROZEN_S) if name in self._own else self._deadline_s
+        frozen_s = self._deadline_s
+        if name in self._own:
+            frozen_s = min(frozen_s, _OWN_NODE_FROZEN_S)
         self._links[name] = _Link(self._context, name, self._addresses[name], frozen_s)
         for socket in self._links[name].sockets:
-            self._owners[socket] = name
+            self._node_of[socket] = name
             self._poller.register(socket, zmq.POLLIN)
         self.lost.pop(name, None)
         self.lease_ended.discard(name)
 
     def close(self) -> None:
-        """Hang up on every node, which makes those that this client held mute."""
+        """Hang up on every node. Each node whose lease this client held then mutes."""
         for name in list(self._links):
             self._disconnect(name)
 
@@ -171,7 +176,7 @@ class Links:
         """Send the requests, and yield each reply or failure as it comes, from any node."""
         self._id += 1
         waiting, end = set(requests), time.monotonic() + deadline_s
-        # All are encoded before any is sent, so that the nodes start together.
+        # Every request is encoded before any is sent, so that the nodes start together.
         encoded = self._encode(requests)
         for name, failure in [(name, self._send(name, frames)) for name, frames in encoded]:
             if failure is not None:
@@ -186,7 +191,7 @@ class Links:
                     waiting.remove(name)
                     yield name, answer
         while waiting:
-            # One more look after the deadline: this process may be the one that was held up.
+            # Poll once more after the deadline, since it may be this process that was held up.
             late = time.monotonic() > end
             for name, answer in self._read(0 if late else TICK_S, self._id):
                 if name in waiting or isinstance(answer, Error):
@@ -198,13 +203,13 @@ class Links:
                 return
 
     def poll_failures(self) -> list[Error]:
-        """Return why links broke since the last look. Late replies are dropped."""
+        """Return the errors of the links that broke since the last poll. Drop any late replies."""
         return [answer for _, answer in self._read(0, None) if isinstance(answer, Error)]
 
     def _read(self, wait_s: float, wanted: int | None) -> list[Answer]:
         found: list[Answer] = []
         for socket, _ in self._poller.poll(round(wait_s * 1e3)):
-            if (name := self._owners.get(socket)) is None:
+            if (name := self._node_of.get(socket)) is None:
                 continue
             link = self._links[name]
             while name not in self.lost and (frames := receive(link.socket, wait=False)):
@@ -215,7 +220,7 @@ class Links:
         return found
 
     def _encode(self, requests: Mapping[str, Request]) -> list[tuple[str, list[bytes]]]:
-        """Encode each request, only once where it goes to one node after another."""
+        """Encode the requests. Consecutive nodes that get the same request share its frames."""
         encoded, last = [], None
         for name, request in requests.items():
             if request is not last:
@@ -242,34 +247,36 @@ class Links:
     def _interpret(
         self, name: str, frames: list[bytes], wanted: int | None
     ) -> Reply | Error | None:
+        """Return the reply to request `wanted`, or an error, or None for any other message."""
         if self._tap is not None:
             self._tap(name, "received", frames)
         link = self._links[name]
         try:
-            reply, answers = self._decode(frames)
+            reply, id = self._decode(frames)
         except WireError as error:
             return self._lose(name, link.error(f"sent what cannot be read: {error}"))
-        if answers == wanted and type(reply) is not m.Refused and isinstance(reply, Reply):
+        if id == wanted and type(reply) is not m.Refused and isinstance(reply, Reply):
             return reply
-        if answers == 0 and isinstance(reply, m.State):
+        unasked = id == 0
+        if unasked and isinstance(reply, m.State):
             link.note_state(reply)
-        if answers not in (0, wanted) or not isinstance(reply, m.Refused):
+        if not (isinstance(reply, m.Refused) and (unasked or id == wanted)):
             return None
         if reply.cause == "lease":
             self.lease_ended.add(name)
-        if reply.cause == "lease" or not answers:
+        if reply.cause == "lease" or unasked:
             return self._lose(name, link.error(f"is not available: {reply.text}"))
         if reply.cause == "radio":
             return RadioError(f'node "{name}": {reply.text}')
         return BusError(f'node "{name}" refused: {reply.text}')
 
     def _decode(self, frames: list[bytes]) -> tuple[Message, int]:
-        """Decode a reply, reusing the last if its bytes are the same and it has no arrays."""
+        """Decode a reply. A reply with no arrays that repeats the last is not decoded again."""
         if len(frames) > 2:
             return decode(frames)
-        if self._last is None or self._last[0] != frames:
-            self._last = frames, decode(frames)
-        return self._last[1]
+        if self._last_decoded is None or self._last_decoded[0] != frames:
+            self._last_decoded = frames, decode(frames)
+        return self._last_decoded[1]
 
     def _lose(self, name: str, error: Error) -> Error:
         self._disconnect(name)
@@ -280,5 +287,5 @@ class Links:
         link = self._links.pop(name)
         for socket in link.sockets:
             self._poller.unregister(socket)
-            del self._owners[socket]
+            del self._node_of[socket]
         link.close()

@@ -1,32 +1,30 @@
-"""What a controller and a node say to each other. docs/bus.md describes every field."""
+"""The requests and replies between a controller and a node. docs/bus.md describes every field."""
 
 from functools import cache
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    Field,
-)
+from pydantic import AfterValidator, Field
 
 from testbed.bus.wire import Array, Reply, Request
 from testbed.dsp.bursts import Spans
 from testbed.dsp.chain import Weights
 from testbed.dsp.converters import MAX_BITS, Converter
 from testbed.dsp.waveform import AddedNoise, Waveforms
-from testbed.model.arrays import Complex
 from testbed.model.band import MAX_SUBCARRIERS
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.model.stored import optional
 from testbed.records.steps import NodeCapture
 
-# Revision 2 adds optional fields to the distributed method's messages, and 3 those on bursts,
-# added noise, wideband beams and data.
+# Revision 2 adds optional fields to the distributed method's messages. Revision 3 adds `tune` and
+# `scan`, and the fields for bursts, added noise, wideband beams and data.
 REVISION = 3
+MAX_SCAN_SAMPLES = 2**22
+SCANNED_ANTENNAS = 4  # the most antennas that a scan returns, counted from the first
 
 
 def _printable(text: str) -> str:
-    """A peer's words end up in terminals and logs."""
+    """Replace control characters with spaces, since a peer's text ends up in terminals and logs."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
@@ -35,9 +33,11 @@ Who = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 Number = Annotated[int, Field(ge=1, lt=2**53)]
 Period = Annotated[int, Field(ge=64, le=2**20)]
 Gains = Annotated[tuple[float, ...], Field(max_length=1024)]
+Bits = Annotated[int, Field(ge=1, le=MAX_BITS)] | None
+QuantizerName = Literal["truncate", "lloyd-max"]
+NodeState = Literal["no radio", "unconfigured", "muted", "transmitting"]
 
-
-_converter = cache(Converter)
+_cached_converter = cache(Converter)
 
 
 class Status(Request, kind="status"):
@@ -45,7 +45,7 @@ class Status(Request, kind="status"):
 
 
 class Mute(Request, kind="mute"):
-    """Silence the radio. Anyone may."""
+    """Silence the radio. This needs no lease."""
 
     sender: Who
 
@@ -54,7 +54,7 @@ class Acquire(Request, kind="acquire"):
     """Ask for the lease."""
 
     sender: Who
-    name: Who  # of the node that the sender believes it has reached
+    name: Who  # the node that the sender believes it has reached
 
 
 class Release(Request, kind="release"):
@@ -62,17 +62,32 @@ class Release(Request, kind="release"):
 
 
 class Configure(Request, kind="configure"):
-    """Mute and tune."""
+    """Mute the radio, and tune it for a run."""
 
     carrier_hz: float = Field(gt=0)
     symbol_rate_hz: float = Field(gt=0)
     oversampling: int = Field(ge=3, le=32)
     subcarriers: Annotated[int, Field(ge=1, le=MAX_SUBCARRIERS)] = optional(1)
-    compact: bool = optional(False)
+    compact: bool = optional(False)  # whether to use the narrow IF plan
+
+
+class Tune(Request, kind="tune"):
+    """Mute, and tune to any band for a survey. The node cannot transmit until a `configure`."""
+
+    carrier_hz: float = Field(gt=0)
+    symbol_rate_hz: float = Field(gt=0)
+    oversampling: int = Field(ge=4, le=32)
+
+
+class Scan(Request, kind="scan"):
+    """Capture at the frequency that `tune` set, with the same gain on all antennas."""
+
+    rx_gain_db: float
+    samples: int = Field(ge=1, le=MAX_SCAN_SAMPLES)
 
 
 class CalibrateQuadrature(Request, kind="calibrate-quadrature"):
-    """Mute, and null the transmitters' leakage and image. The chip's burst passes the ceiling."""
+    """Mute, and null the transmitters' leakage and image. The chip's burst ignores the ceiling."""
 
 
 class Prepare(Request, kind="prepare"):
@@ -82,8 +97,8 @@ class Prepare(Request, kind="prepare"):
     rx_gain_db: Gains
     tx_gain_db: Gains
     offset_ppm: float = 0.0
-    bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None = None
-    quantizer: Literal["truncate", "lloyd-max"] = "truncate"
+    bits: Bits = None
+    quantizer: QuantizerName = "truncate"
     waveforms: Waveforms | None = None
     precoders: Array | None = None
     combiners: Array | None = None
@@ -94,49 +109,26 @@ class Prepare(Request, kind="prepare"):
 
     @classmethod
     def of(cls, number: int, weights: Weights) -> Self:
-        """Return the request for some weights. NumPy's numbers and lists become plain ones."""
-        waveforms = None
-        if (streams := weights.waveforms) is not None:
+        """Return the request that carries `weights`, with NumPy's scalars as Python numbers."""
+        fields = {**vars(weights), "number": number}
+        converter = fields.pop("converter")
+        fields.update(bits=converter.bits, quantizer=converter.quantizer)
+        if (waveforms := weights.waveforms) is not None:
             # Pydantic would take NumPy's integers by way of a float, and so change a long seed.
-            waveforms = {**vars(streams), "seeds": tuple(map(int, streams.seeds))}
-        fields = {
-            "number": number,
-            "rx_gain_db": weights.rx_gain_db,
-            "tx_gain_db": weights.tx_gain_db,
-            "offset_ppm": weights.offset_ppm,
-            "bits": weights.converter.bits,
-            "quantizer": weights.converter.quantizer,
-            "waveforms": waveforms,
-            "precoders": _complex(weights.precoders),
-            "combiners": _complex(weights.combiners),
-            "known_floor": weights.known_floor,
-            "added_noise": weights.added_noise,
-            "samples": _complex(weights.samples),
-            "steady": weights.steady,
-        }
+            fields["waveforms"] = dict(vars(waveforms), seeds=tuple(map(int, waveforms.seeds)))
+        for name in ("precoders", "combiners", "samples"):
+            if fields[name] is not None:
+                # The signal path works in single precision, so nothing is lost.
+                fields[name] = np.asarray(fields[name], np.complex64)
         prepare: Self = cls.__pydantic_validator__.validate_python(fields, strict=False)
         return prepare
 
     def weights(self) -> Weights:
-        """Return the weights that it carries."""
-        return Weights(
-            self.rx_gain_db,
-            self.tx_gain_db,
-            self.offset_ppm,
-            _converter(self.bits, self.quantizer),
-            self.waveforms,
-            self.precoders,
-            self.combiners,
-            self.known_floor,
-            self.added_noise,
-            self.samples,
-            self.steady,
-        )
-
-
-def _complex(beams: Complex | None) -> Complex | None:
-    """The signal path works in single precision, so nothing is lost."""
-    return None if beams is None else np.asarray(beams, np.complex64)
+        """Return the weights that this request carries."""
+        fields = dict(vars(self))
+        del fields["number"]
+        converter = _cached_converter(fields.pop("bits"), fields.pop("quantizer"))
+        return Weights(converter=converter, **fields)
 
 
 class Commit(Request, kind="commit"):
@@ -155,7 +147,7 @@ class Listen(Request, kind="capture"):
 
 
 class Confirm(Request, kind="confirm"):
-    """Read the radio back, to show that the weights still hold."""
+    """Read the radio's settings back, to show that the weights are still in force."""
 
     number: Number
 
@@ -163,7 +155,7 @@ class Confirm(Request, kind="confirm"):
 class Done(Reply, kind="done"):
     """The request was carried out."""
 
-    filter: FilterGain | None = optional(None)  # after `configure`, if the node counts it
+    filter: FilterGain | None = optional(None)  # after tuning, if the node states its filter
 
 
 class Refused(Reply, kind="refused"):
@@ -174,11 +166,11 @@ class Refused(Reply, kind="refused"):
 
 
 class State(Reply, kind="state"):
-    """What the node is doing, and for whom."""
+    """What the node is doing, and who holds its lease."""
 
     name: Text
-    state: Literal["no radio", "unconfigured", "muted", "transmitting"]
-    number: int | None  # of the weights in force
+    state: NodeState
+    number: int | None  # the number of the weights in force
     holder: Text | None
     busy_s: float = 0.0  # how long the request in hand has taken so far
 
@@ -204,6 +196,13 @@ class InForce(Reply, kind="in-force"):
     captured_s: float | None = optional(None)  # after `confirm`, in a simulator's own time
 
 
+class Scanned(Reply, kind="scanned"):
+    """A scan's words, as the radio gave them."""
+
+    words: Array
+    retakes: int  # the number of transfers that the driver repeated
+
+
 class Captured(Reply, kind="captured"):
     """One capture: its streams, and its words if they were asked for."""
 
@@ -225,6 +224,6 @@ class Captured(Reply, kind="captured"):
         return cls(number=fields.pop("weights_number"), **fields)
 
     def capture(self) -> NodeCapture:
-        """Return the capture that it carries."""
+        """Return the capture that this reply carries."""
         fields = dict(self)
         return NodeCapture(weights_number=fields.pop("number"), **fields)

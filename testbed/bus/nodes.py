@@ -13,7 +13,6 @@ from testbed.bus import messages as m
 from testbed.bus.analysis_messages import Analyse, Analysed
 from testbed.bus.events import Publisher
 from testbed.bus.links import sender
-from testbed.bus.scan_messages import SCANNED_ANTENNAS, Scan, Scanned, Tune
 from testbed.bus.supervisor import Supervisor
 from testbed.bus.wire import Reply, Request, first_problem
 from testbed.dsp.chain import MARGIN, SignalPlan, Weights
@@ -24,25 +23,24 @@ from testbed.records.steps import NodeCapture
 
 R = TypeVar("R", bound=Reply)
 
-# Three tries of a capture, over a link well below a Pluto's USB.
-_SLOWEST_BYTES_PER_S = 4e6
-_ANALYSIS_CAPTURES = 8  # that a node may take for one request
+_SLOWEST_BYTES_PER_S = 4e6  # a transfer rate well below that of a Pluto's USB
+_ANALYSIS_CAPTURES = 8  # the most captures that a node may take for one request
 
 
 class Nodes:
-    """A bench's nodes, from `open_nodes`. A failure mutes them all, and its error names one."""
+    """A bench's nodes, from `open_nodes`. Any failure mutes them all, and names its node."""
 
     def __init__(self, bench: Bench, supervisor: Supervisor, events: Publisher) -> None:
         self.info: dict[str, RadioInfo] = {}
         self.settings: dict[str, RadioSettings] = {}
-        self.filters: dict[str, FilterGain | None] = {}  # None from a node of the first release
+        self.filters: dict[str, FilterGain | None] = {}  # None where a node states no filter
         self._specs = {spec.name: spec for spec in bench.all_radios}
         self._supervisor, self._events = supervisor, events
-        self._plan, self._expected = bench.plan, bench.radios
-        self.number = 0  # of the latest weights
+        self._plan, self._expected_kind = bench.plan, bench.radios
+        self.number = 0  # the number of the latest weights
         self.captured_s = 0.0  # when the latest captures began, from an arbitrary moment
-        self.revisions: dict[str, int] = {}  # of the protocol
-        self._failures = 0
+        self.revisions: dict[str, int] = {}  # each node's revision of the bus protocol
+        self._failures_at_push = 0
         self._weights: Mapping[str, Weights] | None = None
         self._acquire(self._specs)
 
@@ -53,15 +51,15 @@ class Nodes:
 
     @property
     def radio_kind(self) -> RadioKind:
-        """What the radios really are, whatever the bench expects at their addresses."""
-        return least_real(info.radio_kind(self._expected) for info in self.info.values())
+        """Whether the radios are real, emulated or simulated, whatever the bench expects."""
+        return least_real(info.radio_kind(self._expected_kind) for info in self.info.values())
 
-    def require(self, revision: int, what: str) -> None:
-        """Refuse `what`, naming the nodes that are older than the revision that brought it."""
+    def require(self, revision: int, what: str, workaround: str = "") -> None:
+        """Raise InputError if any node is older than the bus revision that `what` needs."""
         if old := [name for name, own in self.revisions.items() if own < revision]:
             raise InputError(
                 f"the testbed on the host of {listed_names('node', old)} is too old for {what}. "
-                "Upgrade it there, and restart the node."
+                f"Upgrade it there, and restart the node. {workaround}".rstrip()
             )
 
     def ask(self, requests: Mapping[str, Request], reply: type[R]) -> dict[str, R]:
@@ -69,27 +67,27 @@ class Nodes:
         return self._supervisor.ask(requests, reply)
 
     def configure(self, plan: SignalPlan) -> None:
-        """Tune and mute every radio, and take back nodes that were lost. Sound anew after it."""
+        """Mute and tune every radio, and reconnect lost nodes. This voids earlier soundings."""
         if plan.band.guarded:
             self.require(3, "wideband beams" if plan.band.wideband else "this bandwidth")
         self._tune(m.Configure, plan, subcarriers=plan.band.subcarriers, compact=plan.band.compact)
 
     def tune(self, plan: SignalPlan) -> None:
         """Mute every radio and tune it to any band, only to `scan`. Nothing can then be sent."""
-        self._tune(Tune, plan)
+        self._tune(m.Tune, plan)
 
-    def scan(self, rx_gain_db: Mapping[str, float], samples: int) -> dict[str, Scanned]:
-        """Capture at each of these nodes, at its gain, where `tune` has left them."""
-        requests = {n: Scan(rx_gain_db=gain, samples=samples) for n, gain in rx_gain_db.items()}
-        extra_s = self._capture_s(requests, samples // self._plan.oversampling)
-        replies = self._supervisor.ask(requests, Scanned, extra_s)
+    def scan(self, rx_gain_db: Mapping[str, float], samples: int) -> dict[str, m.Scanned]:
+        """Capture at each of these nodes, with its own gain, at the frequency that `tune` set."""
+        requests = {n: m.Scan(rx_gain_db=gain, samples=samples) for n, gain in rx_gain_db.items()}
+        extra_s = self._capture_allowance_s(requests, samples // self._plan.oversampling)
+        replies = self._supervisor.ask(requests, m.Scanned, extra_s)
         for name, reply in replies.items():
-            shape = (min(self._specs[name].channels, SCANNED_ANTENNAS), samples, 2)
+            shape = (min(self._specs[name].channels, m.SCANNED_ANTENNAS), samples, 2)
             if (reply.words.shape, reply.words.dtype.str) != (shape, "<i2"):
                 self._fail(f'node "{name}" sent a capture that is misshapen. Restart it.')
         return replies
 
-    def _tune(self, kind: type[m.Configure | Tune], plan: SignalPlan, **band: Any) -> None:
+    def _tune(self, kind: type[m.Configure | m.Tune], plan: SignalPlan, **band: Any) -> None:
         self._weights = None
         self._acquire(self._supervisor.reconnect())
         request = kind(
@@ -120,7 +118,7 @@ class Nodes:
         replies = self.ask(dict.fromkeys(self._specs, m.Commit(number=number)), m.InForce)
         self._check_number(replies)
         self.settings = {name: reply.settings for name, reply in replies.items()}
-        self._weights, self._failures = dict(weights), self._supervisor.failures
+        self._weights, self._failures_at_push = dict(weights), self._supervisor.failures
         states = {n: "muted" if w.precoders is None else "transmitting" for n, w in weights.items()}
         self.publish(WeightsEvent(number=number, states=states))
         return number
@@ -131,7 +129,6 @@ class Nodes:
         period: int,
         *,
         words: bool,
-        retake: bool = False,
         arrived: Callable[[Mapping[str, NodeCapture]], object] = lambda _: None,
     ) -> dict[str, NodeCapture]:
         """Capture one period at each named node, all at once, under the weights in force.
@@ -144,11 +141,12 @@ class Nodes:
         self._in_force()
         try:
             request = m.Listen(
-                number=self.number, period=int(period), words=bool(words), retake=bool(retake)
+                number=self.number, period=int(period), words=bool(words), retake=False
             )
         except ValidationError as error:
             raise InputError(f"a capture's {first_problem(error)}.") from None
-        extra_s, self.captured_s = self._capture_s(names, period), time.monotonic()
+        extra_s = self._capture_allowance_s(names, period)
+        self.captured_s = time.monotonic()
         replies = self._supervisor.ask(dict.fromkeys(names, request), m.Captured, extra_s)
         return self._accept(replies, period, words=request.words, arrived=arrived)
 
@@ -158,7 +156,7 @@ class Nodes:
         """Have nodes capture and analyse. Return each one's result, and any capture it sent."""
         self._in_force()
         asked = next(iter(requests.values()))
-        extra_s = self._capture_s(requests, _ANALYSIS_CAPTURES * asked.period)
+        extra_s = self._capture_allowance_s(requests, _ANALYSIS_CAPTURES * asked.period)
         self.captured_s = time.monotonic()
         replies = self._supervisor.ask(requests, Analysed, extra_s)
         sent = {name: reply.capture for name, reply in replies.items() if reply.capture}
@@ -178,7 +176,7 @@ class Nodes:
             self._check_capture(name, reply, period, words=words)
         captures = {name: reply.capture() for name, reply in replies.items()}
         arrived(captures)
-        self.confirm()
+        self._confirm_transmitters()
         levels = {
             name: CaptureLevels(level_dbfs=c.level_dbfs, clipped=c.clipped, retakes=c.retakes)
             for name, c in captures.items()
@@ -187,10 +185,10 @@ class Nodes:
             self.publish(CaptureEvent(number=self.number, nodes=levels))
         return captures
 
-    def confirm(self) -> None:
-        """Check that every transmitter still holds its weights. It follows every capture.
+    def _confirm_transmitters(self) -> None:
+        """Check that every transmitter still holds its weights after a capture.
 
-        One that fell silent meanwhile would make all captures look better or worse than they are.
+        A transmitter that fell silent meanwhile would make the other nodes' results wrong.
         """
         sending = [name for name, each in self._in_force().items() if each.precoders is not None]
         confirmed = self.ask(dict.fromkeys(sending, m.Confirm(number=self.number)), m.InForce)
@@ -215,11 +213,12 @@ class Nodes:
 
     def _in_force(self) -> Mapping[str, Weights]:
         self._supervisor.raise_if_lost()
-        if self._weights is None or self._supervisor.failures != self._failures:
+        if self._weights is None or self._supervisor.failures != self._failures_at_push:
             raise BusError("no weights are in force, so nothing can be measured. Push some first.")
         return self._weights
 
-    def _capture_s(self, names: Iterable[str], period: int) -> float:
+    def _capture_allowance_s(self, names: Iterable[str], period: int) -> float:
+        """Return the time to allow for three tries of a capture, and its transfer when slow."""
         samples = self._plan.capture_samples(period)
         channels = max((self._specs[name].channels for name in names), default=0)
         return samples * (3 / self._plan.sample_rate_hz + 4 * channels / _SLOWEST_BYTES_PER_S)

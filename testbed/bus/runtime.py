@@ -1,6 +1,7 @@
-"""What one user's processes on one host know of each other: runs, and radios in use.
+"""The live runs and the radios in use, as one user's processes on one host tell each other.
 
-Each is a locked file in a private folder. A lock ends with its process, however that ends.
+Each run and each radio has a locked file in a private folder. The system releases a lock when its
+process ends, even if that process is killed.
 """
 
 import hashlib
@@ -17,11 +18,11 @@ from pydantic import BaseModel, ValidationError
 from testbed.bus.links import Address, sender
 from testbed.errors import BusError
 
-_LOCKED_BYTE = 1 << 30  # far past any text, since Windows lets nobody else read a locked byte
+_LOCKED_BYTE = 1 << 30  # This lies far past the text: Windows bars others from a locked byte.
 
 
 class Running(BaseModel):
-    """A live run's announcement: what it is, and where its events and its own nodes are."""
+    """A live run's announcement, with the endpoints of its events and of its own nodes."""
 
     format: Literal[1] = 1
     run: str
@@ -38,9 +39,9 @@ def announce(running: Running) -> Iterator[None]:
     """Let `monitor` and `mute` find a run. If that fails, the run goes on unannounced."""
     with ExitStack() as stack:
         with suppress(OSError, BusError):
-            runs()  # clears away the dead
+            runs()  # removes the files of dead runs
             path = _folder() / f"run-{running.run}.json"
-            stack.callback(_remove, path)  # once it is closed, as Windows requires
+            stack.callback(_remove, path)  # runs after the file is closed, as Windows requires
             file = stack.enter_context(_open(path))
             _lock(file)
             file.write(running.model_dump_json())
@@ -82,11 +83,11 @@ def claim_radio(name: str, uri: str, holder: str | None = None) -> Iterator[None
 
 def _folder() -> Path:
     named = os.environ.get("TESTBED_RUNTIME_DIR")
-    if sys.platform == "win32":  # where the temporary folder is the user's own
+    if sys.platform == "win32":  # The temporary folder is already private there.
         folder = Path(named or Path(tempfile.gettempdir()) / "comp-testbed")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return folder
-    # Not TMPDIR or XDG_RUNTIME_DIR, which differ between a shell, a notebook and a service.
+    # TMPDIR and XDG_RUNTIME_DIR will not do: they differ between a shell, a notebook and a service.
     folder = Path(named or f"/tmp/comp-testbed-{os.getuid()}")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.lstat()
@@ -103,7 +104,7 @@ def _open(path: Path) -> IO[str]:
 
 
 def _remove(path: Path) -> None:
-    with suppress(OSError):  # someone is reading it, and whoever looks next clears it away
+    with suppress(OSError):  # If a reader has it open, the next call of `runs` removes it.
         path.unlink()
 
 

@@ -1,4 +1,4 @@
-"""The bus's sockets: their options, and whole messages in and out."""
+"""The options of the bus's sockets, and sending and receiving whole messages on them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,16 +15,16 @@ TICK_S = 0.1
 # A node drops a connection that has been silent for this long, and with it the lease.
 LEASE_S = 1.0
 _PING_MS = 200
-_PROMPT_MS = 5
+_PROMPT_REPLY_MS = 5
 # A ping queues behind whatever the kernel has buffered, which takes long on a slow network.
 _BUFFER_BYTES = 2**18
-# With a full queue libzmq stops answering pings, and can then abort. Both ends read all the time
-# instead.
+# With a full receive queue libzmq stops answering pings, and can then abort. So that queue has no
+# limit, and both ends read from it all the time.
 _NO_LIMIT = 0
-# Plain integers: pyzmq's flag objects cost more than sending a small frame does.
+# These are plain integers, since pyzmq's flag objects cost more than sending a small frame does.
 _MORE, _NOW = int(zmq.SNDMORE), int(zmq.DONTWAIT)
 _HAS_MORE = int(zmq.RCVMORE)
-# Likewise the wrapper round this method, which only adds options for draft sockets.
+# pyzmq's wrapper round this method is slow too, and only adds options for draft sockets.
 _send = zmq.backend.Socket.send
 
 
@@ -41,8 +41,8 @@ def node_socket(context: Context, secret: str | None) -> Socket:
     socket = context.socket(zmq.ROUTER)
     socket.linger, socket.rcvtimeo = 0, round(TICK_S * 1e3)
     socket.router_mandatory = 1
-    socket.maxmsgsize, socket.sndhwm = MAX_REQUEST_BYTES, 256
-    socket.rcvhwm = _NO_LIMIT
+    socket.maxmsgsize = MAX_REQUEST_BYTES
+    socket.sndhwm, socket.rcvhwm = 256, _NO_LIMIT
     socket.sndbuf = _BUFFER_BYTES
     socket.heartbeat_ivl, socket.heartbeat_timeout = _PING_MS, round(LEASE_S * 1e3)
     if secret is not None:
@@ -54,7 +54,8 @@ def node_socket(context: Context, secret: str | None) -> Socket:
 def client_socket(context: Context, keys: ClientKeys | None, deadline_s: float) -> Socket:
     """Return a DEALER socket, unconnected, that drops a node which is frozen for `deadline_s`."""
     socket = context.socket(zmq.DEALER)
-    socket.linger, socket.rcvtimeo, socket.maxmsgsize = 0, _PROMPT_MS, MAX_REPLY_BYTES
+    socket.linger, socket.rcvtimeo = 0, _PROMPT_REPLY_MS
+    socket.maxmsgsize = MAX_REPLY_BYTES
     socket.rcvhwm = _NO_LIMIT
     socket.heartbeat_ivl = _PING_MS
     socket.heartbeat_timeout = round(min(max(deadline_s - _PING_MS / 1e3, LEASE_S), 3600) * 1e3)
@@ -76,9 +77,9 @@ def receive(socket: Socket, *, wait: bool, routed: bool = False) -> list[bytes] 
     """Return one message, or None. `wait` lasts as long as the socket's RCVTIMEO.
 
     `routed` is for a node's ROUTER socket, whose first frame is the peer's name and never the last.
-    Of an oversized request, only enough is kept for `decode` to refuse it.
+    An oversized request is cut short, and keeps just enough frames for `decode` to refuse it.
     """
-    # As copies: freeing a zmq.Frame gives up the interpreter's lock, which wakes other threads.
+    # The frames are copied, since freeing a zmq.Frame releases the GIL and wakes other threads.
     try:
         frames = [socket.recv(0 if wait else _NOW)]
     except zmq.Again:

@@ -15,11 +15,11 @@ from testbed.model.events import FaultEvent
 
 R = TypeVar("R", bound=Reply)
 
-# Stops a local node's process and mutes its radio directly.
+# A rescue kills a local node's process and mutes its radio directly.
 Rescue = Callable[[], None]
 
-_MUTE_S = 1.0
-_RESCUE_S = 3.0
+_MUTE_DEADLINE_S = 1.0
+_RESCUE_DEADLINE_S = 3.0
 
 
 class Supervisor:
@@ -36,14 +36,16 @@ class Supervisor:
     ) -> None:
         self.failures = 0
         self._links, self._events, self._rescues = links, events, rescues
-        self._names = list(links.names)
-        self._deadline_s, self._mute_s = deadline_s, deadline_s if simulated else _MUTE_S
+        self._deadline_s = deadline_s
+        self._mute_deadline_s = deadline_s if simulated else _MUTE_DEADLINE_S
         self._lock = threading.RLock()
-        self._fault: Error | None = None  # stands until `reconnect`
-        self._unconfirmed = self._reported = ""
+        self._fault: Error | None = None  # raised by every request until `reconnect`
+        self._unconfirmed = ""  # the warning about mutes that the last failure left unconfirmed
+        self._reported = ""  # the last such warning that a caller has seen
         self._leased: set[str] = set()
-        self._rescued: dict[str, bool] = {}
-        self._awake_at, self._stall = time.monotonic(), (0.0, 0.0)
+        self._rescued: dict[str, bool] = {}  # by node, whether its rescue succeeded
+        self._awake_at = time.monotonic()
+        self._stall = (0.0, 0.0)  # when this process last woke from a freeze, and its length
         self._closed = threading.Event()
         self._watcher = threading.Thread(target=self._watch, name="testbed-watch", daemon=True)
         self._watcher.start()
@@ -67,12 +69,12 @@ class Supervisor:
             except Error as error:
                 self.fail(error)
             except BaseException:
-                self._mute_all(m.Mute(sender=sender()))
+                self._mute_all(m.Mute(sender=sender()), self._mute_deadline_s)
                 raise
             return {name: replies[name] for name in requests}
 
     def fail(self, error: Error) -> NoReturn:
-        """Mute all nodes, and raise `error` with word of whether that was confirmed."""
+        """Mute all nodes, and raise `error`, adding whether the mutes were confirmed."""
         with self._lock:
             raise self._handle_failure(error) from None
 
@@ -94,14 +96,15 @@ class Supervisor:
                 self._leased.discard(name)
                 self._links.connect(name)
             self._fault = None
-            return [name for name in self._names if name not in self._leased]
+            return [name for name in self._links.names if name not in self._leased]
 
     def close(self) -> str:
         """Mute and release every node. Return any unreported warning of an unconfirmed mute."""
         self._closed.set()
         try:
             with self._lock:
-                unconfirmed = self._mute_all(m.Release(), None if self._fault else self._deadline_s)
+                wait_s = self._mute_deadline_s if self._fault else self._deadline_s
+                unconfirmed = self._mute_all(m.Release(), wait_s)
                 return "" if unconfirmed == self._reported else unconfirmed
         finally:
             self._watcher.join()
@@ -115,7 +118,7 @@ class Supervisor:
                     for error in self._links.poll_failures():
                         if self._fault is None:
                             self._handle_failure(error)
-                            self._reported = ""  # perhaps nobody will ask again
+                            self._reported = ""  # No caller has seen it, so `close` must.
                             self._awake_at = time.monotonic()
                 finally:
                     self._lock.release()
@@ -130,9 +133,9 @@ class Supervisor:
         """Mute everything, and return the error to raise."""
         self._note_stall()
         stalled_at, gap_s = self._stall
-        recent = time.monotonic() - stalled_at < LEASE_S
-        unconfirmed = self._mute_all(m.Mute(sender=sender()))
-        if recent and self._leased and self._leased <= self._links.lost.keys():
+        just_woke = time.monotonic() - stalled_at < LEASE_S
+        unconfirmed = self._mute_all(m.Mute(sender=sender()), self._mute_deadline_s)
+        if just_woke and self._leased and self._leased <= self._links.lost.keys():
             self._leased.clear()
             unconfirmed = ""
             error = BusError(
@@ -144,29 +147,27 @@ class Supervisor:
         self._unconfirmed = self._reported = unconfirmed
         if self._links.lost:
             self._fault = error
-        self._events.muted(self._names, self._links.lost)
+        self._events.muted(self._links.names, self._links.lost)
         self._events.publish(FaultEvent(text=str(error)))
         return error
 
-    def _mute_all(self, request: Request, wait_s: float | None = None) -> str:
-        """Mute the leased nodes (others may be in another run). Return a warning if in doubt."""
+    def _mute_all(self, request: Request, wait_s: float) -> str:
+        """Mute the leased nodes, and return a warning that names any whose mute is unconfirmed.
+
+        The other nodes are left alone, since they may belong to another run.
+        """
         self.failures += 1
         rescues = ParallelCalls()
-
-        def rescue(name: str) -> None:
-            if name in self._rescues and name not in self._rescued:
-                self._rescued[name] = False
-                rescues.start(name, self._rescues[name])
-
-        self._links.poll_failures()  # a link that broke and came back may now lead to another's run
+        self._links.poll_failures()  # A link that broke and came back may lead to another run.
         silent = set(self._links.lease_ended)
-        requests = {name: request for name in self._names if name in self._leased - silent}
-        for name, answer in self._links.ask(requests, wait_s or self._mute_s):
+        requests = {name: request for name in self._links.names if name in self._leased - silent}
+        for name, answer in self._links.ask(requests, wait_s):
             if isinstance(answer, m.Done):
                 silent.add(name)
-            elif name not in silent:
-                rescue(name)
-        self._rescued |= {name: not why for name, why in rescues.finish(_RESCUE_S).items()}
+            elif name not in silent and name in self._rescues and name not in self._rescued:
+                self._rescued[name] = False
+                rescues.start(name, self._rescues[name])
+        self._rescued |= {name: not why for name, why in rescues.finish(_RESCUE_DEADLINE_S).items()}
         names = [f'"{n}"' for n in requests if n not in silent and not self._rescued.get(n)]
         if not names:
             return ""
@@ -177,7 +178,7 @@ class Supervisor:
 
 
 class ParallelCalls:
-    """Calls to several radios at once, where one that hangs must not hold up the rest."""
+    """Calls to several radios at once, so that a radio that hangs does not hold up the others."""
 
     def __init__(self) -> None:
         self._threads: list[threading.Thread] = []
@@ -194,7 +195,7 @@ class ParallelCalls:
                 self._problems[name] = str(error)
 
         self._problems[name] = f'radio "{name}" did not answer in time.'
-        # Daemons, so that a hung one cannot keep the process alive.
+        # The threads are daemons, so that a hung call cannot keep the process alive.
         self._threads.append(threading.Thread(target=run, daemon=True))
         self._threads[-1].start()
 

@@ -3,6 +3,7 @@
 To add a message, subclass `Request` or `Reply` with a new `kind`. Nothing else lists them.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar
@@ -22,15 +23,15 @@ from pydantic import (
 from testbed.errors import BusError
 
 VERSION = 1
-MAX_REQUEST_BYTES = 16 * 2**20  # of one frame
+MAX_REQUEST_BYTES = 16 * 2**20  # the limit for each frame
 MAX_WHOLE_REQUEST_BYTES = 33 * 2**20  # precoders and combiners, with room for the rest
 MAX_REPLY_BYTES = 2**30
 _MAX_BODY_BYTES = 2**18
 _MAX_ARRAYS = 16
-MAX_FRAMES = 2 + _MAX_ARRAYS
+_MAX_FRAMES = 2 + _MAX_ARRAYS
 _HEAD = re.compile(rb"testbed/(\d{1,6}) ([a-z-]{1,40}) (\d{1,18})")
 _DTYPES = {name: np.dtype(name) for name in ("<i2", "<f4", "<f8", "<c8", "<c16")}
-_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_DTYPE_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _ARRAY_KEYS = {"dtype", "shape", "frame"}
 _KINDS: dict[bytes, type["Message"]] = {}
 
@@ -74,24 +75,19 @@ def _array_from_frame(value: Any, info: ValidationInfo) -> NDArray[Any]:
     frames = info.context or ()
     if dtype is None:
         raise ValueError(f"the dtype must be one of {', '.join(_DTYPES)}")
-    if type(shape) is not list or len(shape) > 4:
+    if type(shape) is not list or len(shape) > 4 or any(type(n) is not int or n < 0 for n in shape):
         raise ValueError("the shape must be up to 4 whole numbers")
-    size = dtype.itemsize
-    for count in shape:
-        if type(count) is not int or count < 0:
-            raise ValueError("the shape must be up to 4 whole numbers")
-        size *= count
     if type(index) is not int or not 2 <= index < len(frames):
         raise ValueError("its frame is missing")
-    if size != len(frames[index]):
+    if dtype.itemsize * math.prod(shape) != len(frames[index]):
         raise ValueError(f"its shape does not match its frame of {len(frames[index])} bytes")
-    # The copy is aligned and writable, as the received bytes are not.
+    # The copy is aligned and writable, unlike the received bytes.
     return np.ndarray(shape, dtype, frames[index]).copy()
 
 
 def _array_to_frame(array: NDArray[Any], info: SerializationInfo) -> dict[str, Any]:
     frames: Any = info.context
-    if (dtype := _NAMES.get(array.dtype)) is None:
+    if (dtype := _DTYPE_NAMES.get(array.dtype)) is None:
         dtype = "<" + array.dtype.str[1:]
         array = array.astype(dtype)
     frames.append(array.tobytes())
@@ -102,7 +98,7 @@ Array = Annotated[NDArray[Any], PlainValidator(_array_from_frame), PlainSerializ
 
 
 def encode(message: Message, id: int) -> list[bytes]:
-    """Return a message's frames, through its own serializer, which may leave fields out."""
+    """Return a message's frames. An `optional` field is left out while it holds its default."""
     frames = [b"testbed/%d %s %d" % (VERSION, message.kind.encode(), id), b""]
     frames[1] = message.__pydantic_serializer__.to_json(message, context=frames)
     return frames
@@ -126,7 +122,7 @@ def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
         raise WireError(
             f'"{kind.decode()}" is unknown. Install the same testbed on every host.', id
         )
-    if not 2 <= len(frames) <= MAX_FRAMES or len(frames[1]) > _MAX_BODY_BYTES:
+    if not 2 <= len(frames) <= _MAX_FRAMES or len(frames[1]) > _MAX_BODY_BYTES:
         raise WireError(
             f'"{model.kind}" needs a body of at most {_MAX_BODY_BYTES} bytes, '
             f"and at most {_MAX_ARRAYS} arrays.",
@@ -143,7 +139,7 @@ def decode(frames: Sequence[bytes]) -> tuple[Message, int]:
 
 def is_oversized(frames: Sequence[bytes]) -> bool:
     """Return whether these frames are already more than a request may have."""
-    return len(frames) > MAX_FRAMES or sum(map(len, frames)) > MAX_WHOLE_REQUEST_BYTES
+    return len(frames) > _MAX_FRAMES or sum(map(len, frames)) > MAX_WHOLE_REQUEST_BYTES
 
 
 def first_problem(error: ValidationError) -> str:

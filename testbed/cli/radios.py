@@ -33,11 +33,12 @@ def init(
 
     words = list(words or ())
     uris = [each for given in uri or () for each in given.split(",")]
-    if uris:  # as in --uri A B
+    if uris:  # In `--uri A B`, the address B arrives among the words.
         uris += [word for word in words if word.startswith(_SCHEMES)]
         words = [word for word in words if word not in uris]
-    name = words.pop(0) if words and (not uris or words[0] in BUILT_IN or words[1:]) else None
-    if words[1:] or not (name or uris):
+    only_a_folder = uris and len(words) == 1 and words[0] not in BUILT_IN
+    name = words.pop(0) if words and not only_a_folder else None
+    if len(words) > 1 or not (name or uris):
         raise InputError(
             f"give one of {', '.join(BUILT_IN)}, or --uri for each of your radios, and at most "
             "one folder."
@@ -67,22 +68,22 @@ def firmware(
     """Write each Pluto's config.txt and fw_setenv lines. It flashes nothing."""
     from testbed.bench.load import load_bench
     from testbed.bench.units import units
-    from testbed.tools.firmware import (
-        SSH_COMMAND,
-        plan_provisioning,
-        provisioning_json,
-        write_provisioning,
-    )
+    from testbed.tools.firmware import SSH_COMMAND, plan_provisioning, write_provisioning
 
     # The radios may well have no addresses yet.
     loaded = load_bench(bench, check=False)
     plans = plan_provisioning(loaded)
     write_provisioning(plans, out, replace=force)
     others = [u.name for u in units(loaded) if u.name not in {plan.name for plan in plans}]
+    rows = [[plan.name, plan.board, plan.uri, str(out / plan.folder)] for plan in plans]
     if as_json:
-        return print_json(provisioning_json(plans, out, others))
+        keys = "name", "board", "uri", "folder"
+        radios = [
+            dict(zip(keys, row, strict=True), commands=plan.commands)
+            for row, plan in zip(rows, plans, strict=True)
+        ]
+        return print_json({"format": 1, "status": "complete", "radios": radios, "skipped": others})
     if plans:
-        rows = ([plan.name, plan.board, plan.uri, str(out / plan.folder)] for plan in plans)
         print_table("Provisioning", ["radio", "board", "uri", "folder"], rows)
         print(_PROVISIONING_STEPS.format(ssh=SSH_COMMAND))
     if others:

@@ -1,4 +1,4 @@
-"""`testbed survey`."""
+"""The command `testbed survey`, and its tables."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -30,14 +30,15 @@ def survey(
     from testbed.records.files import new_folder
     from testbed.records.survey import survey_json, write_survey
     from testbed.report.survey import write_survey_report
-    from testbed.tools.survey import plan_sweep, survey_band
+    from testbed.tools.survey import plan_scan, survey_band
 
     chosen = override(load_bench(bench, check=False), label=bench, **settings)
-    sweep = plan_sweep(chosen, from_hz, to_hz, seconds)
-    existed, folder = out and out.exists(), new_folder(out, f"survey-{chosen.name}")
+    scan = plan_scan(chosen, from_hz, to_hz, seconds)
+    existed = out is not None and out.exists()
+    folder = new_folder(out, f"survey-{chosen.name}")
     try:
         with progress() as show:
-            found = survey_band(chosen, sweep, show)
+            found = survey_band(chosen, scan, show)
     except BaseException:
         if not existed:
             with suppress(OSError):
@@ -47,16 +48,18 @@ def survey(
     report = write_survey_report(folder)
     if as_json:
         print_json({**survey_json(found), "status": "complete", "folder": folder})
+        say(f"Report: {report}")
     else:
         _print_band(found)
         _print_carriers(found)
-    (say if as_json else print)(f"Report: {report}")
+        print(f"Report: {report}")
 
 
 def _print_band(found: "Survey") -> None:
     import numpy as np
 
-    edges_hz, rows = found.edges_hz.clip(max=found.high_hz), []
+    rows = []
+    edges_hz = found.edges_hz.clip(max=found.high_hz)
     channels = np.arange(len(edges_hz) - 1)
     for part in np.array_split(channels, min(_ROWS, len(channels))):
         first, last = part[0], part[-1] + 1

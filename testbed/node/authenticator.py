@@ -1,6 +1,6 @@
-"""Who may connect to a node: a handler for ZeroMQ's authentication protocol, ZAP (RFC 27).
+"""A handler for ZeroMQ's authentication protocol, ZAP (RFC 27), which admits clients to a node.
 
-pyzmq's own needs an event loop that a plain Python on Windows does not give it.
+pyzmq's own handler needs an event loop that a plain Python on Windows does not give it.
 """
 
 import logging
@@ -37,9 +37,8 @@ class CurveAuthenticator:
             while True:
                 version, request, _, _, _, mechanism, *keys = socket.recv_multipart()
                 admitted = mechanism == b"CURVE" and self._admits(z85.encode(keys[0]).decode())
-                socket.send_multipart(
-                    [version, request, b"200" if admitted else b"400", *[b""] * 3]
-                )
+                status = b"200" if admitted else b"400"
+                socket.send_multipart([version, request, status, b"", b"", b""])
 
     def _admits(self, key: str) -> bool:
         with suppress(OSError):  # a list that cannot be read admits nobody

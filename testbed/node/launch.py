@@ -25,7 +25,7 @@ from testbed.node.radios import OpenRadio, is_remote, local_uris, member_openers
 from testbed.node.server import Server
 from testbed.radio.protocol import Radio
 
-MAX_RADIOS = 128  # each is a thread or a process, and a simulated one renders every other
+MAX_RADIOS = 128  # Each is a thread or a process, and a simulated radio renders all the others.
 # Simulated radios share the processor, and one capture can take many seconds of it.
 _DEADLINES_PER_SIMULATED_RADIO = 10
 
@@ -46,14 +46,15 @@ def open_nodes(
         )
     in_process = bench.radios == "simulated" or open_radio is not None
     remote = [s for s in bench.all_radios if is_remote(bench, s)]
-    # First, so that a mistake in the bench file starts nothing.
+    # The addresses are checked first, so that a mistake in the bench file starts nothing.
     addresses = {} if in_process else {spec.name: node_address(bench, spec) for spec in remote}
-    publish_at, deadline_s = events_endpoint(bench), bench.bus.deadline_s
+    publish_at = events_endpoint(bench)
+    deadline_s = bench.bus.deadline_s
     rescues: dict[str, Rescue] = {}
     by_uri: dict[str, Address] = {}
     with ExitStack() as stack:
-        announced = stack.enter_context(ExitStack())  # until after the last event
-        threads = stack.enter_context(ExitStack())  # joined after the context has ended
+        announced = stack.enter_context(ExitStack())  # The announcement outlasts the last event.
+        threads = stack.enter_context(ExitStack())  # They are joined after the context has ended.
         context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
         stack.callback(context.term)
@@ -73,8 +74,17 @@ def open_nodes(
                 addresses |= node.addresses
                 by_uri[node.uri] = addresses[node.name]
                 rescues |= dict.fromkeys(node.addresses, node.rescue)
-        announced.enter_context(announce(_running(bench, events, by_uri)))
         in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
+        running = Running(
+            run=events.run,
+            bench=bench.name,
+            radios=tuple(in_order),
+            pid=os.getpid(),
+            started_s=time.time(),
+            events=events.endpoint,
+            nodes=by_uri,
+        )
+        announced.enter_context(announce(running))
         links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
         supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
         try:
@@ -87,30 +97,19 @@ def open_nodes(
             raise BusError(unconfirmed)
 
 
-def _running(bench: Bench, events: Publisher, nodes: dict[str, Address]) -> Running:
-    return Running(
-        run=events.run,
-        bench=bench.name,
-        radios=tuple(spec.name for spec in bench.all_radios),
-        pid=os.getpid(),
-        started_s=time.time(),
-        events=events.endpoint,
-        nodes=nodes,
-    )
-
-
 def _start_thread(
     context: Context, bench: Bench, name: str, open_radio: Callable[[], Radio]
 ) -> tuple[Address, threading.Thread]:
     """Serve a radio in a thread that ends with the context. Its lease never lapses."""
-    socket, spec = node_socket(context, None), bench.radio(name)
+    spec = bench.radio(name)
+    socket = node_socket(context, None)
     socket.rcvtimeo = -1
     endpoint = f"inproc://node-{bench.all_radios.index(spec)}"
     socket.bind(endpoint)
     server = Server(Node(bench, spec, open_radio), socket, None)
 
     def serve() -> None:
-        with suppress(Error):  # a radio that cannot be muted was reported when it was released
+        with suppress(Error):  # A radio that cannot be muted was already reported on its release.
             server.serve()
 
     thread = threading.Thread(target=serve, name=f"node-{spec.name}", daemon=True)

@@ -1,4 +1,4 @@
-"""What a node refuses. Every limit comes from its own bench, and none from the bus."""
+"""The limits that a node enforces. They come from its own bench file, and never from the bus."""
 
 import math
 
@@ -23,14 +23,14 @@ class Limits:
     """The band, gains, sizes and power that one node accepts."""
 
     def __init__(self, bench: Bench, spec: RadioSpec) -> None:
-        self._band, self._board, self._channels = bench.plan, spec.profile, spec.channels
+        self._own_plan, self._board, self._channels = bench.plan, spec.profile, spec.channels
         self._ceiling_dbm = bench.ceiling_dbm(spec)
         real = bench.radios == "hardware"
-        self._offset_ppm = _MAX_OFFSET_PPM if real else _MAX_SIMULATED_OFFSET_PPM
+        self._max_offset_ppm = _MAX_OFFSET_PPM if real else _MAX_SIMULATED_OFFSET_PPM
 
     def check_plan(self, plan: SignalPlan) -> None:
         """Refuse a signal outside the node's band, or a sample rate beyond its board."""
-        own = self._band
+        own = self._own_plan
         reach_hz = abs(plan.centre_hz - own.centre_hz) + plan.symbol_rate_hz / 2
         if reach_hz > own.symbol_rate_hz / 2 + 1:
             raise InputError(
@@ -46,10 +46,12 @@ class Limits:
     def check_weights(self, plan: SignalPlan, weights: Weights) -> None:
         """Refuse gains, crystal offsets, beams or waveforms that are misshapen or out of range."""
         self._check_gains("rx", weights.rx_gain_db, *self._board.rx_gain_range_db(plan.carrier_hz))
-        edge = plan.band.occupancy / 2 if plan.band.compact else 0.5
+        half_width = plan.band.occupancy / 2 if plan.band.compact else 0.5  # in symbol rates
         if (
-            abs(weights.offset_ppm) > self._offset_ppm
-            or not edge <= plan.if_offset(weights.offset_ppm) <= plan.oversampling - edge
+            abs(weights.offset_ppm) > self._max_offset_ppm
+            or not half_width
+            <= plan.if_offset(weights.offset_ppm)
+            <= plan.oversampling - half_width
         ):
             raise InputError(
                 f"an offset of {weights.offset_ppm:g} ppm would move the signal out of its band. "
@@ -102,7 +104,7 @@ class Limits:
         held_db = [math.ceil(gain / step_db) * step_db for gain in gain_db]
         power_dbm = (
             level_dbfs(words, self._board.word_bits)
-            + fir.tx_peak_db  # whatever their spectrum
+            + fir.tx_peak_db  # the filter's worst case, whatever the words' spectrum
             + held_db
             + self._board.tx_full_scale_dbm(plan.carrier_hz)
         )
@@ -122,17 +124,15 @@ class Limits:
             )
 
     def _check_beams(self, plan: SignalPlan, name: str, beams: Complex) -> None:
-        filters = (len(plan.band.frequencies),) * plan.band.wideband
-        shaped = (
-            beams.ndim >= 2 and len(beams) == self._channels and beams.shape[2:] in ((), filters)
-        )
+        are_filters = plan.band.wideband and beams.shape[2:] == (len(plan.band.frequencies),)
+        shaped = (beams.ndim == 2 or are_filters) and len(beams) == self._channels
         if not shaped or not 1 <= beams.shape[1] <= _MAX_STREAMS or beams.dtype != np.complex64:
             raise InputError(
                 f"the {name} must be complex64 and shaped ({self._channels}, streams), "
                 f"not {beams.dtype} {beams.shape}."
             )
-        # Larger values would overflow on their way through the signal path. BLAS would give
-        # up the interpreter's lock, which costs more than these few numbers do.
+        # Larger values would overflow on their way through the signal path. NumPy's norm would
+        # release the GIL, which costs more than `hypot` does on so few numbers.
         if not math.hypot(*beams.ravel().view(np.float32).tolist()) < 1e12:
             raise InputError(f"the {name} are not finite, or absurdly large.")
 

@@ -1,4 +1,4 @@
-"""A node's side of running estimators on its own captures, as the distributed method has it do."""
+"""A node's handlers that capture, and that run the distributed method's estimators at the node."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -22,12 +22,12 @@ from testbed.records.steps import NodeCapture
 
 T = TypeVar("T")
 
-# For a client that asks the node to retake, as the first release's controller does.
+# These apply when a client asks the node to retake, as a controller of bus revision 1 does.
 _TRIES_ON_REQUEST = {**TRIES, Fault.LOST: 1}
 
 
 class LocalAnalysis:
-    """Answers every request that captures. It reports on the links of its own cell only.
+    """The handlers of the requests that capture. They report only on the links of the node's cell.
 
     `capture` takes one capture, given the weights' number and the period.
     """
@@ -45,8 +45,8 @@ class LocalAnalysis:
             m.Learn: self._learn,
         }
         self._capture, self._antennas = capture, spec.channels
-        # The far ends of its links, and their antennas.
-        self._own = {name: bench.radio(name).channels for name in bench.partners(spec.name)}
+        # The number of antennas at the far end of each of the node's own links, by name.
+        self._partners = {name: bench.radio(name).channels for name in bench.partners(spec.name)}
         self._learner: StationLearner | None = None
 
     def _listen(self, request: Listen) -> Reply:
@@ -65,7 +65,7 @@ class LocalAnalysis:
         )
 
     def _hail(self, request: m.Hail) -> Reply:
-        """The one thing told about another cell is its carrier."""
+        """Find a beacon, and report only its CFO, since it may come from another cell."""
         if request.period != CAPTURE_PERIOD:
             raise InputError(f"a beacon is found in a period of {CAPTURE_PERIOD} symbols.")
         once = request.model_copy(update={"retake": False})  # clipping does not move a carrier
@@ -75,7 +75,7 @@ class LocalAnalysis:
 
     def _sound(self, request: m.Sound) -> Reply:
         (source,) = self._sources([request.source])
-        count = self._own[source.name]
+        count = self._partners[source.name]
         if len(source.seeds) != count or request.period < 4 * TERMS * count:
             raise InputError(
                 f'sounding "{source.name}" needs {count} seeds, and at least {4 * TERMS * count} '
@@ -102,11 +102,12 @@ class LocalAnalysis:
         return m.Measured(found=_found(sinrs), **level)
 
     def _begin(self, request: m.Begin) -> Reply:
-        self._learner, channel, shape = None, request.channel, (self._antennas, len(self._own))
+        self._learner = None
+        channel, antennas, users = request.channel, self._antennas, len(self._partners)
         sizes = len(request.noise), len(request.target), len(request.max_power_mw)
-        if channel.shape != shape or sizes != (*shape, shape[1]):
+        if channel.shape != (antennas, users) or sizes != (antennas, users, users):
             raise InputError(
-                f"it has {shape[0]} antennas and {shape[1]} links, and needs a channel, noise, "
+                f"it has {antennas} antennas and {users} links, and needs a channel, noise, "
                 "targets and ceilings to match. Give both hosts the same bench file."
             )
         strongest = np.abs(channel).max(axis=0)
@@ -137,12 +138,15 @@ class LocalAnalysis:
         )
 
     def _run(self, request: m.Analyse, estimator: e.Estimator[T]) -> tuple[T, dict[str, Any]]:
-        """The estimate, and the fields that a reply has about its capture."""
+        """Capture and estimate. Return the estimate, and the reply's fields about the capture."""
         seen, capture = self._observe(request, estimator)
-        samples = Captured.of(capture, words=True) if request.words else None
-        level = {"loudest_dbfs": seen.loudest_dbfs, "clipped": capture.clipped}
-        bursts = {"excluded_share": seen.excluded_share, "floor": seen.floor}
-        return seen.estimate, {**level, **bursts, "capture": samples}
+        return seen.estimate, {
+            "loudest_dbfs": seen.loudest_dbfs,
+            "clipped": capture.clipped,
+            "excluded_share": seen.excluded_share,
+            "floor": seen.floor,
+            "capture": Captured.of(capture, words=True) if request.words else None,
+        }
 
     def _observe(
         self, request: Listen | m.Analyse, estimator: e.Estimator[T]
@@ -159,7 +163,7 @@ class LocalAnalysis:
 
     def _sources(self, sources: Sequence[m.Source]) -> tuple[e.KnownSignal, ...]:
         for source in sources:
-            if source.name not in self._own:
+            if source.name not in self._partners:
                 raise InputError(
                     f'"{source.name}" is not at the far end of one of its own links, so it will '
                     "not report on it. Give both hosts the same bench file."

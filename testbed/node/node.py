@@ -1,30 +1,21 @@
-"""What a node does with its radio. One thread at a time calls it, and it knows no socket."""
+"""A node's request handlers. They drive its radio, from one thread at a time, and use no socket."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bus import messages as m
-from testbed.bus.scan_messages import SCANNED_ANTENNAS, Scan, Scanned, Tune
 from testbed.bus.wire import Reply, Request
-from testbed.dsp.chain import (
-    SignalPlan,
-    Weights,
-    receive,
-    transmit_words,
-)
+from testbed.dsp.chain import SignalPlan, Weights, receive, transmit_words
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
 from testbed.model.band import SignalBand
 from testbed.model.devices import FilterGain
 from testbed.node.limits import Limits
 from testbed.node.local_analysis import LocalAnalysis
-from testbed.radio import abilities
-from testbed.radio.protocol import (
-    Radio,
-)
+from testbed.radio.protocol import Radio, calibrate_if_able, captured_s_of, filter_of, retakes_of
 from testbed.records.steps import NodeCapture
 
 
@@ -49,8 +40,8 @@ class Node:
             m.Prepare: self._prepare,
             m.Commit: self._commit,
             m.Confirm: self._confirm,
-            Tune: self._tune,
-            Scan: self._scan,
+            m.Tune: self._tune,
+            m.Scan: self._scan,
             **LocalAnalysis(bench, spec, self._capture).handlers,
         }
         self._limits, self._open_radio = Limits(bench, spec), open_radio
@@ -60,7 +51,8 @@ class Node:
         self._filter = FilterGain()
         self._staged: _Checked | None = None
         self._active: _Checked | None = None
-        self._newest, self._word_bits = 0, spec.profile.word_bits
+        self._newest_number = 0
+        self._word_bits = spec.profile.word_bits
 
     @property
     def number(self) -> int | None:
@@ -69,7 +61,7 @@ class Node:
         return None if active is None else active.number
 
     @property
-    def state(self) -> Literal["no radio", "unconfigured", "muted", "transmitting"]:
+    def state(self) -> m.NodeState:
         """What the radio is doing."""
         active = self._active
         if self._plan is None:
@@ -107,7 +99,7 @@ class Node:
         return m.Acquired(info=self.open().info, revision=m.REVISION)
 
     def _release(self, request: m.Release) -> Reply:
-        self._newest = 0
+        self._newest_number = 0
         self.close()
         return m.Done()
 
@@ -125,18 +117,18 @@ class Node:
         self.open()
 
     def _configure(self, request: m.Configure) -> Reply:
-        plan = self._plan_in(request, SignalBand(request.subcarriers, request.compact))
+        plan = self._requested_plan(request, SignalBand(request.subcarriers, request.compact))
         self._limits.check_plan(plan)
         self._retune(plan)
         self._plan = plan
         return m.Done(filter=self._filter)
 
-    def _tune(self, request: Tune) -> Reply:
-        """Any band will do, since the node is left unconfigured and so takes no weights."""
-        self._retune(self._plan_in(request, SignalBand()))
+    def _tune(self, request: m.Tune) -> Reply:
+        """Tune to any band. That is safe, since the node stays unconfigured and refuses weights."""
+        self._retune(self._requested_plan(request, SignalBand()))
         return m.Done(filter=self._filter)
 
-    def _plan_in(self, request: m.Configure | Tune, band: SignalBand) -> SignalPlan:
+    def _requested_plan(self, request: m.Configure | m.Tune, band: SignalBand) -> SignalPlan:
         return SignalPlan(
             request.carrier_hz, request.symbol_rate_hz, request.oversampling, self._word_bits, band
         )
@@ -145,16 +137,16 @@ class Node:
         self._plan = self._staged = self._active = None
         radio = self.open()
         radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
-        self._filter = abilities.filter_gain(radio, plan)
+        self._filter = filter_of(radio, plan)
 
-    def _scan(self, request: Scan) -> Reply:
-        if self._plan is not None:  # another gain would move the phases that its weights rest on
+    def _scan(self, request: m.Scan) -> Reply:
+        if self._plan is not None:  # A new gain would move the phases that the weights rely on.
             raise InputError("it is configured for a run. Send `tune` first.")
         radio = self.open()
         self._limits.check_scan(request.samples)
         radio.set_rx_gain([request.rx_gain_db] * radio.info.channels)
-        words = radio.capture(request.samples)[:SCANNED_ANTENNAS]
-        return Scanned(words=words, retakes=abilities.retakes(radio))
+        words = radio.capture(request.samples)[: m.SCANNED_ANTENNAS]
+        return m.Scanned(words=words, retakes=retakes_of(radio))
 
     def _calibrate_quadrature(self, request: m.CalibrateQuadrature) -> Reply:
         if not self._may_burst:
@@ -164,16 +156,19 @@ class Node:
             )
         radio, _ = self._configured()
         self._staged = self._active = None
-        abilities.calibrate_quadrature(radio)
+        calibrate_if_able(radio)
         return m.Done()
 
     def _prepare(self, request: m.Prepare) -> Reply:
         self._staged = None
-        (_, plan), weights, words = self._configured(), request.weights(), None
-        if request.number <= self._newest:
-            raise InputError(f"weights {request.number} are stale: it has seen {self._newest}.")
+        _, plan = self._configured()
+        number, weights = request.number, request.weights()
+        if number <= self._newest_number:
+            raise InputError(f"weights {number} are stale: it has seen {self._newest_number}.")
         self._limits.check_weights(plan, weights)
-        if weights.precoders is not None and weights.precoders.any():  # or even its LO stays off
+        words = None
+        # Precoders of all zeros count as a mute, since an open attenuator would let the LO leak.
+        if weights.precoders is not None and weights.precoders.any():
             active = self._active
             if active and active.words is not None and _same_signal(active.weights, weights):
                 words = active.words
@@ -181,11 +176,13 @@ class Node:
                 words = transmit_words(plan, weights)
             if not (active and _same_output(active, words, weights)):
                 self._limits.check_power(plan, words, weights.tx_gain_db, self._filter)
-        self._newest, self._staged = request.number, _Checked(request.number, weights, words)
-        return m.Prepared(number=request.number)
+        self._newest_number = number
+        self._staged = _Checked(number, weights, words)
+        return m.Prepared(number=number)
 
     def _commit(self, request: m.Commit) -> Reply:
-        (radio, _), new, old = self._configured(), self._staged, self._active
+        radio, _ = self._configured()
+        new, old = self._staged, self._active
         if new is None or new.number != request.number:
             if old is None or old.number != request.number:
                 raise InputError(f"weights {request.number} are stale, or were never prepared.")
@@ -199,14 +196,15 @@ class Node:
             elif old is None or not _same_output(old, new.words, new.weights):
                 radio.transmit(new.words, new.weights.tx_gain_db)
         except InputError:
-            self._staged = self._active = None  # half applied
+            self._staged = self._active = None  # The weights are only half applied.
             radio.mute()
             raise
         self._staged, self._active = None, new
         return m.InForce(number=new.number, settings=radio.settings)
 
     def _capture(self, number: int, period: int) -> NodeCapture:
-        (radio, plan), weights = self._configured(), self._in_force(number)
+        radio, plan = self._configured()
+        weights = self._in_force(number)
         streams = 1 if weights.combiners is None else weights.combiners.shape[1]
         self._limits.check_size(plan, period, streams)
         time_s = time.time()
@@ -215,16 +213,16 @@ class Node:
             weights_number=number,
             settings=radio.settings,
             words=words,
-            retakes=abilities.retakes(radio),
+            retakes=retakes_of(radio),
             time_s=time_s,
             **vars(receive(plan, weights, words, period)),
         )
 
     def _confirm(self, request: m.Confirm) -> Reply:
-        (radio, _), weights = self._configured(), self._in_force(request.number)
+        radio, _ = self._configured()
         # This changes nothing, but fails if the radio has gone or restarted.
-        radio.set_rx_gain(weights.rx_gain_db)
-        captured_s = abilities.captured_s(radio)
+        radio.set_rx_gain(self._in_force(request.number).rx_gain_db)
+        captured_s = captured_s_of(radio)
         return m.InForce(number=request.number, settings=radio.settings, captured_s=captured_s)
 
     def _configured(self) -> tuple[Radio, SignalPlan]:

@@ -1,7 +1,7 @@
 """One process for each board on the controller's own host, under keys made for this run.
 
-A child's settings, keys included, are one line on its standard input, and it stops at anything
-more, or when that input ends. It answers with one line: its endpoints, or why it has none.
+A child reads its settings, keys included, as one line on its standard input. It stops when more
+input arrives or the input ends. It answers with one line that holds its endpoints or its error.
 """
 
 import json
@@ -36,9 +36,9 @@ from testbed.radio.registry import driver_for
 
 # Python and its libraries load slowly when many processes start on a small host.
 _START_S = 60.0
-_STOP_S = 3.0
-_DYING_S = 0.5
-_LAST_WAIT_S = 15.0
+_STOP_S = 3.0  # how long the children have to mute and exit before they are killed
+_DYING_S = 0.5  # how long a killed child may take to go
+_STUCK_S = 15.0  # how long a stopping child waits for its radio before it exits anyway
 
 
 class LocalNode:
@@ -46,9 +46,11 @@ class LocalNode:
 
     def __init__(self, bench: Bench, spec: RadioSpec, uri: str) -> None:
         self.name, self.uri = spec.name, uri
-        self._rescuing = threading.Lock()  # each member asks, and `usb:` takes one connection
+        # Every radio on the board asks for the rescue, and a `usb:` address takes one connection.
+        self._rescuing = threading.Lock()
         self._mute_directly = partial(driver_for(spec.profile).mute, radio_config(bench, spec, uri))
-        (node_public, node_secret), (public, secret) = zmq.curve_keypair(), zmq.curve_keypair()
+        node_public, node_secret = zmq.curve_keypair()
+        public, secret = zmq.curve_keypair()
         self._keys = ClientKeys(node_public.decode(), secret.decode())
         self._settings = {
             "bench": dump_bench(bench),
@@ -74,7 +76,7 @@ class LocalNode:
 
     @property
     def addresses(self) -> dict[str, Address]:
-        """Where it listens for each of its radios. Raises its error if it did not start."""
+        """The address of each of the child's radios. If the child failed, this raises its error."""
         if "error" in self._answer:
             raise getattr(errors, self._answer["kind"], BusError)(self._answer["error"])
         if "endpoints" not in self._answer:
@@ -140,13 +142,13 @@ def start_module(module: str, argument: str) -> subprocess.Popen[bytes]:
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
         # Ctrl-Z freezes a whole process group, and a frozen node cannot mute.
         start_new_session=True,
-        # Likewise, Windows ends all that share a console when it is closed.
+        # When a console is closed, Windows ends every process that shares it.
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
 
 
 def _python_path() -> str:
-    """The child has to import this very package, installed or not."""
+    """Return a PYTHONPATH with which a child imports this very package, installed or not."""
     here = str(Path(errors.__file__).parents[1])
     return os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), here]))
 
@@ -194,7 +196,7 @@ def _wait_for_parent(pid: int) -> None:
 def _stop_after(wait: Callable[[], None], stop: Callable[[], None]) -> None:
     wait()
     stop()
-    time.sleep(_LAST_WAIT_S)
+    time.sleep(_STUCK_S)
     os._exit(1)  # the radio is stuck, and nobody is left to end this process
 
 

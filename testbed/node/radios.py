@@ -16,12 +16,12 @@ from testbed.bus.supervisor import ParallelCalls
 from testbed.errors import BusError, Error, InputError, RadioError
 from testbed.radio.protocol import Radio, RadioConfig
 from testbed.radio.registry import driver_for
-from testbed.radio.shared import SharedRadio
+from testbed.radio.shared import Share, SharedRadio
 
 OpenRadio = Callable[[RadioSpec], Radio]
 
-_OWN_NODE_S = 1.0  # after which its radio is muted directly
-_DRIVER_S = 12.0  # for a driver's own timeouts
+_OWN_NODE_DEADLINE_S = 1.0  # If a run's own node takes longer, its radio is muted directly.
+_DRIVER_TIMEOUTS_S = 12.0  # the time allowed for a driver's own timeouts
 
 
 def radios_named(bench: Bench, names: Sequence[str]) -> list[RadioSpec]:
@@ -48,11 +48,11 @@ def simulated_radios(bench: Bench) -> OpenRadio:
 
 
 def member_openers(unit: Unit, open_board: Callable[[], Radio]) -> dict[str, Callable[[], Radio]]:
-    """Return how each station or user on a board opens its radio: all over one connection."""
+    """Return a function that opens each station's or user's share of a board's one connection."""
     if not unit.is_shared:
         return {unit.name: open_board}
     shared = SharedRadio(open_board, unit.whole.profile)
-    return {name: partial(shared.open_share, name, span) for name, span in unit.channels.items()}
+    return {name: partial(Share, shared, name, span) for name, span in unit.channels.items()}
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def local_uris(bench: Bench) -> Iterator[dict[str, str]]:
 
 def radio_config(bench: Bench, spec: RadioSpec, uri: str) -> RadioConfig:
     """Return what a driver needs to know of the real or emulated radio at `uri`."""
-    # An emulated radio has a serial of its own, so that its records pass for no real one's.
+    # An emulated radio has its own serial, so that its records are never taken for a real radio's.
     serial = spec.serial if bench.radios == "hardware" else None
     return RadioConfig(spec.name, uri, spec.profile, spec.channels, serial, spec.filter, bench.plan)
 
@@ -95,38 +95,38 @@ def mute_radios(bench: Bench, specs: Sequence[RadioSpec], *, direct: bool) -> di
     A shared board is muted whole. `direct` reaches each radio by its URI from this host, even if
     it has an endpoint.
     """
-    held: dict[str, Address] = {}
-    with suppress(Error, OSError):  # nothing may stand between the user and a mute
-        held = {uri: address for run in runs() for uri, address in run.nodes.items()}
+    node_at: dict[str, Address] = {}
+    with suppress(Error, OSError):  # An unreadable runtime folder must not prevent a mute.
+        node_at = {uri: address for run in runs() for uri, address in run.nodes.items()}
     board_of = {member.name: unit for unit in _units_or_each(bench) for member in unit.members}
     calls = ParallelCalls()
     for unit in {board_of[spec.name].name: board_of[spec.name] for spec in specs}.values():
-        own_node = held.get(unit.members[0].uri or "")
+        own_node = node_at.get(unit.members[0].uri or "")
         calls.start(unit.name, partial(_mute, bench, unit, own_node, direct))
-    problems = calls.finish(bench.bus.deadline_s + _DRIVER_S)
+    problems = calls.finish(bench.bus.deadline_s + _DRIVER_TIMEOUTS_S)
     return {spec.name: problems[board_of[spec.name].name] for spec in specs}
 
 
 def _units_or_each(bench: Bench) -> list[Unit]:
     try:
         return units(bench)
-    except Error:  # a bad profile, which must not keep other radios from being muted
+    except Error:  # A bad profile must not keep the other radios from being muted.
         return [Unit((spec,)) for spec in bench.all_radios]
 
 
 def _mute(bench: Bench, unit: Unit, own_node: Address | None, direct: bool) -> None:
     spec = unit.members[0]
     if spec.endpoint and not direct:
-        # Its URI means something else on this host, perhaps another radio.
+        # The URI is meant for the node's host. On this host it may lead to another radio.
         for member in unit.members:
             _ask_to_mute(member.name, node_address(bench, member), bench.bus.deadline_s)
         return
     if not spec.uri:
         raise InputError(f'radio "{spec.name}" has no uri. Give it one in the bench file.')
     if own_node is not None:
-        # Through the node first, since that also stops the run from transmitting again.
+        # Ask the node first, since that also stops its run from transmitting again.
         with suppress(Error):
-            _ask_to_mute(spec.name, own_node, _OWN_NODE_S)
+            _ask_to_mute(spec.name, own_node, _OWN_NODE_DEADLINE_S)
             return
     driver_for(spec.profile).mute(radio_config(bench, spec, spec.uri))
 

@@ -3,8 +3,8 @@
 The lease is the holder's connection. ZeroMQ's own heartbeats watch it, outside Python, so a
 controller that is computing keeps it, and one that is dead, frozen or cut off does not.
 
-The thread that reads a request also does it, which saves two hand-overs. While that thread is
-with the radio, a watchdog polls the socket, so that a mute never waits for a capture.
+The thread that reads a request also carries it out, which saves two thread switches. While that
+thread is busy with the radio, a watchdog polls the socket, so a mute never waits for a capture.
 """
 
 import logging
@@ -42,9 +42,9 @@ class Job(NamedTuple):
     """A request that waits for the radio."""
 
     request: Request
-    peer: bytes | None = None  # who waits for the reply
+    peer: bytes | None = None  # the client that waits for the reply, if any does
     id: int = 0
-    lease: _Lease | None = None  # which it needs
+    lease: _Lease | None = None  # the lease that the job needs, if it needs one
 
 
 class LeaseManager:
@@ -63,7 +63,7 @@ class LeaseManager:
         self._heartbeat_at = 0.0 if heartbeats else float("inf")
 
     def poll(self, *, wait: bool) -> bool:
-        """Check the lease, and take in a request if there is one. Return whether there was."""
+        """Check the lease, and take in one request. Return whether a request was waiting."""
         if time.monotonic() >= self._heartbeat_at:
             self._heartbeat_at = time.monotonic() + _HEARTBEAT_S
             self._heartbeat()
@@ -88,7 +88,7 @@ class LeaseManager:
         return job.lease is None or job.lease is self._lease
 
     def answer(self, job: Job, reply: Reply | None) -> None:
-        """Send a job's reply, or a refusal if its lease has ended, since it cannot be trusted."""
+        """Send a job's reply. If its lease ended meanwhile, the result is void: send a refusal."""
         if job.peer is None:
             return
         if reply is None or not self.allows(job):
@@ -189,7 +189,7 @@ class LeaseManager:
         return m.Refused(cause="lease", text=text)
 
     def _send(self, frames: list[bytes]) -> bool:
-        """Return False if the peer has gone. One that does not read its replies loses them."""
+        """Send frames, and return False if the peer has gone. A full queue drops the message."""
         try:
             send(self._socket, frames)
         except zmq.ZMQError as error:
@@ -203,7 +203,7 @@ class Server:
     """A node's request loop and its watchdog.
 
     `mute_directly` mutes the radio over a connection of its own, whatever the node is doing. A node
-    in its controller's process has none, and needs no watchdog: they die together.
+    in its controller's process has no such function and no watchdog, since the two die together.
     """
 
     def __init__(
@@ -246,7 +246,7 @@ class Server:
             self._node.close()
 
     def _work(self, job: Job) -> None:
-        broken = False
+        radio_failed = False
         reply: Reply | None = None
         if job.lease is not None:
             # A forced mute that is still on its way would silence what this job switches on.
@@ -259,15 +259,16 @@ class Server:
                 reply = self._node.handlers.get(type(job.request), _unknown)(job.request)
         except InputError as error:
             reply = m.Refused(cause="request", text=str(error))
-        except Exception as error:  # whatever went wrong, the node has to mute and live on
-            broken, text = True, str(error) if isinstance(error, Error) else f"failed: {error!r}"
+        except Exception as error:  # Whatever went wrong, the node has to mute and go on serving.
+            radio_failed = True
+            text = str(error) if isinstance(error, Error) else f"failed: {error!r}"
             reply = m.Refused(cause="radio", text=text)
             _log.log(logging.INFO if job.peer else logging.DEBUG, "%s", text)
         with self._socket_lock:
             self._leases.answer(job, reply)
-            if not broken:
+            if not radio_failed:
                 self._leases.busy_since = None
-        if broken:
+        if radio_failed:
             self._node.abandon()
             self._leases.busy_since = None
         if job.peer is None:
@@ -298,7 +299,7 @@ class Server:
                 self._socket_lock.release()
 
     def _force_mute(self) -> None:
-        """Mute a radio that stays busy directly. The node mutes again when its job ends."""
+        """Mute the radio directly if its job goes on. The node mutes again when that job ends."""
         mute_directly, since = self._mute_directly, self._leases.busy_since
         if mute_directly is None or since is None or not self._forcing_mute.acquire(blocking=False):
             return

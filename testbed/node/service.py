@@ -11,7 +11,7 @@ import zmq
 
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bench.units import Unit, unit_of
-from testbed.bus.endpoints import Endpoint, parse_endpoint, require_keys
+from testbed.bus.endpoints import Endpoint, node_endpoint, parse_endpoint, require_keys
 from testbed.bus.keys import allowed_keys, node_secret
 from testbed.bus.runtime import claim_radio
 from testbed.bus.sockets import node_socket
@@ -24,6 +24,7 @@ from testbed.node.signals import stop_on_signals
 from testbed.radio.protocol import Radio
 from testbed.radio.registry import driver_for
 
+# A function that opens a radio, and a function that mutes it over a separate connection.
 _Access = tuple[Callable[[], Radio], Callable[[], None]]
 _log = logging.getLogger("testbed.node")
 
@@ -41,7 +42,7 @@ def listening(
         context = zmq.Context()
         stack.callback(context.term)
         if auth is not None:
-            auth.guard(context)  # before binding: without it, CURVE lets any key in
+            auth.guard(context)  # This comes before binding, or CURVE would let any key in.
         socket = stack.enter_context(node_socket(context, auth.secret if auth else None))
         socket.ipv6 = "[" in endpoint.host
         try:
@@ -69,12 +70,12 @@ class BoardService:
     ) -> None:
         open_board, mute_directly = access
         self.nodes: list[Node] = []
-        self.endpoints: dict[str, str] = {}  # as bound
+        self.endpoints: dict[str, str] = {}  # the endpoint that each server has bound
         self._servers: list[Server] = []
         for name, open_radio in member_openers(unit, open_board).items():
             self.nodes.append(node := Node(bench, bench.radio(name), open_radio))
-            listener = listening(node, mute_directly, endpoints[name], auth)
-            server, self.endpoints[name] = stack.enter_context(listener)
+            serving = listening(node, mute_directly, endpoints[name], auth)
+            server, self.endpoints[name] = stack.enter_context(serving)
             self._servers.append(server)
 
     def stop(self) -> None:
@@ -87,7 +88,7 @@ class BoardService:
         first, *others = self._servers
         with ThreadPoolExecutor(len(self._servers)) as threads:
             running = [threads.submit(self._serve, server) for server in others]
-            self._serve(first)  # here, where signals arrive
+            self._serve(first)  # The first server runs in this thread, where signals arrive.
         for each in running:
             each.result()
 
@@ -107,9 +108,9 @@ def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:
 def serve_node(
     bench: Bench, spec: RadioSpec, listen: str | None, ready: Callable[[str], None]
 ) -> None:
-    """Serve a radio, and any that share its board, until a signal. `ready` is told its endpoint."""
+    """Serve every radio on `spec`'s board until a signal. `ready` is given `spec`'s endpoint."""
     unit = unit_of(bench, spec.name)
-    endpoints = {member.name: _own_endpoint(member) for member in unit.members}
+    endpoints = {member.name: node_endpoint(member) for member in unit.members}
     if listen is not None:
         endpoints[spec.name] = given = parse_endpoint(listen, "--listen")
         endpoints = {name: replace(each, host=given.host) for name, each in endpoints.items()}
@@ -133,12 +134,6 @@ def serve_node(
         for name in service.endpoints.keys() - {spec.name}:
             _log.info('"%s" is on the same board, at %s', name, service.endpoints[name])
         service.serve()
-
-
-def _own_endpoint(spec: RadioSpec) -> Endpoint:
-    if spec.endpoint is None:
-        return Endpoint()
-    return parse_endpoint(spec.endpoint, f'radio "{spec.name}": endpoint')
 
 
 def _reach_radio(stack: ExitStack, bench: Bench, spec: RadioSpec) -> _Access:

@@ -1,4 +1,4 @@
-"""The ways in which a system asks a node's process to end, each of which has to mute first."""
+"""Catching each way in which the system ends a node's process, so that the node mutes first."""
 
 import ctypes
 import signal
@@ -6,16 +6,19 @@ import sys
 import time
 from collections.abc import Callable
 
-_CTRL_CLOSE_EVENT = 2  # then logging off and shutting down; Ctrl-C and Ctrl-Break come before
-_CLOSING_S = 5.0  # what Windows allows
-_handlers: list[object] = []  # Windows holds only a pointer to each
+_CTRL_CLOSE_EVENT = 2  # Lower events are Ctrl-C and Ctrl-Break; higher are log-off and shutdown.
+_CLOSING_S = 5.0  # the time that Windows gives a process whose console is closing
+_handlers: list[object] = []  # This keeps each handler alive, since Windows holds only a pointer.
 
 
 def stop_on_signals(stop: Callable[[], None]) -> None:
-    """Call `stop` on a signal or a closed console: an exception could land in a clean-up."""
+    """Call `stop` on a signal or a closed console. Raising instead could interrupt a mute."""
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
-        if number is not None and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
+        if number is None:
+            continue
+        under_nohup = name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+        if not under_nohup:
             signal.signal(number, lambda *_: stop())
     if sys.platform == "win32":
 
@@ -23,7 +26,7 @@ def stop_on_signals(stop: Callable[[], None]) -> None:
             if event < _CTRL_CLOSE_EVENT:
                 return False
             stop()
-            time.sleep(_CLOSING_S)  # the process ends when this returns, unless it has already
+            time.sleep(_CLOSING_S)  # Windows ends the process as soon as this handler returns.
             return True
 
         _handlers.append(ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(on_console_event))

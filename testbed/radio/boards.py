@@ -41,7 +41,7 @@ class Board:
     amplifier_db: FiniteFloat = 0.0
     family: str = GENERIC  # the product line, such as pluto, clone or fmcomms
     models: tuple[str, ...] = ()  # words in the name that such a radio gives itself
-    unlocked_carrier_hz: tuple[float, float] | None = None  # what some units are set to reach
+    unlocked_carrier_hz: tuple[float, float] | None = None  # the range of an unlocked unit
     min_sample_rate_hz: float = 1.0
     max_buffer_bytes: float = math.inf
     bandwidth_hz: tuple[float, float] = (0.0, math.inf)
@@ -56,7 +56,8 @@ class Board:
     def rx_gain_range_db(self, carrier_hz: float) -> tuple[float, float]:
         """Return the least and the most receive gain at a carrier."""
         bands = sorted(self.rx_gains_db)
-        return next((band for band in bands if carrier_hz <= band[0]), bands[-1])[1:]
+        _, least_db, most_db = next((band for band in bands if carrier_hz <= band[0]), bands[-1])
+        return least_db, most_db
 
     def tx_full_scale_dbm(self, carrier_hz: float) -> float:
         """Return the nominal power of a full-scale tone with no attenuation."""
@@ -72,7 +73,7 @@ def board_names() -> list[str]:
 
 @cache
 def load_board(name: str) -> Board:
-    """Return a board's profile. One that names no driver is an AD936x board's."""
+    """Return a board's profile. A profile that names no driver describes an AD936x board."""
     if name not in board_names():
         raise InputError(f'there is no board "{name}". Use one of: {", ".join(board_names())}.')
     folder = _PACKAGE if name == GENERIC else shipped_folder("firmware_configs") / "boards"

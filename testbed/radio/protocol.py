@@ -18,7 +18,7 @@ from testbed.model.arrays import Words, full_scale
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
 from testbed.radio.boards import Board
 
-ALIGNMENT = 4  # samples; the DMA drops whatever is left over
+ALIGNMENT = 4  # The DMA moves samples in groups of this many, and drops any that are left over.
 BYTES_PER_SAMPLE = 4
 
 
@@ -66,16 +66,16 @@ class RetakingRadio(Protocol):
 
     @property
     def retakes(self) -> int:
-        """How many transfers the latest capture discarded."""
+        """The number of transfers that the latest capture discarded."""
 
 
 @runtime_checkable
 class ClockedRadio(Protocol):
-    """A `Radio` on air whose time is not the wall clock's, as a simulator's is not."""
+    """A simulated `Radio`, which reports its own time in place of the wall clock's."""
 
     @property
     def captured_s(self) -> float | None:
-        """When the latest capture by any radio on that air began."""
+        """The time at which the latest capture by any radio of the simulation began."""
 
 
 @runtime_checkable
@@ -86,6 +86,34 @@ class QuadratureRadio(Protocol):
         """Mute, then calibrate at the present tuning. It may send a burst past any ceiling."""
 
 
+def filter_of(radio: Radio, plan: SignalPlan) -> FilterGain:
+    """Return the gains of any radio's filters, which are 0 dB if it has none."""
+    return radio.filter_gain(plan) if isinstance(radio, FilteringRadio) else FilterGain()
+
+
+def retakes_of(radio: Radio) -> int:
+    """Return how many transfers any radio's latest capture discarded."""
+    return radio.retakes if isinstance(radio, RetakingRadio) else 0
+
+
+def captured_s_of(radio: Radio) -> float | None:
+    """Return when the latest capture began, or None if the radio has no clock of its own."""
+    return radio.captured_s if isinstance(radio, ClockedRadio) else None
+
+
+def calibrate_if_able(radio: Radio) -> None:
+    """Mute any radio, and run its quadrature calibration if it has one."""
+    if isinstance(radio, QuadratureRadio):
+        radio.calibrate_quadrature()
+    else:
+        radio.mute()
+
+
+def streamed_channels(channels: int) -> int:
+    """Return how many channels a capture of `channels` streams: the FPGA packs 1, 2 or 4, not 3."""
+    return 1 << (channels - 1).bit_length()
+
+
 @dataclass(frozen=True)
 class RadioConfig:
     """Where a radio is, and what the bench expects of it."""
@@ -93,16 +121,16 @@ class RadioConfig:
     name: str
     uri: str
     board: Board
-    channels: int = 1  # those in use
+    channels: int = 1  # the number of channels in use
     serial: str | None = None
     filter: Path | None = None
-    plan: SignalPlan | None = None  # the tuning that it has to reach
-    in_use: bool = False  # this process has it open, so a mute leaves the tidying up to that
+    plan: SignalPlan | None = None  # the tuning that the radio has to reach
+    in_use: bool = False  # whether this process has the radio open, and will restore it on closing
 
 
 @dataclass(frozen=True)
 class Identity:
-    """What the radio at an address says that it is."""
+    """The board, model and serial that the radio at an address reports."""
 
     uri: str
     board: Board  # the nearest profile, with the radio's own limits
@@ -113,14 +141,14 @@ class Identity:
 
 @dataclass(frozen=True)
 class Inspection:
-    """What a radio shows when it is only read."""
+    """A radio's state, as read without writing to it."""
 
     info: RadioInfo
     mode: str  # its receivers and transmitters, such as 2r2t, and the chip's state
-    may_transmit: bool  # an LO is on behind an open attenuator, as after power-up
-    tones: bool = False  # and the DDS is set to play through it
-    notes: tuple[str, ...] = ()  # on what other programs have left in it
-    unit: str = ""  # tells it from other radios whatever its address, such as "serial 1044…"
+    may_transmit: bool  # whether an LO is on behind an open attenuator, as after power-up
+    tones: bool = False  # whether the DDS is also set to play tones through that attenuator
+    notes: tuple[str, ...] = ()  # warnings about settings that other programs have left
+    unit: str = ""  # an identifier that holds under any address, such as "serial 1044…"
 
 
 @dataclass(frozen=True)
@@ -174,11 +202,6 @@ class ArgumentChecks:
                 f"{self.board.channels}. Use fewer, or a larger board."
             )
 
-    @property
-    def streamed_channels(self) -> int:
-        """The number of channels in a capture: the FPGA packs 1, 2 or 4, and never 3."""
-        return 1 << (self.channels - 1).bit_length()
-
     def check_tuning(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Refuse a carrier, rate or bandwidth outside the board's range."""
         rates_hz = self.board.min_sample_rate_hz, self.board.max_sample_rate_hz
@@ -226,7 +249,7 @@ class ArgumentChecks:
         """Refuse a capture length that is not whole, or does not fit the buffer."""
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
             raise self._refuse(f"cannot capture {count!r} samples. Give a whole number from 1 up.")
-        self._check_size("a capture", count, self.streamed_channels)
+        self._check_size("a capture", count, streamed_channels(self.channels))
 
     def check_state(self, *, closed: bool, configured: bool = True) -> None:
         """Raise RadioError if the radio is closed, or is not tuned yet."""

@@ -12,14 +12,11 @@ from testbed.dsp.chain import SignalPlan
 from testbed.errors import Error, InputError, RadioError
 from testbed.model.arrays import Words
 from testbed.model.devices import FilterGain, RadioInfo, RadioSettings
-from testbed.radio import abilities
+from testbed.radio import protocol
 from testbed.radio.boards import Board
-from testbed.radio.protocol import (
-    ArgumentChecks,
-    Radio,
-)
+from testbed.radio.protocol import ArgumentChecks, Radio
 
-_MOST_REPEATS = 256  # of the longest waveform, to loop it beside the others
+_MAX_REPEATS = 256  # how often the longest waveform may repeat in the buffer that all shares loop
 
 
 @dataclass
@@ -39,10 +36,6 @@ class SharedRadio:
         self._open_radio = open_radio
         self._connection: _Connection | None = None
 
-    def open_share(self, name: str, channels: range) -> "Share":
-        """Return these channels as a radio. It starts muted."""
-        return Share(self, name, channels)
-
     def connect(self) -> _Connection:
         """Return the connection, which is made anew after any share has closed it."""
         with self.lock:
@@ -54,8 +47,8 @@ class SharedRadio:
 class Share:
     """Some channels of a shared radio. Closing one share mutes and closes the whole radio.
 
-    A station and a user may have the same channel. Its transmitter then goes to whichever sent
-    last, and its receiver is given each one's gain just before that one's captures.
+    A share starts muted. A station and a user may have the same channel. Its transmitter then plays
+    the latest waveform of either, and its receive gain is set anew before each share's captures.
     """
 
     def __init__(self, shared: SharedRadio, name: str, channels: range) -> None:
@@ -76,7 +69,8 @@ class Share:
     def settings(self) -> RadioSettings:
         """The radio's settings as last read back, with the receive gains of this share."""
         with self._turn() as radio:
-            held, tx_gain_db = radio.settings, radio.settings.tx_gain_db[self._rows]
+            held = radio.settings
+            tx_gain_db = held.tx_gain_db[self._rows]
             if self not in self._connection.playing:
                 tx_gain_db = (self._shared.board.min_tx_gain_db,) * len(self._channels)
         rx_gain_db = self._rx_gain_db or held.rx_gain_db[self._rows]
@@ -84,8 +78,8 @@ class Share:
 
     @property
     def captured_s(self) -> float | None:
-        """When the latest capture began, if the radio has a clock of its own."""
-        return abilities.captured_s(self._connection.radio)
+        """The time at which the latest capture began, if the radio has a clock of its own."""
+        return protocol.captured_s_of(self._connection.radio)
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
         """Mute and tune the whole radio."""
@@ -98,13 +92,13 @@ class Share:
     def filter_gain(self, plan: SignalPlan) -> FilterGain:
         """Return the gains of the radio's filters, if it has any."""
         with self._turn() as radio:
-            return abilities.filter_gain(radio, plan)
+            return protocol.filter_of(radio, plan)
 
     def calibrate_quadrature(self) -> None:
         """Mute the whole radio, and have it calibrate if it can."""
         with self._turn() as radio:
             self._connection.playing.clear()
-            abilities.calibrate_quadrature(radio)
+            protocol.calibrate_if_able(radio)
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Choose the gains of this share's captures, and read the radio back."""
@@ -131,7 +125,7 @@ class Share:
             if tuple(gain_db) != radio.settings.rx_gain_db:
                 radio.set_rx_gain(gain_db)
             words = radio.capture(count)
-            self.retakes = abilities.retakes(radio)
+            self.retakes = protocol.retakes_of(radio)
         return np.ascontiguousarray(words[self._rows])
 
     def mute(self) -> None:
@@ -144,7 +138,7 @@ class Share:
             if was_playing or not connection.playing:
                 connection.radio.mute()
             if was_playing and connection.playing:
-                # The others then read back as muted, which their nodes report.
+                # If this fails, the other shares read back as muted, and their nodes report that.
                 with suppress(Error):
                     self._play()
 
@@ -171,7 +165,7 @@ class Share:
         radio, playing = self._connection.radio, self._connection.playing
         try:
             lengths = [words.shape[1] for words, _ in playing.values()]
-            if (length := math.lcm(*lengths)) > _MOST_REPEATS * max(lengths):
+            if (length := math.lcm(*lengths)) > _MAX_REPEATS * max(lengths):
                 raise InputError(
                     f'radio "{self._name}": waveforms of {lengths} samples cannot loop together on '
                     "one board. Give them the same period."

@@ -1,1 +1,1 @@
-"""Looking after a bench: `testbed doctor` and firmware provisioning."""
+"""The tools that set up and check a bench: `init --uri`, `doctor`, `survey` and `firmware`."""

@@ -1,4 +1,4 @@
-"""What each radio hears at the bench's own carrier while all are muted, as a run would find it."""
+"""Measuring noise, bursts and tones at the bench's carrier, with every radio muted."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,8 +17,8 @@ from testbed.model.results import Fault
 from testbed.records.steps import Step
 
 LISTEN_S = 0.105  # Wi-Fi's beacon interval of 102.4 ms, and one beacon
-_MOST_SYMBOLS = 2**22  # over all of a bench's antennas
-_BUSY_SHARE = 0.005  # one access point's beacons take twice this
+_MAX_SYMBOLS = 2**22  # summed over all of a bench's antennas
+_BUSY_SHARE = 0.005  # One access point's beacons take twice this share of the time.
 _CLIPPED_STEP_DB = 15.0
 _CURE = "`testbed survey` finds a quiet carrier."
 
@@ -29,24 +29,24 @@ class AirCheck:
 
     radio: str
     listened_s: float
-    burst_share: float  # of that time
-    floor_dbm: float  # between the bursts, with any steady signal
+    burst_share: float  # the share of the time that bursts cover
+    floor_dbm: float  # the level between the bursts, including any steady signal
     steady_signal: bool
     tone_dbm: float | None
 
 
 def check_air(bench: Bench) -> list[AirCheck]:
     """Tune every radio to the bench's carrier, and listen. Nothing is transmitted."""
-    most = max(_MOST_SYMBOLS // sum(radio.channels for radio in bench.all_radios), 4096)
-    period = min(longest_period(bench), 1 << most.bit_length() - 1)
-    captures = math.ceil(min(LISTEN_S * bench.rf.symbol_rate_hz, most // period * period) / period)
+    max_symbols = max(_MAX_SYMBOLS // sum(radio.channels for radio in bench.all_radios), 4096)
+    period = min(longest_period(bench), 2 ** int(math.log2(max_symbols)))
+    captures = min(math.ceil(LISTEN_S * bench.rf.symbol_rate_hz / period), max_symbols // period)
     with open_rig(bench, None, None) as rig:
         heard = [listen_muted(rig, period) for _ in range(captures)]
-    return [_together(checks) for checks in zip(*heard, strict=True)]
+    return [_combine(checks) for checks in zip(*heard, strict=True)]
 
 
 def air_warnings(checks: Sequence[AirCheck]) -> Iterator[str]:
-    """Say who hears a busy carrier, and who a steady signal."""
+    """Yield warnings that name the radios which hear a busy carrier or a steady signal."""
     if busy := [check for check in checks if check.burst_share > _BUSY_SHARE]:
         yield (
             f"the carrier is busy: bursts cover up to {100 * max(c.burst_share for c in busy):.0f} "
@@ -65,14 +65,14 @@ def air_warnings(checks: Sequence[AirCheck]) -> Iterator[str]:
 
 def listen_muted(rig: Rig, period: int) -> list[AirCheck]:
     """Capture at every muted radio, lowering the gain of any that clips between the bursts."""
-    # To capture again until the bursts pause would hide them.
+    # Faulty captures are accepted, since capturing again until the bursts pause would hide them.
     accept = {Fault.BURST: 1, Fault.CLIPPED: 1}
     measurement = replace(noise_measurement("air", list(rig.gains), period), accept=accept)
-    lowered = True
-    while lowered:
+    while True:
         taken = measure_noise(rig, measurement)
-        lowered = sum(rig.gains.reduce_rx_gain(n, _CLIPPED_STEP_DB) for n in taken.clipped) > 0
-    return [_check(rig, name, floor, taken.step) for name, floor in taken.estimates.items()]
+        lowered = [rig.gains.reduce_rx_gain(name, _CLIPPED_STEP_DB) for name in taken.clipped]
+        if not any(lowered):
+            return [_check(rig, name, floor, taken.step) for name, floor in taken.estimates.items()]
 
 
 def _check(rig: Rig, name: str, floor: NoiseFloor, step: Step) -> AirCheck:
@@ -88,8 +88,8 @@ def _check(rig: Rig, name: str, floor: NoiseFloor, step: Step) -> AirCheck:
     )
 
 
-def _together(checks: Sequence[AirCheck]) -> AirCheck:
-    """One radio's captures as one. The quietest is the least likely to lie within a burst."""
+def _combine(checks: Sequence[AirCheck]) -> AirCheck:
+    """Combine one radio's checks, with the levels of the quietest: it is least likely a burst."""
     return replace(
         min(checks, key=lambda check: check.floor_dbm),
         listened_s=sum(check.listened_s for check in checks),

@@ -1,4 +1,4 @@
-"""A bench file for the radios at some addresses. Only those are asked, and nothing is changed."""
+"""Writing a bench file for the radios at given addresses. No other address is tried."""
 
 import json
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from testbed.radio.ad936x.driver import identify
 from testbed.radio.boards import GENERIC
 from testbed.radio.protocol import Identity
 
-_SMALLEST = ("loopback", "link")  # for one radio, and for two
+_BUILT_IN_BY_COUNT = {1: "loopback", 2: "link"}
 
 
 def ask_radios(uris: Sequence[str]) -> list[Identity]:
-    """Return what the radio at each address is. Refuse one radio at two of them."""
+    """Identify the radio at each address, without changing it. Refuse a radio given twice."""
     uris = list(dict.fromkeys(uri.strip() for uri in uris))
     with ThreadPoolExecutor(len(uris)) as pool:
         radios = list(pool.map(identify, map(str, range(1, len(uris) + 1)), uris))
@@ -33,8 +33,8 @@ def bench_text(radios: Sequence[Identity], like: str | None) -> str:
 
     The radios with the most channels are the stations. Otherwise they keep their order.
     """
-    if like is None and len(radios) <= len(_SMALLEST):
-        like = _SMALLEST[len(radios) - 1]
+    if like is None:
+        like = _BUILT_IN_BY_COUNT.get(len(radios))
     sizes = _users_per_cell(radios) if like is None else _users_as_in(like, len(radios))
     stations = sorted(radios, key=lambda radio: -radio.board.channels)[: len(sizes)]
     users = iter([radio for radio in radios if radio not in stations])
@@ -61,7 +61,7 @@ def _users_as_in(name: str, count: int) -> Sequence[int]:
 
 
 def _users_per_cell(radios: Sequence[Identity]) -> list[int]:
-    """A cell for each board with several channels, as far as there are users to go round."""
+    """Return each cell's user count. Each multi-channel board gets a cell, while users last."""
     arrays = sum(radio.board.channels > 1 for radio in radios)
     cells = min(arrays or len(radios), len(radios) // 2, len(ascii_lowercase))
     return [len(range(cell, len(radios) - cells, cells)) for cell in range(cells)]
@@ -77,13 +77,14 @@ def _table(heading: str, name: str, radio: Identity) -> str:
         f'name = "{name}"',
         f'board = "{board.name}"',
         f"uri = {json.dumps(radio.uri)}",
-        *([f"serial = {json.dumps(radio.serial)}"] if radio.serial else []),
     ]
+    if radio.serial:
+        lines.append(f"serial = {json.dumps(radio.serial)}")
     return "\n".join([*lines, ""])
 
 
 def _looped_back(tables: list[str], name: str, radio: Identity) -> list[str]:
-    """The user is on the station's first channel, so that any board needs just one cable."""
+    """Add a user on the station's first channel, so that any board needs just one cable."""
     cell, station = tables
     user = f'[[cells.users]]\nname = "{name}1"\nshares_radio_with = "{name}"\n'
     if radio.board.channels > 1:

@@ -15,7 +15,7 @@ from testbed.bench.units import units
 from testbed.errors import InputError
 from testbed.radio.registry import driver_for
 
-# Clear of home networks, and of 192.168.2.1, where every new Pluto starts.
+# The subnets 192.168.N.0/24 to hand out. They avoid home networks and a new Pluto's 192.168.2.1.
 _SUBNETS = (*range(21, 255), *range(3, 21))
 _HOST_NUMBER = 10
 # Each Pluto makes a host key of its own, so ssh would refuse the second at the same address.
@@ -56,7 +56,8 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
     path = shipped_folder("firmware_configs") / "pluto" / "config.txt"
     template = Template(path.read_text(encoding="utf-8"))
     taken = {_subnet(address) for radio in bench.all_radios if (address := _address(radio))}
-    free = (a for n in _SUBNETS if _subnet(a := IPv4Address(f"192.168.{n}.1")) not in taken)
+    candidates = (IPv4Address(f"192.168.{n}.1") for n in _SUBNETS)
+    free = (candidate for candidate in candidates if _subnet(candidate) not in taken)
     owners: dict[tuple[str, IPv4Address], str] = {}
     plans: list[Provisioning] = []
     for radio in (unit.whole for unit in units(bench)):
@@ -71,7 +72,8 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
             raise InputError(
                 f'radio "{radio.name}": no subnet is left. Give it a `uri` in another.'
             )
-        address, host = given or usb, (radio.endpoint or "").rpartition(":")[0]
+        address = given or usb
+        host = (radio.endpoint or "").rpartition(":")[0]
         if (owner := owners.setdefault((host, address), radio.name)) != radio.name:
             raise InputError(
                 f'radios "{owner}" and "{radio.name}" both have the address {address}. Give each '
@@ -95,7 +97,7 @@ def plan_provisioning(bench: Bench) -> list[Provisioning]:
 
 
 def write_provisioning(plans: list[Provisioning], out: Path, *, replace: bool) -> None:
-    """Write all of the files, or none if one that is there would change."""
+    """Write all of the files. Without `replace`, write none if an existing file would change."""
     files = {out / p.folder / name: data for p in plans for name, data in p.files.items()}
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give a folder as --out.")
@@ -105,21 +107,6 @@ def write_provisioning(plans: list[Provisioning], out: Path, *, replace: bool) -
     for path, data in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
-
-
-def provisioning_json(plans: list[Provisioning], out: Path, skipped: list[str]) -> object:
-    """Return what `testbed firmware --json` prints."""
-    radios = [
-        {
-            "name": p.name,
-            "board": p.board,
-            "uri": p.uri,
-            "folder": str(out / p.folder),
-            "commands": p.commands,
-        }
-        for p in plans
-    ]
-    return {"format": 1, "status": "complete", "radios": radios, "skipped": skipped}
 
 
 def _address(radio: RadioSpec) -> IPv4Address | None:
@@ -136,7 +123,7 @@ def _subnet(address: IPv4Address) -> IPv4Network:
 
 
 def _folder(name: str, used: set[str]) -> str:
-    """A name that is safe as a folder and as a host name."""
+    """Return an unused form of `name` that is safe both as a folder and as a host name."""
     plain = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "radio"
     numbered = (f"{plain}-{number}" for number in itertools.count(2))
     return next(each for each in itertools.chain([plain], numbered) if each not in used)

@@ -69,7 +69,7 @@ def test_a_late_monitor_sees_the_whole_state():
     assert "▁▄·▇" in shown(view)
 
 
-def test_events_have_the_fields_of_the_first_release():
+def test_events_have_the_fields_of_bus_revision_1():
     def keys(value):
         return {k: keys(v) for k, v in value.items()} if isinstance(value, dict) else None
 

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.bus import messages as m
-from testbed.bus import scan_messages
 from testbed.bus.events import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
 from testbed.dsp.chain import Weights
@@ -65,8 +64,7 @@ def test_every_revision_is_still_read_and_written(frames):
 
 
 def test_the_sample_and_the_manual_hold_every_message():
-    classes = [*vars(m).values(), *vars(scan_messages).values()]
-    kinds = {c.kind for c in classes if isinstance(c, type) and "kind" in vars(c)}
+    kinds = {c.kind for c in vars(m).values() if isinstance(c, type) and "kind" in vars(c)}
     manual = (Path(__file__).parents[2] / "docs" / "bus.md").read_text()
     assert kinds == {decode(frames)[0].kind for frames in MESSAGES + REVISION_3}
     assert [kind for kind in kinds if f"`{kind}`" not in manual] == []

@@ -152,7 +152,8 @@ def test_only_what_changes_reaches_the_radio(nodes, radios):
 @pytest.mark.parametrize(("retake", "retakes"), [(True, 2), (False, 0)])
 def test_a_clipped_capture_is_retaken_and_marked(nodes, radios, retake, retakes):
     nodes.push({"a": quiet(2, 70.0), "a1": sending(1, tx_gain_db=(0.0,))})
-    capture = nodes.capture(["a"], PERIOD, words=False, retake=retake)["a"]
+    request = m.Listen(number=nodes.number, period=PERIOD, retake=retake)
+    capture = nodes.ask({"a": request}, m.Captured)["a"]
     assert (capture.clipped, capture.retakes) == (True, retakes)
     assert radios.calls.count(("a", "capture")) == retakes + 1
 
@@ -161,7 +162,7 @@ def test_nodes_work_at_once(nodes, radios):
     nodes.push(uplink())
     meeting = threading.Barrier(2, timeout=20)
     radios.hooks = {(name, "capture"): meeting.wait for name in ("a", "a1")}
-    assert list(nodes.capture(["a1", "a"], PERIOD, words=False, retake=False)) == ["a1", "a"]
+    assert list(nodes.capture(["a1", "a"], PERIOD, words=False)) == ["a1", "a"]
 
 
 def test_a_tap_sees_every_message():

@@ -33,7 +33,7 @@ def test_it_reads_the_same_however_the_file_was_saved(data, tmp_path):
     (tmp_path / "f.ftr").write_bytes(data)
     fir = read_filter(tmp_path / "f.ftr")
     assert fir.text == TEXT.partition("\n")[2] + "\n"
-    assert (fir.taps, fir.decimation, fir.sample_rate_hz) == (32, 4, 1_920_000)
+    assert (len(fir.tx_taps), fir.decimation, fir.sample_rate_hz) == (32, 4, 1_920_000)
 
 
 @pytest.mark.parametrize(

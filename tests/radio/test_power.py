@@ -70,7 +70,7 @@ def bench(lab, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def first_release_nodes(monkeypatch):
+def revision_1_nodes(monkeypatch):
     """They state no filter, and count none in their ceilings."""
     configure = Node._configure
 
@@ -108,15 +108,15 @@ def test_powers_ceilings_and_losses_are_true(bench, sent_dbm, fir, rf):
 
 
 @pytest.mark.parametrize(("fir", "under_db"), [(None, 6.2), ("loud", 0.1)])
-def test_they_are_true_with_nodes_of_the_first_release(
-    bench, sent_dbm, first_release_nodes, fir, under_db
+def test_they_are_true_with_nodes_of_bus_revision_1(
+    bench, sent_dbm, revision_1_nodes, fir, under_db
 ):
     real = bench(fir)
     check_run(real, sent_dbm)
     check_ceiling(real, sent_dbm, under_db)
 
 
-def test_such_a_nodes_filter_has_to_be_at_hand(bench, first_release_nodes):
+def test_such_a_nodes_filter_has_to_be_at_hand(bench, revision_1_nodes):
     real = bench("loud")
     with testbed.control.rig.open_nodes(real) as nodes:
         nodes.configure(real.plan)
@@ -127,7 +127,7 @@ def test_such_a_nodes_filter_has_to_be_at_hand(bench, first_release_nodes):
 
 def test_a_node_refuses_what_its_filter_would_lift_over_the_ceiling(bench):
     def push(rig, power_dbm):
-        """As the first release's controller would, which knows of no filter."""
+        """Push weights as a controller of bus revision 1 does, which knows of no filter."""
         amplitude = np.full((1, 1), 10 ** ((power_dbm - 7.5 + 10) / 20), complex)
         sending = Weights((0,), (-10,), waveforms=Waveforms((1,), 1024), precoders=amplitude)
         rig.nodes.push({"s": Weights((0, 0), (-10, -10)), "u": sending})
@@ -199,7 +199,7 @@ def test_a_record_serves_only_its_own_filter(bench, tmp_path):
         ("hardware", -5.5, "weak", None),
     ],
 )
-def test_a_first_release_reading_counts_the_filter_once_or_is_ignored(
+def test_a_reading_that_names_no_filter_counts_it_once_or_is_ignored(
     bench, tmp_path, monkeypatch, radios, offset_db, fir, full_scale_dbm
 ):
     monkeypatch.setattr("testbed.model.devices.RadioInfo.radio_kind", lambda *_: radios)

@@ -23,7 +23,7 @@ from tests.bus.helpers import eventually, quiet, sending
 from tests.radio import fake_family
 from tests.radio.helpers import as_complex, tone
 
-FIRST_RELEASE = """
+WITHOUT_DRIVER = """
 format = 1
 title = "A board"
 family = "pluto"
@@ -32,7 +32,7 @@ chips = 1
 carrier_hz = [70e6, 6000e6]
 max_sample_rate_hz = 61.44e6
 """
-PROFILE = f"""{FIRST_RELEASE}
+PROFILE = f"""{WITHOUT_DRIVER}
 driver = "fake"
 word_bits = 14
 rx_gains_db = [[6e9, 10, 90]]
@@ -147,8 +147,8 @@ def test_cables_are_judged_by_its_damage_level():
     assert least_attenuation_db(parse_bench(BENCH, "fake")) == pytest.approx(two_ports_dbm + 15)
 
 
-def test_a_first_release_profile_gets_the_ad936x_figures(tmp_path):
-    (tmp_path / "boards" / "mine.toml").write_text(FIRST_RELEASE + "amplifier_db = 10")
+def test_a_profile_that_names_no_driver_gets_the_ad936x_figures(tmp_path):
+    (tmp_path / "boards" / "mine.toml").write_text(WITHOUT_DRIVER + "amplifier_db = 10")
     board = load_board("mine")
     assert (board.driver, board.word_bits, board.rx_damage_dbm) == ("ad936x", 12, 2.5)
     assert (board.min_tx_gain_db, board.tx_gain_step_db) == (-89.75, 0.25)

@@ -44,9 +44,9 @@ def rename(lab, model):
 def level_dbfs(lab):
     """Of the station at its user, and of the user at the station."""
     station, user, levels = lab.driver("s"), lab.driver("u"), []
-    for sender, listener in ((station, user), (user, station)):
+    for sender, receiver in ((station, user), (user, station)):
         sender.transmit(noise(sender.info.channels), [-10] * sender.info.channels)
-        levels.append(dbfs(listener.capture(4096)))
+        levels.append(dbfs(receiver.capture(4096)))
         sender.mute()
     station.close()
     user.close()

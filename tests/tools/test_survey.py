@@ -17,7 +17,7 @@ from testbed.model.survey import Tone
 from testbed.node.launch import open_nodes
 from testbed.records.sealed import seal
 from testbed.records.survey import read_survey, survey_json
-from testbed.tools.survey import plan_sweep, survey_band
+from testbed.tools.survey import plan_scan, survey_band
 from tests.bus.helpers import PERIOD, Radios, sending
 from tests.radio.helpers import at_uris, small_bench, write_filter
 from tests.tools.helpers import record_emissions
@@ -28,7 +28,7 @@ OWN = {"dc_offset": True, "lo_leakage": True, "iq_imbalance": True, "crystal_ppm
 
 
 def survey(bench, *range_and_time):
-    return survey_band(bench, plan_sweep(bench, *range_and_time), lambda text: None)
+    return survey_band(bench, plan_scan(bench, *range_and_time), lambda text: None)
 
 
 def between(found, values, low_hz, high_hz):
@@ -142,10 +142,10 @@ def test_the_recommendation(carrier_hz, heard, best_hz, quiet):
 )
 def test_one_capture_outlasts_a_beacons_interval_in_the_carriers_band(board, carrier_hz, band_hz):
     bench = small_bench(board, rf={"carrier_hz": carrier_hz})
-    sweep = plan_sweep(bench)
-    (samples,) = sweep.captures(sweep.seconds)
-    assert (sweep.low_hz, sweep.high_hz) == band_hz
-    assert samples / sweep.plan.sample_rate_hz > 0.1044
+    scan = plan_scan(bench)
+    (samples,) = scan.captures(scan.seconds)
+    assert (scan.low_hz, scan.high_hz) == band_hz
+    assert samples / scan.plan.sample_rate_hz > 0.1044
     assert samples * 4 * bench.stations[0].channels <= 2**24
 
 
@@ -160,7 +160,7 @@ def test_one_capture_outlasts_a_beacons_interval_in_the_carriers_band(board, car
 )
 def test_a_bad_range_is_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
-        plan_sweep(small_bench(), *arguments)
+        plan_scan(small_bench(), *arguments)
 
 
 def test_a_node_that_is_tuned_to_listen_cannot_transmit():
@@ -183,9 +183,9 @@ def test_a_node_that_is_tuned_to_listen_cannot_transmit():
         assert not radios.loud()
 
 
-def test_a_node_of_the_first_release_is_named(monkeypatch):
+def test_a_node_of_bus_revision_1_is_named(monkeypatch):
     monkeypatch.setattr(messages, "REVISION", 1)
-    with pytest.raises(InputError, match='nodes "s" and "u" cannot listen outside'):
+    with pytest.raises(InputError, match=r'"s" and "u" is too old for listening .*testbed doctor'):
         survey(small_bench())
 
 

@@ -16,16 +16,16 @@ _URI = r"ip:[!-9;-~][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:"
 _BROKEN = {errno.EPIPE, errno.EBADF, errno.ENOTCONN}
 _REJECTED = {errno.ECONNRESET, errno.ECONNREFUSED, errno.ECONNABORTED}
 _UNREACHABLE = {errno.EHOSTUNREACH, errno.ENETUNREACH, errno.EHOSTDOWN, errno.ENETDOWN}
-# A live radio answers with Linux's numbers, whatever this host's are.
+# A live radio answers with Linux's error numbers, whatever this host's own are.
 _TIMED_OUT = 110
-_CLOCK = (
+_CLOCK_CURE = (
     "The likely cause is its reference clock: if it is set to an external one, check that signal. "
     "Otherwise power-cycle it"
 )
 _REFUSALS = {
-    _TIMED_OUT: f"its chip did not lock, calibrate or deliver in time. {_CLOCK}",
-    errno.EIO: f"its chip gave an input/output error. {_CLOCK}",
-    errno.ENODEV: f"its driver finds a part of it missing. {_CLOCK}",
+    _TIMED_OUT: f"its chip did not lock, calibrate or deliver in time. {_CLOCK_CURE}",
+    errno.EIO: f"its chip gave an input/output error. {_CLOCK_CURE}",
+    errno.ENODEV: f"its driver finds a part of it missing. {_CLOCK_CURE}",
     errno.ENOMEM: "it has no memory for the buffer. Use fewer symbols, or restart it",
 }
 _CHECK = "Check its power, its cable and its `uri`"
@@ -45,7 +45,7 @@ class Attr(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-# A reply that is known beforehand, so that a late one to an earlier request cannot pass for it.
+# The probe's reply is known beforehand, so a late reply to an earlier request cannot pass for it.
 _PROBE, _PROBE_WORD = Attr("ad9361-phy", "ensm_mode_available"), "sleep"
 
 
@@ -60,7 +60,7 @@ class Connection:
                 "searched for. Give ip:HOST, ip:HOST:PORT or usb:BUS.DEVICE.INTERFACE."
             )
         self.label = f'radio "{name}" at {uri}'
-        # Once a reply is late, it would be taken for the answer to the next request.
+        # A lost connection is never used again: a late reply would pass for the next one.
         self.lost = False
         self.uri = uri
         self._handles: dict[Attr, Any] = {}
@@ -73,20 +73,16 @@ class Connection:
             self._while_open.close()
             cure = _USB_BUSY if error.errno == errno.EBUSY else _CHECK
             raise RadioError(f"{self.label} cannot be reached: {_why(error)}. {cure}.") from None
-        self._devices = {device.name: device for device in self.context.devices}
-
-    def has(self, device: str) -> bool:
-        """Return whether the radio has an IIO device of this name."""
-        return device in self._devices
+        self.devices = {device.name: device for device in self.context.devices}
 
     def device(self, name: str) -> Any:
         """Return the IIO device of this name, or raise RadioError."""
-        if name not in self._devices:
+        if name not in self.devices:
             raise RadioError(
                 f"{self.label} has no device {name}, so it is not an AD9361 board with ADI's "
                 "firmware. Check its `uri`."
             )
-        return self._devices[name]
+        return self.devices[name]
 
     def offers(self, attr: Attr) -> bool:
         """Return whether an attribute exists. Debug attributes need a server with debugfs."""
@@ -156,19 +152,19 @@ class Connection:
             traceback.clear_frames(error.__traceback__)
             if not isinstance(error, OSError):
                 raise
-            self.lost = error.errno in _BROKEN | _REJECTED | _UNREACHABLE or not self._answers()
+            self.lost = error.errno in _BROKEN | _REJECTED | _UNREACHABLE or not self._is_alive()
             raise RadioError(self._explain(what, error)) from None
 
     def close(self) -> None:
         """Drop the context. Every buffer must be gone first."""
         self.lost = True
         self._handles.clear()
-        self._devices.clear()
+        self.devices.clear()
         self.context = None
         self._while_open.close()
 
-    def _answers(self) -> bool:
-        """USB reports a dead radio with the same numbers as a live one does a failed chip."""
+    def _is_alive(self) -> bool:
+        """Probe the radio. Over USB, a dead radio and a failed chip give the same error numbers."""
         with suppress(OSError, RadioError, ValueError):
             return str(self._handle(_PROBE).value).startswith(_PROBE_WORD)
         return False

@@ -27,9 +27,9 @@ from testbed.radio.ad936x.receiver import Receiver
 from testbed.radio.boards import Board
 from testbed.radio.protocol import ArgumentChecks, Identity, Inspection, Library, RadioConfig
 
-Step = Callable[[], object]
+_Step = Callable[[], object]
 _IIOD_PORT = 30431
-_QUIETEST_DB = -89.75  # the chip's own, since a radio is muted even if its profile is wrong
+_QUIETEST_DB = -89.75  # A mute uses the chip's own limit, so that it works with a wrong profile.
 
 
 def open_radio(config: RadioConfig) -> "Ad936xRadio":
@@ -43,8 +43,8 @@ def mute(config: RadioConfig) -> None:
         layout = find_layout(link)
         _run_all([*_silencing_steps(link, layout), *_power_down_steps(link, layout)])
         if not config.in_use:
-            with suppress(RadioError):  # it is silent, which is all that was asked
-                _hand_back(link, layout)
+            with suppress(RadioError):  # The radio is already silent, so the mute has succeeded.
+                _restore_auto_calibration(link, layout)
 
 
 def identify(name: str, uri: str) -> Identity:
@@ -56,8 +56,8 @@ def identify(name: str, uri: str) -> Identity:
                 f"{link.label} is {layout}, which no profile describes. Write one: "
                 "docs/boards.md lists a profile's keys."
             )
-        limits = stated_limits(link, layout, board)
-        return Identity(uri, limits, layout.model, layout.serial, _unit(link, layout))
+        limits = stated_limits(link, board)
+        return Identity(uri, limits, layout.model, layout.serial, _unit_identifier(link, layout))
 
 
 def inspect(config: RadioConfig, sample_rate_hz: float) -> Inspection:
@@ -82,7 +82,7 @@ def inspect(config: RadioConfig, sample_rate_hz: float) -> Inspection:
             notes=tuple(
                 f"{trim.leftover}. Tuning the radio resets it." for trim in trims if trim.leftover
             ),
-            unit=_unit(link, layout),
+            unit=_unit_identifier(link, layout),
         )
 
 
@@ -116,7 +116,7 @@ class Ad936xRadio:
         self._closed = False
         self._sdr: Any = None
         self._settings: RadioSettings | None = None
-        self._loaded: Filter | None = None
+        self._loaded_filter: Filter | None = None
         self._connect()
         # This also keeps the garbage collector from freeing the context before its buffer.
         atexit.register(self.close)
@@ -141,7 +141,7 @@ class Ad936xRadio:
 
     @property
     def retakes(self) -> int:
-        """How many broken transfers the latest capture discarded."""
+        """The number of broken transfers that the latest capture discarded."""
         return self._receiver.retakes
 
     def configure(self, carrier_hz: float, sample_rate_hz: float, bandwidth_hz: float) -> None:
@@ -150,18 +150,19 @@ class Ad936xRadio:
         self._checks.check_tuning(carrier_hz, sample_rate_hz, bandwidth_hz)
         tuning.check_filter(self._config.name, self._filter, sample_rate_hz)
         with suppress(RadioError):
-            self._state()  # finds out if the radio has been away
+            self._chip_state()  # A failed read marks the link as lost.
         if self._link.lost:
             self._disconnect()
             self._connect()
         self._silence()
-        link, layout, first = self._link, self._layout, self._settings is None
+        link, layout = self._link, self._layout
+        first = self._settings is None
         self._settings = None
         moved = leftovers.reset(link, layout, first=first)
         loaded = tuning.set_rate(
             link, layout, self._sdr, self._filter, round(sample_rate_hz), reload=first
         )
-        self._loaded = loaded or self._loaded
+        self._loaded_filter = loaded or self._loaded_filter
         moved |= tuning.set_carrier(link, layout, round(carrier_hz), round(bandwidth_hz))
         if moved or loaded:
             tuning.settle(link, layout)
@@ -170,8 +171,8 @@ class Ad936xRadio:
     def filter_gain(self, plan: SignalPlan) -> FilterGain:
         """Return the gains of the FIR filter that `configure` loaded, where the signal sits."""
         self._check_ready()
-        assert self._loaded is not None
-        gain = self._loaded.gain(plan, f'radio "{self._config.name}": its filter')
+        assert self._loaded_filter is not None
+        gain = self._loaded_filter.gain(plan, f'radio "{self._config.name}": its filter')
         return gain if self._filter else replace(gain, name=STANDARD_FILTER)
 
     def calibrate_quadrature(self) -> None:
@@ -183,9 +184,8 @@ class Ad936xRadio:
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's manual gain, and read all settings back."""
         gains = self._checks.rx_gains(gain_db, self.settings.carrier_hz)
-        for attr, gain in zip(
-            self._layout.per_channel("hardwaregain", output=False), gains, strict=False
-        ):
+        attrs = self._layout.per_channel("hardwaregain", output=False)
+        for attr, gain in zip(attrs, gains, strict=False):
             self._link.ensure(attr, gain)
         self._read_back()
 
@@ -200,7 +200,8 @@ class Ad936xRadio:
         counts[: len(samples)] = samples * dac_step
         waves = counts.view(np.complex64)[..., 0]
         try:
-            if self._link.number(tx_power_down(self._layout.phys[0])) or self._state() != "fdd":
+            lo_off = self._link.number(tx_power_down(self._layout.phys[0]))
+            if lo_off or self._chip_state() != "fdd":
                 raise RadioError(
                     f"{self._link.label} was silenced from outside, as by `testbed mute`, and has "
                     "lost its phases. Start again."
@@ -253,7 +254,7 @@ class Ad936xRadio:
             self._layout = layout = find_layout(link)
             self._silence()
             self._checks = _checks_for(link, layout, self._config)
-            self._receiver = Receiver(link, layout.adc, self._checks.streamed_channels)
+            self._receiver = Receiver(link, layout.adc, self._config.channels)
             with link.doing("start pyadi-iio"):
                 self._sdr = _open_pyadi(link.context, layout)
         except BaseException:
@@ -263,7 +264,7 @@ class Ad936xRadio:
     def _check_ready(self) -> None:
         self._checks.check_state(closed=self._closed, configured=self._settings is not None)
 
-    def _state(self) -> str:
+    def _chip_state(self) -> str:
         return self._link.read(Attr(self._layout.phys[0], "ensm_mode"))
 
     def _read_back(self) -> None:
@@ -279,20 +280,20 @@ class Ad936xRadio:
         """Set the first channels' transmit gains, and read each back."""
         attrs, held = self._layout.per_channel("hardwaregain", output=True), self.settings
         for attr, gain, was in zip_longest(attrs[: len(gains)], gains, held.tx_gain_db):
-            if was is not None and was != gain:  # which saves asking first
+            if was is not None and was != gain:  # A known change needs no read before the write.
                 self._link.write(attr, gain)
             self._link.ensure(attr, gain)
         self._settings = replace(held, tx_gain_db=tuple(gains[: self._config.channels]))
 
     def _restore(self) -> None:
         if not self._link.lost:
-            hand_back = partial(_hand_back, self._link, self._layout)
-            _run_all([*_power_down_steps(self._link, self._layout), hand_back])
+            restore_calibration = partial(_restore_auto_calibration, self._link, self._layout)
+            _run_all([*_power_down_steps(self._link, self._layout), restore_calibration])
 
     def _drop_buffer(self) -> None:
         if self._sdr is not None:
             if self._link.lost and self._sdr._txbuf:
-                self._sdr._txbuf.cancel()  # or closing it would wait for the radio
+                self._sdr._txbuf.cancel()  # Otherwise closing it would wait for the radio.
             self._sdr.tx_destroy_buffer()
 
     def _disconnect(self) -> None:
@@ -302,16 +303,16 @@ class Ad936xRadio:
 
 
 def _checks_for(link: Connection, layout: Layout, config: RadioConfig) -> ArgumentChecks:
-    """Return checks by the radio's own limits. Raise if it is not what the bench needs."""
+    """Return argument checks with the radio's own limits. Raise if it does not suit the bench."""
     check_identity(link, layout, config.board, config.serial)
-    checks = ArgumentChecks(config.name, stated_limits(link, layout, config.board), config.channels)
+    checks = ArgumentChecks(config.name, stated_limits(link, config.board), config.channels)
     if plan := config.plan:
         checks.check_tuning(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)
     return checks
 
 
-def _unit(link: Connection, layout: Layout) -> str:
-    """What is the same under every spelling of a radio's address."""
+def _unit_identifier(link: Connection, layout: Layout) -> str:
+    """Return the serial, or else the IP address and port, which any spelling of a URI leads to."""
     if layout.serial:
         return f"serial {layout.serial.lower()}"
     port = found[1] if (found := re.fullmatch(r"ip:[^:]+:(\d+)", link.uri)) else _IIOD_PORT
@@ -319,14 +320,14 @@ def _unit(link: Connection, layout: Layout) -> str:
     return f"address {host}:{port}" if host else ""
 
 
-def _hand_back(link: Connection, layout: Layout) -> None:
-    """Let the chip calibrate itself again, as from power-up: what it held may be a killed run's."""
+def _restore_auto_calibration(link: Connection, layout: Layout) -> None:
+    """Restore the power-up calibration mode. The mode found on opening may be a killed run's."""
     for phy in layout.phys:
         link.ensure(Attr(phy, "calib_mode"), "auto")
 
 
 def _open_pyadi(context: Any, layout: Layout) -> Any:
-    """Open pyadi-iio on our own context, since it hides why a connection failed."""
+    """Open pyadi-iio on our context, since its own way to connect hides the cause of a failure."""
     import adi
 
     if layout.chips > 1:
@@ -340,11 +341,11 @@ def _open_pyadi(context: Any, layout: Layout) -> Any:
 
 
 def _silencing_steps(
-    link: Connection, layout: Layout, drop_buffer: Step | None = None
-) -> list[Step]:
+    link: Connection, layout: Layout, drop_buffer: _Step | None = None
+) -> list[_Step]:
     """Return the steps of a mute. The order matters: when a buffer closes, the DDS takes over."""
     gains = layout.per_channel("hardwaregain", output=True)
-    steps: list[Step] = [partial(leftovers.wake, link, phy) for phy in layout.phys]
+    steps: list[_Step] = [partial(leftovers.wake, link, phy) for phy in layout.phys]
     steps += [partial(link.ensure, gain, _QUIETEST_DB) for gain in gains]
     steps += [partial(link.ensure, scale, 0) for scale in layout.per_tone("scale")]
     if drop_buffer:
@@ -356,13 +357,16 @@ def _silencing_steps(
     return steps
 
 
-def _power_down_steps(link: Connection, layout: Layout) -> list[Step]:
+def _power_down_steps(link: Connection, layout: Layout) -> list[_Step]:
     """Return the steps that stop the LO's leakage too, at the cost of the transmitter's phase."""
     return [partial(link.ensure, tx_power_down(phy), 1) for phy in layout.phys]
 
 
-def _run_all(steps: Iterable[Step]) -> None:
-    """Try every step, whatever became of the others, and only then raise. Even Ctrl-C waits."""
+def _run_all(steps: Iterable[_Step]) -> None:
+    """Run every step, even if some fail, and only then raise.
+
+    Ctrl-C also waits until the end, and the step that it interrupted is tried once more.
+    """
     failures: list[BaseException] = []
     for step in steps:
         for _ in range(2):

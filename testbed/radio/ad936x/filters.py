@@ -26,34 +26,31 @@ _TAPS = rf"({_NUMBER})(?: ?[,; ] ?({_NUMBER}))?"
 _CURE = "Save the filter again from ADI's filter wizard."
 _MAX_BYTES = 1 << 20
 _UNIT_TAP = 32768
-_ACROSS = np.linspace(-0.5, 0.5, 257)
-_EVERYWHERE = np.linspace(0, 0.5, 2049)  # in cycles per sample
+_SIGNAL_GRID = np.linspace(-0.5, 0.5, 257)  # frequencies across the signal, in signal widths
+_NYQUIST_GRID = np.linspace(0, 0.5, 2049)  # all frequencies, in cycles per sample
 _LEAST_GAIN_DB = -40.0
-_MOST_RATE_AT_X4_HZ = 20e6  # of pyadi-iio's standard filters
+_MAX_X4_RATE_HZ = 20e6  # Up to this rate, pyadi-iio's standard filter interpolates by four.
 
 
 @dataclass(frozen=True)
 class Filter:
-    """A FIR filter's text, its response, and the rates and bandwidths that it sets."""
+    """A FIR filter's text, its taps and its rates."""
 
-    text: str  # in the one spelling that the kernel reads; it skips other lines in silence
-    taps: int
+    text: str  # in the one spelling that the kernel reads, since it silently skips other lines
     decimation: int
     interpolation: int
     sample_rate_hz: int | None  # the rate that enabling it sets, if the file names one
-    rx_bandwidth_hz: int | None
-    tx_bandwidth_hz: int | None
     tx_taps: tuple[float, ...]  # as fractions, with the GAIN fields counted in
     rx_taps: tuple[float, ...]
 
     @property
     def tx_peak_db(self) -> float:
         """The transmit filter's greatest gain at any frequency."""
-        return float(db(self._tx_power(_EVERYWHERE).max()))
+        return float(db(self._tx_power(_NYQUIST_GRID).max()))
 
     def gain(self, plan: SignalPlan, label: str) -> FilterGain:
-        """Return its gains where the signal sits. `label` names it in errors."""
-        band = (plan.if_ratio + plan.band.occupancy * _ACROSS) / plan.oversampling
+        """Return the filter's gains over the signal's band. `label` names the filter in errors."""
+        band = (plan.if_ratio + plan.band.occupancy * _SIGNAL_GRID) / plan.oversampling
         tx, rx = self._tx_power(band), _power(self.rx_taps, band / self.decimation)
         if min(tx.mean(), rx.mean()) < from_db(_LEAST_GAIN_DB):
             raise InputError(
@@ -69,7 +66,7 @@ class Filter:
         )
 
     def _tx_power(self, frequency: Real) -> Real:
-        """The chip interpolates with zeros, so unity takes taps that sum to the interpolation."""
+        """Return the power gain |H(f / L)|² / L², since the chip interpolates by L with zeros."""
         return _power(self.tx_taps, frequency / self.interpolation) / self.interpolation**2
 
 
@@ -81,8 +78,8 @@ def assumed_gain(path: Path | None, plan: SignalPlan) -> FilterGain:
     """Return the gains of a filter file, or of pyadi-iio 0.0.21's filter, with no radio to ask."""
     if path:
         return read_filter(path).gain(plan, str(path))
-    # The taps of its ×4 filter sum to 2, as those of its ×2 filters do.
-    tx_db = float(db(1 / 4)) if plan.sample_rate_hz <= _MOST_RATE_AT_X4_HZ else 0.0
+    # The taps of pyadi-iio's ×4 filter sum to 2, like those of its ×2 filters, so it loses 6 dB.
+    tx_db = float(db(1 / 4)) if plan.sample_rate_hz <= _MAX_X4_RATE_HZ else 0.0
     return FilterGain(STANDARD_FILTER, tx_db, 0.0, tx_db, tx_db)
 
 
@@ -106,7 +103,7 @@ def parse_filter(text: str, label: str) -> Filter:
             values[key] = int(found["value"])
             if key in ("TX", "RX"):
                 scales[key] = 2 ** (int(found["gain"]) / 6) / _UNIT_TAP
-                # Both channels: one that is left out would keep taps of unknown gain.
+                # Load both channels, since a channel left out would keep taps of unknown gain.
                 line = f"{key} 3{line[4:]}"
             head.append(line)
         elif found := re.fullmatch(_TAPS, line, re.A):
@@ -130,12 +127,9 @@ def parse_filter(text: str, label: str) -> Filter:
         raise InputError(f"{label}: RTX and RRX must end in the same sample rate. {_CURE}")
     return Filter(
         text="\n".join([*head, *(f"{tx},{rx}" for tx, rx in taps), "", ""]),
-        taps=len(taps),
         decimation=values["RX"],
         interpolation=values["TX"],
         sample_rate_hz=values.get("RRX"),
-        rx_bandwidth_hz=values.get("BWRX"),
-        tx_bandwidth_hz=values.get("BWTX"),
         tx_taps=tuple(tx * scales["TX"] for tx, _ in taps),
         rx_taps=tuple(rx * scales["RX"] for _, rx in taps),
     )

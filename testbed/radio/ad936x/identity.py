@@ -1,4 +1,4 @@
-"""Which board a radio is, and what it can do, as the radio itself tells."""
+"""Identifying a radio's board and its limits from what the radio itself reports."""
 
 import re
 from contextlib import suppress
@@ -6,13 +6,14 @@ from dataclasses import replace
 
 from testbed.errors import InputError, RadioError
 from testbed.radio.ad936x.connection import Attr, Connection
-from testbed.radio.ad936x.layout import Layout
+from testbed.radio.ad936x.layout import PHYS, Layout
 from testbed.radio.boards import GENERIC, Board, board_names, load_board
 from testbed.radio.registry import AD936X
 
-_AD9363 = "pluto"  # the profile with that chip's limits
-# Under this least rate the FIR filter divides by four, and the most that is stated is the filter's.
-_QUARTERED_HZ = 1e6
+_AD9363_PROFILE = "pluto"
+# A radio that states a least rate under this has a FIR filter that decimates by four. The highest
+# rate that it then states is the filter's limit, and not the board's.
+_LEAST_RATE_WITHOUT_X4_HZ = 1e6
 
 
 def check_identity(link: Connection, layout: Layout, board: Board, serial: str | None) -> None:
@@ -38,16 +39,16 @@ def check_identity(link: Connection, layout: Layout, board: Board, serial: str |
     )
 
 
-def stated_limits(link: Connection, layout: Layout, board: Board) -> Board:
+def stated_limits(link: Connection, board: Board) -> Board:
     """Return the profile, with the radio's own limits wherever it states them."""
-    carrier_hz = _range(link, _of_both(layout, "frequency_available", "altvoltage"))
-    bandwidth_hz = _range(link, _of_both(layout, "rf_bandwidth_available", "voltage"))
-    carrier_hz, bandwidth_hz = carrier_hz or board.carrier_hz, bandwidth_hz or board.bandwidth_hz
+    carrier_hz = _carrier_range_hz(link) or board.carrier_hz
+    rx = Attr(PHYS[0], "rf_bandwidth_available", "input", "voltage0")
+    bandwidth_hz = _common_range(link, rx, rx._replace(kind="output")) or board.bandwidth_hz
     with suppress(InputError):
-        # An AD9363 advertises the AD9361's bandwidths, and then clamps them in silence.
-        if carrier_hz[1] <= (narrow := load_board(_AD9363)).carrier_hz[1]:
-            bandwidth_hz = narrow.bandwidth_hz
-    rate_hz = _most_rate_hz(link, layout) or board.max_sample_rate_hz
+        # An AD9363 advertises the AD9361's bandwidths, and then silently clamps them.
+        if carrier_hz[1] <= (ad9363 := load_board(_AD9363_PROFILE)).carrier_hz[1]:
+            bandwidth_hz = ad9363.bandwidth_hz
+    rate_hz = _max_rate_hz(link) or board.max_sample_rate_hz
     return replace(
         board, carrier_hz=carrier_hz, bandwidth_hz=bandwidth_hz, max_sample_rate_hz=rate_hz
     )
@@ -55,8 +56,7 @@ def stated_limits(link: Connection, layout: Layout, board: Board) -> Board:
 
 def nearest_board(link: Connection, layout: Layout) -> Board | None:
     """Return the profile nearest to a radio: by its limits first, and by its name only then."""
-    carrier_hz = _range(link, _of_both(layout, "frequency_available", "altvoltage"))
-    rate_hz = _most_rate_hz(link, layout)
+    carrier_hz, rate_hz = _carrier_range_hz(link), _max_rate_hz(link)
 
     def likeness(board: Board) -> tuple[float, ...]:
         return (
@@ -64,9 +64,9 @@ def nearest_board(link: Connection, layout: Layout) -> Board | None:
             board.max_sample_rate_hz == rate_hz,
             board.carrier_hz == carrier_hz,
             any(word.lower() in layout.model.lower() for word in board.models),
-            -board.max_sample_rate_hz,  # in doubt, the least that it may be
+            -board.max_sample_rate_hz,  # In doubt, assume the less capable board.
             -board.carrier_hz[1],
-            not board.models,  # so not a maker's name that the radio does not give
+            not board.models,  # Avoid naming a maker that the radio does not name.
             board.family == "fmcomms",
             board.matched_hz[1],
         )
@@ -80,7 +80,10 @@ def nearest_board(link: Connection, layout: Layout) -> Board | None:
 
 
 def _fits(layout: Layout, board: Board) -> bool:
-    """Clones go by many names, so a name only tells Plutos from ADI's evaluation boards."""
+    """Return whether the radio can be this board.
+
+    Clones have many names, so a model name only tells Plutos from ADI's evaluation boards.
+    """
     if (board.driver, board.chips, board.channels) != (AD936X, layout.chips, layout.channels):
         return False
     return _has_pluto_firmware(layout) if board.has_pluto_firmware else not _is_pluto(layout)
@@ -94,21 +97,18 @@ def _has_pluto_firmware(layout: Layout) -> bool:
     return bool(layout.model) and not re.search("fmcomms|adrv", layout.model, re.IGNORECASE)
 
 
-def _of_both(layout: Layout, name: str, channel: str) -> list[Attr]:
-    """The attribute of the receiver, and that of the transmitter."""
-    phy = layout.phys[0]
-    if channel == "altvoltage":
-        return [Attr(phy, name, "output", f"altvoltage{index}") for index in (0, 1)]
-    return [Attr(phy, name, "input", "voltage0"), Attr(phy, name, "output", "voltage0")]
+def _carrier_range_hz(link: Connection) -> tuple[float, float] | None:
+    rx_lo = Attr(PHYS[0], "frequency_available", "output", "altvoltage0")
+    return _common_range(link, rx_lo, rx_lo._replace(channel="altvoltage1"))
 
 
-def _most_rate_hz(link: Connection, layout: Layout) -> float | None:
-    rates_hz = _range(link, _of_both(layout, "sampling_frequency_available", "voltage")[:1])
-    return rates_hz[1] if rates_hz and rates_hz[0] > _QUARTERED_HZ else None
+def _max_rate_hz(link: Connection) -> float | None:
+    span = _common_range(link, Attr(PHYS[0], "sampling_frequency_available", "input", "voltage0"))
+    return span[1] if span and span[0] > _LEAST_RATE_WITHOUT_X4_HZ else None
 
 
-def _range(link: Connection, attrs: list[Attr]) -> tuple[float, float] | None:
-    """What these `[least step most]` attributes have in common. Old firmware has none of them."""
+def _common_range(link: Connection, *attrs: Attr) -> tuple[float, float] | None:
+    """Return the overlap of these `[least step most]` attributes, or None on old firmware."""
     spans = []
     for attr in attrs:
         if found := re.fullmatch(r"\[(\d+) \d+ (\d+)\]", link.read_if_offered(attr)):

@@ -64,7 +64,7 @@ def find_layout(link: Connection) -> Layout:
     words = sum(channel.scan_element for channel in link.device(DDS_CORES[0]).channels)
     attrs = link.context.attrs
     return Layout(
-        chips=sum(map(link.has, PHYS)),
+        chips=sum(phy in link.devices for phy in PHYS),
         channels=words // 2,
         model=attrs.get("hw_model", ""),
         serial=attrs.get("hw_serial", ""),

@@ -10,7 +10,7 @@ from testbed.radio.ad936x.layout import DDS_CORES, Layout, tx_power_down
 
 _ASLEEP = ("sleep", "wait")
 _TEST_MODES = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0 0 0 0"}
-# Quadrature tracking moves phases.
+# Quadrature tracking is switched off because it moves phases.
 _TRACKING = {"quadrature": 0, "rf_dc_offset": 1, "bb_dc_offset": 1}
 _IQ_CORRECTIONS = {"calibscale": 1.0, "calibphase": 0.0, "calibbias": 0}
 _IQ_TOLERANCE = 1e-4
@@ -22,21 +22,21 @@ _IMPOSSIBLE_PPM = 50.0  # twice a Pluto's crystal's tolerance
 
 @dataclass(frozen=True)
 class Trim:
-    """A chip's `xo_correction`: what it takes its reference to be, now and at power-up."""
+    """A chip's `xo_correction`, its assumed reference frequency, both now and at power-up."""
 
     now_hz: int
     boot_hz: int
 
     @property
     def leftover(self) -> str | None:
-        """How far another program has moved it, if that could put the signal out of reach."""
+        """A warning, if another program has moved the trim so far that a signal could be missed."""
         ppm = (self.now_hz / self.boot_hz - 1) * 1e6
         text = f"its xo_correction was left at {self.now_hz} Hz, {ppm:+.0f} ppm from {self.boot_hz}"
         return text if abs(ppm) > _LEFTOVER_PPM else None
 
     @property
     def problem(self) -> str | None:
-        """What is wrong with the value that the radio starts with, which no run can mend."""
+        """An error's text, if the trim at power-up is implausible. No run can correct that."""
         nominal_hz = _nominal_hz(self.boot_hz)
         if abs(ppm := (self.boot_hz / nominal_hz - 1) * 1e6) <= _IMPOSSIBLE_PPM:
             return None
@@ -117,7 +117,7 @@ def _reset_trim(link: Connection, phy: str) -> bool:
 
 
 def _reset_iq_corrections(link: Connection, layout: Layout) -> None:
-    """The FPGA scales and mixes I and Q, as ADI's tools and its phase sync leave it to."""
+    """Reset the FPGA's scaling and mixing of I and Q, which ADI's tools and phase sync set."""
     words = range(2 * layout.channels // layout.chips)
     for adc, dac in zip(layout.adcs, DDS_CORES, strict=False):
         for word, (name, value) in product(words, _IQ_CORRECTIONS.items()):

@@ -70,7 +70,7 @@ class _Stderr:
 
 @cache
 def _stderr() -> _Stderr | None:
-    """None where the C library has no such variable to assign to, as on Windows."""
+    """Return C's `stderr`, or None where that is not an assignable variable, as on Windows."""
     symbol = {"glibc": "stderr", "darwin": "__stderrp"}.get(platform.libc_ver()[0] or sys.platform)
     return _Stderr(symbol) if symbol else None
 
@@ -80,7 +80,7 @@ _FIRST_USE = threading.Lock()
 
 @contextmanager
 def hushed() -> Iterator[None]:
-    """Drop the lines that libiio prints, such as `ERROR: READ LINE: -32`. It has no switch."""
+    """Drop the lines that libiio prints, such as `ERROR: READ LINE: -32`. No option does so."""
     with _FIRST_USE:
         stderr = _stderr()
     if stderr:

@@ -1,7 +1,8 @@
-"""Captures, each the first block of a new buffer, and the FPGA's overflow flag that checks them."""
+"""Capturing samples as the first block of a new buffer, checked by the FPGA's overflow flag."""
 
 import errno
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,14 +13,14 @@ import numpy as np
 from testbed.errors import RadioError
 from testbed.model.arrays import Words
 from testbed.radio.ad936x.connection import Attr, Connection
-from testbed.radio.protocol import ALIGNMENT, BYTES_PER_SAMPLE
+from testbed.radio.protocol import ALIGNMENT, BYTES_PER_SAMPLE, streamed_channels
 
 T = TypeVar("T")
 
 _ATTEMPTS = 8
-_TIMEOUT_S = 5.0  # libiio's own
-_SHORT_S = 0.5  # captures under this length fit it with room to spare
-_BLOCKS = 4  # in the kernel's queue
+_TIMEOUT_S = 5.0  # libiio's default timeout
+_LONG_CAPTURE_S = 0.5  # Shorter captures fit the default timeout with room to spare.
+_BLOCKS = 4  # the depth of the kernel's queue
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 _FILL_MARGIN_S = 0.05
 
@@ -28,17 +29,17 @@ class Receiver:
     """The receive path, on libiio itself: pyadi-iio's `rx` would turn the words into floats."""
 
     def __init__(self, link: Connection, adc: str, channels: int) -> None:
-        self._link, self._adc, self._channels = link, adc, channels
+        self._link, self._adc, self._channels = link, adc, streamed_channels(channels)
         self.retakes = 0  # the blocks that the latest capture discarded
         self._flag = _OverflowFlag(link, adc)
         for channel in link.device(adc).channels:
             if channel.scan_element:
-                channel.enabled = channel.index < 2 * channels
+                channel.enabled = channel.index < 2 * self._channels
 
     def capture(self, count: int, rate_hz: float) -> Words:
         """Return `count` samples of each streamed channel, retaking a block that has a gap."""
-        length = -(-count // ALIGNMENT) * ALIGNMENT
-        long = length / rate_hz > _SHORT_S
+        length = math.ceil(count / ALIGNMENT) * ALIGNMENT
+        long = length / rate_hz > _LONG_CAPTURE_S
         with self._link.doing(f"capture {count} samples"):
             if long:
                 # The radio waits for half of the time that we allow.
@@ -54,7 +55,8 @@ class Receiver:
         return words[:, :count]
 
     def _take(self, length: int, rate_hz: float) -> Words | None:
-        size, flag = length * self._channels * BYTES_PER_SAMPLE, self._flag
+        size = length * self._channels * BYTES_PER_SAMPLE
+        flag = self._flag
 
         def first_block(buffer: Any) -> Any:
             flag.clear()
@@ -79,7 +81,7 @@ class Receiver:
         try:
             return work(buffer)
         except BaseException:
-            buffer.cancel()  # or closing it would wait for a dead radio all over again
+            buffer.cancel()  # Otherwise closing it would wait for a dead radio all over again.
             raise
         finally:
             del buffer

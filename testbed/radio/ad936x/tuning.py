@@ -31,7 +31,8 @@ def set_rate(
 ) -> Filter | None:
     """Set the rate and filter, and return the filter if it wrote one.
 
-    Without `fir` that is pyadi-iio's own. Taps cannot be read back, hence `reload`.
+    Without `fir`, pyadi-iio loads its standard filter. Taps cannot be read back, so `reload` writes
+    the filter even if the radio already has this rate and some filter enabled.
     """
     rates = [Attr(phy, "sampling_frequency", "input", "voltage0") for phy in layout.phys]
     switches = [Attr(phy, "voltage_filter_fir_en", "input", "out") for phy in layout.phys]
@@ -39,17 +40,18 @@ def set_rate(
         all(link.holds(rate, rate_hz, _RATE_TOLERANCE_HZ) for rate in rates)
         and all(link.holds(enabled, 1) for enabled in switches)
     )
-    for phy, rate, enabled in zip(layout.phys, rates, switches, strict=True) if changed else ():
-        # pyadi-iio judges both chips by the first, so start them from the same state.
-        if fir or layout.chips > 1:
-            link.ensure(rate, _ANY_FILTER_RATE_HZ, _RATE_TOLERANCE_HZ)
-            link.ensure(enabled, 0)
-        if fir:
-            link.write(Attr(phy, "filter_fir_config"), fir.text)
-            link.ensure(enabled, 1)
-            link.ensure(rate, rate_hz, _RATE_TOLERANCE_HZ)
-    if changed and not fir:
-        fir = _load_standard_filter(link, sdr, rate_hz)
+    loaded = None
+    if changed:
+        for phy, rate, enabled in zip(layout.phys, rates, switches, strict=True):
+            # pyadi-iio judges both chips by the first, so start them from the same state.
+            if fir or layout.chips > 1:
+                link.ensure(rate, _ANY_FILTER_RATE_HZ, _RATE_TOLERANCE_HZ)
+                link.ensure(enabled, 0)
+            if fir:
+                link.write(Attr(phy, "filter_fir_config"), fir.text)
+                link.ensure(enabled, 1)
+                link.ensure(rate, rate_hz, _RATE_TOLERANCE_HZ)
+        loaded = fir or _load_standard_filter(link, sdr, rate_hz)
     for rate, enabled in zip(rates, switches, strict=True):
         link.verify(rate, rate_hz, _RATE_TOLERANCE_HZ)
         link.verify(enabled, 1)
@@ -59,18 +61,21 @@ def set_rate(
         Attr(DDS_CORES[0], "sampling_frequency", "output", "voltage0"),
     ):
         link.ensure(core, rate_hz, _RATE_TOLERANCE_HZ)
-    return fir if changed else None
+    return loaded
 
 
 def _load_standard_filter(link: Connection, sdr: Any, rate_hz: int) -> Filter:
-    """Have pyadi-iio set the rate, and overhear its filter: a later release may mend the gain."""
+    """Have pyadi-iio set the rate, and return the filter that it writes.
+
+    The filter is recorded and not assumed, since a later pyadi-iio may correct its gain.
+    """
     written, write = {}, sdr._set_iio_dev_attr_str
 
-    def overhear(name: str, value: str, *device: object) -> None:
+    def record(name: str, value: str, *device: object) -> None:
         written[name] = value
         write(name, value, *device)
 
-    sdr._set_iio_dev_attr_str = overhear
+    sdr._set_iio_dev_attr_str = record
     try:
         with link.doing(f"sample at {rate_hz} Hz"):
             sdr.sample_rate = rate_hz
@@ -103,7 +108,7 @@ def settle(link: Connection, layout: Layout) -> None:
 
 
 def _synchronise(link: Connection, first: str, second: str) -> None:
-    """Multichip sync. The first chip drives the sync pin, so it takes each step last."""
+    """Run the multichip sync. The first chip drives the sync pin, so it takes each step last."""
     with link.doing("copy the first chip's interface timing"):
         for register in _INTERFACE_DELAY_REGISTERS:
             link.device(second).reg_write(register, link.device(first).reg_read(register))
