@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.bus import messages as m
+from testbed.bus import wire
 from testbed.bus.events import read_event
 from testbed.bus.wire import Array, Message, Request, WireError, decode, encode
 from testbed.dsp.chain import Weights
@@ -105,14 +106,20 @@ def test_unknown_events_and_fields_are_passed_on(fields):
     assert received.line == line and received.event.model_dump() == json.loads(line)
 
 
-def test_a_request_may_keep_a_field_off_the_wire():
+@pytest.fixture
+def own_kinds(monkeypatch):
+    """Forgets the kinds of message that a test declares."""
+    monkeypatch.setattr(wire, "_KINDS", dict(wire._KINDS))
+
+
+def test_a_request_may_keep_a_field_off_the_wire(own_kinds):
     class Terse(Request, kind="terse"):
         new: int = optional(0)
 
     assert [encode(Terse(new=new), 1)[1] for new in (0, 2)] == [b"{}", b'{"new":2}']
 
 
-def test_a_new_kind_needs_only_a_class_and_takes_any_layout():
+def test_a_new_kind_needs_only_a_class_and_takes_any_layout(own_kinds):
     class Example(Request, kind="example"):
         values: tuple[Array, ...]
 

@@ -17,7 +17,7 @@ from testbed.bus import messages as m
 from testbed.bus import runtime
 from testbed.bus.sockets import ClientKeys
 from testbed.errors import BusError
-from testbed.node import signals
+from testbed.node import processes, signals
 from testbed.node.authenticator import CurveAuthenticator
 from testbed.node.launch import open_nodes
 from tests.bus.helpers import Client, Radios, sending, served, small_bench
@@ -112,7 +112,8 @@ def test_a_runs_nodes_have_no_console_and_end_without_a_signal(monkeypatch):
     with open_lab("pluto") as lab:
         bench = at_uris(lab.bench, lab.uris)
         monkeypatch.setattr(subprocess, "CREATE_NO_WINDOW", 0x08000000, raising=False)
-        monkeypatch.setattr(subprocess, "Popen", without_signals)
+        # Naming `processes` imports it before Popen is replaced, as its annotations need.
+        monkeypatch.setattr(processes.subprocess, "Popen", without_signals)
         with open_nodes(bench) as nodes:
             nodes.configure(bench.plan)
             nodes.push({"s": sending(1), "u": sending(1)})
