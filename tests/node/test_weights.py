@@ -89,7 +89,8 @@ def test_one_refusal_keeps_the_weights_from_all(nodes, radios, changes, why):
 
 
 def test_the_ceiling_is_exact(nodes):
-    at_ceiling = 10 ** ((-10 - BENCH.radio("a1").profile.tx_full_scale_dbm(2.44e9) + 3) / 20)
+    full_scale_dbm = 7.487  # between the data sheet's 7.5 dBm at 2.4 GHz and 6.5 dBm at 5.5 GHz
+    at_ceiling = 10 ** ((-10 - full_scale_dbm + 3) / 20)
     nodes.push(uplink(amplitude=at_ceiling, tx_gain_db=(-3.0,)))
     with pytest.raises(BusError, match="ceiling"):
         nodes.push(uplink(amplitude=at_ceiling, tx_gain_db=(-2.75,)))

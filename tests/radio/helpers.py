@@ -5,6 +5,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from testbed.bench.load import bench_tables, build_bench
+from testbed.node.launch import open_nodes
+from testbed.node.service import bind_driver
 from testbed.radio.ad936x.driver import Ad936xRadio
 from testbed.radio.protocol import RadioConfig
 from testbed.sim.iiod.emulator import Emulator
@@ -139,6 +141,11 @@ def record_requests(monkeypatch, refuse=lambda words: False):
 
     monkeypatch.setattr(Session, "_answer", recording)
     return requests
+
+
+def nodes_in_threads(bench):
+    """Open a bench's nodes with the real driver, but in threads, which start much sooner."""
+    return open_nodes(bench, open_radio=lambda spec: bind_driver(bench, spec, spec.uri)[0]())
 
 
 def at_uris(bench, uris):

@@ -93,6 +93,7 @@ def test_its_gain_is_what_the_emulator_gives_the_signal(seed, tx_db, rx_db, fact
     true_db = [10 * np.log10(np.var(each) / np.var(signal)) for each in (sent, heard)]
     assert [gain.tx_db, gain.rx_db] == pytest.approx(true_db, abs=0.1)
     assert gain.tx_peak_db >= max(gain.tx_db, gain.tx_centre_db)
+    assert gain.tx_peak_db == pytest.approx(20 * np.log10(abs(chip.tx.gains(4096)).max()), abs=0.01)
 
 
 def test_a_filter_that_stops_the_signal_is_refused(tmp_path):

@@ -13,14 +13,12 @@ from testbed.dsp.chain import SignalPlan, Weights
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error, InputError
 from testbed.model.devices import FilterGain
-from testbed.node.launch import open_nodes
 from testbed.node.node import Node
-from testbed.node.service import bind_driver
 from testbed.radio.ad936x.filters import assumed_gain
 from testbed.records.calibration import read_records, write_record
 from testbed.sim.transceiver import Transceiver
 from testbed.tools.doctor import check_links
-from tests.radio.helpers import at_uris, write_filter
+from tests.radio.helpers import at_uris, nodes_in_threads, write_filter
 
 pytestmark = pytest.mark.libiio
 
@@ -53,9 +51,6 @@ def sent_dbm(monkeypatch):
 def bench(lab, tmp_path, monkeypatch):
     """Makes a bench of an emulator's addresses. Its nodes run in threads, which start sooner."""
 
-    def in_threads(bench):
-        return open_nodes(bench, open_radio=lambda spec: bind_driver(bench, spec, spec.uri)[0]())
-
     def make(fir=None, **rf):
         own = {"filter": write_filter(tmp_path / f"{fir}.ftr", **FILTERS[fir])} if fir else {}
         if fir == "loud":
@@ -65,7 +60,7 @@ def bench(lab, tmp_path, monkeypatch):
         brief = real.experiment.model_copy(update={"symbols": 4096, "pilot_symbols": 1024})
         return real.model_copy(update={"experiment": brief, "calibration": tmp_path / "store"})
 
-    monkeypatch.setattr("testbed.control.rig.open_nodes", in_threads)
+    monkeypatch.setattr("testbed.control.rig.open_nodes", nodes_in_threads)
     return make
 
 
@@ -118,7 +113,7 @@ def test_they_are_true_with_nodes_of_bus_revision_1(
 
 def test_such_a_nodes_filter_has_to_be_at_hand(bench, revision_1_nodes):
     real = bench("loud")
-    with testbed.control.rig.open_nodes(real) as nodes:
+    with nodes_in_threads(real) as nodes:
         nodes.configure(real.plan)
         real.radio("s").filter.unlink()
         with pytest.raises(InputError, match=r"does not state.*no such file.*upgrade"):

@@ -11,7 +11,7 @@ from testbed.radio.protocol import Identity
 from testbed.sim.iiod.emulator import Emulator
 from testbed.sim.iiod.server import serve
 from testbed.tools.describe import ask_radios, bench_text
-from tests.radio.helpers import record_requests
+from tests.radio.helpers import nodes_in_threads, record_requests
 
 
 def described(boards, like=None):
@@ -76,6 +76,7 @@ def test_the_command_only_reads_and_its_bench_runs_at_5_8_ghz(cli, tmp_path, mon
         assert "WRITE" not in {words[0] for words in requests}
         path = tmp_path / answer["bench"]
         path.write_text(path.read_text().replace("2.44e9", "5.8e9"))
+        monkeypatch.setattr("testbed.control.rig.open_nodes", nodes_in_threads)
         result = testbed.run(load_bench(tmp_path / "mine"), out=tmp_path / "run")
     for direction in ("uplink", "downlink"):
         assert result[direction]["users"][0]["measured_db"] == pytest.approx(5, abs=0.3)

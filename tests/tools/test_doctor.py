@@ -14,7 +14,15 @@ from testbed.sim.radio import SimulatedRadio
 from testbed.tools import doctor
 from testbed.tools.air_check import air_warnings, check_air
 from testbed.tools.doctor import check_links
-from tests.radio.helpers import TUNING, at_uris, dbfs, record_requests, small_bench, tone
+from tests.radio.helpers import (
+    TUNING,
+    at_uris,
+    dbfs,
+    nodes_in_threads,
+    record_requests,
+    small_bench,
+    tone,
+)
 from tests.tools.helpers import record_emissions
 
 
@@ -124,7 +132,9 @@ def test_listening_is_silent_and_can_be_left_out(lab, monkeypatch):
     bench, emitted = at_uris(lab.bench, lab.uris), record_emissions(monkeypatch)
     assert doctor.diagnose(bench, None, lambda text: None, listen=False).air == []
     assert "WRITE" not in {words[0] for words in requests}
-    found = doctor.diagnose(bench, None, lambda text: None)
+    with monkeypatch.context() as patch:
+        patch.setattr("testbed.control.rig.open_nodes", nodes_in_threads)
+        found = doctor.diagnose(bench, None, lambda text: None)
     assert ([check.radio for check in found.air], found.warnings, emitted) == (["s", "u"], [], [])
     with claim_radio("s", lab.uris["s"], "a run"):
         found = doctor.diagnose(bench, None, lambda text: None)
@@ -209,7 +219,8 @@ def test_one_radio_under_two_spellings_is_named(lab, has_serial):
 
 
 @pytest.mark.libiio
-def test_a_far_xo_correction_is_named_and_the_cables_are_not_blamed(lab):
+def test_a_far_xo_correction_is_named_and_the_cables_are_not_blamed(lab, monkeypatch):
+    monkeypatch.setattr("testbed.control.rig.open_nodes", nodes_in_threads)
     lab = lab("pluto")
     lab.emulator.boards["u"].phys[0].reference_hz = 40_007_000
     found = doctor.diagnose(at_uris(lab.bench, lab.uris), -30, lambda _: None, listen=False)

@@ -19,7 +19,7 @@ from testbed.records.sealed import seal
 from testbed.records.survey import read_survey, survey_json
 from testbed.tools.survey import plan_scan, survey_band
 from tests.bus.helpers import PERIOD, Radios, sending
-from tests.radio.helpers import at_uris, small_bench, write_filter
+from tests.radio.helpers import at_uris, nodes_in_threads, small_bench, write_filter
 from tests.tools.helpers import record_emissions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "survey-1"
@@ -194,6 +194,7 @@ def test_a_node_of_bus_revision_1_is_named(monkeypatch):
 def test_retuning_an_ad9361_emits_nothing(lab, monkeypatch, tmp_path, own_filter):
     keys = {"filter": str(write_filter(tmp_path / "f.ftr", rx=0.5))} if own_filter else {}
     lab = lab("pluto", station=keys)
+    monkeypatch.setattr("testbed.tools.survey.open_nodes", nodes_in_threads)
     emitted = record_emissions(monkeypatch)
     # Far enough from the chips' first carrier that they would calibrate.
     found = survey(at_uris(lab.bench, lab.uris), 2300e6, 2304e6, 0.01)
