@@ -17,7 +17,7 @@ from testbed.dsp.converters import Converter
 from testbed.errors import InfeasibleError
 from testbed.model.arrays import db
 from testbed.model.band import TERMS
-from testbed.model.network import Beams, Noise, Sounding, Topology
+from testbed.model.network import Beams, ChannelState, Noise, Topology
 from testbed.sim.hexagons import draw_hexagons
 from testbed.solver.distributed import distributed_uplink
 from testbed.solver.model import uplink_sinr
@@ -44,11 +44,11 @@ def trial(pilots: int, steps: int | None, drops: int) -> float:
             continue
         found = distributed_uplink(H, 0, CONVERTER, pilots=pilots, steps=steps, rng=rng)
         model_db.append(db(uplink_sinr(H, found.combiners, found.power_mw, CONVERTER.beta)))
-        terms = H[..., None] * np.eye(TERMS)[0]
-        exact = Sounding(terms, np.zeros(H.shape), WHITE, (), ())
+        coefficients = H[..., None] * np.eye(TERMS)[0]
+        exact = ChannelState("uplink", coefficients, np.zeros(H.shape), WHITE, (), ())
         power_mw, combiners = found.power_mw.ravel(), PAPER.topology.flat(found.combiners)
-        beams = Beams("uplink", power_mw, combiners, PAPER.target_db)
-        real_db.append(predict(PAPER, exact, beams).sinr_db)
+        beams = Beams("uplink", power_mw[:, None], combiners[..., None], PAPER.target_db)
+        real_db.append(predict(PAPER, [CONVERTER] * CELLS, exact, beams).sinr_db)
         extra_db.append(db(found.power_mw.sum() / optimum_mw))
     shares = [np.mean(np.array(sinr_db) > -WITHIN_DB) for sinr_db in (model_db, real_db)]
     print(

@@ -7,10 +7,12 @@ import numpy as np
 
 import testbed
 from benchmarks.timing import Figure, best_times
+from testbed.analysis.link import Link
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
 from testbed.analysis.planning import Planner
 from testbed.analysis.retakes import observe
 from testbed.analysis.sinr import read_users, sinr_estimators
+from testbed.bench.trial import ResolvedTrial, Trial
 from testbed.control.outer_loop import OuterLoop
 from testbed.dsp.chain import level_dbfs, receive, transmit_words
 from testbed.model.network import DIRECTIONS
@@ -44,10 +46,10 @@ def measure() -> list[Figure]:
                 capture = replace(step.captures[name], **vars(received))
                 sinrs[name] = observe(estimator, capture).estimate
             readings = read_users(bench, direction, step, sinrs, ())
-            sounding = planners[direction].sounding
-            outcomes.append(Outcome(bench, sounding, beams, step, readings, {}, 0))
-            OuterLoop(len(readings)).update(readings, outcomes[-1].prediction.sinr_db)
-        round_result(record, *outcomes), round_arrays(*outcomes)
+            link = Link(bench, planners[direction].trial, planners[direction].channel, beams)
+            outcomes.append(Outcome(link, [step], readings, {}, 0, None))
+            OuterLoop(len(readings)).update(readings, link.prediction.sinr_db)
+        round_result(record, outcomes), round_arrays(outcomes)
 
     size = sum(c.words.nbytes for step in steps.values() for c in step.captures.values())
     (work_s,) = best_times(host_work)
@@ -57,7 +59,7 @@ def measure() -> list[Figure]:
 
 
 def _planner(run, record, direction):
-    bench = run.bench
-    sounding = Replayer(run, WhatIf(bench, None, None, None, None)).sounding(record, direction)
+    bench, trial = run.bench, ResolvedTrial.of(run.bench)
+    channel = Replayer(run, WhatIf(Trial())).channel(record, trial, direction)
     ceilings = [record.levels[name].ceiling_dbm for name in bench.transmitters(direction)]
-    return Planner(bench, direction, sounding, ceilings, "optimal")
+    return Planner(bench, trial, channel, ceilings)

@@ -9,12 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.analysis.prediction import Prediction, predict
+from testbed.analysis.link import Link
+from testbed.analysis.prediction import Prediction
 from testbed.analysis.sinr import Reading, residual_shares
-from testbed.bench.schema import Bench
 from testbed.dsp.residual import ResidualShares
 from testbed.model.arrays import db, from_db
-from testbed.model.network import Beams, Sounding
 from testbed.model.results import TOLERANCE_DB
 from testbed.records.steps import Step
 
@@ -41,12 +40,9 @@ _UNKNOWN = "unknown: nothing in this round's captures explains it"
 class Evidence:
     """What one direction's measurement shows, over all its users. It is worked out on demand."""
 
-    bench: Bench
-    sounding: Sounding
-    beams: Beams
+    link: Link
     step: Step
     readings: Sequence[Reading]
-    prediction: Prediction | None  # the distributed method has none
 
     def cause(self, user: int) -> str:
         """Return why a user is under its target."""
@@ -55,24 +51,24 @@ class Evidence:
     @cached_property
     def moved_db(self) -> float:
         """The most that a user's signal differs from its sounding beyond doubt, or 0."""
-        own_links = replace(self.sounding, coefficients=np.nan_to_num(self.sounding.coefficients))
-        expected = predict(self.bench, own_links, self.beams).signal.mean(axis=1)
-        if self.beams.direction == "downlink":  # only a station's combiners divide by the noise
-            expected = expected * np.concatenate(list(self.sounding.noise.power.values()))
+        channel = self.link.channel
+        own_links = replace(channel, coefficients=np.nan_to_num(channel.coefficients))
+        expected = self.link.predicted_on(own_links).signal.mean(axis=1)
+        if channel.direction == "downlink":  # only a station's combiners divide by the noise
+            expected = expected * np.concatenate(list(channel.noise.power.values()))
         changes_db = [0.0]
         for signal, reading in zip(expected, self.readings, strict=True):
             if (sinr := reading.sinr) and sinr.signal and not reading.burst:
                 change_db = db(sinr.signal) - db(signal)
-                changes_db += [change_db] * bool(
-                    abs(change_db) > _MOVED_DB + _BY_CHANCE * sinr.error_db
-                )
+                if abs(change_db) > _MOVED_DB + _BY_CHANCE * sinr.error_db:
+                    changes_db.append(change_db)
         return float(max(changes_db, key=abs))
 
     @cached_property
     def residuals(self) -> list[ResidualShares | None]:
         """What each user's impairment is made of."""
-        direction = self.beams.direction
-        return [residual_shares(self.bench, self.step, direction, each) for each in self.readings]
+        setup, direction = self.link.setup, self.link.direction
+        return [residual_shares(setup, self.step, direction, each) for each in self.readings]
 
     @property
     def wandering(self) -> bool:
@@ -88,8 +84,9 @@ class _Miss:
 
     def __init__(self, evidence: Evidence, user: int) -> None:
         self.evidence, self.user, self.reading = evidence, user, evidence.readings[user]
-        self.bench, self.step, self.beams = evidence.bench, evidence.step, evidence.beams
-        self.noise, self.prediction = evidence.sounding.noise, evidence.prediction
+        link, self.step = evidence.link, evidence.step
+        self.setup, self.trial, self.beams = link.setup, link.trial, link.beams
+        self.noise, self.prediction = link.channel.noise, link.prediction
 
     def cause(self) -> str:
         """Return the cause that the evidence points to."""
@@ -137,10 +134,12 @@ class _Miss:
             return f"power ceiling: {', '.join(beams.binding[:4])} can send no more"
         if beams.status == "infeasible":
             return "out of reach: the channel has changed, and no weights meet the target on it now"
-        if self.bench.experiment.ignore_quantization and split.quantization > 0:
+        if self.trial.ignore_quantization and split.quantization > 0:
             return "quantisation: the solver was told to ignore it"
         if beams.status == "missed":
             return "method: its weights fall short of the target"
+        if not self.trial.trim:
+            return "model: the solver's answer was sent untrimmed, and its model promises too much"
         if split.quantization < split.interference / 10:
             return "out of reach: the target is too near the most that interference allows"
         return "quantisation: the target is too near the most that these converters allow"
@@ -152,7 +151,7 @@ class _Miss:
         if beams.binding:
             full = ", ".join(beams.binding[:4])
             return f"power ceiling: {full} can send no more, and perhaps no power would do"
-        if self.bench.experiment.ignore_quantization:
+        if self.trial.ignore_quantization:
             return "quantisation: the steps were told to ignore it"
         if cause := self._too_few_symbols() or self._on_the_air():
             return cause
@@ -171,7 +170,7 @@ class _Miss:
             return self._interferer("a steady tone that takes up its converters' range")
         if cause := self._in_the_residual():
             return cause
-        if self.beams.direction == "downlink" and self.bench.experiment.downlink == "uncalibrated":
+        if self.beams.direction == "downlink" and self.setup.experiment.downlink == "uncalibrated":
             return "reciprocity: the stations' chains are not calibrated"
         if cause := self._changed():
             return cause
@@ -203,7 +202,7 @@ class _Miss:
         if not (moved_db := self.evidence.moved_db):
             return None
         cause = f"drift: a user's signal is {moved_db:+.1f} dB from what its sounding gives"
-        derived = self.beams.direction == "downlink" and self.bench.experiment.downlink != "sounded"
+        derived = self.beams.direction == "downlink" and self.setup.experiment.downlink != "sounded"
         return cause + ", unless the chains' ratios are wrong" * derived
 
     def _interferer(self, what: str) -> str:
@@ -211,7 +210,7 @@ class _Miss:
 
     def _floor_has_risen(self) -> bool:
         receiver = self.reading.receiver
-        capture, before = self.step.captures.get(receiver), self.noise.beside.get(receiver)
+        capture, before = self.step.captures.get(receiver), self.noise.out_of_band.get(receiver)
         if capture is None or capture.floor is None or before is None:
             return False
         added = self.step.weights[receiver].added_noise
@@ -234,5 +233,5 @@ class _Miss:
         weights = self.step.weights[sender]
         assert weights.precoders is not None
         drive_dbfs = db((np.abs(weights.precoders) ** 2).sum(axis=1).max())
-        at_floor = max(weights.tx_gain_db) <= self.bench.radio(sender).profile.min_tx_gain_db
-        return bool(at_floor and drive_dbfs < self.bench.plan_of(sender).quietest_dbfs)
+        at_floor = max(weights.tx_gain_db) <= self.setup.radio(sender).profile.min_tx_gain_db
+        return bool(at_floor and drive_dbfs < self.setup.plan_of(sender).quietest_dbfs)

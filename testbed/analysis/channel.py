@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.estimators import KnownSignal, PilotEstimator, PilotSource, Responses
-from testbed.bench.schema import Bench
+from testbed.analysis.retakes import observe_all
+from testbed.bench.schema import Setup
+from testbed.compat.shapes import outer_shape
 from testbed.dsp.chain import Weights, receive
 from testbed.dsp.converters import Converter
 from testbed.dsp.response import Response
-from testbed.model.arrays import Real, from_db
-from testbed.model.network import Direction, Noise, NoiseFloor, Sounding, link_name
+from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.network import ChannelState, Direction, Noise, NoiseFloor, link_name
 from testbed.records.steps import Step
 
 
@@ -24,7 +25,7 @@ class LinkEstimates:
     step: int
     responses: Mapping[str, Response]  # per √mW sent, at the input of the receiver's b-bit ADC
     cfos: tuple[LinkCfo, ...]
-    time_s: float | None = None  # of the captures, in a live run
+    time_s: float | None = None  # when the pilots were captured, in a live run
 
 
 def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
@@ -34,7 +35,7 @@ def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
 
 
 def pilot_estimators(
-    bench: Bench, receivers: Iterable[str], noise: Noise | None, weights: Mapping[str, Weights]
+    setup: Setup, receivers: Iterable[str], noise: Noise | None, weights: Mapping[str, Weights]
 ) -> dict[str, PilotEstimator]:
     """Return each receiver's estimator for a step in which each sending antenna has a waveform.
 
@@ -42,7 +43,7 @@ def pilot_estimators(
     """
     senders = {
         name: PilotSource(
-            KnownSignal.of(bench.plan, name, sent), sent.waveforms.period, sent.converter
+            KnownSignal.of(setup.plan, name, sent), sent.waveforms.period, sent.converter
         )
         for name, sent in weights.items()
         if sent.waveforms
@@ -50,7 +51,7 @@ def pilot_estimators(
     return {
         name: PilotEstimator(
             tuple(senders.values()),
-            tuple(own for own in bench.partners(name) if own in senders),
+            tuple(own for own in setup.partners(name) if own in senders),
             noise.power[name] if noise else None,
             weights[name].converter,
         )
@@ -82,40 +83,55 @@ def estimate_channel(
     return estimates
 
 
-def as_pilots(bench: Bench, measurement: Step) -> Step:
-    """Return an uplink measurement of known waveforms, received again antenna by antenna."""
-    changes: dict[str, Any] = {"combiners": None}
-    if bench.experiment.sounding != "quantized":
-        changes["converter"] = Converter()
-    weights = {name: replace(measurement.weights[name], **changes) for name in measurement.captures}
-    return received_again(bench, measurement, weights)
+def fit_links(
+    setup: Setup,
+    step: Step,
+    noise: Noise,
+    full_scale_dbm: Mapping[str, Real],
+    time_s: float | None = None,
+) -> tuple[dict[str, LinkEstimates], bool]:
+    """Fit the links in a step that was taken earlier, and say whether every capture was clean."""
+    seen = observe_all(pilot_estimators(setup, step.captures, noise, step.weights), step.captures)
+    fits = {name: each.estimate for name, each in seen.items()}
+    clean = not any(each.fault for each in seen.values())
+    return estimate_channel(step, full_scale_dbm, fits, time_s), clean
 
 
-def received_again(bench: Bench, step: Step, weights: Mapping[str, Weights]) -> Step:
-    """Return a step as it would have been, had its receivers held these weights."""
-    captures = {}
+def received_again(
+    setup: Setup, step: Step, converters: Mapping[str, Converter], combiners: Mapping[str, Complex]
+) -> Step:
+    """Return an uplink step as its stations would have had it with these ADCs and combiners.
+
+    A station without combiners gives one stream for each antenna, as it does for pilots.
+    """
+    weights, captures = dict(step.weights), dict(step.captures)
     for name, capture in step.captures.items():
+        held, own = weights[name], combiners.get(name)
+        if own is None and held.combiners is None and held.converter == converters[name]:
+            continue
         assert capture.words is not None
-        received = receive(bench.plan_of(name), weights[name], capture.words, step.period)
+        own = None if own is None else outer_shape(own)
+        weights[name] = replace(held, converter=converters[name], combiners=own)
+        received = receive(setup.plan_of(name), weights[name], capture.words, step.period)
         captures[name] = replace(capture, **vars(received))
-    return replace(step, weights={**step.weights, **weights}, captures=captures)
+    return replace(step, weights=weights, captures=captures)
 
 
-def assemble_sounding(
-    bench: Bench,
+def assemble_channel(
+    setup: Setup,
     direction: Direction,
     noise: Noise,
     senders: Mapping[str, LinkEstimates],
     *,
     own_links_only: bool = False,
-) -> Sounding:
-    """Whiten every link by its receiver's noise."""
-    topology, band = bench.topology, bench.plan.band
+) -> ChannelState:
+    """Join every sender's links into one channel, dividing each by its receiver's noise."""
+    topology, band = setup.topology, setup.plan.band
     coefficients = np.zeros((*topology.channel_shape, band.terms), complex)
     uncertainty = np.zeros(topology.channel_shape)
     undetected = []
-    for s, sender in enumerate(bench.transmitters(direction)):
-        for r, receiver in enumerate(bench.receivers(direction)):
+    for s, sender in enumerate(setup.transmitters(direction)):
+        for r, receiver in enumerate(setup.receivers(direction)):
             cell, user = (r, s) if direction == "uplink" else (s, r)
             link = np.s_[cell, : topology.antennas_per_cell[cell], user]
             if response := senders[sender].responses.get(receiver):
@@ -129,10 +145,9 @@ def assemble_sounding(
             else:
                 uncertainty[link] = np.nan
                 undetected.append(link_name(sender, receiver))
-    steps = tuple(senders[name].step for name in bench.transmitters(direction))
+    steps = tuple(senders[name].step for name in setup.transmitters(direction))
     time_s = min(
         (each.time_s for each in senders.values() if each.time_s is not None), default=None
     )
-    return Sounding(
-        coefficients, uncertainty, noise, tuple(undetected), steps, own_links_only, band, time_s
-    )
+    measured = coefficients, uncertainty, noise, tuple(undetected)
+    return ChannelState(direction, *measured, steps, own_links_only, band, time_s)

@@ -16,16 +16,17 @@ from testbed.analysis.estimators import (
     StreamSinrs,
     find_stream,
 )
-from testbed.analysis.planning import transmit_power_mw
+from testbed.analysis.link import Link
 from testbed.analysis.sinr import Reading, measured_db, sinr_estimators
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Setup
+from testbed.bench.trial import ResolvedTrial
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.bursts import clear_of_bursts, is_enough
 from testbed.dsp.chain import MARGIN, Weights
 from testbed.dsp.resample import resample
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Mask, Real, from_db, phasor
-from testbed.model.network import Beams, Sounding
+from testbed.model.network import Beams, ChannelState
 from testbed.model.results import TOLERANCE_DB, Fault
 from testbed.solver.distributed import (
     Station,
@@ -34,7 +35,7 @@ from testbed.solver.distributed import (
     reciprocal_precoders,
 )
 from testbed.solver.model import unit_norm
-from testbed.solver.solve import limit_downlink_power
+from testbed.solver.power import under_ceilings
 
 _MAX_CFO_BINS = 4
 
@@ -115,10 +116,10 @@ class LearningStep(Estimator[LearningUpdate]):
 
 
 def learning_steps(
-    bench: Bench, learners: Mapping[str, StationLearner], index: int, weights: Mapping[str, Weights]
+    setup: Setup, learners: Mapping[str, StationLearner], index: int, weights: Mapping[str, Weights]
 ) -> dict[str, LearningStep]:
     """Return each station's estimator for step `index`, in which every user sends."""
-    estimators = sinr_estimators(bench, "uplink", weights).items()
+    estimators = sinr_estimators(setup, "uplink", weights).items()
     return {name: LearningStep(learners[name], index, each.sources) for name, each in estimators}
 
 
@@ -163,52 +164,58 @@ _AT_CEILING = 0.995
 class PowerControl:
     """One direction of the distributed method, on a sounding of each cell's own links."""
 
-    bench: Bench
-    sounding: Sounding
-    target_db: Real  # per user
-    ceiling_dbm: Sequence[float]  # per transmitter, on one antenna
+    setup: Setup
+    trial: ResolvedTrial
+    channel: ChannelState
+    target_db: Real  # by user
+    ceiling_dbm: Sequence[float]  # on one antenna, for each transmitter
+
+    def link(self, beams: Beams) -> Link:
+        """Return the link that sends these beams."""
+        return Link(self.setup, self.trial, self.channel, beams)
 
     def station_learners(self) -> dict[str, StationLearner]:
         """Return each station's start for the uplink's steps, from its own cell's values alone."""
-        table, topology = self.bench.distributed, self.bench.topology
+        topology = self.setup.topology
         return {
             station.name: StationLearner(
-                channel=_own_channel(self.bench, self.sounding, cell),
-                noise_power=self.sounding.noise.power[station.name],
-                beta=float(self._betas[cell]),
+                channel=self._own_links(self.channel, cell),
+                noise_power=self.channel.noise.power[station.name],
+                beta=float(self._assumed_betas[cell]),
                 target=from_db(self.target_db[topology.users_of(cell)]),
                 max_power_mw=from_db(self.ceiling_dbm)[topology.users_of(cell)],
-                pilots=table.pilots,
+                pilots=self.setup.distributed.pilots,
                 steps=self._uplink_steps,
             )
-            for cell, station in enumerate(self.bench.stations)
+            for cell, station in enumerate(self.setup.stations)
         }
 
     def learn_uplink(self, first_power_mw: Real, send: SendUplink) -> Beams:
         """Let the stations learn their own users' powers and combiners."""
-        topology, history_db = self.bench.topology, []
-        beams = Beams("uplink", first_power_mw, topology.from_blocks([]), self.target_db)
+        topology, history_db = self.setup.topology, []
+        beams = self._beams(first_power_mw, topology.from_blocks([]))
         for index in range(self._uplink_steps):
-            updates = send(beams, index)
-            power_mw = np.concatenate([update.power_mw for update in updates.values()])
-            beams = replace(beams, power_mw=power_mw)
-            history_db.append(measured_db([s for each in updates.values() for s in each.sinrs]))
-        combiners = topology.from_blocks([np.asarray(each.combiners) for each in updates.values()])
-        return self._judged(replace(beams, vectors=combiners), history_db)
+            updates = send(beams, index).values()
+            power_mw = np.concatenate([update.power_mw for update in updates])
+            beams = self._beams(power_mw, topology.from_blocks([]))
+            history_db.append(measured_db([sinr for update in updates for sinr in update.sinrs]))
+        combiners = topology.from_blocks([np.asarray(update.combiners) for update in updates])
+        return self._with_status(self._beams(power_mw, combiners), history_db)
 
-    def learn_downlink(self, uplink: Sounding, combiners: Complex, send: SendDownlink) -> Beams:
+    def learn_downlink(self, uplink: Link, send: SendDownlink) -> Beams:
         """Let each beam's power follow its own user's SINR, as Foschini and Miljanic do."""
-        bench, topology, history_db = self.bench, self.bench.topology, []
-        cells, steps = range(topology.cells), bench.distributed.downlink_steps
-        own = topology.from_blocks([_own_channel(bench, self.sounding, cell) for cell in cells])
-        unit = topology.from_blocks([self._precoders(cell, uplink, combiners) for cell in cells])
+        topology, history_db = self.setup.topology, []
+        cells, steps = range(topology.cells), self.setup.distributed.downlink_steps
+        own = topology.from_blocks([self._own_links(self.channel, cell) for cell in cells])
+        unit = topology.from_blocks([self._precoders(cell, uplink) for cell in cells])
         alone_mw = from_db(self.target_db) / np.abs((unit.conj() * own).sum(axis=0)) ** 2
-        beams = self._at(Beams("downlink", alone_mw, unit, self.target_db), alone_mw)
+        beams = self._under_ceilings(self._beams(alone_mw, unit), alone_mw)
         for index in range(steps):
-            history_db.append(measured_db(readings := send(beams, index)))
+            readings = send(beams, index)
+            history_db.append(measured_db(readings))
             # The last steps are ever shorter, which averages the readings' noise.
             beams = self.corrected(beams, readings, 1 / (1 + max(index - 0.75 * steps, 0) / 2))
-        return self._judged(beams, history_db)
+        return self._with_status(beams, history_db)
 
     def corrected(self, beams: Beams, readings: Sequence[Reading], share: float) -> Beams:
         """Move each user's power by `share` of its own distance from its target, in dB."""
@@ -216,40 +223,55 @@ class PowerControl:
         # Someone else's burst is no reason to send more.
         short_db *= [not reading.burst for reading in readings]
         change = from_db(share * np.clip(short_db, -_LARGEST_STEP_DB, _LARGEST_STEP_DB))
-        return self._at(replace(beams, learning=()), beams.power_mw * change)
+        return self._under_ceilings(replace(beams, learning=()), beams.power_mw * change)
 
     @property
     def _uplink_steps(self) -> int:
-        return self.bench.distributed.steps or default_steps(self.bench.distributed.pilots)
+        return self.setup.distributed.steps or default_steps(self.setup.distributed.pilots)
 
     @property
-    def _betas(self) -> Real:
-        """Those of the converters that the steps go through."""
-        return self.bench.betas * (not self.bench.experiment.ignore_quantization)
+    def _assumed_betas(self) -> Real:
+        """The β of the converters that the steps go through, which are perfect if it is ignored."""
+        betas = self.trial.betas(self.channel.direction)
+        return np.zeros_like(betas) if self.trial.ignore_quantization else betas
 
-    def _precoders(self, cell: int, uplink: Sounding, combiners: Complex) -> Complex:
-        bench, topology = self.bench, self.bench.topology
-        downlink, own = _own_channel(bench, self.sounding, cell), topology.block(combiners, cell)
-        if bench.experiment.downlink == "sounded":
+    def _beams(self, power_mw: Real, vectors: Complex) -> Beams:
+        """Return beams on the one subcarrier that this method has."""
+        return Beams(self.channel.direction, power_mw[:, None], vectors[..., None], self.target_db)
+
+    def _own_links(self, channel: ChannelState, cell: int) -> Complex:
+        return self.setup.topology.block(channel.H[cell, ..., 0], cell)
+
+    def _precoders(self, cell: int, uplink: Link) -> Complex:
+        """Return a station's unit-norm precoders, from its downlink or from its combiners."""
+        topology, downlink = self.setup.topology, self._own_links(self.channel, cell)
+        combiners = topology.block(uplink.beams.vectors[..., 0], cell)
+        if self.setup.experiment.downlink == "sounded":
             target = from_db(self.target_db[topology.users_of(cell)])
-            return own_cell_precoders(downlink, float(self._betas[cell]), target)
-        if bench.experiment.downlink == "reciprocal":
-            return reciprocal_precoders(own, _own_channel(bench, uplink, cell), downlink)
-        return own
+            return own_cell_precoders(downlink, float(self._assumed_betas[cell]), target)
+        if self.setup.experiment.downlink == "reciprocal":
+            return reciprocal_precoders(combiners, self._own_links(uplink.channel, cell), downlink)
+        return combiners
 
-    def _at(self, beams: Beams, power_mw: Real) -> Beams:
-        """The same beams at these powers, or as near as the ceilings allow."""
-        topology, ceiling_mw = self.bench.topology, from_db(self.ceiling_dbm)
+    def _under_ceilings(self, beams: Beams, power_mw: Real) -> Beams:
+        """Return the same beams at these powers, or as near to them as the ceilings allow."""
+        topology, ceiling_mw = self.setup.topology, from_db(self.ceiling_dbm)
+        vectors = beams.vectors
         if beams.direction == "uplink":
-            return self._with_binding(replace(beams, power_mw=np.minimum(power_mw, ceiling_mw)))
-        unit = unit_norm(beams.vectors)
-        power_mw = limit_downlink_power(topology, unit, power_mw, ceiling_mw)
-        precoders = unit * np.sqrt(power_mw / (1 - self.bench.betas[topology.serving_cell]))
-        return self._with_binding(replace(beams, power_mw=power_mw, vectors=precoders))
+            power_mw = np.minimum(power_mw, ceiling_mw)
+        else:
+            unit = unit_norm(vectors[..., 0])
+            antenna_mw = topology.by_cell(np.abs(unit) ** 2 * power_mw).sum(axis=2)
+            power_mw = under_ceilings(topology, power_mw, antenna_mw / ceiling_mw[:, None])
+            bussgang_gain = 1 - self.trial.betas("downlink")[topology.serving_cell]
+            vectors = (unit * np.sqrt(power_mw / bussgang_gain))[..., None]
+        limited = replace(beams, subcarrier_power_mw=power_mw[:, None], vectors=vectors)
+        return self._with_binding(limited)
 
     def _with_binding(self, beams: Beams) -> Beams:
+        """Name the users or antennas that these beams put at their ceilings."""
         text = 'user "{}"' if beams.direction == "uplink" else 'station "{}" antenna {}'
-        sent = zip(transmit_power_mw(self.bench, beams).items(), self.ceiling_dbm, strict=True)
+        sent = zip(self.link(beams).radiated_mw().items(), self.ceiling_dbm, strict=True)
         binding = tuple(
             text.format(name, antenna)
             for (name, power_mw), ceiling_dbm in sent
@@ -257,12 +279,9 @@ class PowerControl:
         )
         return replace(beams, binding=binding)
 
-    def _judged(self, beams: Beams, history_db: Sequence[Real]) -> Beams:
+    def _with_status(self, beams: Beams, history_db: Sequence[Real]) -> Beams:
+        """Judge from the last steps' SINRs whether the targets were met."""
         last_db = np.median(history_db[-_JUDGED_STEPS:], axis=0)
         met = (last_db >= self.target_db - TOLERANCE_DB).all()
         beams = replace(beams, status="met" if met else "missed", steps=len(history_db))
         return self._with_binding(beams)
-
-
-def _own_channel(bench: Bench, sounding: Sounding, cell: int) -> Complex:
-    return bench.topology.block(sounding.H[cell], cell)

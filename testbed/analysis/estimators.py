@@ -93,12 +93,13 @@ class KnownSignal:
         return np.asarray(Waveforms(self.seeds[:1], period, self.band.occupancy).spectra()[0])
 
     def find(
-        self, streams: Complex, clear: Mask, spectra: Complex, max_cfo_bins: int
+        self, stream: Complex, clear: Mask, spectrum: Complex, max_cfo_bins: int = MAX_CFO_BINS
     ) -> Arrival | None:
-        """Search the streams for this transmitter, given the FFTs of what it sends."""
+        """Search one stream for this transmitter, given the FFT of what is known of its signal."""
         if self.off:
             return None
-        return find_arrival(streams, spectra, self.known_cfo, self.clock_ppm, max_cfo_bins, clear)
+        known = self.known_cfo, self.clock_ppm
+        return find_arrival(stream[None], spectrum[None], *known, max_cfo_bins, clear)
 
 
 @dataclass(frozen=True)
@@ -255,6 +256,6 @@ def find_stream(
 ) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
     """Find a source's first waveform in one stream, and measure its SINR there."""
     known = source.spectrum(len(stream) - MARGIN)
-    if (arrival := source.find(stream[None], clear, known[None], max_cfo_bins)) is None:
+    if (arrival := source.find(stream, clear, known, max_cfo_bins)) is None:
         return None, None
     return arrival, StreamSinr(measure_sinr(arrival, known, source.band), float(arrival.cfo))

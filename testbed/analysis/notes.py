@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 from testbed._text import listed_names
-from testbed.bench.schema import MAX_ADDED_NOISE_DB, Bench
+from testbed.analysis.link import Link
+from testbed.bench.checks import band_warning
+from testbed.bench.schema import MAX_ADDED_NOISE_DB, Setup
 from testbed.model.arrays import db
-from testbed.model.network import DIRECTIONS, NoiseFloor, Sounding
+from testbed.model.network import DIRECTIONS, NoiseFloor
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
@@ -17,18 +19,19 @@ _CROWDED = 0.5  # of the time
 _DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
 
 
-def round_notes(
-    bench: Bench, soundings: Sequence[Sounding], results: Sequence[DirectionResult]
-) -> Iterator[str]:
-    """Yield the notes on a round, given each direction's sounding and result."""
-    floors = {name: floor for each in soundings for name, floor in each.noise.floors.items()}
-    if soundings[0].own_links_only:
+def round_notes(links: Sequence[Link], results: Sequence[DirectionResult]) -> Iterator[str]:
+    """Yield the notes on a round, given each direction's link and result."""
+    setup, trial = links[0].setup, links[0].trial
+    floors = {name: floor for link in links for name, floor in link.channel.noise.floors.items()}
+    if warning := band_warning(setup):
+        yield warning
+    if trial.distributed:
         yield (
             "the distributed method estimates no link between cells, so this run holds no channel "
             "and no prediction."
         )
-    if method := results[0].method:
-        yield f"this round's beams are from {method}, and not from the bench's method."
+    if trial.label and not trial.name:
+        yield f"this round's beams are from {trial.label}, and not from the bench's method."
     if off := dict.fromkeys(u.name for r in results for u in r.users if u.off):
         yield f"{listed_names('user', list(off))} had no power in one direction or both."
     if max(shares := [result.excluded_share for result in results]) >= _NOTED_SHARE:
@@ -42,7 +45,7 @@ def round_notes(
             f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
             "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
         )
-    if bench.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME:
+    if trial.conditions.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME:
         yield (
             f"a frame of {symbols} symbols has few pilots, so it has more bit errors than its SINR "
             f"explains. Raise experiment.symbols to {_SHORT_FRAME}."
@@ -53,7 +56,7 @@ def round_notes(
             f"echoes are up to {100 * echoes:.0f} % of a user's impairment, since one beam serves "
             "the whole band. `--subcarriers 64` gives each subcarrier its own."
         )
-    yield from _added_noise(bench, list(floors.values()), results)
+    yield from _added_noise(setup, list(floors.values()), results)
     for direction, result in zip(DIRECTIONS, results, strict=True):
         yield from _far_over(direction, result)
 
@@ -74,9 +77,9 @@ def too_fast(results: Sequence[DirectionResult]) -> Iterator[str]:
 
 
 def _added_noise(
-    bench: Bench, floors: Sequence[NoiseFloor], results: Sequence[DirectionResult]
+    setup: Setup, floors: Sequence[NoiseFloor], results: Sequence[DirectionResult]
 ) -> Iterator[str]:
-    if added_db := bench.experiment.added_noise_db:
+    if added_db := setup.experiment.added_noise_db:
         yield (
             f"seeded noise raises every receiver's floor by {added_db:g} dB, and the transmit "
             "powers with it."
@@ -87,7 +90,7 @@ def _added_noise(
     if crowded or any((user.cause or "").startswith("interferer") for user in users):
         over_db = max(db(1 + floor.burst_power / floor.power.mean()) for floor in floors)
         needed_db = math.ceil(over_db) + _DROWNED_DB
-        room_db = bench.rf.max_power_dbm - max(user.power_dbm for user in users)
+        room_db = setup.rf.max_power_dbm - max(user.power_dbm for user in users)
         if needed_db <= min(room_db, MAX_ADDED_NOISE_DB):
             yield (
                 f"if no carrier is quiet, `--added-noise-db {needed_db}` runs the experiment above "

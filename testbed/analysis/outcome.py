@@ -9,18 +9,16 @@ import numpy as np
 
 from testbed.analysis.causes import Evidence
 from testbed.analysis.data import Demodulated, demodulate
+from testbed.analysis.link import Link
 from testbed.analysis.notes import round_notes, too_fast
-from testbed.analysis.planning import transmit_power_mw
-from testbed.analysis.prediction import Prediction, model_db, predict
 from testbed.analysis.sinr import Reading
-from testbed.bench.schema import Bench
+from testbed.compat.shapes import channel_arrays, solution_arrays
 from testbed.dsp.chain import spectrum_dbfs, spectrum_hz
 from testbed.dsp.ofdm import bit_error_rate
 from testbed.model.arrays import Complex, Real, db, from_db
-from testbed.model.network import DIRECTIONS, Beams, Sounding
+from testbed.model.network import DIRECTIONS
 from testbed.model.results import (
     TOLERANCE_DB,
-    ChannelArrays,
     Compared,
     Constellations,
     DirectionResult,
@@ -28,79 +26,73 @@ from testbed.model.results import (
     RoundArrays,
     RoundContext,
     RoundResult,
-    SolutionArrays,
     Spectra,
     StepNumbers,
     UserResult,
 )
 from testbed.records.steps import Step
 
-_NARROWBAND_POINTS = 17  # of a stored response
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One direction of one round: what was sounded, what was sent, and what arrived."""
+    """One direction of one trial: the link that was sent, and what arrived."""
 
-    bench: Bench
-    sounding: Sounding
-    beams: Beams
-    step: Step
+    link: Link
+    steps: Sequence[Step]  # the measurement, then the rest of a file that one frame does not hold
     readings: Sequence[Reading]
     retakes: Mapping[Fault, int]
     excluded_share: float  # of all that its receivers captured in the round
-    payload_steps: Sequence[Step] = ()  # the rest of a file that one frame does not hold
-    channel_age_s: float | None = None  # from the sounding's oldest pilots to this measurement
+    channel_age_s: float | None  # from the sounding's oldest pilots to this measurement
 
     @property
     def time_s(self) -> float | None:
         """When it was measured, in a live run."""
-        sounded_s = self.sounding.time_s
+        sounded_s = self.link.channel.time_s
         return None if sounded_s is None else sounded_s + (self.channel_age_s or 0)
-
-    @cached_property
-    def prediction(self) -> Prediction | None:
-        """What should have arrived. None where the links between cells are not known."""
-        if self.sounding.own_links_only:
-            return None
-        return predict(self.bench, self.sounding, self.beams)
 
     @cached_property
     def demodulated(self) -> list[Demodulated]:
         """Each user's data, if any was sent."""
-        steps, direction = [self.step, *self.payload_steps], self.beams.direction
-        readings = self.readings if self.bench.modulation else ()
-        return [demodulate(self.bench, steps, direction, reading) for reading in readings]
+        link = self.link
+        if (modulation := link.trial.conditions.modulation) is None:
+            return []
+        return [
+            demodulate(link.setup, modulation, self.steps, link.direction, reading)
+            for reading in self.readings
+        ]
+
+    @property
+    def constellations(self) -> Complex:
+        """Some of each user's equalised resource elements, (users, elements)."""
+        return np.array([data.constellation for data in self.demodulated])
 
     @cached_property
     def result(self) -> DirectionResult:
         """This direction as result.json holds it."""
-        beams, sent_mw = self.beams, transmit_power_mw(self.bench, self.beams).values()
-        total_dbm, added_db = db(beams.power_mw.sum()), self.bench.experiment.added_noise_db
+        link, beams = self.link, self.link.beams
+        total_dbm, added_db = db(link.total_mw), link.setup.experiment.added_noise_db
+        antenna_dbm = [db(row).tolist() for row in link.radiated_mw().values()]
         return DirectionResult(
             total_power_dbm=total_dbm,
             total_power_without_added_noise_dbm=total_dbm - added_db if added_db else None,
             solver_status=beams.status,
-            method=beams.method,
+            method=link.trial.label,
             binding=beams.binding,
-            symbols=self.step.period,
+            symbols=self.steps[0].period,
             users=list(self._users()),
-            antenna_power_dbm=[db(row).tolist() for row in sent_mw]
-            if beams.direction == "downlink"
-            else None,
+            antenna_power_dbm=antenna_dbm if link.direction == "downlink" else None,
             retakes=dict(self.retakes),
             excluded_share=self.excluded_share,
             channel_age_s=self.channel_age_s,
-            learning_steps=beams.steps if self.sounding.own_links_only else None,
+            learning_steps=beams.steps if link.channel.own_links_only else None,
         )
 
     def _users(self) -> Iterator[UserResult]:
-        bench, beams, prediction = self.bench, self.beams, self.prediction
-        by_model_db = model_db(bench, self.sounding, beams) if prediction else None
+        beams, prediction = self.link.beams, self.link.prediction
+        model_db = self.link.model_db() if prediction else None
         correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
-        designed = bench.with_method(beams.method)
-        evidence = Evidence(designed, self.sounding, beams, self.step, self.readings, prediction)
-        users = [(cell, user) for cell in bench.cells for user in cell.users]
+        evidence = Evidence(self.link, self.steps[0], self.readings)
+        users = [(cell, user) for cell in self.link.setup.cells for user in cell.users]
         for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
             if reading.off:
                 yield UserResult.switched_off(user.name, cell.name, beams.target_db[k])
@@ -112,7 +104,7 @@ class Outcome:
                 cell=cell.name,
                 target_db=beams.target_db[k],
                 predicted_db=prediction.sinr_db[k] if prediction else None,
-                model_db=None if by_model_db is None else by_model_db[k],
+                model_db=None if model_db is None else model_db[k],
                 measured_db=sinr.value_db if sinr else None,
                 interval_db=sinr.interval_db if sinr else None,
                 excluded_share=sinr.excluded_share if sinr else None,
@@ -127,6 +119,10 @@ class Outcome:
             )
 
 
+# A trial's uplink and downlink.
+Outcomes = tuple[Outcome, Outcome]
+
+
 def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
     keys: dict[str, Any] = {"bits_sent": data.bits, "bits_excluded": data.bits_excluded}
     if data.bits:
@@ -139,110 +135,73 @@ def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
     return keys
 
 
-def round_result(
-    context: RoundContext, uplink: Outcome, downlink: Outcome, *compared: tuple[Outcome, Outcome]
-) -> RoundResult:
-    """Join what follows from a round's captures with the `context` that does not.
-
-    Each of `compared` is another method's uplink and downlink.
-    """
-    outcomes = {outcome.beams.direction: outcome for outcome in (uplink, downlink)}
+def round_result(context: RoundContext, own: Outcomes, *baselines: Outcomes) -> RoundResult:
+    """Join what follows from a round's captures with the `context` that does not."""
+    uplink, downlink = own
     results = uplink.result, downlink.result
+    notes = list(round_notes((uplink.link, downlink.link), results))
+    notes += too_fast([results[DIRECTIONS.index(way)] for way in context.sounded_directions])
+    notes += context.sync_notes + context.calibration_notes
+    notes += context.gain_notes + context.comparison_notes
     return RoundResult(
         **{key: getattr(context, key) for key in RoundContext.model_fields},
         weights={
-            direction: capture.weights_number
-            for direction, outcome in outcomes.items()
-            for capture in outcome.step.captures.values()
+            outcome.link.direction: capture.weights_number
+            for outcome in own
+            for capture in outcome.steps[0].captures.values()
         },
         steps={
-            direction: StepNumbers(
-                noise=outcome.sounding.noise.step,
-                pilots=outcome.sounding.pilot_steps,
-                learning=outcome.beams.learning,
-                measurement=outcome.step.number,
-                payload=tuple(step.number for step in outcome.payload_steps),
+            outcome.link.direction: StepNumbers(
+                noise=outcome.link.channel.noise.step,
+                pilots=outcome.link.channel.pilot_steps,
+                learning=outcome.link.beams.learning,
+                measurement=outcome.steps[0].number,
+                payload=tuple(step.number for step in outcome.steps[1:]),
             )
-            for direction, outcome in outcomes.items()
+            for outcome in own
         },
-        uplink=results[0],
-        downlink=results[1],
+        uplink=uplink.result,
+        downlink=downlink.result,
         compared=tuple(
             Compared(
-                method=str(up.beams.method),
+                method=str(up.link.trial.label),
                 uplink=up.result,
                 downlink=down.result,
-                steps={"uplink": up.step.number, "downlink": down.step.number},
+                steps={"uplink": up.steps[0].number, "downlink": down.steps[0].number},
             )
-            for up, down in compared
+            for up, down in baselines
         ),
-        unheard_links=[*uplink.sounding.undetected, *downlink.sounding.undetected],
-        offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
-        notes=[
-            *round_notes(uplink.bench, (uplink.sounding, downlink.sounding), results),
-            *too_fast([results[DIRECTIONS.index(d)] for d in context.sounded_directions]),
-            *context.sync_notes,
-            *context.calibration_notes,
-            *context.gain_notes,
-            *context.comparison_notes,
-        ],
+        unheard_links=[*uplink.link.channel.undetected, *downlink.link.channel.undetected],
+        offsets_ppm={name: each.offset_ppm for name, each in downlink.steps[0].weights.items()},
+        notes=notes,
     )
 
 
-def solution_arrays(bench: Bench, uplink: Beams, downlink: Beams) -> SolutionArrays:
-    """Return both directions' powers and beams, by cell."""
-    by_cell = bench.topology.by_cell
-    up, down = uplink.subcarrier_power_mw, downlink.subcarrier_power_mw
-    return SolutionArrays(
-        uplink_power=by_cell(uplink.power_mw),
-        downlink_power=by_cell(downlink.power_mw),
-        combiners=by_cell(uplink.vectors, uplink.users_axis),
-        precoders=by_cell(downlink.vectors, downlink.users_axis),
-        uplink_subcarrier_power=None if up is None else by_cell(up, -2),
-        downlink_subcarrier_power=None if down is None else by_cell(down, -2),
-        subcarrier_hz=bench.subcarrier_hz,
-    )
-
-
-def round_arrays(
-    uplink: Outcome, downlink: Outcome, *compared: tuple[Outcome, Outcome]
-) -> RoundArrays:
+def round_arrays(own: Outcomes, *baselines: Outcomes) -> RoundArrays:
     """Return the arrays that are stored beside a round's result."""
-    bench, up, down, band = uplink.bench, uplink.sounding, downlink.sounding, uplink.sounding.band
-    frequency = band.frequencies
-    if not band.wideband:
-        frequency = np.linspace(-0.5, 0.5, _NARROWBAND_POINTS) * band.occupancy
-    channel = ChannelArrays(
-        H=up.H,
-        H_downlink=down.H,
-        H_uncertainty=up.H_uncertainty,
-        H_downlink_uncertainty=down.H_uncertainty,
-        response=up.response(frequency),
-        response_downlink=down.response(frequency),
-        subcarrier_hz=frequency * bench.rf.symbol_rate_hz,
-        bandwidth_hz=np.array(bench.rf.symbol_rate_hz) if band.wideband else None,
+    uplink, downlink = own
+    setup, channels = uplink.link.setup, (uplink.link.channel, downlink.link.channel)
+    solution, *compared = (
+        solution_arrays(setup.topology, up.link.beams, down.link.beams, setup.subcarrier_hz)
+        for up, down in (own, *baselines)
     )
-    spectra = Spectra(spectrum_hz(bench.plan.sample_rate_hz), _spectra(uplink), _spectra(downlink))
+    spectra = Spectra(spectrum_hz(setup.plan.sample_rate_hz), _spectra(uplink), _spectra(downlink))
+    constellations = Constellations(uplink.constellations, downlink.constellations)
     return RoundArrays(
-        bench.topology,
-        solution_arrays(bench, uplink.beams, downlink.beams),
-        None if up.own_links_only else channel,
-        spectra if uplink.step.captures else None,
-        Constellations(*map(constellations, (uplink, downlink))) if bench.modulation else None,
-        tuple(solution_arrays(bench, up.beams, down.beams) for up, down in compared),
+        setup.topology,
+        solution,
+        None if channels[0].own_links_only else channel_arrays(setup, *channels),
+        spectra if uplink.steps[0].captures else None,
+        constellations if uplink.demodulated else None,
+        tuple(compared),
     )
-
-
-def constellations(outcome: Outcome) -> Complex:
-    """Return some of each user's equalised data cells, (users, cells)."""
-    return np.array([data.constellation for data in outcome.demodulated])
 
 
 def _spectra(outcome: Outcome) -> Real:
     return np.array(
         [
-            spectrum_dbfs(capture.words, outcome.bench.plan_of(name).word_bits)
-            for name, capture in outcome.step.captures.items()
+            spectrum_dbfs(capture.words, outcome.link.setup.plan_of(name).word_bits)
+            for name, capture in outcome.steps[0].captures.items()
             if capture.words is not None
         ]
     )

@@ -1,23 +1,26 @@
 """The SINR that some beams should give on a sounded channel.
 
-The prediction is the paper's model with three things put back that it leaves out: the converters'
-distortion is correlated between antennas that carry nearly the same signal, so is the noise where a
-steady outside signal is part of it, and the channel is not flat.
+The prediction adds three things that the paper's model leaves out. The converters' distortion is
+correlated between antennas that carry nearly the same signal. So is the noise, where a steady
+outside signal is part of it. And the channel is not flat.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.bench.schema import Bench, Station
+from testbed.bench.schema import Setup
 from testbed.dsp.converters import Converter
-from testbed.model.arrays import Complex, Real, db, from_db
+from testbed.model.arrays import Complex, Real, db, harmonic_db
 from testbed.model.band import SignalBand
-from testbed.model.network import Beams, Noise, Sounding
+from testbed.model.network import Beams, ChannelState, Noise
 from testbed.model.results import ImpairmentSplit
-from testbed.solver.solve import model_sinr
+from testbed.solver.directions import model_sinr_db
 
-_POINTS = 256  # across the band at least, and 4 on each subcarrier, to see between the weights
+# The least number of frequencies across the band. Each subcarrier also gets at least four, which
+# shows what happens between the weights.
+_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Prediction:
 
     @property
     def impairment(self) -> Real:
-        """All that is not signal."""
+        """The power of everything but the signal."""
         return self.interference + self.quantization + self.noise + self.dispersion
 
     @property
@@ -55,118 +58,109 @@ class Prediction:
         )
 
 
-def harmonic_db(subcarrier_db: Real) -> Real:
-    """Return the harmonic mean of each row of SINRs: the SINR after equalising."""
-    least_db = subcarrier_db.min(axis=1, keepdims=True)
-    return np.asarray(least_db[:, 0] - db(from_db(least_db - subcarrier_db).mean(axis=1)))
-
-
 @dataclass(frozen=True, eq=False)
 class FullBand:
-    """A network that fills its whole band, as the solver takes it to, and has the bench's SINRs.
+    """The equivalent full-band model, in which the signal fills its band as the solver assumes.
 
-    On a share ρ of the band, signals gain 1 / ρ against the noise and the distortion. That is
-    a stronger channel behind finer converters.
+    With occupancy ρ and g = 1 − β(1 − ρ): H′ = H √(g/ρ), and β′ = βρ/g. It has the same SINRs as
+    the bench, whose signals gain 1/ρ against the noise and the distortion.
     """
 
-    bench: Bench
+    setup: Setup
+    true_betas: Real  # by station
 
     @property
     def betas(self) -> Real:
-        """Each station's β."""
-        return np.asarray(self.bench.betas * self.bench.plan.band.noise_share / self._passed)
+        """Each station's β′."""
+        return np.asarray(self.true_betas * self.setup.plan.band.noise_share / self._gain)
 
-    def channel(self, H: Complex) -> Complex:
-        """Return its channel, for the bench's."""
-        return np.asarray((H.T * np.sqrt(self._passed / self.bench.plan.band.noise_share)).T)
+    def channel(self, H: Complex | Real) -> Complex:
+        """Return H′ for the bench's H."""
+        return np.asarray((H.T * np.sqrt(self._gain / self.setup.plan.band.noise_share)).T)
 
     def for_the_bench(self, beams: Beams) -> Beams:
-        """Return its beams as the bench has to send them, to radiate the same power."""
-        return self._scaled(beams, -0.5)
-
-    def model_db(self, H: Complex, beams: Beams) -> Real:
-        """Return the model SINRs of the bench's channel and beams, (users, subcarriers)."""
-        topology, own = self.bench.topology, self._scaled(beams, 0.5)
-        sinr = model_sinr(self.channel(H), topology, own, self.betas)
-        return np.asarray(db(sinr)).reshape(topology.users, -1)
-
-    @property
-    def _passed(self) -> Real:
-        return np.asarray(1 - self.bench.betas * (1 - self.bench.plan.band.noise_share))
-
-    def _scaled(self, beams: Beams, exponent: float) -> Beams:
+        """Scale beams that were designed for this model, so that the bench radiates their power."""
         if beams.direction == "uplink":
             return beams
-        scale = self._passed[self.bench.topology.serving_cell] ** exponent
-        return replace(
-            beams, vectors=beams.vectors * scale.reshape(-1, *[1] * (beams.vectors.ndim - 2))
-        )
+        scale = self._gain[self.setup.topology.serving_cell, None] ** -0.5
+        return replace(beams, vectors=beams.vectors * scale)
+
+    def sinr_db(self, H: Complex, beams: Beams) -> Real:
+        """Return the model SINRs of the bench's channel and beams, (users, subcarriers)."""
+        return model_sinr_db(self.channel(H), self.setup.topology, beams, self.betas)
+
+    @property
+    def _gain(self) -> Real:
+        return np.asarray(1 - self.true_betas * (1 - self.setup.plan.band.noise_share))
 
 
-def model_db(bench: Bench, sounding: Sounding, beams: Beams) -> Real:
-    """Return each user's model SINR in dB: the paper's, with nothing put back."""
-    return harmonic_db(FullBand(bench).model_db(sounding.H, beams))
-
-
-def predict(bench: Bench, sounding: Sounding, beams: Beams) -> Prediction:
-    """Return what every user should receive. It needs the links between cells too."""
-    links, vectors, amplitude = _across_the_band(sounding, beams)
-    own = [
-        (station, links[cell, : station.channels], bench.topology.block(vectors, cell))
-        for cell, station in enumerate(bench.stations)
-    ]
-    if beams.direction == "uplink":
-        parts = [_uplink(bench, sounding.noise, s, h * amplitude, f) for s, h, f in own]
-        gains, distortion, noise = map(np.concatenate, zip(*parts, strict=True))
+def predict(
+    setup: Setup, converters: Sequence[Converter], channel: ChannelState, beams: Beams
+) -> Prediction:
+    """Return what every user should receive, through each station's `converters`."""
+    links, vectors, amplitude = _across_the_band(channel, beams)
+    uplinks, downlinks = [], []
+    for cell, (station, converter) in enumerate(zip(setup.stations, converters, strict=True)):
+        h, weights = links[cell, : station.channels], setup.topology.block(vectors, cell)
+        if beams.direction == "uplink":
+            uplinks.append(_uplink(converter, channel.noise, station.name, h * amplitude, weights))
+        else:
+            downlinks.append(_downlink(converter, h, weights))
+    if uplinks:
+        gains, distortion, noise = map(np.concatenate, zip(*uplinks, strict=True))
     else:
-        sent = [_downlink(bench.converter(station), h, w) for station, h, w in own]
-        gains = np.concatenate([each for each, _ in sent], axis=1)
-        distortion = np.sum([each for _, each in sent], axis=0)
-        floors = (sounding.noise.correlation(user.name)[:, 0, 0].real for user in bench.users)
+        gains = np.concatenate([each for each, _ in downlinks], axis=1)
+        distortion = np.sum([each for _, each in downlinks], axis=0)
+        floors = (channel.noise.correlation(user.name)[:, 0, 0].real for user in setup.users)
         noise = np.array([np.broadcast_to(floor, gains.shape[2]) for floor in floors])
-    share = sounding.band.noise_share
-    return _split(gains, distortion * share, noise * share, sounding.band)
+    share = channel.band.noise_share
+    return _split(gains, distortion * share, noise * share, channel.band)
 
 
-def _across_the_band(sounding: Sounding, beams: Beams) -> tuple[Complex, Complex, Real]:
-    """The links, the beams and the users' amplitudes, with last axes of (subcarriers, parts).
+def received_over_noise(channel: ChannelState, uplink: Beams) -> Real:
+    """Return the power of all users' signals at each station antenna, (cells, antennas)."""
+    links, _, amplitude = _across_the_band(channel, uplink)
+    return np.asarray((np.abs(links * amplitude) ** 2).sum(axis=(2, 4)).mean(axis=2))
 
-    The powers of a link's parts add up to its own. In narrowband they are its terms, which one
-    weight serves. In wideband they are frequencies within each subcarrier.
+
+def _across_the_band(channel: ChannelState, beams: Beams) -> tuple[Complex, Complex, Real]:
+    """Return the links, the beams and the users' amplitudes with last axes (subcarriers, parts).
+
+    The powers of a link's parts add up to the link's power. For a receiver that equalises, the
+    parts are frequencies within each subcarrier. Otherwise they are the basis coefficients, of
+    which all but the first are echoes.
     """
-    band = sounding.band
-    if not band.wideband:
-        amplitude = np.sqrt(beams.power_mw)[:, None, None]
-        return sounding.coefficients[..., None, :], beams.vectors[..., None, None], amplitude
+    band, amplitude = channel.band, np.sqrt(beams.subcarrier_power_mw)
+    if not band.equalised:
+        return channel.coefficients[..., None, :], beams.vectors[..., None], amplitude[..., None]
     parts = max(4, _POINTS // band.subcarriers)
     within = ((np.arange(parts) + 0.5) / parts - 0.5) / band.subcarriers
     frequency = band.frequencies[:, None] + within
-    links = sounding.response(frequency.ravel()).reshape(
-        *sounding.coefficients.shape[:3], -1, parts
-    )
-    amplitude = band.interpolate(np.sqrt(beams.density_mw), frequency)
-    return links / np.sqrt(parts), band.interpolate(beams.vectors, frequency), amplitude
+    links = channel.response(frequency.ravel()).reshape(*channel.uncertainty.shape, -1, parts)
+    vectors = band.interpolate(beams.vectors, frequency)
+    return links / np.sqrt(parts), vectors, band.interpolate(amplitude, frequency)
 
 
 def _uplink(
-    bench: Bench, noise: Noise, station: Station, signals: Complex, combiners: Complex
+    converter: Converter, noise: Noise, station: str, signals: Complex, combiners: Complex
 ) -> tuple[Complex, Real, Real]:
-    """One cell's gains, distortion and noise behind its combiners."""
-    converter, background = bench.converter(station), noise.correlation(station.name)
+    """Return one cell's gains, distortion and noise behind its combiners."""
+    background = noise.correlation(station)
     flat = signals.reshape(len(signals), -1)
     received = flat @ flat.conj().T / signals.shape[2] + background.mean(axis=0)
-    tones = noise.tone_share(station.name) / received.diagonal().real
-    gain, distortion_ratio = converter.under_tone(np.minimum(tones, 1))
-    passed, distorted = ((combiners.T * each).T for each in (gain, np.sqrt(distortion_ratio)))
+    tones = noise.tone_share(station) / received.diagonal().real
+    bussgang_gain, distortion_ratio = converter.under_tone(np.minimum(tones, 1))
+    for_signal = (combiners.T * bussgang_gain).T
+    for_distortion = (combiners.T * np.sqrt(distortion_ratio)).T
     return (
-        np.einsum("nufp,nkfp->ukfp", passed.conj(), signals),
-        _combined(distorted, converter.distortion_covariance(received)[None]).mean(axis=2),
-        _combined(passed, background).mean(axis=2),
+        np.einsum("nufp,nkfp->ukfp", for_signal.conj(), signals),
+        _combined(for_distortion, converter.distortion_covariance(received)[None]).mean(axis=2),
+        _combined(for_signal, background).mean(axis=2),
     )
 
 
 def _downlink(converter: Converter, links: Complex, precoders: Complex) -> tuple[Complex, Real]:
-    """One station's gains to every user, and the distortion that it sends them."""
+    """Return one station's gains to every user, and the distortion that it sends them."""
     sent = precoders.conj()
     flat = sent.reshape(len(sent), -1)
     covariance = converter.distortion_covariance(flat @ flat.conj().T / sent[0, 0].size)
@@ -175,15 +169,15 @@ def _downlink(converter: Converter, links: Complex, precoders: Complex) -> tuple
 
 
 def _combined(vectors: Complex, covariance: Complex) -> Real:
-    """vᴴ C v, for v (antennas, users, subcarriers, parts), and a C for each subcarrier or all."""
+    """Return vᴴCv for v of (antennas, users, subcarriers, parts), with one C or one for each."""
     rows = vectors.transpose(2, 1, 3, 0)
     return np.asarray(np.vecdot(rows, rows @ covariance.mT[:, None]).real.swapaxes(0, 1))
 
 
 def _split(gains: Complex, distortion: Real, noise: Real, band: SignalBand) -> Prediction:
-    """`gains` is (receiving user, stream, subcarriers, parts)."""
+    """Sort gains of (receiving user, stream, subcarriers, parts) into signal and impairments."""
     power, users = np.abs(gains) ** 2, np.arange(len(gains))
-    if band.wideband:  # the receiver equalises, so all of a user's own stream is signal
+    if band.equalised:  # all of a user's own stream is signal
         signal = power[users, users].sum(axis=2)
         return Prediction(signal, power.sum(axis=(1, 3)) - signal, distortion, noise, 0 * signal)
     own, signal = gains[users, users], power[users, users, :, 0]

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Setup
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, mean_power
 from testbed.model.calibration import ChainValues, interpolate
-from testbed.model.network import Noise, Sounding, link_name
+from testbed.model.network import ChannelState, Noise, link_name
 from testbed.model.results import PolarRatio
 
 Ratios = Mapping[str, Complex]  # by radio, per antenna, at some gains
@@ -34,7 +34,7 @@ class Exchange:
     weight: Real  # the inverse variance of its logarithm; zero where either way was not heard
 
     @classmethod
-    def of(cls, uplink: Sounding, downlink: Sounding) -> "Exchange":
+    def of(cls, uplink: ChannelState, downlink: ChannelState) -> "Exchange":
         """Divide two soundings that are not whitened."""
         up, down = _comparable(uplink, downlink)
         heard = (up != 0) & (down != 0)
@@ -44,9 +44,9 @@ class Exchange:
             np.asarray(down / up, complex), np.where(heard, 1 / (variance / 2 + _FLOOR**2), 0)
         )
 
-    def over(self, bench: Bench, ratios: Ratios) -> "Exchange":
+    def over(self, setup: Setup, ratios: Ratios) -> "Exchange":
         """Return what these ratios leave unexplained."""
-        return replace(self, quotient=self.quotient / _quotients(bench, ratios))
+        return replace(self, quotient=self.quotient / _quotients(setup, ratios))
 
     def errors(self) -> tuple[Real, Real]:
         """Return its distance from 1 in dB and in degrees, less each link's own phase."""
@@ -55,13 +55,13 @@ class Exchange:
         return np.log(np.abs(turned)) * DB_PER_NEPER, np.degrees(np.angle(turned))
 
 
-def _comparable(uplink: Sounding, downlink: Sounding) -> tuple[Complex, Complex]:
+def _comparable(uplink: ChannelState, downlink: ChannelState) -> tuple[Complex, Complex]:
     """One gain for each pair of ports and each way, whose quotient is that of the responses.
 
     Over a wide band a link's mean may have faded, and the two ways may be timed on other echoes.
     """
     if not uplink.band.guarded:
-        return uplink.H, downlink.H
+        return uplink.coefficients[..., 0], downlink.coefficients[..., 0]
     frequency = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * uplink.band.occupancy
     up = uplink.response(frequency)
     delays = np.linspace(-_MOST_DELAY, _MOST_DELAY, 100 * _MOST_DELAY + 1)
@@ -81,17 +81,17 @@ class RatioFit:
     phase_uncertainty_deg: Mapping[str, Real]
 
 
-def fit_ratios(bench: Bench, exchange: Exchange, nominal: Ratios) -> RatioFit:
+def fit_ratios(setup: Setup, exchange: Exchange, nominal: Ratios) -> RatioFit:
     """Fit the ratios by weighted least squares, on the logarithm of what `nominal` leaves."""
-    left = exchange.over(bench, nominal)
-    ports = bench.topology.antenna_mask
+    left = exchange.over(setup, nominal)
+    ports = setup.topology.antenna_mask
     gains, covariance = _differences(np.log(np.abs(left.quotient[ports])), left.weight[ports])
     stations = [_phases(left.quotient[c, own], left.weight[c, own]) for c, own in enumerate(ports)]
-    phases, phase_errors = np.hstack([*stations, np.zeros((2, len(bench.users)))])
+    phases, phase_errors = np.hstack([*stations, np.zeros((2, len(setup.users)))])
 
     def by_radio(values: Any) -> dict[str, Any]:
-        ends = np.cumsum([radio.channels for radio in bench.all_radios])[:-1]
-        return dict(zip((r.name for r in bench.all_radios), np.split(values, ends), strict=True))
+        ends = np.cumsum([radio.channels for radio in setup.all_radios])[:-1]
+        return dict(zip((r.name for r in setup.all_radios), np.split(values, ends), strict=True))
 
     return RatioFit(
         {name: nominal[name] * np.exp(log) for name, log in by_radio(gains + 1j * phases).items()},
@@ -120,22 +120,22 @@ def _differences(seen: Real, weight: Real) -> tuple[Real, Real]:
     return covariance @ np.append(weighted.sum(axis=1), -weighted.sum(axis=0)), covariance
 
 
-def _quotients(bench: Bench, ratios: Ratios) -> Complex:
-    stations = _padded(bench, [ratios[station.name] for station in bench.stations])
-    return np.asarray(stations[..., None] / [abs(ratios[user.name][0]) for user in bench.users])
+def _quotients(setup: Setup, ratios: Ratios) -> Complex:
+    stations = _padded(setup, [ratios[station.name] for station in setup.stations])
+    return np.asarray(stations[..., None] / [abs(ratios[user.name][0]) for user in setup.users])
 
 
-def _padded(bench: Bench, rows: Sequence[Complex | Real]) -> Complex:
+def _padded(setup: Setup, rows: Sequence[Complex | Real]) -> Complex:
     """Each station's values as (cells, the most antennas), with 1 where there is no antenna."""
     values = np.concatenate(rows)
-    padded = np.ones(bench.topology.antenna_mask.shape, values.dtype)
-    padded[bench.topology.antenna_mask] = values
+    padded = np.ones(setup.topology.antenna_mask.shape, values.dtype)
+    padded[setup.topology.antenna_mask] = values
     return padded
 
 
-def unwhitened(bench: Bench, uplink: Sounding) -> Sounding:
+def unwhitened(setup: Setup, uplink: ChannelState) -> ChannelState:
     """Return the uplink as it is at the ADCs, in fractions of full scale per √mW."""
-    noise = _padded(bench, [uplink.noise.power[station.name] for station in bench.stations])
+    noise = _padded(setup, [uplink.noise.power[station.name] for station in setup.stations])
     rms = np.sqrt(noise.real)[..., None]
     return replace(
         uplink,
@@ -145,24 +145,21 @@ def unwhitened(bench: Bench, uplink: Sounding) -> Sounding:
 
 
 def reciprocal_downlink(
-    bench: Bench, uplink: Sounding, ratios: Mapping[str, PolarRatio], noise: Noise
-) -> Sounding:
+    setup: Setup, uplink: ChannelState, ratios: Mapping[str, PolarRatio], noise: Noise
+) -> ChannelState:
     """Return the downlink, given the users' `noise`. Its uncertainty is the uplink's alone."""
-    plain = unwhitened(bench, uplink)
-    scale = _quotients(bench, {n: from_polar(r.gain_db, r.phase_deg) for n, r in ratios.items()})
-    scale = scale / np.sqrt([noise.power[user.name][0] for user in bench.users])
+    plain = unwhitened(setup, uplink)
+    scale = _quotients(setup, {n: from_polar(r.gain_db, r.phase_deg) for n, r in ratios.items()})
+    scale = scale / np.sqrt([noise.power[user.name][0] for user in setup.users])
     undetected = tuple(
-        link_name(bench.stations[cell].name, bench.users[user].name)
+        link_name(setup.stations[cell].name, setup.users[user].name)
         for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
-    )
-    coefficients, uncertainty = (
-        plain.coefficients * scale[..., None],
-        plain.uncertainty * np.abs(scale),
     )
     return replace(
         uplink,
-        coefficients=coefficients,
-        uncertainty=uncertainty,
+        direction="downlink",
+        coefficients=plain.coefficients * scale[..., None],
+        uncertainty=plain.uncertainty * np.abs(scale),
         noise=noise,
         undetected=undetected,
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Setup
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.events import DirectionSignals, SignalsEvent
 from testbed.model.network import Direction, station_gains
@@ -12,23 +12,23 @@ _BINS, _CELLS = 128, 300
 _MOST_DRAWN = 8  # receivers' spectra, and users' constellations
 
 
-def signals_event(round_number: int, bench: Bench, arrays: RoundArrays) -> SignalsEvent:
+def signals_event(round_number: int, setup: Setup, arrays: RoundArrays) -> SignalsEvent:
     """Return the event that shows a round."""
     return SignalsEvent(
         round=round_number,
-        stations=[station.name for station in bench.stations],
+        stations=[station.name for station in setup.stations],
         spectrum_hz=_binned(arrays.spectra.spectrum_hz).round().tolist() if arrays.spectra else [],
-        uplink=_direction(bench, arrays, "uplink"),
-        downlink=_direction(bench, arrays, "downlink"),
+        uplink=_direction(setup, arrays, "uplink"),
+        downlink=_direction(setup, arrays, "downlink"),
     )
 
 
-def _direction(bench: Bench, arrays: RoundArrays, direction: Direction) -> DirectionSignals:
-    up, users = direction == "uplink", [user.name for user in bench.users]
+def _direction(setup: Setup, arrays: RoundArrays, direction: Direction) -> DirectionSignals:
+    up, users = direction == "uplink", [user.name for user in setup.users]
     spectra, constellations, gain_db = {}, {}, {}
     if arrays.spectra:
         rows = arrays.spectra.uplink_spectra_dbfs if up else arrays.spectra.downlink_spectra_dbfs
-        for name, row in zip(bench.receivers(direction), rows[:_MOST_DRAWN], strict=False):
+        for name, row in zip(setup.receivers(direction), rows[:_MOST_DRAWN], strict=False):
             spectra[name] = db(_binned(from_db(row))).round(1).tolist()
     if arrays.constellations:
         for name, row in zip(

@@ -7,14 +7,13 @@ import numpy as np
 
 from testbed.analysis.cfo import LinkCfo
 from testbed.analysis.estimators import KnownSignal, SinrEstimator, StreamSinr, StreamSinrs
-from testbed.bench.schema import Bench
-from testbed.dsp.arrival import MAX_CFO_BINS
+from testbed.bench.schema import Setup
 from testbed.dsp.chain import Weights
 from testbed.dsp.residual import ResidualShares
 from testbed.dsp.sinr import SignalFit, Sinr
 from testbed.model.arrays import Complex, Real, from_db
-from testbed.model.network import Direction, Noise
-from testbed.records.steps import Step
+from testbed.model.network import Direction
+from testbed.records.steps import NodeCapture, Step
 
 
 @dataclass(frozen=True)
@@ -30,29 +29,29 @@ class Reading:
 
     @property
     def burst(self) -> bool:
-        """Whether it holds someone else's bursts, as too little would be left without them."""
+        """Whether it includes outside bursts, because too little was left without them."""
         return self.sinr is not None and self.sinr.burst
 
 
 def sinr_estimators(
-    bench: Bench, direction: Direction, weights: Mapping[str, Weights]
+    setup: Setup, direction: Direction, weights: Mapping[str, Weights]
 ) -> dict[str, SinrEstimator]:
     """Return each receiver's estimator for a step in which every user has a data stream."""
     estimators = {}
-    for cell in bench.cells:
+    for cell in setup.cells:
         station, users = cell.station.name, [user.name for user in cell.users]
         if direction == "uplink":
-            sources = tuple(KnownSignal.of(bench.plan, user, weights[user]) for user in users)
+            sources = tuple(KnownSignal.of(setup.plan, user, weights[user]) for user in users)
             estimators[station] = SinrEstimator(sources)
         else:
             for stream, user in enumerate(users):
-                source = KnownSignal.of(bench.plan, station, weights[station], stream)
+                source = KnownSignal.of(setup.plan, station, weights[station], stream)
                 estimators[user] = SinrEstimator((source,))
     return estimators
 
 
 def read_users(
-    bench: Bench,
+    setup: Setup,
     direction: Direction,
     step: Step,
     estimates: Mapping[str, StreamSinrs],
@@ -60,7 +59,7 @@ def read_users(
 ) -> list[Reading]:
     """Return one reading for each user, in the bench's order. A clipped capture gives no SINR."""
     readings = []
-    for receiver, estimator in sinr_estimators(bench, direction, step.weights).items():
+    for receiver, estimator in sinr_estimators(setup, direction, step.weights).items():
         for source, found in zip(estimator.sources, estimates[receiver], strict=True):
             sender = source.name
             if found is None or receiver in clipped:
@@ -72,38 +71,29 @@ def read_users(
     return readings
 
 
+def sent_and_heard(
+    setup: Setup, step: Step, direction: Direction, reading: Reading
+) -> tuple[KnownSignal, Complex, NodeCapture]:
+    """Return what a reading's sender sent in a step, its stream, and the capture that holds it."""
+    index = setup.partners(reading.receiver).index(reading.sender)
+    source = sinr_estimators(setup, direction, step.weights)[reading.receiver].sources[index]
+    capture = step.captures[reading.receiver]
+    return source, capture.streams[index], capture
+
+
 def residual_shares(
-    bench: Bench, step: Step, direction: Direction, reading: Reading
+    setup: Setup, step: Step, direction: Direction, reading: Reading
 ) -> ResidualShares | None:
-    """Take apart the impairment behind a reading. None without its samples, or its signal."""
-    if (capture := step.captures.get(reading.receiver)) is None:
+    """Take apart the impairment behind a reading. It needs the samples, and a signal in them."""
+    if reading.receiver not in step.captures:
         return None
-    source, stream = source_of(bench, step, direction, reading)
+    source, stream, capture = sent_and_heard(setup, step, direction, reading)
     known = source.spectrum(step.period)
-    arrival = source.find(capture.streams[stream, None], capture.clear, known[None], MAX_CFO_BINS)
-    if arrival is None:
+    if (arrival := source.find(stream, capture.clear, known)) is None:
         return None
     return ResidualShares.of(SignalFit(arrival, known, arrival.clear, source.band))
-
-
-def source_of(
-    bench: Bench, step: Step, direction: Direction, reading: Reading
-) -> tuple[KnownSignal, int]:
-    """Return what was sent for a reading in a step, and its stream in the receiver's capture."""
-    stream = bench.partners(reading.receiver).index(reading.sender)
-    return sinr_estimators(bench, direction, step.weights)[reading.receiver].sources[stream], stream
 
 
 def measured_db(readings: Sequence[Reading | StreamSinr | None]) -> Real:
     """Return each user's SINR in dB, with NaN where there is none."""
     return np.array([each.sinr.value_db if each and each.sinr else np.nan for each in readings])
-
-
-def station_combiners(bench: Bench, combiners: Complex, noise: Noise) -> dict[str, Complex]:
-    """Turn combiners for unit noise into those that each station applies to its own samples."""
-    return {
-        station.name: (
-            bench.topology.block(combiners, cell).T / np.sqrt(noise.power[station.name])
-        ).T
-        for cell, station in enumerate(bench.stations)
-    }

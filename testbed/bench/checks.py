@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import suppress
 
 from testbed._text import listed_names
-from testbed.bench.schema import Bench, RadioSpec
+from testbed.bench.schema import Bench, RadioSpec, Setup
 from testbed.bench.units import Unit, claimed_units, units
 from testbed.errors import InputError
 from testbed.radio.ad936x.filters import read_filter
@@ -47,7 +47,7 @@ def check_bench(bench: Bench) -> None:
 
 
 def is_legal_carrier(bench: Bench, carrier_hz: float) -> bool:
-    """Return whether the bench would pass its checks at this carrier.
+    """Return whether the bench would pass its checks at this carrier, with no warning.
 
     That takes in every board's range and, if it radiates, the LO's leakage and the image.
     """
@@ -56,11 +56,12 @@ def is_legal_carrier(bench: Bench, carrier_hz: float) -> bool:
         if low <= bench.rf.carrier_hz <= high and not low <= carrier_hz <= high:
             return False
     rf = bench.rf.model_copy(update={"carrier_hz": carrier_hz})
+    moved = bench.model_copy(update={"rf": rf})
     try:
-        check_bench(bench.model_copy(update={"rf": rf}))
+        check_bench(moved)
     except InputError:
         return False
-    return True
+    return band_warning(moved) is None
 
 
 def _check_radio(bench: Bench, radio: RadioSpec) -> None:
@@ -155,11 +156,10 @@ def _check_rates(bench: Bench) -> None:
                 f"{who}. Give at least {board.min_sample_rate_hz / plan.oversampling:g}, or raise "
                 "rf.oversampling."
             )
-    shortest = min(
-        {radio.board: radio for radio in bench.all_radios}.values(), key=bench.most_symbols
-    )
+    shortest = min((unit.whole for unit in units(bench)), key=lambda each: each.buffer_samples)
+    most = plan.longest_period(shortest.buffer_samples)
     for key in ("symbols", "pilot_symbols"):
-        if (asked := getattr(bench.experiment, key) or 0) > (most := bench.most_symbols(shortest)):
+        if (asked := getattr(bench.experiment, key) or 0) > most:
             raise InputError(
                 f'experiment.{key} = {asked} does not fit the buffer of radio "{shortest.name}", a '
                 f"{shortest.board}. Give at most {most}."
@@ -224,7 +224,7 @@ def _port_peaks_dbm(bench: Bench, unit: Unit) -> list[float]:
 def _filter_boost_db(radio: RadioSpec) -> float:
     """A filter's loss earns no credit, and its gain counts in full.
 
-    The levels allow for that gain, but those of a first-release node or another program do not.
+    The levels allow for that gain, but a node of bus revision 1 or another program does not.
     """
     with suppress(InputError):  # its node may be on another host, and will not start without it
         return max(read_filter(radio.filter).tx_peak_db, 0.0) if radio.filter else 0.0
@@ -248,14 +248,31 @@ def _check_attenuation(bench: Bench) -> None:
 
 
 def _check_band(bench: Bench) -> None:
-    # The LO leaks, and the signal's image lies as far under it as the signal lies over it.
-    high_hz = bench.plan.centre_hz + bench.rf.symbol_rate_hz / 2
-    low_hz = 2 * bench.rf.carrier_hz - high_hz
-    if not any(start <= low_hz and high_hz <= end for start, end in ISM_BANDS_HZ):
+    """Refuse a radiating bench whose signal does not lie within an ISM band."""
+    half_hz = bench.rf.symbol_rate_hz / 2
+    low_hz, high_hz = bench.plan.centre_hz - half_hz, bench.plan.centre_hz + half_hz
+    if not _is_in_ism_band(low_hz, high_hz):
         bands = ", ".join(f"{start / 1e6:g}-{end / 1e6:g}" for start, end in ISM_BANDS_HZ)
         raise InputError(
-            f"rf.carrier_hz: the bench would radiate from {low_hz / 1e6:g} to {high_hz / 1e6:g} "
-            f"MHz, with the LO's leakage and the signal's image. That is not within an ISM band "
-            f"({bands} MHz). Move it, use cables, or, with a licence or a shielded room, set "
-            "rf.allow_outside_ism = true."
+            f"rf.carrier_hz: the bench's signal would lie from {low_hz / 1e6:g} to "
+            f"{high_hz / 1e6:g} MHz. That is not within an ISM band ({bands} MHz). Move it, use "
+            "cables, or, with a licence or a shielded room, set rf.allow_outside_ism = true."
         )
+
+
+def band_warning(setup: Setup) -> str | None:
+    """Return a warning if a radiating bench's image or LO leakage falls outside its ISM band."""
+    # The image lies as far under the LO as the signal lies over it.
+    high_hz = setup.plan.centre_hz + setup.rf.symbol_rate_hz / 2
+    low_hz = 2 * setup.rf.carrier_hz - high_hz
+    rf = setup.rf
+    if rf.connection == "cabled" or rf.allow_outside_ism or _is_in_ism_band(low_hz, high_hz):
+        return None
+    return (
+        f"the signal lies within an ISM band, but its image and the LO's leakage reach down to "
+        f"{low_hz / 1e6:g} MHz, outside that band. Raise rf.carrier_hz to keep them inside."
+    )
+
+
+def _is_in_ism_band(low_hz: float, high_hz: float) -> bool:
+    return any(start <= low_hz and high_hz <= end for start, end in ISM_BANDS_HZ)

@@ -34,7 +34,7 @@ _ADVICE = {
 }
 
 
-def is_built_in(source: str | Path) -> bool:
+def is_built_in(source: str | os.PathLike[str]) -> bool:
     """Return whether `source` names a built-in bench, and not a file."""
     return isinstance(source, str) and source in BUILT_IN
 
@@ -53,7 +53,7 @@ def write_bench(text: str, place: Path) -> Path:
     return path
 
 
-def load_bench(source: str | Path, *, check: bool = True) -> Bench:
+def load_bench(source: str | os.PathLike[str], *, check: bool = True) -> Bench:
     """Read a bench file or a built-in bench. `check=False` skips the checks across keys."""
     if is_built_in(source):
         return parse_bench(template(str(source)), str(source), check=check)

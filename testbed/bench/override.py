@@ -1,82 +1,86 @@
 """Changing a bench's keys, as options and arguments do, and finding which have changed."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.bench.load import bench_tables, build_bench
-from testbed.bench.schema import Bench, Experiment
+from testbed.bench.schema import Bench
+from testbed.bench.settings import RunSettings
 from testbed.errors import InputError
 from testbed.model.network import Topology
 from testbed.radio.boards import GENERIC
 
-# Where things are may change between two sessions. What is measured may not.
+# These keys say where things are, which may change before a run is resumed.
 PLACES = ("bus", "calibration", "channel_file", "filter", "uri", "endpoint", "payload")
-_EXPERIMENT_KEYS = [
-    key for key in Experiment.model_fields if key not in ("symbols", "pilot_symbols")
-]
+# The table and key that a setting stands for, unless it is a key of `[experiment]`.
+_KEYS = {
+    "bandwidth_hz": ("rf", "symbol_rate_hz"),
+    "carrier_hz": ("rf", "carrier_hz"),
+    "oversampling": ("rf", "oversampling"),
+    "max_power_dbm": ("rf", "max_power_dbm"),
+    "radios": ("", "radios"),
+    "calibration": ("", "calibration"),
+    "impairments": ("simulation", "impairments"),
+    "faults": ("simulation", "faults"),
+    "channel_file": ("simulation", "channel_file"),
+    "captures": ("recording", "captures"),
+    "record_every": ("recording", "every"),
+    "pilots": ("distributed", "pilots"),
+    "steps": ("distributed", "steps"),
+    "downlink_steps": ("distributed", "downlink_steps"),
+}
+RF_SETTINGS = {setting: key for setting, (table, key) in _KEYS.items() if table == "rf"}
+_PATHS = ("payload", "calibration", "channel_file")
 # A built-in bench on someone else's channel has no radios to protect.
 _AMPLE_POWER_DBM = 45.0
 
 
 def override(
-    bench: Bench,
-    *,
-    bits: Any = None,
-    target_db: Any = None,
-    bandwidth_hz: float | None = None,
-    radios: str | None = None,
-    impairments: str | None = None,
-    channel_file: Path | None = None,
-    label: str | None = None,
-    **experiment: Any,
+    bench: Bench, *, label: str | None = None, check: bool = True, **settings: Any
 ) -> Bench:
-    """Return the bench with these keys changed. None leaves a key alone.
+    """Return the bench with some of the `RunSettings` changed. None leaves a key alone.
 
-    Bits may be one per station, and targets one per user, flat or padded to (cells, users).
-    `label` is what errors call the bench.
+    `label` is what errors call the bench. `check=False` skips the checks across keys.
     """
     tables = bench_tables(bench)
-    for key, value in experiment.items():
-        if key not in _EXPERIMENT_KEYS:
-            known = ", ".join((*_EXPERIMENT_KEYS, "bandwidth_hz", "radios", "impairments"))
-            raise InputError(f"there is no setting {key!r}. The settings are: {known}.")
-        if value is not None:
-            tables["experiment"][key] = _plain(value)
-    stations = [cell["station"] for cell in tables["cells"]]
-    users = [user for cell in tables["cells"] for user in cell["users"]]
-    if (targets := np.array(target_db, object)).shape == bench.topology.user_mask.shape:
-        target_db = targets[bench.topology.user_mask]
-    elif targets.squeeze().ndim > 1 and not bench.topology.user_mask.all():
+    for setting, given in settings.items():
+        if setting not in RunSettings.__annotations__:
+            known = ", ".join(sorted(RunSettings.__annotations__))
+            raise InputError(f"there is no setting {setting!r}. The settings are: {known}.")
+        if (value := _plain(given)) is None:
+            continue
+        if setting in _PATHS and isinstance(value, str | os.PathLike):
+            value = str(Path(value).absolute())
+        table_name, key = _KEYS.get(setting, ("experiment", setting))
+        table = tables[table_name] if table_name else tables
+        if setting == "bits":
+            _set_common_or_each(tables, key, value, "stations")
+        elif setting == "target_db":
+            _set_common_or_each(tables, key, _without_padding(value, bench.topology), "users")
+        elif setting == "faults" and isinstance(value, Mapping):
+            table[key] |= {name: _plain(each) for name, each in value.items()}
+        else:
+            table[key] = value
+    if settings.get("channel_file") is not None:
+        tables["simulation"]["channel"] = "file"
+    return build_bench(tables, label or bench.name, check=check)
+
+
+def _without_padding(target_db: Any, topology: Topology) -> Any:
+    """Return targets that are given as (cells, users) as a flat list, and others as they are."""
+    targets = np.array(target_db, object)
+    if targets.shape == topology.user_mask.shape:
+        return targets[topology.user_mask].tolist()
+    if targets.squeeze().ndim > 1 and not topology.user_mask.all():
         raise InputError(
             f"target_db is shaped {targets.shape}, but the cells have "
-            f"{bench.topology.users_per_cell} users. Give one flat list, or pad the rows."
+            f"{topology.users_per_cell} users. Give one flat list, or pad the rows."
         )
-    _set_common_or_each(tables, "bits", bits, stations, "stations")
-    _set_common_or_each(tables, "target_db", target_db, users, "users")
-    if bandwidth_hz is not None:
-        tables["rf"]["symbol_rate_hz"] = _plain(bandwidth_hz)
-    if isinstance(payload := experiment.get("payload"), str | Path):
-        tables["experiment"]["payload"] = str(Path(payload).absolute())
-    if radios is not None:
-        tables["radios"] = radios
-    if impairments is not None:
-        tables["simulation"]["impairments"] = impairments
-    if channel_file is not None:
-        tables["simulation"] |= {"channel": "file", "channel_file": str(channel_file)}
-    return build_bench(tables, label or bench.name)
-
-
-def with_converters(bench: Bench, bits: Any, quantizer: str | None) -> Bench:
-    """Return a recorded bench with other converters. It will not transmit, so is not checked."""
-    tables = bench_tables(bench)
-    if quantizer is not None:
-        tables["experiment"]["quantizer"] = quantizer
-    stations = [cell["station"] for cell in tables["cells"]]
-    _set_common_or_each(tables, "bits", bits, stations, "stations")
-    return build_bench(tables, bench.name, check=False)
+    return target_db
 
 
 def reshape(bench: Bench, topology: Topology, *, lift_ceiling: bool) -> Bench:
@@ -125,10 +129,11 @@ def with_shared_antennas(bench: Bench) -> Bench:
 
 def differences(benches: Sequence[Bench], only: Sequence[str] = ()) -> dict[str, tuple[Any, ...]]:
     """Return each key that differs, with its value in each bench; `only` names some tables."""
-    leaves = [
-        dict(_leaves({name: tables[name] for name in only or tables}))
-        for tables in map(bench_tables, benches)
-    ]
+    leaves = []
+    for bench in benches:
+        tables = bench_tables(bench)
+        tables["experiment"]["trim"] = bench.experiment.trim  # its default is not written out
+        leaves.append(dict(_leaves({name: tables[name] for name in only or tables})))
     values = {key: tuple(each.get(key) for each in leaves) for own in leaves for key in own}
     return {key: found for key, found in values.items() if found.count(found[0]) < len(found)}
 
@@ -156,12 +161,12 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def _set_common_or_each(
-    tables: dict[str, Any], key: str, value: Any, radios: list[dict[str, Any]], kind: str
-) -> None:
-    if value is None:
-        return
-    value = _plain(value)
+def _set_common_or_each(tables: dict[str, Any], key: str, value: Any, kind: str) -> None:
+    """Set a key for the whole experiment, or from a list for each of the "stations" or "users"."""
+    if kind == "stations":
+        radios = [cell["station"] for cell in tables["cells"]]
+    else:
+        radios = [user for cell in tables["cells"] for user in cell["users"]]
     if not isinstance(value, list | tuple):
         tables["experiment"][key] = value
         for radio in radios:

@@ -14,6 +14,7 @@ from testbed.dsp.converters import Converter
 from testbed.model.arrays import Real
 from testbed.model.band import MAX_SUBCARRIERS, MIN_SUBCARRIERS, TERMS, SignalBand
 from testbed.model.network import Direction, Topology
+from testbed.model.stored import optional
 from testbed.radio.boards import Board, load_board
 from testbed.radio.protocol import BYTES_PER_SAMPLE
 from testbed.solver.distributed import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
@@ -119,22 +120,28 @@ class Rf(Table):
     oversampling: Whole = Field(default=4, ge=4, le=32)
 
 
-class Experiment(Table):
-    """The `[experiment]` table: what is solved and measured."""
+class SetupKeys(Table):
+    """The keys of `[experiment]` that are fixed while the radios are open."""
+
+    seed: Whole = Field(default=0, ge=0, lt=2**32)
+    downlink: Annotated[Literal["sounded", "reciprocal", "uncalibrated"], Word] = "sounded"
+    symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
+    pilot_symbols: Length = 8192
+    added_noise_db: Number = Field(default=0.0, ge=0, le=MAX_ADDED_NOISE_DB)  # over each floor
+    subcarriers: Annotated[Whole, AfterValidator(_subcarriers)] = 1
+
+
+class Experiment(SetupKeys):
+    """The `[experiment]` table. The keys added here say what is tried, and for how many rounds."""
 
     bits: Bits = 3
     quantizer: Annotated[Literal["truncate", "lloyd-max"], Word] = "truncate"
     target_db: Target = 5.0
     method: str = "optimal"
     ignore_quantization: bool = False
+    trim: bool = optional(True)  # whether targets are corrected for what the model leaves out
     rounds: Whole = Field(default=1, ge=1, le=100_000)
-    seed: Whole = Field(default=0, ge=0, lt=2**32)
     sounding: Annotated[Literal["quantized", "full"], Word] = "quantized"
-    downlink: Annotated[Literal["sounded", "reciprocal", "uncalibrated"], Word] = "sounded"
-    symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
-    pilot_symbols: Length = 8192
-    added_noise_db: Number = Field(default=0.0, ge=0, le=MAX_ADDED_NOISE_DB)  # over each floor
-    subcarriers: Annotated[Whole, AfterValidator(_subcarriers)] = 1
     objective: Annotated[Literal["total", "peak"], Word] = "total"
     modulation: Annotated[Literal["qpsk", "16qam", "64qam"], Word] | None = None
     payload: Path | None = None  # a file for every user to send or receive
@@ -232,6 +239,12 @@ class RadioSpec(Table):
         """How many of the board's channels are in use."""
         return 1
 
+    @property
+    def buffer_samples(self) -> float:
+        """How many samples of each channel fit one buffer. The FPGA streams 1, 2 or 4 channels."""
+        streamed = 1 << (self.channels - 1).bit_length()
+        return self.profile.max_buffer_bytes / (BYTES_PER_SAMPLE * streamed)
+
 
 class Station(RadioSpec):
     """A cell's base station."""
@@ -260,14 +273,17 @@ class Cell(Table):
     users: tuple[User, ...] = Field(min_length=1)
 
 
-class Bench(Table):
-    """A whole bench file."""
+class Setup(Table):
+    """The part of a bench that is fixed while its radios are open: radios, RF, limits, recording.
+
+    The core is given this type, so that it can read what is being tried only from a trial.
+    """
 
     format: Whole = Field(default=FORMAT, ge=1)
     name: Name = "bench"
     radios: Annotated[Literal["hardware", "emulated", "simulated"], Word] = "simulated"
     rf: Rf
-    experiment: Experiment = Experiment()
+    experiment: SetupKeys = SetupKeys()
     recording: Recording = Recording()
     simulation: Simulation = Simulation()
     bus: Bus = Bus()
@@ -301,18 +317,6 @@ class Bench(Table):
         """The size of each cell."""
         antennas = tuple(cell.station.channels for cell in self.cells)
         return Topology(antennas, tuple(len(cell.users) for cell in self.cells))
-
-    @property
-    def betas(self) -> Real:
-        """Each station's distortion factor β, (cells,)."""
-        return np.array([self.converter(station).beta for station in self.stations])
-
-    @property
-    def target_db(self) -> Real | None:
-        """Each user's SINR target, (users,). None if the bench asks for the largest."""
-        if (common_db := self.experiment.target_db) == "max":
-            return None
-        return np.array([common_db if u.target_db is None else u.target_db for u in self.users])
 
     def transmitters(self, direction: Direction) -> tuple[str, ...]:
         """Return the names of the radios that send in a direction."""
@@ -362,29 +366,11 @@ class Bench(Table):
         band = self.plan.band
         return band.frequencies * self.rf.symbol_rate_hz if band.wideband else None
 
-    @property
-    def modulation(self) -> str | None:
-        """That of the data, or None if only known waveforms are sent. A payload implies QPSK."""
-        return self.experiment.modulation or ("qpsk" if self.experiment.payload else None)
-
     def most_symbols(self, *radios: RadioSpec) -> int:
-        """Return the longest period, a power of two, that fits these radios' buffers, or all."""
+        """Return the longest period that fits the radios' buffers with all channels streaming."""
         boards = map(load_board, {radio.board for radio in radios or self.all_radios})
         samples = min(b.max_buffer_bytes / (BYTES_PER_SAMPLE * b.channels) for b in boards)
-        plan, period = self.plan, 2**18
-        while period and plan.capture_samples(period) > samples:
-            period //= 2
-        return period
-
-    def with_method(self, name: str | None) -> "Bench":
-        """Return the bench with another method, which its name alone describes."""
-        if name is None:
-            return self
-        keys = {
-            "method": "optimal" if name == UNAWARE else name,
-            "ignore_quantization": name == UNAWARE,
-        }
-        return self.model_copy(update={"experiment": self.experiment.model_copy(update=keys)})
+        return self.plan.longest_period(samples)
 
     def plan_of(self, name: str) -> SignalPlan:
         """Return the signal plan with one radio's word size."""
@@ -399,6 +385,39 @@ class Bench(Table):
         linear = radio.profile.tx_full_scale_dbm(self.rf.carrier_hz) - BACK_OFF_DB
         own = math.inf if radio.max_power_dbm is None else radio.max_power_dbm
         return min(self.rf.max_power_dbm, own, linear)
+
+
+class Bench(Setup):
+    """A whole bench file: a setup, and the trial that runs on it by default."""
+
+    experiment: Experiment = Experiment()
+
+    @property
+    def betas(self) -> Real:
+        """Each station's distortion factor β, (cells,)."""
+        return np.array([self.converter(station).beta for station in self.stations])
+
+    @property
+    def target_db(self) -> Real | None:
+        """Each user's SINR target, (users,). None if the bench asks for the largest."""
+        if (common_db := self.experiment.target_db) == "max":
+            return None
+        return np.array([common_db if u.target_db is None else u.target_db for u in self.users])
+
+    @property
+    def modulation(self) -> str | None:
+        """That of the data, or None if only known waveforms are sent. A payload implies QPSK."""
+        return self.experiment.modulation or ("qpsk" if self.experiment.payload else None)
+
+    def with_method(self, name: str | None) -> "Bench":
+        """Return the bench with another method, which its name alone describes."""
+        if name is None:
+            return self
+        keys = {
+            "method": "optimal" if name == UNAWARE else name,
+            "ignore_quantization": name == UNAWARE,
+        }
+        return self.model_copy(update={"experiment": self.experiment.model_copy(update=keys)})
 
     def converter(self, radio: RadioSpec) -> Converter:
         """Return a radio's converter, which is unlimited for a user."""

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from testbed.bench.schema import Bench, RadioSpec, Station
+from testbed.bench.schema import RadioSpec, Setup, Station
 
 
 @dataclass(frozen=True)
@@ -71,18 +71,18 @@ class Unit:
         return None
 
 
-def units(bench: Bench) -> list[Unit]:
+def units(setup: Setup) -> list[Unit]:
     """Return the bench's boards. Radios that cannot share one count as boards of their own."""
     found = []
-    for unit in claimed_units(bench.all_radios):
+    for unit in claimed_units(setup.all_radios):
         apart = unit.is_shared and unit.conflict()
         found += [Unit((member,)) for member in unit.members] if apart else [unit]
     return found
 
 
-def unit_of(bench: Bench, name: str) -> Unit:
+def unit_of(setup: Setup, name: str) -> Unit:
     """Return the board that a station or a user is on."""
-    return next(unit for unit in units(bench) if name in (m.name for m in unit.members))
+    return next(unit for unit in units(setup) if name in (m.name for m in unit.members))
 
 
 def claimed_units(radios: Sequence[RadioSpec]) -> list[Unit]:

@@ -27,7 +27,7 @@ class _Part(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
 
-class Source(_Part):
+class SourceEntry(_Part):
     """A transmitter in the node's own cell, with the seeds of the waveforms that it sends."""
 
     name: Who
@@ -36,7 +36,7 @@ class Source(_Part):
     clock_ppm: float = Field(ge=-250, le=250)
 
 
-Sources = Annotated[tuple[Source, ...], Field(min_length=1, max_length=1024)]
+Sources = Annotated[tuple[SourceEntry, ...], Field(min_length=1, max_length=1024)]
 
 
 class Found(_Part):
@@ -61,7 +61,7 @@ class Analyse(Request):
     words: bool = optional(False)  # whether the reply carries the capture, for the record
 
 
-class Survey(Analyse, kind="survey"):
+class MeasureNoise(Analyse, kind="survey"):
     """Measure the noise floor."""
 
 
@@ -75,7 +75,7 @@ class Hail(Analyse, kind="hail"):
 class Sound(Analyse, kind="sound"):
     """Estimate a link from pilots. Each antenna of the source sends one seed through these DACs."""
 
-    source: Source
+    source: SourceEntry
     bits: Bits
     quantizer: QuantizerName
 
@@ -120,7 +120,7 @@ class Level(Analysed):
     clipped: bool
 
 
-class Surveyed(Level, kind="surveyed"):
+class NoiseMeasured(Level, kind="surveyed"):
     """Each antenna's noise, as a fraction of full scale."""
 
     noise: tuple[float, ...]

@@ -3,6 +3,7 @@
 import logging
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,9 +25,9 @@ from testbed.calibration.oscillator import measure_oscillators
 from testbed.calibration.procedure import Finding, ProcedurePlan, check_number, load_plans
 from testbed.calibration.reciprocity import measure_reciprocity
 from testbed.control.gain_control import GainControl
+from testbed.control.level_setting import set_ambient_levels, set_pilot_levels
 from testbed.control.measurement import pilot_groups
 from testbed.control.preparation import power_cycled, prepare_bench
-from testbed.control.ranging import range_ambient, range_pilots
 from testbed.control.rig import Progress, Rig, open_rig
 from testbed.control.stored_calibration import identify, set_transmit_limits
 from testbed.control.sync import synchronise
@@ -125,16 +126,17 @@ def chosen_plans(
     chosen = [plans[kind] for kind in STEPS if kind in asked and kind not in reasons]
     if not chosen:
         raise InputError(" ".join(skipped))
-    return chosen, skipped
+    converters = {station.name: bench.converter(station) for station in bench.stations}
+    return [replace(plan, converters=converters) for plan in chosen], skipped
 
 
 def _find_levels(rig: Rig) -> None:
     rig.say("Finding the radios' offsets and levels")
-    range_ambient(rig)
+    set_ambient_levels(rig)
     synchronise(rig)
     for direction in DIRECTIONS:
-        for group in pilot_groups(rig, rig.bench.transmitters(direction)):
-            range_pilots(rig, group, rig.bench.receivers(direction), _LEVEL_SETTING_TARGET_DB)
+        for group in pilot_groups(rig, rig.setup.transmitters(direction)):
+            set_pilot_levels(rig, group, rig.setup.receivers(direction), _LEVEL_SETTING_TARGET_DB)
     rig.nodes.mute()
 
 
@@ -184,12 +186,12 @@ class CalibrationSession:
     def __init__(self, rig: Rig, writer: RunWriter, header: CalibrationHeader) -> None:
         self.rig, self._writer, self._header = rig, writer, header
         self.result: Result | None = None  # set when the calibration ends
-        self._devices = identify(rig.bench, rig.nodes.info)
+        self._devices = identify(rig.setup, rig.nodes.info)
         self._update_header(devices=rig.nodes.info, radios=rig.nodes.radio_kind)
 
     def store(self, plan: ProcedurePlan, findings: Iterable[Finding]) -> None:
         """Commit each finding as it comes. Later procedures can use the records that pass."""
-        rig, bench, writer = self.rig, self.rig.bench, self._writer
+        rig, bench, writer = self.rig, self.rig.setup, self._writer
         first = end = writer.next_step
         for finding in findings:
             # Findings that come with no step between them share the same steps.
@@ -217,7 +219,7 @@ class CalibrationSession:
             self._update_header(
                 results=results,
                 passed=all(each.passed for each in results),
-                retakes=rig.retakes_at(rig.gains),
+                retakes=dict(sum(rig.retakes.values(), Counter())),
                 excluded_share=rig.background.excluded_share(rig.gains),
             )
             if bench.calibration:

@@ -25,8 +25,7 @@ _BLOCKS = 32
 
 def measure_converters(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
     """Measure β of each station's ADC and DAC, and check both on other waveforms."""
-    for station in rig.bench.stations:
-        name, converter = station.name, rig.bench.converter(station)
+    for name, converter in plan.converters.items():
         if converter.bits is None:
             continue
         rig.say(f'Measuring the converters of "{name}"')
@@ -41,10 +40,10 @@ def measure_converters(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
             depths = [replace(converter, bits=each) for each in bits]
             adcs = {depth: _beta(samples, depth.convert(samples), depth) for depth in depths}
             adc, adc_error = adcs[converter]
-            dac, dac_error = _dac_beta(down, "converters", plan.symbols)
+            dac, dac_error = _dac_beta(down, "converters", plan)
             rig.say(f'Checking the converters of "{name}"')
-            adc_again = _nodes_adc_beta(up, plan.symbols)
-            dac_again = _dac_beta(down, "converters-check", plan.symbols)[0]
+            adc_again = _nodes_adc_beta(up, plan)
+            dac_again = _dac_beta(down, "converters-check", plan)[0]
         errors = {
             "the node's ADC": beta_error_percent(adc_again, adc),
             "DAC with another waveform": beta_error_percent(dac_again, dac),
@@ -89,27 +88,28 @@ def _beta_deviation(converter: Converter) -> float:
     return float(np.std((converted - parts) ** 2) / np.sqrt(2))
 
 
-def _nodes_adc_beta(link: CalibrationLink, period: int) -> float:
+def _nodes_adc_beta(link: CalibrationLink, plan: ProcedurePlan) -> float:
     """Measure β of the node's own ADC, from its quantised streams and the words behind them."""
-    name = link.receiver
-    step, _ = probe(link.rig, "converters-check", link.sender, [name], period, quantized=[name])
+    name, purpose = link.receiver, "converters-check"
+    adc = {name: plan.converters[name]}
+    step, _ = probe(link.rig, purpose, link.sender, [name], plan.symbols, converters=adc)
     capture, unlimited = step.captures[name], replace(step.weights[name], converter=Converter())
     assert capture.words is not None
-    samples = receive_streams(link.rig.bench.plan_of(name), unlimited, capture.words, step.period)
+    samples = receive_streams(link.rig.setup.plan_of(name), unlimited, capture.words, step.period)
     before, after = (_clear_streams(each, capture) for each in (samples, capture.streams))
     return _beta(before, after, step.weights[name].converter)[0]
 
 
-def _dac_beta(link: CalibrationLink, purpose: str, period: int) -> _Estimate:
+def _dac_beta(link: CalibrationLink, purpose: str, plan: ProcedurePlan) -> _Estimate:
     """Measure the DAC's β over the air, as distortion / (signal + distortion).
 
     The distortion is what a fit of the ideal waveform leaves of the capture, beyond the noise that
     a fit of the quantised waveform leaves.
     """
-    name = link.sender
-    step, links = probe(link.rig, purpose, name, [link.receiver], period, quantized=[name])
+    name, dac = link.sender, {link.sender: plan.converters[link.sender]}
+    step, links = probe(link.rig, purpose, name, [link.receiver], plan.symbols, converters=dac)
     sent, floor = step.weights[name], float(links.responses[link.receiver].noise[0])
-    source = PilotSource(KnownSignal.of(link.rig.bench.plan, name, sent), step.period)
+    source = PilotSource(KnownSignal.of(link.rig.setup.plan, name, sent), step.period)
     ideal = PilotEstimator((source,), (name,))
     if (fit := observe(ideal, step.captures[link.receiver]).estimate.get(name)) is None:
         return np.nan, np.nan

@@ -1,7 +1,7 @@
 """Measuring one link with full-resolution pilots, at gains that a procedure sets."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from testbed.control.measurement import measure_links, pilot_measurement
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.dsp.chain import SignalPlan, Weights
+from testbed.dsp.converters import Converter
 from testbed.model.arrays import Complex, Real, db
 from testbed.records.steps import Step
 
@@ -34,25 +35,25 @@ def probe(
     receivers: Sequence[str],
     period: int,
     *,
-    quantized: Collection[str] = (),
+    converters: Mapping[str, Converter] | None = None,
     distorted: bool = False,
 ) -> tuple[Step, LinkEstimates]:
     """Measure a sender's links without changing any gain. Each purpose has its own waveforms.
 
-    The radios in `quantized` use their b-bit converters. If the signal is `distorted`, its peaks
+    Some radios may use b-bit `converters`. If the signal is `distorted`, its peaks
     are not mistaken for bursts of interference.
     """
     pilots = pilot_measurement(
-        rig, purpose, [sender], receivers, period, label=purpose, quantized=quantized
+        rig, purpose, [sender], receivers, period, label=purpose, converters=converters
     )
 
     def estimators(weights: Mapping[str, Weights]) -> Mapping[str, PilotEstimator]:
-        usual = pilot_estimators(rig.bench, receivers, None, weights)
+        usual = pilot_estimators(rig.setup, receivers, None, weights)
         if not distorted:
             return usual
         return {name: replace(each, distortion=_MOST_DISTORTION) for name, each in usual.items()}
 
-    held = replace(pilots, estimators=estimators, hold_gains=True, words=bool(quantized))
+    held = replace(pilots, estimators=estimators, hold_gains=True, needs_words=bool(converters))
     taken, links = measure_links(rig, held)
     return taken.step, links[sender]
 
@@ -125,7 +126,7 @@ class CalibrationLink:
         step, links = probe(rig, purpose, self.sender, [name], period, distorted=distorted)
         found = links.responses[name]
         nominal = 10 ** (np.array(step.settings[name].rx_gain_db)[:, None] / 20)
-        resolved = np.array(step.captures[name].level_dbfs) > resolved_dbfs(rig.bench.plan_of(name))
+        resolved = np.array(step.captures[name].level_dbfs) > resolved_dbfs(rig.setup.plan_of(name))
         usable = resolved.any() if self.sending else resolved.all()
         response = found.coefficients[..., 0] / nominal
         error = np.where(usable, found.error / nominal, np.inf)
@@ -135,7 +136,7 @@ class CalibrationLink:
 def best_link(rig: Rig, name: str, *, sending: bool) -> CalibrationLink:
     """Return the link to or from the partner that reaches this radio's weakest antennas best."""
     options = []
-    for other in rig.bench.partners(name):
+    for other in rig.setup.partners(name):
         sender, receiver = (name, other) if sending else (other, name)
         links = probe(rig, "survey", sender, [receiver], 1024)[1]
         correct_offsets(rig, links.cfos)

@@ -35,7 +35,7 @@ def _measure(
     again = _sweep(rig, "noise-check", names, between_db, plan.symbols)
     uncertainty_db = 10 / math.log(10) / math.sqrt(plan.symbols)
     for name, floor_dbfs in floors.items():
-        least_dbfs = resolved_dbfs(rig.bench.plan_of(name)) - db(rig.bench.plan.oversampling)
+        least_dbfs = resolved_dbfs(rig.setup.plan_of(name)) - db(rig.setup.plan.oversampling)
         unresolved = np.flatnonzero(floor_dbfs[:-1].min(axis=1) < least_dbfs)
         kept = np.s_[unresolved.max(initial=-1) + 1 :]
         checked = between_db >= gains_db[kept][0]

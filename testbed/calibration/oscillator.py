@@ -23,7 +23,7 @@ def measure_oscillators(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
     memberships = [[name in group for group in groups] for name in names]
     references = [memberships.index(each) for each in memberships]
     held = np.array(list(rig.offsets_ppm.values()))
-    seen = held + [[*offset_changes_ppm(rig.bench.plan, names, p).values()] for p in passes]
+    seen = held + [[*offset_changes_ppm(rig.setup.plan, names, p).values()] for p in passes]
     *measured, again = seen - seen[:, references]
     # A crystal's wander does not average out, so the uncertainty is the scatter of single passes.
     offset, scatter = np.mean(measured, axis=0), np.std(measured, axis=0, ddof=1)
@@ -50,9 +50,9 @@ def measure_oscillators(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
 def _link_offsets(
     rig: Rig, purpose: str, direction: Direction, plan: ProcedurePlan
 ) -> list[LinkCfo]:
-    names = rig.bench.receivers(direction)
+    names = rig.setup.receivers(direction)
     return [
         link
-        for sender in rig.bench.transmitters(direction)
+        for sender in rig.setup.transmitters(direction)
         for link in probe(rig, purpose, sender, names, plan.symbols)[1].cfos
     ]

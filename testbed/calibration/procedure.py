@@ -1,7 +1,7 @@
 """What the procedures share: a plan from calibration/*.toml, and the findings that they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from testbed._resources import shipped_folder
 from testbed._text import parse_toml, read_text
+from testbed.dsp.converters import Converter
 from testbed.errors import InputError
 from testbed.model.arrays import rms
 from testbed.model.calibration import KINDS, Check, PlanSummary, Values
@@ -33,6 +34,7 @@ class ProcedurePlan:
     title: str
     wiring: str
     numbers: Mapping[str, float]
+    converters: Mapping[str, Converter] = field(default_factory=dict)  # the bench's, by station
 
     def __getitem__(self, key: str) -> float:
         return self.numbers[key]

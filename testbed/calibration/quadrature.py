@@ -39,7 +39,7 @@ def measure_quadrature(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
         name: _measure_images(link, "quadrature", plan.symbols) for name, link in links.items()
     }
     rig.nodes.mute()
-    for unit in units(rig.bench):  # They go in turn, so that their bursts never add.
+    for unit in units(rig.setup):  # They go in turn, so that their bursts never add.
         rig.nodes.ask({unit.name: m.CalibrateQuadrature()}, m.Done)
     rig.say("Checking the images")
     for name, link in links.items():
@@ -59,7 +59,7 @@ def _measure_images(link: CalibrationLink, purpose: str, period: int) -> Real:
     power_dbm = link.pilot_dbm_for(_RX_GAIN_DB)
     rig.gains.set_pilot(sender, power_dbm)
     rig.gains.set_rx_gain(receiver, link.rx_gain_db_for(power_dbm))
-    plan, tone = rig.bench.plan_of(receiver), Waveforms((0,), period, 1 / period)
+    plan, tone = rig.setup.plan_of(receiver), Waveforms((0,), period, 1 / period)
     apart_ppm = rig.offsets_ppm[sender] - rig.offsets_ppm[receiver]
     lo_cycles = apart_ppm * 1e-6 * plan.carrier_hz / plan.sample_rate_hz
     images = []
@@ -71,7 +71,7 @@ def _measure_images(link: CalibrationLink, purpose: str, period: int) -> Real:
             sending,
             lambda _: {receiver: NoEstimate()},  # The image lies outside the streams' band.
             hold_gains=True,
-            words=True,
+            needs_words=True,
         )
         words = acquire(rig, measurement).step.captures[receiver].words
         assert words is not None

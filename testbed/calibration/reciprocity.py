@@ -17,7 +17,7 @@ from testbed.model.calibration import ReciprocityValues
 
 def measure_reciprocity(rig: Rig, plan: ProcedurePlan) -> Iterator[Finding]:
     """Fit the ratios to pilots both ways, and check them on new pilots at other gains."""
-    bench, nominal = rig.bench, nominal_ratios(rig)
+    bench, nominal = rig.setup, nominal_ratios(rig)
     first = exchange_pilots(rig, "reciprocity", plan.symbols)
     fit = fit_ratios(bench, first, nominal)
     found = {}

@@ -14,15 +14,14 @@ if TYPE_CHECKING:
     from testbed.control.preparation import GivenChannel
     from testbed.records.result import Result
 
-_EXPERIMENT = "bits target_db quantizer method ignore_quantization rounds seed"
-_SIGNAL = "bandwidth_hz subcarriers objective modulation payload"
+_EXPERIMENT = "bits target_db quantizer method ignore_quantization trim rounds seed"
+_SIGNAL = "bandwidth_hz subcarriers objective modulation payload symbols"
+_AIR = "added_noise_db radios impairments"
 _MOST_ROWS = 24
 
 
 def demo(
-    settings: Annotated[
-        Given, f"{_EXPERIMENT} compare {_SIGNAL} added_noise_db radios impairments"
-    ],
+    settings: Annotated[Given, f"{_EXPERIMENT} compare {_SIGNAL} {_AIR}"],
     channel: Path | None = None,
     out: Path | None = None,
     resume: bool = False,
@@ -38,7 +37,7 @@ def run(
     bench: str,
     settings: Annotated[
         Given,
-        f"{_EXPERIMENT} compare sounding downlink {_SIGNAL} added_noise_db radios impairments",
+        f"{_EXPERIMENT} compare sounding downlink carrier_hz {_SIGNAL} {_AIR}",
     ],
     channel: Path | None = None,
     *,
@@ -62,9 +61,7 @@ def sweep(
     antennas: str | None = None,
     solver_only: bool = False,
     *,
-    settings: Annotated[
-        Given, f"quantizer ignore_quantization rounds {_SIGNAL} added_noise_db radios impairments"
-    ],
+    settings: Annotated[Given, f"quantizer ignore_quantization trim rounds {_SIGNAL} {_AIR}"],
     channel: Path | None = None,
     layout: Layout,
     workers: int | None = None,
@@ -74,7 +71,7 @@ def sweep(
     as_json: bool = False,
 ) -> None:
     """Run every combination of the lists, into one table and a page of plots."""
-    from testbed.records.sweep import TABLE
+    from testbed.records.sweep import TABLE, SweepResult
     from testbed.study.sweep.plan import Request, parse_grid
     from testbed.study.sweep.run import run_sweep
 
@@ -94,9 +91,9 @@ def sweep(
         show("Drawing the report")
         from testbed.report.sweep import describe, overview, write_sweep_report
 
-        report = write_sweep_report(done)
+        report = write_sweep_report(done.folder)
     if as_json:
-        return print_json(done.as_json(report))
+        return print_json({**SweepResult(done), "report": report})
     rows = overview(done)
     print(describe(done))
     print_table("", list(rows[0]), [list(row.values()) for row in rows[:_MOST_ROWS]])
@@ -137,10 +134,18 @@ def paper(
 
 
 def _run(
-    bench: str, settings: Given, given: "GivenChannel | None", out: Path | None, **flags: bool
+    bench: str,
+    settings: Given,
+    given: "GivenChannel | None",
+    out: Path | None,
+    *,
+    resume: bool,
+    live: bool = False,
 ) -> "Result":
     with progress() as show, explaining(given.reminder if given else ()):
-        return testbed.run(bench, out=out, channel=given, progress=show, **flags | settings)
+        return testbed.run(
+            bench, out=out, channel=given, progress=show, resume=resume, live=live, **settings
+        )
 
 
 def _showcase(demo: "Result") -> "Result":
@@ -148,7 +153,7 @@ def _showcase(demo: "Result") -> "Result":
     from testbed.report.run import SHOWCASE
 
     assert demo.folder is not None
-    settings = {"compare": "q-percell,zf,ignore-quantization", "modulation": "qpsk"}
+    settings: Given = {"compare": "q-percell,zf,ignore-quantization", "modulation": "qpsk"}
     return _run(SHOWCASE, settings, None, demo.folder / SHOWCASE, resume=True)
 
 

@@ -24,13 +24,15 @@ _DESCRIBED = tomllib.loads(
 )
 # The types of the options in a group. Any other is text.
 _TYPES: dict[str, type] = dict.fromkeys(
-    ("rounds", "seed", "cells", "antennas", "pilots", "steps", "subcarriers"), int
+    ("rounds", "seed", "cells", "antennas", "pilots", "steps", "subcarriers", "symbols"), int
 )
 _TYPES |= {
     "snr_db": float,
     "added_noise_db": float,
     "bandwidth_hz": float,
+    "carrier_hz": float,
     "ignore_quantization": bool,
+    "trim": bool,
 }
 _NUMBER_LISTS = ("beta", "max_user_power_dbm", "max_antenna_power_dbm", "users_per_cell")
 
@@ -75,6 +77,8 @@ def _declaration(usage: str, text: str, keywords: Given | None = None) -> object
 
 def _parse(name: str, text: Any) -> Any:
     """Return an option's value. Bits and targets are one for all, or a list with one for each."""
+    if name == "trim":  # its flag is --no-trim
+        return not text
     if name in _NUMBER_LISTS:
         return _split(name, text, float, "a number, or several with commas")
     if name == "bits":

@@ -33,7 +33,7 @@ def replay(
     if out and out.resolve().is_relative_to(run.resolve()):
         raise InputError(f"--out {out} is inside the run, which is never altered. Give another.")
     with progress() as show:
-        own = combiners and read_combiners(combiners)
+        own = read_combiners(combiners) if combiners else None
         result = testbed.replay(run, combiners=own, progress=show, **settings)
     if out:
         commit_json(new_folder(out, "replay") / "result.json", result)
@@ -50,12 +50,16 @@ def report(run: Path, out: Path | None = None, as_json: bool = False) -> None:
     """Write report.html and its figures, into the run's folder or into --out."""
     from testbed.records.files import new_folder
     from testbed.records.survey import SURVEY
+    from testbed.records.sweep import MANIFEST
     from testbed.report.calibration import write_calibration_report
     from testbed.report.run import write_report
     from testbed.report.survey import write_survey_report
+    from testbed.report.sweep import write_sweep_report
 
     folder, write = run, write_survey_report
-    if not (run / SURVEY).exists():
+    if (run / MANIFEST).exists():
+        write = write_sweep_report
+    elif not (run / SURVEY).exists():
         opened = testbed.open_run(run)
         folder = opened.folder
         write = write_report if opened.kind == "run" else write_calibration_report

@@ -13,7 +13,9 @@ from testbed.cli.output import print_json, print_table, say
 from testbed.errors import InputError, explaining
 
 if TYPE_CHECKING:
-    from testbed.records.solved import SolveResult
+    from testbed.records.channels import ChannelFile
+    from testbed.records.solved import SolveResult, SolveSettings
+    from testbed.solver.problem import Solution
 
 _VERDICTS = {
     "met": "Every target is met.",
@@ -37,7 +39,6 @@ def solve(
     from testbed.records.channels import read_channel_file
     from testbed.records.solved import SolveResult, SolveSettings
     from testbed.solver.distributed import DEFAULT_PILOTS
-    from testbed.solver.solve import solve_separately
 
     if "beta" not in given:
         given.setdefault("bits", 3)
@@ -47,14 +48,10 @@ def solve(
         given.setdefault("pilots", DEFAULT_PILOTS)
     target = given.pop("target_db", 5.0)
     settings, stored = SolveSettings(**given), read_channel_file(channel, **layout)
-    arguments = asdict(settings) | asdict(stored.topology)
     told = [stored.read_as, *(f"Note: {note}" for note in stored.notes)]
     # Whatever a researcher's own solver prints must not land in the JSON.
     with redirect_stdout(sys.stderr), explaining(told):
-        if stored.downlink is None:
-            solution = testbed.solve(stored.uplink, target, **arguments)
-        else:
-            solution = solve_separately(stored.uplink, stored.downlink, target, **arguments)
+        solution = _solved(stored, target, settings)
         result = SolveResult(channel, stored, settings, solution)
         if out is not None:
             result.write(out)
@@ -62,6 +59,16 @@ def solve(
     say("\n".join(told))
     if out is not None and not as_json:
         print(f"Written to {out}")
+
+
+def _solved(stored: "ChannelFile", target_db: Any, settings: "SolveSettings") -> "Solution":
+    """Solve a file's channel. A downlink of its own is solved apart, for the same targets."""
+    from testbed.study.modelled import solve_separately
+
+    if stored.downlink is None:
+        arguments = asdict(settings) | asdict(stored.topology)
+        return testbed.solve(stored.uplink, target_db, **arguments)
+    return solve_separately(stored, target_db, settings)
 
 
 def _print(result: "SolveResult") -> None:

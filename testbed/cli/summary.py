@@ -19,6 +19,7 @@ def print_result(returned: Result) -> None:
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
     signal = f", {result.subcarriers} subcarriers" * (result.subcarriers > 1)
     signal += f", {result.modulation.upper()}" if result.modulation else ""
+    signal += "" if result.trim else ", untrimmed"
     rounds = f", round {result.rounds_done}" if result.rounds_done > 1 else ""
     print(f"{result.bench}: {result.radio_kind} radios, {depth}, {result.method}{signal}{rounds}")
     _print_if_not_real(result)
@@ -41,8 +42,8 @@ def print_result(returned: Result) -> None:
 
 
 def print_compared(result: RunResult) -> None:
-    """Print a run's methods side by side, if it compared any."""
-    if result.compared:
+    """Print a run's methods or trials side by side, if it has several."""
+    if result.compared or any(record.trial for record in result.rounds):
         print_standings(standings([result]))
 
 

@@ -4,7 +4,7 @@ A `Measurement` says who sends what, who listens, and how each capture is analys
 it, and alone deals with faulty captures, bursts, overload, lost synchronisation and recording.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
 from testbed.analysis.retakes import TRIES, Observation, observing, until_clean
-from testbed.bench.schema import Bench
+from testbed.bench.schema import Setup
 from testbed.control.node_analysis import observe_at_nodes
 from testbed.control.rig import Rig, Transmission
 from testbed.dsp.chain import Weights
@@ -61,16 +61,16 @@ class Measurement(Generic[T]):
     period: int  # of a capture, in symbols
     sending: Mapping[str, Transmission]
     estimators: Estimators[T]
-    quantized: Collection[str] = ()  # the radios whose b-bit converters are in the path
+    converters: Mapping[str, Converter] = field(default_factory=dict)  # the b-bit ones, by radio
     combiners: Mapping[str, Complex] = field(default_factory=dict)
     # The faults that the caller deals with itself, and after how many captures it takes each.
     accept: Mapping[Fault, int] = field(default_factory=dict)
     resynchronise: Callable[[Rig], None] | None = None  # called once if a signal is lost
-    hold_gains: bool = False  # an overload is an error, and lowers no gain
-    keep: bool = True  # whether the record is to have its samples
-    words: bool = False  # whether the caller needs the full-resolution captures
-    central: bool = False  # whether it needs the streams, even where nodes analyse their own
-    steady: bool = True  # whether what is sent keeps its level
+    hold_gains: bool = False  # whether an overload is an error, and lowers no gain
+    record_samples: bool = True  # whether the record keeps the samples, if the bench keeps any
+    needs_words: bool = False  # whether the caller needs the full-resolution captures
+    needs_streams: bool = False  # whether it needs the streams, even where nodes analyse their own
+    steady_level: bool = True  # whether what is sent keeps its level, so that a rise is a burst
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +131,11 @@ def _between_bursts(rig: Rig, measurement: Measurement[T]) -> "_Take[T]":
     return _Take(rig, _lengthened(rig, measurement), last_resort=True)
 
 
-def longest_period(bench: Bench) -> int:
+def longest_period(setup: Setup) -> int:
     """Return the most symbols that a capture is given to find the gaps between bursts."""
-    antennas = max(radio.channels for radio in bench.all_radios)
-    most = min(_MOST_SAMPLES // bench.plan.oversampling, _MOST_SYMBOLS_ON_ALL_ANTENNAS // antennas)
-    return min(1 << most.bit_length() - 1, bench.most_symbols())
+    antennas = max(radio.channels for radio in setup.all_radios)
+    most = min(_MOST_SAMPLES // setup.plan.oversampling, _MOST_SYMBOLS_ON_ALL_ANTENNAS // antennas)
+    return min(1 << most.bit_length() - 1, setup.most_symbols())
 
 
 def _lengthened(rig: Rig, measurement: Measurement[T]) -> Measurement[T]:
@@ -145,7 +145,7 @@ def _lengthened(rig: Rig, measurement: Measurement[T]) -> Measurement[T]:
         sent.waveforms.period != period or sent.samples is not None for sent in sending.values()
     ):
         return measurement
-    period = max(period, min(_LONGER * period, longest_period(rig.bench)))
+    period = max(period, min(_LONGER * period, longest_period(rig.setup)))
     longer = {
         name: replace(sent, waveforms=replace(sent.waveforms, period=period))
         for name, sent in sending.items()
@@ -162,8 +162,8 @@ class _Take(Generic[T]):
 
     def __init__(self, rig: Rig, measurement: Measurement[T], *, last_resort: bool = False) -> None:
         self._rig, self._measurement, self._last_resort = rig, measurement, last_resort
-        recording = rig.writer is not None and rig.bench.recording.captures == "all"
-        self._keep = measurement.keep and recording
+        recording = rig.writer is not None and rig.setup.recording.captures == "all"
+        self._keep = measurement.record_samples and recording
         self._weights = {name: self._weights_of(name) for name in rig.gains}
         self._estimators = measurement.estimators(self._weights)
         held = {Fault.CLIPPED: _CLIPS_AT_HELD_GAINS} if measurement.hold_gains else {}
@@ -184,17 +184,17 @@ class _Take(Generic[T]):
         """At the present gains. A radio that does not send is muted."""
         rig, measurement = self._rig, self._measurement
         level, sent = rig.gains[name], measurement.sending.get(name)
-        quantized, background = name in measurement.quantized, rig.background
-        (noise_seed,) = rig.seeds(f"noise/{name}/{rig.round}/{rig.nodes.number}", 1)
+        background = rig.background
+        (noise_seed,) = rig.seeds(f"noise/{name}/{rig.cycle}/{rig.nodes.number}", 1)
         return Weights(
             rx_gain_db=(level.rx_gain_db,) * level.radio.channels,
             tx_gain_db=(level.tx_gain_db,) * level.radio.channels,
             offset_ppm=rig.offsets_ppm[name],
-            converter=rig.bench.converter(level.radio) if quantized else Converter(),
+            converter=measurement.converters.get(name, Converter()),
             waveforms=sent.waveforms if sent else None,
             precoders=(sent.precoders.T * level.amplitude).T if sent else None,
             samples=sent.samples if sent else None,
-            steady=measurement.steady,
+            steady=measurement.steady_level,
             combiners=measurement.combiners.get(name),
             known_floor=None
             if self._last_resort
@@ -205,10 +205,10 @@ class _Take(Generic[T]):
     def _observe(self, receivers: Sequence[str]) -> Mapping[str, Observation[T]]:
         rig, period = self._rig, self._measurement.period
         estimators = {name: self._estimators[name] for name in receivers}
-        if rig.analyse_at_nodes and not self._measurement.central:
+        if rig.analyse_at_nodes and not self._measurement.needs_streams:
             seen = observe_at_nodes(rig, estimators, period, words=self._keep)
         else:
-            words = self._keep or self._measurement.words
+            words = self._keep or self._measurement.needs_words
             with observing(estimators) as observers:
                 rig.nodes.capture(receivers, period, words=words, arrived=observers.start)
                 seen = observers.results()
@@ -239,7 +239,7 @@ class _Take(Generic[T]):
         return step
 
     def error(self, receiver: str, fault: Fault) -> RadioError:
-        sending, own = self._measurement.sending, self._rig.bench.partners(receiver)
+        sending, own = self._measurement.sending, self._rig.setup.partners(receiver)
         senders = [name for name in own if name in sending] or list(sending)
         if fault is Fault.LOST:
             return pilot_not_found(

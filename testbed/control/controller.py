@@ -1,198 +1,248 @@
-"""One round on a live bench: sound what is stale, design the beams, measure and record."""
+"""The one loop on a live bench: sound what is stale, design some trials, measure and record."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
-from typing import Protocol
+from pathlib import Path
 
-from testbed.analysis.outcome import Outcome, round_arrays, round_result
+from testbed.analysis.link import Link
+from testbed.analysis.outcome import Outcome, Outcomes, round_arrays, round_result
 from testbed.analysis.signals import signals_event
-from testbed.control.frames import Frames
+from testbed.bench.trial import ResolvedTrial
+from testbed.control.frames import frames, read_payload
 from testbed.control.gain_control import Levels
 from testbed.control.measurement import measure_sinr
 from testbed.control.rig import Rig
+from testbed.control.schemes import Designs, Scheme
+from testbed.control.schemes.central import CentralScheme
+from testbed.control.schemes.distributed import DistributedScheme
 from testbed.control.sounding import Sounder
 from testbed.control.stored_calibration import disagreements
-from testbed.control.strategies.central import CentralStrategy
-from testbed.control.strategies.distributed import DistributedStrategy
 from testbed.control.sync import island_notes
-from testbed.errors import StorageError
-from testbed.model.arrays import Real
+from testbed.errors import Error, InputError, StorageError
 from testbed.model.events import RoundEvent
-from testbed.model.network import DIRECTIONS, Beams, Direction, Plan, Sounding
+from testbed.model.network import DIRECTIONS, ChannelState, Direction
 from testbed.model.results import Fault, RadioLevels, RoundContext, RoundResult
-from testbed.solver.methods import MethodChoice
-
-
-class Strategy(Protocol):
-    """What a controller needs from a method."""
-
-    sounder: Sounder
-
-    @property
-    def joins_directions(self) -> bool:
-        """Whether both directions have to be designed before either is measured."""
-
-    @property
-    def sounds_by_data(self) -> bool:
-        """Whether the uplink's measurement may serve as a sounding."""
-
-    def variant(self, target_db: object, method: MethodChoice | None) -> "Strategy":
-        """Return one for other targets or another method, on the same soundings."""
-
-    def compared(self, beams: Beams) -> tuple[list[Beams], list[str]]:
-        """Return the compared methods' beams for the same targets, and any notes on them."""
-
-    def design(self, directions: Sequence[Direction]) -> Plan:
-        """Return beams that fit the gains, after whatever sounding that takes."""
-
-    def target_db(self) -> Real:
-        """Return each user's SINR target."""
-
-    def observe(self, outcome: Outcome) -> None:
-        """Close the loop on a measurement."""
 
 
 class Controller:
-    """Takes a bench through its rounds, by either strategy. Every call leaves the radios muted."""
+    """Measures trials on open radios. Every call leaves the radios muted."""
 
-    def __init__(self, rig: Rig, method: MethodChoice, compared: Sequence[MethodChoice]) -> None:
-        self.rig, self._frames = rig, Frames(rig)
-        self.strategy: Strategy = (
-            DistributedStrategy(rig)
-            if method == "distributed"
-            else CentralStrategy(rig, method, compared)
-        )
-        self.sounder = self.strategy.sounder
-        self._last_used: list[Sounding] = []
+    def __init__(self, rig: Rig, own: ResolvedTrial, rounds_asked: int) -> None:
+        """`own` is the bench's trial, of which a resumed run has measured some rounds already."""
+        self.rig, self._rounds_asked = rig, rounds_asked
+        self.round = rig.cycle  # the number of the next round to be recorded
+        self._resumed = [own] if self.round > 1 else []
+        self._payloads: dict[Path | None, bytes] = {None: b""}
+        self.check(own)
+        self.scheme = self._new_scheme(own)
+        self._last_channels: list[ChannelState] = []
+        self._sounded_in_round = self.round
 
     @property
-    def gains_held(self) -> bool:
-        """Whether both directions were sounded under the gains that the radios have now."""
-        return len(self.sounder.latest) == len(DIRECTIONS)
+    def sounder(self) -> Sounder:
+        """The holder of the present soundings."""
+        return self.scheme.sounder
 
-    def sound(self) -> None:
+    def check(self, trial: ResolvedTrial) -> None:
+        """Refuse a trial that these nodes cannot measure, and read its payload."""
+        if trial.distributed and trial.target_db is None:
+            raise InputError(
+                "target_db max needs every channel in one place, which the distributed method "
+                "never has. Find it with `--method optimal`, and give a target a little under it."
+            )
+        if trial.conditions.modulation:
+            self.rig.nodes.require(3, "--modulation and --payload")
+        if (path := trial.conditions.payload) and path not in self._payloads:
+            self._payloads[path] = read_payload(path)
+
+    def sound(self, trial: ResolvedTrial) -> None:
         """Synchronise, and sound both directions in full."""
-        with self._on_air():
+        with self._on_air([trial]):
+            self.sounder.trial = trial
             self.sounder.synchronise()
             self.sounder.refresh(DIRECTIONS)
 
-    def design(self, target_db: object = None, method: MethodChoice | None = None) -> Plan:
-        """Sound the directions that need it, and return beams. None stands for the bench's own."""
-        strategy = self.strategy
-        if target_db is not None or method is not None:
-            strategy = strategy.variant(target_db, method)
-        with self._on_air():
-            return strategy.design(DIRECTIONS)
+    def design(self, trial: ResolvedTrial) -> dict[Direction, Link]:
+        """Sound the directions that need it, and return a trial's links without measuring them."""
+        with self._on_air([trial]):
+            designs = self.scheme.design([trial], DIRECTIONS)
+            if trial in designs.failures:
+                raise self.scheme.explain(trial, designs.failures[trial])
+        return {direction: links[0] for direction, links in designs.links.items()}
 
-    def measure(self, plan: Plan | None = None) -> RoundResult:
-        """Measure each direction in turn, and commit the round.
+    def measure(
+        self, trials: Sequence[ResolvedTrial], given: Mapping[Direction, Link] | None = None
+    ) -> dict[ResolvedTrial, RoundResult | Error]:
+        """Measure trials that differ only in their methods, on one sounding of each direction.
 
-        Without a `plan`, each is designed just before it is measured, while its sounding is young.
+        Each trial becomes a round, or the error that kept it from being designed. Baselines are
+        recorded within the first trial's round. `given` stands in for the first trial's links.
         """
-        rig, measured, notes = self.rig, [], []
-        levels: dict[str, Levels] = {}  # of each receiver, before a measurement may move its gain
-        with self._on_air():
-            if plan is None and self.strategy.joins_directions:
-                plan = self.design()
+        outcomes: dict[ResolvedTrial, list[Outcome]] = {trial: [] for trial in trials}
+        levels: dict[str, Levels] = {}  # each receiver's, before a measurement may move its gain
+        designs = Designs({})
+        with self._on_air(trials):
             for direction in DIRECTIONS:
-                beams = (plan or self.strategy.design([direction]))[direction]
-                others, on_others = self.strategy.compared(beams)
-                levels |= {name: rig.gains[name] for name in rig.bench.receivers(direction)}
-                measured.append(self._measure_in_turn([beams, *others]))
-                notes += on_others
-        outcomes, *compared = zip(measured[0], measured[1], strict=True)
-        result = round_result(self._context(levels, outcomes, notes), *outcomes, *compared)
-        arrays = round_arrays(*outcomes, *compared)
-        if rig.writer:
-            for outcome in outcomes:
-                for user, data in self._frames.payloads(outcome).items():
-                    rig.writer.add_payload(rig.round, outcome.beams.direction, user, data)
-            rig.writer.add_round(result, arrays)
-        rounds = max(rig.bench.experiment.rounds, rig.round)
-        rig.nodes.publish(signals_event(rig.round, rig.bench, arrays))
-        rig.nodes.publish(
-            RoundEvent(
-                round=rig.round, rounds=rounds, uplink=result.uplink, downlink=result.downlink
-            )
-        )
-        self._last_used = [outcome.sounding for outcome in outcomes]
-        rig.round += 1
-        rig.timing_s.clear()
-        rig.retakes.clear()
-        rig.background.end_round()
-        return result
+                if direction not in designs.links:
+                    self._design_into(designs, trials, direction, given)
+                receivers = self.rig.setup.receivers(direction)
+                levels |= {name: self.rig.gains[name] for name in receivers}
+                # The first link's trial may be a variant of the first trial, as `given` allows.
+                left = [trial for trial in trials if trial not in designs.failures]
+                for trial, outcome in zip(
+                    left, self._in_turn(designs.links[direction]), strict=False
+                ):
+                    outcomes[trial].append(outcome)
+        measured = {t: (each[0], each[1]) for t, each in outcomes.items() if len(each) == 2}
+        baselines = [both for trial, both in measured.items() if trial.baseline]
+        results: dict[ResolvedTrial, RoundResult | Error] = {
+            trial: self._commit(levels, both, baselines)
+            for trial, both in measured.items()
+            if not trial.baseline
+        }
+        # These come last, since finding a target to offer may move the gains.
+        for trial, failure in designs.failures.items():
+            with self._on_air([trial]):
+                results[trial] = self.scheme.explain(trial, failure)
+        if measured:
+            self.rig.next_cycle()
+        return results
+
+    def _new_scheme(self, trial: ResolvedTrial) -> Scheme:
+        self.rig.analyse_at_nodes = trial.distributed
+        if trial.distributed:
+            return DistributedScheme(self.rig, trial)
+        return CentralScheme(self.rig, trial, self._resumed)
 
     @contextmanager
-    def _on_air(self) -> Iterator[None]:
+    def _on_air(self, trials: Sequence[ResolvedTrial]) -> Iterator[None]:
+        """Take up the trials' scheme, and let the radios transmit until the block ends."""
+        rig, first = self.rig, trials[0]
+        if first.distributed != rig.analyse_at_nodes:
+            # The two schemes sound different links, so nothing carries over.
+            for direction in DIRECTIONS:
+                rig.gains.release(direction)
+            self.scheme = self._new_scheme(first)
+        rig.heading = first.name
+        if not first.name and max(self._rounds_asked, self.round) > 1:
+            out_of = f" of {self._rounds_asked}" if self.round <= self._rounds_asked else ""
+            rig.heading = f"Round {self.round}{out_of}"
         try:
-            with self.rig.on_air():
+            with rig.on_air():
                 yield
         except StorageError:
             self.sounder.forget()  # no later round may rest on a step that was not stored
             raise
 
-    def _measure_in_turn(self, methods: Sequence[Beams]) -> list[Outcome]:
-        """The run's own beams are listed first, but each round another method leads."""
-        rig, direction = self.rig, methods[0].direction
-        first = (rig.round - 1) % len(methods)
-        with rig.stage(direction, f"Measuring the {direction}"):
-            turns = [*methods[first:], *methods[:first]]
-            outcomes = {beams: self._measure(beams, own=beams is methods[0]) for beams in turns}
-        own, *others = (outcomes[beams] for beams in methods)
-        # Phase moves with gain, so that waits until all have had their turn.
-        overloaded = dict.fromkeys(each.receiver for each in own.readings if each.clipped)
-        rig.gains.back_off(overloaded)
-        for name in overloaded:
-            rig.retakes[name][Fault.CLIPPED] += 1
-        own = replace(own, retakes=rig.retakes_at(rig.bench.receivers(direction)))
-        self.strategy.observe(own)
-        rig.meanwhile(lambda: own.result)
-        return [own, *others]
+    def _design_into(
+        self,
+        designs: Designs,
+        trials: Sequence[ResolvedTrial],
+        direction: Direction,
+        given: Mapping[Direction, Link] | None,
+    ) -> None:
+        """Add a direction's links, just before they are measured, while the sounding is young."""
+        left = [trial for trial in trials if trial not in designs.failures]
+        if given:
+            lead = given[direction]
+            designs.links[direction] = [lead, *self.scheme.baselines(lead, trials)]
+        elif all(trial.baseline for trial in left):
+            designs.links[direction] = []
+        else:
+            # The largest target rests on both channels, and a learnt downlink on its uplink.
+            joined = left[0].target_db is None or left[0].distributed
+            designed = self.scheme.design(left, DIRECTIONS if joined else [direction])
+            designs.links.update(designed.links)
+            designs.failures.update(designed.failures)
 
-    def _measure(self, beams: Beams, *, own: bool) -> Outcome:
-        rig, direction = self.rig, beams.direction
-        sounding = self.sounder.latest[direction]
-        purpose = direction if own else f"{direction}-compared"
-        sounds = purpose == "uplink" and self.strategy.sounds_by_data
-        (step, readings, time_s), *more = [
-            (
-                *measure_sinr(rig, beams, sounding.noise, *frame, purpose=purpose, sounds=sounds),
-                rig.nodes.captured_s,
+    def _in_turn(self, links: Sequence[Link]) -> list[Outcome]:
+        """Measure links of one direction. Another one leads each time, so drift favours none."""
+        if not links:
+            return []
+        rig, direction = self.rig, links[0].direction
+        receivers, first = rig.setup.receivers(direction), (rig.cycle - 1) % len(links)
+        outcomes, retakes = {}, {link: Counter[Fault]() for link in links}
+        # The first link's round counts the retakes of the sounding, and of the baselines.
+        retakes[links[0]] += rig.take_retakes(receivers)
+        with rig.stage(direction, f"Measuring the {direction}"):
+            for link in (*links[first:], *links[:first]):
+                outcomes[link] = self._measure(link, leads=link is links[0])
+                retakes[links[0] if link.trial.baseline else link] += rig.take_retakes(receivers)
+        own, overloaded = [link for link in links if not link.trial.baseline], set()
+        for link in own:
+            clipped = {each.receiver for each in outcomes[link].readings if each.clipped}
+            retakes[link] += Counter({Fault.CLIPPED: len(clipped)})
+            outcomes[link] = replace(outcomes[link], retakes=dict(retakes[link]))
+            overloaded |= clipped
+        # Phase moves with gain, so the gains stay until every link has had its turn.
+        rig.gains.back_off(name for name in receivers if name in overloaded)
+        self.scheme.observe([outcomes[link] for link in own])
+        rig.meanwhile(lambda: [outcomes[link].result for link in own])
+        return [outcomes[link] for link in links]
+
+    def _measure(self, link: Link, *, leads: bool) -> Outcome:
+        rig, baseline = self.rig, link.trial.baseline
+        purpose = f"{link.direction}-compared" if baseline else link.direction
+        sounds = leads and link.direction == "uplink" and self.scheme.sounds_by_data()
+        sent = frames(rig, link, self._payloads[link.trial.conditions.payload])
+        step, readings = measure_sinr(rig, link, *next(sent), purpose=purpose, sounds=sounds)
+        assert link.channel.time_s is not None
+        channel_age_s, steps = rig.nodes.captured_s - link.channel.time_s, [step]
+        for frame in () if baseline else sent:  # a baseline needs only one frame of a file
+            steps.append(measure_sinr(rig, link, *frame, purpose=purpose, sounds=sounds)[0])
+        excluded_share = rig.background.excluded_share(rig.setup.receivers(link.direction))
+        return Outcome(link, steps, readings, {}, excluded_share, channel_age_s)
+
+    def _commit(
+        self, levels: Mapping[str, Levels], own: Outcomes, baselines: Sequence[Outcomes]
+    ) -> RoundResult:
+        """Store and publish one trial's round."""
+        rig, payload = self.rig, own[0].link.trial.conditions.payload
+        result = round_result(self._context(levels, own, baselines), own, *baselines)
+        arrays = round_arrays(own, *baselines)
+        if rig.writer:
+            for outcome in own if payload else ():
+                for user, data in zip(rig.setup.users, outcome.demodulated, strict=True):
+                    received = data.decoded[: len(self._payloads[payload])]
+                    place = self.round, outcome.link.direction, user.name
+                    rig.writer.add_payload(*place, received, Path(payload or "").suffix)
+            rig.writer.add_round(result, arrays)
+        rig.nodes.publish(signals_event(self.round, rig.setup, arrays))
+        rounds = max(self._rounds_asked, self.round)
+        rig.nodes.publish(
+            RoundEvent(
+                round=self.round, rounds=rounds, uplink=result.uplink, downlink=result.downlink
             )
-            for frame in islice(self._frames.of(beams), None if own else 1)
-        ]
-        assert sounding.time_s is not None
-        return Outcome(
-            rig.bench,
-            sounding,
-            beams,
-            step,
-            readings,
-            {},
-            rig.background.excluded_share(rig.bench.receivers(direction)),
-            payload_steps=[each for each, _, _ in more],
-            channel_age_s=time_s - sounding.time_s,
         )
+        self.round += 1
+        # The next trial on the same sounding neither sounded nor spent this time.
+        rig.timing_s.clear()
+        self.sounder.has_sounded = False
+        return result
 
     def _context(
-        self, levels: Mapping[str, Levels], outcomes: Sequence[Outcome], on_compared: Sequence[str]
+        self, levels: Mapping[str, Levels], own: Outcomes, baselines: Sequence[Outcomes]
     ) -> RoundContext:
-        rig, reciprocal = self.rig, self.sounder.reciprocal
-        notes = disagreements(rig, levels, [outcome.sounding for outcome in outcomes])
+        rig, reciprocal, trial = self.rig, self.sounder.reciprocal, own[0].link.trial
+        channels = [outcome.link.channel for outcome in own]
+        renewed = [each.direction for each in channels if each not in self._last_channels]
+        if renewed:
+            self._last_channels, self._sounded_in_round = channels, self.round
+        notes = disagreements(rig, trial, levels, channels)
+        by_direction = zip(own, *baselines, strict=True)
         return RoundContext(
-            round=rig.round,
+            round=self.round,
+            trial=trial.record(self._sounded_in_round) if trial.name else None,
             time_s=time.time(),
-            sounded="sound" in rig.timing_s,
-            sounded_directions=tuple(
-                each.beams.direction for each in outcomes if each.sounding not in self._last_used
-            ),
+            sounded=self.sounder.has_sounded,
+            sounded_directions=tuple(renewed),
             levels={
                 name: RadioLevels(
                     full_scale_dbm=level.full_scale_dbm.tolist(),
-                    ceiling_dbm=level.data_ceiling_dbm,
+                    ceiling_dbm=level.data_ceiling_dbm(trial.conditions.symbols),
                     rx_gain_db=level.rx_gain_db,
                     filter=level.filter if level.filter.name else None,
                 )
@@ -204,6 +254,6 @@ class Controller:
             sync_notes=(*island_notes(rig), *self.sounder.notes()),
             # Under added noise, a lower gain costs nothing.
             gain_notes=() if rig.background.adds_noise else tuple(rig.gains.notes(levels)),
-            comparison_notes=tuple(on_compared),
-            pilots_per_step=rig.bench.distributed.pilots if rig.analyse_at_nodes else None,
+            comparison_notes=tuple(o.link.note for way in by_direction for o in way if o.link.note),
+            pilots_per_step=rig.setup.distributed.pilots if trial.distributed else None,
         )

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.bench.schema import BACK_OFF_DB, Bench, RadioSpec
+from testbed.bench.schema import BACK_OFF_DB, RadioSpec, Setup
 from testbed.errors import RadioError
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.devices import FilterGain
-from testbed.model.network import Noise
+from testbed.model.network import Direction, Noise
 
 PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
 RANGED_DBFS = -15.0  # where ranging puts the loudest signal at a receiver
@@ -35,7 +35,7 @@ _NOTED_COST_DB = 0.5
 class Levels:
     """One radio's gains, and the scale from milliwatts to its samples."""
 
-    bench: Bench
+    setup: Setup
     radio: RadioSpec
     rx_gain_db: float
     tx_gain_db: float
@@ -50,12 +50,12 @@ class Levels:
     @property
     def rx_gain_range_db(self) -> tuple[float, float]:
         """The board's lowest and highest receive gain at the bench's carrier."""
-        return self.radio.profile.rx_gain_range_db(self.bench.rf.carrier_hz)
+        return self.radio.profile.rx_gain_range_db(self.setup.rf.carrier_hz)
 
     @property
     def full_scale_dbm(self) -> Real:
         """The power of a full-scale tone with no attenuation, per antenna."""
-        board_dbm = self.radio.profile.tx_full_scale_dbm(self.bench.rf.carrier_hz)
+        board_dbm = self.radio.profile.tx_full_scale_dbm(self.setup.rf.carrier_hz)
         return board_dbm + self.filter.tx_db + self.tx_offset_db
 
     @property
@@ -71,21 +71,19 @@ class Levels:
     @property
     def ceiling_dbm(self) -> float:
         """The most mean power on an antenna. It holds in calibrated and in nominal dBm."""
-        allowed_dbm = self.bench.ceiling_dbm(self.radio) - self.derating_db
+        allowed_dbm = self.setup.ceiling_dbm(self.radio) - self.derating_db
         allowed_dbm -= self.filter.tx_peak_db - self.filter.tx_db  # the node counts the peak
         linear_dbm = self.full_scale_dbm.min() + self.max_drive_dbfs
         return float(min(allowed_dbm + min(self.tx_offset_db.min(), 0), linear_dbm))
 
-    @property
-    def data_ceiling_dbm(self) -> float:
-        """The ceiling for data: lower by four standard deviations of one period's power."""
-        symbols = self.bench.experiment.symbols or LEAST_DATA_SYMBOLS
-        return self.ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols)
+    def data_ceiling_dbm(self, symbols: int | None) -> float:
+        """Return the ceiling for data: four standard deviations of a period's power lower."""
+        return self.ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols or LEAST_DATA_SYMBOLS)
 
     @property
     def pilot_range_dbm(self) -> tuple[float, float]:
         """The least and the most power at which pilots can be sent."""
-        least_dbfs = self.bench.plan_of(self.radio.name).lsb_dbfs + _LEAST_PILOT_OVER_LSB_DB
+        least_dbfs = self.setup.plan_of(self.radio.name).lsb_dbfs + _LEAST_PILOT_OVER_LSB_DB
         least = self.full_scale_dbm.min() + self.radio.profile.min_tx_gain_db + least_dbfs
         most = self.ceiling_dbm - _PILOT_MARGIN_DB
         return float(min(least, most)), most
@@ -107,17 +105,18 @@ class Levels:
 class GainControl(Mapping[str, Levels]):
     """Every radio's levels, by name. Receive gains start at their highest, where noise is least."""
 
-    def __init__(self, bench: Bench, filters: Mapping[str, FilterGain] | None = None) -> None:
+    def __init__(self, setup: Setup, filters: Mapping[str, FilterGain] | None = None) -> None:
+        self._setup = setup
         self._levels = {
             radio.name: Levels(
-                bench,
+                setup,
                 radio,
-                rx_gain_db=radio.profile.rx_gain_range_db(bench.rf.carrier_hz)[1],
+                rx_gain_db=radio.profile.rx_gain_range_db(setup.rf.carrier_hz)[1],
                 tx_gain_db=radio.profile.min_tx_gain_db,
                 tx_offset_db=np.zeros(radio.channels),
                 filter=filters[radio.name] if filters else FilterGain(),
             )
-            for radio in bench.all_radios
+            for radio in setup.all_radios
         }
         self._quiet_dbfs: dict[str, list[float]] = {name: [] for name in self}  # since an overload
         self._patience = dict.fromkeys(self, 1)  # quiet measurements before gain is restored
@@ -171,34 +170,44 @@ class GainControl(Mapping[str, Levels]):
         gain_db = float(np.clip(gain_db, *self[name].rx_gain_range_db))
         self._levels[name] = replace(self[name], rx_gain_db=gain_db)
 
-    def reduce_rx_gain(self, name: str, by_db: float, *, passing: bool = False) -> bool:
+    def reduce_rx_gain(self, name: str, by_db: float, *, temporary: bool = False) -> bool:
         """Lower the receive gain in whole dB, and return whether it moved.
 
-        What is given up to a signal that may be `passing` comes back with `restore`.
+        A `temporary` loss, for an outside signal that may pass, comes back with `restore`.
         """
         before = self[name]
         self.set_rx_gain(name, before.rx_gain_db - max(math.ceil(by_db), 0))
         lost_db = before.rx_gain_db - self[name].rx_gain_db
-        if passing and lost_db:
+        if temporary and lost_db:
             self._levels[name] = replace(self[name], backoff_db=before.backoff_db + lost_db)
             self._quiet_dbfs[name].clear()
         return lost_db > 0
 
+    def release(self, direction: Direction) -> None:
+        """Undo what a direction's gains gave up to carry one trial's powers.
+
+        The receive gain that outside signals have cost stays lost until `restore`.
+        """
+        for name in self._setup.receivers(direction):
+            self.set_rx_gain(name, self[name].rx_gain_range_db[1] - self[name].backoff_db)
+        for name in self._setup.transmitters(direction):
+            self._levels[name] = replace(self[name], pinned_pilot_dbm=None)
+
     def back_off(self, overloaded: Iterable[str]) -> None:
         """Lower the gain of receivers that keep clipping."""
         for name in overloaded:
-            if not self.reduce_rx_gain(name, _OVERLOAD_STEP_DB, passing=True):
+            if not self.reduce_rx_gain(name, _OVERLOAD_STEP_DB, temporary=True):
                 raise RadioError(
                     f'radio "{name}" clips whatever its gain. Add attenuation, send less power, '
                     "move the radios apart, or look for a strong transmitter nearby."
                 )
 
-    def fit_receivers(self, level_dbfs: Mapping[str, float], *, passing: bool = False) -> bool:
+    def fit_receivers(self, level_dbfs: Mapping[str, float], *, temporary: bool = False) -> bool:
         """Lower the gains at which these levels would clip, and return whether any moved."""
         moved = False
         for name, level in level_dbfs.items():
             if (adc_dbfs := self[name].adc_dbfs(level)) > _LOUDEST_DBFS:
-                moved |= self.reduce_rx_gain(name, adc_dbfs - RANGED_DBFS + 3, passing=passing)
+                moved |= self.reduce_rx_gain(name, adc_dbfs - RANGED_DBFS + 3, temporary=temporary)
         return moved
 
     def fit_transmitters(self, power_mw: Mapping[str, Real]) -> bool:
@@ -212,7 +221,7 @@ class GainControl(Mapping[str, Levels]):
                 continue
             level, power_dbm = self[name], db(sent_mw)
             drive_dbfs = level.drive_dbfs(sent_mw)
-            too_quiet_db = level.bench.plan_of(name).quietest_dbfs - drive_dbfs
+            too_quiet_db = level.setup.plan_of(name).quietest_dbfs - drive_dbfs
             can_fall = level.tx_gain_db > level.radio.profile.min_tx_gain_db
             if drive_dbfs > level.max_drive_dbfs + 1e-6:
                 pinned[name] = float(power_dbm.max()) + _PILOT_OVER_DATA_DB

@@ -1,7 +1,7 @@
 """The three measurements that everything else is built on: noise, pilots and data."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -10,17 +10,19 @@ import numpy as np
 
 from testbed.analysis.channel import LinkEstimates, estimate_channel, pilot_estimators
 from testbed.analysis.estimators import NoiseEstimator, Responses
+from testbed.analysis.link import Link
 from testbed.analysis.retakes import TRIES
-from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
-from testbed.bench.schema import Bench
+from testbed.analysis.sinr import Reading, read_users, sinr_estimators
+from testbed.compat.shapes import outer_shape
 from testbed.control.acquire import Acquisition, Estimators, Measurement, acquire, longest_period
 from testbed.control.gain_control import LEAST_DATA_SYMBOLS
 from testbed.control.rig import Rig, Transmission
 from testbed.control.sync import correct_offsets, synchronise
+from testbed.dsp.converters import Converter
 from testbed.dsp.waveform import Waveforms
-from testbed.model.arrays import Complex, Real, from_db
+from testbed.model.arrays import Complex, from_db
 from testbed.model.band import SignalBand
-from testbed.model.network import Beams, Noise, NoiseFloor
+from testbed.model.network import Noise, NoiseFloor
 from testbed.model.results import Fault
 from testbed.records.steps import Step
 
@@ -55,13 +57,13 @@ def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition
 def pilot_groups(rig: Rig, senders: Sequence[str]) -> list[list[str]]:
     """Return as few groups of senders as pilots of a fair length can tell apart."""
     most = min(
-        max(rig.bench.experiment.pilot_symbols, _MOST_SHARED_SYMBOLS), longest_period(rig.bench)
+        max(rig.setup.experiment.pilot_symbols, _MOST_SHARED_SYMBOLS), longest_period(rig.setup)
     )
     return rig.in_turns(senders, math.ceil(_least_symbols(rig, senders) / most))
 
 
 def _least_symbols(rig: Rig, senders: Sequence[str]) -> int:
-    band, antennas = rig.bench.plan.band, [rig.gains[name].radio.channels for name in senders]
+    band, antennas = rig.setup.plan.band, [rig.gains[name].radio.channels for name in senders]
     in_all = _WIDEBAND_SYMBOLS_IN_ALL if band.wideband else _SYMBOLS_IN_ALL
     return band.terms * max(_SYMBOLS_EACH * max(antennas), in_all * sum(antennas))
 
@@ -74,23 +76,23 @@ def pilot_measurement(
     period: int,
     *,
     label: str = "pilot",
-    quantized: Collection[str] = (),
+    converters: Mapping[str, Converter] | None = None,
     noise: Noise | None = None,
 ) -> Measurement[Responses]:
     """Return a measurement of some radios' pilots at once: an independent waveform on each antenna.
 
     `label` picks the waveforms. A period too short for that many antennas is lengthened.
     """
-    band, sending = rig.bench.plan.band, {}
+    band, sending, converters = rig.setup.plan.band, {}, converters or {}
     period = max(period, 1 << _least_symbols(rig, senders).bit_length())
     for name in senders:
         level, count = rig.gains[name], rig.gains[name].radio.channels
-        bussgang_gain = 1 - rig.bench.converter(level.radio).beta * (name in quantized)
+        bussgang_gain = 1 - converters.get(name, Converter()).beta
         precoders = np.eye(count, dtype=complex) * np.sqrt(from_db(level.pilot_dbm) / bussgang_gain)
         waveforms = Waveforms(rig.seeds(f"{label}/{name}", count), period, band.occupancy)
         sending[name] = Transmission(waveforms, precoders)
-    estimators = partial(pilot_estimators, rig.bench, receivers, noise)
-    return Measurement(purpose, period, sending, estimators, quantized)
+    estimators = partial(pilot_estimators, rig.setup, receivers, noise)
+    return Measurement(purpose, period, sending, estimators, converters)
 
 
 def measure_links(
@@ -104,85 +106,75 @@ def measure_links(
     )
 
 
-def data_symbols(bench: Bench, target_db: Real) -> int:
-    """Return the length of an SINR measurement, which low targets need more of.
+def data_symbols(link: Link) -> int:
+    """Return the length of an SINR measurement, which is longer for low targets.
 
     The variance of log SINR is (1 + 2 / SINR) / symbols.
     """
-    needed = (1 + 2 / from_db(target_db.min())) * (10 / math.log(10) / _STANDARD_ERROR_DB) ** 2
-    needed = max(needed, _SYMBOLS_PER_SUBCARRIER * bench.experiment.subcarriers)
+    setup, least_sinr = link.setup, from_db(link.beams.target_db.min())
+    needed = (1 + 2 / least_sinr) * (10 / math.log(10) / _STANDARD_ERROR_DB) ** 2
+    needed = max(needed, _SYMBOLS_PER_SUBCARRIER * setup.experiment.subcarriers)
     wanted = int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
-    return bench.experiment.symbols or min(wanted, bench.most_symbols())
+    return link.trial.conditions.symbols or min(wanted, setup.most_symbols())
 
 
 def data_measurement(
     rig: Rig,
     purpose: str,
-    beams: Beams,
+    link: Link,
     label: str,
     period: int,
     estimators: Estimators[T],
     samples: Complex | None = None,
 ) -> Measurement[T]:
-    """Return a measurement in which every user has a stream of data, through the b-bit converters.
+    """Return a measurement in which every user's stream goes over a link.
 
     `label` picks the waveforms, so that no two measurements share their chance correlations.
     `samples`, (users, period), are sent in their place.
     """
-    bench, topology, occupancy = rig.bench, rig.bench.topology, rig.bench.plan.band.occupancy
-    seeds = rig.seeds(label, topology.users)
-
-    def sending(users: slice, precoders: Complex) -> Transmission:
-        own = None if samples is None else samples[users]
-        return Transmission(Waveforms(seeds[users], period, occupancy), precoders, own)
-
-    if beams.direction == "uplink":
-        amplitudes = np.sqrt(beams.density_mw).astype(complex)[:, None, None]
-        sent = [sending(slice(k, k + 1), each) for k, each in enumerate(amplitudes)]
-    else:
-        blocks = (topology.block(beams.vectors, cell).conj() for cell in range(topology.cells))
-        sent = [sending(topology.users_of(cell), block) for cell, block in enumerate(blocks)]
+    seeds, occupancy = rig.seeds(label, len(rig.setup.users)), rig.setup.plan.band.occupancy
+    sending = {
+        name: Transmission(
+            Waveforms(seeds[users], period, occupancy),
+            outer_shape(weights),
+            None if samples is None else samples[users],
+        )
+        for name, (users, weights) in link.precoders().items()
+    }
     return Measurement(
         purpose,
         period,
-        dict(zip(bench.transmitters(beams.direction), sent, strict=True)),
+        sending,
         estimators,
-        quantized=bench.receivers("uplink"),
-        # To try until a weak signal is found would favour the captures that flatter it.
+        converters=link.converters,
+        combiners={name: outer_shape(weights) for name, weights in link.combiners().items()},
+        # Trying until a weak signal is found would favour the captures that flatter it.
         accept={Fault.LOST: 1},
         resynchronise=synchronise,
-        central=samples is not None,
+        needs_streams=samples is not None,
     )
 
 
 def measure_sinr(
-    rig: Rig,
-    beams: Beams,
-    noise: Noise,
-    label: str,
-    samples: Complex | None = None,
-    *,
-    purpose: str,
-    sounds: bool = False,
+    rig: Rig, link: Link, label: str, samples: Complex | None, *, purpose: str, sounds: bool
 ) -> tuple[Step, list[Reading]]:
-    """Send one direction's beams, and read every user's SINR.
+    """Take a `data_measurement`, and read every user's SINR.
 
-    If it `sounds` the channel too, its samples are kept as pilots are. An overload is left to the
-    caller, who may have more to measure under these gains. The rest is as for `data_measurement`.
+    If it `sounds` the channel too, its samples are recorded as pilots are. An overload is left to
+    the caller, who may have more to measure under these gains.
     """
-    bench, direction = rig.bench, beams.direction
-    period = data_symbols(bench, beams.target_db) if samples is None else samples.shape[1]
-    estimators = partial(sinr_estimators, bench, direction)
-    data = data_measurement(rig, purpose, beams, label, period, estimators, samples)
+    setup, direction = rig.setup, link.direction
+    period = data_symbols(link) if samples is None else samples.shape[1]
+    estimators = partial(sinr_estimators, setup, direction)
+    data = data_measurement(rig, purpose, link, label, period, estimators, samples)
     measurement = replace(
         data,
         accept={**data.accept, Fault.CLIPPED: TRIES[Fault.CLIPPED]},
-        combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
-        keep=sounds or (rig.round - 1) % bench.recording.every == 0,
-        words=True,  # for the spectra
+        record_samples=sounds or (rig.cycle - 1) % setup.recording.every == 0,
+        needs_words=True,  # for the spectra
     )
     taken = acquire(rig, measurement)
-    readings = read_users(bench, direction, taken.step, taken.estimates, taken.clipped)
+    readings = read_users(setup, direction, taken.step, taken.estimates, taken.clipped)
     correct_offsets(rig, [reading.cfo for reading in readings])
     rig.gains.note_measurement(taken.unclipped_dbfs)
     return taken.step, readings

@@ -33,7 +33,7 @@ def observe_at_nodes(
     observations = {}
     for name, (reply, capture) in rig.nodes.analyse(requests).items():
         estimator = estimators[name]
-        estimate = _estimate(name, rig.bench.radio(name).channels, estimator, reply)
+        estimate = _estimate(name, rig.setup.radio(name).channels, estimator, reply)
         level = reply if isinstance(reply, m.Level) else None  # a beacon's reply has none
         fault = Fault.CLIPPED if level and level.clipped else estimator.fault(estimate)
         loudest_dbfs = level.loudest_dbfs if level else np.nan
@@ -66,7 +66,7 @@ def begin_learning(rig: Rig, learners: Mapping[str, StationLearner]) -> Real:
 def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
     match estimator:
         case e.NoiseEstimator():
-            return m.Survey(**common)
+            return m.MeasureNoise(**common)
         case e.BeaconDetector([seed], max_cfo):
             return m.Hail(seed=seed, reach=max_cfo, **common)
         case e.PilotEstimator([e.PilotSource(source, _, dac)]):
@@ -79,8 +79,8 @@ def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
     raise TypeError(f"no node runs {estimator!r}")
 
 
-def _source(source: e.KnownSignal) -> m.Source:
-    return m.Source(
+def _source(source: e.KnownSignal) -> m.SourceEntry:
+    return m.SourceEntry(
         name=source.name, seeds=source.seeds, residue=source.known_cfo, clock_ppm=source.clock_ppm
     )
 
@@ -89,7 +89,7 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
     """What the estimator would have returned here."""
     check = partial(_check_shape, name)
     match estimator, reply:
-        case e.NoiseEstimator(), m.Surveyed() as floor:
+        case e.NoiseEstimator(), m.NoiseMeasured() as floor:
             check(len(floor.noise), antennas)
             return NoiseFloor(
                 np.array(floor.noise),

@@ -7,17 +7,16 @@ import numpy as np
 from scipy import fft
 
 from testbed.analysis.estimators import Estimator, KnownSignal
-from testbed.analysis.sinr import sinr_estimators, station_combiners
+from testbed.analysis.link import Link
+from testbed.analysis.sinr import sinr_estimators
 from testbed.control.acquire import acquire
 from testbed.control.measurement import data_measurement
 from testbed.control.rig import Rig
-from testbed.dsp.arrival import MAX_CFO_BINS
 from testbed.dsp.chain import MARGIN, Weights
 from testbed.dsp.sinr import SignalFit
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Mask, mean_power
-from testbed.model.network import Beams, Noise
 from testbed.model.results import Fault
 
 _LEAST_TRAINING = 2048  # symbols, and an eighth of the period
@@ -32,24 +31,23 @@ class Reception:
     clear: Mask  # false where someone else's burst covers a sample, or nothing was found
 
 
-def send_streams(rig: Rig, beams: Beams, noise: Noise, streams: object) -> Reception:
+def send_streams(rig: Rig, link: Link, streams: object) -> Reception:
     """Send (users, n) samples, followed by a known waveform that tells their timing."""
-    bench, direction, own = rig.bench, beams.direction, _checked(rig, streams)
+    setup, direction, own = rig.setup, link.direction, _checked(rig, streams)
     rig.nodes.require(3, "your own streams")
-    count, label = own.shape[1], f"streams/{rig.round}/{rig.nodes.number}"
+    count, label = own.shape[1], f"streams/{rig.cycle}/{rig.nodes.number}"
     period = 1 << (max(count + _LEAST_TRAINING, count * 8 // 7) - 1).bit_length()
-    samples = Waveforms(rig.seeds(label, len(own)), period, bench.plan.band.occupancy).samples()
+    samples = Waveforms(rig.seeds(label, len(own)), period, setup.plan.band.occupancy).samples()
     samples[:, :count] = own
 
     def estimators(weights: Mapping[str, Weights]) -> dict[str, _Aligner]:
-        usual = sinr_estimators(bench, direction, weights)
+        usual = sinr_estimators(setup, direction, weights)
         return {name: _Aligner(each.sources) for name, each in usual.items()}
 
     measurement = replace(
-        data_measurement(rig, f"{direction}-streams", beams, label, period, estimators, samples),
-        combiners=station_combiners(bench, beams.vectors, noise) if direction == "uplink" else {},
+        data_measurement(rig, f"{direction}-streams", link, label, period, estimators, samples),
         hold_gains=True,
-        steady=False,
+        steady_level=False,
     )
     parts = [part for part in acquire(rig, measurement).estimates.values() if part]
     return Reception(
@@ -59,7 +57,7 @@ def send_streams(rig: Rig, beams: Beams, noise: Noise, streams: object) -> Recep
 
 
 def _checked(rig: Rig, streams: object) -> Complex:
-    users, most = len(rig.bench.users), rig.bench.most_symbols() * 7 // 8
+    users, most = len(rig.setup.users), rig.setup.most_symbols() * 7 // 8
     try:
         own = np.array(streams, np.complex64, ndmin=2)
     except (TypeError, ValueError):
@@ -92,7 +90,7 @@ class _Aligner(Estimator[Reception | None]):
         found = Reception(np.full(shape, np.nan, complex), np.zeros(shape, bool))
         for row, (stream, source) in enumerate(zip(streams, self.sources, strict=True)):
             known = source.spectrum(period)
-            if arrival := source.find(stream[None], clear, known[None], MAX_CFO_BINS):
+            if arrival := source.find(stream, clear, known):
                 fit = SignalFit(arrival, known, arrival.clear, source.band)
                 gap |= fit.has_gap
                 turned = fft.fft(arrival.ungated()[0] * fit.turn_back / fit.gain)

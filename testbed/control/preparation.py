@@ -1,24 +1,26 @@
-"""From what a user asked for to the one bench that is run, afresh or resumed."""
+"""From what a user asked for to the one bench that is run."""
 
 import math
+import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, TypeAlias
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed._text import require_file
 from testbed.bench.load import is_built_in, load_bench
 from testbed.bench.override import (
-    PLACES,
-    first_difference,
+    RF_SETTINGS,
     override,
     reshape,
     with_shared_antennas,
 )
 from testbed.bench.schema import Bench
-from testbed.control.comparison import other_method
+from testbed.bench.settings import PathLike
+from testbed.bench.trial import ResolvedTrial, baselines
 from testbed.control.frames import read_payload
 from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
@@ -29,18 +31,17 @@ from testbed.records.channels import (
     ChannelFile,
     log_notes,
     mean_gain_db,
-    read_channel,
     read_channel_file,
     unit_warning,
     write_channel,
 )
 from testbed.records.files import SIMULATED_CHANNEL
-from testbed.records.run import open_run
+from testbed.records.sealed import checksum
 from testbed.solver.channel import checked_channel, with_cell_sizes
-from testbed.solver.methods import MethodChoice, find_method
+from testbed.solver.methods import find_method
 from testbed.solver.problem import checked_problem
 
-_UNHEARD_SNR_DB = -40.0  # at full power; the usual pilot of 8192 symbols gains 39 dB
+_UNDETECTABLE_SNR_DB = -40.0  # at full power; the usual pilot of 8192 symbols gains 39 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class GivenChannel:
         """Take an array, a channel file or a run; `layout` is as for `read_channel`."""
         if isinstance(channel, cls):
             return channel
-        if not isinstance(channel, str | Path):
+        if not isinstance(channel, str | os.PathLike):
             return cls(channel, None, "simulated on a channel given as an array")
         path = Path(channel)
         stored = read_channel_file(path, **layout)
@@ -104,10 +105,13 @@ class GivenChannel:
         return override(bench, channel_file=path)
 
 
+ChannelLike: TypeAlias = PathLike | ArrayLike | Sequence[ArrayLike] | GivenChannel
+
+
 def prepare_bench(
-    source: str | Path | Bench, channel: GivenChannel | None = None, **settings: Any
+    source: PathLike | Bench, channel: GivenChannel | None = None, **settings: Any
 ) -> Bench:
-    """Return the bench with the settings applied. A channel sets the size of its cells."""
+    """Return the bench with the settings applied and checked. A channel sets its cells' sizes."""
     bench = source if isinstance(source, Bench) else load_bench(source, check=False)
     radios = str(settings.get("radios") or bench.radios).lower()
     built_in = not isinstance(source, Bench) and is_built_in(source)
@@ -128,23 +132,22 @@ def prepare_bench(
             bench = reshape(bench, topology, lift_ceiling=built_in)
     if built_in and settings.get("downlink") in ("reciprocal", "uncalibrated"):
         bench = with_shared_antennas(bench)
-    method = settings.get("method")
+    # A bench holds only the names of functions.
+    method, ceiling_dbm = settings.get("method"), bench.rf.max_power_dbm
+    named: dict[str, Any] = settings | {"compare": None}
     if callable(method):
-        settings["method"] = find_method(method).name
-    compared = compared_methods(bench, settings)
-    settings["compare"] = [other_method(each)[0] for each in compared]
-    bench = override(
-        bench, label=str(source) if not isinstance(source, Bench) else None, **settings
-    )
-    if not callable(method):
-        find_method(bench.experiment.method)
-    if compared and bench.experiment.method == "distributed":
+        named["method"] = find_method(method).name
+    label = None if isinstance(source, Bench) else str(source)
+    bench = override(bench, label=label, **named)
+    if radios == "hardware" and bench.rf.max_power_dbm > ceiling_dbm:
         raise InputError(
-            "--compare needs the links between cells, which the distributed method does not sound. "
-            "Run the other methods apart, and set the runs side by side with `testbed compare`."
+            f"max_power_dbm = {bench.rf.max_power_dbm:g} is over the bench's ceiling of "
+            f"{ceiling_dbm:g}. On real radios, only the bench file can raise that."
         )
-    if len(set(names := bench.experiment.compare)) < len(names):
-        raise InputError(f"--compare {','.join(names)} names a method twice. Give each once.")
+    own, *compared = own_trials(bench, settings)
+    find_method(own.solver)
+    if settings.get("compare") is not None:
+        bench = override(bench, label=label, compare=[each.name for each in compared])
     if bench.experiment.payload:
         read_payload(bench.experiment.payload)
     file = bench.simulation.channel_file
@@ -153,14 +156,16 @@ def prepare_bench(
     return bench
 
 
-def compared_methods(bench: Bench, settings: dict[str, Any]) -> list[MethodChoice]:
-    """Return the methods to compare: names from the bench, or the settings' names and functions."""
-    given = settings.get("compare")
-    if isinstance(given, str):
-        return [name.strip() for name in given.split(",") if name.strip()]
-    if given is None or isinstance(given, list | tuple):
-        return list(bench.experiment.compare if given is None else given)
-    return [given]
+def own_trials(bench: Bench, settings: Mapping[str, Any]) -> list[ResolvedTrial]:
+    """Return the bench's own trial, and then its baselines. Functions come from the settings."""
+    own, compare = ResolvedTrial.of(bench, settings.get("method")), settings.get("compare")
+    if compare is None:
+        compare = bench.experiment.compare
+    elif isinstance(compare, str):
+        compare = [name.strip() for name in compare.split(",") if name.strip()]
+    elif not isinstance(compare, list | tuple):
+        compare = [compare]
+    return [own, *baselines(bench, own, compare)]
 
 
 def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
@@ -177,36 +182,41 @@ def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
             f"Give --bandwidth-hz {covered_hz:g} or less."
         )
     gain_db = mean_gain_db(given.uplink, given.topology)
-    if gain_db < PLAUSIBLE_GAIN_DB[0] and gain_db + bench.rf.max_power_dbm < _UNHEARD_SNR_DB:
+    if gain_db < PLAUSIBLE_GAIN_DB[0] and gain_db + bench.rf.max_power_dbm < _UNDETECTABLE_SNR_DB:
         raise InputError(
             f"no pilot could be heard on this channel, whose mean own-cell SNR is {gain_db:.1f} dB "
             "per mW. If it holds path gains, scale it: give it as --channel, with --snr-db 30."
         )
 
 
-def run_header(bench: Bench, channel: GivenChannel | None) -> RunHeader:
+def run_header(
+    bench: Bench, channel: GivenChannel | None, settings: Mapping[str, Any]
+) -> RunHeader:
     """Return what result.json says about the run as a whole, before any radio is open."""
-    bits: list[int | Literal["inf"]] = [bench.converter(s).bits or "inf" for s in bench.stations]
-    simulated, file = bench.radios != "hardware", bench.simulation.channel_file
+    experiment, simulated = bench.experiment, bench.radios != "hardware"
+    file = bench.simulation.channel_file
     from_file = f"simulated on the channel in {file.name}" if file and simulated else None
+    # A resumed run always keeps its bandwidth, so that setting needs no mention.
+    rf_settings = [key for key in RF_SETTINGS if key != "bandwidth_hz" and not simulated]
     return RunHeader(
+        **dict(ResolvedTrial.of(bench).settings()),
         bench=bench.name,
         radios=bench.radios,
-        bits=bits[0] if len(set(bits)) == 1 else bits,
-        quantizer=bench.experiment.quantizer,
-        beta=bench.betas.tolist(),
-        method=bench.experiment.method,
-        ignore_quantization=bench.experiment.ignore_quantization,
-        seed=bench.experiment.seed,
+        seed=experiment.seed,
         impairments=bench.simulation.impairments if simulated else None,
-        added_noise_db=bench.experiment.added_noise_db,
-        subcarriers=bench.experiment.subcarriers,
-        modulation=bench.modulation,
-        objective=bench.experiment.objective,
-        rounds_asked=bench.experiment.rounds,
+        added_noise_db=experiment.added_noise_db,
+        subcarriers=experiment.subcarriers,
+        payload_sha512=payload_checksum(bench),
+        rf_settings=tuple(key for key in rf_settings if settings.get(key) is not None),
+        rounds_asked=experiment.rounds,
         power_units="nominal",
         channel_source=channel.source if channel else from_file,
     )
+
+
+def payload_checksum(bench: Bench) -> str | None:
+    """Return the checksum of the file that the bench sends, if it sends one."""
+    return checksum(read_payload(bench.experiment.payload)) if bench.experiment.payload else None
 
 
 def power_cycled(bench: Bench, times: int) -> Bench:
@@ -214,53 +224,3 @@ def power_cycled(bench: Bench, times: int) -> Bench:
     cycle = bench.simulation.power_cycle + times
     simulation = bench.simulation.model_copy(update={"power_cycle": cycle})
     return bench.model_copy(update={"simulation": simulation})
-
-
-def resumed_bench(
-    folder: Path, source: str | Path | Bench, channel: GivenChannel | None, settings: dict[str, Any]
-) -> Bench:
-    """Return an unfinished run's own bench, at the addresses that `source` gives now.
-
-    Settings need not be given again, but those that are have to be the run's.
-    """
-    run = open_run(folder)
-    if run.kind != "run":
-        raise InputError(f"{folder} holds a {run.kind}, not a run. Give --out another folder.")
-    stored = run.bench
-    named = source if isinstance(source, Bench) else load_bench(source, check=False)
-    if named.name != stored.name:
-        raise InputError(
-            f'{folder} is a run of the bench "{stored.name}", not of "{named.name}". Resume it '
-            "with its own bench, or start a new run in another folder."
-        )
-    file = stored.simulation.channel_file
-    if channel and not (file and np.array_equal(read_channel(file), channel.on(stored).uplink)):
-        raise InputError(f"{folder} was not run on this channel. Leave --channel out to resume it.")
-    asked = prepare_bench(stored, **settings)
-    if difference := first_difference(stored, asked):
-        key, was, now = difference
-        raise InputError(
-            f"{folder} was started with {key} = {was}, not {now}. Leave that setting out to "
-            "resume it, or start a new run in another folder."
-        )
-    if stored.radios != "hardware":
-        return stored
-    return _at_present_addresses(stored, prepare_bench(source, radios="hardware"), folder)
-
-
-def _at_present_addresses(stored: Bench, present: Bench, folder: Path) -> Bench:
-    """The present file's safety limits count too, so a run cannot outlive a change to them."""
-    # Without what the command's options may have changed.
-    then, today = (override(bench, bits=1, target_db=0) for bench in (stored, present))
-    if difference := first_difference(then, today, only=("rf", "cells")):
-        key, was, now = difference
-        raise InputError(
-            f"{folder} was started with {key} = {was}, but the bench now has {now}. "
-            "Start a new run in another folder."
-        )
-    merged = stored.model_dump()
-    merged |= {"bus": present.bus, "calibration": present.calibration}
-    for cell in merged["cells"]:
-        for radio in (cell["station"], *cell["users"]):
-            radio |= present.radio(radio["name"]).model_dump(include=set(PLACES))
-    return Bench.model_validate(merged)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.analysis.channel import LinkEstimates, assemble_sounding
+from testbed.analysis.channel import LinkEstimates, assemble_channel
 from testbed.analysis.reciprocity import (
     Exchange,
     Ratios,
@@ -22,7 +22,7 @@ from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets
 from testbed.model.arrays import DB_PER_NEPER, Complex, Real, rms
 from testbed.model.calibration import CalibrationRecord, ChainValues, ReciprocityValues
-from testbed.model.network import DIRECTIONS, Direction, Noise, Sounding
+from testbed.model.network import DIRECTIONS, ChannelState, Direction, Noise
 from testbed.model.results import RatioSource, ReciprocityUse
 
 # Beyond these, in nepers or radians and in standard errors, a record no longer fits its radios.
@@ -46,32 +46,32 @@ class ReciprocalEstimator:
         self._chip_phases: Ratios | None = None
         self._measured: tuple[Real, Ratios] | None = None  # and the gains that they hold at
 
-    def update_ratios(self, uplink: Sounding) -> None:
+    def update_ratios(self, uplink: ChannelState) -> None:
         """Find the ratios at the present gains, of which the uplink's are those of its sounding."""
         source, ratios = self._ratios(uplink)
         polar = {name: to_polar(ratio) for name, ratio in ratios.items()}
         self.used = ReciprocityUse(source=source, uplink_noise=uplink.noise.step, ratios=polar)
 
-    def downlink(self, uplink: Sounding, noise: Noise) -> Sounding:
+    def downlink(self, uplink: ChannelState, noise: Noise) -> ChannelState:
         """Return the downlink's channel, given the users' noise."""
         assert self.used is not None
-        return reciprocal_downlink(self._rig.bench, uplink, self.used.ratios, noise)
+        return reciprocal_downlink(self._rig.setup, uplink, self.used.ratios, noise)
 
-    def _ratios(self, uplink: Sounding) -> tuple[RatioSource, Ratios]:
+    def _ratios(self, uplink: ChannelState) -> tuple[RatioSource, Ratios]:
         rig = self._rig
-        if rig.bench.experiment.downlink == "uncalibrated":
+        if rig.setup.experiment.downlink == "uncalibrated":
             return "nominal", nominal_ratios(rig)
         if self._trusted and (ratios := self._from_records(uplink)):
             return "records", ratios
         gains = np.array([(level.rx_gain_db, level.tx_gain_db) for level in rig.gains.values()])
         if self._measured is None or abs(gains - self._measured[0]).max() > _SAME_GAINS_DB:
             rig.say("Measuring the chains' ratios")
-            period = rig.bench.experiment.pilot_symbols
+            period = rig.setup.experiment.pilot_symbols
             both = exchange_pilots(rig, "reciprocity", period, at_once=True)
-            self._measured = gains, fit_ratios(rig.bench, both, nominal_ratios(rig)).ratios
+            self._measured = gains, fit_ratios(rig.setup, both, nominal_ratios(rig)).ratios
         return "measured", self._measured[1]
 
-    def _from_records(self, uplink: Sounding) -> Ratios | None:
+    def _from_records(self, uplink: ChannelState) -> Ratios | None:
         records, ratios = self._rig.calibration, {}
         for name, level in self._rig.gains.items():
             stored = records["reciprocity", name].values
@@ -84,24 +84,24 @@ class ReciprocalEstimator:
             self._chip_phases = self._align_chips(uplink, ratios)
         return _turned(ratios, self._chip_phases) if self._trusted else None
 
-    def _align_chips(self, uplink: Sounding, ratios: Ratios) -> Ratios:
+    def _align_chips(self, uplink: ChannelState, ratios: Ratios) -> Ratios:
         """The phase of each antenna's chip since the record. The same pilots test the record."""
-        rig, bench = self._rig, self._rig.bench
+        rig, setup = self._rig, self._rig.setup
         chips = {
             s.name: np.arange(s.channels) * s.profile.chips // s.profile.channels
-            for s in bench.stations
+            for s in setup.stations
         }
         if not (split := [name for name, chip in chips.items() if chip.any()]):
             return {}
         in_turn = [[name] for name in split]
-        downlink = _raw_channel(rig, "chips", "downlink", bench.experiment.pilot_symbols, in_turn)
-        both, turns = Exchange.of(unwhitened(bench, uplink), downlink), {}
-        left = both.over(bench, ratios)
+        downlink = _raw_channel(rig, "chips", "downlink", setup.experiment.pilot_symbols, in_turn)
+        both, turns = Exchange.of(unwhitened(setup, uplink), downlink), {}
+        left = both.over(setup, ratios)
         phasors = left.weight * np.exp(1j * np.angle(left.quotient))
         for (name, chip), links in zip(chips.items(), phasors, strict=True):
             sums = np.array([links[: len(chip)][chip == c].sum(axis=0) for c in np.unique(chip)])
             turns[name] = np.exp(1j * np.angle(sums @ sums[0].conj()))[chip]
-        left = both.over(bench, _turned(ratios, turns))
+        left = both.over(setup, _turned(ratios, turns))
         gain_db, phase_deg = left.errors()
         errors = np.hypot(gain_db / DB_PER_NEPER, np.radians(phase_deg))
         for name, error, weight in zip(chips, errors, left.weight, strict=True):
@@ -145,26 +145,26 @@ def exchange_pilots(rig: Rig, purpose: str, period: int, *, at_once: bool = Fals
     """
     soundings = []
     for way in DIRECTIONS:
-        senders = rig.bench.transmitters(way)
+        senders = rig.setup.transmitters(way)
         groups = pilot_groups(rig, senders) if at_once else [[name] for name in senders]
         soundings.append(_raw_channel(rig, purpose, way, period, groups))
     both = Exchange.of(*soundings)
-    shared = np.array([station.shared_antennas for station in rig.bench.stations])
+    shared = np.array([station.shared_antennas for station in rig.setup.stations])
     return replace(both, weight=both.weight * shared[:, None, None])
 
 
 def _raw_channel(
     rig: Rig, purpose: str, direction: Direction, period: int, groups: Sequence[Sequence[str]]
-) -> Sounding:
+) -> ChannelState:
     """A channel as it is at the ADCs, in fractions of full scale per √mW: not whitened."""
-    receivers, senders = rig.bench.receivers(direction), rig.bench.transmitters(direction)
+    receivers, senders = rig.setup.receivers(direction), rig.setup.transmitters(direction)
     links = dict.fromkeys(senders, LinkEstimates(0, {}, ()))
     for group in groups:
         pilots = pilot_measurement(rig, purpose, group, receivers, period, label=purpose)
         links |= measure_links(rig, replace(pilots, hold_gains=True))[1]
     correct_offsets(rig, [cfo for each in links.values() for cfo in each.cfos])
-    unit = Noise(0, {name: np.ones(rig.bench.radio(name).channels) for name in receivers})
-    return assemble_sounding(rig.bench, direction, unit, links)
+    unit = Noise(0, {name: np.ones(rig.setup.radio(name).channels) for name in receivers})
+    return assemble_channel(rig.setup, direction, unit, links)
 
 
 def _nominal(level: Levels) -> Complex:

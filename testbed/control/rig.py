@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import logging
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -9,15 +10,18 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from testbed.bench.schema import Bench
+from testbed.bench.checks import band_warning
+from testbed.bench.schema import Bench, Setup
+from testbed.bench.trial import ResolvedTrial
 from testbed.bus.nodes import Nodes
+from testbed.compat.nodes import retakes_by_itself, unstated_filter_gain
 from testbed.control.background import Background
-from testbed.control.filters import filter_gains
 from testbed.control.gain_control import GainControl
 from testbed.dsp.waveform import Waveforms
 from testbed.errors import Error
 from testbed.model.arrays import Complex
 from testbed.model.calibration import CalibrationRecord
+from testbed.model.devices import FilterGain
 from testbed.model.events import Phase
 from testbed.model.network import Direction
 from testbed.model.results import Fault
@@ -25,7 +29,7 @@ from testbed.node.launch import open_nodes
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
-_MOST_JOBS = 3  # that wait for the disk, and hold their captures meanwhile
+_MOST_JOBS = 3  # each job that waits for the disk holds its captures in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +45,35 @@ class Rig:
     """The state that all measurements on one bench share. Get it from `open_rig`."""
 
     def __init__(
-        self, bench: Bench, nodes: Nodes, writer: RunWriter | None, progress: Progress | None
+        self, setup: Setup, nodes: Nodes, writer: RunWriter | None, progress: Progress | None
     ) -> None:
-        self.bench, self.nodes, self.writer = bench, nodes, writer
-        self.gains = GainControl(bench, filter_gains(bench, nodes))
+        self.setup, self.nodes, self.writer = setup, nodes, writer
+        self.gains = GainControl(setup, filter_gains(setup, nodes))
         self.background = Background()
         self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
         self.islands: list[list[str]] = []  # the stations whose carriers no link ties to the rest
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self.analyse_at_nodes = False
         self.step_numbers = itertools.count(writer.next_step if writer else 1)
-        self.round = writer.next_round if writer else 1
-        # Both of these count from the start of the round.
-        self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)  # by receiver
-        self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage
+        # A cycle is one pass through both directions. Trials that are compared share one.
+        self.cycle = writer.next_round if writer else 1
+        self.heading = ""  # what progress messages begin with
+        # By receiver, the discarded captures that no result has counted yet.
+        self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)
+        self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage, in this round
         self._progress = progress
         self._worker: ThreadPoolExecutor | None = None
         self._jobs: deque[Future[object]] = deque()
 
     @property
     def nodes_retake(self) -> bool:
-        """Whether nodes analyse, and take their own captures again as the first release's do."""
-        return self.analyse_at_nodes and self.nodes.revision == 1
+        """Whether the nodes analyse their own captures, and take faulty ones again unasked."""
+        return self.analyse_at_nodes and retakes_by_itself(self.nodes.revision)
+
+    def next_cycle(self) -> None:
+        """Move on to new waveforms, and count the time under bursts afresh."""
+        self.cycle += 1
+        self.background.end_round()
 
     def say(self, text: str) -> None:
         """Tell the user and any monitor what is happening."""
@@ -71,7 +82,7 @@ class Rig:
             self._progress(text)
 
     def in_turns(self, senders: Sequence[str], groups: int) -> list[list[str]]:
-        """Deal senders into so many groups. A node's own analysis takes one sender at a time."""
+        """Split senders into groups. A node that analyses its captures takes one at a time."""
         groups = len(senders) if self.analyse_at_nodes else min(groups, len(senders))
         return [list(senders[first::groups]) for first in range(groups)]
 
@@ -79,7 +90,8 @@ class Rig:
     def on_air(self) -> Iterator[None]:
         """Let radios send from one step to the next, while another thread records the last.
 
-        However the outermost such block ends, the radios are muted, and then the record is whole.
+        However the outermost such block ends, the radios are muted first. Then the steps that are
+        still waiting are written.
         """
         if self._worker:
             yield
@@ -99,7 +111,7 @@ class Rig:
                 self._jobs.clear()
 
     def meanwhile(self, job: Callable[[], object]) -> None:
-        """Do some work beside the next steps, in its turn. An error comes with a later call."""
+        """Queue a job to run beside the next steps. If it fails, a later call raises its error."""
         if self._worker is None:
             job()
         else:
@@ -113,9 +125,7 @@ class Rig:
     @contextmanager
     def stage(self, name: str, text: str) -> Iterator[None]:
         """Announce and time a stage of a round."""
-        rounds = self.bench.experiment.rounds
-        which = f"Round {self.round}" + f" of {rounds}" * (self.round <= rounds)
-        self.say(f"{which}: {text.lower()}" if max(rounds, self.round) > 1 else text)
+        self.say(f"{self.heading}: {text[0].lower()}{text[1:]}" if self.heading else text)
         start = time.perf_counter()
         try:
             with self.on_air():
@@ -123,23 +133,35 @@ class Rig:
         finally:
             self.timing_s[name] += time.perf_counter() - start
 
-    def ceilings_dbm(self, direction: Direction) -> list[float]:
-        """Return the most mean power that data may put on an antenna of each transmitter."""
-        return [self.gains[name].data_ceiling_dbm for name in self.bench.transmitters(direction)]
+    def ceilings_dbm(self, trial: ResolvedTrial, direction: Direction) -> list[float]:
+        """Return the most mean power that a trial may put on an antenna of each transmitter."""
+        levels = (self.gains[name] for name in self.setup.transmitters(direction))
+        return [level.data_ceiling_dbm(trial.conditions.symbols) for level in levels]
 
-    def retakes_at(self, receivers: Collection[str]) -> dict[Fault, int]:
-        """Return how many captures these receivers have discarded, by reason."""
-        return dict(sum((self.retakes[name] for name in receivers), Counter()))
+    def take_retakes(self, receivers: Collection[str]) -> Counter[Fault]:
+        """Return how many captures these receivers have discarded since they were last asked."""
+        return sum((self.retakes.pop(name, Counter()) for name in receivers), Counter())
 
     def seeds(self, label: str, count: int) -> tuple[int, ...]:
         """Return waveform seeds that differ by label, and repeat with the bench's seed."""
-        names = (f"{self.bench.experiment.seed}/{label}/{index}" for index in range(count))
+        names = (f"{self.setup.experiment.seed}/{label}/{index}" for index in range(count))
         return tuple(int(hashlib.sha256(name.encode()).hexdigest()[:12], 16) for name in names)
+
+
+def filter_gains(setup: Setup, nodes: Nodes) -> dict[str, FilterGain]:
+    """Return the gains of each radio's filters, once the nodes are configured."""
+    return {
+        radio.name: nodes.filters.get(radio.name)
+        or unstated_filter_gain(setup, radio, nodes.info[radio.name])
+        for radio in setup.all_radios
+    }
 
 
 @contextmanager
 def open_rig(bench: Bench, writer: RunWriter | None, progress: Progress | None) -> Iterator[Rig]:
     """Start and tune a bench's nodes. Every radio is muted and let go of on every exit."""
+    if warning := band_warning(bench):
+        logging.getLogger("testbed").warning("Warning: %s", warning)
     if progress:
         progress(f"Starting {len(bench.all_radios)} {bench.radios} radios")
     with open_nodes(bench) as nodes:

@@ -1,4 +1,4 @@
-"""Sounding: each direction's noise and channel, under the gains that ranging has set.
+"""Sounding: each direction's noise and channel, under the gains that level setting has chosen.
 
 All of a direction's senders send their pilots at once, unless one would drown another.
 """
@@ -8,22 +8,21 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from weakref import WeakSet
 
-import numpy as np
-
 from testbed.analysis.cfo import LinkCfo, cfo_ppm
 from testbed.analysis.channel import (
     LinkEstimates,
-    as_pilots,
-    assemble_sounding,
+    assemble_channel,
     collect_noise,
-    estimate_channel,
+    fit_links,
     pilot_estimators,
+    received_again,
 )
+from testbed.analysis.link import Link, by_station
 from testbed.analysis.near_far import PRECISE, separate
 from testbed.analysis.outcome import Outcome
-from testbed.analysis.planning import transmit_power_mw
-from testbed.analysis.prediction import predict
-from testbed.analysis.retakes import TRIES, observe_all
+from testbed.analysis.retakes import TRIES
+from testbed.bench.trial import ResolvedTrial
+from testbed.control.level_setting import set_ambient_levels, set_pilot_levels, start_adding_noise
 from testbed.control.measurement import (
     measure_links,
     measure_noise,
@@ -31,19 +30,20 @@ from testbed.control.measurement import (
     pilot_groups,
     pilot_measurement,
 )
-from testbed.control.ranging import range_ambient, range_pilots, start_adding_noise
 from testbed.control.reciprocity import ReciprocalEstimator
 from testbed.control.rig import Rig
 from testbed.control.sync import correct_offsets, synchronise
+from testbed.dsp.converters import Converter
 from testbed.errors import RadioError
 from testbed.model.arrays import db
-from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
+from testbed.model.network import DIRECTIONS, ChannelState, Direction, Noise
 from testbed.model.results import Fault
 from testbed.records.steps import Step
 
 _NOISE_SYMBOLS = 32768
-_UNKNOWN_TARGET_DB = 10.0  # to range for, before the largest target is known
-_SURELY_HEARD = 1000.0  # a link's SINR added up over its pilots: 15 dB over what is found
+_USUAL_TARGET_DB = 10.0  # pilots are 20 dB over the noise for any target up to this, or for "max"
+_SAME_LEVELS_DB = 6.0  # gains serve trials whose targets or powers differ by no more than this
+_SURELY_HEARD = 1000.0  # a link's SINR summed over its pilots: 15 dB over the least that is found
 
 Links = dict[str, LinkEstimates]  # by sender
 
@@ -52,94 +52,115 @@ Links = dict[str, LinkEstimates]  # by sender
 class _Held:
     """A direction's sounding, and what it was taken under."""
 
-    sounding: Sounding
+    channel: ChannelState
+    converters: tuple[Converter, ...]  # those that its pilots passed
     rx_gains_db: list[float]
-    links: Links  # as they were just after ranging. A reciprocal downlink has none
+    links: Links  # as they were just after level setting; a reciprocal downlink has none
 
 
 class Sounder:
-    """Sounds a bench. With `own_links_only`, one radio sends at a time, to its own cell."""
+    """Sounds a bench for `trial`, which sets the pilots' converters and levels.
 
-    def __init__(self, rig: Rig, *, own_links_only: bool = False) -> None:
-        sounds_downlink = own_links_only or rig.bench.experiment.downlink == "sounded"
+    For the distributed method, one radio sends at a time, and only its own cell listens.
+    """
+
+    def __init__(self, rig: Rig, trial: ResolvedTrial) -> None:
+        self.trial = trial
+        self.has_sounded = False  # since the last round was recorded
+        self._rig, self._own_links_only = rig, trial.distributed
+        sounds_downlink = trial.distributed or rig.setup.experiment.downlink == "sounded"
         self.reciprocal = None if sounds_downlink else ReciprocalEstimator(rig)
-        self._rig, self._own_links_only = rig, own_links_only
         self._held: dict[Direction, _Held] = {}
-        self._groups: dict[Direction, list[list[str]]] = {}  # that send their pilots together
-        self._outdated: WeakSet[Sounding] = WeakSet()
-        self._fitted: tuple[Outcome, Sounding | None] | None = None  # the latest data, as pilots
-        self._synchronised_in = 0  # the round
+        self._groups: dict[Direction, list[list[str]]] = {}  # senders whose pilots go out together
+        self._pilot_target_db: dict[Direction, float] = {}  # the target that the levels are for
+        self._gains_moved_for: dict[Direction, Link] = {}  # a link that needed unusual gains
+        self._outdated: WeakSet[ChannelState] = WeakSet()
+        self._fitted: tuple[Outcome, ChannelState | None] | None = None  # the last data, as pilots
+        self._synchronised_in = 0  # the cycle
 
     @property
-    def latest(self) -> dict[Direction, Sounding]:
-        """Each direction's sounding, for as long as its gains are those that it was taken at."""
+    def latest(self) -> dict[Direction, ChannelState]:
+        """Each direction's sounding, for as long as the receive gains have not moved since."""
         held = self._held.items()
-        return {d: each.sounding for d, each in held if each.rx_gains_db == self._rx_gains_db(d)}
+        return {d: each.channel for d, each in held if each.rx_gains_db == self._rx_gains_db(d)}
 
     @property
-    def downlink_lags(self) -> bool:
-        """Whether a reciprocal downlink rests on an older sounding than the uplink does."""
-        steps = [self.latest[d].pilot_steps for d in DIRECTIONS if d in self.latest]
-        return bool(self.reciprocal) and len(steps) == 2 and max(steps[1]) < max(steps[0])
+    def gains_held(self) -> bool:
+        """Whether both directions were sounded under the gains that the radios have now."""
+        return len(self.latest) == len(DIRECTIONS)
 
-    def outdate(self, sounding: Sounding) -> None:
-        """Have a sounding's direction refreshed before it is next solved."""
-        self._outdated.add(sounding)
+    def outdate(self, channel: ChannelState) -> None:
+        """Have a direction sounded in full before it is next solved."""
+        self._outdated.add(channel)
 
     def forget(self) -> None:
         """Drop both soundings."""
         self._held.clear()
 
     def is_stale(self, direction: Direction) -> bool:
-        """Return whether a direction has to be refreshed."""
-        rig, receivers = self._rig, self._rig.bench.receivers(direction)
+        """Return whether a direction has to be sounded in full."""
+        rig, receivers = self._rig, self._rig.setup.receivers(direction)
+        if direction not in self.latest or self.latest[direction] in self._outdated:
+            return True
+        pilots_suit_db = max(self._pilot_target_db[direction], _USUAL_TARGET_DB) + _SAME_LEVELS_DB
         return (
-            direction not in self.latest
-            or self.latest[direction] in self._outdated
+            self._target_db > pilots_suit_db
             or not rig.background.quieter.isdisjoint(receivers)
             or any(map(rig.gains.restorable_db, receivers))
         )
+
+    def needs_pilots(self, direction: Direction) -> bool:
+        """Return whether a direction's gains and noise hold, but its channel has to be renewed.
+
+        That is so if its pilots passed other converters than the trial's, or if it is a reciprocal
+        downlink that rests on an older sounding than the uplink does.
+        """
+        held = self._held[direction]
+        if self._is_derived(direction) and "uplink" in self.latest:
+            return max(held.channel.pilot_steps) < max(self.latest["uplink"].pilot_steps)
+        return held.converters != self.trial.pilot_converters(direction)
 
     def synchronise(self) -> None:
         """Bring the radios onto one carrier. The first time, also look at what is on the air."""
         rig = self._rig
         with rig.stage("synchronise", "Finding the radios' offsets"):
             if not self.latest:
-                range_ambient(rig)
-            if rig.bench.experiment.added_noise_db and not rig.background.adds_noise:
+                set_ambient_levels(rig)
+            if rig.setup.experiment.added_noise_db and not rig.background.adds_noise:
                 start_adding_noise(rig)
             synchronise(rig)
-        self._synchronised_in = rig.round
+        self._synchronised_in = rig.cycle
 
     def refresh(self, directions: Sequence[Direction]) -> None:
-        """Synchronise the radios, unless this round has, and sound these directions in full."""
-        if directions and self._synchronised_in != self._rig.round:
+        """Synchronise the radios, unless this cycle has, and sound these directions in full."""
+        if directions and self._synchronised_in != self._rig.cycle:
             self.synchronise()
         for direction in directions:
             self.sound(direction)
 
     def sound(self, direction: Direction) -> None:
-        """Range one direction's gains, then measure its noise and its channel under them."""
-        rig, bench = self._rig, self._rig.bench
+        """Set one direction's levels, then measure its noise and its channel under them."""
+        rig, setup = self._rig, self._rig.setup
         if self._is_derived(direction) and "uplink" not in self.latest:
             self.sound("uplink")
-        targets_db = bench.target_db
-        target_db = _UNKNOWN_TARGET_DB if targets_db is None else float(targets_db.max())
         self._held.pop(direction, None)
-        rig.gains.restore(bench.receivers(direction))
-        self._groups[direction] = pilot_groups(rig, bench.transmitters(direction))
+        rig.gains.restore(setup.receivers(direction))
+        self._groups[direction] = pilot_groups(rig, setup.transmitters(direction))
+        self._pilot_target_db[direction] = self._target_db
+        # Records and monitors know level setting by these words.
         with rig.stage("range", f"Ranging the {direction} gains"):
             for group in self._groups[direction]:
-                range_pilots(rig, group, self._receivers(direction, group), target_db)
+                set_pilot_levels(rig, group, self._receivers(direction, group), self._target_db)
         with self._sounding(direction):
-            sounding = self._sound_without_overload(direction)
-            if covered := rig.background.quieter.intersection(bench.receivers(direction)):
+            channel = self._sound_without_overload(direction)
+            if covered := rig.background.quieter.intersection(setup.receivers(direction)):
+                # The pilots have shown that a burst covered the noise measurement.
                 for name in covered:
                     rig.retakes[name][Fault.BURST] += 1
-                sounding = self._sound_without_overload(direction)
-        rig.gains.note_noise(sounding.noise)
+                channel = self._sound_without_overload(direction)
+        rig.gains.note_noise(channel.noise)
 
-    def follow(self, direction: Direction, data: Outcome | None) -> Sounding | None:
+    def follow(self, direction: Direction, data: Outcome | None) -> ChannelState | None:
         """Sound the channel alone, under the gains and the noise of the latest sounding.
 
         An uplink measurement of known `data` takes the place of pilots. Returns None if the levels
@@ -153,15 +174,38 @@ class Sounder:
                     return None
                 uplink = (data and self._from_data(data)) or self.latest["uplink"]
                 self.reciprocal.update_ratios(uplink)
-                return self._hold(
-                    direction, self.reciprocal.downlink(uplink, held.sounding.noise), {}
-                )
-            if data and (sounding := self._from_data(data)):
-                return self._hold(direction, sounding, held.links)
-            found = self._send_pilots(direction, held.sounding.noise, following=True)
+                return self._hold(self.reciprocal.downlink(uplink, held.channel.noise), {})
+            if data and (channel := self._from_data(data)):
+                return self._hold(channel, held.links)
+            found = self._send_pilots(direction, held.channel.noise, following=True)
             if found and self._still_heard(held.links, found[1]):
-                return self._hold(direction, found[0], held.links)
+                return self._hold(found[0], held.links)
         return None
+
+    def fit(self, links: Sequence[Link]) -> bool:
+        """Move any gains that these links do not fit, and return whether that voids the sounding.
+
+        Gains that were moved for another trial go back first, if its power was far from theirs.
+        Otherwise a trial's power would depend on what was tried before it.
+        """
+        gains, loudest = self._rig.gains, max(links, key=lambda link: link.total_mw)
+        direction = loudest.direction
+        earlier = self._gains_moved_for.get(direction, loudest)
+        same_trial = earlier.trial in [link.trial for link in links]
+        if not same_trial and abs(db(loudest.total_mw) - db(earlier.total_mw)) > _SAME_LEVELS_DB:
+            gains.release(direction)
+            del self._gains_moved_for[direction], self._held[direction]
+            return True
+        moved = False
+        for link in links:
+            moved = gains.fit_transmitters(link.radiated_mw())
+            moved |= gains.fit_receivers(link.arriving_dbfs())
+            if moved:
+                del self._held[direction]
+                break
+        if moved or (earlier is loudest and self._pilot_target_db[direction] > _USUAL_TARGET_DB):
+            self._gains_moved_for[direction] = loudest
+        return moved
 
     def notes(self) -> list[str]:
         """Say where the senders had to take turns."""
@@ -169,61 +213,60 @@ class Sounder:
             f"some of the {direction}'s pilots would drown others, so they are sent in "
             f"{len(groups)} groups. The first try, with all at once, is not used."
             for direction, groups in self._groups.items()
-            if len(groups) > len(pilot_groups(self._rig, self._rig.bench.transmitters(direction)))
+            if len(groups) > len(pilot_groups(self._rig, self._rig.setup.transmitters(direction)))
         ]
 
-    def adjust_gains(self, beams: Beams) -> bool:
-        """Move any gains that these beams do not fit, and return whether that voids a sounding."""
-        gains, sounding = self._rig.gains, self.latest[beams.direction]
-        moved = gains.fit_transmitters(transmit_power_mw(self._rig.bench, beams))
-        if not sounding.own_links_only:
-            moved |= gains.fit_receivers(self._arriving_dbfs(sounding, beams))
-        if moved:
-            del self._held[beams.direction]
-        return moved
-
-    def headroom_db(self, beams: Beams) -> float:
-        """Return by how much these beams' powers could rise under the sounding's gains."""
-        sent_mw, sounding = transmit_power_mw(self._rig.bench, beams), self.latest[beams.direction]
-        return self._rig.gains.headroom_db(sent_mw, self._arriving_dbfs(sounding, beams))
+    @property
+    def _target_db(self) -> float:
+        """The highest SINR that the trial asks for, as far as that is known."""
+        return max(self.trial.conditions.target_db or [_USUAL_TARGET_DB])
 
     def _sounding(self, direction: Direction) -> AbstractContextManager[None]:
+        self.has_sounded = True
         what = "each cell's own" if self._own_links_only else "the"
         return self._rig.stage("sound", f"Sounding {what} {direction}")
 
     def _is_derived(self, direction: Direction) -> bool:
         return direction == "downlink" and self.reciprocal is not None
 
-    def _hold(self, direction: Direction, sounding: Sounding, links: Links) -> Sounding:
-        self._held[direction] = _Held(sounding, self._rx_gains_db(direction), links)
-        return sounding
+    def _hold(self, channel: ChannelState, links: Links) -> ChannelState:
+        direction = channel.direction
+        converters = self.trial.pilot_converters(direction)
+        self._held[direction] = _Held(channel, converters, self._rx_gains_db(direction), links)
+        return channel
 
     def _rx_gains_db(self, direction: Direction) -> list[float]:
-        return [self._rig.gains[name].rx_gain_db for name in self._rig.bench.receivers(direction)]
+        return [self._rig.gains[name].rx_gain_db for name in self._rig.setup.receivers(direction)]
 
     def _receivers(self, direction: Direction, group: Sequence[str]) -> Sequence[str]:
-        bench = self._rig.bench
-        return bench.partners(group[0]) if self._own_links_only else bench.receivers(direction)
+        setup = self._rig.setup
+        return setup.partners(group[0]) if self._own_links_only else setup.receivers(direction)
 
-    def _sound_without_overload(self, direction: Direction) -> Sounding:
-        """An overload voids all that its receiver has measured. Each lowers a gain, so it ends."""
+    def _sound_without_overload(self, direction: Direction) -> ChannelState:
+        """Measure the noise and the channel, starting over whenever a receiver is overloaded.
+
+        Each overload lowers a gain, so this ends.
+        """
         while True:
             if self._is_derived(direction):
                 assert self.reciprocal is not None
-                self.reciprocal.update_ratios(uplink := self.latest["uplink"])
+                uplink = self.latest["uplink"]
+                self.reciprocal.update_ratios(uplink)
                 if noise := self._measure_noise(direction):
-                    return self._hold(direction, self.reciprocal.downlink(uplink, noise), {})
-            elif (noise := self._measure_noise(direction)) and (
-                found := self._send_pilots(direction, noise)
-            ):
-                return self._hold(direction, *found)
+                    return self._hold(self.reciprocal.downlink(uplink, noise), {})
+            else:
+                noise = self._measure_noise(direction)
+                if noise and (found := self._send_pilots(direction, noise)):
+                    return self._hold(*found)
 
     def _send_pilots(
         self, direction: Direction, noise: Noise, *, following: bool = False
-    ) -> tuple[Sounding, Links] | None:
-        """None if a receiver was overloaded or, when `following`, a link within a cell is lost."""
-        rig, bench = self._rig, self._rig.bench
-        quantized = bench.receivers("uplink") if bench.experiment.sounding == "quantized" else ()
+    ) -> tuple[ChannelState, Links] | None:
+        """Send every group's pilots, splitting a group in which one sender drowns another.
+
+        Returns None if a receiver was overloaded or, when `following`, a cell's own link is lost.
+        """
+        rig, setup = self._rig, self._rig.setup
         links: Links = {}
         cfos: list[LinkCfo] = []
         groups, index = self._groups[direction], 0
@@ -234,19 +277,18 @@ class Sounder:
                 f"{direction}-pilots",
                 group,
                 self._receivers(direction, group),
-                bench.experiment.pilot_symbols,
-                quantized=quantized,
+                setup.experiment.pilot_symbols,
+                converters=by_station(setup, self.trial.pilot_converters(direction)),
                 noise=noise,
             )
-            if following:  # ranging and beacons are better cures than less gain and more tries
-                pilots = replace(
-                    pilots, accept={Fault.CLIPPED: TRIES[Fault.CLIPPED], Fault.LOST: 1}
-                )
-            else:  # in company, a pilot that is lost may only be drowned
-                accept = {Fault.LOST: TRIES[Fault.LOST]} if group[1:] else {}
+            if following:  # new levels and beacons are better cures than less gain and more tries
+                accept = {Fault.CLIPPED: TRIES[Fault.CLIPPED], Fault.LOST: 1}
+                pilots = replace(pilots, accept=accept)
+            else:  # a pilot that is lost among others may only be drowned by them
+                accept = {Fault.LOST: TRIES[Fault.LOST]} if len(group) > 1 else {}
                 pilots = replace(pilots, accept=accept, resynchronise=synchronise)
             taken, found = measure_links(rig, pilots)
-            estimators = pilot_estimators(bench, taken.estimates, noise, taken.step.weights)
+            estimators = pilot_estimators(setup, taken.estimates, noise, taken.step.weights)
             lost = any(e.fault(taken.estimates[n]) is Fault.LOST for n, e in estimators.items())
             if taken.clipped or (following and lost):
                 return None
@@ -254,34 +296,32 @@ class Sounder:
             groups[index : index + 1] = parts
             if len(parts) == 1:
                 links |= found
-                new = (cfo for each in found.values() for cfo in each.cfos)
-                cfos, index = [*(() if taken.resynchronised else cfos), *new], index + 1
+                if taken.resynchronised:
+                    cfos.clear()
+                cfos += [cfo for each in found.values() for cfo in each.cfos]
+                index += 1
         correct_offsets(rig, cfos)
-        sounding = assemble_sounding(
-            bench, direction, noise, links, own_links_only=self._own_links_only
-        )
-        return sounding, links
+        own_only = self._own_links_only
+        return assemble_channel(setup, direction, noise, links, own_links_only=own_only), links
 
-    def _from_data(self, data: Outcome) -> Sounding | None:
-        """The uplink's channel from a measurement, unless a link is not found in it."""
-        rig, bench, noise = self._rig, self._rig.bench, data.sounding.noise
+    def _from_data(self, data: Outcome) -> ChannelState | None:
+        """Return the uplink's channel from a measurement, unless a link is not found in it."""
+        rig, setup, noise = self._rig, self._rig.setup, data.link.channel.noise
+        converters = self.trial.pilot_converters("uplink")
+        if converters != data.link.trial.pilot_converters("uplink"):
+            return None
         if self._fitted is None or self._fitted[0] is not data:
-            step = as_pilots(bench, data.step)
-            estimators = pilot_estimators(bench, step.captures, noise, step.weights)
-            seen = observe_all(estimators, step.captures)
-            sounding = None
-            if not any(each.fault for each in seen.values()):
-                full_scale_dbm = {name: rig.gains[name].full_scale_dbm for name in step.senders}
-                fits = {name: each.estimate for name, each in seen.items()}
-                links = estimate_channel(step, full_scale_dbm, fits, data.time_s)
-                sounding = assemble_sounding(bench, "uplink", noise, links)
-                correct_offsets(rig, self._moved_since(step, links))
-            self._fitted = data, sounding
+            step = received_again(setup, data.steps[0], by_station(setup, converters), {})
+            full_scale_dbm = {name: rig.gains[name].full_scale_dbm for name in step.senders}
+            links, clean = fit_links(setup, step, noise, full_scale_dbm, data.time_s)
+            self._fitted = data, assemble_channel(setup, "uplink", noise, links) if clean else None
+            if clean:
+                correct_offsets(rig, self._cfos_left(step, links))
         return self._fitted[1]
 
-    def _moved_since(self, step: Step, links: Links) -> list[LinkCfo]:
-        """The CFOs of an earlier step, less what the offsets have taken up since."""
-        plan, now_ppm = self._rig.bench.plan, self._rig.offsets_ppm
+    def _cfos_left(self, step: Step, links: Links) -> list[LinkCfo]:
+        """Return the CFOs of an earlier step, less what the offsets have taken up since."""
+        plan, now_ppm = self._rig.setup.plan, self._rig.offsets_ppm
         moved = {name: now_ppm[name] - each.offset_ppm for name, each in step.weights.items()}
         return [
             replace(
@@ -292,23 +332,26 @@ class Sounder:
         ]
 
     def _still_heard(self, before: Links, now: Links) -> bool:
-        """Whether no clear link has vanished, and none within a cell has faded too far."""
+        """Return whether no clear link has vanished, and no cell's own link has faded too far."""
         for sender, links in before.items():
             snrs = {link.receiver: link.snr for link in now[sender].cfos}
             for link in links.cfos:
-                own = link.receiver in self._rig.bench.partners(sender)
-                least = min(PRECISE / 2, link.snr / 4) if own else link.snr > _SURELY_HEARD
-                if snrs.get(link.receiver, 0) < least:
+                snr = snrs.get(link.receiver, 0)
+                if link.receiver in self._rig.setup.partners(sender):
+                    faded = snr < min(PRECISE / 2, link.snr / 4)
+                else:
+                    faded = link.snr > _SURELY_HEARD and snr < 1
+                if faded:
                     return False
         return True
 
     def _measure_noise(self, direction: Direction) -> Noise | None:
-        bench = self._rig.bench
-        period = min(
-            bench.experiment.symbols or _NOISE_SYMBOLS, _NOISE_SYMBOLS, bench.most_symbols()
-        )
+        """Return each receiver's noise, or None if one was overloaded."""
+        setup = self._rig.setup
+        longest = min(_NOISE_SYMBOLS, setup.most_symbols())
+        period = min(setup.experiment.symbols or longest, longest)
         measurement = noise_measurement(
-            f"{direction}-noise", bench.receivers(direction), period, bench.plan.band
+            f"{direction}-noise", setup.receivers(direction), period, setup.plan.band
         )
         if (taken := measure_noise(self._rig, measurement)).clipped:
             return None
@@ -319,20 +362,3 @@ class Sounder:
                     "not even noise. Power-cycle the radio, and check it with `testbed doctor`."
                 )
         return collect_noise(taken.step, taken.estimates)
-
-    def _arriving_dbfs(self, sounding: Sounding, beams: Beams) -> dict[str, float]:
-        """The level that these beams will give at each receiver's loudest antenna."""
-        bench = self._rig.bench
-        if beams.direction == "uplink":
-            over_noise = (np.abs(sounding.coefficients) ** 2).sum(axis=3) @ beams.power_mw
-            if sounding.band.wideband:
-                over_noise = (np.abs(sounding.H) ** 2 * beams.density_mw).sum(axis=2).mean(axis=2)
-        else:
-            prediction = predict(bench, sounding, beams)
-            sent = prediction.signal + prediction.impairment - prediction.noise
-            over_noise = sent.mean(axis=1, keepdims=True)
-        # The noise was measured in the signal's band, and the radio's own ADC sees all of it.
-        return {
-            name: float(db((noise * (snr[: len(noise)] + bench.plan.oversampling)).max()))
-            for (name, noise), snr in zip(sounding.noise.power.items(), over_noise, strict=True)
-        }

@@ -13,9 +13,18 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from testbed.bench.schema import Bench
+from testbed.analysis.link import by_station
+from testbed.bench.schema import Setup
+from testbed.bench.trial import ResolvedTrial
+from testbed.compat.files import (
+    SAME_GAIN_DB,
+    unnamed_filter_objection,
+    with_radio_kind,
+    without_filter_gain,
+)
 from testbed.control.gain_control import Levels
 from testbed.control.rig import Rig
+from testbed.dsp.converters import Converter
 from testbed.errors import InputError
 from testbed.model.arrays import db
 from testbed.model.calibration import (
@@ -28,12 +37,11 @@ from testbed.model.calibration import (
     NoiseValues,
     OscillatorValues,
     PowerValues,
-    ReciprocityValues,
     beta_error_percent,
     interpolate,
 )
-from testbed.model.devices import STANDARD_FILTER, FilterGain, RadioInfo
-from testbed.model.network import Sounding
+from testbed.model.devices import FilterGain, RadioInfo
+from testbed.model.network import ChannelState
 from testbed.records.calibration import read_records
 
 Valid = dict[str, list[CalibrationRecord]]  # by radio
@@ -56,19 +64,22 @@ _FAULTS_OF_THE_AIR = {
     "drop_probability",
 }
 _FOR_RECIPROCITY = {"receive", "transmit", "reciprocity"}
-_SAME_GAIN_DB = 0.1
 
 
-def apply_records(rig: Rig, earlier: CalibrationUse | None = None) -> CalibrationUse:
+def apply_records(
+    rig: Rig, trial: ResolvedTrial, earlier: CalibrationUse | None = None
+) -> CalibrationUse:
     """Put the valid records in force, and return which they are.
 
     A resumed run gives its `earlier` account, and keeps to the records that it began with.
     """
-    bench, now_s = rig.bench, earlier.time_s if earlier else time.time()
-    records, problems = (list(earlier.records.values()), []) if earlier else _stored(bench)
-    valid, refusals = select(bench, identify(bench, rig.nodes.info), records, _wanted(bench), now_s)
+    setup, now_s = rig.setup, earlier.time_s if earlier else time.time()
+    records, problems = (list(earlier.records.values()), []) if earlier else _stored(setup)
+    valid, refusals = select(
+        setup, identify(setup, rig.nodes.info), records, _wanted(setup, trial), now_s
+    )
     refusals += _fit_to_filters(rig, valid, resumed=earlier is not None)
-    refusals += [*_drop_partial_power(bench, valid), *_drop_partial_reciprocity(valid)]
+    refusals += [*_drop_partial_power(setup, valid), *_drop_partial_reciprocity(valid)]
     used = [(name, record) for name, found in valid.items() for record in found]
     if earlier and len(used) != len(records):
         raise InputError(
@@ -91,11 +102,11 @@ def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord
     Work in nominal dBm must not pass a ceiling in true ones either. So where `valid` has no power
     readings, any that are stored still lower the ceilings, whichever filter they were taken with.
     """
-    bench, readings = rig.bench, {}
+    setup, readings = rig.setup, {}
     if not any(record.kind == "power" for records in valid.values() for record in records):
-        devices = identify(bench, rig.nodes.info)
-        readings = select(bench, devices, _stored(bench)[0], {"power"}, time.time())[0]
-    for radio in bench.all_radios:
+        devices = identify(setup, rig.nodes.info)
+        readings = select(setup, devices, _stored(setup)[0], {"power"}, time.time())[0]
+    for radio in setup.all_radios:
         offset_db, compression_dbfs = np.zeros(radio.channels), math.inf
         for record in valid.get(radio.name, ()):
             if isinstance(record.values, PowerValues) and record.port:
@@ -103,24 +114,24 @@ def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord
             elif isinstance(record.values, CompressionValues):
                 compression_dbfs = record.values.start_dbfs
         fir = rig.gains[radio.name].filter
-        read = [_upgraded(record, fir).values for record in readings.get(radio.name, ())]
+        read = [without_filter_gain(record, fir).values for record in readings.get(radio.name, ())]
         over_db = max([0.0, *(each.offset_db for each in read if isinstance(each, PowerValues))])
         rig.gains.calibrate(radio.name, offset_db, compression_dbfs, over_db)
 
 
-def identify(bench: Bench, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
+def identify(setup: Setup, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
     """Return what tells each of the bench's radios from any other."""
     serials = Counter(each.serial for each in info.values())
-    simulation, faults = bench.simulation, ""
-    if bench.radios != "hardware":
+    simulation, faults = setup.simulation, ""
+    if setup.radios != "hardware":
         own = simulation.faults.model_dump_json(exclude=_FAULTS_OF_THE_AIR, exclude_none=True)
         faults = hashlib.sha256(f"{simulation.impairments}{own}".encode()).hexdigest()[:12]
     devices = {}
-    for radio in bench.all_radios:
+    for radio in setup.all_radios:
         found = info[radio.name]
         unique = found.serial.strip() and serials[found.serial] == 1
         devices[radio.name] = Device(
-            radios=found.radio_kind(bench.radios),
+            radios=found.radio_kind(setup.radios),
             board=found.board,
             channels=found.channels,
             serial=found.serial,
@@ -132,12 +143,12 @@ def identify(bench: Bench, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
     return devices
 
 
-def _tuning(bench: Bench) -> tuple[float, float, float]:
-    return bench.rf.carrier_hz, bench.plan.sample_rate_hz, bench.rf.symbol_rate_hz
+def _tuning(setup: Setup) -> tuple[float, float, float]:
+    return setup.rf.carrier_hz, setup.plan.sample_rate_hz, setup.rf.symbol_rate_hz
 
 
 def select(
-    bench: Bench,
+    setup: Setup,
     devices: Mapping[str, Device],
     records: Sequence[CalibrationRecord],
     kinds: Collection[str],
@@ -145,15 +156,16 @@ def select(
 ) -> tuple[Valid, list[str]]:
     """Return the valid ones of these records (oldest first), and a line for each refusal."""
     valid: Valid = {name: [] for name in devices}
+    records = [with_radio_kind(record, devices.values()) for record in records]
     refused: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for name, device in devices.items():
         nearest: dict[tuple[str, int | None], CalibrationRecord] = {}
-        ranked = sorted(records, key=lambda r: (r.device == device, r.tuning == _tuning(bench)))
+        ranked = sorted(records, key=lambda r: (r.device == device, r.tuning == _tuning(setup)))
         for record in ranked:
             if record.kind in kinds and (record.device == device or record.radio == name):
                 nearest[record.kind, record.port] = record
         for record in nearest.values():
-            if reason := _objection(bench, device, record, now_s):
+            if reason := _objection(setup, device, record, now_s):
                 refused[name, reason].append(record.label)
             else:
                 valid[name].append(record)
@@ -164,7 +176,7 @@ def _refusal(name: str, labels: Iterable[str], reason: str) -> str:
     return f'the calibration of radio "{name}" ({", ".join(sorted(labels))}) is ignored: {reason}.'
 
 
-def _objection(bench: Bench, device: Device, record: CalibrationRecord, now_s: float) -> str | None:
+def _objection(setup: Setup, device: Device, record: CalibrationRecord, now_s: float) -> str | None:
     was = record.device
     if was.radios != device.radios:
         return f"it belongs to another radio, which was {was.radios} and not {device.radios}"
@@ -174,7 +186,7 @@ def _objection(bench: Bench, device: Device, record: CalibrationRecord, now_s: f
         return "it belongs to another radio, simulated with other impairments"
     if was != device:
         return f"it belongs to another radio, a {was.board} with {was.channels} channels in use"
-    if record.tuning != _tuning(bench):
+    if record.tuning != _tuning(setup):
         carrier, rate, symbols = (f"{value / 1e6:.9g}" for value in record.tuning)
         return f"it is for another frequency or rate, {carrier} MHz at {symbols} of {rate} MS/s"
     if not record.passed:
@@ -196,52 +208,30 @@ def _fit_to_filters(rig: Rig, valid: Valid, *, resumed: bool) -> Iterator[str]:
         for reason in dict.fromkeys(filter(None, reasons)):
             refused = [r.label for r, why in zip(records, reasons, strict=True) if why == reason]
             yield _refusal(name, refused, reason)
-        records[:] = [_upgraded(r, fir) for r, why in zip(records, reasons, strict=True) if not why]
+        records[:] = [
+            without_filter_gain(r, fir) for r, why in zip(records, reasons, strict=True) if not why
+        ]
 
 
 def _filter_objection(record: CalibrationRecord, fir: FilterGain) -> str | None:
-    if isinstance(record.values, OscillatorValues):
+    if (was := record.filter) is None:
+        return unnamed_filter_objection(record, fir)
+    same = was.name == fir.name and abs(was.tx_db - fir.tx_db) < SAME_GAIN_DB
+    if same or isinstance(record.values, OscillatorValues):
         return None
-    if was := record.filter:
-        same = was.name == fir.name and abs(was.tx_db - fir.tx_db) < _SAME_GAIN_DB
-        return None if same else "it is for another filter. Calibrate again"
-    if fir.name not in ("", STANDARD_FILTER):
-        return "it does not say which filter it is for. Calibrate again"
-    if isinstance(record.values, PowerValues) and record.device.radios == "hardware":
-        offset_db = record.values.offset_db
-        if abs(fir.tx_db) > _SAME_GAIN_DB and abs(offset_db - fir.tx_db) > abs(offset_db):
-            return "it names no filter, and lacks the standard one's loss. Calibrate again"
-    return None
+    return "it is for another filter. Calibrate again"
 
 
-def _upgraded(record: CalibrationRecord, fir: FilterGain) -> CalibrationRecord:
-    """Take the filter's gain out of a record of format 1, since the levels now count it.
-
-    Only real radios had it in their readings: the first release's emulator gave filters no gain.
-    """
-    values = record.values
-    if record.filter or record.device.radios != "hardware":
-        return record
-    if isinstance(values, PowerValues):
-        nominal_dbm = [dbm + fir.tx_db for dbm in values.nominal_dbm]
-        offsets = {key: offset_db - fir.tx_db for key, offset_db in values.check.items()}
-        changes = {"offset_db": values.offset_db - fir.tx_db, "check": offsets}
-        values = values.model_copy(update={**changes, "nominal_dbm": nominal_dbm})
-    elif isinstance(values, ReciprocityValues):
-        gain_db = [each - fir.tx_db + fir.rx_db for each in values.gain_db]
-        values = values.model_copy(update={"gain_db": gain_db})
-    return record.model_copy(update={"filter": fir, "values": values})
+def _stored(setup: Setup) -> tuple[list[CalibrationRecord], list[str]]:
+    return read_records(setup.calibration) if setup.calibration else ([], [])
 
 
-def _stored(bench: Bench) -> tuple[list[CalibrationRecord], list[str]]:
-    return read_records(bench.calibration) if bench.calibration else ([], [])
-
-
-def _wanted(bench: Bench) -> set[str]:
-    if bench.experiment.method == "distributed":  # its stations keep their channels to themselves
+def _wanted(setup: Setup, trial: ResolvedTrial) -> set[str]:
+    """Return the kinds of record that a run can use."""
+    if trial.distributed:  # its stations keep their channels to themselves
         return {"power", "compression"}
-    kinds = set(KINDS) - {"quadrature"}  # whose result is in the chip
-    return kinds - (set() if bench.experiment.downlink == "reciprocal" else _FOR_RECIPROCITY)
+    kinds = set(KINDS) - {"quadrature"}  # that result is held in the chip
+    return kinds if setup.experiment.downlink == "reciprocal" else kinds - _FOR_RECIPROCITY
 
 
 def _describe(name: str, record: CalibrationRecord) -> str:
@@ -257,11 +247,11 @@ def _drop(valid: Valid, kinds: set[str]) -> bool:
     return sum(map(len, valid.values())) < before
 
 
-def _drop_partial_power(bench: Bench, valid: Valid) -> Iterator[str]:
+def _drop_partial_power(setup: Setup, valid: Valid) -> Iterator[str]:
     """A sum of calibrated and nominal powers would be neither."""
     missing = [
         f"{radio.name}:{port}"
-        for radio in bench.all_radios
+        for radio in setup.all_radios
         for port in range(1, radio.channels + 1)
         if not any(record.port == port for record in valid[radio.name])
     ]
@@ -285,17 +275,17 @@ def _drop_partial_reciprocity(valid: Valid) -> Iterator[str]:
 
 
 def disagreements(
-    rig: Rig, levels: Mapping[str, Levels], soundings: Iterable[Sounding]
+    rig: Rig, trial: ResolvedTrial, levels: Mapping[str, Levels], channels: Iterable[ChannelState]
 ) -> list[str]:
     """Say where the run's own measurements are far from a record, at the soundings' `levels`."""
-    floors = {name: power for each in soundings for name, power in each.noise.power.items()}
-    notes = []
+    floors = {name: power for each in channels for name, power in each.noise.power.items()}
+    notes, adcs = [], by_station(rig.setup, trial.converters("uplink"))
     for (_, name), record in rig.calibration.items():
         values, note = record.values, None
         if isinstance(values, OscillatorValues):
             note = _offset_note(rig, name, record, values)
         elif isinstance(values, ConverterValues):
-            note = _beta_note(rig.bench, name, record, values)
+            note = _beta_note(adcs.get(name, Converter()), record, values)
         elif isinstance(values, NoiseValues) and name in floors and not rig.background.adds_noise:
             gain_db = levels[name].rx_gain_db
             stored_dbfs = interpolate(gain_db, values.setting_db, values.noise_dbfs)
@@ -324,9 +314,8 @@ def _offset_note(
 
 
 def _beta_note(
-    bench: Bench, name: str, record: CalibrationRecord, values: ConverterValues
+    converter: Converter, record: CalibrationRecord, values: ConverterValues
 ) -> str | None:
-    converter = bench.converter(bench.radio(name))
     if converter.quantizer != values.quantizer or converter.bits not in values.bits:
         return None
     betas = [values.adc_beta[values.bits.index(converter.bits)]]

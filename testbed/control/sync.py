@@ -29,11 +29,11 @@ _TRIES_AT_CEILING = 3
 
 def synchronise(rig: Rig) -> None:
     """Measure every radio's offset. The first time, this also finds a pilot power to start from."""
-    stations, beacons = rig.bench.transmitters("downlink"), _Beacons(rig)
+    stations, beacons = rig.setup.transmitters("downlink"), _Beacons(rig)
     beacons.find_users()
     for name, power_dbm in beacons.power_dbm.items():
         for radio in (
-            (name, *rig.bench.partners(name)) if np.isinf(rig.gains[name].pilot_dbm) else ()
+            (name, *rig.setup.partners(name)) if np.isinf(rig.gains[name].pilot_dbm) else ()
         ):
             rig.gains.set_pilot(radio, power_dbm)
     beacons.join_cells()
@@ -46,7 +46,7 @@ def island_notes(rig: Rig) -> Iterator[str]:
     if apart := [station for island in rig.islands for station in island]:
         yield (
             f"no beacon, even at the power ceiling, ties {listed_names('station', apart)} to "
-            f'station "{rig.bench.stations[0].name}". Those cells stay on carriers of their own, '
+            f'station "{rig.setup.stations[0].name}". Those cells stay on carriers of their own, '
             "and what they send to the others is not sounded."
         )
 
@@ -55,7 +55,7 @@ def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
     """Move the offsets that the nodes correct by, so that these links would show no CFO."""
     if not (links := [link for link in cfos if link]):
         return
-    plan, offsets_ppm = rig.bench.plan, rig.offsets_ppm
+    plan, offsets_ppm = rig.setup.plan, rig.offsets_ppm
     for name, change_ppm in offset_changes_ppm(plan, list(offsets_ppm), links).items():
         offsets_ppm[name] += change_ppm
         if abs(plan.if_offset(offsets_ppm[name]) - plan.if_ratio) > plan.max_correction:
@@ -69,7 +69,7 @@ class _Beacons:
     """The stations' beacons in one synchronisation, and the links that they have shown."""
 
     def __init__(self, rig: Rig) -> None:
-        self._rig, self._stations = rig, rig.bench.transmitters("downlink")
+        self._rig, self._stations = rig, rig.setup.transmitters("downlink")
         self._most_dbm = {name: rig.gains[name].pilot_range_dbm[1] for name in self._stations}
         self.power_dbm = {name: rig.gains[name].pilot_dbm for name in self._stations}
         for name in (name for name, dbm in self.power_dbm.items() if np.isinf(dbm)):
@@ -110,7 +110,7 @@ class _Beacons:
                 return
 
     def _deaf_users(self, station: str) -> list[str]:
-        users = self._rig.bench.partners(station)
+        users = self._rig.setup.partners(station)
         return [user for user in users if (station, user) not in self._heard]
 
     def _at_ceiling(self, station: str) -> bool:
@@ -120,7 +120,7 @@ class _Beacons:
         self.power_dbm[station] = min(self.power_dbm[station] + _RAISE_DB, self._most_dbm[station])
 
     def _send(self, stations: Sequence[str]) -> None:
-        rig, plan, sending = self._rig, self._rig.bench.plan, {}
+        rig, plan, sending = self._rig, self._rig.setup.plan, {}
         with rig.gains.borrowed():  # a sounding may rest on the present attenuation
             for name in stations:
                 rig.gains.set_pilot(name, self.power_dbm[name])
@@ -136,7 +136,7 @@ class _Beacons:
                 "beacon",
                 CAPTURE_PERIOD,
                 sending,
-                lambda _: dict.fromkeys(rig.bench.receivers("downlink"), detector),
+                lambda _: dict.fromkeys(rig.setup.receivers("downlink"), detector),
                 accept={Fault.CLIPPED: 1},  # clipping does not move a carrier
             )
             estimates = acquire(rig, measurement).estimates

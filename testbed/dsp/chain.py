@@ -36,6 +36,7 @@ MARGIN = 64
 _GUARD = 192
 _FILTER_TAILS = 64  # symbols of the guard that a wideband combiner needs at each end
 _COMPACT_IF, _CLEAR_OF_THE_LO = 0.54, 0.04  # in symbol rates
+_LONGEST_PERIOD = 2**18
 _CLIPPED_SHARE = 1e-4
 # Of a power spectrum, which is only for people to look at.
 _BINS = 256
@@ -91,6 +92,15 @@ class SignalPlan:
     def if_offset(self, offset_ppm: float) -> float:
         """Return the digital IF, in cycles per symbol, of a radio whose crystal is this fast."""
         return (self.centre_hz / (1 + offset_ppm * 1e-6) - self.carrier_hz) / self.symbol_rate_hz
+
+    shift = if_offset  # the name under which some programs call it
+
+    def longest_period(self, buffer_samples: float) -> int:
+        """Return the longest period, a power of two, whose capture fits a buffer of this size."""
+        period = _LONGEST_PERIOD
+        while period and self.capture_samples(period) > buffer_samples:
+            period //= 2
+        return period
 
     def capture_samples(self, period: int) -> int:
         """Return how many of the radio's samples give one period of streams."""

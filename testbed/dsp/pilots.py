@@ -162,7 +162,7 @@ class LinkFit:
         """
         band = self.pilots.band
         coefficients = self.coefficients.reshape(len(self.coefficients), -1, band.terms)
-        if band.wideband:  # the many polynomials absorb a delay error, so it does no harm
+        if band.equalised:  # the many polynomials absorb a delay error, so it does no harm
             return coefficients
         mean, slope = coefficients[..., 0], coefficients[..., 1]
         turn = float(np.vdot(mean, slope).imag) / max(float(np.vdot(mean, mean).real), 1e-300)

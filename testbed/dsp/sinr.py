@@ -57,7 +57,7 @@ class SignalFit:
         # Each real number fitted (gain, phase, delay, the track) moves half a sample's noise from
         # the residual into the signal.
         self.model, self._absorbed = known * self.gain, (3 + order) / 2
-        if band.wideband:
+        if band.equalised:
             knots = band.subcarriers * -(-_LEAST_KNOTS // band.subcarriers)
             self.model = fit_filter(received, known, clear, knots)
             self._absorbed += knots * band.occupancy
@@ -85,7 +85,7 @@ class SignalFit:
         absorbed = np.minimum(self._absorbed / count.sum(), 0.5)
         noise = np.maximum(self.by_subcarrier(self.residual, self.clear) / (1 - absorbed), 1e-30)
         signal = np.maximum(self.by_subcarrier(self.model) - absorbed * noise, absorbed * noise)
-        if self._band.wideband:
+        if self._band.equalised:
             sent = self.by_subcarrier(self._known)
             signal[sent < sent.mean() / 2] = np.nan
         return signal, noise, count
@@ -117,7 +117,7 @@ def measure_sinr(arrival: Arrival, spectrum: Complex, band: SignalBand) -> Sinr:
         excluded_share=float(1 - fit.clear.mean()),
         ungated_db=ungated_db,
         signal=float(mean_power(fit.model)),
-        subcarrier_db=tuple((-db(inverse)).tolist()) if band.wideband else (),
+        subcarrier_db=tuple((-db(inverse)).tolist()) if band.equalised else (),
     )
 
 

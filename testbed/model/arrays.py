@@ -87,6 +87,12 @@ def from_db(level_db: Any) -> Any:
     return 10 ** (np.asarray(level_db, float) / 10)
 
 
+def harmonic_db(subcarrier_db: Real) -> Real:
+    """Return the harmonic mean of each row of SINRs, which is the SINR after equalising."""
+    least_db = subcarrier_db.min(axis=1, keepdims=True)
+    return np.asarray(least_db[:, 0] - db(from_db(least_db - subcarrier_db).mean(axis=1)))
+
+
 def rms(values: Any, weight: Any = None) -> float:
     """Return the root of the (weighted) mean square."""
     return float(np.sqrt(np.average(np.square(values), weights=weight)))

@@ -12,25 +12,35 @@ from numpy.typing import NDArray
 
 from testbed.model.arrays import Real
 
-OCCUPANCY = 0.96  # of a band that is not guarded
-TERMS = 3  # mean, slope and curvature
+OCCUPANCY = 0.96  # the share of an unguarded band that the signal fills
+TERMS = 3  # basis coefficients of a narrowband link: its mean, slope and curvature
 MIN_SUBCARRIERS, MAX_SUBCARRIERS = 4, 256
-_GUARDED_SUBCARRIERS = 64  # a guarded narrowband signal is as wide as one of this many
+_GUARDED_SUBCARRIERS = 64  # a guarded narrowband signal is as wide as one with this many
 _MOST_USED = 7 / 8
 
 
 @dataclass(frozen=True)
 class SignalBand:
-    """The band of the b-bit converters. One subcarrier is narrowband."""
+    """The band of the b-bit converters. A band with one subcarrier is narrowband.
+
+    There are two IF plans. The wide one puts the signal's centre one symbol rate above the LO.
+    The narrow one (`compact`) puts the signal right beside the LO, so that a radio with less
+    bandwidth can carry it.
+    """
 
     subcarriers: int = 1
-    compact: bool = False  # it lies right beside the LO, so that a narrower radio can carry it
-    terms: int = TERMS  # the Legendre polynomials that a link's response is fitted with
+    compact: bool = False
+    terms: int = TERMS  # how many Legendre polynomials a link's response is fitted with
 
     @property
     def wideband(self) -> bool:
         """Whether each subcarrier has beams and powers of its own."""
         return self.subcarriers > 1
+
+    @property
+    def equalised(self) -> bool:
+        """Whether the SINR receiver equalises a user's own echoes, or counts them as impairment."""
+        return self.wideband
 
     @property
     def guarded(self) -> bool:
@@ -39,14 +49,22 @@ class SignalBand:
 
     @property
     def frequencies(self) -> Real:
-        """Those of the subcarriers in use."""
+        """The frequencies of the subcarriers in use."""
         used = _used(self.subcarriers) if self.wideband else 1
         return (np.arange(used) - used // 2) / self.subcarriers
 
     @property
     def axis_length(self) -> int | None:
-        """That of the arrays' last axis of subcarriers, or None in narrowband, which has none."""
+        """The length of a stored array's subcarrier axis. A narrowband array has no such axis."""
         return len(self.frequencies) if self.wideband else None
+
+    @property
+    def subcarrier_basis(self) -> Real:
+        """The matrix that turns basis coefficients into gains, (terms, subcarriers in use).
+
+        A single subcarrier spans the whole band, so its gain is the mean: the first coefficient.
+        """
+        return self.basis(self.frequencies) if self.wideband else np.eye(self.terms, 1)
 
     @property
     def occupancy(self) -> float:
@@ -80,5 +98,5 @@ class SignalBand:
 
 
 def _used(subcarriers: int) -> int:
-    """An odd number, so that they lie evenly about the centre."""
+    """Return how many subcarriers are used. The number is odd, so that they lie symmetrically."""
     return (int(_MOST_USED * subcarriers) - 1) // 2 * 2 + 1

@@ -17,9 +17,11 @@ from testbed.model.band import SignalBand
 
 Direction = Literal["uplink", "downlink"]
 DIRECTIONS: tuple[Direction, Direction] = ("uplink", "downlink")
-# met: every user reaches its target. diverged: no power lets the method's beams reach them.
-# missed: some user falls short for another reason. infeasible: no weights at all reach them, so
-# these aim at the largest common target. given: the researcher's own weights.
+# met: every user reaches its target.
+# diverged: no power lets the method's beams reach the targets.
+# missed: some user falls short for another reason.
+# infeasible: no weights at all reach the targets, so these aim at the largest common one.
+# given: these are the researcher's own weights.
 BeamStatus = Literal["met", "missed", "diverged", "infeasible", "given"]
 
 _NAMED_TONE_SHARE = 0.1
@@ -42,10 +44,10 @@ class Topology:
 
         def counted(counts: tuple[int, ...], noun: str) -> str:
             shown = counts[:1] if len(set(counts)) == 1 else counts
-            listed = "/".join(map(str, shown[:8])) + "/…" * (len(shown) > 8)
-            return f"{listed} {noun}{'s' * (shown != (1,))}"
+            listed = "/".join(map(str, shown[:8])) + ("/…" if len(shown) > 8 else "")
+            return f"{listed} {noun}" if shown == (1,) else f"{listed} {noun}s"
 
-        each = ", each" * (self.is_equal and self.cells > 1)
+        each = ", each" if self.is_equal and self.cells > 1 else ""
         return (
             f"network of {counted((self.cells,), 'cell')}{each} with "
             f"{counted(self.antennas_per_cell, 'antenna')} and "
@@ -111,7 +113,7 @@ class Topology:
     def by_cell(self, values: NDArray[Any], axis: int = -1) -> NDArray[Any]:
         """Turn (…, all users) into (cells, …, the most users), padded with zeros.
 
-        `axis` is that of the users, counted from the end: -2 where subcarriers follow.
+        `axis` is the users' axis, counted from the end. It is -2 where subcarriers follow.
         """
         values = np.moveaxis(values, axis, -1)
         padded = np.zeros((*values.shape[:-1], *self.user_mask.shape), values.dtype)
@@ -126,29 +128,29 @@ class Topology:
 
 @dataclass(frozen=True, eq=False)
 class NoiseFloor:
-    """One receiver's noise outside any bursts."""
+    """One receiver's noise, measured outside any bursts."""
 
     power: Real  # per antenna, as a fraction of full scale
-    excluded_share: float  # of the capture, for bursts
-    burst_power: float  # what they add while they last, averaged over the antennas
-    common_source: bool  # its antennas all hear one steady outside signal
-    tone_share: float  # of its power, in steady tones
-    correlation: Complex | None = None  # (subcarriers, antennas, antennas), unless it is white
+    excluded_share: float  # the share of the capture that bursts covered
+    burst_power: float  # the power that a burst adds, averaged over the antennas
+    common_source: bool  # whether all antennas hear one steady outside signal
+    tone_share: float  # the share of the power that lies in steady tones
+    correlation: Complex | None = None  # (subcarriers, antennas, antennas); None for white noise
 
     @property
     def steady_signal(self) -> bool:
-        """Whether a good part of it is a steady signal from outside the bench."""
+        """Whether much of the noise is a steady signal from outside the bench."""
         return self.common_source or self.tone_share > _NAMED_TONE_SHARE
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Each receiver's noise with every radio muted."""
+    """Each receiver's noise with every radio muted. Each mapping is by receiver."""
 
     step: int  # the number of the step that measured it
-    power: Mapping[str, Real]  # by receiver, per antenna, as a fraction of full scale
-    floors: Mapping[str, NoiseFloor] = field(default_factory=dict)  # what else that step showed
-    beside: Mapping[str, float] = field(default_factory=dict)  # the floor beside the signal's band
+    power: Mapping[str, Real]  # per antenna, as a fraction of full scale
+    floors: Mapping[str, NoiseFloor] = field(default_factory=dict)
+    out_of_band: Mapping[str, float] = field(default_factory=dict)  # the floor beside the signal
 
     def tone_share(self, name: str) -> float:
         """Return the share of a receiver's noise that lies in steady tones."""
@@ -161,39 +163,33 @@ class Noise:
 
 
 @dataclass(frozen=True, eq=False)
-class Sounding:
-    """One direction's channel, whitened by the measured noise, so that |h|² is SNR per mW.
+class ChannelState:
+    """What a sounding has shown of one direction: the channel, its uncertainty and the noise.
 
-    The downlink's entries are the gains from a station's antennas to a user. The paper's user
-    hears hᴴw, so a station sends the conjugate of the paper's precoder.
+    The channel is divided by the noise's rms, so that |h|² is SNR per mW. The downlink's entries
+    are the gains from a station's antennas to a user. The paper's user hears hᴴw, so a station
+    sends the conjugate of the paper's precoder.
     """
 
-    coefficients: (
-        Complex  # (cells, antennas, all users, terms): mean, slope, curvature… across the band
-    )
-    uncertainty: (
-        Real  # (cells, antennas, all users): the standard error of a term; NaN if undetected
-    )
+    direction: Direction
+    coefficients: Complex  # (cells, antennas, all users, terms), for the band's basis
+    uncertainty: Real  # (cells, antennas, all users): a coefficient's standard error, or NaN
     noise: Noise
     undetected: tuple[str, ...]  # the links that were too weak to find, and count as zero
-    pilot_steps: tuple[int, ...]  # by sender
-    own_links_only: bool = False  # links between cells were not measured, and are NaN
+    pilot_steps: tuple[int, ...]  # the step in which each sender's pilots were captured
+    own_links_only: bool = False  # whether links between cells were not measured, and are NaN
     band: SignalBand = field(default_factory=SignalBand)
-    time_s: float | None = None  # of its oldest pilots, in a live run
+    time_s: float | None = None  # when its oldest pilots were captured, in a live run
 
     @property
     def H(self) -> Complex:
-        """The channel, (cells, antennas, all users), and then subcarriers if it is wideband."""
-        if self.band.wideband:
-            return self.response(self.band.frequencies)
-        return np.ascontiguousarray(self.coefficients[..., 0])
+        """The channel, (cells, antennas, all users, subcarriers)."""
+        return np.asarray(self.coefficients @ self.band.subcarrier_basis)
 
     @property
     def H_uncertainty(self) -> Real:
-        """The standard error of each entry of H."""
-        if not self.band.wideband:
-            return self.uncertainty
-        spread = np.linalg.norm(self.band.basis(self.band.frequencies), axis=0)
+        """The standard error of each entry of H. It is NaN for an undetected link."""
+        spread = np.linalg.norm(self.band.subcarrier_basis, axis=0)
         return np.asarray(self.uncertainty[..., None] * spread)
 
     def response(self, frequency: Real) -> Complex:
@@ -219,43 +215,35 @@ def link_name(sender: str, receiver: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Beams:
-    """Every user's power and beam in one direction.
+    """Every user's power and beam in one direction, on each subcarrier.
 
     Column k of `vectors` is user k's beam at its serving station, and is zero beyond that
     station's antennas. Uplink combiners have unit norm. Downlink precoders are the paper's
-    w = sqrt(p / α) f, where a user hears hᴴw. Wideband beams have subcarriers as a last axis.
+    w = sqrt(p / α) f, where a user hears hᴴw.
     """
 
     direction: Direction
-    power_mw: Real  # (users,), as radiated
-    vectors: Complex  # (the most antennas, users), or (the most antennas, users, subcarriers)
+    # (users, subcarriers): the transmit power in mW, scaled so that its mean is the total.
+    subcarrier_power_mw: Real
+    vectors: Complex  # (the most antennas, users, subcarriers)
     target_db: Real  # (users,)
     status: BeamStatus = "given"
     binding: tuple[str, ...] = ()  # the users or antennas at their power ceilings
-    steps: int = 0  # that the method took
+    steps: int = 0  # the iterations that the method took
     correction_db: Real | float = 0.0  # what the closed loop added to each target
-    learning: tuple[int, ...] = ()  # the recorded steps in which these very beams were learnt
-    # (users, subcarriers): what each would radiate if all were like it. Their mean is `power_mw`.
-    subcarrier_power_mw: Real | None = None
-    method: str | None = None  # that designed them, if it is not the bench's
-
-    def scaled(self, by: float) -> "Beams":
-        """Return the same beams, with every power multiplied by a factor."""
-        density = None if self.subcarrier_power_mw is None else by * self.subcarrier_power_mw
-        vectors = self.vectors * by**0.5 if self.direction == "downlink" else self.vectors
-        return replace(
-            self, power_mw=by * self.power_mw, vectors=vectors, subcarrier_power_mw=density
-        )
+    learning: tuple[int, ...] = ()  # the recorded steps in which these beams were learnt
 
     @property
-    def density_mw(self) -> Real:
-        """Each user's power, by subcarrier if the beams are wideband."""
-        return self.power_mw if self.subcarrier_power_mw is None else self.subcarrier_power_mw
+    def power_mw(self) -> Real:
+        """The power that is radiated for each user, (users,)."""
+        return np.asarray(self.subcarrier_power_mw.mean(axis=1))
 
-    @property
-    def users_axis(self) -> int:
-        """That of `vectors`, counted from the end."""
-        return 1 - self.vectors.ndim
+    def equals(self, other: "Beams") -> bool:
+        """Return whether other beams have the same weights and powers, to within rounding."""
+        pairs = (self.vectors, other.vectors), (self.subcarrier_power_mw, other.subcarrier_power_mw)
+        return all(np.allclose(ours, theirs, rtol=1e-9, atol=0) for ours, theirs in pairs)
 
-
-Plan = Mapping[Direction, Beams]  # what one round sends
+    def scaled(self, factor: float) -> "Beams":
+        """Return the same beams, with every power multiplied by `factor`."""
+        vectors = self.vectors * factor**0.5 if self.direction == "downlink" else self.vectors
+        return replace(self, subcarrier_power_mw=factor * self.subcarrier_power_mw, vectors=vectors)

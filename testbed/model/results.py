@@ -104,17 +104,22 @@ class DirectionResult(StoredModel):
         return "own weights" if self.solver_status == "given" else self.method or usual
 
 
-class Compared(StoredModel):
-    """Another method's round, on the same sounding as the run's own."""
+class BothDirections(StoredModel):
+    """The uplink and the downlink of one measured trial."""
 
-    method: str
     uplink: DirectionResult
     downlink: DirectionResult
-    steps: dict[Direction, int]  # its measurements
 
     def of(self, direction: Direction) -> DirectionResult:
         """Return one direction's result."""
         return self.uplink if direction == "uplink" else self.downlink
+
+
+class Compared(BothDirections):
+    """A baseline's round, on the same sounding as the run's own."""
+
+    method: str
+    steps: dict[Direction, int]  # the numbers of its measurements
 
 
 class StepNumbers(StoredModel):
@@ -151,10 +156,36 @@ class ReciprocityUse(StoredModel):
     ratios: dict[str, PolarRatio]
 
 
+class TrialSettings(StoredModel):
+    """The settings of a trial that a run's header states too."""
+
+    bits: int | Literal["inf"] | list[int | Literal["inf"]]
+    quantizer: str
+    beta: list[float]
+    method: str
+    ignore_quantization: bool
+    modulation: str | None = optional(None)
+    objective: str = optional("total")
+    trim: bool = optional(True)
+
+
+class TrialRecord(TrialSettings):
+    """The trial that `Session.run` measured in a round, with the bench's settings filled in."""
+
+    name: str
+    target_db: list[float] | Literal["max"]
+    sounding: Literal["quantized", "full"]
+    symbols: int | None
+    payload: str | None
+    # The first round that used the same soundings. Trials with equal numbers shared them.
+    sounded_in_round: int
+
+
 class RoundContext(StoredModel):
     """The part of a round's result that its captures do not tell."""
 
     round: int
+    trial: TrialRecord | None = optional(None)  # None for the bench's own experiment
     time_s: float
     sounded: bool
     levels: dict[str, RadioLevels] = {}
@@ -168,21 +199,23 @@ class RoundContext(StoredModel):
     pilots_per_step: int | None = optional(None)
 
 
-class RoundResult(RoundContext):
+class RoundResult(BothDirections, RoundContext):
     """One round: both directions, and the steps that they rest on."""
 
     weights: dict[Direction, int] = {}  # the number under which the nodes held them
     steps: dict[Direction, StepNumbers] = {}
-    uplink: DirectionResult
-    downlink: DirectionResult
     compared: tuple[Compared, ...] = optional(())
     unheard_links: list[str]
     offsets_ppm: dict[str, float]
     notes: list[str]
 
-    def of(self, direction: Direction) -> DirectionResult:
-        """Return one direction's result."""
-        return self.uplink if direction == "uplink" else self.downlink
+    @property
+    def step_numbers(self) -> set[int]:
+        """The numbers of the steps that its own results rest on."""
+        numbers = {self.reciprocity.uplink_noise if self.reciprocity else None}
+        for part in self.steps.values():
+            numbers |= {part.noise, *part.pilots, *part.learning, part.measurement, *part.payload}
+        return {number for number in numbers if number is not None}
 
 
 class Header(StoredModel):
@@ -196,22 +229,17 @@ class Header(StoredModel):
 
     @property
     def radio_kind(self) -> RadioKind:
-        """What the radios really were. The first release stored in `radios` what the bench said."""
+        """What the radios really were. In some stored runs, `radios` is what the bench expected."""
         return least_real([self.radios, *(device.firmware for device in self.devices.values())])
 
 
-class RunHeader(Header):
+class RunHeader(TrialSettings, Header):
     """A run's settings."""
 
-    bits: int | Literal["inf"] | list[int | Literal["inf"]]
-    quantizer: str
-    beta: list[float]
-    method: str
-    ignore_quantization: bool
     added_noise_db: float = optional(0.0)
     subcarriers: int = optional(1)
-    modulation: str | None = optional(None)
-    objective: str = optional("total")
+    payload_sha512: str | None = optional(None)
+    rf_settings: tuple[str, ...] = optional(())  # those that replaced `[rf]` keys, on real radios
     rounds_asked: int
     power_units: Literal["nominal", "calibrated"]
     channel_source: str | None

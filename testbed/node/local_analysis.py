@@ -37,7 +37,7 @@ class LocalAnalysis:
     ) -> None:
         self.handlers: dict[type[Request], Callable[[Any], Reply]] = {
             Listen: self._listen,
-            m.Survey: self._survey,
+            m.MeasureNoise: self._survey,
             m.Hail: self._hail,
             m.Sound: self._sound,
             m.Measure: self._measure,
@@ -53,9 +53,9 @@ class LocalAnalysis:
         _, capture = self._observe(request, e.NoEstimate())
         return Captured.of(capture, words=request.words)
 
-    def _survey(self, request: m.Survey) -> Reply:
+    def _survey(self, request: m.MeasureNoise) -> Reply:
         floor, level = self._run(request, e.NoiseEstimator())
-        return m.Surveyed(
+        return m.NoiseMeasured(
             noise=tuple(floor.power.tolist()),
             burst=floor.excluded_share > 0,
             common_source=floor.common_source,
@@ -161,7 +161,7 @@ class LocalAnalysis:
         assert seen.capture is not None
         return seen, replace(seen.capture, retakes=seen.capture.retakes + len(discarded))
 
-    def _sources(self, sources: Sequence[m.Source]) -> tuple[e.KnownSignal, ...]:
+    def _sources(self, sources: Sequence[m.SourceEntry]) -> tuple[e.KnownSignal, ...]:
         for source in sources:
             if source.name not in self._partners:
                 raise InputError(

@@ -1,71 +1,60 @@
 """A run worked out again from its captures, by the live run's own functions.
 
-A what-if may change only what happens to the uplink after its samples were taken.
+A what-if is another trial on those captures. It may change only what happens to the uplink after
+its samples were taken.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.analysis.channel import (
     LinkEstimates,
-    as_pilots,
-    assemble_sounding,
+    assemble_channel,
     collect_noise,
-    estimate_channel,
-    pilot_estimators,
+    fit_links,
     received_again,
 )
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
-from testbed.analysis.outcome import Outcome, constellations, round_result
-from testbed.analysis.planning import Planner, checked_array, unit_beams
+from testbed.analysis.link import Link, by_station
+from testbed.analysis.outcome import Outcome, Outcomes, round_result
+from testbed.analysis.planning import Planner
 from testbed.analysis.reciprocity import reciprocal_downlink
 from testbed.analysis.retakes import observe_all
-from testbed.analysis.sinr import Reading, read_users, sinr_estimators, station_combiners
-from testbed.bench.override import with_converters
+from testbed.analysis.sinr import Reading, read_users, sinr_estimators
 from testbed.bench.schema import Bench
-from testbed.control.preparation import run_header
+from testbed.bench.settings import Depths, PathLike
+from testbed.bench.trial import ResolvedTrial, Trial, with_trial
+from testbed.compat.files import uncounted_filter_notes
+from testbed.compat.shapes import beams_from, checked_array
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
-from testbed.model.network import DIRECTIONS, Beams, Direction, Noise, Sounding
+from testbed.model.network import Beams, ChannelState, Direction, Noise
 from testbed.model.results import (
     Compared,
-    DirectionResult,
     RoundResult,
     RunHeader,
     RunResult,
     SolutionArrays,
     StepNumbers,
+    UserResult,
 )
-from testbed.records.result import Result, build_result, uncounted_filter_notes
+from testbed.records.result import Result, build_result
 from testbed.records.run import Run, arrays_of, open_run, result_of
 from testbed.records.steps import Step
+from testbed.solver.directions import unit_beams
 from testbed.solver.methods import METHODS, MethodChoice, find_method
 
 T = TypeVar("T")
 
-_NOT_KNOWN = (
-    "predicted_db",
-    "model_db",
-    "measured_db",
-    "interval_db",
-    "excluded_share",
-    "ungated_db",
-    "split",
-    "met",
-    "cause",
-    "subcarrier_db",
-    "evm_percent",
-    "ber",
-    "ber_interval",
-    "ber_predicted",
-    "bits_sent",
-    "bits_excluded",
-)
+# What a what-if still knows of a downlink user. Everything else would pass for its result.
+_AS_SENT = {"name", "cell", "target_db", "correction_db", "power_dbm"}
 _WHAT_IF_NOTE = (
     "this is a what-if on the uplink captures, at the powers that were sent. The downlink would "
     "need a new transmission: `testbed run BENCH --channel RUN` simulates one."
@@ -73,12 +62,12 @@ _WHAT_IF_NOTE = (
 
 
 def replay(
-    run: str | Path | Run,
+    run: PathLike | Run,
     *,
-    bits: Any = None,
+    bits: Depths | None = None,
     quantizer: str | None = None,
-    method: Any = None,
-    combiners: Any = None,
+    method: MethodChoice | None = None,
+    combiners: ArrayLike | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Result:
     """Sound, solve and measure again from the stored samples. It never alters the run.
@@ -89,14 +78,13 @@ def replay(
     """
     run = run if isinstance(run, Run) else open_run(run)
     if not isinstance(stored := result_of(run), RunResult) or not stored.rounds:
-        run.arrays()  # raises, with the reason
-    what_if = WhatIf(run.bench, bits, quantizer, method, combiners)
-    replayer = Replayer(run, what_if)
+        run.arrays()  # this raises, with the reason
+    replayer = Replayer(run, WhatIf.of(run.bench, bits, quantizer, method, combiners))
     thinned = {step.number for step in run.steps() if not (step.kept and step.receivers)}
     rounds, without_captures, damage = [], 0, []
     for recorded in stored.rounds:
-        # The first release's distributed rounds have no noise step, and no samples in any other.
-        if {*thinned, None} & _step_numbers(recorded):
+        # With nodes of bus revision 1, a distributed round has no noise step and no samples.
+        if thinned & recorded.step_numbers or not all(s.noise for s in recorded.steps.values()):
             without_captures += 1
             continue
         if progress:
@@ -112,33 +100,37 @@ def replay(
     if without_captures:
         notes.append(f"{without_captures} rounds kept no captures, and are left out.")
     notes += uncounted_filter_notes(stored, run.bench)
-    notes += ["the run is incomplete; these are its finished rounds."] * (not run.complete)
+    if not run.complete:
+        notes.append("the run is incomplete; these are its finished rounds.")
     rounds[-1] = rounds[-1].model_copy(update={"notes": rounds[-1].notes + notes})
-    known = {"replayed": True, "radios": stored.radio_kind}
-    header = what_if.header(RunHeader.model_validate({**run.header, **known}))
+    known = {"replayed": True, "radios": stored.radio_kind, **replayer.changed_header}
+    header = RunHeader.model_validate({**run.header, **known})
     return Result(build_result(header, rounds, stored.status), run.folder, replayer.constellations)
-
-
-def _step_numbers(recorded: RoundResult) -> set[int | None]:
-    parts = recorded.steps.values()
-    return {
-        n for part in parts for n in (part.noise, *part.pilots, part.measurement, *part.payload)
-    }
 
 
 def _no_captures(run: Run) -> InputError:
     cure = 'Set [recording] captures = "all" for the next run.'
     if run.bench.experiment.method == "distributed" and run.bench.recording.captures == "all":
-        cure = "The distributed method keeps them only if no host runs the first release."
+        cure = "The distributed method keeps them only if the testbed on every host is up to date."
     return InputError(f"{run.folder} kept no captures, so there is nothing to replay. {cure}")
 
 
+@dataclass(frozen=True, eq=False)
 class WhatIf:
     """Other ADCs or other combiners, for the uplink's recorded captures."""
 
-    def __init__(
-        self, bench: Bench, bits: Any, quantizer: Any, method: MethodChoice | None, combiners: Any
-    ) -> None:
+    changes: Trial
+    combiners: Complex | None = None  # (antennas, all users, subcarriers)
+
+    @classmethod
+    def of(
+        cls,
+        bench: Bench,
+        bits: Depths | None,
+        quantizer: str | None,
+        method: MethodChoice | None,
+        combiners: ArrayLike | None,
+    ) -> WhatIf:
         """Check the arguments of `replay` against the run's bench."""
         if method is not None and combiners is not None:
             raise InputError("give a method or your own combiners, not both.")
@@ -146,232 +138,207 @@ class WhatIf:
             raise InputError("the distributed method needs new transmissions: use `testbed run`.")
         if method is not None:
             find_method(method)
-            if bench.experiment.method == "distributed":
-                raise InputError(
-                    "a method needs the links between cells, which a distributed run does not "
-                    "sound. Give --combiners, or run that method."
-                )
-        if combiners is not None:
-            subcarriers = bench.plan.band.axis_length
-            combiners = unit_beams(
-                checked_array(bench.topology, "combiners", combiners, subcarriers)
+        changes = Trial(bits=bits, quantizer=quantizer, method=method)
+        if combiners is None:
+            return cls(changes)
+        own = checked_array(bench.topology, "combiners", combiners, bench.plan.band.axis_length)
+        return cls(changes, unit_beams(own))
+
+    def trial(self, bench: Bench, sent: ResolvedTrial) -> ResolvedTrial | None:
+        """Return the trial to make of one that was `sent` on `bench`, or None if it is the same."""
+        if self.changes.method is not None and sent.distributed:
+            raise InputError(
+                "a method needs the links between cells, which a distributed run does not "
+                "sound. Give --combiners, or run that method."
             )
-        self.bench = with_converters(bench, bits, quantizer)
-        self._method = method
-        self._own_combiners: Complex | None = combiners  # (antennas, all users)
-        self._requantized = any(
-            self.bench.converter(new) != bench.converter(old)
-            for new, old in zip(self.bench.stations, bench.stations, strict=True)
-        )
-        self._recombined = method is not None or combiners is not None
-        self.active = self._requantized or self._recombined  # whether it changes anything
+        trial = ResolvedTrial.of(with_trial(bench, self.changes, check=False), self.changes.method)
+        if self.combiners is not None:
+            trial = replace(trial, method="own combiners")
+        elif self.changes.method is None and trial.conditions == sent.conditions:
+            return None
+        return replace(trial, name=sent.name, label=sent.label)
 
-    def header(self, recorded: RunHeader) -> RunHeader:
-        """Return the run's header, with what is changed."""
-        if not self.active:
-            return recorded
-        changed = run_header(self.bench, None).model_dump(include={"bits", "quantizer", "beta"})
-        if self._recombined:
-            changed["method"] = find_method(self._method).name if self._method else "own combiners"
-        return recorded.model_copy(update={**changed, "what_if": True})
-
-    def pilots(self, step: Step) -> Step:
-        """Return an uplink pilot step as the new ADCs would have given it."""
-        quantized = self._requantized and self.bench.experiment.sounding == "quantized"
-        return self._receive_again(step, {}) if quantized else step
-
-    def apply(
-        self, sounding: Sounding, sent: Beams, steps: Sequence[Step]
-    ) -> tuple[Beams, list[Step]]:
-        """Return the new uplink beams, and the measurement's steps as they would have been."""
-        beams = replace(sent, vectors=self._combiners(sounding, sent), status="given", binding=())
-        combiners = station_combiners(self.bench, beams.vectors, sounding.noise)
-        return beams, [self._receive_again(step, combiners) for step in steps]
-
-    def without_downlink(self, result: RoundResult) -> RoundResult:
-        """Take away all that would pass the downlink off as a result of the what-if."""
-        unknown = dict.fromkeys(_NOT_KNOWN)
-        users = [user.model_copy(update=unknown) for user in result.downlink.users]
-        downlink = result.downlink.model_copy(update={"users": users})
-        notes = [*result.notes, _WHAT_IF_NOTE]
-        notes += ["the compared methods are left out."] * bool(self.bench.experiment.compare)
-        return result.model_copy(update={"downlink": downlink, "notes": notes})
-
-    def _combiners(self, sounding: Sounding, sent: Beams) -> Complex:
-        if self._method is None:
-            return sent.vectors if self._own_combiners is None else self._own_combiners
-        no_ceilings = [np.inf] * len(self.bench.users)
-        planner = Planner(self.bench, "uplink", sounding, no_ceilings, self._method)
-        if self._method in ("optimal", "q-icomp"):
-            return planner.best_combiners(sent)
-        return planner.untrimmed(sent.target_db).vectors
-
-    def _receive_again(self, step: Step, combiners: Mapping[str, Complex]) -> Step:
-        bench, weights = self.bench, {}
-        for name in step.captures:
-            converter, own = bench.converter(bench.radio(name)), combiners.get(name)
-            weights[name] = replace(step.weights[name], converter=converter, combiners=own)
-        return received_again(bench, step, weights)
+    def link(self, trial: ResolvedTrial, sent: Link) -> Link:
+        """Return the uplink with the powers that were sent, and the what-if's combiners."""
+        planner = Planner(sent.setup, trial, sent.channel, [np.inf] * len(sent.setup.users))
+        if self.changes.method is None:
+            vectors = sent.beams.vectors if self.combiners is None else self.combiners
+        elif self.changes.method in ("optimal", "q-icomp"):
+            vectors = planner.best_combiners(sent.beams)
+        else:
+            vectors = planner.untrimmed(sent.beams.target_db).vectors
+        beams = replace(sent.beams, vectors=vectors, status="given", binding=())
+        return replace(sent, trial=trial, beams=beams)
 
 
 class Replayer:
     """Works out a run's rounds, one after another, under a what-if that may change nothing."""
 
     def __init__(self, run: Run, what_if: WhatIf) -> None:
-        self._run, self._bench, self._what_if = run, run.bench, what_if
-        self._distributed = run.bench.experiment.method == "distributed"
-        self._soundings: dict[Direction, Sounding] = {}
-        self.constellations: dict[Direction, Complex] = {}  # of the latest round
+        self._run, self._setup, self._what_if = run, run.bench, what_if
+        self._channels: dict[Direction, ChannelState] = {}
+        # These two describe the latest round.
+        self.constellations: dict[Direction, Complex] = {}
+        self.changed_header: dict[str, object] = {}
 
     def round(self, recorded: RoundResult) -> RoundResult:
         """Return a round as its captures give it."""
-        stored = arrays_of(self._run, recorded.round)
-        uplink, downlink = self._outcomes(recorded, recorded, stored.solution)
-        sent = {each.beams.direction: each.beams for each in (uplink, downlink)}
-        others = (
-            () if self._what_if.active else zip(recorded.compared, stored.compared, strict=True)
-        )
-        compared = (self._outcomes(recorded, *each) for each in others)
-        result = round_result(recorded, uplink, downlink, *compared)
-        measured = [uplink] if self._what_if.active else [uplink, downlink]
-        self.constellations = {
-            each.beams.direction: constellations(each) for each in measured if each.demodulated
-        }
-        if self._what_if.active:
-            return self._what_if.without_downlink(result)
-        parts = {}
-        for direction, beams in sent.items():
-            again = self._design_again(recorded, beams, sent["uplink"])
-            difference_db = again and float(np.abs(db(again.power_mw) - db(beams.power_mw)).max())
-            update = {"solver_difference_db": difference_db}
-            parts[str(direction)] = result.of(direction).model_copy(update=update)
+        stored, bench = arrays_of(self._run, recorded.round), self._bench_of(recorded)
+        name, label = recorded.trial.name if recorded.trial else "", recorded.uplink.method
+        sent = replace(ResolvedTrial.of(bench), name=name, label=label)
+        other = self._what_if.trial(bench, sent)
+        own = self._outcomes(recorded, recorded, stored.solution, sent, other)
+        shown = own[:1] if other else own
+        self.constellations = {o.link.direction: o.constellations for o in shown if o.demodulated}
+        if other:
+            return self._as_what_if(recorded, own, other)
+        baselines = []
+        for compared, arrays in zip(recorded.compared, stored.compared, strict=True):
+            trial = ResolvedTrial.of(bench.with_method(compared.method))
+            trial = replace(trial, name=compared.method, label=compared.method)
+            baselines.append(self._outcomes(recorded, compared, arrays, trial, None))
+        result, parts = round_result(recorded, own, *baselines), {}
+        for link in (outcome.link for outcome in own):
+            again = self._designed_again(recorded, link, own[0].link)
+            moved_db = again and float(np.abs(db(again.power_mw) - db(link.beams.power_mw)).max())
+            update = {"solver_difference_db": moved_db}
+            parts[str(link.direction)] = result.of(link.direction).model_copy(update=update)
         return result.model_copy(update=parts)
 
-    def sounding(self, recorded: RoundResult, direction: Direction) -> Sounding:
-        """Return the channel that one direction of a round rested on."""
-        steps, known = recorded.steps[direction], self._soundings.get(direction)
+    def channel(
+        self, recorded: RoundResult, trial: ResolvedTrial, direction: Direction
+    ) -> ChannelState:
+        """Return the channel that a round rested on, with the uplink's pilots through `trial`."""
+        steps, known = recorded.steps[direction], self._channels.get(direction)
         if known and (known.noise.step, known.pilot_steps) == (steps.noise, steps.pilots):
             return known
         noise, reciprocity = self._noise(steps.noise), recorded.reciprocity
         if direction == "downlink" and reciprocity:
             at_stations = self._noise(reciprocity.uplink_noise)
-            uplink = self._channel(recorded, "uplink", at_stations, steps.pilots)
-            known = reciprocal_downlink(self._bench, uplink, reciprocity.ratios, noise)
+            uplink = self._sounded(recorded, trial, "uplink", at_stations, steps.pilots)
+            known = reciprocal_downlink(self._setup, uplink, reciprocity.ratios, noise)
         else:
-            known = self._channel(recorded, direction, noise, steps.pilots)
-        self._soundings[direction] = known
+            known = self._sounded(recorded, trial, direction, noise, steps.pilots)
+        self._channels[direction] = known
         return known
 
+    def _bench_of(self, recorded: RoundResult) -> Bench:
+        """Return the bench with the settings of the trial that a round measured."""
+        if recorded.trial is None:
+            return self._setup.with_method(recorded.uplink.method)
+        settings = {key: getattr(recorded.trial, key) for key in Trial.__annotations__}
+        return with_trial(self._setup, Trial(**settings), check=False)
+
+    def _as_what_if(
+        self, recorded: RoundResult, own: Outcomes, trial: ResolvedTrial
+    ) -> RoundResult:
+        """Return a what-if's round, with nothing that would pass the downlink off as its result."""
+        settings = dict(trial.settings())
+        self.changed_header = {**settings, "what_if": True}
+        result = round_result(recorded, own)
+        unknown = dict.fromkeys(UserResult.model_fields.keys() - _AS_SENT)
+        users = [user.model_copy(update=unknown) for user in result.downlink.users]
+        notes = [*result.notes, _WHAT_IF_NOTE]
+        if recorded.compared:
+            notes.append("the compared methods are left out.")
+        changed = {"downlink": result.downlink.model_copy(update={"users": users}), "notes": notes}
+        if recorded.trial:
+            changed["trial"] = recorded.trial.model_copy(update=settings)
+        return result.model_copy(update=changed)
+
     def _noise(self, number: int | None) -> Noise:
-        step = self._step(number)
-        floors = _estimates(
-            step, dict.fromkeys(step.captures, NoiseEstimator(self._bench.plan.band))
-        )
-        return collect_noise(step, floors)
+        step, estimator = self._step(number), NoiseEstimator(self._setup.plan.band)
+        return collect_noise(step, _estimates(step, dict.fromkeys(step.captures, estimator)))
 
-    def _channel(
-        self, recorded: RoundResult, direction: Direction, noise: Noise, pilots: Sequence[int]
-    ) -> Sounding:
-        bench = self._bench
-        senders: dict[str, LinkEstimates] = {}
-        full_scale_dbm = {
-            name: np.array(each.full_scale_dbm) for name, each in recorded.levels.items()
-        }
-        for step in map(self._step, dict.fromkeys(pilots)):
-            if step.purpose == "uplink":
-                step = as_pilots(bench, step)
-            if direction == "uplink":
-                step = self._what_if.pilots(step)
-            fits = _estimates(step, pilot_estimators(bench, step.captures, noise, step.weights))
-            senders |= estimate_channel(step, full_scale_dbm, fits)
-        return assemble_sounding(bench, direction, noise, senders, own_links_only=self._distributed)
-
-    def _outcomes(
-        self, recorded: RoundResult, method: RoundResult | Compared, stored: SolutionArrays
-    ) -> tuple[Outcome, Outcome]:
-        up, down = (self._outcome(recorded, method, stored, way) for way in DIRECTIONS)
-        return up, down
-
-    def _outcome(
+    def _sounded(
         self,
         recorded: RoundResult,
-        method: RoundResult | Compared,
-        stored: SolutionArrays,
+        trial: ResolvedTrial,
         direction: Direction,
-    ) -> Outcome:
-        bench, part, numbers = self._bench, method.of(direction), method.steps[direction]
-        numbers = StepNumbers(measurement=numbers) if isinstance(numbers, int) else numbers
-        sounding = self.sounding(recorded, direction)
-        beams = self._sent_beams(part, numbers, stored, direction)
-        steps = [self._step(number) for number in (numbers.measurement, *numbers.payload)]
-        if self._what_if.active and direction == "uplink":
-            bench, (beams, steps) = self._what_if.bench, self._what_if.apply(sounding, beams, steps)
-        readings = self._read(direction, steps[0])
-        rest = part.retakes, part.excluded_share, steps[1:], part.channel_age_s
-        return Outcome(bench, sounding, beams, steps[0], readings, *rest)
+        noise: Noise,
+        pilots: Sequence[int],
+    ) -> ChannelState:
+        setup, levels = self._setup, recorded.levels.items()
+        full_scale_dbm = {name: np.array(each.full_scale_dbm) for name, each in levels}
+        senders: dict[str, LinkEstimates] = {}
+        for step in map(self._step, dict.fromkeys(pilots)):
+            if direction == "uplink":
+                adcs = by_station(setup, trial.pilot_converters("uplink"))
+                step = received_again(setup, step, adcs, {})
+            senders |= fit_links(setup, step, noise, full_scale_dbm)[0]
+        own_links_only = recorded.pilots_per_step is not None
+        return assemble_channel(setup, direction, noise, senders, own_links_only=own_links_only)
+
+    def _outcomes(
+        self,
+        recorded: RoundResult,
+        measured: RoundResult | Compared,
+        weights: SolutionArrays,
+        sent: ResolvedTrial,
+        what_if: ResolvedTrial | None,
+    ) -> Outcomes:
+        """Measure a round's own trial again, or one of its baselines."""
+        target_db = np.array([user.target_db for user in measured.uplink.users])
+        outcomes = []
+        for way, beams in beams_from(
+            self._setup, weights, sent.betas("downlink"), target_db
+        ).items():
+            part, numbers = measured.of(way), measured.steps[way]
+            numbers = StepNumbers(measurement=numbers) if isinstance(numbers, int) else numbers
+            beams = replace(
+                beams,
+                target_db=np.array([user.target_db for user in part.users]),
+                status=part.solver_status,
+                binding=part.binding,
+                steps=part.learning_steps or 0,
+                correction_db=np.array([user.correction_db for user in part.users]),
+                learning=numbers.learning,
+            )
+            link = Link(self._setup, sent, self.channel(recorded, what_if or sent, way), beams)
+            steps = [self._step(number) for number in (numbers.measurement, *numbers.payload)]
+            if what_if and way == "uplink":
+                link = self._what_if.link(what_if, link)
+                adcs, combiners = link.converters, link.combiners()
+                steps = [received_again(self._setup, step, adcs, combiners) for step in steps]
+            as_recorded = part.retakes, part.excluded_share, part.channel_age_s
+            outcomes.append(Outcome(link, steps, self._read(way, steps[0]), *as_recorded))
+        return outcomes[0], outcomes[1]
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
-        sinrs = _estimates(step, sinr_estimators(self._bench, direction, step.weights))
+        sinrs = _estimates(step, sinr_estimators(self._setup, direction, step.weights))
         clipped = [name for name, capture in step.captures.items() if capture.clipped]
-        return read_users(self._bench, direction, step, sinrs, clipped)
+        return read_users(self._setup, direction, step, sinrs, clipped)
 
-    def _design_again(self, recorded: RoundResult, sent: Beams, uplink: Beams) -> Beams | None:
-        """A researcher's own solver is not run, since a recording must not start code."""
-        bench, direction = self._bench.with_method(sent.method), sent.direction
-        if sent.status in ("given", "infeasible") or bench.experiment.method not in METHODS:
+    def _designed_again(self, recorded: RoundResult, link: Link, uplink: Link) -> Beams | None:
+        """Design a link's beams again, unless a researcher's code would have to run for that."""
+        setup, trial, sent = self._setup, link.trial, link.beams
+        if sent.status in ("given", "infeasible") or trial.method not in METHODS:
             return None
-        sounding = self.sounding(recorded, direction)
-        ceilings = [recorded.levels[name].ceiling_dbm for name in bench.transmitters(direction)]
-        if self._distributed:
-            control = PowerControl(bench, sounding, sent.target_db, ceilings)
-            return self._learn_again(recorded, sent, control, uplink) if sent.learning else None
-        planner = Planner(bench, direction, sounding, ceilings, bench.experiment.method)
+        senders = setup.transmitters(link.direction)
+        ceilings = [recorded.levels[name].ceiling_dbm for name in senders]
+        if trial.distributed:
+            control = PowerControl(setup, trial, link.channel, sent.target_db, ceilings)
+            return self._learnt_again(sent.learning, control, uplink) if sent.learning else None
         try:
+            planner = Planner(setup, trial, link.channel, ceilings)
             return planner.plan(sent.target_db, sent.correction_db)
         except InfeasibleError:
             return None
 
-    def _learn_again(
-        self, recorded: RoundResult, sent: Beams, control: PowerControl, uplink: Beams
-    ) -> Beams:
-        """Each station's estimator sees only its own captures, as it did in its node."""
-        if sent.direction == "downlink":
+    def _learnt_again(self, numbers: Sequence[int], control: PowerControl, uplink: Link) -> Beams:
+        """Repeat the learning steps. Each station sees only its own captures, as its node did."""
+        if control.channel.direction == "downlink":
             return control.learn_downlink(
-                self.sounding(recorded, "uplink"),
-                uplink.vectors,
-                lambda _, index: self._read("downlink", self._step(sent.learning[index])),
+                uplink, lambda _, index: self._read("downlink", self._step(numbers[index]))
             )
         learners = control.station_learners()
 
         def send(_: Beams, index: int) -> Mapping[str, LearningUpdate]:
-            step = self._step(sent.learning[index])
-            return _estimates(step, learning_steps(self._bench, learners, index, step.weights))
+            step = self._step(numbers[index])
+            return _estimates(step, learning_steps(self._setup, learners, index, step.weights))
 
         first_mw = np.concatenate([learner.station.power_mw for learner in learners.values()])
         return control.learn_uplink(first_mw, send)
-
-    def _sent_beams(
-        self,
-        part: DirectionResult,
-        steps: StepNumbers,
-        stored: SolutionArrays,
-        direction: Direction,
-    ) -> Beams:
-        flat, up = self._bench.topology.flat, direction == "uplink"
-        density = stored.uplink_subcarrier_power if up else stored.downlink_subcarrier_power
-        return Beams(
-            direction,
-            flat(stored.uplink_power if up else stored.downlink_power),
-            flat(stored.combiners if up else stored.precoders, -1 if density is None else -2),
-            subcarrier_power_mw=None if density is None else flat(density, -2),
-            target_db=np.array([user.target_db for user in part.users]),
-            status=part.solver_status,
-            binding=part.binding,
-            steps=part.learning_steps or 0,
-            correction_db=np.array([user.correction_db for user in part.users]),
-            learning=steps.learning,
-            method=part.method,
-        )
 
     def _step(self, number: int | None) -> Step:
         assert number is not None  # only a round without captures lacks one

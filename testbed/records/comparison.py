@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.override import differences
+from testbed.compat.files import uncounted_filter_notes
 from testbed.errors import InputError
 from testbed.model.arrays import db, from_db
 from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import TOLERANCE_DB, DirectionResult, RunResult, UserResult
 from testbed.model.stored import StoredModel
-from testbed.records.result import uncounted_filter_notes
 from testbed.records.run import Run, open_run, result_of
 from testbed.records.sealed import FORMAT
 
@@ -68,16 +68,17 @@ class Standing(StoredModel):
 
 
 def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> list[Standing]:
-    """Return every method of some runs, direction by direction. `names` tell the runs apart."""
+    """Return each method or trial of some runs, by direction. `names` tell the runs apart."""
     found = []
     for way in DIRECTIONS:
         parts: dict[str, list[DirectionResult]] = {}
         for name, result in zip(names, results, strict=True):
-            own = result.method + ", ignoring quantisation" * result.ignore_quantization
+            own = result.method + (", ignoring quantisation" if result.ignore_quantization else "")
             for record in result.rounds:
-                labelled = [(record.of(way).designed_by(own), record.of(way))]
+                label = record.trial.name if record.trial else record.of(way).designed_by(own)
+                labelled = [(label, record.of(way))]
                 for other in record.compared:
-                    again = " (compared)" * (other.method == labelled[0][0])
+                    again = " (compared)" if other.method == label else ""
                     labelled.append((other.method + again, other.of(way)))
                 for method, part in labelled:
                     parts.setdefault(f"{name}: {method}" if name else method, []).append(part)

@@ -1,6 +1,7 @@
 """A run's results as CSV and MAT files."""
 
 import io
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,10 +9,11 @@ import numpy as np
 from scipy.io import savemat
 
 from testbed.bench.schema import Bench
+from testbed.compat.files import uncounted_filter_notes
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS
 from testbed.model.results import (
-    Compared,
+    BothDirections,
     Fault,
     ImpairmentSplit,
     RoundResult,
@@ -19,7 +21,7 @@ from testbed.model.results import (
     UserResult,
 )
 from testbed.records.files import commit_bytes, make_folder
-from testbed.records.result import antenna_power_dbm, describe_retakes, uncounted_filter_notes
+from testbed.records.result import antenna_power_dbm, describe_retakes
 from testbed.records.run import Run, result_of
 from testbed.records.sealed import FORMAT, DamageError, Record
 from testbed.records.tables import commit_csv
@@ -32,22 +34,23 @@ def export_run(run: Run, out: Path) -> list[Path]:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
     # Every row says where it came from, since a sheet soon parts from its folder.
     origin: Record = {"power_units": result.power_units, "radios": result.radio_kind}
-    gated = _is_gated(result)
+    extras, trial_of = _extra_columns(result), _trial_columns(result)
 
-    def rows_of(number: int, method: RoundResult | Compared) -> list[Record]:
+    def rows_of(record: RoundResult, method: BothDirections) -> list[Record]:
         return [
-            {"round": number, "direction": way, "cell": user.cell, "user": user.name}
-            | {**_user_values(user), "cause": user.cause, **origin, **_extras(result, user, gated)}
+            {"round": record.round, "direction": way, "cell": user.cell, "user": user.name}
+            | {**_user_values(user), "cause": user.cause, **origin, **extras(user)}
+            | trial_of[record.round]
             for way in DIRECTIONS
             for user in method.of(way).users
         ]
 
-    users = [row for record in result.rounds for row in rows_of(record.round, record)]
+    users = [row for record in result.rounds for row in rows_of(record, record)]
     compared = [
         {"method": other.method, **row}
         for record in result.rounds
         for other in record.compared
-        for row in rows_of(record.round, other)
+        for row in rows_of(record, other)
     ]
     stations = run.bench.stations
     antennas: list[Record] = [
@@ -93,26 +96,39 @@ def _user_values(user: UserResult) -> Record:
     }
 
 
-def _is_gated(result: RunResult) -> bool:
-    return any(record.of(way).excluded_share for record in result.rounds for way in DIRECTIONS)
+def _extra_columns(result: RunResult) -> Callable[[UserResult], Record]:
+    """Return a function for a user's columns that only a run with bursts, or with data, has."""
+    parts = [record.of(way) for record in result.rounds for way in DIRECTIONS]
+    gated = any(part.excluded_share for part in parts)
+    with_data = any(user.bits_sent is not None for part in parts for user in part.users)
 
+    def columns(user: UserResult) -> Record:
+        found: Record = {}
+        if gated:
+            found |= {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db}
+        if with_data:
+            low, high = user.ber_interval or (None, None)
+            found |= {"evm_percent": user.evm_percent, "ber": user.ber}
+            found |= {"ber_low": low, "ber_high": high, "ber_predicted": user.ber_predicted}
+            found |= {"bits_sent": user.bits_sent, "bits_excluded": user.bits_excluded}
+        return found
 
-def _extras(result: RunResult, user: UserResult, gated: bool) -> Record:
-    """The columns that only a run with bursts, or one with data, has."""
-    columns: Record = {}
-    if gated:
-        columns |= {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db}
-    if result.modulation:
-        low, high = user.ber_interval or (None, None)
-        columns |= {"evm_percent": user.evm_percent, "ber": user.ber}
-        columns |= {"ber_low": low, "ber_high": high, "ber_predicted": user.ber_predicted}
-        columns |= {"bits_sent": user.bits_sent, "bits_excluded": user.bits_excluded}
     return columns
+
+
+def _trial_columns(result: RunResult) -> dict[int, Record]:
+    """Return, by round, the columns that say which trial it was. A plain run has none."""
+    trials = {record.round: record.trial for record in result.rounds}
+    keys = ("name", "bits", "method", "sounded_in_round") if any(trials.values()) else ()
+    return {
+        number: {f"trial_{key}": getattr(trial, key, None) for key in keys}
+        for number, trial in trials.items()
+    }
 
 
 def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]:
     faults = list(Fault) if describe_retakes(result) else []
-    uncounted = uncounted_filter_notes(result, bench)
+    uncounted, trial_of = uncounted_filter_notes(result, bench), _trial_columns(result)
     return [
         {
             "round": record.round,
@@ -126,28 +142,32 @@ def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]
                 for way in DIRECTIONS
                 for fault in faults
             },
+            **trial_of[record.round],
         }
         for record in result.rounds
     ]
 
 
 def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
-    bench, rounds, gated = run.bench, result.rounds, _is_gated(result)
+    bench, rounds, extras = run.bench, result.rounds, _extra_columns(result)
+    depths = result.bits if isinstance(result.bits, list) else [result.bits] * len(bench.cells)
     content: Record = {
         "format": float(FORMAT),
         "status": result.status,
         "bench": bench.name,
         **origin,
-        "bits": np.array([bench.converter(s).bits or np.inf for s in bench.stations], float),
+        "bits": np.array([float(depth) for depth in depths]),
         # As cell arrays, since a character matrix would pad the names.
         "users": np.array([user.name for user in bench.users], object),
         "stations": np.array([station.name for station in bench.stations], object),
         "rounds": np.array([[record.round] for record in rounds], float),
         "sounded": np.array([[record.sounded] for record in rounds]),
     }
+    if any(record.trial for record in rounds):
+        content["trials"] = np.array([r.trial.name if r.trial else "" for r in rounds], object)
     for way in DIRECTIONS:
         values = [
-            [_user_values(user) | _extras(result, user, gated) for user in record.of(way).users]
+            [_user_values(user) | extras(user) for user in record.of(way).users]
             for record in rounds
         ]
         content[way] = {

@@ -10,7 +10,7 @@ from testbed.bench.load import with_defaults
 from testbed.bench.schema import Bench
 from testbed.errors import InputError, StorageError
 from testbed.model.results import CalibrationHeader, RunHeader, RunStatus
-from testbed.model.stored import StoredModel
+from testbed.model.stored import StoredModel, optional
 from testbed.records.files import is_empty
 from testbed.records.sealed import DamageError, read_model
 
@@ -47,6 +47,7 @@ class Manifest(StoredModel):
     # How many there were when this was written, so that the loss of the last ones shows.
     steps: int
     rounds: int
+    only_steps: tuple[int, ...] = optional(())  # in a run that was extracted from a longer one
     checksums: dict[str, str]  # of the .npz files, once it has ended
 
 

@@ -3,35 +3,89 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from testbed._text import html_table
-from testbed.bench.schema import Bench
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import DIRECTIONS, Direction, Topology
 from testbed.model.results import (
     CalibrationHeader,
     CalibrationResult,
-    Compared,
+    DirectionResult,
     Fault,
     RoundResult,
     RunHeader,
     RunResult,
     RunStatus,
+    TrialRecord,
+    TrialSettings,
     UserResult,
 )
-from testbed.model.stored import plain
-from testbed.radio.ad936x.filters import assumed_gain
-from testbed.radio.registry import AD936X
+from testbed.model.stored import StoredModel, plain
 from testbed.records.sealed import FORMAT
 
+# Type checkers and editors see each record's keys as attributes through these bases.
+if TYPE_CHECKING:
 
-class Result(dict[str, Any]):
-    """What result.json holds, as a dictionary. `folder` is where the run is, if it was recorded.
+    class _RunKeys(RunResult):
+        uplink: DirectionResult
+        downlink: DirectionResult
 
-    A replay of data also has its last round's `constellations`: (users, cells) by direction.
+    class _TrialKeys(RoundResult):
+        trial: TrialRecord
+
+    _RoundKeys: TypeAlias = RoundResult
+    _HeaderKeys: TypeAlias = RunHeader
+else:
+    _RunKeys = _TrialKeys = _RoundKeys = _HeaderKeys = object
+
+
+class TypedRecord(dict[str, Any]):
+    """A record as the dictionary that its file holds. Its keys are also typed attributes."""
+
+    def __init__(self, content: StoredModel) -> None:
+        super().__init__(plain(content))
+        self._content = content
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name):
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return getattr(self._content, name)
+
+        def __dir__(self):
+            return [*super().__dir__(), *type(self._content).model_fields]
+
+
+class HeaderRecord(TypedRecord, _HeaderKeys):  # type: ignore[misc]
+    """What ran, and on which radios."""
+
+    def __init__(self, content: RunHeader | CalibrationHeader) -> None:
+        super().__init__(content)
+
+
+class RoundRecord(TypedRecord, _RoundKeys):  # type: ignore[misc]
+    """One round, as an entry of `rounds` in result.json."""
+
+    def __init__(self, content: RoundResult) -> None:
+        super().__init__(content)
+
+
+class TrialResult(TypedRecord, _TrialKeys):  # type: ignore[misc]
+    """The round in which a trial was measured. Its `trial` has the name and the settings."""
+
+    def __init__(self, content: RoundResult) -> None:
+        super().__init__(content)
+
+
+class Result(TypedRecord, _RunKeys):  # type: ignore[misc]
+    """What result.json holds. `folder` is where the run is, if it was recorded.
+
+    `uplink` and `downlink` are the last round's, and None if no round has finished. A replay of
+    data also has that round's `constellations`: (users, resource elements) by direction.
     """
 
     def __init__(
@@ -40,19 +94,17 @@ class Result(dict[str, Any]):
         folder: Path | None,
         constellations: Mapping[Direction, Complex] | None = None,
     ) -> None:
-        super().__init__(plain(content))
+        super().__init__(content)
         self.folder, self.constellations = folder, constellations or {}
 
     def _repr_html_(self) -> str | None:
         if not self.get("uplink"):
             return None
-        result = RunResult.model_validate(self)
-        last = result.rounds[-1]
+        result, last = self, self.rounds[-1]
         header = "Method", "Direction", "User", "Target dB", "Measured dB", "±", "Power dBm", "Miss"
-        methods: list[RoundResult | Compared] = [last, *last.compared]
         rows = (
             (method.of(way).designed_by(result.method), way, *_notebook_row(user))
-            for method in methods
+            for method in (last, *last.compared)
             for way in DIRECTIONS
             for user in method.of(way).users
         )
@@ -77,6 +129,9 @@ def build_result(
 ) -> RunResult | CalibrationResult:
     """Join what ran, the last round's results and every round."""
     last = rounds[-1] if rounds else None
+    if last and last.trial:  # the settings beside the last round's results have to be its own
+        settings = {key: getattr(last.trial, key) for key in TrialSettings.model_fields}
+        header = header.model_copy(update=settings)
     model = RunResult if isinstance(header, RunHeader) else CalibrationResult
     return model(
         **plain(header),
@@ -94,25 +149,7 @@ def build_result(
     )
 
 
-def uncounted_filter_notes(result: RunResult | CalibrationResult, bench: Bench) -> list[str]:
-    """Say which rounds on real radios the first release measured, and what their powers lack."""
-    nominal = isinstance(result, RunResult) and result.power_units == "nominal"
-    if not nominal or result.radio_kind != "hardware":
-        return []
-    real = {name for name, device in result.devices.items() if device.firmware}
-    radios = [r for r in bench.all_radios if r.name in real and r.profile.driver == AD936X]
-    old = [r.round for r in result.rounds if not any(each.filter for each in r.levels.values())]
-    own_filter = any(radio.filter for radio in radios)
-    if not (old and radios and (own_filter or assumed_gain(None, bench.plan).tx_db)):
-        return []
-    error = "are off by that gain" if own_filter else "are 6.02 dB too high"
-    return [
-        f"up to round {old[-1]}, the first release left out the FIR filter's gain, so the powers "
-        f"stated {error}. SINR does not depend on this."
-    ]
-
-
-def describe_converters(result: RunHeader) -> str:
+def describe_converters(result: TrialSettings) -> str:
     """Return the stations' bits in words, as "3-bit converters"."""
     if isinstance(result.bits, list):
         return f"converters of {', '.join(map(str, result.bits))} bits"

@@ -17,7 +17,7 @@ from testbed.model.results import CalibrationResult, RoundArrays, RunResult
 from testbed.model.stored import plain
 from testbed.records import rounds
 from testbed.records.manifest import MANIFEST, SPARE, Manifest, read_manifest, restore_bench
-from testbed.records.result import build_result
+from testbed.records.result import HeaderRecord, Result, RoundRecord, build_result
 from testbed.records.sealed import Arrays, DamageError, Record, read_checked, read_json, read_model
 from testbed.records.steps import (
     DATA,
@@ -59,7 +59,7 @@ class Run:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.kind = manifest.kind
-        self.header: Record = plain(manifest.header)
+        self.header = HeaderRecord(manifest.header)
         self.sessions: list[Record] = plain(manifest.sessions)  # its start, and each resumption
         self.complete = manifest.status == "complete"
         self.bench: Bench = restore_bench(manifest.bench, folder)
@@ -67,26 +67,30 @@ class Run:
         self._round_count = max(manifest.rounds, rounds.last_round(folder))
         self._step_folders = step_folders(folder)
         self._step_count = max([manifest.steps, *self._step_folders])
+        self._step_numbers = manifest.only_steps or range(1, self._step_count + 1)
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self._manifest.status}, {self._round_count} rounds>"
 
     @property
-    def rounds(self) -> list[Record]:
+    def rounds(self) -> list[RoundRecord]:
         """The record of every finished round that is intact."""
-        return list(self.result["rounds"])
+        return [RoundRecord(each) for each in self._typed_result.rounds]
 
     @cached_property
-    def result(self) -> Record:
+    def result(self) -> Result:
         """What result.json holds, rebuilt from the rounds. `damaged` names any that are lost."""
-        return dict(plain(self._typed_result))
+        return Result(self._typed_result, self.folder)
 
     def arrays(self, round_number: int | None = None) -> Arrays:
         """Return a round's powers, beams, channels and spectra; by default the last round's."""
         if self.kind != "run":
             raise InputError(f"{self.folder} holds a {self.kind}, which has no rounds. Give a run.")
         if not self._round_count:
-            raise InputError(f"{self.folder} has no finished round. `--resume` goes on with a run.")
+            # A run that stopped with an error may well stop with it again.
+            cause = self._manifest.error or "interrupted"
+            cure = "`--resume` goes on with it." if cause == "interrupted" else f"It ended: {cause}"
+            raise InputError(f"{self.folder} has no finished round. {cure}")
         if round_number is None:
             intact = self._typed_result.rounds
             round_number = intact[-1].round if intact else self._round_count
@@ -146,7 +150,7 @@ class Run:
         for number in range(1, self._round_count + 1):
             checksums |= attempt(rounds.array_files, folder, number) or {}
         waveforms: set[str] = set()
-        steps: list[StoredStep] = [attempt(self._stored, n + 1) for n in range(self._step_count)]
+        steps: list[StoredStep] = [attempt(self._stored, number) for number in self._step_numbers]
         for step in filter(None, steps):
             waveforms.update(*(entry.waveform_files for entry in step.record.weights.values()))
             if step.record.weights_sha512:
@@ -208,7 +212,7 @@ class Run:
         if number in self._step_folders:
             return StoredStep(self._step_folders[number])
         last = self._step_count
-        if number in range(1, last + 1):
+        if number in self._step_numbers:
             raise DamageError(self.folder / "steps" / f"{number:06d}", "it is missing")
         raise InputError(f"{self.folder} has no step {number!r}: it has {last}, counted from 1.")
 

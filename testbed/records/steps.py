@@ -163,6 +163,21 @@ def step_folders(folder: Path) -> dict[int, Path]:
     return dict(sorted((int(match[1]), path) for match, path in found if match and path.is_dir()))
 
 
+def link_step(source: Path, number: int, folder: Path) -> None:
+    """Give the run in `folder` a step of the run in `source`, with the waveforms that it sent."""
+    step = StoredStep(step_folders(source)[number])
+    stems = {stem for entry in step.record.weights.values() for stem in entry.waveform_files}
+    waveforms = [source / (stem + suffix) for stem in stems for suffix in (DATA, META)]
+    for path in (*waveforms, *step.folder.iterdir()):
+        copy = folder / path.relative_to(source)
+        make_folder(copy.parent)
+        try:
+            copy.hardlink_to(path)
+        except OSError:  # it is there already, or the file system has no hard links
+            if not copy.exists():
+                commit_bytes(copy, path.read_bytes())
+
+
 class StoredStep:
     """One step's folder. Samples are read, and checked, only when they are asked for."""
 

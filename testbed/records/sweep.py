@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
+
+from pydantic import JsonValue
 
 from testbed.bench.schema import Bench
 from testbed.errors import Error, InputError
 from testbed.model.devices import least_real
 from testbed.model.network import DIRECTIONS, Direction
-from testbed.model.results import DirectionResult
-from testbed.model.stored import StoredModel, plain
+from testbed.model.results import DirectionResult, UserResult
+from testbed.model.stored import StoredModel, optional, plain
 from testbed.records.files import commit_bytes, make_folder
 from testbed.records.manifest import read_manifest
 from testbed.records.sealed import FORMAT, DamageError, Record, read_model, seal
@@ -23,8 +25,9 @@ MANIFEST, POINTS, TABLE = "sweep.json", "points", "sweep.csv"
 AXES = ("antennas", "bits", "method", "target_db", "seed")
 
 Grid = Mapping[str, Sequence[int | float | str]]  # an axis that is left out keeps the bench's value
-Settings = Mapping[str, bool | int | float | str]  # those that every point shares
-Source = Literal["model", "simulated", "emulated", "hardware"]
+Settings = Mapping[str, JsonValue]  # the settings that every point shares
+Origin = Literal["model", "simulated", "emulated", "hardware"]
+SinrKind = Literal["model", "predicted", "measured"]
 Status = Literal["met", "missed", "diverged", "infeasible", "failed"]
 
 
@@ -33,10 +36,11 @@ class SweepManifest(StoredModel):
 
     kind: Literal["sweep"]
     version: str
-    source: Source
+    source: Origin
     grid: Grid
     solver_only: bool
     settings: Settings
+    payload_sha512: str | None = optional(None)
     channel_source: str | None
     bench: Bench  # as it began
 
@@ -49,7 +53,7 @@ class Point(StoredModel):
     method: str
     target_db: float | Literal["max", "mixed"]
     seed: int
-    source: Source
+    source: Origin
     status: Status
     power_units: Literal["model", "nominal", "calibrated"] | None = None
     uplink: DirectionResult | None = None
@@ -57,6 +61,9 @@ class Point(StoredModel):
     max_target_db: float | None = None  # of an infeasible point
     message: str | None = None
     run: str | None = None  # on real radios, its run's folder within the sweep's
+    # The first point that was measured on the same sounding.
+    sounded_at_point: int | None = optional(None)
+    notes: tuple[str, ...] = optional(())  # on what the gains cost it
 
     def of(self, direction: Direction) -> DirectionResult | None:
         """Return one direction's result, unless the point is infeasible or failed."""
@@ -66,16 +73,18 @@ class Point(StoredModel):
         """Return one direction's total power."""
         return part.total_power_dbm if (part := self.of(direction)) else None
 
-    def least_sinr_db(self, direction: Direction, *, measured: bool) -> float | None:
-        """Return the worst user's measured or model SINR, or None if any user's is unknown."""
-        users = part.users if (part := self.of(direction)) else []
-        known = [db for u in users if (db := u.measured_db if measured else u.model_db) is not None]
-        return min(known, default=None) if len(known) == len(users) else None
+    def users(self, direction: Direction) -> list[UserResult]:
+        """Return one direction's users. A point that is infeasible or failed has none."""
+        return part.users if (part := self.of(direction)) else []
+
+    def least_sinr_db(self, direction: Direction, kind: SinrKind) -> float | None:
+        """Return the worst user's SINR, or None if any user's is unknown."""
+        sinrs_db = [getattr(user, f"{kind}_db") for user in self.users(direction)]
+        return None if None in sinrs_db else min(sinrs_db, default=None)
 
     def bit_errors(self, direction: Direction) -> tuple[int, int]:
         """Return how many bits were wrong and how many were counted, over all users."""
-        users = part.users if (part := self.of(direction)) else []
-        counts = [(user.ber or 0, user.bits_sent or 0) for user in users]
+        counts = [(user.ber or 0, user.bits_sent or 0) for user in self.users(direction)]
         return sum(round(ber * bits) for ber, bits in counts), sum(bits for _, bits in counts)
 
 
@@ -99,7 +108,7 @@ class Sweep:
         return math.prod(map(len, self.manifest.grid.values()))
 
     @property
-    def source(self) -> Source:
+    def source(self) -> Origin:
         """Where its numbers come from. It is hardware only if no point's radios were less real."""
         if self.manifest.source != "hardware":
             return self.manifest.source
@@ -135,21 +144,35 @@ class Sweep:
     def write_table(self) -> None:
         """Store sweep.csv, with a row for each point that is done."""
         if self.points:
-            commit_csv(self.folder / TABLE, self._rows())
+            commit_csv(self.folder / TABLE, self.rows())
 
-    def as_json(self, report: Path) -> Record:
-        """Return what `testbed sweep --json` prints."""
-        head = {"format": FORMAT, "status": "complete", "source": self.source}
-        paths = {"folder": self.folder, "table": self.folder / TABLE, "report": report}
-        return {**head, "counts": self.counts(), **plain(paths), "points": self._rows()}
-
-    def _rows(self) -> list[Record]:
+    def rows(self) -> list[Record]:
+        """Return a row of the table for each point that is done."""
         rows = [_row(number, point) for number, point in sorted(self.points.items())]
         for columns in (_burst_columns, _data_columns):  # only where some point has a value
             extras = [columns(point) for point in self.in_order()]
             if any(any(extra.values()) for extra in extras):
                 rows = [row | extra for row, extra in zip(rows, extras, strict=True)]
+        # These come last, so that the columns before them keep their places.
+        for row, point in zip(rows, self.in_order(), strict=True):
+            for way in DIRECTIONS:
+                row[f"{way}_least_predicted_db"] = point.least_sinr_db(way, "predicted")
+            row["sounded_at_point"] = point.sounded_at_point
         return [plain(row) for row in rows]
+
+
+class SweepResult(dict[str, Any]):
+    """A finished sweep, as a dictionary whose keys are also attributes.
+
+    `points` has the rows of sweep.csv, which `pandas.DataFrame` takes as they are. `folder` and
+    `table` are None if the sweep was not recorded.
+    """
+
+    def __init__(self, sweep: Sweep, *, recorded: bool = True) -> None:
+        self.source, self.counts, self.points = sweep.source, sweep.counts(), sweep.rows()
+        self.folder = sweep.folder if recorded else None
+        self.table = sweep.folder / TABLE if recorded else None
+        super().__init__(plain({"format": FORMAT, "status": "complete", **vars(self)}))
 
 
 def open_sweep(folder: Path) -> Sweep:
@@ -177,16 +200,16 @@ def _row(number: int, point: Point) -> Record:
     row = {"point": number, **{key: getattr(point, key) for key in (*AXES, "source", "status")}}
     causes = [point.message]
     for way in DIRECTIONS:
-        users = part.users if (part := point.of(way)) else []
+        users = point.users(way)
         causes += [user.cause for user in users]
         row[f"{way}_power_dbm"] = point.power_dbm(way)
         row[f"{way}_users_met"] = sum(bool(user.met) for user in users) if users else None
-        row[f"{way}_least_model_db"] = point.least_sinr_db(way, measured=False)
-        row[f"{way}_least_measured_db"] = point.least_sinr_db(way, measured=True)
+        row[f"{way}_least_model_db"] = point.least_sinr_db(way, "model")
+        row[f"{way}_least_measured_db"] = point.least_sinr_db(way, "measured")
     row["max_target_db"] = point.max_target_db
     if point.target_db == "max" and point.uplink:
         row["max_target_db"] = min(user.target_db for user in point.uplink.users)
-    message = next(filter(None, causes), None)
+    message = next(filter(None, [*causes, *point.notes]), None)
     return row | {"power_units": point.power_units, "run": point.run, "message": message}
 
 

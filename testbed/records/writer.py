@@ -1,6 +1,7 @@
 """Writing a run folder: each step and round is committed as it completes."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -21,9 +22,9 @@ from testbed.records.manifest import (
     versions,
 )
 from testbed.records.result import Result, build_result
-from testbed.records.run import Run, result_of
+from testbed.records.run import Run
 from testbed.records.sealed import DamageError, checksum, seal
-from testbed.records.steps import Step, step_folders, write_step
+from testbed.records.steps import Step, link_step, step_folders, write_step
 
 
 class RunWriter:
@@ -58,7 +59,7 @@ class RunWriter:
             if (folder / MANIFEST).exists():
                 raise InputError(
                     f"{folder} already holds a run, which is never overwritten. "
-                    "Give --out a new folder, or add --resume."
+                    "Give --out a new folder."
                 )
             manifest = Manifest(
                 kind="run" if isinstance(header, RunHeader) else "calibration",
@@ -99,10 +100,10 @@ class RunWriter:
         write_step(self.folder, step, self.bench, hardware)
         self.next_step = step.number + 1
 
-    def add_payload(self, number: int, direction: str, user: str, data: bytes) -> None:
-        """Store what a user's link delivered in a round, with the suffix of the file sent."""
+    def add_payload(self, number: int, direction: str, user: str, data: bytes, suffix: str) -> None:
+        """Store what a user's link delivered in a round, with the `suffix` of the file sent."""
         index = [each.name for each in self.bench.users].index(user) + 1
-        suffix = safe_name(Path(self.bench.experiment.payload or "").suffix) or "bin"
+        suffix = safe_name(suffix) or "bin"
         name = f"{number:06d}-{direction}-{index:02d}-{safe_name(user)}".rstrip("-")
         files.commit_bytes(files.make_folder(self.folder / "payload") / f"{name}.{suffix}", data)
 
@@ -115,6 +116,30 @@ class RunWriter:
         self._last = result
         rounds.write_latest(self.folder, arrays)
         self._write_progress()
+
+    def copy_rounds(self, source: Run, results: Sequence[RoundResult]) -> None:
+        """Take over some rounds of another run, with the steps and the payloads behind them.
+
+        The rounds are numbered afresh. The steps keep their numbers, and share their files with
+        the source where the file system has hard links.
+        """
+        numbers = sorted({number for result in results for number in result.step_numbers})
+        for number in numbers:
+            link_step(source.folder, number, self.folder)
+        self.next_step = max(numbers, default=0) + 1
+        self._update(only_steps=tuple(numbers))
+        for result in results:
+            prefix = f"{result.round:06d}"
+            for path in source.folder.glob(f"payload/{prefix}-*"):
+                name = f"{self.next_round:06d}{path.name.removeprefix(prefix)}"
+                files.commit_bytes(
+                    files.make_folder(self.folder / "payload") / name, path.read_bytes()
+                )
+            arrays = rounds.read_named_arrays(source.folder, result.round)
+            self.add_round(
+                result.model_copy(update={"round": self.next_round}),
+                rounds.group_arrays(arrays, self.bench.topology),
+            )
 
     def finish(
         self, status: RunStatus, error: str | None = None, *, keep_empty: bool = True
@@ -132,7 +157,7 @@ class RunWriter:
             if self.next_round == self._complete_until:
                 # A needless resumption that fails takes nothing from a complete run.
                 self._update(status="complete", error=None)
-            result = Result(result_of(Run(self.folder, self._manifest)), self.folder)
+            result = Run(self.folder, self._manifest).result
             if status == "complete":
                 self._write_end(result)
             elif not keep_empty and not self.sessions and self.next_step == self.next_round == 1:

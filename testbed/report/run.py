@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from testbed.bench.schema import Bench
+from testbed.compat.files import uncounted_filter_notes
 from testbed.errors import InputError, StorageError
 from testbed.model.network import DIRECTIONS, Direction
 from testbed.model.results import (
@@ -19,8 +20,9 @@ from testbed.model.results import (
     UserResult,
 )
 from testbed.records.comparison import standings
-from testbed.records.result import describe_converters, describe_retakes, uncounted_filter_notes
+from testbed.records.result import describe_converters, describe_retakes
 from testbed.records.run import Run, arrays_of, open_run, result_of
+from testbed.records.tables import grouped
 from testbed.report import band_figures
 from testbed.report import run_figures as figures
 from testbed.report.comparison import comparison_blocks
@@ -67,6 +69,7 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         )
         split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
         sections = {
+            "Trials": list(_trials(result, unit)),
             "SINR": list(_sinr(last, bench)),
             "Methods compared": list(_compared(result, unit)),
             **_showcase(run),
@@ -103,7 +106,11 @@ def _summary(run: Run, result: RunResult) -> str:
 
 def _incomplete(result: RunResult) -> Notice:
     done = f"{result.rounds_done} of {counted(result.rounds_asked, 'round')} finished"
-    unknown = "It was killed, its disk filled up, or it is still going. --resume goes on with it."
+    unknown = "It was killed, its disk filled up, or it is still going."
+    if any(record.trial for record in result.rounds):
+        done = f"{counted(result.rounds_done, 'round')} finished"
+    else:
+        unknown += " --resume goes on with it."
     reasons = [] if result.status == "complete" else [result.error or unknown]
     return Notice(f"This run is incomplete: {done}", reasons, "bad")
 
@@ -165,8 +172,22 @@ def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
     }
 
 
+def _trials(result: RunResult, unit: str) -> Iterator[Block]:
+    trials = [record.trial for record in result.rounds if record.trial]
+    if not trials:
+        return
+    yield f"The other sections show round {result.rounds[-1].round}, which was the last."
+    yield from comparison_blocks(standings([result]), unit, "trials-")
+    shared = grouped(trials, lambda trial: trial.sounded_in_round)
+    rows: list[dict[str, str | Mark]] = [
+        {"Sounded in round": str(first), "Trials": "; ".join(dict.fromkeys(t.name for t in own))}
+        for first, own in shared.items()
+    ]
+    yield Table("The trials that shared each sounding", rows, (1,))
+
+
 def _compared(result: RunResult, unit: str, prefix: str = "") -> Iterator[Block]:
-    if result.compared:
+    if result.compared and not any(record.trial for record in result.rounds):
         yield "Each method was solved on the same sounding, and measured in turn."
         yield from comparison_blocks(standings([result]), unit, prefix)
 
@@ -206,12 +227,14 @@ def _data(result: RunResult, record: RoundResult, arrays: RoundArrays | None) ->
 def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
     if len(rounds) < 2:
         return
-    yield Picture.of("run", "rounds", partial(figures.rounds_figure, rounds, unit))
+    if not any(record.trial for record in rounds):  # a curve would join unrelated trials
+        yield Picture.of("run", "rounds", partial(figures.rounds_figure, rounds, unit))
     # What holds for every round is said once, at the head of the page.
     always = set.intersection(*(set(record.notes) for record in rounds))
     rows: list[dict[str, str | Mark]] = [
         {
             "Round": str(record.round),
+            "Trial": record.trial.name if record.trial else "",
             "Sounded": "yes" if record.sounded else "no",
             "Furthest uplink (dB)": _furthest_db(record, "uplink"),
             "Furthest downlink (dB)": _furthest_db(record, "downlink"),
@@ -223,7 +246,7 @@ def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
         }
         for record in rounds
     ]
-    yield Table("Every round", rows, (0, 1, 7, 8))
+    yield Table("Every round", rows, (0, 1, 2, 8, 9))
 
 
 def _power(record: RoundResult, bench: Bench, unit: str) -> Iterator[Block]:
@@ -289,8 +312,12 @@ def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
 
 
 def _method(result: RunResult) -> str:
-    peak = ", with the objective peak" * (result.objective == "peak")
-    return result.method + peak + ", ignoring quantisation" * result.ignore_quantization
+    remarks = {
+        "with the objective peak": result.objective == "peak",
+        "ignoring quantisation": result.ignore_quantization,
+        "untrimmed": not result.trim,
+    }
+    return ", ".join([result.method, *(remark for remark, holds in remarks.items() if holds)])
 
 
 def _is_predicted(record: RoundResult) -> bool:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from testbed.dsp.ofdm import bit_error_rate, error_rate_interval
 from testbed.model.arrays import from_db
 from testbed.model.network import DIRECTIONS, Direction
-from testbed.records.sweep import AXES, TABLE, Point, Sweep
+from testbed.records.sweep import AXES, TABLE, Point, SinrKind, Sweep, open_sweep
 from testbed.records.tables import finite_median, grouped, median_power_dbm
 from testbed.report.page import CAPTIONS, Block, Facts, Mark, Notice, Page, Picture, Table, Tile
 from testbed.report.style import (
@@ -41,8 +41,9 @@ _MARKERS = "osD^vP<X"
 _MOST_FIGURES, _MOST_ROWS, _MOST_FAILURES = 6, 2000, 8
 
 
-def write_sweep_report(sweep: Sweep) -> Path:
-    """Write report.html and figures/ into the sweep's folder, and return the page's path."""
+def write_sweep_report(folder: Path, out: Path | None = None) -> Path:
+    """Write report.html and figures/ into `out` or the sweep's folder, and return the page."""
+    sweep = open_sweep(folder)
     source, points = sweep.source, sweep.in_order()
     label = {"model": "Model only", "hardware": "Real radios"}.get(source, source.capitalize())
     failures = [f"Point {n}: {message}" for n, message in sweep.failures().items()]
@@ -58,7 +59,8 @@ def write_sweep_report(sweep: Sweep) -> Path:
     counts = sweep.counts().items()
     tiles = [Tile(status.capitalize(), str(n), f"of {len(points)}") for status, n in counts if n]
     title = f"Sweep of {sweep.manifest.bench.name}"
-    return Page(title, describe(sweep), sections.items(), marks, notices, tiles).write(sweep.folder)
+    page = Page(title, describe(sweep), sections.items(), marks, notices, tiles)
+    return page.write(out or sweep.folder)
 
 
 def describe(sweep: Sweep) -> str:
@@ -201,6 +203,7 @@ def _settings(sweep: Sweep) -> Facts:
         "Signal": f"{bench.rf.symbol_rate_hz / 1e6:g} MHz, {experiment.subcarriers} subcarriers"
         if experiment.subcarriers > 1
         else None,
+        "Trim": None if experiment.trim else "none: the solver's answers were sent as they were",
         "Power ceiling": f"{number(bench.rf.max_power_dbm, 1)} dBm an antenna at most",
     }
     if source != "model":
@@ -234,7 +237,8 @@ def _least_sinr_db(points: Points) -> float | None:
     """Return the median over the points of the worst user's SINR, in either direction."""
     values = []
     for point in (point for point in points if point.status != "failed"):
-        both = [point.least_sinr_db(way, measured=point.source != "model") for way in DIRECTIONS]
+        kind: SinrKind = "model" if point.source == "model" else "measured"
+        both = [point.least_sinr_db(way, kind) for way in DIRECTIONS]
         values.append(min(-math.inf if sinr_db is None else sinr_db for sinr_db in both))
     return finite_median(values)
 

@@ -1,14 +1,13 @@
 """The largest common target, and why a higher one fails."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Real, db
-from testbed.model.network import Direction
 from testbed.solver.antennas import least_peak_load
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB, least_power, limit_db
 from testbed.solver.power import largest_fitting_db
@@ -124,12 +123,6 @@ def offering(error: InfeasibleError, target_db: float) -> InfeasibleError:
     """Return the same error with another largest target, for a caller who knows a better one."""
     message = str(error).replace(f"is {error.max_target_db:.2f} dB:", f"is {target_db:.2f} dB:")
     return InfeasibleError(message, target_db, error.binding)
-
-
-def lower_limit(refusals: Mapping[Direction, InfeasibleError]) -> InfeasibleError:
-    """Return the refusal whose largest target works in both directions, naming its direction."""
-    direction, error = min(refusals.items(), key=lambda each: each[1].max_target_db)
-    return InfeasibleError(f"{direction}: {error}", error.max_target_db, error.binding)
 
 
 def _over_ceilings(problem: Problem) -> tuple[str, ...] | None:

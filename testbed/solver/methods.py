@@ -67,8 +67,7 @@ def with_pilots(method: Method, pilots: int | None, steps: int | None, seed: int
 def find_method(method: object) -> Method:
     """Return the method for a name, a function, or "module:function"."""
     if callable(method):
-        function_name = getattr(method, "__name__", type(method).__name__)
-        name = f"{getattr(method, '__module__', 'own')}:{function_name}"
+        name = _function_name(method)
         return Method(name, partial(_run_solver, name, method))
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]
@@ -79,6 +78,21 @@ def find_method(method: object) -> Method:
         f"method {method!r} is unknown{f' (did you mean {close[0]}?)' if close else ''}. "
         f"Use {', '.join(METHODS)}, or your own module:function."
     )
+
+
+def _function_name(function: object) -> str:
+    """Return "module:function", followed by the arguments that a `functools.partial` has bound."""
+    if isinstance(function, partial) and not hasattr(function, "__name__"):
+        bound = [_argument_text(value) for value in function.args]
+        bound += [f"{key}={_argument_text(value)}" for key, value in function.keywords.items()]
+        return f"{_function_name(function.func)}({', '.join(bound)})"
+    name = getattr(function, "__name__", type(function).__name__)
+    return f"{getattr(function, '__module__', 'own')}:{name}"
+
+
+def _argument_text(value: object) -> str:
+    """Return a number or a word as it is. Other values print differently in each process."""
+    return str(value) if value is None or np.isscalar(value) else "…"
 
 
 def _import_solver(name: str) -> OwnSolver:

@@ -1,5 +1,7 @@
 """A checked problem, as every method is given it, and the solution that comes back."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -64,6 +66,11 @@ class Problem:
     objective: str = "total"
     # (cells, users, subcarriers), or None in narrowband. `target_db` is its mean.
     subcarrier_target_db: Real | None = None
+    # The direction whose channel this is, and whose beams will be used. `solve` uses both.
+    direction: Literal["uplink", "downlink", "both"] = "both"
+    # The standard error of each entry of H, with NaN for a link that was too weak to detect.
+    # It is None for a channel that was given and not sounded.
+    uncertainty: Real | None = None
 
     @property
     def H(self) -> Complex:
@@ -106,7 +113,7 @@ class Problem:
         """Whether any antenna has a ceiling."""
         return bool(self.max_antenna_power_mw.min() < np.inf)
 
-    def at(self, target_db: float) -> "Problem":
+    def at(self, target_db: float) -> Problem:
         """Return the same problem with one target for all users."""
         each_db = padded(self.network.topology.user_mask, target_db)
         return replace(

@@ -1,41 +1,32 @@
-"""The solver's entry points: both directions at once for users, and one at a time for the testbed.
+"""`solve`: the powers and beams for both directions of one channel, in the shapes of the API."""
 
-Those for one direction take a flat list of users, and one β per station. Their H is shaped
-`topology.channel_shape`, in SNR per mW. In wideband, H, the beams and the powers that go with them
-have subcarriers as a last axis.
-"""
+from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.dsp.converters import converters_for
-from testbed.errors import InfeasibleError, InputError
+from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real, db, from_db
-from testbed.model.network import DIRECTIONS, Beams, Direction, Topology
+from testbed.model.network import Direction
 from testbed.solver.channel import checked_channel
-from testbed.solver.limits import infeasible, largest_reached, largest_target_db, lower_limit
+from testbed.solver.limits import infeasible, largest_reached, largest_target_db
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
-from testbed.solver.mmse import best_beams
 from testbed.solver.model import (
     Coupling,
     Network,
-    downlink_sinr,
     squared,
-    uplink_sinr,
 )
-from testbed.solver.power import under_ceilings
 from testbed.solver.problem import Design, Names, Problem, Solution, Status, checked_problem
 
 
 def solve(
     H: ArrayLike | Sequence[ArrayLike],
     target_db: ArrayLike,
-    bits: object = None,
+    bits: ArrayLike | Sequence[float | str | None] | None = None,
     *,
     users_per_cell: ArrayLike | None = None,
     antennas_per_cell: ArrayLike | None = None,
@@ -77,14 +68,14 @@ def solve(
     channel, topology = checked_channel(H, users_per_cell, antennas_per_cell)
     converters = converters_for(bits, quantizer, topology.cells)
     beta = [converter.beta for converter in converters] if beta is None else beta
-    asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
+    asked_db = 0 if (largest := asks_for_max(target_db)) else target_db
     ceilings_dbm = max_user_power_dbm, max_antenna_power_dbm
     problem = checked_problem(channel, topology, asked_db, beta, *ceilings_dbm, names, objective)
-    problem, design = _find_design(problem, chosen, largest, ignore_quantization)
+    problem, design = find_design(problem, chosen, largest, ignore_quantization)
     up, down = design.couplings(problem.network)
-    up_db, up_status, up_binding = _evaluate("uplink", problem, design, up, chosen)
-    down_db, down_status, down_binding = _evaluate("downlink", problem, design, down, chosen)
-    network, precoders = problem.network, _precoders(problem, design)
+    up_db, up_status, up_binding = evaluate("uplink", problem, design, up, chosen)
+    down_db, down_status, down_binding = evaluate("downlink", problem, design, down, chosen)
+    network, precoders = problem.network, scaled_precoders(problem, design)
     up_mw = network.by_cell(design.uplink_power_mw)
     down_mw = network.by_cell(design.downlink_power_mw)
     return Solution(
@@ -111,143 +102,14 @@ def solve(
     )
 
 
-def solve_separately(
-    H: Complex, H_downlink: Complex, target_db: ArrayLike, **options: Any
-) -> Solution:
-    """Solve each direction on its own channel, at the same targets. The options are `solve`'s."""
-    found, refusals = [], {}
-    left_out: tuple[dict[str, Any], ...]
-    left_out = {"max_antenna_power_dbm": None, "objective": "total"}, {"max_user_power_dbm": None}
-    for direction, channel, other in zip(DIRECTIONS, (H, H_downlink), left_out, strict=True):
-        try:
-            found.append(solve(channel, target_db, **options | other))
-        except InfeasibleError as error:
-            refusals[direction] = error
-    if refusals:
-        raise lower_limit(refusals)
-    up, down = found
-    if _asks_for_max(target_db):
-        common_db = min(up.target_db[0, 0], down.target_db[0, 0])
-        return solve_separately(H, H_downlink, common_db, **options)
-    within_db = find_method(options.get("method", "optimal")).met_within_db
-
-    def met(sinr_db: Real, subcarrier_db: Real | None) -> bool:
-        if subcarrier_db is None or up.subcarrier_target_db is None:
-            return bool((sinr_db >= up.target_db - within_db).all())
-        return bool((subcarrier_db >= up.subcarrier_target_db - within_db).all())
-
-    status = "met" if met(down.downlink_sinr_db, down.downlink_subcarrier_sinr_db) else down.status
-    return replace(
-        down,
-        uplink_power=up.uplink_power,
-        uplink_subcarrier_power=up.uplink_subcarrier_power,
-        combiners=up.combiners,
-        uplink_sinr_db=up.uplink_sinr_db,
-        uplink_subcarrier_sinr_db=up.uplink_subcarrier_sinr_db,
-        steps=max(up.steps, down.steps),
-        status=status if met(up.uplink_sinr_db, up.uplink_subcarrier_sinr_db) else up.status,
-        binding=up.binding + down.binding,
-    )
-
-
-def solve_direction(
-    direction: Direction,
-    H: Complex,
-    topology: Topology,
-    target_db: Real | float | str,
-    beta: Real,
-    *,
-    method: MethodChoice = "optimal",
-    objective: str = "total",
-    ceiling_dbm: Sequence[float] | None = None,
-    ignore_quantization: bool = False,
-    names: Names | None = None,
-    pilots: int | None = None,
-    steps: int | None = None,
-    seed: int = 0,
-) -> Beams:
-    """Return the powers and beams that a method gives one direction.
-
-    `target_db` is one number, one per user, (users, subcarriers) or "max". `ceiling_dbm` is per
-    antenna, with one value for each transmitting radio. The other arguments are those of `solve`.
-    """
-    chosen = with_pilots(find_method(method), pilots, steps, seed)
-    asked_db = 0 if (largest := _asks_for_max(target_db)) else target_db
-    uplink = direction == "uplink"
-    user_dbm, antenna_dbm = (ceiling_dbm, None) if uplink else (None, ceiling_dbm)
-    problem = checked_problem(H, topology, asked_db, beta, user_dbm, antenna_dbm, names, objective)
-    if uplink:  # its optimum is every user's least power at once, and so the least peak too
-        problem = replace(problem, objective="total")
-    problem, design = _find_design(problem, chosen, largest, ignore_quantization)
-    up, down = design.couplings(problem.network)
-    _, status, binding = _evaluate(direction, problem, design, up if uplink else down, chosen)
-    power_mw = design.uplink_power_mw if uplink else design.downlink_power_mw
-    network = problem.network
-    vectors = network.band_last(design.uplink_beams if uplink else _precoders(problem, design))
-    return Beams(
-        direction,
-        network.mean(power_mw),
-        topology.flat(vectors, _user_axis(network.band)),
-        topology.flat(problem.target_db),
-        status,
-        binding,
-        design.steps,
-        subcarrier_power_mw=network.by_subcarrier(power_mw),
-    )
-
-
-def model_sinr(H: Complex, topology: Topology, beams: Beams, beta: Real) -> Real:
-    """Return each user's linear model SINR, (users[, subcarriers]).
-
-    On a wideband H, narrowband beams and powers are the same on every subcarrier.
-    """
-    band, power_mw, vectors = H.shape[3:], beams.subcarrier_power_mw, beams.vectors
-    if band and vectors.ndim == 2:
-        vectors = vectors[..., None].repeat(band[0], -1)
-    if power_mw is None:
-        power_mw = beams.power_mw.repeat(math.prod(band))
-    vectors = topology.by_cell(vectors, axis := _user_axis(band))
-    if beams.direction == "uplink":
-        return topology.flat(uplink_sinr(H, vectors, power_mw, beta, topology), axis)
-    return topology.flat(downlink_sinr(H, vectors, beta, topology), axis)
-
-
-def mmse_combiners(H: Complex, topology: Topology, power_mw: Real, beta: Real) -> Complex:
-    """Return the unit-norm combiners with the highest SINR, (antennas, users[, subcarriers])."""
-    network = Network.of(H, beta, topology)
-    beams = best_beams(network, network.band_first(np.asarray(power_mw, float)))
-    return topology.flat(network.band_last(beams), _user_axis(network.band))
-
-
-def antenna_power_mw(topology: Topology, precoders: Complex, beta: Real) -> Real:
-    """Return the mW that each antenna radiates, distortion included, (cells, antennas)."""
-    each = squared(precoders).reshape(*precoders.shape[:2], -1).mean(axis=2)
-    return np.asarray((1 - beta)[:, None] * topology.by_cell(each).sum(axis=2))
-
-
-def limit_downlink_power(
-    topology: Topology, unit_beams: Complex, power_mw: Real, ceiling_mw: Real
-) -> Real:
-    """Return the users' mW, with each station turned down until no antenna is over its ceiling.
-
-    `unit_beams` is (antennas, users), `power_mw` is (users,) and `ceiling_mw` is (cells,).
-    """
-    antenna_mw = topology.by_cell(squared(unit_beams) * power_mw).sum(axis=2)
-    return under_ceilings(topology, power_mw, antenna_mw / ceiling_mw[:, None])
-
-
-def _user_axis(band: tuple[int, ...]) -> int:
-    return -1 - len(band)
-
-
-def _asks_for_max(target_db: object) -> bool:
+def asks_for_max(target_db: object) -> bool:
     """Return whether the target is "max", and refuse any other word."""
     if isinstance(target_db, str) and target_db != "max":
         raise InputError(f'target_db {target_db!r}: give a number of dB, one per user, or "max".')
     return isinstance(target_db, str)
 
 
-def _find_design(
+def find_design(
     problem: Problem, method: Method, largest: bool, ignore_quantization: bool
 ) -> tuple[Problem, Design]:
     """Run a method, and return its design with the problem at the targets that it aimed for."""
@@ -267,7 +129,7 @@ def _find_design(
     return problem, replace(design, coupling=None) if ignore_quantization else design
 
 
-def _evaluate(
+def evaluate(
     direction: Direction, problem: Problem, design: Design, coupling: Coupling, method: Method
 ) -> tuple[Real, Status, tuple[str, ...]]:
     """Return a direction's model SINRs in dB, (…, all users), its status and binding ceilings."""
@@ -292,7 +154,7 @@ def _band_sinr_db(network: Network, sinr_db: Real) -> Real:
     return network.by_cell(-db(network.mean(from_db(-sinr_db))) if network.band else sinr_db)
 
 
-def _precoders(problem: Problem, design: Design) -> Complex:
+def scaled_precoders(problem: Problem, design: Design) -> Complex:
     """Return the precoders w = sqrt(p / α) f, (…, cells, antennas, users)."""
     power_mw = problem.network.by_cell(design.downlink_power_mw)
     scale = np.sqrt(power_mw / (1 - problem.beta[:, None]))

@@ -17,6 +17,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import cloudpickle
+
 from testbed.errors import InputError
 
 ATTEMPTS = 3
@@ -106,7 +108,14 @@ class _Worker:
 
     def ask(self, function: Callable[[Any], Any], task: object) -> Any:
         """Return `function(task)`, the exception that it raised, or `Lost`."""
-        request = pickle.dumps((function, task))
+        try:
+            # Unlike pickle, this sends a function of the user's script or notebook by value.
+            request = cloudpickle.dumps((function, task))
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"your function cannot be sent to a worker process: {error}. Move it into a "
+                "module, or let it hold no open file, lock or connection."
+            ) from None
         for _ in range(ATTEMPTS):
             process = self._running()
             assert process.stdin and process.stdout
@@ -162,8 +171,8 @@ def _work() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
-        function, task = pickle.loads(requests.get())
         try:
+            function, task = pickle.loads(requests.get())
             answer = function(task)
         except Exception as error:
             answer = error

@@ -80,7 +80,7 @@ def _check(rig: Rig, name: str, floor: NoiseFloor, step: Step) -> AirCheck:
     has_tone = replace(floor, common_source=False).steady_signal
     return AirCheck(
         radio=name,
-        listened_s=step.period / rig.bench.rf.symbol_rate_hz,
+        listened_s=step.period / rig.setup.rf.symbol_rate_hz,
         burst_share=max(floor.excluded_share, step.captures[name].excluded_share),
         floor_dbm=floor_dbm,
         steady_signal=floor.steady_signal,

@@ -259,7 +259,7 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
 
 def _sound(rig: Rig, sender: str, receivers: Sequence[str], sent_dbm: float) -> dict[str, _Ports]:
     heard: dict[str, _Ports] = {name: {} for name in receivers}
-    plan = rig.bench.plan
+    plan = rig.setup.plan
     meters = dict.fromkeys(receivers, _BeaconMeter(plan))
     rig.gains.set_pilot(sender, sent_dbm)
     for port, beam in enumerate(np.eye(rig.gains[sender].radio.channels, dtype=complex)):
@@ -280,10 +280,10 @@ def _judge(rig: Rig, sender: str, receiver: str, ports: _Ports, sent_dbm: float)
     heard = [each for each in ports.values() if each]
     losses_db = [loss_db for loss_db, _ in heard]
     undetected = [pair for pair, each in ports.items() if not each]
-    own = receiver in rig.bench.partners(sender)
+    own = receiver in rig.setup.partners(sender)
     problem = None
     if own and undetected:
-        tx_of, rx_of = (unit_of(rig.bench, name).channels[name] for name in (sender, receiver))
+        tx_of, rx_of = (unit_of(rig.setup, name).channels[name] for name in (sender, receiver))
         pairs = [f"TX{tx_of[tx] + 1} → RX{rx_of[rx] + 1}" for tx, rx in undetected]
         problem = (
             f"link {link_name(sender, receiver)}: nothing was heard on {', '.join(pairs)} at "

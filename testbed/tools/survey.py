@@ -19,8 +19,8 @@ from testbed.bench.checks import ISM_BANDS_HZ
 from testbed.bench.schema import Bench, RadioSpec, Simulation
 from testbed.bus.messages import MAX_SCAN_SAMPLES, SCANNED_ANTENNAS
 from testbed.bus.nodes import Nodes
-from testbed.control.filters import filter_gains
 from testbed.control.gain_control import GainControl
+from testbed.control.rig import filter_gains
 from testbed.dsp.chain import SignalPlan
 from testbed.errors import InputError
 from testbed.model.arrays import Real, db, from_db

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from testbed.bench.checks import is_legal_carrier, least_attenuation_db
+from testbed.bench.checks import band_warning, is_legal_carrier, least_attenuation_db
 from testbed.bench.load import load_bench
 from testbed.errors import InputError
 from tests.radio.helpers import small_bench, write_filter
@@ -49,15 +49,23 @@ def test_the_ism_bands_are_open(carrier_hz):
     assert is_legal_carrier(small_bench(), carrier_hz)
 
 
-@pytest.mark.parametrize(
-    "carrier_hz", [1575.42e6, 2399e6, 2400e6, 2401.4e6, 2499e6, 927e6, 433.92e6]
-)
+@pytest.mark.parametrize("carrier_hz", [1575.42e6, 2399e6, 2499e6, 927e6, 433.92e6])
 def test_radiating_anywhere_else_has_to_be_asked_for(carrier_hz):
     with pytest.raises(InputError, match="allow_outside_ism"):
         small_bench(rf={"carrier_hz": carrier_hz})
     assert not is_legal_carrier(small_bench(), carrier_hz)
     assert is_legal_carrier(small_bench(rf={"allow_outside_ism": True}), carrier_hz)
     small_bench(rf={"carrier_hz": carrier_hz, "connection": "cabled", "attenuation_db": 40})
+
+
+@pytest.mark.parametrize("carrier_hz", [2399.5e6, 2400e6, 2401.4e6, 903e6, 433.2e6])
+def test_a_signal_inside_a_band_with_its_image_outside_gets_a_warning(carrier_hz):
+    warning = band_warning(small_bench(rf={"carrier_hz": carrier_hz}))
+    assert f"{carrier_hz / 1e6 - 1.5:g} MHz" in warning
+    assert not is_legal_carrier(small_bench(), carrier_hz)  # so a survey never advises it
+    assert (
+        band_warning(small_bench(rf={"carrier_hz": carrier_hz, "allow_outside_ism": True})) is None
+    )
 
 
 def test_a_legal_carrier_is_one_that_every_board_reaches():

@@ -209,7 +209,7 @@ def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path)
     requests = [message for message, _ in seen if isinstance(message, s.Analyse)]
     assert requests and not any({"retake", "words", "step"} & r.model_fields_set for r in requests)
     assert np.abs(errors_db(result)).max() < 0.5
-    with pytest.raises(InputError, match="first release"):
+    with pytest.raises(InputError, match="every host is up to date"):
         testbed.replay(tmp_path)
 
 
@@ -253,7 +253,7 @@ def test_the_largest_target_is_refused():
 
 def test_a_node_reports_on_its_own_cell_only_and_learns_only_once_begun():
     bench = quick()
-    stranger = s.Source(name="b1", seeds=(1,), residue=0.0, clock_ppm=0.0)
+    stranger = s.SourceEntry(name="b1", seeds=(1,), residue=0.0, clock_ppm=0.0)
     common = {"number": 1, "period": 1024}
     with open_nodes(bench) as nodes:
         for request, refusal in (
@@ -273,7 +273,8 @@ def test_version_1_messages_still_open_and_the_manual_names_them():
         [e["head"].encode(), json.dumps(e["body"]).encode(), *map(bytes.fromhex, e["arrays"])]
         for e in sample["messages"]
     ]
-    kinds = {c.kind for c in vars(s).values() if isinstance(c, type) and "kind" in vars(c)}
+    own = [c for c in vars(s).values() if isinstance(c, type) and c.__module__ == s.__name__]
+    kinds = {c.kind for c in own if "kind" in vars(c)}
     assert {decode(each)[0].kind for each in frames} == kinds
     manual = (tests.parent / "docs" / "bus.md").read_text()
     assert [kind for kind in kinds if f"`{kind}`" not in manual] == []

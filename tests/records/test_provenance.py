@@ -14,7 +14,7 @@ from testbed.node.radios import simulated_radios
 from testbed.records.export import export_run
 from testbed.records.manifest import MANIFEST
 from testbed.records.sealed import read_sealed, seal
-from testbed.records.sweep import open_sweep
+from testbed.records.sweep import SweepResult, open_sweep
 from testbed.report.run import write_report
 from testbed.report.sweep import describe, write_sweep_report
 from testbed.sim.radio import SimulatedRadio
@@ -101,5 +101,5 @@ def test_a_sweep_says_what_it_found_even_if_it_is_the_first_releases(stand_in, t
     for path in (out / "sweep.json", *out.glob("points/*")):
         edit(path, source="hardware")
     sweep = open_sweep(out)
-    assert "emulated radios" in describe(sweep) and sweep.as_json(out)["source"] == "emulated"
-    assert "real radios" not in write_sweep_report(sweep).read_text(encoding="utf-8").lower()
+    assert "emulated radios" in describe(sweep) and SweepResult(sweep).source == "emulated"
+    assert "real radios" not in write_sweep_report(out).read_text(encoding="utf-8").lower()

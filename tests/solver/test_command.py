@@ -5,7 +5,11 @@ import numpy as np
 import pytest
 
 from testbed.errors import InfeasibleError
-from testbed.solver.solve import solve, solve_separately
+from testbed.model.network import Topology
+from testbed.records.channels import ChannelFile
+from testbed.records.solved import SolveSettings
+from testbed.solver.solve import solve
+from testbed.study.modelled import solve_separately
 from tests.solver.helpers import channel
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "solve-1"
@@ -54,11 +58,12 @@ def test_the_stored_sample_still_opens_and_solves_the_same(cli):
 
 def test_separate_channels_share_one_largest_target():
     limits = [solve(links, "max", 3).target_db[0, 0] for links in (H, H_DOWNLINK)]
-    found = solve_separately(H, H_DOWNLINK, "max", bits=3)
+    stored, settings = ChannelFile(H, H_DOWNLINK, Topology.equal(2, 2, 6)), SolveSettings(bits=3)
+    found = solve_separately(stored, "max", settings)
     assert found.target_db[0, 0] == min(limits) < max(limits)
     np.testing.assert_allclose(found.precoders, solve(H_DOWNLINK, min(limits), 3).precoders)
     with pytest.raises(InfeasibleError, match="link: a target of 40 dB") as caught:
-        solve_separately(H, H_DOWNLINK, 40, bits=3)
+        solve_separately(stored, 40, settings)
     assert caught.value.max_target_db == min(limits)
 
 

@@ -11,8 +11,12 @@ from testbed.dsp.converters import Converter
 from testbed.errors import ConvergenceError, InfeasibleError
 from testbed.model.network import Topology
 from testbed.solver import newton, optimal
+from testbed.solver.directions import (
+    solve_direction,
+)
+from testbed.solver.methods import METHODS
 from testbed.solver.model import downlink_sinr, uplink_sinr
-from testbed.solver.solve import solve, solve_direction
+from testbed.solver.solve import solve
 from tests.solver.helpers import channel, cone_program, gaussian, hard_problem, paper_sinrs
 
 # Channels, and the powers that the MATLAB code of Cho, Choi and Evans finds for them.
@@ -163,11 +167,21 @@ def test_each_direction_alone_skips_the_others_ceilings():
     # Each ceiling just suits its own direction, and has the wrong length for the other.
     topology, user_dbm = Topology.equal(2, 2, 4), 10 * np.log10(both.uplink_power.ravel()) + 0.1
     station_dbm = 10 * np.log10(both.antenna_power.max(axis=1)) + 0.1
-    up = solve_direction("uplink", H, topology, 3, both.beta, ceiling_dbm=user_dbm)
-    down = solve_direction("downlink", H, topology, 3, both.beta, ceiling_dbm=station_dbm)
+    up = solve_direction(
+        "uplink", H[..., None], topology, 3, both.beta, METHODS["optimal"], ceiling_dbm=user_dbm
+    )
+    down = solve_direction(
+        "downlink",
+        H[..., None],
+        topology,
+        3,
+        both.beta,
+        METHODS["optimal"],
+        ceiling_dbm=station_dbm,
+    )
     np.testing.assert_allclose(up.power_mw, both.uplink_power.ravel())
     np.testing.assert_allclose(np.linalg.norm(up.vectors, axis=0), 1)
-    np.testing.assert_allclose(down.vectors, np.hstack(both.precoders))
+    np.testing.assert_allclose(down.vectors[..., 0], np.hstack(both.precoders))
 
 
 @pytest.mark.parametrize(("module", "method"), [(newton, "optimal"), (optimal, "q-icomp")])

@@ -10,18 +10,21 @@ import pytest
 import testbed
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.network import Topology
+from testbed.records.channels import ChannelFile
+from testbed.records.solved import SolveSettings
+from testbed.solver.channel import checked_channel
+from testbed.solver.directions import (
+    antenna_power_mw,
+    mmse_combiners,
+    model_sinr_db,
+    solve_direction,
+)
 from testbed.solver.distributed import own_cell_precoders, reciprocal_precoders
 from testbed.solver.methods import METHODS
+from testbed.solver.power import under_ceilings
 from testbed.solver.problem import Names
-from testbed.solver.solve import (
-    antenna_power_mw,
-    limit_downlink_power,
-    mmse_combiners,
-    model_sinr,
-    solve,
-    solve_direction,
-    solve_separately,
-)
+from testbed.solver.solve import solve
+from testbed.study.modelled import solve_separately
 from tests.solver.helpers import cone_program, gaussian
 
 
@@ -253,7 +256,8 @@ def test_a_solution_of_the_first_releases_arguments_has_equal_cells():
 
 def test_separate_channels_share_one_largest_target():
     other = stations(np.random.default_rng(1), (4, 2), (3, 1))
-    found = solve_separately(H, other, "max", bits=3, **USERS)
+    stored = ChannelFile(PADDED, *checked_channel(other, **USERS))
+    found = solve_separately(stored, "max", SolveSettings(bits=3))
     assert found.status == "met" and found.target_db[0, 0] > 0
     assert sinrs_db(H, found)[0] == pytest.approx(found.target_db[0, 0], abs=1e-5)
     assert sinrs_db(other, found)[1] == pytest.approx(found.target_db[0, 0], abs=1e-5)
@@ -262,16 +266,17 @@ def test_separate_channels_share_one_largest_target():
 def test_one_direction_at_a_time_on_a_flat_list_of_users():
     topology, both = Topology((4, 2), (3, 1)), solve(H, [0, -1, -2, -3], 3, **USERS)
     target_db, beta = np.array([0.0, -1, -2, -3]), both.beta
-    up = solve_direction("uplink", PADDED, topology, target_db, beta)
-    down = solve_direction("downlink", PADDED, topology, target_db, beta)
+    channel = PADDED[..., None]
+    up = solve_direction("uplink", channel, topology, target_db, beta, METHODS["optimal"])
+    down = solve_direction("downlink", channel, topology, target_db, beta, METHODS["optimal"])
     for beams in (up, down):
-        assert db(model_sinr(PADDED, topology, beams, beta)) == pytest.approx(target_db)
-    combiners = mmse_combiners(PADDED, topology, up.power_mw, beta)
+        assert model_sinr_db(channel, topology, beams, beta)[:, 0] == pytest.approx(target_db)
+    combiners = mmse_combiners(channel, topology, up.subcarrier_power_mw, beta)
     np.testing.assert_allclose(combiners, up.vectors, atol=1e-5)
     antenna_mw = antenna_power_mw(topology, down.vectors, beta)
     np.testing.assert_allclose(antenna_mw, both.antenna_power)
     ceiling_mw = antenna_mw.max(axis=1) * [2, 0.25]
-    limited_mw = limit_downlink_power(topology, up.vectors, down.power_mw, ceiling_mw)
+    limited_mw = under_ceilings(topology, down.power_mw, antenna_mw / ceiling_mw[:, None])
     np.testing.assert_allclose(limited_mw, down.power_mw * [1, 1, 1, 0.25])
 
 

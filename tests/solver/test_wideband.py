@@ -7,13 +7,14 @@ import pytest
 
 from testbed.errors import InfeasibleError
 from testbed.model.network import Topology
-from testbed.solver.solve import (
+from testbed.solver.directions import (
     antenna_power_mw,
     mmse_combiners,
-    model_sinr,
-    solve,
+    model_sinr_db,
     solve_direction,
 )
+from testbed.solver.methods import METHODS
+from testbed.solver.solve import solve
 from tests.solver.helpers import channel, cone_program, paper_sinrs, wideband
 
 # Channels, and the powers that the MATLAB code of the wideband sequel finds for them.
@@ -78,9 +79,9 @@ def test_matches_a_cone_program_with_and_without_ceilings(seed):
 def test_one_direction_has_flat_users_and_a_target_on_each_subcarrier(direction):
     H, topology, beta = band(5), Topology.equal(2, 2, 4), np.array([0.04, 0.01])
     target_db = np.random.default_rng(5).uniform(-3, 3, (4, 3))
-    beams = solve_direction(direction, H, topology, target_db, beta)
+    beams = solve_direction(direction, H, topology, target_db, beta, METHODS["optimal"])
     assert beams.vectors.shape == (4, 4, 3)
-    np.testing.assert_allclose(dbm(model_sinr(H, topology, beams, beta)), target_db, atol=1e-8)
+    np.testing.assert_allclose(model_sinr_db(H, topology, beams, beta), target_db, atol=1e-8)
     np.testing.assert_allclose(beams.target_db, target_db.mean(axis=1))
     np.testing.assert_allclose(beams.power_mw, beams.subcarrier_power_mw.mean(axis=1))
     if direction == "uplink":

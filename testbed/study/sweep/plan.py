@@ -3,32 +3,39 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from testbed.bench.override import first_difference, override, with_antennas
 from testbed.bench.schema import Bench
-from testbed.control.preparation import GivenChannel, prepare_bench
+from testbed.bench.settings import PathLike, SharedSettings
+from testbed.bench.trial import ResolvedTrial, Trial, default_name, distinct_name, resolve
+from testbed.control.preparation import GivenChannel, payload_checksum, prepare_bench
 from testbed.errors import InputError
 from testbed.model.network import Topology
+from testbed.model.stored import plain
 from testbed.records.files import SIMULATED_CHANNEL
-from testbed.records.sweep import AXES, Grid, Settings, Source, Sweep
+from testbed.records.sweep import AXES, Grid, Origin, Settings, Sweep
+from testbed.records.tables import grouped
 from testbed.solver.channel import checked_channel, with_cell_sizes
 
 MAX_POINTS = 100_000
 _NEED_RADIOS = (
     "radios",
     "impairments",
+    "faults",
     "rounds",
     "added_noise_db",
     "modulation",
     "payload",
     "subcarriers",
 )
+
+Group = Mapping[int, Trial]  # by their numbers, points that differ only in their methods
 
 
 @dataclass(frozen=True)
@@ -38,34 +45,117 @@ class Request:
     grid: Grid
     solver_only: bool = False
     settings: Settings = field(default_factory=dict)
+    own_methods: Mapping[str, Trial] = field(default_factory=dict)  # by their names in the grid
+
+    @classmethod
+    def of(
+        cls, lists: Mapping[str, Any], methods: Any, solver_only: bool, settings: Mapping[str, Any]
+    ) -> "Request":
+        """Take each axis as a value, a list, or the command line's text."""
+        if unknown := settings.keys() - SharedSettings.__annotations__.keys():
+            known = ", ".join(sorted((*AXES, *SharedSettings.__annotations__)))
+            raise InputError(f"a sweep has no setting {min(unknown)!r}. Its settings are: {known}.")
+        grid = dict(parse_grid(**{axis: _as_text(values) for axis, values in lists.items()}))
+        own_methods: dict[str, Trial] = {}
+        if isinstance(methods, str):
+            grid |= parse_grid(method=methods)
+        elif methods is not None:
+            for method in methods if isinstance(methods, Iterable) else [methods]:
+                trial = method if isinstance(method, Trial) else Trial(method=method)
+                name = trial.name or default_name(trial, "")
+                if trial not in own_methods.values():
+                    own_methods[distinct_name(name, own_methods)] = trial
+            if not own_methods:
+                raise InputError("the list of methods is empty. Give at least one.")
+            grid["method"] = list(own_methods)
+        given = {key: plain(value) for key, value in settings.items() if value is not None}
+        return cls(grid, solver_only, given, own_methods)
+
+    def trial(self, point: Mapping[str, Any]) -> Trial:
+        """Return the trial for a point's values on the axes of the grid."""
+        name = point.get("method")
+        trial = replace(self.own_methods.get(str(name), Trial(method=name)), name=name)
+        return replace(
+            trial, **{axis: point[axis] for axis in ("bits", "target_db") if axis in point}
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One point, with all that a worker needs, since it may not see this host's files."""
+    """Points for one worker, with all that it needs, since it may not see this host's files."""
 
     bench: Bench
     channel: GivenChannel | None
-    point: Mapping[str, Any]  # its value on each axis of the grid
-    solver_only: bool
+    source: Origin
+    antennas: int | None = None
+    seed: int | None = None
+    groups: Sequence[Group] = ()
+
+    @cached_property
+    def setup(self) -> tuple[Bench, GivenChannel | None]:
+        """The bench and the channel, with this task's antennas and seed."""
+        bench, channel = self.bench, self.channel
+        if self.antennas:
+            channel = channel and _first_antennas(channel, bench, self.antennas)
+            bench = with_antennas(bench, self.antennas, f"--antennas {self.antennas}")
+        return override(bench, seed=self.seed), channel
+
+
+@dataclass(frozen=True, eq=False)
+class SweepPlan:
+    """A request that has been checked against its bench."""
+
+    bench: Bench
+    channel: GivenChannel | None
+    request: Request
 
     @property
-    def source(self) -> Source:
-        """Where the numbers come from."""
-        return "model" if self.solver_only else self.bench.radios
+    def source(self) -> Origin:
+        """Where the numbers will come from."""
+        return "model" if self.request.solver_only else self.bench.radios
 
-    def prepared(self) -> tuple[Bench, GivenChannel | None]:
-        """Return the bench and the channel with this point's values applied."""
-        settings = dict(self.point)
-        bench, channel = self.bench, self.channel
-        if antennas := settings.pop("antennas", None):
-            channel = channel and _first_antennas(channel, bench, antennas)
-            bench = with_antennas(bench, antennas, f"--antennas {antennas}")
-        return override(bench, **settings), channel
+    def tasks(self, stored: Sweep) -> list[Task]:
+        """Return the work that a sweep still lacks. What has failed before comes last.
+
+        Real and emulated radios stay open for all points with the same antennas and seed.
+        Simulated ones cost nothing to open, so each point's methods are a task of their own, which
+        any worker can repeat exactly.
+        """
+        grid, unfinished = self.request.grid, set(stored.unfinished())
+        axes = [axis for axis in AXES if axis in grid]
+        combinations = itertools.product(*(grid[axis] for axis in axes))
+        points = {n: dict(zip(axes, each, strict=True)) for n, each in enumerate(combinations, 1)}
+
+        def setup_of(number: int) -> tuple[Any, Any]:
+            return points[number].get("antennas"), points[number].get("seed")
+
+        def sounding_of(number: int) -> object:
+            point = points[number]
+            if self.source == "model" or point.get("method") == "distributed":
+                return number
+            return setup_of(number), point.get("bits"), point.get("target_db")
+
+        groups = []
+        for numbers in grouped(points, sounding_of).values():
+            if not unfinished.isdisjoint(numbers):
+                # The methods at a point share a sounding, so those that had one are taken again.
+                again = (n for n in numbers if n in unfinished or stored.points[n].sounded_at_point)
+                groups.append({number: self.request.trial(points[number]) for number in again})
+        # Each change to or from the distributed method costs a sounding.
+        groups.sort(key=lambda group: points[min(group)].get("method") == "distributed")
+        groups.sort(key=lambda group: group.keys() <= stored.points.keys())
+        stay_open = self.source in ("hardware", "emulated")
+        by_task = grouped(groups, lambda group: setup_of(min(group)) if stay_open else min(group))
+        return [
+            Task(self.bench, self.channel, self.source, *setup_of(min(own[0])), own)
+            for own in by_task.values()
+        ]
 
 
-def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | None) -> list[Task]:
-    """Check a request against a bench, and return its points in the table's order."""
+def plan_sweep(
+    source: PathLike | Bench, request: Request, channel: GivenChannel | None
+) -> SweepPlan:
+    """Check a request against a bench."""
     settings: dict[str, Any] = dict(request.settings)
     if request.solver_only:
         if useless := [name for name in _NEED_RADIOS if name in settings]:
@@ -74,32 +164,33 @@ def plan_sweep(source: str | Path, request: Request, channel: GivenChannel | Non
         settings["radios"] = "simulated"
     bench = prepare_bench(source, channel, **settings)
     if bench.radios != "hardware":
-        # Points side by side cannot all publish on one port.
+        # Points that run side by side cannot all publish on one port.
         bench = bench.model_copy(update={"bus": bench.bus.model_copy(update={"events": None})})
         channel = channel or _own_channel(bench)
-    grid = {axis: request.grid[axis] for axis in AXES if axis in request.grid}
-    # One axis at a time: a grid can be large, and no axis can spoil another.
-    for axis, values in grid.items():
+    # Each axis is checked alone, since a grid can be large and no axis can spoil another.
+    for axis, values in request.grid.items():
         for value in values[:1] if axis == "seed" else values:
-            prepare_bench(Task(bench, channel, {axis: value}, False).prepared()[0])
-    if (count := math.prod(map(len, grid.values()))) > MAX_POINTS:
+            point: dict[str, Any] = {axis: value}
+            task = Task(bench, channel, "model", point.get("antennas"), point.get("seed"))
+            resolve(task.setup[0], request.trial(point), ResolvedTrial.of(bench), {})
+    if (count := math.prod(map(len, request.grid.values()))) > MAX_POINTS:
         raise InputError(
             f"this grid has {count:,} points, and a sweep takes {MAX_POINTS:,}. "
             "Split the seeds over several sweeps."
         )
-    points = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
-    return [Task(bench, channel, point, request.solver_only) for point in points]
+    return SweepPlan(bench, channel, request)
 
 
 def plan_resumed(
-    sweep: Sweep, source: str | Path, asked: Request, channel: GivenChannel | None
-) -> list[Task]:
-    """Return a stored sweep's points. Options that are given again have to be the sweep's."""
-    stored = Request(sweep.manifest.grid, sweep.manifest.solver_only, sweep.manifest.settings)
+    sweep: Sweep, source: PathLike | Bench, asked: Request, channel: GivenChannel | None
+) -> SweepPlan:
+    """Return a stored sweep's plan. Options that are given again have to be the sweep's."""
+    manifest = sweep.manifest
+    stored = Request(manifest.grid, manifest.solver_only, manifest.settings, asked.own_methods)
     began = {**stored.grid, **stored.settings, "solver_only": stored.solver_only or None}
     given = {**asked.grid, **asked.settings, **({"solver_only": True} if asked.solver_only else {})}
     for name, value in given.items():
-        if value != began.get(name):
+        if value != began.get(name) and not (name == "payload" and manifest.payload_sha512):
             raise InputError(
                 f"{sweep.folder} was not started with this --{name.replace('_', '-')}. "
                 "Leave the option out to resume it, or start a new sweep in another folder."
@@ -109,15 +200,22 @@ def plan_resumed(
         kept = replace(GivenChannel.of(sweep.folder / SIMULATED_CHANNEL), source=origin)
     if channel and not (kept and _is_same(kept, channel, sweep.manifest.bench)):
         raise InputError(f"{sweep.folder} was not started on this channel. Leave --channel out.")
-    tasks = plan_sweep(source, stored, kept)
+    if payload := asked.settings.get("payload") or manifest.bench.experiment.payload:
+        stored = replace(stored, settings={**stored.settings, "payload": str(payload)})
+    plan = plan_sweep(source, stored, kept)
+    if manifest.payload_sha512 not in (None, payload_checksum(plan.bench)):
+        raise InputError(
+            f"{payload} is not the payload that {sweep.folder} was started with: its content "
+            "differs. Give --payload the original file, or start a new sweep in another folder."
+        )
     # Through the schema, so that a key which only a later version knows takes its default.
-    if difference := first_difference(sweep.manifest.bench, tasks[0].bench):
+    if difference := first_difference(sweep.manifest.bench, plan.bench):
         key, was, now = difference
         raise InputError(
             f"{sweep.folder} was started with {key} = {was}, but {source} has "
             f"{now}. Resume it with its own bench, or start a new sweep."
         )
-    return tasks
+    return plan
 
 
 def _is_same(one: GivenChannel, other: GivenChannel, bench: Bench) -> bool:
@@ -149,6 +247,15 @@ def _first_antennas(channel: GivenChannel, bench: Bench, antennas: int) -> Given
     uplink = with_cell_sizes(np.asarray(channel.uplink)[:, :antennas], topology)
     downlink = None if channel.downlink is None else channel.downlink[:, :antennas]
     return replace(channel, uplink=uplink, downlink=downlink)
+
+
+def _as_text(values: object) -> str | None:
+    """Return an axis that Python gave as the command line would give it."""
+    if values is None or isinstance(values, str):
+        return values
+    listed = plain(list(values) if isinstance(values, Iterable) else [values])
+    # None stands for infinity, and 3.0 for 3.
+    return ",".join("inf" if each is None else str(each).removesuffix(".0") for each in listed)
 
 
 def parse_grid(**lists: str | None) -> Grid:

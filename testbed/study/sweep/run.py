@@ -1,153 +1,85 @@
-"""Running a sweep: each point from its task to its record, and the whole grid."""
+"""Running a whole sweep: its folder, its workers, and its table."""
 
-import itertools
-from collections.abc import Generator, Iterable, Sequence
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from importlib import metadata
 from pathlib import Path
+from typing import Unpack
 
-import numpy as np
-
-from testbed.analysis.planning import quoted_names
-from testbed.analysis.prediction import harmonic_db
 from testbed.bench.load import with_defaults
 from testbed.bench.schema import Bench
-from testbed.control.preparation import GivenChannel
-from testbed.errors import ConvergenceError, Error, InfeasibleError, InputError
-from testbed.model.arrays import Complex, Real, db
-from testbed.model.network import DIRECTIONS, Direction
-from testbed.model.results import DirectionResult, RunResult, UserResult
+from testbed.bench.settings import PathLike, SharedSettings, lists_keywords
+from testbed.bench.trial import Trial
+from testbed.control.preparation import ChannelLike, GivenChannel, payload_checksum
+from testbed.errors import Error, InputError
 from testbed.records.files import lock_folder, new_folder, remove_partial
-from testbed.records.sweep import MANIFEST, POINTS, Point, Sweep, SweepManifest, open_sweep
-from testbed.sim.scenario import modelled_channels
-from testbed.solver.limits import lower_limit
-from testbed.solver.methods import find_method
-from testbed.solver.solve import model_sinr, solve_direction
+from testbed.records.sweep import (
+    MANIFEST,
+    POINTS,
+    Point,
+    Sweep,
+    SweepManifest,
+    SweepResult,
+    open_sweep,
+)
+from testbed.solver.methods import MethodChoice
 from testbed.study.cluster import connect, on_cluster
 from testbed.study.pool import Lost, Progress, on_local_workers, ticker, worker_count
-from testbed.study.sweep.plan import Request, Task, plan_resumed, plan_sweep
+from testbed.study.sweep.plan import Request, SweepPlan, Task, plan_resumed, plan_sweep
+from testbed.study.sweep.points import Points, all_points, failed_points, run_task
 
 
-def simulate_point(task: Task) -> Point:
-    """Run a point without recording it. Whatever goes wrong becomes its status."""
-    try:
-        return run_point(task, None)
-    except Error as error:
-        return failed_point(task, str(error))
-    except Exception as error:
-        return failed_point(task, f"{type(error).__name__}: {error}")
+@lists_keywords(SharedSettings)
+def sweep(
+    bench: PathLike | Bench,
+    *,
+    bits: Iterable[float | str] | float | None = None,
+    target_db: Iterable[float | str] | float | None = None,
+    method: Iterable[MethodChoice | Trial] | MethodChoice | None = None,
+    seed: Iterable[int] | int | str | None = None,
+    antennas: Iterable[int] | int | str | None = None,
+    solver_only: bool = False,
+    channel: ChannelLike | None = None,
+    out: PathLike | None = None,
+    record: bool = True,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    **settings: Unpack[SharedSettings],
+) -> SweepResult:
+    """Run every combination of some lists of settings, and return a row for each.
 
+    bits, target_db, method, seed, antennas: the values to try, each for every station or user. A
+        method is a name, a function, or a `Trial` that gives one a name.
+    solver_only: use no radios, and solve on the modelled channel.
+    workers: the processes on this host; by default one for each core.
+    scheduler: the address of a Dask scheduler, to use a cluster.
 
-def run_point(task: Task, out: Path | None) -> Point:
-    """Run a point, recorded in `out` if given. A failure of a radio, bus or disk is raised."""
-    bench, channel = task.prepared()
-    try:
-        if task.solver_only:
-            units, (up, down) = "model", _solve_both(bench, channel)
-        else:
-            from testbed.control.session import run  # slow to import, and the solver does without
-
-            ran = run(bench, out=out, record=out is not None, channel=channel)
-            result = RunResult.model_validate(ran)
-            units, (up, down) = result.power_units, map(result.rounds[-1].of, DIRECTIONS)
-    except InfeasibleError as error:
-        limit_db, why = error.max_target_db, str(error)
-        return _point(task, bench, status="infeasible", max_target_db=limit_db, message=why)
-    except (ConvergenceError, InputError) as error:
-        # A researcher's own solver fails as bad input. Any other is about the bench's radios.
-        if isinstance(error, InputError) and ":" not in bench.experiment.method:
-            raise
-        return failed_point(task, str(error))
-    status = "met" if all(user.met for user in (*up.users, *down.users)) else "missed"
-    if "diverged" in (up.solver_status, down.solver_status):
-        status = "diverged"
-    return _point(task, bench, status=status, power_units=units, uplink=up, downlink=down)
-
-
-def failed_point(task: Task, message: str) -> Point:
-    """Return a point with the status "failed"."""
-    return _point(task, task.prepared()[0], status="failed", message=message)
-
-
-def _point(task: Task, bench: Bench, **outcome: object) -> Point:
-    settings = {
-        "antennas": _common(bench.topology.antennas_per_cell),
-        "bits": _common(bench.converter(station).bits or "inf" for station in bench.stations),
-        "method": bench.experiment.method,
-        "target_db": _common(_targets_db(bench)),
-        "seed": bench.experiment.seed,
-    }
-    return Point.model_validate({**settings, "source": task.source, **outcome})
-
-
-def _common(values: Iterable[object]) -> object:
-    first, *others = set(values)
-    return "mixed" if others else first
-
-
-def _targets_db(bench: Bench) -> list[float | str]:
-    return [bench.experiment.target_db if u.target_db is None else u.target_db for u in bench.users]
-
-
-def _solve_both(bench: Bench, given: GivenChannel | None) -> list[DirectionResult]:
-    if given is None:
-        channels = modelled_channels(bench)
-    else:
-        channels = given.uplink, given.uplink if given.downlink is None else given.downlink
-
-    def solve(target_db: Real | float | str) -> list[DirectionResult]:
-        found, refusals = [], {}
-        for way, H in zip(DIRECTIONS, channels, strict=True):
-            try:
-                found.append(_solve(bench, way, H, target_db))
-            except InfeasibleError as error:
-                refusals[way] = error
-        if refusals:
-            raise lower_limit(refusals)
-        return found
-
-    if bench.experiment.target_db == "max":
-        return solve(min(user.target_db for part in solve("max") for user in part.users))
-    return solve(np.array(_targets_db(bench), float))
-
-
-def _solve(
-    bench: Bench, way: Direction, H: Complex, target_db: Real | float | str
-) -> DirectionResult:
-    """Return one direction as in a run's result, but with nothing measured."""
-    method = bench.experiment.method
-    beams = solve_direction(
-        way,
-        H,
-        bench.topology,
-        target_db,
-        bench.betas,
-        method=method,
-        ceiling_dbm=[bench.ceiling_dbm(bench.radio(name)) for name in bench.transmitters(way)],
-        ignore_quantization=bench.experiment.ignore_quantization,
-        objective=bench.experiment.objective,
-        names=quoted_names(bench),
-        pilots=bench.distributed.pilots if method == "distributed" else None,
-        steps=bench.distributed.steps if method == "distributed" else None,
-        seed=bench.experiment.seed,
-    )
-    sinr = model_sinr(H, bench.topology, beams, bench.betas).reshape(len(bench.users), -1)
-    sinr_db = harmonic_db(db(sinr))
-    met = sinr_db >= beams.target_db - find_method(method).met_within_db
-    columns = zip(bench.users, beams.target_db, sinr_db, beams.power_mw, met.tolist(), strict=True)
-    return DirectionResult(
-        total_power_dbm=db(beams.power_mw.sum()),
-        solver_status=beams.status,
-        binding=beams.binding,
-        users=[
-            UserResult(name=user.name, target_db=target, model_db=sinr, power_dbm=db(mw), met=ok)
-            for user, target, sinr, mw, ok in columns
-        ],
-    )
+    The other keywords are those of `run`.
+    """
+    if out is not None and not record:
+        raise InputError("`out` names a folder, but record=False. Leave one of them out.")
+    lists = {"antennas": antennas, "bits": bits, "target_db": target_db, "seed": seed}
+    with tempfile.TemporaryDirectory() as scratch:
+        done = run_sweep(
+            bench,
+            Request.of(lists, method, solver_only, settings),
+            progress or (lambda _: None),
+            channel=None if channel is None else GivenChannel.of(channel),
+            out=Path(scratch) if not record else None if out is None else Path(out),
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+        )
+    return SweepResult(done, recorded=record)
 
 
 def run_sweep(
-    source: str | Path,
+    source: PathLike | Bench,
     request: Request,
     say: Progress,
     *,
@@ -157,7 +89,7 @@ def run_sweep(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Sweep:
-    """Run every point of a grid, or with `resume` those of `out` that are missing or failed."""
+    """Run every point of a grid, or with `resume` those in `out` that are missing or failed."""
     if resume and out is None:
         raise InputError("--resume needs the sweep's folder: add --out DIR.")
     if scheduler is not None and workers is not None:
@@ -167,75 +99,77 @@ def run_sweep(
         # A sweep that was killed before it wrote anything simply starts.
         if resume and out and (out / MANIFEST).exists():
             stack.enter_context(lock_folder(out))
-            sweep = open_sweep(out)
-            plan = plan_resumed(sweep, source, request, channel)
+            stored = open_sweep(out)
+            plan = plan_resumed(stored, source, request, channel)
         else:
-            sweep, plan = None, plan_sweep(source, request, channel)
-        on_air = plan[0].bench.radios == "hardware"
+            stored, plan = None, plan_sweep(source, request, channel)
+        on_air = plan.source == "hardware"
         if on_air and (scheduler is not None or (workers or 1) > 1):
             raise InputError(
                 "points on real radios run one after another. Leave --workers and --scheduler "
                 "out, or add --solver-only or `--radios simulated`."
             )
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
-        if sweep is None:
-            folder = new_folder(out, f"sweep-{plan[0].bench.name}")
+        if stored is None:
+            folder = new_folder(out, f"sweep-{plan.bench.name}")
             stack.enter_context(lock_folder(folder))
-            sweep = _begin(folder, request, plan[0])
-        remove_partial(sweep.folder / POINTS)
-        numbers = sweep.unfinished()
-        tasks = [plan[number - 1] for number in numbers]
-        say(f"{len(tasks)} of {len(plan)} points to run, into {sweep.folder}")
-        answers: Generator[tuple[int, Point | Lost], None, None]
-        if on_air:
-            answers = _one_by_one(tasks, numbers, sweep.folder)
-        elif client is None:
-            answers = on_local_workers(simulate_point, tasks, count)
+            stored = _begin(folder, plan)
+        remove_partial(stored.folder / POINTS)
+        tasks = plan.tasks(stored)
+        total = sum(len(group) for task in tasks for group in task.groups)
+        say(f"{total} of {stored.size} points to run, into {stored.folder}")
+        if client is not None:
+            points = _unpacked(tasks, on_cluster(all_points, tasks, client, say))
+        elif on_air or (plan.source == "emulated" and min(count, len(tasks)) == 1):
+            # The end of this process mutes the radios, and each point is kept as it is done.
+            recorded_in = stored.folder if on_air else None
+            points = (each for task in tasks for each in run_task(task, recorded_in))
         else:
-            answers = on_cluster(simulate_point, tasks, client, say)
-        stack.callback(sweep.write_table)
-        stack.enter_context(closing(answers))
-        tick = ticker(say, len(tasks), "points")
-        try:
-            for index, answer in answers:
-                if isinstance(answer, Lost):
-                    answer = failed_point(tasks[index], answer.message)
-                sweep.commit(numbers[index], answer)
-                tick()
-        except (Error, KeyboardInterrupt) as stop:
-            # The sweep is what goes on, not the run of one point.
-            notes = [note for note in getattr(stop, "__notes__", ()) if "--resume" not in note]
-            kept = f"{sweep.size - len(sweep.unfinished())} of {sweep.size} points are kept"
-            stop.__notes__ = [*notes, f"{kept} in {sweep.folder}; --resume goes on from them."]
-            raise
-    return sweep
+            points = _unpacked(tasks, on_local_workers(all_points, tasks, count))
+        stack.callback(stored.write_table)
+        _commit_all(stored, stack.enter_context(closing(points)), ticker(say, total, "points"))
+    return stored
 
 
-def _begin(folder: Path, request: Request, first: Task) -> Sweep:
-    if first.channel:
-        first.channel.store(first.bench, folder)
+def _begin(folder: Path, plan: SweepPlan) -> Sweep:
+    if plan.channel:
+        plan.channel.store(plan.bench, folder)
     manifest = SweepManifest(
         kind="sweep",
         version=metadata.version("comp-testbed"),
-        source=first.source,
-        **vars(request),
-        channel_source=first.channel.source if first.channel else None,
-        bench=with_defaults(first.bench),
+        source=plan.source,
+        grid=plan.request.grid,
+        solver_only=plan.request.solver_only,
+        settings=plan.request.settings,
+        payload_sha512=payload_checksum(plan.bench),
+        channel_source=plan.channel.source if plan.channel else None,
+        bench=with_defaults(plan.bench),
     )
     return Sweep.create(folder, manifest)
 
 
-def _one_by_one(
-    tasks: Sequence[Task], numbers: Sequence[int], folder: Path
+def _unpacked(
+    tasks: Sequence[Task],
+    answers: Generator[tuple[int, list[tuple[int, Point]] | Lost], None, None],
 ) -> Generator[tuple[int, Point], None, None]:
-    """Run points in this process, whose end mutes the radios, and keep each as a whole run."""
-    for index, (task, number) in enumerate(zip(tasks, numbers, strict=True)):
-        # A measurement cannot be had again, so a second attempt leaves the first alone.
-        names = (f"runs/{number:06d}" + f"-{n}" * (n > 1) for n in itertools.count(1))
-        name = next(name for name in names if not (folder / name).exists())
-        try:
-            point = run_point(task, folder / name)
-        except Error as error:
-            yield index, failed_point(task, str(error)).model_copy(update={"run": name})
-            raise
-        yield index, point.model_copy(update={"run": name})
+    """Yield the points of the tasks that workers have answered."""
+    with closing(answers):
+        for index, answer in answers:
+            if isinstance(answer, Lost):
+                yield from failed_points(tasks[index], tasks[index].groups, answer.message)
+            else:
+                yield from answer
+
+
+def _commit_all(stored: Sweep, points: Points, tick: Callable[[], None]) -> None:
+    try:
+        for number, point in points:
+            # A point that was measured again for its neighbours' sake keeps its earlier result.
+            earlier = stored.points.get(number)
+            if point.status != "failed" or earlier is None or earlier.status == "failed":
+                stored.commit(number, point)
+            tick()
+    except (Error, KeyboardInterrupt) as stop:
+        kept = f"{stored.size - len(stored.unfinished())} of {stored.size} points are kept"
+        stop.add_note(f"{kept} in {stored.folder}; --resume goes on from them.")
+        raise

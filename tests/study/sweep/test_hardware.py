@@ -48,6 +48,6 @@ def test_a_radio_failure_stops_the_sweep_and_resuming_finishes_it(tmp_path, monk
     run_sweep(write_bench(bench, "after"), request, print, out=out, resume=True)
     assert " ".join(events) == "open0 close0 open1 open2 close2 open1 close1"
     rows = table(out)
-    assert [row["run"] for row in rows] == ["runs/000001", "runs/000002-2", "runs/000003"]
+    assert [row["run"] for row in rows] == ["runs/000001", "runs/000002", "runs/000003"]
     kept = testbed.open_run(out / rows[1]["run"]).result
     assert kept["uplink"]["total_power_dbm"] == float(rows[1]["uplink_power_dbm"])

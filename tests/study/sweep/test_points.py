@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,16 +12,24 @@ from testbed.bench.override import override, reshape
 from testbed.control.preparation import GivenChannel
 from testbed.model.network import Topology
 from testbed.records.sealed import _digest, read_sealed, seal
-from testbed.records.sweep import open_sweep
+from testbed.records.sweep import Sweep, SweepResult, open_sweep
 from testbed.records.tables import median_power_dbm
 from testbed.report.sweep import write_sweep_report
 from testbed.sim.scenario import modelled_channels
 from testbed.study.sweep.plan import Request, parse_grid, plan_sweep
-from testbed.study.sweep.run import run_sweep, simulate_point
+from testbed.study.sweep.points import all_points
+from testbed.study.sweep.run import run_sweep
 from tests.records.made_up import gaussian, unequal_bench
 from tests.study.sweep.helpers import ONE_USER, ROOT, table
 
 BETA = {"1": 1 - 2 / np.pi, "3": 0.03744, "inf": 0}
+
+
+def points(folder, bench, request, H=None):
+    """A sweep's points, run in this process."""
+    plan = plan_sweep(bench, request, None if H is None else GivenChannel.of(H))
+    nothing_done = Sweep(folder, SimpleNamespace(grid=request.grid), {})
+    return [point for task in plan.tasks(nothing_done) for _, point in all_points(task)]
 
 
 def test_the_command_matches_the_closed_form_for_one_user(cli, tmp_path):
@@ -75,8 +84,7 @@ def test_the_modelled_channel_is_what_faultless_radios_sound(name):
 def test_the_largest_target_is_set_by_the_ceilings_of_the_bench(tmp_path):
     (tmp_path / "b.toml").write_text(template("lab").replace("= -10 ", "= -20 "))
     request = Request({"target_db": ["max"], "bits": ["inf"]}, True)
-    plan = plan_sweep(tmp_path / "b.toml", request, GivenChannel.of(ONE_USER))
-    record = simulate_point(plan[0])
+    (record,) = points(tmp_path, tmp_path / "b.toml", request, ONE_USER)
     # The user's one antenna binds; the station, with four, gets the same target.
     for way in ("uplink", "downlink"):
         assert record.of(way).users[0].model_db == pytest.approx(10 * np.log10(4), abs=0.02)
@@ -97,29 +105,27 @@ def test_unequal_cells_are_solved_cut_and_resumed_as_they_are(tmp_path):
         (row,) = table(out)
         assert (row["antennas"], row["uplink_users_met"]) == (antennas, "4")
         assert float(row["uplink_power_dbm"]) == pytest.approx(10 * np.log10(least_mw))
-        assert "2 cells, 3 and 1 users" in write_sweep_report(sweep).read_text("utf-8")
+        assert "2 cells, 3 and 1 users" in write_sweep_report(sweep.folder).read_text("utf-8")
     with pytest.raises(testbed.InputError, match="has 2 at its smallest station"):
         plan_sweep("lab", Request({"antennas": [3]}), channel)
 
 
-def test_a_point_of_unequal_cells_is_measured():
-    (task,) = plan_sweep(unequal_bench(), Request({"target_db": [0.0]}), None)
-    point = simulate_point(task)
+def test_a_point_of_unequal_cells_is_measured(tmp_path):
+    (point,) = points(tmp_path, unequal_bench(), Request({"target_db": [0.0]}))
     assert (point.status, point.antennas) == ("met", "mixed"), point.message
     assert [user.name for user in point.downlink.users] == ["a1", "a2", "a3", "b1"]
 
 
-def test_a_baseline_that_diverges_is_a_row_with_that_status():
+def test_a_baseline_that_diverges_is_a_row_with_that_status(tmp_path):
     H = np.array([[[10, 10], [10, 9]]], complex)
     request = Request({"method": ["mrt", "zf"], "bits": ["inf"]}, True)
-    tasks = plan_sweep("lab", request, GivenChannel.of(H))
-    assert [simulate_point(task).status for task in tasks] == ["diverged", "met"]
+    assert [point.status for point in points(tmp_path, "lab", request, H)] == ["diverged", "met"]
 
 
-def test_the_distributed_method_draws_its_pilots_from_the_seed():
+def test_the_distributed_method_draws_its_pilots_from_the_seed(tmp_path):
     request = Request({"method": ["distributed"], "seed": [1, 2]}, True)
-    first, second = plan_sweep("lab", request, GivenChannel.of(ONE_USER))
-    records = [simulate_point(task) for task in (first, first, second)]
+    first, again = (points(tmp_path, "lab", request, ONE_USER) for _ in range(2))
+    records = [first[0], *again]
     assert [record.status for record in records] == ["met"] * 3
     assert records[0].uplink == records[1].uplink != records[2].uplink
 
@@ -187,8 +193,9 @@ def test_the_stored_sample_opens_and_a_newer_one_is_refused(tmp_path):
     folder = shutil.copytree(ROOT / "tests/samples/sweep-1", tmp_path / "s")
     written = (folder / "sweep.csv").read_bytes()
     open_sweep(folder).write_table()
-    assert (folder / "sweep.csv").read_bytes() == written
-    rows = open_sweep(folder).as_json(folder)["points"]
+    lines = zip(written.splitlines(), (folder / "sweep.csv").read_bytes().splitlines(), strict=True)
+    assert all(now.startswith(then + b",") for then, now in lines)  # new columns come last
+    rows = SweepResult(open_sweep(folder)).points
     assert [(row["target_db"], row["status"]) for row in rows] == [(0, "met"), (40, "infeasible")]
     assert rows[0]["uplink_least_measured_db"] == pytest.approx(0, abs=0.3)
     for name in ("points/000002.json", "sweep.json"):

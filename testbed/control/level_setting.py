@@ -33,18 +33,18 @@ _READABLE_SNR_DB = 30.0
 _ACCEPT = {Fault.LOST: 1, Fault.GAP: TRIES[Fault.GAP]}
 
 
-def range_ambient(rig: Rig) -> None:
+def set_ambient_levels(rig: Rig) -> None:
     """Lower the gain of any receiver that is too loud with every radio muted."""
-    names, plan = list(rig.gains), rig.bench.plan
+    names, plan = list(rig.gains), rig.setup.plan
     period = max(_AMBIENT_PERIOD, 1 << int(_AMBIENT_S * plan.symbol_rate_hz).bit_length())
-    period = min(period, longest_period(rig.bench))
+    period = min(period, longest_period(rig.setup))
     most_dbfs = float(np.clip(_AMBIENT_DBFS[0] + db(plan.sample_rate_hz / 4e6), *_AMBIENT_DBFS))
     for step in range(_MAX_STEPS):
         ambient = replace(noise_measurement("ambient", names, period), accept={Fault.CLIPPED: 1})
         excess_db = {n: v - most_dbfs for n, v in measure_noise(rig, ambient).level_dbfs.items()}
         names = [name for name in names if excess_db[name] > 0]
         if step:  # one loud capture may be a burst
-            names = [n for n in names if rig.gains.reduce_rx_gain(n, excess_db[n], passing=True)]
+            names = [n for n in names if rig.gains.reduce_rx_gain(n, excess_db[n], temporary=True)]
         if not names:
             return
 
@@ -52,14 +52,14 @@ def range_ambient(rig: Rig) -> None:
 def start_adding_noise(rig: Rig) -> None:
     """Measure every receiver's floor, and raise it by the bench's `added_noise_db` from now on."""
     rig.nodes.require(3, "--added-noise-db")
-    measurement = noise_measurement("floor", list(rig.gains), longest_period(rig.bench))
+    measurement = noise_measurement("floor", list(rig.gains), longest_period(rig.setup))
     floors = measure_noise(rig, replace(measurement, accept={Fault.BURST: 1}))
     for name, floor in floors.estimates.items():
         gain_db = floors.step.weights[name].rx_gain_db[0]
-        rig.background.raise_floor(name, gain_db, floor.power, rig.bench.experiment.added_noise_db)
+        rig.background.raise_floor(name, gain_db, floor.power, rig.setup.experiment.added_noise_db)
 
 
-def range_pilots(
+def set_pilot_levels(
     rig: Rig, senders: Sequence[str], receivers: Sequence[str], target_db: float
 ) -> None:
     """Set some radios' pilots some way over the target SINR, and their receivers' gains to suit.
@@ -117,7 +117,7 @@ class _Ranging:
         self._falling_helps = bool(falling or not can_fall or not overloaded)
         snr_db, loud = {}, set()
         for name in names:
-            found, own = links[name].responses, rig.bench.partners(name)
+            found, own = links[name].responses, rig.setup.partners(name)
             for receiver in found.keys() - taken.clipped:
                 scale = from_db(-self._gains[name].pilot_dbm - self._gains[receiver].rx_gain_db)
                 self._senders[name].path_gain[receiver] = found[receiver].signal * scale
@@ -152,7 +152,7 @@ class _Ranging:
         """Lower receive gain costs noise, so that is paid only to reach the least useful SNR."""
         change_db = {name: self._wanted_db - each for name, each in snr_db.items()}
         # Added noise hides what as much less receive gain costs.
-        limit = from_db(RANGED_DBFS + self._rig.bench.experiment.added_noise_db)
+        limit = from_db(RANGED_DBFS + self._rig.setup.experiment.added_noise_db)
         cut_db = dict.fromkeys(snr_db, 0.0)
         for receiver in self._receivers:
             levels = self._levels(receiver)

@@ -1,0 +1,1 @@
+"""The edge of the core: the shapes, files and nodes of every release, in the core's own terms."""
