@@ -1,5 +1,6 @@
 """Large simulated benches against the first release, which is taken from this clone's history."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -20,7 +21,17 @@ print(sum(testbed.run(sys.argv[1], record=False)["rounds"][0]["timing_s"].values
 """
 
 
-def _python(source, folder, *arguments):
+def checkout(commit, folder):
+    """A copy of a commit of this clone, byte-compiled as an installed package is."""
+    (source := Path(folder, commit)).mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "x"], input=archive, cwd=source, check=True)
+    for each in (source, ROOT):
+        compileall.compile_dir(each / "testbed", quiet=1)
+    return source
+
+
+def python_from(source, folder, *arguments):
     """The output and the wall time of Python, with the package from `source`."""
     start, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
@@ -30,14 +41,14 @@ def _python(source, folder, *arguments):
 
 def measure():
     with tempfile.TemporaryDirectory() as folder:
-        (old := Path(folder, "first")).mkdir()
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+        old = checkout(FIRST_RELEASE, folder)
         command = "-m", "testbed", "run", "paper"
-        times_s = [_python(source, folder, *command)[1] for source in (ROOT, old)]
+        times_s = [python_from(source, folder, *command)[1] for source in (ROOT, old)]
         yield Figure("testbed run paper", "the first release", *times_s, faster_by=3)
         for cells, aim in ((10, 4), (20, 6)):
             (bench := Path(folder, "bench.toml")).write_text(tomli_w.dumps(grown_tables(cells)))
-            times_s = [float(_python(each, folder, "-c", ROUND, bench)[0]) for each in (ROOT, old)]
+            times_s = [
+                float(python_from(each, folder, "-c", ROUND, bench)[0]) for each in (ROOT, old)
+            ]
             work = f"a first round on {3 * cells} simulated radios"
             yield Figure(work, "the first release", *times_s, faster_by=aim)

@@ -24,6 +24,7 @@ _LOUDEST_DBFS = -BACK_OFF_DB
 _LEAST_PILOT_OVER_LSB_DB = 21.0
 # A short quantised pilot's power is not exactly its nominal one.
 _PILOT_MARGIN_DB = 0.5
+_FIRST_BELOW_CEILING_DB = 50.0
 _PILOT_OVER_DATA_DB = 6.0
 _MOST_PILOT_CUT_DB = 20.0
 _OVERLOAD_STEP_DB = 8.0
@@ -89,6 +90,11 @@ class Levels:
         return float(min(least, most)), most
 
     @property
+    def first_pilot_dbm(self) -> float:
+        """The power at which a transmitter starts, before its links are known."""
+        return self.pilot_range_dbm[1] - _FIRST_BELOW_CEILING_DB
+
+    @property
     def amplitude(self) -> Real:
         """The fraction of full scale that sends 1 mW, per antenna."""
         return np.asarray(from_db(-(self.full_scale_dbm + self.tx_gain_db) / 2))
@@ -118,6 +124,7 @@ class GainControl(Mapping[str, Levels]):
             )
             for radio in setup.all_radios
         }
+        self._ambient_loss_db: dict[str, float] = {}
         self._quiet_dbfs: dict[str, list[float]] = {name: [] for name in self}  # since an overload
         self._patience = dict.fromkeys(self, 1)  # quiet measurements before gain is restored
         self._floors_db: dict[str, dict[float, float]] = {name: {} for name in self}  # by gain
@@ -183,15 +190,23 @@ class GainControl(Mapping[str, Levels]):
             self._quiet_dbfs[name].clear()
         return lost_db > 0
 
-    def release(self, direction: Direction) -> None:
-        """Undo what a direction's gains gave up to carry one trial's powers.
+    def note_ambient(self) -> None:
+        """Remember what each receiver has given up to signals on the air before any trial."""
+        if not self._ambient_loss_db:
+            self._ambient_loss_db = {name: level.backoff_db for name, level in self.items()}
 
-        The receive gain that outside signals have cost stays lost until `restore`.
-        """
+    def release(self, direction: Direction) -> None:
+        """Put a direction's gains back to where they were before any trial needed others."""
         for name in self._setup.receivers(direction):
-            self.set_rx_gain(name, self[name].rx_gain_range_db[1] - self[name].backoff_db)
+            level = self[name]
+            loss_db = min(level.backoff_db, self._ambient_loss_db.get(name, 0.0))
+            gain_db = level.rx_gain_range_db[1] - loss_db
+            self._levels[name] = replace(level, rx_gain_db=gain_db, backoff_db=loss_db)
         for name in self._setup.transmitters(direction):
             self._levels[name] = replace(self[name], pinned_pilot_dbm=None)
+            # Pilots that start loud would cost the receivers their gain again.
+            if self[name].pilot_dbm > (first_dbm := self[name].first_pilot_dbm):
+                self.set_pilot(name, first_dbm)
 
     def back_off(self, overloaded: Iterable[str]) -> None:
         """Lower the gain of receivers that keep clipping."""

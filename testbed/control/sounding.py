@@ -126,6 +126,7 @@ class Sounder:
         with rig.stage("synchronise", "Finding the radios' offsets"):
             if not self.latest:
                 set_ambient_levels(rig)
+                rig.gains.note_ambient()
             if rig.setup.experiment.added_noise_db and not rig.background.adds_noise:
                 start_adding_noise(rig)
             synchronise(rig)

@@ -22,7 +22,6 @@ from testbed.errors import RadioError
 from testbed.model.arrays import from_db
 from testbed.model.results import Fault
 
-_FIRST_BELOW_CEILING_DB = 50.0
 _RAISE_DB = 15.0
 _TRIES_AT_CEILING = 3
 
@@ -73,7 +72,7 @@ class _Beacons:
         self._most_dbm = {name: rig.gains[name].pilot_range_dbm[1] for name in self._stations}
         self.power_dbm = {name: rig.gains[name].pilot_dbm for name in self._stations}
         for name in (name for name, dbm in self.power_dbm.items() if np.isinf(dbm)):
-            self.power_dbm[name] = self._most_dbm[name] - _FIRST_BELOW_CEILING_DB
+            self.power_dbm[name] = rig.gains[name].first_pilot_dbm
         self._heard: dict[tuple[str, str], LinkCfo] = {}
         self._sent = 0
 
