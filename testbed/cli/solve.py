@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import testbed
+from testbed._text import listed_words
 from testbed.cli.options import Given, Layout
 from testbed.cli.output import print_json, print_table, say
 from testbed.errors import InputError, explaining
@@ -73,7 +74,6 @@ def _solved(stored: "ChannelFile", target_db: Any, settings: "SolveSettings") ->
 
 def _print(result: "SolveResult") -> None:
     from testbed.records.solved import dbm
-    from testbed.solver.limits import join_names
 
     solution, topology = result.solution, result.channel.topology
     up_mw, down_mw = topology.flat(solution.uplink_power), topology.flat(solution.downlink_power)
@@ -104,7 +104,7 @@ def _print(result: "SolveResult") -> None:
     if result.channel.downlink is not None:
         print("The downlink was solved on its own channel, H_downlink.")
     if solution.binding:
-        print("At their ceilings:", join_names(solution.binding) + ".")
+        print("At their ceilings:", listed_words(solution.binding, 6) + ".")
 
 
 def _each(values: Sequence[float], separator: str) -> str:

@@ -1,11 +1,12 @@
 """The largest common target, and why a higher one fails."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from testbed._text import listed_words
 from testbed.errors import InfeasibleError, InputError
 from testbed.model.arrays import Real, db
 from testbed.solver.antennas import least_peak_load
@@ -15,7 +16,7 @@ from testbed.solver.problem import Design, Problem
 
 MET_WITHIN_DB = 0.001
 _MAX_DESCENTS = 8
-_NAMED = 6
+_MOST_NAMED = 6
 
 
 def _largest_target_db(problem: Problem) -> float:
@@ -100,7 +101,8 @@ def infeasible(problem: Problem) -> InfeasibleError:
     low, high = asked_db.min(), asked_db.max()
     asked = f"a target of {low:g} dB" if low == high else f"targets of {low:g} to {high:g} dB"
     if (binding := _over_ceilings(problem)) is not None:
-        cause, cure = f"under the power ceilings of {join_names(binding)}", "raise those ceilings"
+        cause = f"under the power ceilings of {listed_words(binding, _MOST_NAMED)}"
+        cure = "raise those ceilings"
     else:
         limited = problem.limits_users or problem.limits_antennas
         binding = (_over_ceilings(problem.at(target_db + 0.02)) if limited else None) or ()
@@ -110,7 +112,9 @@ def infeasible(problem: Problem) -> InfeasibleError:
             cause = "at any power, as interference and quantisation noise grow with it"
             cure = "use more bits, more antennas or fewer users"
         if binding:
-            cause += f"; before that, the power ceilings of {join_names(binding)} bind"
+            cause += (
+                f"; before that, the power ceilings of {listed_words(binding, _MOST_NAMED)} bind"
+            )
     return InfeasibleError(
         f"{asked} cannot be met {cause}. The largest common target that works is "
         f"{target_db:.2f} dB: ask for that or less, or {cure}.",
@@ -132,8 +136,3 @@ def _over_ceilings(problem: Problem) -> tuple[str, ...] | None:
     binding = problem.binding_users(problem.user_load(free.power_mw))
     load: Real = least_peak_load(problem, free) if problem.limits_antennas else np.zeros((1, 1))
     return binding + problem.binding_antennas(load / max(load.max(), 1))
-
-
-def join_names(names: Sequence[str]) -> str:
-    """Return the first few names with commas, and the number of the rest."""
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)

@@ -277,26 +277,20 @@ def antenna_power(network: Network, beams: Complex, power_mw: Real) -> Real:
     return network.mean(_times(squared(beams), network.by_cell(power_mw)))
 
 
-def uplink_sinr(
-    H: ArrayLike,
-    combiners: ArrayLike,
-    power_mw: ArrayLike,
-    beta: ArrayLike,
-    topology: Topology | None = None,
-) -> Real:
-    """Return the linear SINR after combiners of any norm, as (cells, users[, subcarriers])."""
-    network = Network.of(H, beta, topology)
-    beams = unit_norm(network.band_first(np.asarray(combiners, np.complex128)))
-    flat_mw = network.band_first(np.asarray(power_mw, np.float64).reshape(-1, *network.band))
-    return network.band_last(network.by_cell(Coupling.of(network, beams).sinr(flat_mw)))
+def uplink_sinr(H: Complex, combiners: Complex, power_mw: Real, beta: ArrayLike) -> Real:
+    """Return each user's linear SINR after combining: λ s / (M λ + 1), as (cells, users).
+
+    The cells are equal and H is narrowband. The combiners, (cells, antennas, users), have any norm.
+    """
+    network = Network.of(H, beta)
+    return network.by_cell(Coupling.of(network, unit_norm(combiners)).sinr(power_mw.ravel()))
 
 
-def downlink_sinr(
-    H: ArrayLike, precoders: ArrayLike, beta: ArrayLike, topology: Topology | None = None
-) -> Real:
-    """Return the linear SINR for precoders w = sqrt(p / α) f, as (cells, users[, subcarriers])."""
-    network = Network.of(H, beta, topology)
-    weights = network.band_first(np.asarray(precoders, np.complex128))
-    power_mw = network.flat((1 - network.beta[:, None]) * squared(weights).sum(axis=-2))
-    coupling = Coupling.of(network, unit_norm(weights)).downlink
-    return network.band_last(network.by_cell(coupling.sinr(power_mw)))
+def downlink_sinr(H: Complex, precoders: Complex, beta: ArrayLike) -> Real:
+    """Return each user's linear SINR for precoders w = sqrt(p / α) f: p s / (Mᵀ p + 1).
+
+    The shapes are the same as in `uplink_sinr`.
+    """
+    network = Network.of(H, beta)
+    power_mw = network.flat((1 - network.beta[:, None]) * squared(precoders).sum(axis=-2))
+    return network.by_cell(Coupling.of(network, unit_norm(precoders)).downlink.sinr(power_mw))

@@ -10,16 +10,12 @@ from numpy.typing import ArrayLike
 
 from testbed.dsp.converters import converters_for
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Real, db, from_db
+from testbed.model.arrays import Complex, Real, db, harmonic_db
 from testbed.model.network import Direction
 from testbed.solver.channel import checked_channel
 from testbed.solver.limits import infeasible, largest_reached, largest_target_db
 from testbed.solver.methods import Method, MethodChoice, find_method, with_pilots
-from testbed.solver.model import (
-    Coupling,
-    Network,
-    squared,
-)
+from testbed.solver.model import Coupling, antenna_power
 from testbed.solver.problem import Design, Names, Problem, Solution, Status, checked_problem
 
 
@@ -75,18 +71,18 @@ def solve(
     up, down = design.couplings(problem.network)
     up_db, up_status, up_binding = evaluate("uplink", problem, design, up, chosen)
     down_db, down_status, down_binding = evaluate("downlink", problem, design, down, chosen)
-    network, precoders = problem.network, scaled_precoders(problem, design)
+    network = problem.network
     up_mw = network.by_cell(design.uplink_power_mw)
     down_mw = network.by_cell(design.downlink_power_mw)
     return Solution(
         uplink_power=network.mean(up_mw),
         downlink_power=network.mean(down_mw),
         combiners=network.band_last(design.uplink_beams),
-        precoders=network.band_last(precoders),
-        antenna_power=(1 - problem.beta[:, None]) * network.mean(squared(precoders)).sum(axis=2),
+        precoders=network.band_last(scaled_precoders(problem, design)),
+        antenna_power=antenna_power(network, design.downlink_beams, design.downlink_power_mw),
         target_db=problem.target_db,
-        uplink_sinr_db=_band_sinr_db(network, up_db),
-        downlink_sinr_db=_band_sinr_db(network, down_db),
+        uplink_sinr_db=network.by_cell(harmonic_db(up_db.T) if network.band else up_db),
+        downlink_sinr_db=network.by_cell(harmonic_db(down_db.T) if network.band else down_db),
         beta=problem.beta,
         method=chosen.name,
         steps=design.steps,
@@ -147,11 +143,6 @@ def evaluate(
     if (sinr_db - problem.flat_target_db).min() >= -method.met_within_db:
         return sinr_db, "met", binding
     return sinr_db, "diverged" if design.diverged else "missed", binding
-
-
-def _band_sinr_db(network: Network, sinr_db: Real) -> Real:
-    """Return the SINR after equalising, which is the harmonic mean, (cells, users)."""
-    return network.by_cell(-db(network.mean(from_db(-sinr_db))) if network.band else sinr_db)
 
 
 def scaled_precoders(problem: Problem, design: Design) -> Complex:
