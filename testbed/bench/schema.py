@@ -2,12 +2,12 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from testbed.dsp.chain import SignalPlan
 from testbed.dsp.converters import Converter
@@ -155,36 +155,46 @@ class Recording(Table):
     every: Whole = Field(default=1, ge=1)  # keep the measurements of every n-th round
 
 
-class Faults(Table):
-    """The `[simulation.faults]` table. A key that is set overrides what `impairments` gives it."""
+@dataclass(frozen=True)
+class Impairments:
+    """The size of each simulated fault. The defaults are those of a perfect radio in still air."""
 
-    crystal_ppm: Number | None = Field(default=None, ge=0, le=100)
-    crystal_drift_ppm_per_s: Number | None = Field(default=None, ge=0, le=1)
-    frequency_wander_hz: Number | None = Field(default=None, ge=0, le=30_000)  # per √s
-    phase_noise_deg: Number | None = Field(default=None, ge=0, le=30)
-    chain_gain_db: Number | None = Field(default=None, ge=0, le=10)
-    chain_phase: bool | None = None
-    rx_phase_steps: bool | None = None
-    tx_phase_deg_per_db: Number | None = Field(default=None, ge=0, le=10)
-    noise_figure_rise: bool | None = None
-    phase_scramble: bool | None = None
-    dc_offset: bool | None = None
-    lo_leakage: bool | None = None
-    iq_imbalance: bool | None = None
-    compression: bool | None = None
-    delay_spread_ns: Number | None = Field(default=None, ge=0, le=2000)
-    doppler_hz: Number | None = Field(default=None, ge=0, le=100)
-    moving_path_db: Number | None = Field(default=None, ge=-60, le=0)  # against its link
-    moving_path_hz: Number | None = Field(default=None, ge=0, le=100)
-    interferer_db: Number | None = Field(default=None, ge=-20, le=80)  # over the noise
-    interferer_duty: Number | None = Field(default=None, gt=0, le=1)
-    wifi_beacon_db: Number | None = Field(default=None, ge=-60, le=80)
-    wifi_traffic_db: Number | None = Field(default=None, ge=-60, le=80)
-    wifi_traffic_duty: Number | None = Field(default=None, ge=0, le=0.99)
-    wifi_spread_db: Number | None = Field(default=None, ge=0, le=80)
-    spur_db: Number | None = Field(default=None, ge=-60, le=80)
-    drop_probability: Number | None = Field(default=None, ge=0, le=1)
-    transfer_time: bool | None = None
+    crystal_ppm: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    crystal_drift_ppm_per_s: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    frequency_wander_hz: Annotated[Number, Field(ge=0, le=30_000)] = 0.0  # per √s
+    phase_noise_deg: Annotated[Number, Field(ge=0, le=30)] = 0.0
+    chain_gain_db: Annotated[Number, Field(ge=0, le=10)] = 0.0
+    chain_phase: bool = False
+    rx_phase_steps: bool = False
+    tx_phase_deg_per_db: Annotated[Number, Field(ge=0, le=10)] = 0.0
+    noise_figure_rise: bool = False
+    phase_scramble: bool = False
+    dc_offset: bool = False
+    lo_leakage: bool = False
+    iq_imbalance: bool = False
+    compression: bool = False
+    delay_spread_ns: Annotated[Number, Field(ge=0, le=2000)] = 0.0
+    doppler_hz: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    moving_path_db: Annotated[Number, Field(ge=-60, le=0)] | None = None  # against its link
+    moving_path_hz: Annotated[Number, Field(ge=0, le=100)] = 0.1
+    interferer_db: Annotated[Number, Field(ge=-20, le=80)] | None = None  # over the noise
+    interferer_duty: Annotated[Number, Field(gt=0, le=1)] = 0.01
+    wifi_beacon_db: Annotated[Number, Field(ge=-60, le=80)] | None = None
+    wifi_traffic_db: Annotated[Number, Field(ge=-60, le=80)] | None = None
+    wifi_traffic_duty: Annotated[Number, Field(ge=0, le=0.99)] = 0.1
+    wifi_spread_db: Annotated[Number, Field(ge=0, le=80)] = 0.0
+    spur_db: Annotated[Number, Field(ge=-60, le=80)] | None = None
+    drop_probability: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    transfer_time: bool = False
+
+
+_FAULT_KEYS: dict[str, Any] = {
+    name: (kind | None, None) for name, kind in Impairments.__annotations__.items()
+}
+
+
+class Faults(create_model("FaultKeys", __base__=Table, **_FAULT_KEYS)):  # type: ignore[misc]
+    """The `[simulation.faults]` table. A key that is set overrides what `impairments` gives it."""
 
 
 class Simulation(Table):
