@@ -1,24 +1,22 @@
 """One process for each board on the controller's own host, under keys made for this run.
 
-A child reads its settings, keys included, as one line on its standard input. It stops when more
-input arrives or the input ends. It answers with one line that holds its endpoints or its error.
+The keys reach a child with its settings, on its standard input. It replies with its endpoints or
+its error, and stops when more input arrives or the input ends.
 """
 
-import json
 import os
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import zmq
 
-from testbed import errors
+from testbed import _processes
+from testbed._processes import start_module as start_module
 from testbed.bench.load import dump_bench, parse_bench
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bench.units import unit_of, units
@@ -59,32 +57,24 @@ class LocalNode:
             "secret": node_secret.decode(),
             "allowed": public.decode(),
             "holder": f"the run of {sender()}",
-            "parent": os.getpid(),
         }
-        self._answer: dict[str, Any] = {}
+        self._reply: dict[str, Any] = {}
         self.process = start_module(__name__, spec.name)  # the name is there for `ps`
 
     def handshake(self) -> None:
-        """Send the child its settings, and wait for its answer."""
-        assert self.process.stdin is not None and self.process.stdout is not None
-        with suppress(ValueError, OSError):
-            self.process.stdin.write(f"{json.dumps(self._settings)}\n".encode())
-            self.process.stdin.flush()
-            # A library may have printed something first.
-            lines = (line for line in self.process.stdout if line.startswith(b'{"e'))
-            self._answer = json.loads(next(lines, b"{}"))
+        """Send the child its settings, and wait for its reply."""
+        self._reply = _processes.send_settings(self.process, **self._settings)
 
     @property
     def addresses(self) -> dict[str, Address]:
         """The address of each of the child's radios. If the child failed, this raises its error."""
-        if "error" in self._answer:
-            raise getattr(errors, self._answer["kind"], BusError)(self._answer["error"])
-        if "endpoints" not in self._answer:
+        _processes.raise_if_failed(self._reply)
+        if "endpoints" not in self._reply:
             raise BusError(
                 f'node "{self.name}" died or hung while it opened its radio at {self.uri}. '
                 "Run `testbed mute`, then `testbed doctor`."
             )
-        return {name: Address(at, self._keys) for name, at in self._answer["endpoints"].items()}
+        return {name: Address(at, self._keys) for name, at in self._reply["endpoints"].items()}
 
     def ask_to_stop(self) -> None:
         """Have the child mute and exit. `terminate` would kill it outright on Windows."""
@@ -128,36 +118,11 @@ def _stop(nodes: list[LocalNode]) -> None:
                 node.process.wait(max(end - time.monotonic(), 0))
     finally:
         for node in nodes:
-            node.process.kill()
-            with suppress(OSError), node.process:  # closes the pipes, and waits
-                pass
-
-
-def start_module(module: str, argument: str) -> subprocess.Popen[bytes]:
-    """Run one of our modules in a process that the terminal's signals do not reach, with pipes."""
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", module, argument],  # -P: the user's files shadow no module
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": _python_path()},
-        # Ctrl-Z freezes a whole process group, and a frozen node cannot mute.
-        start_new_session=True,
-        # When a console is closed, Windows ends every process that shares it.
-        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-    )
-
-
-def _python_path() -> str:
-    """Return a PYTHONPATH with which a child imports this very package, installed or not."""
-    here = str(Path(errors.__file__).parents[1])
-    return os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), here]))
+            _processes.kill(node.process)
 
 
 def _run_child() -> None:
-    line = sys.stdin.buffer.readline()
-    if not line.strip():
-        return
-    settings = json.loads(line)
+    settings = _processes.read_settings()
     bench = parse_bench(settings["bench"], "the controller's bench", check=False)
     unit, uri = unit_of(bench, settings["name"]), settings["uri"]
     auth = CurveAuthenticator(settings["secret"], lambda: [settings["allowed"]])
@@ -170,31 +135,16 @@ def _run_child() -> None:
             stop_on_signals(service.stop)
             for node in service.nodes:
                 node.open()
-            for wait in (_wait_for_input, lambda: _wait_for_parent(settings["parent"])):
-                threading.Thread(target=_stop_after, args=(wait, service.stop), daemon=True).start()
-            _reply(endpoints=service.endpoints)
+            stop_later = partial(_stop_when_dismissed, settings["parent"], service.stop)
+            threading.Thread(target=stop_later, daemon=True).start()
+            _processes.send_reply(endpoints=service.endpoints)
             service.serve()
     except Error as error:
-        _reply(error=str(error), kind=type(error).__name__)
+        _processes.send_reply(error=str(error), kind=type(error).__name__)
 
 
-def _reply(**fields: object) -> None:
-    with suppress(OSError):
-        os.write(sys.stdout.fileno(), f"{json.dumps(fields)}\n".encode())
-
-
-def _wait_for_input() -> None:
-    os.read(sys.stdin.fileno(), 1)
-
-
-def _wait_for_parent(pid: int) -> None:
-    """Wait until the parent has gone, since a fork of it may be keeping the input open."""
-    while os.name != "posix" or os.getppid() == pid:
-        time.sleep(0.5)
-
-
-def _stop_after(wait: Callable[[], None], stop: Callable[[], None]) -> None:
-    wait()
+def _stop_when_dismissed(parent_pid: int, stop: Callable[[], None]) -> None:
+    _processes.wait_until_dismissed(parent_pid)
     stop()
     time.sleep(_STUCK_S)
     os._exit(1)  # the radio is stuck, and nobody is left to end this process

@@ -19,11 +19,11 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
+from testbed._processes import kill, start_module
 from testbed.errors import InputError
 
 ATTEMPTS = 3
 _QUIET_S = 1.0
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 Progress = Callable[[str], None]
@@ -136,24 +136,14 @@ class _Worker:
         with self._lock:
             if self._closed:
                 raise EOFError("the pool is closed")
-            # In a group of its own, so that Ctrl-C reaches the command alone.
-            self._process = self._process or subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,
-                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-            )
+            self._process = self._process or start_module(__name__, isolated=False)
             return self._process
 
     def _end(self) -> None:
         with self._lock:
             process, self._process = self._process, None
         if process is not None:
-            process.kill()
-            with suppress(OSError), process:
-                pass
+            kill(process)
 
 
 def _work() -> None:

@@ -1,19 +1,13 @@
 """The emulator in a process of its own, where its work does not hold up the drivers."""
 
-import json
-import os
-import subprocess
-import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+from testbed import _processes
 from testbed.bench.load import dump_bench, parse_bench
 from testbed.bench.schema import Bench
-from testbed.errors import Error, InputError, RadioError
-
-_WATCH_S = 0.2
+from testbed.errors import Error, RadioError
 
 
 @dataclass(frozen=True)
@@ -25,53 +19,30 @@ class RunningEmulator:
 
 @contextmanager
 def start_emulator(bench: Bench) -> Iterator[RunningEmulator]:
-    """Run an emulator until the block or this process ends, clear of the terminal's signals."""
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-        process_group=0 if os.name == "posix" else None,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-    )
-    assert process.stdin and process.stdout
+    """Run an emulator until the block or this process ends. The terminal's signals spare it."""
+    process = _processes.start_module(__name__, isolated=False)
     try:
-        request = {"bench": dump_bench(bench), "parent": os.getpid()}
-        with suppress(BrokenPipeError):
-            process.stdin.write(json.dumps(request).encode() + b"\n")
-            process.stdin.flush()
-        reply = json.loads(process.stdout.readline() or "{}")
+        reply = _processes.send_settings(process, bench=dump_bench(bench))
+        _processes.raise_if_failed(reply)
         if "uris" not in reply:
-            kind = InputError if reply.get("bad_input") else RadioError
-            raise kind(reply.get("error", "the emulator did not start. See its message above."))
+            raise RadioError("the emulator did not start. See its message above.")
         yield RunningEmulator(reply["uris"])
     finally:
-        process.kill()
-        process.wait()
-        process.stdout.close()
-        with suppress(BrokenPipeError):
-            process.stdin.close()
+        _processes.kill(process)
 
 
-def _main() -> None:
+def _run_child() -> None:
     from testbed.sim.iiod.emulator import Emulator
     from testbed.sim.iiod.server import serve
 
-    if not (line := sys.stdin.readline()).endswith("\n"):
-        return
-    request = json.loads(line)
+    settings = _processes.read_settings()
     try:
-        with serve(Emulator(parse_bench(request["bench"], "the bench", check=False))) as uris:
-            print(json.dumps({"uris": uris}), flush=True)
-            # The pipe closes when the parent dies, unless a fork of the parent still holds it.
-            pipe = threading.Thread(target=os.read, args=(0, 1), daemon=True)
-            pipe.start()
-            while pipe.is_alive() and (os.name != "posix" or os.getppid() == request["parent"]):
-                pipe.join(_WATCH_S)
+        with serve(Emulator(parse_bench(settings["bench"], "the bench", check=False))) as uris:
+            _processes.send_reply(uris=uris)
+            _processes.wait_until_dismissed(settings["parent"])
     except Error as error:
-        print(json.dumps({"error": str(error), "bad_input": isinstance(error, InputError)}))
+        _processes.send_reply(error=str(error), kind=type(error).__name__)
 
 
 if __name__ == "__main__":
-    with suppress(BrokenPipeError):
-        _main()
+    _run_child()
