@@ -1,1 +1,1 @@
-"""Least-power beams. Pure NumPy: no I/O, no radios, no global state."""
+"""The solver for least-power beams. It is pure NumPy, with no I/O, radios or global state."""

@@ -8,7 +8,7 @@ ceilings P:
     least peak of a/P  = max over q ≥ 0 of φ(q) / q·P
 
 Every q therefore gives a bound, and beams that meet the targets. An interior-point method on the
-prices closes the gap between the two.
+prices closes the gap between the two. It starts from `free`, the uplink optimum with no ceilings.
 """
 
 import math
@@ -37,6 +37,8 @@ _PEAK_GAP = 2e-4
 
 @dataclass(frozen=True, eq=False)
 class _Point:
+    """The least-cost beams and downlink powers at one set of prices q."""
+
     price: Real  # (all antennas,), station by station and without padding
     uplink: Optimum
     power_mw: Real
@@ -45,7 +47,7 @@ class _Point:
 
 
 def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
-    """Return the beams, powers and steps of the least total power; None if provably infeasible."""
+    """Return the beams, powers and steps of the least total power, or None if infeasible."""
     ceiling_mw = _finite_ceilings(problem, free)
     for step, point in enumerate(_ascend(problem, free, ceiling_mw, least_peak=False), 1):
         if point.cost > np.vdot(point.price, ceiling_mw):
@@ -59,10 +61,11 @@ def under_antenna_ceilings(problem: Problem, free: Optimum) -> tuple[Complex, Re
 
 
 def least_peak_power(problem: Problem, free: Optimum) -> tuple[Complex, Real, int] | None:
-    """Return the same for the least power on the busiest antenna, under the ceilings.
+    """Return the beams, powers and steps of the least peak antenna power, or None if infeasible.
 
-    That is the lowest cap t for which the ceilings min(t, P) can be met. The prices that fit a cap
-    best prove a higher one necessary, until the cap is the answer (Dinkelbach's method).
+    The least peak is the lowest cap t for which the ceilings min(t, P) can be met. The best prices
+    for one cap prove that a higher one is necessary, until the cap is the answer (Dinkelbach's
+    method).
     """
     ceiling_mw = problem.max_antenna_power_mw[problem.network.topology.antenna_mask]
     cap_mw, steps = min(ceiling_mw.min(), _total_mw(problem, free) / ceiling_mw.size), 0
@@ -88,12 +91,12 @@ def least_peak_power(problem: Problem, free: Optimum) -> tuple[Complex, Real, in
 
 
 def _least_cap(point: _Point, ceiling_mw: Real) -> float:
-    """The least t with q·min(t, P) ≥ φ(q), which no peak is under; inf if the ceilings fail."""
+    """Return the least t with q·min(t, P) ≥ φ(q): a lower bound on the peak. inf is infeasible."""
     order = np.argsort(ceiling_mw)
     price, ceiling_mw = point.price[order], ceiling_mw[order]
     if point.cost > np.vdot(price, ceiling_mw):
         return np.inf
-    # With the lowest ceilings in force and the others at t, for each number of the former.
+    # For each n, the n lowest ceilings are in force and the other antennas are capped at t.
     spent = np.append(0, np.cumsum(price * ceiling_mw)[:-1])
     return float(((point.cost - spent) / np.cumsum(price[::-1])[::-1]).max())
 
@@ -104,16 +107,17 @@ def least_peak_load(problem: Problem, free: Optimum, rough: bool = False) -> Rea
     `rough` allows an excess of 2 % of the value in dB, which is enough to steer a search.
     """
     ceiling_mw = _finite_ceilings(problem, free)
+    allowed = 0.02 if rough else 0.0
     for point in _ascend(problem, free, ceiling_mw, least_peak=True):
         load = point.antenna_mw / ceiling_mw
         bound = point.cost / np.vdot(point.price, ceiling_mw)
-        if load.max() <= bound * (1 + max(_PEAK_GAP, rough * 0.02 * abs(np.log(bound)))):
+        if load.max() <= bound * (1 + max(_PEAK_GAP, allowed * abs(np.log(bound)))):
             return padded(problem.network.topology.antenna_mask, load)
     raise _out_of_steps()
 
 
 def _finite_ceilings(problem: Problem, free: Optimum) -> Real:
-    """An antenna without a ceiling gets one that is 90 dB above anything in the problem."""
+    """Return the ceilings, (all antennas,), with inf replaced by 90 dB above any other power."""
     ceiling_mw = problem.max_antenna_power_mw[problem.network.topology.antenna_mask]
     limited = np.isfinite(ceiling_mw)
     return np.where(
@@ -125,7 +129,7 @@ def _total_mw(problem: Problem, uplink: Optimum) -> float:
     return float(problem.network.mean(uplink.power_mw).sum())
 
 
-def _priced(problem: Problem, price: Real, near: Optimum) -> _Point:
+def _point_at(problem: Problem, price: Real, near: Optimum) -> _Point:
     network, mask = problem.network, problem.network.topology.antenna_mask
     uplink = least_power(network, problem.target, padded(mask, price, 1), near.beams)
     power_mw = None if uplink is None else exact_powers(uplink.coupling.downlink, problem.target)
@@ -138,9 +142,10 @@ def _priced(problem: Problem, price: Real, near: Optimum) -> _Point:
 def _ascend(
     problem: Problem, free: Optimum, ceiling_mw: Real, least_peak: bool
 ) -> Iterator[_Point]:
-    """Primal-dual Newton steps on value(y) − Σy + barrier·Σ log y, over y = μP in units of `unit`.
+    """Yield the point at each primal-dual Newton step on value(y) − Σy + barrier·Σ log y.
 
-    The value is φ(1 + μ) for the least power, and log φ(μ) for the least peak.
+    The prices are μ = unit·y, so y is proportional to μP. The value is φ(1 + μ) over the total
+    power without ceilings or, for the least peak, log φ(μ).
     """
     _check_size(problem)
     size, free_mw = ceiling_mw.size, _total_mw(problem, free)
@@ -148,7 +153,7 @@ def _ascend(
     base = 0.0 if least_peak else 1.0
 
     def evaluate(y: Real, near: Optimum) -> tuple[_Point, float]:
-        point = _priced(problem, base + unit * y, near)
+        point = _point_at(problem, base + unit * y, near)
         return point, np.log(point.cost) if least_peak else point.cost / free_mw
 
     barrier = 1 / size if least_peak else 0.1 / size
@@ -170,7 +175,7 @@ def _ascend(
         gradient = y * (load - 1) + barrier
         change = _solve_positive(system, gradient)
         slack_change = barrier / y - slack - slack * change
-        length = _inside(change)
+        length = _longest_step(change)
         for _ in range(30):
             moved = y * (1 + length * change)
             trial, trial_value = evaluate(moved, point.uplink)
@@ -179,7 +184,7 @@ def _ascend(
                 break
             length /= 2
         y, point, value = moved, trial, trial_value
-        slack = slack + _inside(slack_change / slack) * slack_change
+        slack = slack + _longest_step(slack_change / slack) * slack_change
         slack = np.clip(slack, barrier / y / 1e4, barrier / y * 1e4)
 
 
@@ -190,7 +195,7 @@ def _check_size(problem: Problem) -> None:
         fault = f"{cells * antennas:,} antennas in all, and the limit is {MAX_ANTENNAS:,}"
     elif terms > MAX_TERMS:
         what = "all users²" if users * problem.target_db.size > cells * antennas else "all antennas"
-        what += " × subcarriers" * len(band)
+        what += " × subcarriers" if band else ""
         fault = f"{terms:,} for a station's antennas × {what}, and the limit is {MAX_TERMS:,}"
     else:
         return
@@ -204,14 +209,14 @@ def _check_size(problem: Problem) -> None:
 
 
 def _curvature(problem: Problem, point: _Point) -> Real:
-    """−∇²φ(q), over all antennas of all stations.
+    """Return −∇²φ(q), (all antennas, all antennas).
 
     A change dq moves the uplink powers by dλ = J dq, and station i's covariance by dK. With
     v_k = sqrt(p_k) f_k and Π_k the part of K⁻¹ that leaves h_k alone,
     −d²φ = 2 Σ_k (dK v_k)ᴴ Π_k (dK v_k), where dK v_k = diag(v_k) dq + E_k dλ.
 
-    In wideband, J and E are each subcarrier's own, with the distortion held still. Its change is
-    the same as a further dq, and is put in at the end.
+    In wideband, each subcarrier has its own J and E, with the distortion held fixed. A change of
+    the distortion acts as a further dq, which is accounted for at the end.
     """
     network, uplink, topology = problem.network, point.uplink, problem.network.topology
     H, beams, power_mw, coupling = network.effective, uplink.beams, uplink.power_mw, uplink.coupling
@@ -259,13 +264,13 @@ def _curvature(problem: Problem, point: _Point) -> Real:
     return curvature
 
 
-def _inside(change: Real) -> float:
-    """The longest step, up to 1, that keeps 1 + step·change positive with room to spare."""
+def _longest_step(change: Real) -> float:
+    """Return the longest step, up to 1, that keeps 1 + step·change at 0.01 or more."""
     return 0.99 / max(0.99, float(-change.min()))
 
 
 def _solve_positive(system: Real, right: Real) -> Real:
-    """Rounding can leave the curvature slightly indefinite; a ridge then restores an ascent."""
+    """Solve by Cholesky's factorisation, with a ridge if rounding left the system indefinite."""
     for ridge in (0, *np.geomspace(1e-12, 1e6, 10)):
         system.flat[:: len(right) + 1] += ridge * abs(system.diagonal())
         try:

@@ -1,7 +1,7 @@
-"""The baselines: other beams than the best, with the best power control for them.
+"""The baselines: simpler beams than the optimum, with the best power control for those beams.
 
 When a baseline cannot reach the targets, they are all lowered by the same number of dB until its
-powers are finite and under the ceilings. That is its result.
+powers are finite and under the ceilings. The design for those lower targets is its result.
 """
 
 import math
@@ -21,12 +21,15 @@ _MAX_STEPS = 300
 
 
 def mrt(problem: Problem) -> Design:
-    """Match each beam to its user's channel."""
+    """Match each beam to its user's channel: f = h / ‖h‖."""
     return with_power_control(problem, unit_norm(problem.network.own))
 
 
 def zero_forcing(problem: Problem) -> Design:
-    """Null every other user at each station, or with too few antennas its own and the strongest."""
+    """Null every other user at each station, by the pseudo-inverse of its channel.
+
+    A station with too few antennas nulls its own users, and then the strongest of the others.
+    """
     network, topology = problem.network, problem.network.topology
     beams = np.zeros_like(network.own)
     for cell, antennas in enumerate(topology.antennas_per_cell):
@@ -62,6 +65,7 @@ def q_percell(problem: Problem) -> Design:
 
 
 def _percell_beams(network: Network, power_mw: Real, noise: float) -> Complex:
+    """Return MMSE beams that treat other cells' users as noise, uncorrelated between antennas."""
     all_mw = power_mw[..., None, :]
     own_mw = network.selector.real.sum(axis=2) * all_mw
     others = (squared(network.effective) @ (all_mw - own_mw)[..., None])[..., 0]
@@ -100,6 +104,7 @@ def with_power_control(problem: Problem, beams: Complex, steps: int = 1) -> Desi
 def _fitting_powers(
     coupling: Coupling, target: Real, upper_db: float, load: Callable[[Real], Real]
 ) -> Real:
+    """Return the powers for the targets shifted by up to `upper_db`, as far as the load allows."""
     tried: dict[float, Real] = {}
 
     def load_at(shift_db: float) -> float:

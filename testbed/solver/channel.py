@@ -1,4 +1,4 @@
-"""The forms in which people give a channel, checked and brought to one: padded H and a Topology."""
+"""Checking a channel in any form that users give, and turning it into padded H and a Topology."""
 
 from functools import lru_cache
 from typing import Any
@@ -29,7 +29,7 @@ class PaddedChannel(np.ndarray[Any, np.dtype[np.complex128]]):
 
 
 def with_cell_sizes(H: Complex, topology: Topology) -> Complex:
-    """Return H as users get it: a plain array for equal cells, and else a `PaddedChannel`."""
+    """Return H as users get it: a plain array for equal cells, and otherwise a `PaddedChannel`."""
     if topology.is_equal:
         return H
     padded = H.view(PaddedChannel)
@@ -41,9 +41,9 @@ def with_cell_sizes(H: Complex, topology: Topology) -> Complex:
 def checked_channel(
     H: object, users_per_cell: object = None, antennas_per_cell: object = None
 ) -> tuple[Complex, Topology]:
-    """Return H, shaped `topology.channel_shape` and then any subcarriers, and its topology.
+    """Return H as (cells, antennas, all users[, subcarriers]), and its topology.
 
-    The arguments are `solve`'s.
+    The arguments are those of `solve`.
     """
     if isinstance(H, PaddedChannel):
         users_per_cell = H.users_per_cell if users_per_cell is None else users_per_cell
@@ -89,6 +89,7 @@ def numbers(name: str, value: object, kinds: str = "iuf") -> NDArray[Any]:
 
 
 def _stacked(stations: list[NDArray[Any]]) -> Complex:
+    """Stack the stations' channels, padded with zeros to the largest number of antennas."""
     if any(H.ndim not in (2, 3) or H.shape[1:] != stations[0].shape[1:] for H in stations):
         raise InputError(
             f"the channel H is ragged, with parts shaped {[H.shape for H in stations]}. Each "

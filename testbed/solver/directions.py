@@ -108,7 +108,7 @@ def at_common_targets(
 
 
 def model_sinr_db(H: Complex, topology: Topology, beams: Beams, beta: Real) -> Real:
-    """Return the model SINR of each user on each subcarrier, (users, subcarriers)."""
+    """Return the model SINR, λ s / (M λ + 1) or p s / (Mᵀ p + 1), in dB, (users, subcarriers)."""
     network = Network.of(_for_the_solver(H), beta, topology)
     vectors = network.band_first(_for_the_solver(topology.by_cell(beams.vectors, -2)))
     coupling = Coupling.of(network, unit_norm(vectors))
@@ -119,13 +119,13 @@ def model_sinr_db(H: Complex, topology: Topology, beams: Beams, beta: Real) -> R
 
 
 def mmse_combiners(H: Complex, topology: Topology, power_mw: Real, beta: Real) -> Complex:
-    """Return the unit-norm combiners with the highest SINR at powers of (users, subcarriers)."""
+    """Return the unit-norm combiners K⁻¹h, (antennas, users, subcarriers), for these powers."""
     network = Network.of(_for_the_solver(H), beta, topology)
     return _flat_beams(network, best_beams(network, network.band_first(_for_the_solver(power_mw))))
 
 
 def antenna_power_mw(topology: Topology, precoders: Complex, beta: Real) -> Real:
-    """Return the mW that each antenna radiates, distortion included, (cells, antennas)."""
+    """Return the mW that each antenna radiates, α Σ_k |w_k|², (cells, antennas)."""
     by_user = topology.by_cell(squared(precoders).mean(axis=2))
     return np.asarray((1 - beta)[:, None] * by_user.sum(axis=2))
 
@@ -136,7 +136,7 @@ def unit_beams(vectors: Complex) -> Complex:
 
 
 def _for_the_solver(values: NDArray[Any]) -> NDArray[Any]:
-    """Drop a last axis of one subcarrier, since the solver is three times as fast without it."""
+    """Drop a last axis of one subcarrier, since the solver is faster without it."""
     return values[..., 0] if values.shape[-1] == 1 else values
 
 

@@ -1,13 +1,13 @@
 """Distributed Q-iCoMP: one station's part, and a simulation of all of them.
 
 The station knows its own users' channels and pilots, so it takes them out of what it receives.
-The rest (other cells, distortion and noise) has a covariance R, and K = R + G Λ Gᴴ, with G the
-own channels as they come through the converters.
+The residual (other cells, distortion and noise) has a covariance R, and K = R + G Λ Gᴴ, where
+G = (1 − β) H holds its own users' channels as they come through the converters.
 
 Beams come from an estimate of R. Powers do not, because hᴴ K⁻¹ h from the very samples that chose
-the beams is far too hopeful. They come from what the beams let through of the *next* samples.
-That is one number per user, and is right however poor the beams are: poor beams cost power, and
-not SINR.
+the beams is far too optimistic. Powers come from the residual that the beams let through in the
+*next* samples. That is one number per user, and it is right however poor the beams are, so poor
+beams cost power and not SINR.
 
 Only the air sees all of H. A station is given its own users' channels and its received vectors.
 """
@@ -39,9 +39,9 @@ _QUICK_WINDOW = 30  # received vectors that the powers average over while they s
 _REFRESH_GROWTH = 1.15  # beams are made anew when the number of steps has grown by this much
 _LAST_REFRESH = 0.85  # as a share of all steps
 # With no ceiling, a user that diverges stops this far over the power that it would need alone.
-RUNAWAY = 1e9
+_RUNAWAY = 1e9
 _PRECODER_STEPS = 30
-WITHIN_DB = 0.5  # of its target, a user counts as having met it
+WITHIN_DB = 0.5  # a user counts as having met its target down to this far under it
 _DOWNLINK_STEPS = 2000
 
 
@@ -64,28 +64,28 @@ class Station:
         # G: the own users' channels as they come through the converters.
         self.effective_channel = (1 - beta) * np.asarray(channel, np.complex128)
         self._beta, self._target, self._steps = beta, target, steps
-        # What the beams let through, as the power that the user would need for 0 dB against it.
+        # The residual after each beam, as the power that its user would need for an SINR of 0 dB.
         self._interference_mw = (1 - beta) / squared(self.effective_channel).sum(axis=0)
         alone_mw = target * self._interference_mw
-        self._max_power_mw = np.minimum(max_power_mw, RUNAWAY * alone_mw)
+        self._max_power_mw = np.minimum(max_power_mw, _RUNAWAY * alone_mw)
         self.power_mw: Real = np.minimum(alone_mw, self._max_power_mw)
         self.step, self._refresh_at = 0, 1.0
         self._scatter = np.zeros((antennas, antennas), np.complex128)
         self._weight = self._weight_squared = 0.0
         self._set_beams(self.effective_channel)
 
-    def update(self, rest: Complex) -> None:
-        """Take one step on the converters' output less the own users' pilots, (antennas, pilots).
+    def update(self, residual: Complex) -> None:
+        """Update the powers, and at times the beams, from one step's residual, (antennas, pilots).
 
-        Its unit is the rms noise ahead of the converters.
+        That is the converters' output less the own users' pilots, over the rms noise at the input.
         """
         self.step += 1
-        pilots = rest.shape[1]
-        seen_mw = squared(self._unit_gain @ rest).mean(axis=1)
-        self._interference_mw += self._gain(pilots) * (seen_mw - self._interference_mw)
+        pilots = residual.shape[1]
+        seen_mw = squared(self._unit_gain @ residual).mean(axis=1)
+        self._interference_mw += self._averaging_weight(pilots) * (seen_mw - self._interference_mw)
         # Early samples were taken under other powers, so later ones count for more.
         weight = float(self.step) ** 2
-        self._scatter += (weight * rest) @ rest.conj().T
+        self._scatter += (weight * residual) @ residual.conj().T
         self._weight += weight * pilots
         self._weight_squared += weight**2 * pilots
         if self._refresh_at <= self.step <= _LAST_REFRESH * self._steps:
@@ -94,13 +94,13 @@ class Station:
         needed_mw = self._target * (self._interference_mw + self._own_leakage @ self.power_mw)
         self.power_mw = np.minimum(needed_mw, self._max_power_mw)
 
-    def _gain(self, pilots: int) -> float:
-        """A short window for the first half of the steps, and then one that grows."""
+    def _averaging_weight(self, pilots: int) -> float:
+        """Return this step's weight in the running mean, whose window grows in the second half."""
         settling = max(self.step - self._steps / 2, 0)
         return 1 / (max(_QUICK_WINDOW / pilots, 1) + settling / 2)
 
     def _solve_covariance(self) -> Complex:
-        """R⁻¹ G. The floor of R is known: the noise, and β of each antenna's output."""
+        """Return R⁻¹ G. R has a known floor: the noise, and β of each antenna's output."""
         covariance = self._scatter / self._weight
         output = covariance.diagonal().real + squared(self.effective_channel) @ self.power_mw
         whiten = ((1 - self._beta) ** 2 + self._beta * output)[:, None] ** -0.5
@@ -110,7 +110,7 @@ class Station:
         return np.asarray((vectors / values) @ (vectors.conj().T @ self.effective_channel))
 
     def _set_beams(self, solved: Complex) -> None:
-        """The beams K⁻¹ G, from R⁻¹ G by Woodbury."""
+        """Set the combiners to K⁻¹ G, which follows from `solved` = R⁻¹ G by Woodbury."""
         root = np.sqrt(self.power_mw)
         gram = (self.effective_channel * root).conj().T @ (solved * root)
         beams = (solved * root) @ np.linalg.inv(np.eye(len(root)) + gram)
@@ -142,7 +142,7 @@ def own_cell_precoders(downlink: Complex, beta: float, target: Real) -> Complex:
     for _ in range(_PRECODER_STEPS):
         beams = best_beams(network, power_mw)
         power_mw = power_mw * target / Coupling.of(network, beams).sinr(power_mw)
-        power_mw = np.minimum(power_mw, RUNAWAY * alone_mw)
+        power_mw = np.minimum(power_mw, _RUNAWAY * alone_mw)
     return np.asarray(beams[0])
 
 
@@ -182,9 +182,9 @@ def distributed_uplink(
     rng: np.random.Generator,
     watch: Callable[[LearntUplink], None] | None = None,
 ) -> LearntUplink:
-    """Return the uplink alone, after `steps` steps of `pilots` received vectors each.
+    """Learn the uplink's powers and combiners in `steps` steps of `pilots` received vectors each.
 
-    `watch` is given the state after each step.
+    H is (cells, antennas, all users) in SNR per mW. `watch` is given the state after each step.
     """
     problem = checked_problem(*checked_channel(H), target_db)
     return _learn(problem, [converter] * len(problem.beta), pilots, steps, rng, watch)
@@ -204,7 +204,7 @@ def distributed(
     power_mw: Real = alone_mw
     for _ in range(_DOWNLINK_STEPS):
         before_mw = power_mw
-        wanted_mw = np.minimum(power_mw * target / downlink.sinr(power_mw), RUNAWAY * alone_mw)
+        wanted_mw = np.minimum(power_mw * target / downlink.sinr(power_mw), _RUNAWAY * alone_mw)
         power_mw = under_ceilings(topology, wanted_mw, problem.antenna_load(beams, wanted_mw))
         if abs(power_mw / before_mw - 1).max() < 1e-6:
             break
@@ -220,6 +220,7 @@ def _learn(
     rng: np.random.Generator,
     watch: Callable[[LearntUplink], None] | None = None,
 ) -> LearntUplink:
+    """Simulate the air and the converters, and step every station on what it receives."""
     if problem.network.band:
         raise InputError(
             f"the distributed method is narrowband, and this channel has {problem.network.band[0]} "
@@ -256,7 +257,10 @@ def _learn(
 
 
 def _converter_with(beta: float) -> Converter:
-    """No two converters' β are within 1 % of each other, and tables round it to less."""
+    """Return the converter whose β is within 0.4 % of this one, which may have been rounded.
+
+    No two converters have values of β within 1 % of each other.
+    """
     for quantizer in ("truncate", "lloyd-max"):
         for bits in (None, *range(1, MAX_BITS + 1)):
             if abs((converter := Converter(bits, quantizer)).beta - beta) <= 0.004 * beta:
@@ -272,7 +276,7 @@ def _gaussian(rng: np.random.Generator, *shape: int) -> Complex:
 
 
 def _convert(converter: Converter, samples: Complex, rms: Real) -> Complex:
-    """`Converter.convert` would set its level from these few samples; a gain control is slower."""
+    """Quantise at a given rms, as a slow gain control would, and not at these few samples' own."""
     if (table := converter.table) is None:
         return samples
     index = np.searchsorted(table.thresholds, samples.view(np.float64) / rms)

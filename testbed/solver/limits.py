@@ -19,7 +19,8 @@ _MAX_DESCENTS = 8
 _MOST_NAMED = 6
 
 
-def _largest_target_db(problem: Problem) -> float:
+def _common_limit_db(problem: Problem) -> float:
+    """Return the largest common target under the ceilings, or inf if nothing limits it."""
     best_db = limit_db(problem.network) - 0.001
     for limited, load in (
         (problem.limits_users, _user_load),
@@ -31,24 +32,26 @@ def _largest_target_db(problem: Problem) -> float:
 
 
 def _user_load(problem: Problem, target_db: float) -> float:
+    """Return the largest ratio of a user's least power to its ceiling, at a common target."""
     uplink = least_power(problem.network, problem.at(target_db).target)
     return math.inf if uplink is None else float(problem.user_load(uplink.power_mw).max())
 
 
 def _antenna_load(problem: Problem, target_db: float) -> float:
+    """Return the least possible peak of an antenna's power over its ceiling, at a common target."""
     problem = problem.at(target_db)
     uplink = least_power(problem.network, problem.target)
     return math.inf if uplink is None else float(least_peak_load(problem, uplink, rough=True).max())
 
 
 def _round_down(target_db: float) -> float:
-    """To 0.01 dB, and never onto the limit itself."""
+    """Round a limit down to 0.01 dB, and never onto the limit itself."""
     return math.floor(100 * target_db - 0.1) / 100
 
 
 def largest_target_db(problem: Problem) -> float:
     """Return the largest common target under the ceilings, to 0.01 dB; raise if there is none."""
-    target_db = _largest_target_db(problem)
+    target_db = _common_limit_db(problem)
     if target_db == math.inf:
         raise InputError(
             "target_db max has no answer: these stations can cancel all interference, and no "
@@ -62,7 +65,8 @@ def largest_reached(
 ) -> tuple[float, Design]:
     """Return the largest common target that a method meets, to 0.01 dB, and its design.
 
-    For a baseline it is under the network's. A method that meets none gives its last attempt.
+    A baseline's is under the network's `limit_db`. If the method meets no target at all, this
+    returns its last attempt.
     """
 
     def attempt(target_db: float) -> tuple[Design, float]:
@@ -96,7 +100,7 @@ def largest_reached(
 
 def infeasible(problem: Problem) -> InfeasibleError:
     """Return the error that says why the targets fail, and what would work."""
-    target_db = _largest_target_db(problem)
+    target_db = _common_limit_db(problem)
     asked_db = problem.flat_target_db
     low, high = asked_db.min(), asked_db.max()
     asked = f"a target of {low:g} dB" if low == high else f"targets of {low:g} to {high:g} dB"
@@ -104,8 +108,9 @@ def infeasible(problem: Problem) -> InfeasibleError:
         cause = f"under the power ceilings of {listed_words(binding, _MOST_NAMED)}"
         cure = "raise those ceilings"
     else:
-        limited = problem.limits_users or problem.limits_antennas
-        binding = (_over_ceilings(problem.at(target_db + 0.02)) if limited else None) or ()
+        binding = ()
+        if problem.limits_users or problem.limits_antennas:
+            binding = _over_ceilings(problem.at(target_db + 0.02)) or ()
         cause = "at any power, as interference grows with it"
         cure = "use more antennas or fewer users"
         if problem.beta.any():
@@ -130,7 +135,10 @@ def offering(error: InfeasibleError, target_db: float) -> InfeasibleError:
 
 
 def _over_ceilings(problem: Problem) -> tuple[str, ...] | None:
-    """The users and antennas that no beams keep under their ceilings; None if no power suffices."""
+    """Name the users and antennas that no beams keep under their ceilings.
+
+    Return None if the targets cannot be met at any power.
+    """
     if (free := least_power(problem.network, problem.target)) is None:
         return None
     binding = problem.binding_users(problem.user_load(free.power_mw))

@@ -53,7 +53,7 @@ METHODS = {
 
 
 def with_pilots(method: Method, pilots: int | None, steps: int | None, seed: int) -> Method:
-    """Return the distributed method with these settings. The others take only the seed, unused."""
+    """Give the distributed method these settings. Other methods accept only a seed, unused."""
     if method.design is distributed:
         return replace(method, design=partial(distributed, pilots=pilots, steps=steps, seed=seed))
     if pilots is not None or steps is not None:
@@ -141,7 +141,7 @@ def _run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
         uplink = answer.uplink_power if uplink is None else uplink
         downlink = answer.downlink_power if downlink is None else downlink
     elif not isinstance(answer, tuple):
-        return baselines.with_power_control(problem, _beams(name, answer, problem))
+        return baselines.with_power_control(problem, _checked_beams(name, answer, problem))
     elif len(answer) == 3:
         combiners, uplink, downlink = answer
         precoders = combiners
@@ -150,22 +150,23 @@ def _run_solver(name: str, function: OwnSolver, problem: Problem) -> Design:
             f"method {name} returned {len(answer)} values: return the beams, or "
             "(beams, uplink power, downlink power)."
         )
-    uplink_beams, beams = _beams(name, combiners, problem), _beams(name, precoders, problem)
-    uplink_mw = _powers(f"the uplink power from {name}", uplink, problem)
-    downlink_mw = _powers(f"the downlink power from {name}", downlink, problem)
-    # What is over a ceiling is turned down: a user alone, a station as a whole.
+    uplink_beams = _checked_beams(name, combiners, problem)
+    beams = _checked_beams(name, precoders, problem)
+    uplink_mw = _checked_powers(f"the uplink power from {name}", uplink, problem)
+    downlink_mw = _checked_powers(f"the downlink power from {name}", downlink, problem)
+    # A user over its ceiling is turned down, and so is a whole station with an antenna over.
     network = problem.network
-    ceiling_mw = network.flat(problem.max_user_power_mw)
     if network.band:
         uplink_mw = uplink_mw / np.maximum(problem.user_load(uplink_mw) * (1 + 1e-12), 1)
     else:
-        uplink_mw = np.minimum(uplink_mw, ceiling_mw)
+        uplink_mw = np.minimum(uplink_mw, network.flat(problem.max_user_power_mw))
     load = problem.antenna_load(beams, downlink_mw) * (1 + 1e-12)
     downlink_mw = under_ceilings(network.topology, downlink_mw, load)
     return Design(uplink_beams, uplink_mw, beams, downlink_mw, steps=1)
 
 
-def _beams(name: str, value: object, problem: Problem) -> Complex:
+def _checked_beams(name: str, value: object, problem: Problem) -> Complex:
+    """Return a researcher's beams with unit norm, as (…, cells, antennas, users)."""
     beams: Complex = numbers(f"the answer of {name}", value, "iufc").astype(np.complex128)
     network, mask = problem.network, problem.network.topology.beam_mask
     if beams.shape not in (mask.shape, mask.shape + network.band):
@@ -184,7 +185,7 @@ def _beams(name: str, value: object, problem: Problem) -> Complex:
     share = Coupling.of(network, beams).signal / network.best_signal
     if share.min() < 1e-30:
         subcarrier, user = divmod(int(share.argmin()), share.shape[-1])
-        where = f" on subcarrier {subcarrier}" * len(network.band)
+        where = f" on subcarrier {subcarrier}" if network.band else ""
         raise InputError(
             f"method {name} returned a beam that does not reach {problem.names.user(user)}"
             f"{where}: it is zero, or orthogonal to the channel."
@@ -192,7 +193,8 @@ def _beams(name: str, value: object, problem: Problem) -> Complex:
     return beams
 
 
-def _powers(name: str, value: object, problem: Problem) -> Real:
+def _checked_powers(name: str, value: object, problem: Problem) -> Real:
+    """Return a researcher's powers in mW, as (…, all users)."""
     power_mw, network = numbers(name, value).astype(np.float64), problem.network
     users, band, count = network.topology.user_mask, network.band, len(network.slots)
     if power_mw.shape in (users.shape, users.shape + band):
@@ -208,11 +210,11 @@ def _powers(name: str, value: object, problem: Problem) -> Real:
 
 
 def _band_axis(problem: Problem) -> str:
-    return ", subcarriers" * len(problem.network.band)
+    return ", subcarriers" if problem.network.band else ""
 
 
 def _described(error: BaseException) -> str:
-    """The exception and the last line that it passed outside the libraries."""
+    """Return an exception's text, with the last line that it passed in the researcher's code."""
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

@@ -1,4 +1,4 @@
-"""The best beams for given uplink powers: K⁻¹h, with K the covariance at the user's station."""
+"""The MMSE beams for given uplink powers: K⁻¹h, with K the covariance at the user's station."""
 
 import numpy as np
 from scipy.linalg.blas import zherk
@@ -7,12 +7,15 @@ from scipy.linalg.lapack import zposv
 from testbed.model.arrays import Complex, Real
 from testbed.solver.model import Network, beyond_precision, squared, unit_norm
 
-# Above this ratio of received power to D, forming K would lose the weak users to rounding.
+# Above this ratio of received power to noise and distortion, K loses weak users to rounding.
 _DYNAMIC_RANGE = 1e9
 
 
 def best_beams(network: Network, power_mw: Real, noise: Real | float = 1.0) -> Complex:
-    """Return the unit-norm MMSE beams. `noise` is one power, 0 too, or (cells, antennas)."""
+    """Return the unit-norm beams K⁻¹h, where K = diag(noise) + α H Λ Hᴴ + β diag(H Λ Hᴴ).
+
+    The powers Λ are (…, all users). `noise` is (cells, antennas) or one number, which may be 0.
+    """
     return mmse_beams(
         network, power_mw[..., None, :], noise + network.distortion @ power_mw.ravel()
     )
@@ -25,11 +28,11 @@ def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
         # Only an antenna that hears nothing at all has no noise, and there any value will do.
         diagonal = np.where(diagonal > 0, diagonal, 1)
     whiten = np.sqrt(np.reciprocal(diagonal))[..., None]
-    # Distortion alone holds the dynamic range to antennas / β.
-    delicate = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
-    if delicate or antennas <= count:
+    # Distortion holds the dynamic range to antennas / β, so only fine converters can exceed it.
+    fine_converters = min(network.beta.tolist()) * _DYNAMIC_RANGE < antennas
+    if fine_converters or antennas <= count:
         scaled = H * (whiten * np.sqrt(power_mw)[..., None, :])
-        if delicate and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
+        if fine_converters and np.vdot(scaled, scaled).real > _DYNAMIC_RANGE:
             # Rounding in the padding would swamp a beam that strong interferers make small.
             whiten = whiten * network.topology.antenna_mask[..., None]
             return unit_norm(whiten * _by_svd(scaled, whiten * network.own, network.selector))
@@ -50,7 +53,10 @@ def mmse_beams(network: Network, power_mw: Real, diagonal: Real) -> Complex:
 
 
 def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex:
-    """(Aᴴ A + diag(ridge))⁻¹ right for each station, by Cholesky, which no scaling upsets."""
+    """Return (Aᴴ A + diag(ridge))⁻¹ right for each station's `factor` A.
+
+    In narrowband this uses Cholesky's factorisation, whose accuracy does not depend on scaling.
+    """
     if factor.ndim > 3:
         return _solve_batch(factor.conj().mT @ factor, ridge, right)
     cells, _, size = factor.shape
@@ -67,10 +73,10 @@ def _solve_gram(factor: Complex, ridge: Real | float, right: Complex) -> Complex
 
 
 def _solve_batch(gram: Complex, ridge: Real | float, right: Complex) -> Complex:
-    """The same from Aᴴ A, for a whole band in one call. It pivots, so the diagonal is made 1."""
+    """Return (gram + diag(ridge))⁻¹ right for a whole band in one call, overwriting `gram`."""
     diagonal = np.einsum("...kk->...k", gram)
     diagonal += ridge
-    scale = diagonal.real[..., None] ** -0.5
+    scale = diagonal.real[..., None] ** -0.5  # NumPy's solver pivots, so it needs a unit diagonal
     gram *= scale * scale.mT
     try:
         return np.asarray(scale * np.linalg.solve(gram, scale * right))
@@ -79,11 +85,11 @@ def _solve_batch(gram: Complex, ridge: Real | float, right: Complex) -> Complex:
 
 
 def _by_svd(scaled: Complex, own: Complex, selector: Complex) -> Complex:
-    """The directions of (I + A Aᴴ)⁻¹ own, without forming A Aᴴ."""
+    """Return the directions of (I + A Aᴴ)⁻¹ own, where A is `scaled`, without forming A Aᴴ."""
     left, values, right = np.linalg.svd(scaled, full_matrices=False)
     values = values[..., None]
-    # Projecting a strong user leaves rounding in the unused directions, which swamps its beam;
-    # a weak user is lost in A itself. So each takes the form that is exact for it.
+    # Projecting a strong user leaves rounding in the unused directions, which swamps its beam,
+    # while a weak user is lost in A itself. So each user takes the form that is exact for it.
     strong = squared(scaled @ selector).sum(axis=-2, keepdims=True) > 1
     along = np.where(strong, values * (right @ selector), left.conj().mT @ own)
     return np.asarray(left @ (along / (1 + values**2)))

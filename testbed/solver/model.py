@@ -7,12 +7,14 @@ are flat, one for each user. For unit-norm beams f, with α = 1 − β and h the
     s_k  = α |f_kᴴ h_k|²
     M_kl = α |f_kᴴ h_l|² · [k ≠ l]  +  β Σ_n |f_kn|² |h_ln|²
 
+The SINRs are λ s / (M λ + 1) for uplink powers λ, and p s / (Mᵀ p + 1) for downlink powers p.
+
 In wideband, k and l are a user on a subcarrier, and a power is a density whose mean over the S
 subcarriers is radiated. M's first term joins only users on one subcarrier. Its second joins all,
 divided by S, because the converters spread their distortion evenly over the band.
 
 Callers have subcarriers as a last axis. Inside the solver they come first, written "…", so that
-the same lines serve a band and a narrowband channel, which has no such axis.
+the same lines serve a band and a narrowband channel, which is solved faster with no such axis.
 """
 
 from dataclasses import dataclass
@@ -55,14 +57,14 @@ def beyond_precision() -> ConvergenceError:
 class Network:
     """A channel and each station's β, with the products that every step needs."""
 
-    H: Complex  # as callers have it
+    H: Complex  # (cells, antennas, all users[, subcarriers])
     topology: Topology
     band: tuple[int, ...]  # what "…" stands for: (subcarriers,), or () in narrowband
-    beta: Real  # (cells,)
+    beta: Real  # (cells,): the converters' share of distortion
     effective: Complex  # (…, cells, antennas, all users): sqrt(α) H, through the converters
     own: Complex  # (…, cells, antennas, users): its columns for each station's own users
     selector: Complex  # (cells, all users, users): own = effective @ selector
-    slots: NDArray[np.intp]  # (all users,): each one's place in a flattened (cells, users)
+    slots: NDArray[np.intp]  # (all users,): each user's place in a flattened (cells, users)
     distortion: Real  # (cells, antennas, subcarriers × all users): β |H|² / subcarriers
     best_signal: Real  # (…, all users): s for matched beams, which no other beams exceed
 
@@ -110,20 +112,21 @@ class Network:
         return values.mean(axis=0) if self.band else values
 
     def band_last(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return one of the solver's arrays as callers have it."""
+        """Move the subcarriers from the first axis to the last, where callers have them."""
         return np.ascontiguousarray(np.moveaxis(values, 0, -1)) if self.band else values
 
     def by_subcarrier(self, values: Real) -> Real | None:
-        """Return the same for what only a wideband result holds, and None in narrowband."""
+        """Return `band_last(values)` in wideband, and None in narrowband."""
         return self.band_last(values) if self.band else None
 
     def band_first(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return a caller's array as the solver has it."""
+        """Move the subcarriers from the last axis to the first, where the solver has them."""
         return np.ascontiguousarray(np.moveaxis(values, -1, 0)) if self.band else values
 
 
 @lru_cache(maxsize=8)
 def _selection(topology: Topology) -> tuple[Complex, NDArray[np.intp]]:
+    """Return a `Network`'s `selector` and `slots`."""
     selector = topology.by_cell(np.eye(topology.users, dtype=np.complex128))
     selector.flags.writeable = False
     return selector, np.flatnonzero(topology.user_mask)
@@ -138,7 +141,7 @@ class Coupling:
 
     @staticmethod
     def of(network: Network, beams: Complex) -> "Coupling":
-        """Return the uplink's coupling for unit-norm beams."""
+        """Return the uplink's s and M for unit-norm beams, (…, cells, antennas, users)."""
         band, count, slots = network.band, len(network.slots), network.slots
         rows = (*band, -1, count)
         leakage = squared(beams.conj().mT @ network.effective).reshape(rows).take(slots, -2)
@@ -157,7 +160,7 @@ class Coupling:
         return Coupling(self.signal, self.leakage.T)
 
     def interference(self, power_mw: Real) -> Real:
-        """Return M λ."""
+        """Return M λ: the interference and distortion over the noise, (…, all users)."""
         return self.leakage @ power_mw
 
     def sinr(self, power_mw: Real) -> Real:
@@ -165,7 +168,7 @@ class Coupling:
         return power_mw * self.signal / (self.interference(power_mw) + 1)
 
     def balance(self, gain: Real, constant: Real, guess: Real) -> Real | None:
-        """Solve x = gain · M x + constant for x / guess. None if the system is singular."""
+        """Solve x = gain · M x + constant. Return x / guess, or None if the system is singular."""
         system = np.multiply(self.leakage, (gain / guess)[:, None] * guess, order="C")
         system.ravel()[:: len(guess) + 1] -= 1
         ratio, singular = dgesv(system, -constant / guess)[2:]
@@ -196,11 +199,11 @@ class BandCoupling(Coupling):
         return BandCoupling(self.signal, self.leakage.mT, self.network, self.weights, True)
 
     def interference(self, power_mw: Real) -> Real:
-        """Return M λ."""
-        return _times(self.leakage, power_mw) + self._to_users(self._to_antennas(power_mw))
+        """Return M λ: the interference and distortion over the noise, (…, all users)."""
+        return _matvec(self.leakage, power_mw) + self._to_users(self._to_antennas(power_mw))
 
     def balance(self, gain: Real, constant: Real, guess: Real) -> Real | None:
-        """Solve x = gain · M x + constant for x / guess. None if the system is singular.
+        """Solve x = gain · M x + constant. Return x / guess, or None if the system is singular.
 
         Each subcarrier is solved for any distortion, which leaves one unknown for each antenna.
         """
@@ -208,7 +211,7 @@ class BandCoupling(Coupling):
             response = self.block_response(gain, guess)
         except np.linalg.LinAlgError:
             return None
-        undistorted = _times(response, constant / gain)
+        undistorted = _matvec(response, constant / gain)
         if not self.network.beta.any():
             return undistorted / guess
         level = self._to_antennas(guess)
@@ -216,13 +219,13 @@ class BandCoupling(Coupling):
         ratio = self._close_loop(response, self._to_antennas(undistorted) / level, level)
         if ratio is None:
             return None
-        return (undistorted + _times(response, self._to_users(level * ratio))) / guess
+        return (undistorted + _matvec(response, self._to_users(level * ratio))) / guess
 
     def _close_loop(self, response: Real, direct: Real, level: Real) -> Real | None:
         """Solve q = loop_gain q + direct, with q and `direct` in units of `level`."""
 
         def open_loop(ratio: Real) -> Real:
-            back = self._to_antennas(_times(response, self._to_users(level * ratio)))
+            back = self._to_antennas(_matvec(response, self._to_users(level * ratio)))
             return ratio - back / level
 
         if len(level) > _DIRECT_ANTENNAS:
@@ -239,7 +242,11 @@ class BandCoupling(Coupling):
         return None if singular else ratio
 
     def loop_gain(self, response: Real) -> Real:
-        """Return how a rise at each antenna comes back to each, through the powers that it asks."""
+        """Return the gain of the loop through the distortion, (all antennas, all antennas).
+
+        Entry (m, n) is the rise at antenna m once the powers have answered a unit rise at antenna
+        n. `response` comes from `block_response`.
+        """
         network, (cells, antennas, _) = self.network, self.weights.shape
         by_beam = network.by_cell(response.mT if self.transposed else response)
         distortion = network.distortion.reshape(cells * antennas, *self.signal.shape)
@@ -249,12 +256,14 @@ class BandCoupling(Coupling):
         return loop if self.transposed else loop.T
 
     def _to_antennas(self, power_mw: Real) -> Real:
+        """Return each antenna's level for these powers: D λ in the uplink, Fᵀ p in the downlink."""
         if not self.transposed:
             return self.network.distortion.reshape(-1, power_mw.size) @ power_mw.ravel()
         by_cell = self.network.by_cell(power_mw).swapaxes(0, 1)
-        return _times(self.weights, by_cell.reshape(len(by_cell), -1)).ravel()
+        return _matvec(self.weights, by_cell.reshape(len(by_cell), -1)).ravel()
 
     def _to_users(self, level: Real) -> Real:
+        """Return each user's distortion for levels q: F q in the uplink, Dᵀ q in the downlink."""
         network, cells = self.network, len(self.weights)
         if self.transposed:
             return (level @ network.distortion.reshape(len(level), -1)).reshape(self.signal.shape)
@@ -262,7 +271,7 @@ class BandCoupling(Coupling):
         return network.flat(collected.reshape(cells, *network.band, -1).swapaxes(0, 1))
 
 
-def _times(matrices: Real, vectors: Real) -> Real:
+def _matvec(matrices: Real, vectors: Real) -> Real:
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -274,7 +283,7 @@ def unit_norm(beams: Complex) -> Complex:
 
 def antenna_power(network: Network, beams: Complex, power_mw: Real) -> Real:
     """Return the mW that unit-norm beams radiate, distortion included, (cells, antennas)."""
-    return network.mean(_times(squared(beams), network.by_cell(power_mw)))
+    return network.mean(_matvec(squared(beams), network.by_cell(power_mw)))
 
 
 def uplink_sinr(H: Complex, combiners: Complex, power_mw: Real, beta: ArrayLike) -> Real:

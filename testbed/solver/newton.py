@@ -30,37 +30,38 @@ class Optimum:
 def least_power(
     network: Network, target: Real, noise: Real | None = None, start: Complex | None = None
 ) -> Optimum | None:
-    """Return the least uplink powers, or None if the targets are proved infeasible.
+    """Return the least uplink powers with λ s / (M λ + 1) = γ, or None if provably there are none.
 
     Newton's method alternates the best beams for the powers and the exact powers for the beams.
-    `noise` is (cells, antennas), 1 by default; `start` is beams from a problem nearby.
+    `target` is the linear γ, (…, all users). `noise` is (cells, antennas), and 1 by default.
+    `start` holds the beams of a similar problem.
     """
     power_mw: Real = target / network.best_signal
-    steps, settled = 0, False
+    steps, was_feasible = 0, False
     beams = best_beams(network, power_mw) if start is None else start
     while steps < _MAX_STEPS:
         steps += 1
         coupling = Coupling.of(network, beams)
-        collected = None
+        beam_noise = None
         if noise is not None:
-            collected = network.flat((noise[:, None, :] @ squared(beams))[..., 0, :])
-        exact = exact_powers(coupling, target, collected)
+            beam_noise = network.flat((noise[:, None, :] @ squared(beams))[..., 0, :])
+        exact = exact_powers(coupling, target, beam_noise)
         if exact is None:
-            radius, beams, more = _least_radius(network, target, power_mw, until_feasible=True)
+            radius, beams, taken = _least_radius(network, target, power_mw, until_feasible=True)
             if radius >= 1 - 1e-9:
                 return None
-            steps, settled = steps + more, False
+            steps, was_feasible = steps + taken, False
             continue
         # From the first feasible beams on, every power only falls.
-        if settled and min((exact / power_mw).ravel().tolist()) > 1 - _TOLERANCE:
+        if was_feasible and min((exact / power_mw).ravel().tolist()) > 1 - _TOLERANCE:
             return Optimum(beams, coupling, exact, steps)
-        power_mw, settled = exact, True
+        power_mw, was_feasible = exact, True
         beams = best_beams(network, power_mw, 1.0 if noise is None else noise)
     raise _out_of_steps()
 
 
 def limit_db(network: Network) -> float:
-    """Return the supremum of common targets, from below and to 0.001 dB; inf if there is none."""
+    """Return the supremum of common targets, from below and to 0.001 dB, or inf if unbounded."""
     ones = np.ones_like(network.best_signal)
     radius = _least_radius(network, ones, 1 / network.best_signal, until_feasible=False)[0]
     return -10 * math.log10(radius) if radius > 10 ** (-MAX_TARGET_DB / 10) else math.inf
@@ -69,9 +70,10 @@ def limit_db(network: Network) -> float:
 def _least_radius(
     network: Network, target: Real, power_mw: Real, until_feasible: bool
 ) -> tuple[float, Complex, int]:
-    """Lower the spectral radius of diag(γ/s) M over the beams; the targets need it under 1.
+    """Lower ρ(diag(γ/s) M) by changing the beams, and return ρ, the beams and the steps taken.
 
-    Stops once it is, or once it provably never will be; or else at its least value.
+    The targets can be met exactly when ρ < 1. With `until_feasible`, the search stops as soon as
+    ρ is under 1 or provably never will be. Otherwise it stops at the least ρ.
     """
     network = network.with_beta(np.maximum(network.beta, ROUNDING_BETA))
     enough = 1 - 1e-9 if until_feasible else 10 ** (-MAX_TARGET_DB / 10)
@@ -83,17 +85,19 @@ def _least_radius(
         if radius < enough:
             return radius, beams, step
         bound = 1 - 1e-7 if until_feasible else radius * (1 - 2e-4)
-        # A mere 1e-7 short of proof is left to the iteration for as long as that still gains.
-        gaining = until_feasible and radius < min(previous * (1 - 1e-12), 1 + 1e-6)
-        if not gaining and _never_under(network, target / bound, power_mw, coupling):
+        # The proof has a margin of 1e-7, so it is not tried while ρ is near 1 and still falling.
+        falling = until_feasible and radius < min(previous * (1 - 1e-12), 1 + 1e-6)
+        if not falling and _proves_infeasible(network, target / bound, power_mw, coupling):
             return radius, beams, step
         power_mw, previous = toward_perron(coupling, target, radius, power_mw), radius
     raise _out_of_steps()
 
 
-def _never_under(network: Network, target: Real, power_mw: Real, coupling: Coupling) -> bool:
-    """The proof of infeasibility: some users who, with no noise, the others silent and their best
-    beams, all fail to exceed their targets."""
+def _proves_infeasible(network: Network, target: Real, power_mw: Real, coupling: Coupling) -> bool:
+    """Return whether some set of users all fail to exceed their targets in the best conditions.
+
+    Those conditions are no noise, the best beams, and silence from every other user.
+    """
     while True:
         needed = target * coupling.interference(power_mw)
         failing = (power_mw > 0) & (needed >= power_mw * coupling.signal)

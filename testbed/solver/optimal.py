@@ -1,6 +1,7 @@
 """The least-power design under the ceilings, by Newton's method or by the paper's iteration."""
 
 from testbed.errors import ConvergenceError
+from testbed.model.arrays import Complex, Real
 from testbed.solver.antennas import least_peak_power, under_antenna_ceilings
 from testbed.solver.mmse import best_beams
 from testbed.solver.model import Coupling
@@ -18,7 +19,7 @@ def optimal(problem: Problem) -> Design | None:
 
 
 def q_icomp(problem: Problem) -> Design | None:
-    """Return the same design by the paper's iteration, λ ← 1 / (α (1 + 1/γ) hᴴ K⁻¹ h)."""
+    """Return the optimal design by the paper's iteration, λ ← 1 / (α (1 + 1/γ) hᴴ K⁻¹ h)."""
     network, target = problem.network, problem.target
     # On infeasible targets the iteration only grows for ever, so ask for the proof first.
     if least_power(network, target) is None:
@@ -45,14 +46,16 @@ def _with_downlink(problem: Problem, uplink: Optimum | None) -> Design | None:
     # The optimum is the least power of every user at once, so no user can trade with another.
     if uplink is None or (problem.limits_users and problem.user_load(uplink.power_mw).max() > 1):
         return None
-    beams, power_mw, steps = uplink.beams, exact_powers(uplink.coupling.downlink, problem.target), 0
+    power_mw = exact_powers(uplink.coupling.downlink, problem.target)
     if power_mw is None:
         raise ConvergenceError("the targets lie within rounding of the limit: lower them 0.01 dB.")
-    peak = problem.objective == "peak"
-    if peak or (problem.limits_antennas and problem.antenna_load(beams, power_mw).max() > 1):
-        point = (least_peak_power if peak else under_antenna_ceilings)(problem, uplink)
-        if point is None:
-            return None
-        beams, power_mw, steps = point
+    downlink: tuple[Complex, Real, int] | None = uplink.beams, power_mw, 0
+    if problem.objective == "peak":
+        downlink = least_peak_power(problem, uplink)
+    elif problem.limits_antennas and problem.antenna_load(uplink.beams, power_mw).max() > 1:
+        downlink = under_antenna_ceilings(problem, uplink)
+    if downlink is None:
+        return None
+    beams, power_mw, steps = downlink
     steps += uplink.steps
     return Design(uplink.beams, uplink.power_mw, beams, power_mw, steps, coupling=uplink.coupling)

@@ -1,4 +1,4 @@
-"""Power control for fixed beams. `target` is a linear SINR per user and subcarrier."""
+"""Power control for fixed beams. `target` is the linear SINR γ, (…, all users)."""
 
 import math
 from collections.abc import Callable
@@ -16,16 +16,16 @@ _RADIUS_STEPS = 200
 
 
 def exact_powers(coupling: Coupling, target: Real, noise: Real | None = None) -> Real | None:
-    """Return the mW that meet every target with equality, or None if these beams cannot.
+    """Solve λ = (γ / s) (M λ + noise) for the powers in mW. Return None if no λ is positive.
 
-    `noise` is what each beam collects, 1 by default.
+    These powers meet every target with equality. `noise` is what each beam collects, 1 by default.
     """
     alone = target / coupling.signal
     return _positive_solution(coupling, alone, alone if noise is None else alone * noise)
 
 
 def _positive_solution(coupling: Coupling, gain: Real, constant: Real) -> Real | None:
-    """x = gain · M x + constant. It is positive exactly when the spectral radius is under 1."""
+    """Solve x = gain · M x + constant. Return None unless x > 0, which means ρ(gain · M) < 1."""
     # Powers span many decades. Solving for their ratio to a guess keeps the small ones exact.
     guess = constant + gain * coupling.interference(constant)
     for _ in range(4):
@@ -45,9 +45,10 @@ def _positive_solution(coupling: Coupling, gain: Real, constant: Real) -> Real |
 def spectral_radius(
     coupling: Coupling, target: Real, near_mw: Real | None = None, enough: float = 0.0
 ) -> float:
-    """Return ρ of diag(γ/s) M. These beams reach the targets γ/x exactly when x > ρ.
+    """Return the spectral radius ρ of diag(γ/s) M. The beams reach targets γ/x exactly if x > ρ.
 
-    A band's is found from above, starting at the powers `near_mw`, and only down to `enough`.
+    In wideband, ρ is approached from above, starting at the powers `near_mw`, and the search stops
+    early once ρ is under `enough`.
     """
     gain = target / coupling.signal
     if gain.ndim == 1:
@@ -59,7 +60,7 @@ def spectral_radius(
     for step in range(1, _RADIUS_STEPS):
         if high < enough or high * (1 - 2 * _RADIUS_TOLERANCE) <= low:
             return high
-        # Far from the answer it may only creep, so some steps bisect.
+        # Far from the answer the iteration can be slow, so every third step bisects.
         trial = high * (1 - _RADIUS_TOLERANCE) if step % 3 else math.sqrt(low * high)
         if (moved := _positive_solution(coupling, gain / trial, power_mw)) is None:
             low = trial
@@ -84,7 +85,10 @@ def toward_perron(coupling: Coupling, target: Real, radius: float, power_mw: Rea
 
 
 def under_ceilings(topology: Topology, power_mw: Real, load: Real) -> Real:
-    """Return downlink powers with each station turned down until no antenna's load is over 1."""
+    """Return downlink powers with each station turned down until no antenna's load is over 1.
+
+    `load` is each antenna's power over its ceiling, (cells, antennas).
+    """
     return np.asarray(power_mw / np.maximum(load.max(axis=1), 1)[topology.serving_cell])
 
 
@@ -120,7 +124,10 @@ def largest_fitting_db(load: Callable[[float], float], upper_db: float) -> float
 
 
 def _secant_db(history: list[tuple[float, float]]) -> float:
-    """Where the load reaches 1. For one user, 1/load is linear in 1/target."""
+    """Return the target at which the line through two points (1/target, 1/load) has a load of 1.
+
+    For a single user that line is exact. NaN means that it crosses at no positive target.
+    """
     (x0, y0), (x1, y1) = history[0], history[-1]
     crossing = x1 + (1 - y1) * (x1 - x0) / (y1 - y0) if y1 != y0 else 0
     return -10 * math.log10(crossing) if crossing > 0 else math.nan

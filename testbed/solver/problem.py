@@ -8,21 +8,21 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from testbed._text import html_table
 from testbed.errors import InputError
-from testbed.model.arrays import Complex, Real, db, from_db
+from testbed.model.arrays import Complex, Mask, Real, db, from_db
 from testbed.model.network import Topology
 from testbed.solver.channel import numbers, with_cell_sizes
 from testbed.solver.model import Coupling, Network, antenna_power, padded
 from testbed.solver.newton import MAX_TARGET_DB, MIN_TARGET_DB
 
-# Every step forms a matrix of all users by all users, and one of all users by the padded cells.
+# Every step forms a matrix of all users by all users, and one of all users by all padded users.
 MAX_USERS = 2048
 MAX_PADDED_USERS = 8192
-MAX_CHANNEL_VALUES = 1 << 24  # of a file or a bench; an array that is given is in memory already
-# In wideband it forms those on each subcarrier, and one of all antennas by all antennas.
+MAX_CHANNEL_VALUES = 1 << 24  # for a file or a bench; a given array is in memory already
+# A wideband step forms both on each subcarrier, and a matrix of all antennas by all antennas.
 MAX_SUBCARRIERS = 1 << 14
 MAX_BAND_VALUES = 1 << 24
 MAX_BAND_ANTENNAS = 4096
@@ -94,7 +94,7 @@ class Problem:
 
     @cached_property
     def flat_target_db(self) -> Real:
-        """The targets, (…, all users)."""
+        """The targets in dB, (…, all users), where "…" is any subcarriers."""
         network, each_db = self.network, self.subcarrier_target_db
         return network.flat(self.target_db if each_db is None else network.band_first(each_db))
 
@@ -116,9 +116,8 @@ class Problem:
     def at(self, target_db: float) -> Problem:
         """Return the same problem with one target for all users."""
         each_db = padded(self.network.topology.user_mask, target_db)
-        return replace(
-            self, target_db=each_db, subcarrier_target_db=_flat_over(self.network, each_db)
-        )
+        band_db = _on_every_subcarrier(self.network, each_db)
+        return replace(self, target_db=each_db, subcarrier_target_db=band_db)
 
     def user_load(self, power_mw: Real) -> Real:
         """Return each user's power as a share of its ceiling, (all users,)."""
@@ -158,7 +157,7 @@ def checked_problem(
         raise InputError(f"objective {objective!r:.60} is unknown. Use total or peak.")
     if len(names.users) not in (0, count) or len(names.stations) not in (0, cells):
         raise InputError(f"names must list {count} users and {cells} stations, as the channel has.")
-    betas = _spread("beta", beta, np.ones((cells, 1), bool), "station")
+    betas = _flat_values("beta", beta, np.ones((cells, 1), bool), "station")
     if not all(0 <= value < 1 for value in betas.tolist()):
         raise InputError(f"beta is {beta!s}, but a share of distortion is at least 0 and under 1.")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -166,13 +165,13 @@ def checked_problem(
     _check_links(network, names)
     users, antennas = topology.user_mask, topology.antenna_mask
     targets, band_targets = _targets(target_db, network)
-    user_mw = _ceiling("max_user_power_dbm", max_user_power_dbm, users, "user")
-    antenna_mw = _ceiling("max_antenna_power_dbm", max_antenna_power_dbm, antennas, "antenna")
+    user_mw = _ceiling_mw("max_user_power_dbm", max_user_power_dbm, users, "user")
+    antenna_mw = _ceiling_mw("max_antenna_power_dbm", max_antenna_power_dbm, antennas, "antenna")
     return Problem(network, targets, user_mw, antenna_mw, names, objective, band_targets)
 
 
 def _targets(target_db: object, network: Network) -> tuple[Real, Real | None]:
-    """A `Problem`'s `target_db` and `subcarrier_target_db`."""
+    """Check the targets, and return a `Problem`'s `target_db` and `subcarrier_target_db`."""
     users, band, count = network.topology.user_mask, network.band, len(network.slots)
     given = numbers("target_db", target_db)
     flat_db: Real
@@ -180,16 +179,16 @@ def _targets(target_db: object, network: Network) -> tuple[Real, Real | None]:
         flat_db = (given if given.ndim == 2 else given[users]).astype(np.float64)
     else:
         other = f", or one per user and subcarrier, {(count, *band)}" if band else ""
-        flat_db = _spread("target_db", given, users, "user", other)
+        flat_db = _flat_values("target_db", given, users, "user", other)
     if not all(MIN_TARGET_DB <= db <= MAX_TARGET_DB for db in flat_db.ravel().tolist()):
         raise InputError(f"target_db must lie between {MIN_TARGET_DB:g} and {MAX_TARGET_DB:g} dB.")
     if flat_db.ndim == 2:
         return padded(users, flat_db.mean(axis=1)), network.topology.by_cell(flat_db, -2)
     each_db = padded(users, flat_db)
-    return each_db, _flat_over(network, each_db)
+    return each_db, _on_every_subcarrier(network, each_db)
 
 
-def _flat_over(network: Network, each_db: Real) -> Real | None:
+def _on_every_subcarrier(network: Network, each_db: Real) -> Real | None:
     return each_db[..., None].repeat(network.band[0], -1) if network.band else None
 
 
@@ -230,6 +229,7 @@ def _check_band_size(topology: Topology, subcarriers: int) -> None:
 
 
 def _check_links(network: Network, names: Names) -> None:
+    """Refuse a gain that is not finite or too large, and a user with no link to its station."""
     if not np.vdot(network.H, network.H).real < _GAIN_RANGE:
         at = tuple(map(int, np.unravel_index(abs(network.H).argmax(), network.H.shape)))
         value = network.H[at]
@@ -253,8 +253,12 @@ def _check_links(network: Network, names: Names) -> None:
         )
 
 
-def _spread(name: str, value: object, mask: NDArray[np.bool_], each: str, other: str = "") -> Real:
-    """A flat array, from one number, one per item (flat or padded) or one per cell."""
+def _flat_values(name: str, value: object, mask: Mask, each: str, other: str = "") -> Real:
+    """Return one value for each true entry of `mask`, as a flat array.
+
+    `value` is one number, one per item (flat or padded) or one per cell. An error calls an item
+    `each`, and ends with any `other` form that the caller accepts.
+    """
     array, count = numbers(name, value).astype(np.float64), np.count_nonzero(mask)
     if array.size == 1 or array.shape == (count,):
         return array.repeat(count // array.size)
@@ -262,16 +266,18 @@ def _spread(name: str, value: object, mask: NDArray[np.bool_], each: str, other:
         array = array[:, None]
     if array.shape in (mask.shape, (len(mask), 1)):
         return np.broadcast_to(array, mask.shape)[mask]
+    if each == "antenna":
+        other = ", or one per station"
     raise InputError(
         f"{name} has shape {array.shape}: give one number, or one per {each} "
-        f"({count} in all){', or one per station' * (each == 'antenna')}{other}."
+        f"({count} in all){other}."
     )
 
 
-def _ceiling(name: str, dbm: object, mask: NDArray[np.bool_], each: str) -> Real:
+def _ceiling_mw(name: str, dbm: object, mask: Mask, each: str) -> Real:
     if dbm is None:
         return np.full(mask.shape, np.inf)
-    values = _spread(name, dbm, mask, each)
+    values = _flat_values(name, dbm, mask, each)
     if not ((abs(values) <= 300) | (values == np.inf)).all():
         raise InputError(f"{name} must lie between -300 and 300 dBm, or be inf for no ceiling.")
     return padded(mask, from_db(values), np.inf)
@@ -300,8 +306,8 @@ class Solution:
     binding: tuple[str, ...] = ()  # the users and antennas at their ceilings
     antennas_per_cell: tuple[int, ...] = ()
     users_per_cell: tuple[int, ...] = ()
-    # The rest are (cells, users, subcarriers), and None in narrowband.
-    uplink_subcarrier_power: Real | None = None  # the mW if all subcarriers were like this one
+    # The fields below are (cells, users, subcarriers), and None in narrowband.
+    uplink_subcarrier_power: Real | None = None  # mW, scaled so that its mean is the total
     downlink_subcarrier_power: Real | None = None
     subcarrier_target_db: Real | None = None
     uplink_subcarrier_sinr_db: Real | None = None
@@ -343,7 +349,7 @@ class Design:
     downlink_power_mw: Real
     steps: int
     diverged: bool = False
-    coupling: Coupling | None = None  # of the uplink's beams, where the method has it already
+    coupling: Coupling | None = None  # the uplink's, if the method has worked it out already
 
     def couplings(self, network: Network) -> tuple[Coupling, Coupling]:
         """Return the uplink's coupling and the downlink's."""

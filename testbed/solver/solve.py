@@ -40,6 +40,9 @@ def solve(
 ) -> Solution:
     """Return the powers, combiners and precoders that give every user its target SINR.
 
+    By default they minimise Σλ subject to λ s / (M λ + 1) ≥ γ in the uplink, and Σp subject to
+    p s / (Mᵀ p + 1) ≥ γ in the downlink. `testbed.solver.model` defines s and M.
+
     H: (cells, antennas, all users), users ordered cell by cell; |h|² is SNR per mW. Unequal
         stations are padded with zeros, or given as a list of (its antennas, all users) each.
         A wideband channel has subcarriers as a last axis, and the targets hold on each.
@@ -64,7 +67,8 @@ def solve(
     channel, topology = checked_channel(H, users_per_cell, antennas_per_cell)
     converters = converters_for(bits, quantizer, topology.cells)
     beta = [converter.beta for converter in converters] if beta is None else beta
-    asked_db = 0 if (largest := asks_for_max(target_db)) else target_db
+    largest = asks_for_max(target_db)
+    asked_db = 0 if largest else target_db
     ceilings_dbm = max_user_power_dbm, max_antenna_power_dbm
     problem = checked_problem(channel, topology, asked_db, beta, *ceilings_dbm, names, objective)
     problem, design = find_design(problem, chosen, largest, ignore_quantization)
@@ -113,7 +117,7 @@ def find_design(
     if ignore_quantization:
         assumed = replace(problem, network=problem.network.with_beta(0))
     if largest and method.name == "distributed":
-        # A search would only follow its noise, so it aims at the network's own limit.
+        # A search would only follow this method's noise, so it aims at the network's own limit.
         limit_db = largest_target_db(problem)
         problem, assumed = problem.at(limit_db), assumed.at(limit_db)
     elif largest:
@@ -121,7 +125,7 @@ def find_design(
         problem = problem.at(reached_db)
     if design is None and (design := method.design(assumed)) is None:
         raise infeasible(problem)
-    # What the method worked out for perfect converters says nothing of the true SINRs.
+    # A coupling that was worked out for perfect converters does not give the true SINRs.
     return problem, replace(design, coupling=None) if ignore_quantization else design
 
 
