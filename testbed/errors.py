@@ -35,8 +35,8 @@ class ConvergenceError(Error):
 class InfeasibleError(Error):
     """The targets cannot be met.
 
-    `max_target_db` is the largest common target that can; `binding` names the users or antennas
-    whose power ceilings stand in the way, if any do.
+    `max_target_db` is the largest common target that can be met. `binding` names any users or
+    antennas whose power ceilings stand in the way.
     """
 
     exit_status = 3
@@ -51,7 +51,7 @@ class InfeasibleError(Error):
 
 @contextmanager
 def explaining(lines: Sequence[str], prefix: str = "") -> Iterator[None]:
-    """End the message of any error with these lines, as they stand by then, each once."""
+    """Add each of `lines` once as a note to any `Error`. The block may still append to them."""
     try:
         yield
     except Error as error:

@@ -1,4 +1,4 @@
-"""Checks that span several keys of a bench, and what it must say before anything may transmit."""
+"""The checks that span several keys of a bench, including the safety rules for transmitting."""
 
 import difflib
 import math
@@ -13,10 +13,10 @@ from testbed.radio.ad936x.filters import read_filter
 from testbed.radio.boards import GENERIC, board_names
 
 ISM_BANDS_HZ = ((433.05e6, 434.79e6), (902e6, 928e6), (2400e6, 2500e6), (5725e6, 5875e6))
-# A Gaussian signal passes its mean by this much about once in 10¹³ samples.
+# A Gaussian signal's power exceeds its mean by this much about once in 10¹³ samples.
 _CREST_DB = 15.0
 _CORNER_DB = 3.0  # I and Q both at full scale, over a full-scale tone
-_POWER_UP_HZ = 2.45e9
+_POWER_UP_HZ = 2.45e9  # the carrier at which a chip calibrates as it starts
 # The signal has to stay clear of the LO with two crystals 50 ppm apart, with some to spare.
 _RATE_PER_CARRIER = 130e-6
 
@@ -49,7 +49,7 @@ def check_bench(bench: Bench) -> None:
 def is_legal_carrier(bench: Bench, carrier_hz: float) -> bool:
     """Return whether the bench would pass its checks at this carrier, with no warning.
 
-    That takes in every board's range and, if it radiates, the LO's leakage and the image.
+    The checks cover every board's range and, if it radiates, the LO's leakage and the image.
     """
     for low, high in (radio.profile.carrier_hz for radio in bench.all_radios):
         # Only a carrier that is already outside a board's range shows that it is unlocked.
@@ -133,10 +133,9 @@ def _check_rates(bench: Bench) -> None:
     rf, plan = bench.rf, bench.plan
 
     def widest_hz(radio: RadioSpec) -> float:
-        by_rate = radio.profile.max_sample_rate_hz / (
-            3 if rf.oversampling == 4 else rf.oversampling
-        )
-        return min(by_rate, radio.profile.bandwidth_hz[1] / 2)
+        """Return the highest symbol rate that a radio can carry, with the narrow IF plan."""
+        board, oversampling = radio.profile, 3 if rf.oversampling == 4 else rf.oversampling
+        return min(board.max_sample_rate_hz / oversampling, board.bandwidth_hz[1] / 2)
 
     for radio in sorted(bench.all_radios, key=widest_hz):
         board, who = radio.profile, f'radio "{radio.name}", a {radio.board}'
@@ -198,7 +197,7 @@ def _check_signal(bench: Bench) -> None:
 
 
 def least_attenuation_db(bench: Bench) -> float:
-    """Return the loss that keeps a receiver whole when every port peaks at once, and in phase."""
+    """Return the least loss that protects a receiver when every port peaks at once, in phase."""
     peaks_dbm = [peak for unit in units(bench) for peak in _port_peaks_dbm(bench, unit)]
     return 20 * math.log10(sum(10 ** (peak / 20) for peak in peaks_dbm)) - _damage_dbm(bench)
 
@@ -208,6 +207,7 @@ def _damage_dbm(bench: Bench) -> float:
 
 
 def _port_peaks_dbm(bench: Bench, unit: Unit) -> list[float]:
+    """Return the highest instantaneous power that each of a board's ports can send."""
     radio = unit.whole
     board = radio.profile
     full_dbm = board.tx_full_scale_dbm(bench.rf.carrier_hz)
@@ -222,7 +222,7 @@ def _port_peaks_dbm(bench: Bench, unit: Unit) -> list[float]:
 
 
 def _filter_boost_db(radio: RadioSpec) -> float:
-    """A filter's loss earns no credit, and its gain counts in full.
+    """Return the peak gain of a radio's transmit filter, or 0 if the filter only attenuates.
 
     The levels allow for that gain, but a node of bus revision 1 or another program does not.
     """
@@ -262,10 +262,9 @@ def _check_band(bench: Bench) -> None:
 
 def band_warning(setup: Setup) -> str | None:
     """Return a warning if a radiating bench's image or LO leakage falls outside its ISM band."""
-    # The image lies as far under the LO as the signal lies over it.
-    high_hz = setup.plan.centre_hz + setup.rf.symbol_rate_hz / 2
-    low_hz = 2 * setup.rf.carrier_hz - high_hz
     rf = setup.rf
+    high_hz = setup.plan.centre_hz + rf.symbol_rate_hz / 2
+    low_hz = 2 * rf.carrier_hz - high_hz  # the image is the signal mirrored about the LO
     if rf.connection == "cabled" or rf.allow_outside_ism or _is_in_ism_band(low_hz, high_hz):
         return None
     return (

@@ -21,9 +21,9 @@ from testbed.errors import InputError
 from testbed.solver.problem import MAX_CHANNEL_VALUES, MAX_USERS
 
 MAX_CELLS = 128
-_OF_THE_BOARD = ("board", "uri", "serial", "filter", "external_clock")
-_TABLES = "; each cell begins with [[cells]], and each user with [[cells.users]]"
-# For the kinds of problem that pydantic words for programmers.
+_BOARD_KEYS = ("board", "uri", "serial", "filter", "external_clock")
+_REPEAT_ADVICE = "; each cell begins with [[cells]], and each user with [[cells.users]]"
+# This advice replaces the messages that pydantic words for programmers.
 _ADVICE = {
     "string_type": "put it in quotes",
     "path_type": "give a path in quotes",
@@ -70,7 +70,7 @@ def load_bench(source: str | os.PathLike[str], *, check: bool = True) -> Bench:
 
 def parse_bench(text: str, label: str, *, folder: Path | None = None, check: bool = True) -> Bench:
     """Parse a bench's TOML. `label` names it in errors, and paths are relative to `folder`."""
-    tables = parse_toml(text, label, FORMAT, _TABLES)
+    tables = parse_toml(text, label, FORMAT, _REPEAT_ADVICE)
     _fill_defaults(tables, folder)
     return build_bench(tables, label, check=check)
 
@@ -85,8 +85,9 @@ def build_bench(tables: dict[str, Any], label: str, *, check: bool = True) -> Be
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the misspelling says more.
         problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        lines = (f"{label}: {_explain(one)}" for one in problems if not _is_echo(one, problems))
-        raise InputError("\n".join(itertools.islice(lines, 8))) from None
+        causes = (one for one in problems if not _is_side_effect(one, problems))
+        lines = (f"{label}: {_explain(one)}" for one in itertools.islice(causes, 8))
+        raise InputError("\n".join(lines)) from None
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return bench
@@ -120,7 +121,7 @@ def _check_size(bench: Bench) -> None:
 
 
 def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
-    """The defaults that depend on other keys. Anything misshapen is left for validation."""
+    """Fill in the defaults that depend on other keys. Leave malformed tables for validation."""
 
     def entries(value: Any) -> list[dict[str, Any]]:
         items = value if isinstance(value, list) else [value]
@@ -134,10 +135,10 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
         for number, user in enumerate(entries(cell.get("users")), 1):
             radios.append(user)
             user.setdefault("name", f"{cell.get('name', 'user')}{number}")
-    for radio in radios:
-        for owner in radios if "shares_radio_with" in radio else ():
-            if owner["name"] == radio["shares_radio_with"]:
-                radio |= {key: owner[key] for key in _OF_THE_BOARD if key in owner.keys() - radio}
+    sharing = [radio for radio in radios if "shares_radio_with" in radio]
+    for radio, owner in itertools.product(sharing, radios):
+        if owner["name"] == radio["shares_radio_with"]:
+            radio |= {key: owner[key] for key in _BOARD_KEYS if key in owner and key not in radio}
     if any("uri" in radio or "endpoint" in radio for radio in radios):
         tables.setdefault("radios", "hardware")
     for simulation in (simulations := entries(tables.get("simulation"))):
@@ -151,8 +152,8 @@ def _fill_defaults(tables: dict[str, Any], folder: Path | None) -> None:
                     table[key] = str(folder / os.path.expanduser(table[key]))  # noqa: PTH111
 
 
-def _is_echo(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:
-    """A list counts as too short when its only entry was refused."""
+def _is_side_effect(problem: ErrorDetails, problems: list[ErrorDetails]) -> bool:
+    """Return whether a list is too short only because its one entry was refused."""
     where = problem["loc"]
     return problem["type"] == "too_short" and any(
         other is not problem and other["loc"][: len(where)] == where for other in problems
@@ -178,6 +179,7 @@ def _explain(problem: ErrorDetails) -> str:
 
 
 def _suggest(where: tuple[int | str, ...]) -> str:
+    """Return advice for an unknown key: its proper table, a similar key, or all the keys."""
     tables = dict(_tables(Bench))
     known = list(tables[tuple(part for part in where[:-1] if isinstance(part, str))].model_fields)
     word = str(where[-1]).lower()

@@ -35,7 +35,7 @@ _KEYS = {
 }
 RF_SETTINGS = {setting: key for setting, (table, key) in _KEYS.items() if table == "rf"}
 _PATHS = ("payload", "calibration", "channel_file")
-# A built-in bench on someone else's channel has no radios to protect.
+# A built-in bench on someone else's channel has no radios to protect, so it gets this ceiling.
 _AMPLE_POWER_DBM = 45.0
 
 
@@ -120,7 +120,7 @@ def _lengthen_pilots(tables: dict[str, Any], antennas: int) -> None:
 
 
 def with_shared_antennas(bench: Bench) -> Bench:
-    """Return the bench with `shared_antennas` on every station, as a built-in one cannot say."""
+    """Return the bench with `shared_antennas` on every station, which built-in ones lack."""
     tables = bench_tables(bench)
     for cell in tables["cells"]:
         cell["station"]["shared_antennas"] = True
@@ -147,6 +147,7 @@ def first_difference(
 
 
 def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each dotted key and its value, except the keys in `PLACES`."""
     if isinstance(value, dict):
         for name in (name for name in value if name not in PLACES):
             yield from _leaves(value[name], f"{key}.{name}".lstrip("."))

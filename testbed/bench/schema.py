@@ -24,26 +24,26 @@ FORMAT = 1
 BACK_OFF_DB = 12.0
 MAX_ADDED_NOISE_DB = 60
 UNAWARE = "ignore-quantization"  # as a method: optimal, solved as if the converters were perfect
-# Above this symbol rate, a stock Pluto's filter has no room for a signal that far from its LO.
-_MOST_SPACIOUS_HZ = 5e6
-_GUARDED_TERMS = (12, 64)
-_PILOTS_PER_TERM = 8
+# Above this symbol rate, a stock Pluto's analogue filter has no room for the wide IF plan.
+_MAX_WIDE_IF_RATE_HZ = 5e6
+_GUARDED_COEFFICIENTS = (12, 64)  # the fewest and the most basis coefficients of a guarded band
+_PILOTS_PER_COEFFICIENT = 8
 
 
-def _not_true_or_false(value: Any) -> Any:
+def _refuse_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("give a number, not true or false")
     return value
 
 
 def _unquoted(value: Any) -> Any:
-    """A number in quotes counts as that number, as it does for the other keys."""
+    """Return a number in quotes as that number, which is how the other keys take it."""
     with suppress(ValueError):
         return float(value) if isinstance(value, str) else value
     return value
 
 
-def _bits(value: Any) -> Any:
+def _checked_bits(value: Any) -> Any:
     value = _unquoted(value)
     if value is None or value == math.inf or str(value).strip().lower() in ("inf", "none"):
         return "inf"
@@ -52,7 +52,7 @@ def _bits(value: Any) -> Any:
     return int(value)
 
 
-def _target(value: Any) -> Any:
+def _checked_target(value: Any) -> Any:
     value = _unquoted(value)
     if str(value).lower() == "max":
         return "max"
@@ -75,7 +75,7 @@ def _pair(value: Any) -> Any:
     return value
 
 
-def _listed(value: Any) -> Any:
+def _split_at_commas(value: Any) -> Any:
     return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
 
 
@@ -85,20 +85,20 @@ def _power_of_two(count: int) -> int:
     return count
 
 
-def _subcarriers(count: int) -> int:
+def _checked_subcarriers(count: int) -> int:
     if count != 1 and not MIN_SUBCARRIERS <= count <= MAX_SUBCARRIERS:
         raise ValueError(f"give 1 for narrowband, or {MIN_SUBCARRIERS} to {MAX_SUBCARRIERS}")
     return count
 
 
 Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-Number = Annotated[float, BeforeValidator(_not_true_or_false)]
-Whole = Annotated[int, BeforeValidator(_not_true_or_false)]
+Number = Annotated[float, BeforeValidator(_refuse_bool)]
+Whole = Annotated[int, BeforeValidator(_refuse_bool)]
 Position = Annotated[tuple[Number, Number], BeforeValidator(_pair)]
 Name = Annotated[str, AfterValidator(_printable)]
-Bits = Annotated[int | Literal["inf"], BeforeValidator(_bits)]
+Bits = Annotated[int | Literal["inf"], BeforeValidator(_checked_bits)]
 Length = Annotated[Whole, Field(ge=1024, le=262144), AfterValidator(_power_of_two)]
-Target = Annotated[float | Literal["max"], BeforeValidator(_target)]
+Target = Annotated[float | Literal["max"], BeforeValidator(_checked_target)]
 
 
 class Table(BaseModel):
@@ -114,7 +114,7 @@ class Rf(Table):
     max_power_dbm: Number  # the ceiling on any one antenna's mean power
     attenuation_db: Number | None = Field(default=None, ge=0)  # the least from any TX to any RX
     allow_outside_ism: bool = False
-    allow_calibration_burst: bool | None = None  # of the quadrature step, which passes the ceiling
+    allow_calibration_burst: bool | None = None  # the quadrature step's, over the ceiling
     carrier_hz: Number = Field(default=2.44e9, gt=0)
     symbol_rate_hz: Number = Field(default=1e6, gt=0)
     oversampling: Whole = Field(default=4, ge=4, le=32)
@@ -128,7 +128,7 @@ class SetupKeys(Table):
     symbols: Length | None = None  # per measurement; by default enough for ±0.1 dB
     pilot_symbols: Length = 8192
     added_noise_db: Number = Field(default=0.0, ge=0, le=MAX_ADDED_NOISE_DB)  # over each floor
-    subcarriers: Annotated[Whole, AfterValidator(_subcarriers)] = 1
+    subcarriers: Annotated[Whole, AfterValidator(_checked_subcarriers)] = 1
 
 
 class Experiment(SetupKeys):
@@ -145,7 +145,9 @@ class Experiment(SetupKeys):
     objective: Annotated[Literal["total", "peak"], Word] = "total"
     modulation: Annotated[Literal["qpsk", "16qam", "64qam"], Word] | None = None
     payload: Path | None = None  # a file for every user to send or receive
-    compare: Annotated[tuple[Name, ...], BeforeValidator(_listed)] = ()  # other methods to measure
+    compare: Annotated[
+        tuple[Name, ...], BeforeValidator(_split_at_commas)
+    ] = ()  # other methods to measure
 
 
 class Recording(Table):
@@ -237,7 +239,7 @@ class RadioSpec(Table):
     max_power_dbm: Number | None = None
     position_m: Position | None = None
     shares_radio_with: Name | None = None  # another station or user, whose board this one is on
-    first_channel: Whole | None = Field(default=None, ge=1)  # of a board that is shared
+    first_channel: Whole | None = Field(default=None, ge=1)  # its place on a shared board
 
     @property
     def profile(self) -> Board:
@@ -308,7 +310,7 @@ class Setup(Table):
 
     @property
     def users(self) -> tuple[User, ...]:
-        """All users, cell by cell, as along a channel's last axis."""
+        """All users, cell by cell, in the order of a channel's axis of users."""
         return tuple(user for cell in self.cells for user in cell.users)
 
     @property
@@ -318,7 +320,7 @@ class Setup(Table):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(cells, the most users in a cell, the most antennas at a station)."""
+        """The network's size: (cells, the most users in a cell, the most antennas at a station)."""
         topology = self.topology
         return topology.cells, max(topology.users_per_cell), max(topology.antennas_per_cell)
 
@@ -337,7 +339,7 @@ class Setup(Table):
         return tuple(r.name for r in (self.stations if direction == "uplink" else self.users))
 
     def partners(self, name: str) -> tuple[str, ...]:
-        """Return the names of a station's own users, or that of a user's own station."""
+        """Return the names of a station's own users, or the name of a user's own station."""
         for cell in self.cells:
             users = tuple(user.name for user in cell.users)
             if name == cell.station.name:
@@ -348,21 +350,21 @@ class Setup(Table):
 
     @property
     def plan(self) -> SignalPlan:
-        """The signal's frequencies and rates."""
+        """The signal's frequencies and rates, with the narrow IF plan where it is needed."""
         rf, subcarriers = self.rf, self.experiment.subcarriers
         plan = SignalPlan(rf.carrier_hz, rf.symbol_rate_hz, rf.oversampling)
-        compact = rf.symbol_rate_hz > _MOST_SPACIOUS_HZ and (
-            subcarriers > 1 or not self._carries(plan)
-        )
-        if subcarriers == 1 and not compact:
+        high_rate = rf.symbol_rate_hz > _MAX_WIDE_IF_RATE_HZ
+        narrow_if = high_rate and (subcarriers > 1 or not self._boards_can_carry(plan))
+        if subcarriers == 1 and not narrow_if:
             return plan
         pilots = self.experiment.pilot_symbols // max(station.channels for station in self.stations)
-        terms = int(np.clip(3 * subcarriers // 4, *_GUARDED_TERMS))
-        band = SignalBand(subcarriers, compact, max(min(terms, pilots // _PILOTS_PER_TERM), TERMS))
-        oversampling = 3 if compact and rf.oversampling == 4 else rf.oversampling
+        wanted = int(np.clip(3 * subcarriers // 4, *_GUARDED_COEFFICIENTS))
+        coefficients = max(min(wanted, pilots // _PILOTS_PER_COEFFICIENT), TERMS)
+        band = SignalBand(subcarriers, narrow_if, coefficients)
+        oversampling = 3 if narrow_if and rf.oversampling == 4 else rf.oversampling
         return replace(plan, oversampling=oversampling, band=band)
 
-    def _carries(self, plan: SignalPlan) -> bool:
+    def _boards_can_carry(self, plan: SignalPlan) -> bool:
         boards = map(load_board, {radio.board for radio in self.all_radios})
         return all(
             plan.sample_rate_hz <= board.max_sample_rate_hz
@@ -372,7 +374,7 @@ class Setup(Table):
 
     @property
     def subcarrier_hz(self) -> Real | None:
-        """The subcarriers in use, from the signal's centre, or None in narrowband."""
+        """Each used subcarrier's offset from the signal's centre, or None in narrowband."""
         band = self.plan.band
         return band.frequencies * self.rf.symbol_rate_hz if band.wideband else None
 
@@ -416,11 +418,11 @@ class Bench(Setup):
 
     @property
     def modulation(self) -> str | None:
-        """That of the data, or None if only known waveforms are sent. A payload implies QPSK."""
+        """The data's modulation, or None if no data is sent. A payload implies QPSK."""
         return self.experiment.modulation or ("qpsk" if self.experiment.payload else None)
 
     def with_method(self, name: str | None) -> "Bench":
-        """Return the bench with another method, which its name alone describes."""
+        """Return the bench with another method. The name alone sets `ignore_quantization`."""
         if name is None:
             return self
         keys = {

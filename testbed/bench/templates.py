@@ -1,4 +1,4 @@
-"""The built-in benches as commented TOML: one head for them all, and each one's own cells."""
+"""The built-in benches as commented TOML. All share one head, and each has its own cells."""
 
 import re
 from collections.abc import Mapping
@@ -15,13 +15,13 @@ _COMMENT_COLUMN = 28
 
 def template(name: str) -> str:
     """Return a built-in bench as commented TOML."""
-    _, cells = _parts(name)
+    _, cells = _split_at_cells(name)
     return head(name) + cells
 
 
 def head(like: str, title: str | None = None, name: str | None = None) -> str:
-    """Return a built-in bench up to its cells, or the same with another title and name."""
-    own, _ = _parts(like)
+    """Return a built-in bench's text up to its cells, perhaps with another title and name."""
+    own, _ = _split_at_cells(like)
     values = dict(re.findall(r"^\w+\.(\w+) = (.+)$", own, re.MULTILINE))
     first, *advice = re.findall(r"^# (.*)", own, re.MULTILINE)
     comments = "".join(f"# {line}\n" for line in (title or first, *advice))
@@ -29,8 +29,8 @@ def head(like: str, title: str | None = None, name: str | None = None) -> str:
     return comments + _with_values(common, values | {"name": f'"{name or like}"'}) + "\n"
 
 
-def _parts(name: str) -> tuple[str, str]:
-    """A bench's file has its title, then the keys in which it differs from the head, then cells."""
+def _split_at_cells(name: str) -> tuple[str, str]:
+    """Return two parts of a bench's file: its title and changes to the head, and its cells."""
     if name not in BUILT_IN:
         raise InputError(f'there is no built-in bench "{name}". Use {", ".join(BUILT_IN)}.')
     own, _, cells = read_text(_FOLDER / f"{name}.toml").partition(_CELLS)

@@ -9,18 +9,18 @@ from testbed.bench.schema import RadioSpec, Setup, Station
 
 @dataclass(frozen=True)
 class Unit:
-    """One board, and the stations and users on it. The first gives it its name and its keys."""
+    """One board, and the stations and users on it. The first member gives its name and keys."""
 
     members: tuple[RadioSpec, ...]
 
     @property
     def name(self) -> str:
-        """Its first member's name."""
+        """The name of the board's first member."""
         return self.members[0].name
 
     @property
     def is_shared(self) -> bool:
-        """Whether it has more than one member."""
+        """Whether the board has more than one member."""
         return len(self.members) > 1
 
     @property
@@ -52,10 +52,12 @@ class Unit:
         return Station(**keys, antennas=max(span.stop for span in self.channels.values()))
 
     def conflict(self) -> str | None:
-        """Return why its members cannot be on one board, if they cannot."""
+        """Return why the members cannot share one board, or None if they can."""
         for key in ("board", "filter", "external_clock", "uri", "serial"):
             values = {getattr(member, key) for member in self.members}
-            if len(values - {None} if key == "serial" else values) > 1:
+            if key == "serial":
+                values.discard(None)
+            if len(values) > 1:
                 return f"their `{key}` differs"
         if len({bool(member.endpoint) for member in self.members}) > 1:
             return "only some have an `endpoint`"
@@ -75,8 +77,10 @@ def units(setup: Setup) -> list[Unit]:
     """Return the bench's boards. Radios that cannot share one count as boards of their own."""
     found = []
     for unit in claimed_units(setup.all_radios):
-        apart = unit.is_shared and unit.conflict()
-        found += [Unit((member,)) for member in unit.members] if apart else [unit]
+        if unit.is_shared and unit.conflict():
+            found += [Unit((member,)) for member in unit.members]
+        else:
+            found.append(unit)
     return found
 
 

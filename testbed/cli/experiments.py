@@ -1,9 +1,8 @@
 """The commands that run experiments: `demo`, `run`, `sweep` and `paper`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
-
-import typer
 
 import testbed
 from testbed.cli.options import Given, Layout
@@ -36,8 +35,7 @@ def demo(
 def run(
     bench: str,
     settings: Annotated[
-        Given,
-        f"{_EXPERIMENT} compare sounding downlink carrier_hz {_SIGNAL} {_AIR}",
+        Given, f"{_EXPERIMENT} compare sounding downlink carrier_hz {_SIGNAL} {_AIR}"
     ],
     channel: Path | None = None,
     *,
@@ -149,7 +147,7 @@ def _run(
 
 
 def _showcase(demo: "Result") -> "Result":
-    """The demo's second run. It is always the same, and lies within the first one's folder."""
+    """Make the demo's second run, which compares methods. It is stored inside the first."""
     from testbed.report.run import SHOWCASE
 
     assert demo.folder is not None
@@ -158,6 +156,7 @@ def _showcase(demo: "Result") -> "Result":
 
 
 def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -> None:
+    """Write a run's report, and print its result."""
     from testbed.cli.summary import print_compared, print_result
     from testbed.model.results import RunResult
 
@@ -174,7 +173,7 @@ def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -
         if showcase:
             print("\nThe same radios, with the users near the cells' border (`testbed run edge`):")
             print_compared(RunResult.model_validate(showcase))
-    typer.echo(f"Report: {report}", err=as_json)
+    print(f"Report: {report}", file=sys.stderr if as_json else sys.stdout)
 
 
 def _given_channel(path: Path | None, layout: Given) -> "GivenChannel | None":

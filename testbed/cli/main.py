@@ -1,4 +1,4 @@
-"""The `testbed` command: finds the subcommand, and turns errors into exit statuses."""
+"""The `testbed` command, which finds the subcommand and turns errors into exit statuses."""
 
 import json
 import os
@@ -40,7 +40,7 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     for place in _COMMANDS.split():
         command = pkgutil.resolve_name(f"testbed.cli.{place}")
-        # Left to itself, the list of commands cuts each summary off at the line's end.
+        # Without `short_help`, the list of commands cuts each summary off at the line's end.
         summary = command.__doc__
         app.command(command.__name__, help=summary, short_help=summary)(for_typer(command))
     return app
@@ -67,7 +67,11 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt
 
 
-def _fail(message: str, status: int, *, printed: bool = False, **details: object) -> NoReturn:
+def _fail(
+    error: BaseException, message: str, status: int, *, printed: bool = False, **details: object
+) -> NoReturn:
+    """Print a message with the error's notes, also as JSON for --json, and exit."""
+    message = "\n".join([message, *getattr(error, "__notes__", ())])
     if not printed:
         with suppress(OSError):
             print(f"testbed: {message}", file=sys.stderr)
@@ -76,10 +80,6 @@ def _fail(message: str, status: int, *, printed: bool = False, **details: object
         with suppress(OSError):
             print(json.dumps(report))
     sys.exit(status)
-
-
-def _with_notes(message: str, error: BaseException) -> str:
-    return "\n".join([message, *getattr(error, "__notes__", ())])
 
 
 def main() -> None:
@@ -95,24 +95,23 @@ def main() -> None:
         build_app()(prog_name="testbed")
     except InfeasibleError as error:
         limit = error.max_target_db if abs(error.max_target_db) < float("inf") else None
-        message, binding = _with_notes(str(error), error), list(error.binding)
-        _fail(message, error.exit_status, max_target_db=limit, binding=binding)
+        _fail(error, str(error), error.exit_status, max_target_db=limit, binding=error.binding)
     except Error as error:
-        _fail(_with_notes(str(error), error), error.exit_status)
+        _fail(error, str(error), error.exit_status)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         cure = "Check the path, its permissions and the free space."
-        _fail(_with_notes(f"{where}{error.strerror or error}. {cure}", error), 1)
+        _fail(error, f"{where}{error.strerror or error}. {cure}", 1)
     except MemoryError as error:
         cure = "Use fewer radios, antennas or symbols, or a part of the file."
-        _fail(_with_notes(f"there is not enough memory. {cure}", error), 1)
+        _fail(error, f"there is not enough memory. {cure}", 1)
     except KeyboardInterrupt as stop:
-        _fail(_with_notes("interrupted.", stop), _INTERRUPTED)
+        _fail(stop, "interrupted.", _INTERRUPTED)
     except SystemExit as stop:
         # Typer exits by itself on Ctrl-C, in silence, and on a usage error, which it prints.
         cause = stop.__context__
         if stop.code == _INTERRUPTED:
-            _fail(_with_notes("interrupted.", (cause and cause.__cause__) or stop), _INTERRUPTED)
+            _fail((cause and cause.__cause__) or stop, "interrupted.", _INTERRUPTED)
         if cause is not None and hasattr(cause, "format_message"):
-            _fail(cause.format_message(), InputError.exit_status, printed=True)
+            _fail(cause, cause.format_message(), InputError.exit_status, printed=True)
         raise

@@ -1,4 +1,4 @@
-"""From a command's plain signature to its arguments and options, which options.toml describes.
+"""Turning a command's plain signature into the arguments and options that options.toml describes.
 
 Options that are passed on together arrive together. A parameter such as
 `settings: Annotated[Given, "bits seed"]` stands for --bits and --seed, and receives those of them
@@ -17,7 +17,7 @@ import typer
 from testbed.errors import InputError
 
 Given = dict[str, Any]  # keyword arguments, to pass on
-Layout = Annotated[Given, "var axes select cells users_per_cell snr_db ports"]  # of a channel
+Layout = Annotated[Given, "var axes select cells users_per_cell snr_db ports"]  # of a channel file
 
 _DESCRIBED = tomllib.loads(
     resources.files("testbed.cli").joinpath("options.toml").read_text("utf-8")

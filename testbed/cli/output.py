@@ -1,4 +1,4 @@
-"""Printing: results on standard output, progress on standard error."""
+"""Printing. Results go to standard output, and progress to standard error."""
 
 import io
 import json
@@ -18,7 +18,10 @@ def print_json(value: object) -> None:
 
 def print_answer(as_json: bool, text: str, **facts: object) -> None:
     """Print `text`, or for --json the `facts` as one object."""
-    print_json(facts) if as_json else print(text)
+    if as_json:
+        print_json(facts)
+    else:
+        print(text)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -44,7 +47,7 @@ def say(text: str) -> None:
 def _print_progress(text: str) -> None:
     say(text)
     if reader_left(sys.stderr):
-        # As with a closed terminal: radios do not go on sending with nobody watching.
+        # Stop as for a closed terminal, so that radios do not send with nobody watching.
         raise KeyboardInterrupt
 
 
@@ -66,7 +69,7 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 
 class _TolerantFile(io.FileIO):
-    """Drops what follows a failed write. A reader that leaves, as `head` does, is no failure."""
+    """A file that drops all writes after one fails. A closed pipe, as from `head`, is no error."""
 
     gone = False
 

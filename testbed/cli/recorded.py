@@ -37,7 +37,10 @@ def replay(
         result = testbed.replay(run, combiners=own, progress=show, **settings)
     if out:
         commit_json(new_folder(out, "replay") / "result.json", result)
-    (print_json if as_json else print_result)(result)
+    if as_json:
+        print_json(result)
+    else:
+        print_result(result)
     if result.constellations and out:
         from testbed.report.data import write_replay_report
 

@@ -1,4 +1,4 @@
-"""`testbed solve`."""
+"""The `solve` command, which runs the solver alone on a channel file."""
 
 import sys
 from collections.abc import Sequence
@@ -8,15 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import testbed
-from testbed._text import listed_words
 from testbed.cli.options import Given, Layout
 from testbed.cli.output import print_json, print_table, say
 from testbed.errors import InputError, explaining
 
 if TYPE_CHECKING:
-    from testbed.records.channels import ChannelFile
-    from testbed.records.solved import SolveResult, SolveSettings
-    from testbed.solver.problem import Solution
+    from testbed.records.solved import SolveResult
 
 _VERDICTS = {
     "met": "Every target is met.",
@@ -49,30 +46,30 @@ def solve(
         given.setdefault("pilots", DEFAULT_PILOTS)
     target = given.pop("target_db", 5.0)
     settings, stored = SolveSettings(**given), read_channel_file(channel, **layout)
-    told = [stored.read_as, *(f"Note: {note}" for note in stored.notes)]
+    remarks = [stored.read_as, *(f"Note: {note}" for note in stored.notes)]
     # Whatever a researcher's own solver prints must not land in the JSON.
-    with redirect_stdout(sys.stderr), explaining(told):
-        solution = _solved(stored, target, settings)
+    with redirect_stdout(sys.stderr), explaining(remarks):
+        if stored.downlink is None:
+            arguments = asdict(settings) | asdict(stored.topology)
+            solution = testbed.solve(stored.uplink, target, **arguments)
+        else:
+            from testbed.study.modelled import solve_separately
+
+            solution = solve_separately(stored, target, settings)
         result = SolveResult(channel, stored, settings, solution)
         if out is not None:
             result.write(out)
-    print_json(result.as_json()) if as_json else _print(result)
-    say("\n".join(told))
+    if as_json:
+        print_json(result.as_json())
+    else:
+        _print(result)
+    say("\n".join(remarks))
     if out is not None and not as_json:
         print(f"Written to {out}")
 
 
-def _solved(stored: "ChannelFile", target_db: Any, settings: "SolveSettings") -> "Solution":
-    """Solve a file's channel. A downlink of its own is solved apart, for the same targets."""
-    from testbed.study.modelled import solve_separately
-
-    if stored.downlink is None:
-        arguments = asdict(settings) | asdict(stored.topology)
-        return testbed.solve(stored.uplink, target_db, **arguments)
-    return solve_separately(stored, target_db, settings)
-
-
 def _print(result: "SolveResult") -> None:
+    from testbed._text import listed_words
     from testbed.records.solved import dbm
 
     solution, topology = result.solution, result.channel.topology
@@ -90,8 +87,9 @@ def _print(result: "SolveResult") -> None:
     ]
     rows.append(["total", "", "", "", f"{dbm(up_mw.sum()):z.2f}", "", f"{dbm(down_mw.sum()):z.2f}"])
     users, antennas = _each(topology.users_per_cell, "/"), _each(topology.antennas_per_cell, "/")
-    method = result.settings.method + " ignoring quantisation" * result.settings.ignore_quantization
-    method += " with the objective peak" * (result.settings.objective == "peak")
+    method = result.settings.method
+    method += " ignoring quantisation" if result.settings.ignore_quantization else ""
+    method += " with the objective peak" if result.settings.objective == "peak" else ""
     shape = f"{topology.cells} × {users} × {antennas} (cells × users × antennas)"
     band = solution.combiners.shape[3:]
     shape += f", {band[0]} subcarriers" if band else ""
@@ -108,4 +106,5 @@ def _print(result: "SolveResult") -> None:
 
 
 def _each(values: Sequence[float], separator: str) -> str:
+    """Return the values joined by `separator`, or only one if they are all equal."""
     return separator.join(f"{v:.4g}" for v in (values if len(set(values)) > 1 else values[:1]))

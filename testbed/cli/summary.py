@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from testbed._text import listed_words
 from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
 from testbed.model.network import DIRECTIONS
@@ -17,7 +18,7 @@ def print_result(returned: Result) -> None:
     bits = result.bits
     each = ", ".join(map(str, bits)) if isinstance(bits, list) else bits
     depth = "no quantisation" if bits == "inf" else f"{each} bit{'' if bits == 1 else 's'}"
-    signal = f", {result.subcarriers} subcarriers" * (result.subcarriers > 1)
+    signal = f", {result.subcarriers} subcarriers" if result.subcarriers > 1 else ""
     signal += f", {result.modulation.upper()}" if result.modulation else ""
     signal += "" if result.trim else ", untrimmed"
     rounds = f", round {result.rounds_done}" if result.rounds_done > 1 else ""
@@ -30,9 +31,8 @@ def print_result(returned: Result) -> None:
     for way in DIRECTIONS:
         _print_direction(way, result.rounds[-1].of(way), result.power_units)
     print_compared(result)
-    if unheard := result.unheard_links:
-        more = f", and {len(unheard) - 4} more" if len(unheard) > 4 else ""
-        print(f"Too weak to hear, so taken as zero: {', '.join(unheard[:4])}{more}.")
+    if undetected := result.unheard_links:
+        print(f"Too weak to hear, so taken as zero: {listed_words(undetected, 4)}.")
     if retakes := describe_retakes(result):
         print(f"Retakes{' in all rounds' if rounds else ''}: {retakes}.")
     if (use := result.calibration) and use.used:
@@ -50,8 +50,9 @@ def print_compared(result: RunResult) -> None:
 def print_standings(listed: Sequence[Standing]) -> None:
     """Print one table of methods for each direction."""
     for way, own in grouped(listed, lambda each: each.direction).items():
-        rows, mean = [each.row() for each in own], any(each.rounds > 1 for each in own)
-        title = f"{way.capitalize()}, by method{', as means over the rounds' * mean}"
+        rows, title = [each.row() for each in own], f"{way.capitalize()}, by method"
+        if any(each.rounds > 1 for each in own):
+            title += ", as means over the rounds"
         print_table(title, list(rows[0]), [list(row.values()) for row in rows])
 
 
@@ -73,7 +74,7 @@ def print_calibration(result: CalibrationResult) -> None:
 
 
 def _print_if_not_real(header: Header) -> None:
-    """Only a bench of addresses states no impairments."""
+    """Say so if a bench of addresses, which states no impairments, did not reach hardware."""
     if header.impairments is None and header.radio_kind != "hardware":
         what = "an emulator" if header.radio_kind == "emulated" else "a simulator"
         print(f"The bench's addresses lead to {what}, so this is not a measurement of real air.")

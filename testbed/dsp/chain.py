@@ -31,14 +31,14 @@ from testbed.model.arrays import (
 )
 from testbed.model.band import SignalBand
 
-# Symbols kept beyond one period, for the transmitter's clock; and dropped, for the filter's edges.
-MARGIN = 64
-_GUARD = 192
+MARGIN = 64  # symbols kept beyond one period, to allow for the transmitter's clock
+_GUARD = 192  # further symbols that are captured and then dropped, for the filters' edges
 _FILTER_TAILS = 64  # symbols of the guard that a wideband combiner needs at each end
-_COMPACT_IF, _CLEAR_OF_THE_LO = 0.54, 0.04  # in symbol rates
+_NARROW_IF = 0.54  # the signal's centre in the narrow IF plan, in symbol rates above the LO
+_LO_CLEARANCE = 0.04  # the least gap between the LO and the signal's edge, in symbol rates
 _LONGEST_PERIOD = 2**18
 _CLIPPED_SHARE = 1e-4
-# Of a power spectrum, which is only for people to look at.
+# The size of a power spectrum, which is only for display.
 _BINS = 256
 _SEGMENTS = 64
 _CHANNELS = 4
@@ -46,23 +46,23 @@ _CHANNELS = 4
 
 @dataclass(frozen=True)
 class SignalPlan:
-    """Where the signal sits: above the LO, clear of its leakage and of the signal's own image."""
+    """The signal's rates and its place above the LO, clear of the LO's leakage and the image."""
 
     carrier_hz: float
     symbol_rate_hz: float
     oversampling: int
-    word_bits: int = 12  # of the radio's own converters
+    word_bits: int = 12  # the resolution of the radio's own converters
     band: SignalBand = field(default_factory=SignalBand)
 
     @property
     def if_ratio(self) -> float:
         """The signal's centre, in symbol rates above the LO."""
-        return _COMPACT_IF if self.band.compact else 1.0
+        return _NARROW_IF if self.band.compact else 1.0
 
     @property
     def max_correction(self) -> float:
         """How far a crystal's correction may move the signal, in cycles per symbol."""
-        return self.if_ratio - self.band.occupancy / 2 - _CLEAR_OF_THE_LO
+        return self.if_ratio - self.band.occupancy / 2 - _LO_CLEARANCE
 
     @property
     def sample_rate_hz(self) -> float:
@@ -110,7 +110,7 @@ class SignalPlan:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """All that one node does in one step. Without `waveforms` and `precoders` it is muted.
+    """Everything that one node does in one step. Without `waveforms` and `precoders` it is muted.
 
     Antenna n sends Σ_s precoders[n, s] · stream s, in fractions of full scale, and stream s out
     of the receiver is Σ_n conj(combiners[n, s]) · antenna n. Without combiners, each antenna is a
@@ -127,7 +127,7 @@ class Weights:
     known_floor: float | None = None  # an earlier capture's `floor`, to judge bursts against
     added_noise: AddedNoise | None = None
     samples: Complex | None = None  # (streams, period), sent in place of the seeds' waveforms
-    steady: bool = True  # the bench's signal has a steady level, so that a rise is a burst
+    steady: bool = True  # whether the signal's level is steady, so that a rise is a burst
 
 
 def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
@@ -145,7 +145,7 @@ def transmit_words(plan: SignalPlan, weights: Weights) -> Words:
 
 
 def _mix(band: SignalBand, matrix: Complex, signals: Complex) -> Complex:
-    """Apply (outputs, inputs), or (outputs, inputs, subcarriers) as filters, to (inputs, n)."""
+    """Multiply (inputs, n) signals by a matrix, or filter them if it has a subcarrier axis."""
     matrix = matrix.astype(np.complex64)
     if matrix.ndim == 2:
         return matrix * signals if len(signals) == 1 else matrix @ signals
@@ -162,7 +162,7 @@ def residual_cfo(plan: SignalPlan, offset_ppm: float, period: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Received:
-    """What a node makes of a capture's words. Levels and clipping are those outside its bursts."""
+    """A capture after a node's signal path. Its levels and clipping leave out any bursts."""
 
     streams: Complex  # (streams, period + MARGIN), in fractions of full scale
     bursts: Spans  # the symbols that someone else's bursts cover
@@ -180,7 +180,7 @@ def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Re
     powers = band_powers(samples, plan.oversampling, plan.if_ratio)
     gate = find_bursts(powers, weights.known_floor, float(negligible), steady=weights.steady)
 
-    tails = _FILTER_TAILS * plan.band.wideband
+    tails = _FILTER_TAILS if plan.band.wideband else 0
     count, step = period + MARGIN + 2 * tails, 1 + weights.offset_ppm * 1e-6
     length = samples.shape[1] // plan.oversampling
     start, kept = (length - count * step) / 2, slice(tails, count - tails)
@@ -210,7 +210,8 @@ def receive(plan: SignalPlan, weights: Weights, words: Words, period: int) -> Re
         quiet, clear = (~each.repeat(size)[: words.shape[1]] for each in (gate.loud, covered))
         samples -= samples.compress(clear, axis=1).mean(axis=1, keepdims=True)
         faded = to_streams(samples * fade(quiet, size))
-        streams, words = np.where(excluded, to_streams(samples), faded), words.compress(clear, 1)
+        streams = np.where(excluded, to_streams(samples), faded)
+        words = words.compress(clear, 1)
     else:
         streams = to_streams(samples)
     return Received(
@@ -254,5 +255,5 @@ def spectrum_dbfs(words: Words, word_bits: int) -> Real:
 
 
 def spectrum_hz(rate_hz: float) -> Real:
-    """Return each bin's offset from the LO."""
+    """Return the offset from the LO of each bin of `spectrum_dbfs`."""
     return np.fft.fftshift(np.fft.fftfreq(_BINS, 1 / rate_hz))

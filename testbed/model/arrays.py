@@ -11,7 +11,7 @@ Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
 Words = NDArray[np.int16]
 Mask = NDArray[np.bool_]
-_ROWS = 4
+_ROWS = 4  # how many rows `by_rows` takes at a time
 DB_PER_NEPER = 20 / np.log(10)
 
 
@@ -21,7 +21,7 @@ def full_scale(word_bits: int) -> int:
 
 
 def by_rows(work: Callable[[NDArray[Any]], NDArray[Any]], rows: NDArray[Any]) -> NDArray[Any]:
-    """Apply row-wise `work` to a few rows at a time, which keeps a large array's in the cache."""
+    """Apply row-wise `work` to a few rows at a time, so that its arrays stay in the cache."""
     if len(rows) <= _ROWS:
         return work(rows)
     return np.concatenate([work(rows[n : n + _ROWS]) for n in range(0, len(rows), _ROWS)])
@@ -65,7 +65,7 @@ def phasor(cycles: Real) -> Complex:
 
 
 def tone(cycles: float, count: int, first: float = 0.0) -> Complex:
-    """Return phasor(`cycles`·n) for `count` values of n from `first`, from two short ones."""
+    """Return exp(2πj·cycles·n) for `count` values of n from `first`, from two short phasors."""
     width = math.isqrt(count) + 1
     steps = np.arange(width)
     coarse, fine = phasor(cycles * (first + width * steps)), phasor(cycles * steps)
@@ -88,7 +88,7 @@ def from_db(level_db: Any) -> Any:
 
 
 def harmonic_db(subcarrier_db: Real) -> Real:
-    """Return the harmonic mean of each row of SINRs, which is the SINR after equalising."""
+    """Return the SINR after equalising, 1 / mean(1 / SINR), for each row of SINRs in dB."""
     least_db = subcarrier_db.min(axis=1, keepdims=True)
     return np.asarray(least_db[:, 0] - db(from_db(least_db - subcarrier_db).mean(axis=1)))
 

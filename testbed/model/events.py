@@ -1,4 +1,4 @@
-"""What a run publishes as it goes. docs/bus.md describes the fields."""
+"""The events that a run publishes as it goes. docs/bus.md describes the fields."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ class Phase(Event):
 
 
 class UserSummary(StoredModel):
-    """What a monitor needs of a `UserResult`."""
+    """The fields of a `UserResult` that a monitor needs."""
 
     name: str
     target_db: float | None = None
@@ -29,7 +29,7 @@ class UserSummary(StoredModel):
 
 
 class DirectionSummary(StoredModel):
-    """What a monitor needs of a `DirectionResult`, which is all that the bus promises."""
+    """The fields of a `DirectionResult` that a monitor needs. The bus promises only these."""
 
     total_power_dbm: float | None = None
     users: list[UserSummary]
@@ -46,7 +46,7 @@ class RoundEvent(Event):
 
 
 class DirectionSignals(StoredModel):
-    """What one direction of a round looked like."""
+    """The spectra, constellations and link gains of one direction of a round."""
 
     spectra_dbfs: dict[str, list[Float]]  # by receiver
     constellations: dict[str, tuple[list[float], list[float]]]  # by user: I and Q
@@ -65,7 +65,7 @@ class SignalsEvent(Event):
 
 
 class WeightsEvent(Event):
-    """Weights that took effect or, with no `number`, ended; and each node's state."""
+    """A change of weights, with each node's state. No `number` means that the weights ended."""
 
     kind: str = "weights"
     number: int | None
@@ -81,7 +81,7 @@ class CaptureLevels(StoredModel):
 
 
 class CaptureEvent(Event):
-    """Captures under the weights `number`, by node."""
+    """Each node's levels in the captures that were taken under the weights `number`."""
 
     kind: str = "capture"
     number: int
@@ -111,7 +111,7 @@ class NodeStatus(CaptureLevels):
 
 
 class Snapshot(Event):
-    """A run's present state, for those who join late."""
+    """A run's present state, for subscribers that join late."""
 
     kind: str = "snapshot"
     bench: str = ""
@@ -126,7 +126,7 @@ class Snapshot(Event):
         """Return the state once `event` has happened."""
         if isinstance(event, Snapshot):
             return event
-        # Only what was set, since a field that is unset stays off the wire.
+        # Copy only the fields that were set, so that the others stay off the wire.
         fields = {key: value for key, value in self if key in self.model_fields_set}
         nodes = fields["nodes"] = dict(self.nodes)
 

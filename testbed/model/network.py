@@ -66,7 +66,7 @@ class Topology:
 
     @property
     def channel_shape(self) -> tuple[int, int, int]:
-        """(cells, the most antennas, all users). A smaller station's spare rows are zero."""
+        """The shape of H: (cells, the most antennas, all users). Spare rows of H are zero."""
         return self.cells, max(self.antennas_per_cell), self.users
 
     @property
@@ -81,17 +81,17 @@ class Topology:
 
     @cached_property
     def user_mask(self) -> NDArray[np.bool_]:
-        """(cells, the most users): true for a user, and false for padding."""
+        """The mask that is true for a user and not for padding, (cells, the most users)."""
         return np.arange(max(self.users_per_cell)) < np.array(self.users_per_cell)[:, None]
 
     @cached_property
     def antenna_mask(self) -> NDArray[np.bool_]:
-        """(cells, the most antennas): true for an antenna, and false for padding."""
+        """The mask that is true for an antenna and not for padding, (cells, the most antennas)."""
         return np.arange(max(self.antennas_per_cell)) < np.array(self.antennas_per_cell)[:, None]
 
     @property
     def beam_mask(self) -> NDArray[np.bool_]:
-        """(cells, the most antennas, the most users): true for a weight, and false for padding."""
+        """The mask that is true for a weight, (cells, the most antennas, the most users)."""
         return self.antenna_mask[..., None] & self.user_mask[:, None]
 
     def users_of(self, cell: int) -> slice:

@@ -1,4 +1,4 @@
-"""What a run measured: the content of result.json, and of each round's arrays.
+"""The content of a run's result.json, and of each round's arrays.
 
 docs/runs.md describes the keys. Lists of users are in the bench's order.
 """
@@ -47,16 +47,16 @@ class UserResult(StoredModel):
     model_db: float | None = None
     measured_db: float | None = None
     interval_db: tuple[Float, Float] | None = None
-    excluded_share: float | None = None  # of the capture, for someone else's bursts
+    excluded_share: float | None = None  # the share of the capture left out for bursts
     ungated_db: float | None = None  # the SINR with nothing left out
     correction_db: float = 0.0
     power_dbm: Float
     split: ImpairmentSplit | None = None
     met: bool | None
     cause: str | None = None
-    # In wideband, on each subcarrier in use.
+    # In wideband, the SINR on each subcarrier in use.
     subcarrier_db: list[Float] | None = optional(None)
-    # With a modulation. The bits under bursts, or in a frame that was not found, are excluded.
+    # These need a modulation. Bits under bursts, or in a frame that was not found, are excluded.
     evm_percent: float | None = optional(None)
     ber: float | None = optional(None)
     ber_interval: tuple[float, float] | None = optional(None)
@@ -73,12 +73,12 @@ class UserResult(StoredModel):
 
     @property
     def off(self) -> bool:
-        """Whether it was given no power."""
+        """Whether the user was given no power."""
         return self.met is None and not math.isfinite(self.power_dbm)
 
     @property
     def margin_db(self) -> float | None:
-        """Half the width of its interval."""
+        """Half the width of the measured SINR's confidence interval."""
         return None if self.interval_db is None else (self.interval_db[1] - self.interval_db[0]) / 2
 
 
@@ -88,19 +88,19 @@ class DirectionResult(StoredModel):
     total_power_dbm: Float
     total_power_without_added_noise_dbm: float | None = optional(None)
     solver_status: BeamStatus
-    method: str | None = optional(None)  # if it is not the bench's
+    method: str | None = optional(None)  # None for the bench's own method
     binding: tuple[str, ...] = ()
     symbols: int | None = None
     users: list[UserResult]
     antenna_power_dbm: list[list[Float]] | None = optional(None)  # by station; downlink only
     retakes: dict[Fault, int] = {}
-    excluded_share: float = 0.0  # of all that its receivers captured in the round
-    channel_age_s: float | None = optional(None)  # from its sounding to its measurement
+    excluded_share: float = 0.0  # the share of the round's captures left out for bursts
+    channel_age_s: float | None = optional(None)  # the time from sounding to measurement
     learning_steps: int | None = optional(None)
-    solver_difference_db: float | None = None  # in a replay
+    solver_difference_db: float | None = None  # a replay's largest change in a user's power
 
     def designed_by(self, usual: str) -> str:
-        """Return what gave its beams, where `usual` is the bench's method."""
+        """Return the name of the method that gave the beams. `usual` is the bench's method."""
         return "own weights" if self.solver_status == "given" else self.method or usual
 
 
@@ -119,7 +119,7 @@ class Compared(BothDirections):
     """A baseline's round, on the same sounding as the run's own."""
 
     method: str
-    steps: dict[Direction, int]  # the numbers of its measurements
+    steps: dict[Direction, int]  # the number of the step that measured each direction
 
 
 class StepNumbers(StoredModel):
@@ -127,7 +127,7 @@ class StepNumbers(StoredModel):
 
     noise: int | None = None
     pilots: tuple[int, ...] = ()  # by sender
-    learning: tuple[int, ...] = optional(())  # the distributed method's, if this round took them
+    learning: tuple[int, ...] = optional(())  # any steps of the distributed method
     measurement: int | None
     payload: tuple[int, ...] = optional(())  # the rest of a file that one frame does not hold
 
@@ -138,7 +138,7 @@ class RadioLevels(StoredModel):
     full_scale_dbm: list[float]  # per antenna, with no attenuation
     ceiling_dbm: float
     rx_gain_db: float | None = None
-    filter: FilterGain | None = optional(None)  # if it has one; `full_scale_dbm` counts it
+    filter: FilterGain | None = optional(None)  # `full_scale_dbm` includes this gain
 
 
 class PolarRatio(StoredModel):
@@ -152,7 +152,7 @@ class ReciprocityUse(StoredModel):
     """How a round's downlink channel followed from its uplink's."""
 
     source: RatioSource
-    uplink_noise: int  # the step's number
+    uplink_noise: int  # the number of the step that measured the uplink's noise
     ratios: dict[str, PolarRatio]
 
 
@@ -182,7 +182,7 @@ class TrialRecord(TrialSettings):
 
 
 class RoundContext(StoredModel):
-    """The part of a round's result that its captures do not tell."""
+    """The part of a round's result that cannot be recomputed from its captures."""
 
     round: int
     trial: TrialRecord | None = optional(None)  # None for the bench's own experiment
@@ -211,7 +211,7 @@ class RoundResult(BothDirections, RoundContext):
 
     @property
     def step_numbers(self) -> set[int]:
-        """The numbers of the steps that its own results rest on."""
+        """The numbers of the steps that the round's results rest on, without any baselines'."""
         numbers = {self.reciprocity.uplink_noise if self.reciprocity else None}
         for part in self.steps.values():
             numbers |= {part.noise, *part.pilots, *part.learning, part.measurement, *part.payload}
@@ -219,7 +219,7 @@ class RoundResult(BothDirections, RoundContext):
 
 
 class Header(StoredModel):
-    """What ran, and on which radios."""
+    """The bench that ran, and the radios that it ran on."""
 
     bench: str
     radios: RadioKind
@@ -229,7 +229,7 @@ class Header(StoredModel):
 
     @property
     def radio_kind(self) -> RadioKind:
-        """What the radios really were. In some stored runs, `radios` is what the bench expected."""
+        """The radios' true kind. In some stored runs, `radios` is only what the bench expected."""
         return least_real([self.radios, *(device.firmware for device in self.devices.values())])
 
 
@@ -239,7 +239,7 @@ class RunHeader(TrialSettings, Header):
     added_noise_db: float = optional(0.0)
     subcarriers: int = optional(1)
     payload_sha512: str | None = optional(None)
-    rf_settings: tuple[str, ...] = optional(())  # those that replaced `[rf]` keys, on real radios
+    rf_settings: tuple[str, ...] = optional(())  # settings that replaced real radios' `[rf]` keys
     rounds_asked: int
     power_units: Literal["nominal", "calibrated"]
     channel_source: str | None
@@ -259,7 +259,7 @@ class CalibrationHeader(Header):
     passed: bool | None
     results: list[CalibrationEntry]
     retakes: dict[Fault, int] = {}
-    excluded_share: float = optional(0.0)  # of all captures, for someone else's bursts
+    excluded_share: float = optional(0.0)  # the share of all captures left out for bursts
 
 
 class Conclusion(StoredModel):
@@ -291,7 +291,7 @@ class CalibrationResult(Conclusion, CalibrationHeader):
 class SolutionArrays:
     """Powers in mW, (cells, users), and beams, (cells, antennas, users), padded with zeros.
 
-    Wideband beams, and the powers whose means the others are, have a last axis of subcarriers.
+    In wideband, the beams and the subcarrier powers have subcarriers as a last axis.
     """
 
     uplink_power: Real
@@ -319,7 +319,7 @@ class ChannelArrays:
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """What each receiver heard during the measurements, (receivers, bins)."""
+    """Each receiver's power spectrum during the measurements, (receivers, bins)."""
 
     spectrum_hz: Real
     uplink_spectra_dbfs: Real
@@ -328,13 +328,13 @@ class Spectra:
 
 @dataclass(frozen=True, eq=False)
 class Constellations:
-    """Some of each user's equalised data cells, (users, cells). NaN stands for those it lacks."""
+    """Some of each user's equalised resource elements, (users, elements), padded with NaN."""
 
     uplink_constellation: Complex
     downlink_constellation: Complex
 
     def of(self, direction: Direction) -> Complex:
-        """Return one direction's."""
+        """Return one direction's constellations."""
         return self.uplink_constellation if direction == "uplink" else self.downlink_constellation
 
 

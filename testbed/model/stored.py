@@ -1,4 +1,4 @@
-"""The base of every typed value that is stored as JSON, and the names that files can take."""
+"""The base of every typed value that is stored as JSON, and safe names for files."""
 
 import math
 import re
@@ -39,5 +39,5 @@ def plain(value: Any) -> Any:
 
 
 def safe_name(text: str) -> str:
-    """Return what any file system accepts of `text`. It may be empty, and need not be unique."""
+    """Return `text` as a name that any file system accepts. It may be empty, or not unique."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", text)[:40].strip("-")

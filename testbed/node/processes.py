@@ -77,7 +77,7 @@ class LocalNode:
         return {name: Address(at, self._keys) for name, at in self._reply["endpoints"].items()}
 
     def ask_to_stop(self) -> None:
-        """Have the child mute and exit. `terminate` would kill it outright on Windows."""
+        """Ask the child to mute and exit. `terminate` would kill it outright on Windows."""
         assert self.process.stdin is not None
         with suppress(OSError), self.process.stdin:
             self.process.stdin.write(b"\n")  # a fork of this process may keep the pipe open

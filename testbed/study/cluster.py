@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster that someone else started."""
+"""Running tasks on a Dask cluster that someone else started."""
 
 import functools
 import logging
@@ -28,12 +28,12 @@ def connect(address: str) -> Iterator[Any]:
             "--scheduler needs Dask, which is not installed. Run `pip install "
             "'comp-testbed[cluster]'`, or leave --scheduler out to use this host's cores."
         ) from None
-    # Given a malformed address, Dask's client hangs for a minute as it is cleared away.
+    # Given a malformed address, Dask's client hangs for a minute while it closes.
     if not (match := _ADDRESS.fullmatch(address)) or not 0 < int(match[1]) < 65536:
         raise InputError(
             f"--scheduler {address}: give tcp://HOST:PORT, as the scheduler prints it."
         )
-    # It logs a traceback for each thing that is reported here in one line.
+    # Dask logs a traceback for each failure that this module reports in one line.
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     dask: Any = distributed
@@ -68,7 +68,7 @@ def on_cluster(
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}")
         while waiting or running:
-            # A few at a time, as each carries its channel; workers may come and go.
+            # Each task carries its channel, so only a few are sent for each present worker.
             room = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
             while waiting and len(running) < room:
                 index = waiting.popleft()
@@ -105,7 +105,7 @@ def _call(version: str, function: Callable[[Task], Answer], task: Task) -> Answe
 
 @functools.cache
 def _use_one_thread() -> None:
-    """Limit BLAS, whose threads change the order of sums, and so the last digits."""
+    """Limit BLAS to one thread, since more change the order of sums and so the last digits."""
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)

@@ -1,4 +1,4 @@
-"""The solver alone, on channels that are known exactly: what follows is computed, not measured."""
+"""Running the solver alone on exactly known channels. The results are computed, not measured."""
 
 from collections.abc import Mapping
 

@@ -1,7 +1,8 @@
-"""Worker processes on this host, which run this module.
+"""A pool of worker processes on this host, each of which runs this module.
 
 Each has its own pipes, so a death costs only its own task, and each ends with its parent even in
-the middle of a task. Executors from `concurrent.futures` do neither.
+the middle of a task. The executors of `concurrent.futures` and loky do neither. Pebble's workers
+also outlive their parent, and import the user's script again.
 """
 
 import itertools
@@ -23,7 +24,7 @@ from testbed._processes import kill, start_module
 from testbed.errors import InputError
 
 ATTEMPTS = 3
-_QUIET_S = 1.0
+_REPORT_EVERY_S = 1.0
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 Progress = Callable[[str], None]
@@ -54,12 +55,12 @@ def ticker(say: Progress, total: int, things: str) -> Callable[[], None]:
     def tick() -> None:
         nonlocal last_s
         done, now_s = next(counter), time.monotonic()
-        if done == total or now_s - last_s >= _QUIET_S:
+        if done == total or now_s - last_s >= _REPORT_EVERY_S:
             last_s, left_s = now_s, (now_s - start_s) * (total / done - 1)
             left = f"{left_s:.0f} s" if left_s < 120 else f"{left_s / 60:.0f} min"
-            # At first the time is mostly the workers' start.
-            known = min(total / 20, 50) <= done < total
-            say(f"{done} of {total} {things} done" + f", about {left} left" * known)
+            # An early estimate would mostly measure how long the workers took to start.
+            estimate = f", about {left} left" if min(total / 20, 50) <= done < total else ""
+            say(f"{done} of {total} {things} done{estimate}")
 
     return tick
 
@@ -147,7 +148,8 @@ class _Worker:
 
 
 def _work() -> None:
-    # A researcher's solver may print or read: keep it off the pipes.
+    """In a worker, answer requests until the parent has gone."""
+    # A researcher's solver may print or read, so it is kept off the pipes.
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
