@@ -22,26 +22,21 @@ _MOST_NAMED = 6
 def _common_limit_db(problem: Problem) -> float:
     """Return the largest common target under the ceilings, or inf if nothing limits it."""
     best_db = limit_db(problem.network) - 0.001
-    for limited, load in (
-        (problem.limits_users, _user_load),
-        (problem.limits_antennas, _antenna_load),
-    ):
+    for limited, of_users in ((problem.limits_users, True), (problem.limits_antennas, False)):
         if limited:
-            best_db = largest_fitting_db(partial(load, problem), min(best_db, MAX_TARGET_DB))
+            load = partial(_peak_load, problem, of_users=of_users)
+            best_db = largest_fitting_db(load, min(best_db, MAX_TARGET_DB))
     return _round_down(best_db) if best_db < math.inf else best_db
 
 
-def _user_load(problem: Problem, target_db: float) -> float:
-    """Return the largest ratio of a user's least power to its ceiling, at a common target."""
-    uplink = least_power(problem.network, problem.at(target_db).target)
-    return math.inf if uplink is None else float(problem.user_load(uplink.power_mw).max())
-
-
-def _antenna_load(problem: Problem, target_db: float) -> float:
-    """Return the least possible peak of an antenna's power over its ceiling, at a common target."""
+def _peak_load(problem: Problem, target_db: float, *, of_users: bool) -> float:
+    """Return the least possible peak of power over ceiling, among the users or the antennas."""
     problem = problem.at(target_db)
-    uplink = least_power(problem.network, problem.target)
-    return math.inf if uplink is None else float(least_peak_load(problem, uplink, rough=True).max())
+    if (uplink := least_power(problem.network, problem.target)) is None:
+        return math.inf
+    if of_users:
+        return float(problem.user_load(uplink.power_mw).max())
+    return float(least_peak_load(problem, uplink, rough=True).max())
 
 
 def _round_down(target_db: float) -> float:
