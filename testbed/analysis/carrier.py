@@ -10,34 +10,34 @@ from testbed.bench.schema import Bench
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.survey import Candidate, Conditions, RadioSurvey, Survey
 
-CLOCK_HZ = 40e6  # the boards' reference, whose harmonics they hear
+_CLOCK_HZ = 40e6  # the boards' reference clock, whose harmonics reach their own receivers
 _CLOCK_GUARD_HZ = 500e3
-_CRYSTALS = 50e-6  # how far a radio's band may lie from another's
+_CRYSTAL_SPREAD = 50e-6  # the most that two radios' carriers differ, as a share of the carrier
 _QUIET_OCCUPANCY, _QUIET_RISE_DB = 0.002, 1.0
 _DB_PER_OCCUPANCY = 20.0  # where nothing is quiet, bursts for 10 % of the time count as 2 dB
-_ENOUGH_CLEARANCE_HZ = 3e6  # from a neighbour's skirts
+_ENOUGH_CLEARANCE_HZ = 3e6  # this far from a noisy carrier, its skirts no longer matter
 
 
 def used_hz(bench: Bench) -> float:
-    """Return the width that a run takes about its carrier: the signal, the LO, the mirror band."""
+    """Return the width that a run uses around its carrier: signal, LO and mirror band."""
     return (2 * bench.plan.if_ratio + 1) * bench.rf.symbol_rate_hz
 
 
 def with_carriers(bench: Bench, survey: Survey) -> Survey:
-    """Return the survey with its verdict on the bench's carrier, and the best legal one."""
-    judge, present_hz = _Judge(survey, bench.rf.symbol_rate_hz), bench.rf.carrier_hz
+    """Return the survey with its verdicts on the bench's carrier and on the best legal carrier."""
+    assessor, present_hz = _Assessor(survey, bench.rf.symbol_rate_hz), bench.rf.carrier_hz
     step_hz = 500e3 if bench.rf.symbol_rate_hz >= 1e6 else 100e3
     grid_hz = step_hz * np.arange(survey.low_hz // step_hz, survey.high_hz / step_hz)
     reach_hz = (survey.high_hz - survey.low_hz - survey.used_hz) / 2
     candidates = {
-        carrier_hz: judge.candidate(carrier_hz)
+        carrier_hz: assessor.candidate(carrier_hz)
         for carrier_hz in sorted({present_hz, *grid_hz.tolist()})
         if abs(carrier_hz - (survey.low_hz + survey.high_hz) / 2) <= reach_hz
     }
     noisy_hz = np.array([each.carrier_hz for each in candidates.values() if not each.quiet])
 
     def rank(candidate: Candidate) -> tuple[float, ...]:
-        """Among quiet carriers: the present one, then room on both sides, then the least move."""
+        """Rank quiet carriers first: the present one, then by clearance, then by distance."""
         clearance_hz = np.abs(noisy_hz - candidate.carrier_hz).min(initial=_ENOUGH_CLEARANCE_HZ)
         move_hz = abs(candidate.carrier_hz - present_hz)
         return (
@@ -50,8 +50,8 @@ def with_carriers(bench: Bench, survey: Survey) -> Survey:
 
     ranked = sorted(candidates.values(), key=rank)
     best = next((each for each in ranked if is_legal_carrier(bench, each.carrier_hz)), None)
-    found = {"present": candidates.get(present_hz), "recommended": best}
-    return survey.model_copy(update={**found, "notes": [*survey.notes, *_notes(best)]})
+    verdicts = {"present": candidates.get(present_hz), "recommended": best}
+    return survey.model_copy(update={**verdicts, "notes": [*survey.notes, *_notes(best)]})
 
 
 def _notes(best: Candidate | None) -> Iterator[str]:
@@ -64,13 +64,15 @@ def _notes(best: Candidate | None) -> Iterator[str]:
         )
 
 
-def _cost_db(heard: Conditions) -> float:
-    tones = 0 if heard.tone_db is None else from_db(heard.tone_db)
-    return float(db(from_db(heard.floor_rise_db) + tones)) + _DB_PER_OCCUPANCY * heard.occupancy
+def _cost_db(conditions: Conditions) -> float:
+    """Return the SINR that interference is likely to cost, for ranking the noisy carriers."""
+    tones = 0 if conditions.tone_db is None else from_db(conditions.tone_db)
+    rise_db = float(db(from_db(conditions.floor_rise_db) + tones))
+    return rise_db + _DB_PER_OCCUPANCY * conditions.occupancy
 
 
-class _Judge:
-    """Says how a run would fare at any carrier within a survey."""
+class _Assessor:
+    """Works out from a survey how a run would fare at any carrier within it."""
 
     def __init__(self, survey: Survey, signal_hz: float) -> None:
         self._signal_hz = signal_hz
@@ -80,16 +82,16 @@ class _Judge:
         self._usual_db = {name: np.percentile(each, 25) for name, each in self._floor_db.items()}
 
     def candidate(self, carrier_hz: float) -> Candidate:
-        half_hz = self._survey.used_hz / 2 + _CRYSTALS * carrier_hz
+        half_hz = self._survey.used_hz / 2 + _CRYSTAL_SPREAD * carrier_hz
         span_hz = np.array([carrier_hz - half_hz, carrier_hz + half_hz])
         radios = {radio.name: self._conditions(radio, span_hz) for radio in self._survey.radios}
         quiet = all(
-            heard.occupancy <= _QUIET_OCCUPANCY
-            and heard.floor_rise_db <= _QUIET_RISE_DB
-            and heard.tone_db is None
-            for heard in radios.values()
+            conditions.occupancy <= _QUIET_OCCUPANCY
+            and conditions.floor_rise_db <= _QUIET_RISE_DB
+            and conditions.tone_db is None
+            for conditions in radios.values()
         )
-        near = abs(math.remainder(carrier_hz, CLOCK_HZ)) < half_hz + _CLOCK_GUARD_HZ
+        near = abs(math.remainder(carrier_hz, _CLOCK_HZ)) < half_hz + _CLOCK_GUARD_HZ
         return Candidate(
             carrier_hz=carrier_hz, quiet=quiet, near_clock_harmonic=near, radios=radios
         )

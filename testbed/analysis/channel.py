@@ -1,4 +1,4 @@
-"""From each receiver's noise floor and pilot fits to one direction's channel."""
+"""Building one direction's channel from each receiver's noise floor and pilot fits."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -29,9 +29,10 @@ class LinkEstimates:
 
 
 def collect_noise(step: Step, floors: Mapping[str, NoiseFloor]) -> Noise:
-    """Join the noise floors that one step found."""
+    """Join the noise floors that one step measured at its receivers."""
+    power = {name: floor.power for name, floor in floors.items()}
     beside = {name: each.floor for name, each in step.captures.items() if each.floor is not None}
-    return Noise(step.number, {name: floor.power for name, floor in floors.items()}, floors, beside)
+    return Noise(step.number, power, floors, out_of_band=beside)
 
 
 def pilot_estimators(
@@ -39,7 +40,7 @@ def pilot_estimators(
 ) -> dict[str, PilotEstimator]:
     """Return each receiver's estimator for a step in which each sending antenna has a waveform.
 
-    Given the `noise`, a link between cells is also found after its carrier has drifted.
+    If the `noise` is given, a link between cells is found even after its carrier has drifted.
     """
     senders = {
         name: PilotSource(
@@ -65,7 +66,11 @@ def estimate_channel(
     fits: Mapping[str, Responses],
     time_s: float | None = None,
 ) -> dict[str, LinkEstimates]:
-    """Scale a step's fits to the power that each sender really sent, by the read-back gains."""
+    """Return each sender's links per √mW, from a step's fits and the gains that were read back.
+
+    Each fit is divided by the amplitude that was sent, and by the Bussgang gain 1 − β of the
+    receiver's ADCs.
+    """
     estimates = {}
     for sender in step.senders:
         full_scale_mw = from_db(full_scale_dbm[sender] + np.array(step.settings[sender].tx_gain_db))
@@ -73,8 +78,8 @@ def estimate_channel(
         assert precoders is not None
         sent_root_mw = precoders.diagonal().real * np.sqrt(full_scale_mw)
         responses, cfos = {}, []
-        for name, heard in fits.items():
-            if found := heard.get(sender):
+        for name, by_sender in fits.items():
+            if found := by_sender.get(sender):
                 scale = 1 / (sent_root_mw * (1 - step.weights[name].converter.beta))
                 coefficients, error = found.coefficients * scale[:, None], found.error * scale
                 responses[name] = replace(found, coefficients=coefficients, error=error)
@@ -90,28 +95,29 @@ def fit_links(
     full_scale_dbm: Mapping[str, Real],
     time_s: float | None = None,
 ) -> tuple[dict[str, LinkEstimates], bool]:
-    """Fit the links in a step that was taken earlier, and say whether every capture was clean."""
-    seen = observe_all(pilot_estimators(setup, step.captures, noise, step.weights), step.captures)
-    fits = {name: each.estimate for name, each in seen.items()}
-    clean = not any(each.fault for each in seen.values())
+    """Fit the links in a step that was taken earlier, and say whether no capture had a fault."""
+    estimators = pilot_estimators(setup, step.captures, noise, step.weights)
+    observations = observe_all(estimators, step.captures)
+    fits = {name: each.estimate for name, each in observations.items()}
+    clean = not any(each.fault for each in observations.values())
     return estimate_channel(step, full_scale_dbm, fits, time_s), clean
 
 
 def received_again(
     setup: Setup, step: Step, converters: Mapping[str, Converter], combiners: Mapping[str, Complex]
 ) -> Step:
-    """Return an uplink step as its stations would have had it with these ADCs and combiners.
+    """Return an uplink step as its stations would have received it with these ADCs and combiners.
 
     A station without combiners gives one stream for each antenna, as it does for pilots.
     """
     weights, captures = dict(step.weights), dict(step.captures)
     for name, capture in step.captures.items():
-        held, own = weights[name], combiners.get(name)
-        if own is None and held.combiners is None and held.converter == converters[name]:
+        before, converter = weights[name], converters[name]
+        combiner = outer_shape(combiners[name]) if name in combiners else None
+        if combiner is None and before.combiners is None and before.converter == converter:
             continue
         assert capture.words is not None
-        own = None if own is None else outer_shape(own)
-        weights[name] = replace(held, converter=converters[name], combiners=own)
+        weights[name] = replace(before, converter=converter, combiners=combiner)
         received = receive(setup.plan_of(name), weights[name], capture.words, step.period)
         captures[name] = replace(capture, **vars(received))
     return replace(step, weights=weights, captures=captures)
@@ -125,7 +131,10 @@ def assemble_channel(
     *,
     own_links_only: bool = False,
 ) -> ChannelState:
-    """Join every sender's links into one channel, dividing each by its receiver's noise."""
+    """Join every sender's links into one channel, dividing each by its receiver's rms noise.
+
+    A link that was not found is zero, or NaN if only each cell's own links were sounded.
+    """
     topology, band = setup.topology, setup.plan.band
     coefficients = np.zeros((*topology.channel_shape, band.terms), complex)
     uncertainty = np.zeros(topology.channel_shape)
@@ -136,9 +145,8 @@ def assemble_channel(
             link = np.s_[cell, : topology.antennas_per_cell[cell], user]
             if response := senders[sender].responses.get(receiver):
                 rms = np.sqrt(noise.power[receiver])[:, None]
-                coefficients[link] = (response.coefficients / rms[..., None]).reshape(
-                    -1, band.terms
-                )
+                whitened = response.coefficients / rms[..., None]
+                coefficients[link] = whitened.reshape(-1, band.terms)
                 uncertainty[link] = (response.error / rms).ravel()
             elif own_links_only:
                 coefficients[link] = uncertainty[link] = np.nan

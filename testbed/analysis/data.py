@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from testbed.analysis.sinr import Reading, sent_and_heard
+from testbed.analysis.sinr import Reading, source_and_stream
 from testbed.bench.schema import Setup
 from testbed.dsp.ofdm import BITS_PER_ELEMENT, Frame, error_rate_interval, to_bits
 from testbed.model.arrays import Complex, Mask
@@ -18,19 +18,19 @@ _SHOWN_ELEMENTS = 2048
 
 
 def frame_of(setup: Setup, modulation: str, period: int, seed: int) -> Frame:
-    """Return the frame of a stream with this seed."""
+    """Return the layout of the OFDM frame that a stream with this seed carries."""
     return Frame(modulation, period, setup.plan.band.occupancy, seed)
 
 
 @dataclass(frozen=True, eq=False)
 class Demodulated:
-    """What one user's receiver made of its frames, beside what was sent in them."""
+    """The resource elements that one user's receiver recovered, beside those that were sent."""
 
     modulation: str
     elements: Complex  # equalised; zero in a frame that was not found
     sent: Complex
     counted: Mask  # the resource elements outside bursts, in frames that were found
-    decoded: bytes  # the whole bytes of each frame
+    decoded: bytes  # the whole bytes of each frame, one frame after another
 
     @property
     def bits(self) -> int:
@@ -39,16 +39,14 @@ class Demodulated:
 
     @property
     def bits_excluded(self) -> int:
-        """The number of bits in the other resource elements."""
+        """The number of bits under bursts, or in frames that were not found."""
         return int((~self.counted).sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @cached_property
     def errors(self) -> int:
-        """How many of `bits` were decided wrongly."""
-        got, sent = (
-            to_bits(each[self.counted], self.modulation) for each in (self.elements, self.sent)
-        )
-        return int(np.count_nonzero(got != sent))
+        """The number of counted bits that were decided wrongly."""
+        decided = to_bits(self.elements[self.counted], self.modulation)
+        return int(np.count_nonzero(decided != to_bits(self.sent[self.counted], self.modulation)))
 
     @property
     def ber_interval(self) -> tuple[float, float]:
@@ -64,33 +62,29 @@ class Demodulated:
     @property
     def constellation(self) -> Complex:
         """A fixed number of resource elements from all over the frames, padded with NaN."""
-        elements, shown = (
-            self.elements[self.counted],
-            np.full(_SHOWN_ELEMENTS, np.nan, np.complex64),
-        )
-        picked = np.unique(
-            np.linspace(0, len(elements), _SHOWN_ELEMENTS, endpoint=False).astype(int)
-        )
-        shown[: min(len(elements), _SHOWN_ELEMENTS)] = elements[picked[: len(elements)]]
+        elements = self.elements[self.counted]
+        picked = np.linspace(0, len(elements), min(len(elements), _SHOWN_ELEMENTS), endpoint=False)
+        shown = np.full(_SHOWN_ELEMENTS, np.nan, np.complex64)
+        shown[: len(picked)] = elements[picked.astype(int)]
         return shown
 
 
 def demodulate(
     setup: Setup, modulation: str, steps: Sequence[Step], direction: Direction, reading: Reading
 ) -> Demodulated:
-    """Receive one user's frame in each step."""
+    """Find and equalise one user's frame in each step, from its preamble and pilots alone."""
     elements, sent, counted, decoded = [], [], [], []
     for step in steps:
-        source, stream, capture = sent_and_heard(setup, step, direction, reading)
+        source, stream, capture = source_and_stream(setup, step, direction, reading)
         frame = frame_of(setup, modulation, step.period, source.seeds[0])
         assert source.samples is not None
         sent.append(frame.elements_sent(source.samples[0]))
         arrival = source.find(stream, capture.clear, fft.fft(frame.training))
-        got, clear = np.zeros_like(sent[-1]), np.zeros(len(sent[-1]), bool)
+        equalised, clear = np.zeros_like(sent[-1]), np.zeros(len(sent[-1]), bool)
         if arrival and not capture.clipped:
-            got, clear = frame.equalise(arrival)
-        elements.append(got)
+            equalised, clear = frame.equalise(arrival)
+        elements.append(equalised)
         counted.append(clear)
-        decoded.append(np.packbits(frame.decode(got))[: frame.capacity // 8].tobytes())
+        decoded.append(np.packbits(frame.decode(equalised))[: frame.capacity // 8].tobytes())
     joined = np.concatenate(elements), np.concatenate(sent), np.concatenate(counted)
     return Demodulated(modulation, *joined, b"".join(decoded))

@@ -1,6 +1,7 @@
 """Distributed Q-iCoMP on the air: a station's update from each capture, and the series of steps.
 
-A run gives these functions the air to send on, and a replay gives them its recorded captures.
+The caller supplies the function that sends each step. In a run it transmits, and in a replay it
+reads the recorded captures.
 """
 
 import copy
@@ -38,37 +39,41 @@ from testbed.solver.model import unit_norm
 from testbed.solver.power import under_ceilings
 
 _MAX_CFO_BINS = 4
+_NOT_FOUND_DB = 3.0  # a user that cannot find its signal asks for this much more power
+_LARGEST_STEP_DB = 10.0
+_JUDGED_STEPS = 5  # the median SINR of this many last steps decides whether a target is met
+_AT_CEILING = 0.995  # a power counts as at its ceiling from this share of it
 
 
 @dataclass(frozen=True, eq=False)
 class LearningUpdate:
-    """What a station has after one step."""
+    """The result of one learning step at one station."""
 
-    sinrs: StreamSinrs  # its own users', through the combiners that it had before
-    power_mw: Real  # for its own users' next step
+    sinrs: StreamSinrs  # of its own users, through the combiners from before the step
+    power_mw: Real  # the powers at which its own users send in the next step
     combiners: Complex | None  # (antennas, own users) for unit noise, after the last step
 
 
 @dataclass(eq=False)
 class StationLearner:
-    """One station, from the start of its steps to their end."""
+    """One station's state throughout the uplink's learning steps."""
 
     channel: Complex  # (antennas, own users) in SNR per mW
     noise_power: Real  # per antenna, as a fraction of full scale
     beta: float
     target: Real  # linear, per own user
     max_power_mw: Real
-    pilots: int  # the received vectors that one step uses
+    pilots: int  # the number of received vectors that one step uses
     steps: int
 
     def __post_init__(self) -> None:
         self.station = Station(self.channel, self.beta, self.target, self.max_power_mw, self.steps)
-        self._before = self.station  # as it was before its last step
+        self._before = self.station  # the state before the latest step, so that it can be retaken
 
     def learn(
         self, index: int, sources: tuple[KnownSignal, ...], streams: Complex, clear: Mask
     ) -> LearningUpdate:
-        """Take step `index`, counted from 0. Taking the last one again replaces it."""
+        """Take step `index`, counted from 0. Taking the latest step again replaces its result."""
         if index == self.station.step - 1:
             self.station = self._before
         if not index == self.station.step < self.steps:
@@ -85,11 +90,12 @@ class StationLearner:
         for stream, source in zip(combined, sources, strict=True):
             arrival, sinr = find_stream(stream, clear, source, _MAX_CFO_BINS)
             sinrs.append(sinr)
-            # A signal that is too weak to find is also too weak to matter, and stays in.
-            signals += [_as_received(source, arrival, len(stream))] if arrival else []
-        others = _without(signals, received, clear)
-        picked = np.linspace(0, others.shape[1], self.pilots, endpoint=False).astype(int)
-        station.update(np.asarray(others[:, picked], complex))
+            # A signal that is too weak to find is also too weak to matter, so it is not cancelled.
+            if arrival:
+                signals.append(_as_received(source, arrival, len(stream)))
+        residual = _cancel(signals, received, clear)
+        picked = np.linspace(0, residual.shape[1], self.pilots, endpoint=False).astype(int)
+        station.update(np.asarray(residual[:, picked], complex))
         combiners = station.combiners if station.step == self.steps else None
         return LearningUpdate(tuple(sinrs), station.power_mw, combiners)
 
@@ -107,11 +113,11 @@ class LearningStep(Estimator[LearningUpdate]):
         return self.learner.learn(self.index, self.sources, streams, clear)
 
     def fault(self, estimate: LearningUpdate) -> Fault | None:
-        """Reject what a measurement of SINR would."""
+        """Return the fault that a measurement of SINR would find in the same capture."""
         return SinrEstimator(self.sources).fault(estimate.sinrs)
 
     def excluded_share(self, estimate: LearningUpdate) -> float:
-        """Return the share that the step's SINRs leave out."""
+        """Return the share of the capture that the step's SINRs leave out."""
         return SinrEstimator(self.sources).excluded_share(estimate.sinrs)
 
 
@@ -124,7 +130,7 @@ def learning_steps(
 
 
 def _as_received(source: KnownSignal, arrival: Arrival, count: int) -> Complex:
-    """A source's waveform as it lies in a stream, on the receiver's own carrier and clock."""
+    """Return `count` samples of a source's waveform, with its delay, CFO and clock on arrival."""
     known = source.spectrum(count - MARGIN)
     step = 1 + source.clock_ppm * 1e-6
     start = (len(known) - count * step) / 2
@@ -132,10 +138,11 @@ def _as_received(source: KnownSignal, arrival: Arrival, count: int) -> Complex:
     return samples * phasor((source.known_cfo + arrival.cfo) * (start + step * np.arange(count)))
 
 
-def _without(signals: list[Complex], received: Complex, clear: Mask) -> Complex:
-    """The received vectors less the signals, outside any burst, which would pass for a user.
+def _cancel(signals: list[Complex], received: Complex, clear: Mask) -> Complex:
+    """Subtract known signals from (antennas, symbols), and return the columns outside bursts.
 
-    Free-running radios have no lasting phase, so each signal is fitted to the whole capture.
+    A burst that was left in would look like another cell's user. Free-running radios keep no phase
+    from one capture to the next, so each signal's gain is fitted to this capture.
     """
     waveforms = np.array(signals, complex).reshape(len(signals), len(clear))
 
@@ -143,21 +150,16 @@ def _without(signals: list[Complex], received: Complex, clear: Mask) -> Complex:
         gains = np.linalg.lstsq(waveforms[:, used].T, received[:, used].T)[0].T
         return np.asarray(received - gains @ waveforms)
 
-    others = residual(clear)
-    steady = clear_of_bursts(others, clear)
+    first_residual = residual(clear)
+    steady = clear_of_bursts(first_residual, clear)
     if is_enough(steady) and not np.array_equal(steady, clear):
         return residual(steady)[:, steady]
-    return others[:, clear]
+    return first_residual[:, clear]
 
 
-# Each sends one step's beams. One returns each station's update, the other each user's reading.
+# These send the beams of the step with a given index, and return what the receivers found.
 SendUplink = Callable[[Beams, int], Mapping[str, LearningUpdate]]
 SendDownlink = Callable[[Beams, int], Sequence[Reading]]
-
-_NOT_FOUND_DB = 3.0  # what a user that cannot find its signal asks for
-_LARGEST_STEP_DB = 10.0
-_JUDGED_STEPS = 5
-_AT_CEILING = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,14 +170,14 @@ class PowerControl:
     trial: ResolvedTrial
     channel: ChannelState
     target_db: Real  # by user
-    ceiling_dbm: Sequence[float]  # on one antenna, for each transmitter
+    ceiling_dbm: Sequence[float]  # by transmitter: the most power on one antenna
 
     def link(self, beams: Beams) -> Link:
         """Return the link that sends these beams."""
         return Link(self.setup, self.trial, self.channel, beams)
 
     def station_learners(self) -> dict[str, StationLearner]:
-        """Return each station's start for the uplink's steps, from its own cell's values alone."""
+        """Return each station's learner for the uplink, which knows only its own cell."""
         topology = self.setup.topology
         return {
             station.name: StationLearner(
@@ -203,25 +205,26 @@ class PowerControl:
         return self._with_status(self._beams(power_mw, combiners), history_db)
 
     def learn_downlink(self, uplink: Link, send: SendDownlink) -> Beams:
-        """Let each beam's power follow its own user's SINR, as Foschini and Miljanic do."""
+        """Let each beam's power follow its own user's SINR, by Foschini–Miljanic power control."""
         topology, history_db = self.setup.topology, []
         cells, steps = range(topology.cells), self.setup.distributed.downlink_steps
         own = topology.from_blocks([self._own_links(self.channel, cell) for cell in cells])
         unit = topology.from_blocks([self._precoders(cell, uplink) for cell in cells])
-        alone_mw = from_db(self.target_db) / np.abs((unit.conj() * own).sum(axis=0)) ** 2
-        beams = self._under_ceilings(self._beams(alone_mw, unit), alone_mw)
+        noise_limited_mw = from_db(self.target_db) / np.abs((unit.conj() * own).sum(axis=0)) ** 2
+        beams = self._under_ceilings(self._beams(noise_limited_mw, unit), noise_limited_mw)
         for index in range(steps):
             readings = send(beams, index)
             history_db.append(measured_db(readings))
-            # The last steps are ever shorter, which averages the readings' noise.
-            beams = self.corrected(beams, readings, 1 / (1 + max(index - 0.75 * steps, 0) / 2))
+            # The step size falls in the last quarter, which averages the readings' noise.
+            step_size = 1 / (1 + max(index - 0.75 * steps, 0) / 2)
+            beams = self.corrected(beams, readings, step_size)
         return self._with_status(beams, history_db)
 
     def corrected(self, beams: Beams, readings: Sequence[Reading], share: float) -> Beams:
         """Move each user's power by `share` of its own distance from its target, in dB."""
         short_db = np.nan_to_num(self.target_db - measured_db(readings), nan=_NOT_FOUND_DB)
-        # Someone else's burst is no reason to send more.
-        short_db *= [not reading.burst for reading in readings]
+        # A burst from outside the bench is no reason to send more power.
+        short_db[[reading.burst for reading in readings]] = 0
         change = from_db(share * np.clip(short_db, -_LARGEST_STEP_DB, _LARGEST_STEP_DB))
         return self._under_ceilings(replace(beams, learning=()), beams.power_mw * change)
 
@@ -231,7 +234,7 @@ class PowerControl:
 
     @property
     def _assumed_betas(self) -> Real:
-        """The β of the converters that the steps go through, which are perfect if it is ignored."""
+        """Each station's β during the steps, which is 0 if the trial ignores quantisation."""
         betas = self.trial.betas(self.channel.direction)
         return np.zeros_like(betas) if self.trial.ignore_quantization else betas
 
@@ -240,6 +243,7 @@ class PowerControl:
         return Beams(self.channel.direction, power_mw[:, None], vectors[..., None], self.target_db)
 
     def _own_links(self, channel: ChannelState, cell: int) -> Complex:
+        """Return the channel between a station and its own users, (antennas, own users)."""
         return self.setup.topology.block(channel.H[cell, ..., 0], cell)
 
     def _precoders(self, cell: int, uplink: Link) -> Complex:
@@ -269,7 +273,7 @@ class PowerControl:
         return self._with_binding(limited)
 
     def _with_binding(self, beams: Beams) -> Beams:
-        """Name the users or antennas that these beams put at their ceilings."""
+        """Return the beams with the names of the users or antennas that are at their ceilings."""
         text = 'user "{}"' if beams.direction == "uplink" else 'station "{}" antenna {}'
         sent = zip(self.link(beams).radiated_mw().items(), self.ceiling_dbm, strict=True)
         binding = tuple(
@@ -280,7 +284,7 @@ class PowerControl:
         return replace(beams, binding=binding)
 
     def _with_status(self, beams: Beams, history_db: Sequence[Real]) -> Beams:
-        """Judge from the last steps' SINRs whether the targets were met."""
+        """Return the beams marked as met or missed, by the SINRs of the last few steps."""
         last_db = np.median(history_db[-_JUDGED_STEPS:], axis=0)
         met = (last_db >= self.target_db - TOLERANCE_DB).all()
         beams = replace(beams, status="met" if met else "missed", steps=len(history_db))

@@ -1,6 +1,6 @@
-"""What is estimated from one receiver's capture: noise, beacons, links' responses, or SINR.
+"""The estimators that analyse one receiver's capture: noise, beacons, link responses and SINR.
 
-The controller, a node and a replay all run these same estimators. Streams are
+The controller, a node and a replay all run these same estimators. Streams are shaped
 (streams, period + MARGIN), as `receive` gives them, and `clear` marks the symbols that no burst is
 known to cover. A CFO is in cycles per symbol.
 """
@@ -31,15 +31,16 @@ from testbed.model.results import Fault
 
 T = TypeVar("T")
 
-_FADE = 64  # symbols
-_COMMON = 1.3  # the strongest direction over the mean, from which a source is named
+_FADE_SYMBOLS = 64
+# The antennas hear one source if the largest eigenvalue of their noise correlation exceeds this.
+_COMMON_SOURCE_EIGENVALUE = 1.3
 
 
 class Estimator(Protocol[T]):
-    """An analysis of one capture, which can also tell when that capture is unfit."""
+    """An analysis of one capture, which can also tell when that capture has to be taken again."""
 
     def prepare(self) -> None:
-        """Do what needs no capture, while the radios take it. It may also never be called."""
+        """Do the work that needs no capture, while the radios take it. Callers may skip this."""
         return None
 
     def estimate(self, streams: Complex, clear: Mask) -> T:
@@ -50,12 +51,12 @@ class Estimator(Protocol[T]):
         return None
 
     def excluded_share(self, estimate: T) -> float:
-        """Return the share of the capture that it left out, if it looks for bursts itself."""
+        """Return the share of the capture that the estimate leaves out for bursts that it found."""
         return 0.0
 
 
 class NoEstimate(Estimator[None]):
-    """For a capture that is wanted only for its samples."""
+    """The estimator for a capture that is wanted only for its samples."""
 
     def estimate(self, streams: Complex, clear: Mask) -> None:
         """Return nothing."""
@@ -71,7 +72,7 @@ class KnownSignal:
     clock_ppm: float
     band: SignalBand = field(default_factory=SignalBand)
     samples: Complex | None = None  # (streams, period), if the seeds do not give them
-    off: bool = False  # it is given no power
+    off: bool = False  # whether it is given no power
 
     @classmethod
     def of(
@@ -95,11 +96,15 @@ class KnownSignal:
     def find(
         self, stream: Complex, clear: Mask, spectrum: Complex, max_cfo_bins: int = MAX_CFO_BINS
     ) -> Arrival | None:
-        """Search one stream for this transmitter, given the FFT of what is known of its signal."""
+        """Search one stream for this transmitter. `spectrum` is the FFT of what is known of it.
+
+        Every receiver finds its signal here. The SINR receiver knows the whole waveform, and the
+        data receiver only the preamble and the pilots.
+        """
         if self.off:
             return None
-        known = self.known_cfo, self.clock_ppm
-        return find_arrival(stream[None], spectrum[None], *known, max_cfo_bins, clear)
+        offsets = self.known_cfo, self.clock_ppm
+        return find_arrival(stream[None], spectrum[None], *offsets, max_cfo_bins, clear)
 
 
 @dataclass(frozen=True)
@@ -114,23 +119,23 @@ class NoiseEstimator(Estimator[NoiseFloor]):
         clear = steady if is_enough(steady) else clear
         noise = only(streams, clear)
         power, correlation = mean_power(noise), antenna_correlation(noise)
-        during = power if clear.all() else mean_power(streams.compress(~clear, axis=1))
-        across = None if correlation is None else correlation[None]
+        in_bursts = power if clear.all() else mean_power(streams.compress(~clear, axis=1))
+        largest_eigenvalue = 1.0 if correlation is None else np.linalg.norm(correlation, 2)
+        by_subcarrier = None if correlation is None else correlation[None]
         if self.band.wideband:
             subcarrier = self.band.subcarrier_of(np.fft.fftfreq(len(clear)))
-            across = subcarrier_correlation(streams * fade(clear, _FADE), subcarrier)
+            by_subcarrier = subcarrier_correlation(streams * fade(clear, _FADE_SYMBOLS), subcarrier)
         return NoiseFloor(
             power,
             excluded_share=float(1 - clear.mean()),
-            burst_power=max(float((during - power).mean()), 0.0),
-            common_source=correlation is not None
-            and bool(np.linalg.norm(correlation, 2) > _COMMON),
+            burst_power=max(float((in_bursts - power).mean()), 0.0),
+            common_source=bool(largest_eigenvalue > _COMMON_SOURCE_EIGENVALUE),
             tone_share=tone_share(noise),
-            correlation=across,
+            correlation=by_subcarrier,
         )
 
     def excluded_share(self, estimate: NoiseFloor) -> float:
-        """Return the share that the floor leaves out."""
+        """Return the share of the capture that the noise floor leaves out."""
         return estimate.excluded_share
 
 
@@ -148,7 +153,7 @@ class BeaconDetector(Estimator[list[Beacon | None]]):
 
 @dataclass(frozen=True, eq=False)
 class PilotSource:
-    """A source's waveforms at unit power, as its `dac` sends them. Its receivers share one."""
+    """One sender's pilots at unit power, as they leave its `dac`. All receivers share it."""
 
     source: KnownSignal
     period: int
@@ -156,7 +161,7 @@ class PilotSource:
 
     @cached_property
     def pilots(self) -> Pilots:
-        """What receivers fit."""
+        """The quantised waveforms that the receivers fit to their captures."""
         source = self.source
         symbols = Waveforms(source.seeds, self.period, source.band.occupancy).samples()
         return Pilots(self.dac.convert(symbols), source.band, source.known_cfo, source.clock_ppm)
@@ -167,25 +172,26 @@ Responses = Mapping[str, Response]  # by sender, for those that were found
 
 @dataclass(frozen=True, eq=False)
 class PilotEstimator(Estimator[Responses]):
-    """Fits the responses of one receiver's links to all who send pilots at once.
+    """Fits the responses of the links from all the senders of pilots to one receiver.
 
-    The links within its cell are `required`. One between cells may be too weak to find, and its CFO
-    is searched widely only if more is left than `noise_power` and the `adc` explain.
+    The links within the receiver's cell are `required`. A link between cells may be too weak to
+    find. It is searched for over a wide range of CFOs only if the residual holds more than
+    `noise_power` and the `adc` explain.
     """
 
     senders: tuple[PilotSource, ...]
     required: tuple[str, ...]
     noise_power: Real | None = None  # per stream, ahead of the ADC
     adc: Converter = field(default_factory=Converter)
-    distortion: float = OWN_DISTORTION  # that the pilots may have, as a share of their power
+    distortion: float = OWN_DISTORTION  # the radios' own, as a share of the pilots' power
 
     def prepare(self) -> None:
-        """Move every sender's pilots onto the reference's clock."""
+        """Compute every sender's pilots on the reference's clock, and their Gram matrix."""
         for sender in self.senders:
             sender.pilots.gram(np.ones(sender.period, bool))
 
     def estimate(self, streams: Complex, clear: Mask) -> Responses:
-        """Return the least-squares fits."""
+        """Return the least-squares fit of each link that is found."""
         floor = None
         if self.noise_power is not None:
             floor = self.floor(mean_power(only(streams, clear)))
@@ -193,7 +199,7 @@ class PilotEstimator(Estimator[Responses]):
         return fit_responses(streams, clear, pilots, self.required, floor, self.distortion)
 
     def floor(self, power: Real) -> Real:
-        """Return the noise and distortion to expect in streams of this power."""
+        """Return the noise and distortion in a stream of power P: (1 − β)²N + (β + distortion)P."""
         assert self.noise_power is not None
         beta = self.adc.beta
         return np.asarray((1 - beta) ** 2 * self.noise_power + (beta + self.distortion) * power)
@@ -204,7 +210,7 @@ class PilotEstimator(Estimator[Responses]):
         return _fault_in(*estimate.values()) or lost
 
     def excluded_share(self, estimate: Responses) -> float:
-        """Return the share that the fits leave out."""
+        """Return the largest share of the capture that a fit leaves out."""
         return max((each.excluded_share for each in estimate.values()), default=0.0)
 
 
@@ -238,7 +244,7 @@ class SinrEstimator(Estimator[StreamSinrs]):
                 f"{len(streams)} streams need one source each, not {len(self.sources)}."
             )
         pairs = zip(streams, self.sources, strict=True)
-        return tuple(find_stream(row, clear, source, MAX_CFO_BINS)[1] for row, source in pairs)
+        return tuple(find_stream(stream, clear, source)[1] for stream, source in pairs)
 
     def fault(self, estimate: StreamSinrs) -> Fault | None:
         """Reject a gap, too many bursts, and a lost signal."""
@@ -247,12 +253,12 @@ class SinrEstimator(Estimator[StreamSinrs]):
         return fault or (None if all(found) else Fault.LOST)
 
     def excluded_share(self, estimate: StreamSinrs) -> float:
-        """Return the largest share that a stream's SINR leaves out."""
+        """Return the largest share of the capture that a stream's SINR leaves out."""
         return max((each.sinr.excluded_share for each in estimate if each), default=0.0)
 
 
 def find_stream(
-    stream: Complex, clear: Mask, source: KnownSignal, max_cfo_bins: int
+    stream: Complex, clear: Mask, source: KnownSignal, max_cfo_bins: int = MAX_CFO_BINS
 ) -> tuple[Arrival, StreamSinr] | tuple[None, None]:
     """Find a source's first waveform in one stream, and measure its SINR there."""
     known = source.spectrum(len(stream) - MARGIN)

@@ -1,12 +1,12 @@
-"""Which senders have to send their pilots apart, because one would drown another."""
+"""The near-far problem: finding the senders whose pilots would drown others if sent at once."""
 
 from collections.abc import Mapping, Sequence
 
 from testbed.analysis.estimators import PilotEstimator, Responses
 
-# A link's SINR added up over its pilots, at which its gain is known to 0.05 dB.
+# A link's gain is known to 0.05 dB once its linear SINR, summed over its pilots, reaches this.
 PRECISE = 15000.0
-_WORTH_A_STEP = 2.0  # the residual, over what it would be without the others
+_DROWNING_FACTOR = 2.0  # a sender drowns a link if it raises that link's floor by this factor
 
 
 def separate(
@@ -21,25 +21,26 @@ def separate(
     """
     clashes: set[frozenset[str]] = set()
     for receiver, estimator in estimators.items():
-        heard = fits[receiver]
+        responses = fits[receiver]
         for own in estimator.required:
-            if (found := heard.get(own)) is None:
+            if (found := responses.get(own)) is None:
                 drowning = list(senders)
             elif period * found.snr * (1 - found.excluded_share) < PRECISE:
-                alone = estimator.floor(found.signal).sum()
+                most_floor = _DROWNING_FACTOR * estimator.floor(found.signal).sum()
                 drowning = [
                     name
-                    for name, other in heard.items()
-                    if estimator.floor(found.signal + other.signal).sum() > _WORTH_A_STEP * alone
+                    for name, other in responses.items()
+                    if estimator.floor(found.signal + other.signal).sum() > most_floor
                 ]
             else:
                 continue
             clashes |= {frozenset((own, other)) for other in drowning}
     groups: list[list[str]] = []
     for name in senders:
-        free = (g for g in groups if all(frozenset((name, other)) not in clashes for other in g))
-        if (group := next(free, None)) is None:
-            groups.append([name])
+        for group in groups:
+            if not any(frozenset((name, other)) in clashes for other in group):
+                group.append(name)
+                break
         else:
-            group.append(name)
+            groups.append([name])
     return groups

@@ -1,4 +1,4 @@
-"""What a reader has to know beside a round's numbers, from its captures."""
+"""The notes that tell a reader what else a round's captures show, beside its numbers."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,11 +12,11 @@ from testbed.model.network import DIRECTIONS, NoiseFloor
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
-_SHORT_FRAME = 4096  # symbols
-_NOTED_ECHOES = 0.2
-_NOTED_SHARE = 0.0005  # less may be a false alarm, and the result still counts it
-_CROWDED = 0.5  # of the time
-_DROWNED_DB = 16  # an interferer this far under the noise costs 0.1 dB
+_SHORT_FRAME_SYMBOLS = 4096
+_NOTED_ECHO_SHARE = 0.2  # echoes get a note above this share of a user's impairment
+_NOTED_BURST_SHARE = 0.0005  # less may be a false alarm, though the result still counts it
+_CROWDED_SHARE = 0.5  # a carrier is crowded if bursts cover more than this share of the time
+_MASKING_DB = 16  # an interferer this far under the noise costs 0.1 dB
 
 
 def round_notes(links: Sequence[Link], results: Sequence[DirectionResult]) -> Iterator[str]:
@@ -34,7 +34,7 @@ def round_notes(links: Sequence[Link], results: Sequence[DirectionResult]) -> It
         yield f"this round's beams are from {trial.label}, and not from the bench's method."
     if off := dict.fromkeys(u.name for r in results for u in r.users if u.off):
         yield f"{listed_names('user', list(off))} had no power in one direction or both."
-    if max(shares := [result.excluded_share for result in results]) >= _NOTED_SHARE:
+    if max(shares := [result.excluded_share for result in results]) >= _NOTED_BURST_SHARE:
         yield (
             f"bursts from outside the bench covered {shares[0]:.1%} of the uplink's captures and "
             f"{shares[1]:.1%} of the downlink's. Those parts are left out of every estimate; "
@@ -45,24 +45,24 @@ def round_notes(links: Sequence[Link], results: Sequence[DirectionResult]) -> It
             f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
             "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
         )
-    if trial.conditions.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME:
+    if trial.conditions.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME_SYMBOLS:
         yield (
             f"a frame of {symbols} symbols has few pilots, so it has more bit errors than its SINR "
-            f"explains. Raise experiment.symbols to {_SHORT_FRAME}."
+            f"explains. Raise experiment.symbols to {_SHORT_FRAME_SYMBOLS}."
         )
     echoes = max(user.split.dispersion if user.split else 0 for r in results for user in r.users)
-    if echoes > _NOTED_ECHOES:
+    if echoes > _NOTED_ECHO_SHARE:
         yield (
             f"echoes are up to {100 * echoes:.0f} % of a user's impairment, since one beam serves "
             "the whole band. `--subcarriers 64` gives each subcarrier its own."
         )
-    yield from _added_noise(setup, list(floors.values()), results)
+    yield from _added_noise_notes(setup, list(floors.values()), results)
     for direction, result in zip(DIRECTIONS, results, strict=True):
-        yield from _far_over(direction, result)
+        yield from _overshoot_notes(direction, result)
 
 
 def too_fast(results: Sequence[DirectionResult]) -> Iterator[str]:
-    """Yield a note if any of these newly sounded directions has missed a target for drift."""
+    """Yield a note if a direction missed a target through drift although it was just sounded."""
     ages_s = [
         result.channel_age_s
         for result in results
@@ -76,9 +76,10 @@ def too_fast(results: Sequence[DirectionResult]) -> Iterator[str]:
         )
 
 
-def _added_noise(
+def _added_noise_notes(
     setup: Setup, floors: Sequence[NoiseFloor], results: Sequence[DirectionResult]
 ) -> Iterator[str]:
+    """Say that noise is being added, or how much added noise would mask an interferer."""
     if added_db := setup.experiment.added_noise_db:
         yield (
             f"seeded noise raises every receiver's floor by {added_db:g} dB, and the transmit "
@@ -86,19 +87,19 @@ def _added_noise(
         )
         return
     users = [user for result in results for user in result.users]
-    crowded = any(result.excluded_share > _CROWDED for result in results)
+    crowded = any(result.excluded_share > _CROWDED_SHARE for result in results)
     if crowded or any((user.cause or "").startswith("interferer") for user in users):
         over_db = max(db(1 + floor.burst_power / floor.power.mean()) for floor in floors)
-        needed_db = math.ceil(over_db) + _DROWNED_DB
-        room_db = setup.rf.max_power_dbm - max(user.power_dbm for user in users)
-        if needed_db <= min(room_db, MAX_ADDED_NOISE_DB):
+        needed_db = math.ceil(over_db) + _MASKING_DB
+        headroom_db = setup.rf.max_power_dbm - max(user.power_dbm for user in users)
+        if needed_db <= min(headroom_db, MAX_ADDED_NOISE_DB):
             yield (
                 f"if no carrier is quiet, `--added-noise-db {needed_db}` runs the experiment above "
                 "the interferer. The radios then send that much more power."
             )
 
 
-def _far_over(direction: str, result: DirectionResult) -> Iterator[str]:
+def _overshoot_notes(direction: str, result: DirectionResult) -> Iterator[str]:
     over_db = {
         user.name: user.measured_db - user.target_db
         for user in result.users

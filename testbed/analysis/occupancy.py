@@ -1,6 +1,7 @@
-"""What one wide capture holds: bursts by channel, and the steady spectrum between them.
+"""Analysing one wide capture of a survey: its bursts by channel, and the spectrum between them.
 
-The capture is cut into cells of 8 FFT frames by 8 bins. A channel is one column of cells.
+The capture's spectrogram is cut into tiles of 8 FFT frames by 8 bins. A row of tiles is one stretch
+of time, and a column is one channel.
 """
 
 from dataclasses import dataclass
@@ -11,12 +12,12 @@ from scipy import fft, ndimage
 from testbed.dsp.bursts import loud_blocks, quiet_level
 from testbed.model.arrays import Mask, Real, Words, from_words, full_scale
 
-FRAMES, BINS = 8, 8  # of a cell
-_CELL_SAMPLES = 24.0  # the independent ones, under the window
+FRAMES, BINS = 8, 8  # the size of a tile
+_TILE_SAMPLES = 24.0  # the number of independent samples in a tile, under the window
 _KAISER_BETA = 12.0  # sidelobes at -90 dB
-_IMAGE = 1e-4  # of a burst: what a receiver may mirror about its LO
-_OVER_SPLATTER = 0.25  # of the loudest channel: clipping spreads less than this to the others
-_LEAST_UNCLIPPED = 8  # rows of cells
+_IMAGE_SHARE = 1e-4  # the share of a burst that a receiver may mirror about its LO
+_SPLATTER_SHARE = 0.25  # clipping spreads less than this share of the loudest channel to another
+_LEAST_UNCLIPPED_ROWS = 8
 _TONE_OVER_FLOOR = 1.5
 _FLOOR_BINS = 33
 
@@ -26,32 +27,32 @@ class Look:
     """One capture's spectrum, from -rate/2 up. Powers are fractions of full scale, per bin."""
 
     occupancy: Real  # by channel: the share of the time that bursts cover
-    loudest: Real  # by channel: its loudest burst, or 0. Too low if that clipped
-    steady: Real  # by bin, between the bursts
-    clipped: bool  # at any time
-    overloaded: bool  # nearly all the time, so that `steady` holds distortion
+    loudest: Real  # by channel: the power of its loudest burst, or 0. It reads low if clipped
+    steady: Real  # by bin: the power between the bursts
+    clipped: bool  # whether the capture clipped at any time
+    overloaded: bool  # whether it clipped nearly all the time, so that `steady` holds distortion
 
 
 def look_at(words: Words, word_bits: int, size: int) -> Look:
-    """Analyse (antennas, whole cells of samples, 2) with an FFT of `size` bins."""
+    """Analyse (antennas, samples, 2) with an FFT of `size` bins. The samples fill whole tiles."""
     power, clipped = _spectrogram(words, word_bits, size), _clipped_rows(words, word_bits, size)
-    overloaded = np.count_nonzero(~clipped) < _LEAST_UNCLIPPED
-    judged = np.ones_like(clipped) if overloaded else ~clipped
-    # Noise under one step of the converter is not seen, which is not to say that there is none.
-    least = 1 / (6 * size * full_scale(word_bits) ** 2)
-    cells = np.maximum(power.reshape(len(power), -1, BINS).mean(axis=2), least)
-    quiet = np.array([quiet_level(column, _CELL_SAMPLES) for column in cells[judged].T])
-    excess = cells - quiet
+    overloaded = np.count_nonzero(~clipped) < _LEAST_UNCLIPPED_ROWS
+    usable = np.ones_like(clipped) if overloaded else ~clipped
+    # Noise under one step of the converter does not show, so no power counts as less than this.
+    rounding_noise = 1 / (6 * size * full_scale(word_bits) ** 2)
+    tiles = np.maximum(power.reshape(len(power), -1, BINS).mean(axis=2), rounding_noise)
+    quiet = np.array([quiet_level(column, _TILE_SAMPLES) for column in tiles[usable].T])
+    excess = tiles - quiet
     strongest = excess.max(axis=1, keepdims=True).clip(0)
-    relative = np.where(judged[:, None], cells / (quiet + _IMAGE * strongest), 1)
-    loud = np.stack([_bursts(column) for column in relative.T], axis=1)
-    loud[~judged] = (excess > _OVER_SPLATTER * strongest)[~judged]
-    covered = ndimage.binary_dilation(loud | ~judged[:, None], np.ones((3, 1), bool))
+    relative = np.where(usable[:, None], tiles / (quiet + _IMAGE_SHARE * strongest), 1)
+    loud = np.stack([_burst_tiles(column) for column in relative.T], axis=1)
+    loud[~usable] = (excess > _SPLATTER_SHARE * strongest)[~usable]
+    covered = ndimage.binary_dilation(loud | ~usable[:, None], np.ones((3, 1), bool))
     clear = (~covered | covered.all(axis=0)).repeat(BINS, axis=1)
     return Look(
         occupancy=loud.mean(axis=0),
-        loudest=np.where(loud, cells, 0).max(axis=0),
-        steady=np.maximum(np.average(power, axis=0, weights=clear), least),
+        loudest=np.where(loud, tiles, 0).max(axis=0),
+        steady=np.maximum(np.average(power, axis=0, weights=clear), rounding_noise),
         clipped=bool(clipped.any()),
         overloaded=bool(overloaded),
     )
@@ -68,7 +69,7 @@ def split_tones(steady: Real) -> tuple[Real, list[tuple[float, float]]]:
 
 
 def _spectrogram(words: Words, word_bits: int, size: int) -> Real:
-    """The mean power by row of cells and by bin, over the antennas."""
+    """Return the power, (rows of tiles, bins), as the mean over the antennas."""
     window = np.kaiser(size, _KAISER_BETA).astype(np.float32)
     total = np.zeros((words.shape[1] // (FRAMES * size), size))
     for antenna in words:
@@ -87,7 +88,10 @@ def _clipped_rows(words: Words, word_bits: int, size: int) -> Mask:
     return np.asarray((rows.max(axis=(0, 2)) >= rail - 1) | (rows.min(axis=(0, 2)) <= -rail))
 
 
-def _bursts(relative: Real) -> Mask:
-    """The loud cells of a channel. A long window finds a weak burst, but overstates its length."""
-    found = loud_blocks(relative, _CELL_SAMPLES)
-    return np.asarray(found & (relative > 1 + 1 / np.sqrt(_CELL_SAMPLES)))
+def _burst_tiles(relative: Real) -> Mask:
+    """Flag the tiles of one channel that bursts cover, given their power over the quiet level.
+
+    A long window finds a weak burst but overstates its length, so each tile must be loud itself.
+    """
+    found = loud_blocks(relative, _TILE_SAMPLES)
+    return np.asarray(found & (relative > 1 + 1 / np.sqrt(_TILE_SAMPLES)))

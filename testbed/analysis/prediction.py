@@ -1,8 +1,8 @@
-"""The SINR that some beams should give on a sounded channel.
+"""Predicting the SINR that some beams will give on a sounded channel.
 
 The prediction adds three things that the paper's model leaves out. The converters' distortion is
-correlated between antennas that carry nearly the same signal. So is the noise, where a steady
-outside signal is part of it. And the channel is not flat.
+correlated between antennas that carry nearly the same signal. The noise is correlated too, where a
+steady outside signal is part of it. And the channel varies across the band.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ from testbed.model.network import Beams, ChannelState, Noise
 from testbed.model.results import ImpairmentSplit
 from testbed.solver.directions import model_sinr_db
 
-# The least number of frequencies across the band. Each subcarrier also gets at least four, which
-# shows what happens between the weights.
-_POINTS = 256
+# The band is evaluated at about this many frequencies. Each subcarrier gets at least four, since
+# the weights are interpolated between subcarriers.
+_BAND_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Prediction:
         return harmonic_db(self.subcarrier_db)
 
     def split(self, user: int) -> ImpairmentSplit:
-        """Return the shares of one user's impairment, as it is after equalising."""
+        """Return each source's share of one user's impairment, after the equaliser."""
         weight = 1 / np.maximum(self.signal[user], 1e-30)
         total = max(self.impairment[user] @ weight, 1e-300)
         kinds = ImpairmentSplit.model_fields
@@ -91,6 +91,7 @@ class FullBand:
 
     @property
     def _gain(self) -> Real:
+        """Each station's g = 1 − β(1 − ρ)."""
         return np.asarray(1 - self.true_betas * (1 - self.setup.plan.band.noise_share))
 
 
@@ -106,7 +107,7 @@ def predict(
             uplinks.append(_uplink(converter, channel.noise, station.name, h * amplitude, weights))
         else:
             downlinks.append(_downlink(converter, h, weights))
-    if uplinks:
+    if beams.direction == "uplink":
         gains, distortion, noise = map(np.concatenate, zip(*uplinks, strict=True))
     else:
         gains = np.concatenate([each for each, _ in downlinks], axis=1)
@@ -133,7 +134,7 @@ def _across_the_band(channel: ChannelState, beams: Beams) -> tuple[Complex, Comp
     band, amplitude = channel.band, np.sqrt(beams.subcarrier_power_mw)
     if not band.equalised:
         return channel.coefficients[..., None, :], beams.vectors[..., None], amplitude[..., None]
-    parts = max(4, _POINTS // band.subcarriers)
+    parts = max(4, _BAND_POINTS // band.subcarriers)
     within = ((np.arange(parts) + 0.5) / parts - 0.5) / band.subcarriers
     frequency = band.frequencies[:, None] + within
     links = channel.response(frequency.ravel()).reshape(*channel.uncertainty.shape, -1, parts)
@@ -144,7 +145,7 @@ def _across_the_band(channel: ChannelState, beams: Beams) -> tuple[Complex, Comp
 def _uplink(
     converter: Converter, noise: Noise, station: str, signals: Complex, combiners: Complex
 ) -> tuple[Complex, Real, Real]:
-    """Return one cell's gains, distortion and noise behind its combiners."""
+    """Return one cell's gains, distortion power and noise power at the output of its combiners."""
     background = noise.correlation(station)
     flat = signals.reshape(len(signals), -1)
     received = flat @ flat.conj().T / signals.shape[2] + background.mean(axis=0)
@@ -154,8 +155,10 @@ def _uplink(
     for_distortion = (combiners.T * np.sqrt(distortion_ratio)).T
     return (
         np.einsum("nufp,nkfp->ukfp", for_signal.conj(), signals),
-        _combined(for_distortion, converter.distortion_covariance(received)[None]).mean(axis=2),
-        _combined(for_signal, background).mean(axis=2),
+        _quadratic_form(for_distortion, converter.distortion_covariance(received)[None]).mean(
+            axis=2
+        ),
+        _quadratic_form(for_signal, background).mean(axis=2),
     )
 
 
@@ -165,11 +168,14 @@ def _downlink(converter: Converter, links: Complex, precoders: Complex) -> tuple
     flat = sent.reshape(len(sent), -1)
     covariance = converter.distortion_covariance(flat @ flat.conj().T / sent[0, 0].size)
     gains = (1 - converter.beta) * np.einsum("nufp,nkfp->kufp", sent, links)
-    return gains, _combined(links.conj(), covariance[None]).sum(axis=2)
+    return gains, _quadratic_form(links.conj(), covariance[None]).sum(axis=2)
 
 
-def _combined(vectors: Complex, covariance: Complex) -> Real:
-    """Return vᴴCv for v of (antennas, users, subcarriers, parts), with one C or one for each."""
+def _quadratic_form(vectors: Complex, covariance: Complex) -> Real:
+    """Return vᴴCv for each v in (antennas, users, subcarriers, parts), as (users, …).
+
+    C is (1 or subcarriers, antennas, antennas).
+    """
     rows = vectors.transpose(2, 1, 3, 0)
     return np.asarray(np.vecdot(rows, rows @ covariance.mT[:, None]).real.swapaxes(0, 1))
 
@@ -181,7 +187,7 @@ def _split(gains: Complex, distortion: Real, noise: Real, band: SignalBand) -> P
         signal = power[users, users].sum(axis=2)
         return Prediction(signal, power.sum(axis=(1, 3)) - signal, distortion, noise, 0 * signal)
     own, signal = gains[users, users], power[users, users, :, 0]
-    # A slope in phase is only a delay, which the receiver finds.
+    # A linear phase across the band is only a delay, which the receiver removes, so it is signal.
     delayed = (own[..., 1] * own[..., 0].conj()).imag ** 2 / np.maximum(signal, 1e-300)
     return Prediction(
         signal=signal + delayed,

@@ -1,11 +1,11 @@
-"""The chains' ratios, which turn an uplink channel into the downlink's.
+"""Reciprocity calibration: the ratios of the radios' chains, which turn uplink into downlink.
 
 A port's ratio ρ is its transmit response over its receive response. On shared antennas
 
     downlink[n, k] = uplink[n, k] · ρ[station antenna n] / ρ[user k]
 
-up to one phase for each link, which changes nothing. Only quotients show, so gains are stated
-about the mean of all ports, and phases against each station's first antenna.
+up to one phase for each link, which changes no SINR. Only quotients of ratios can be measured, so
+gains are stated relative to the mean of all ports, and phases to each station's first antenna.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,56 +20,57 @@ from testbed.model.calibration import ChainValues, interpolate
 from testbed.model.network import ChannelState, Noise, link_name
 from testbed.model.results import PolarRatio
 
-Ratios = Mapping[str, Complex]  # by radio, per antenna, at some gains
-# No link is believed to better than this, in nepers or radians, so that every clear one counts.
-_FLOOR = np.radians(0.2)
-_POINTS, _MOST_DELAY = 256, 8  # across a wide band; and in symbols, between the two ways' timing
+Ratios = Mapping[str, Complex]  # by radio and antenna; they hold for one setting of the gains
+# No link counts as more precise than this, in nepers or radians, so that all strong links count.
+_LEAST_ERROR = np.radians(0.2)
+_BAND_POINTS = 256  # the number of frequencies at which guarded bands are compared
+_MOST_DELAY_SYMBOLS = 8  # the largest difference between the two directions' timing
 
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """Downlink over uplink on every link, (cells, antennas, all users)."""
+    """The downlink's gain over the uplink's on every link, (cells, antennas, all users)."""
 
     quotient: Complex
-    weight: Real  # the inverse variance of its logarithm; zero where either way was not heard
+    weight: Real  # the inverse variance of its logarithm; zero for an undetected link
 
     @classmethod
     def of(cls, uplink: ChannelState, downlink: ChannelState) -> "Exchange":
-        """Divide two soundings that are not whitened."""
-        up, down = _comparable(uplink, downlink)
-        heard = (up != 0) & (down != 0)
-        up, down = np.where(heard, up, 1), np.where(heard, down, 1)
+        """Divide a downlink by an uplink. Neither may have been divided by its noise."""
+        up, down = _comparable_gains(uplink, downlink)
+        detected = (up != 0) & (down != 0)
+        up, down = np.where(detected, up, 1), np.where(detected, down, 1)
         variance = (uplink.uncertainty / abs(up)) ** 2 + (downlink.uncertainty / abs(down)) ** 2
-        return cls(
-            np.asarray(down / up, complex), np.where(heard, 1 / (variance / 2 + _FLOOR**2), 0)
-        )
+        weight = np.where(detected, 1 / (variance / 2 + _LEAST_ERROR**2), 0)
+        return cls(np.asarray(down / up, complex), weight)
 
     def over(self, setup: Setup, ratios: Ratios) -> "Exchange":
-        """Return what these ratios leave unexplained."""
-        return replace(self, quotient=self.quotient / _quotients(setup, ratios))
+        """Return the exchange divided by what these ratios predict. Exact ratios leave 1."""
+        return replace(self, quotient=self.quotient / _link_quotients(setup, ratios))
 
     def errors(self) -> tuple[Real, Real]:
-        """Return its distance from 1 in dB and in degrees, less each link's own phase."""
+        """Return each quotient's distance from 1 in dB and degrees, less its link's own phase."""
         common = (self.weight * np.exp(1j * np.angle(self.quotient))).sum(axis=1, keepdims=True)
-        turned = self.quotient * np.exp(-1j * np.angle(common))
-        return np.log(np.abs(turned)) * DB_PER_NEPER, np.degrees(np.angle(turned))
+        aligned = self.quotient * np.exp(-1j * np.angle(common))
+        return np.log(np.abs(aligned)) * DB_PER_NEPER, np.degrees(np.angle(aligned))
 
 
-def _comparable(uplink: ChannelState, downlink: ChannelState) -> tuple[Complex, Complex]:
-    """One gain for each pair of ports and each way, whose quotient is that of the responses.
+def _comparable_gains(uplink: ChannelState, downlink: ChannelState) -> tuple[Complex, Complex]:
+    """Return an uplink and a downlink gain for each pair of ports, in their responses' ratio.
 
-    Over a wide band a link's mean may have faded, and the two ways may be timed on other echoes.
+    Over a wide band a link's mean may have faded, and the two directions may be timed on different
+    echoes. So the responses are correlated across the band, at the delay that fits best.
     """
     if not uplink.band.guarded:
         return uplink.coefficients[..., 0], downlink.coefficients[..., 0]
-    frequency = ((np.arange(_POINTS) + 0.5) / _POINTS - 0.5) * uplink.band.occupancy
+    frequency = ((np.arange(_BAND_POINTS) + 0.5) / _BAND_POINTS - 0.5) * uplink.band.occupancy
     up = uplink.response(frequency)
-    delays = np.linspace(-_MOST_DELAY, _MOST_DELAY, 100 * _MOST_DELAY + 1)
-    turns = np.exp(2j * np.pi * np.outer(frequency, delays)) / _POINTS
-    products = (downlink.response(frequency) * up.conj()) @ turns
+    delays = np.linspace(-_MOST_DELAY_SYMBOLS, _MOST_DELAY_SYMBOLS, 100 * _MOST_DELAY_SYMBOLS + 1)
+    phase_ramps = np.exp(2j * np.pi * np.outer(frequency, delays)) / _BAND_POINTS
+    products = (downlink.response(frequency) * up.conj()) @ phase_ramps
     best = (np.abs(products) ** 2).sum(axis=1, keepdims=True).argmax(axis=3, keepdims=True)
-    size = np.sqrt(mean_power(up))
-    return size + 0j, np.take_along_axis(products, best, 3)[..., 0] / np.where(size > 0, size, 1)
+    correlation, up_rms = np.take_along_axis(products, best, 3)[..., 0], np.sqrt(mean_power(up))
+    return up_rms + 0j, correlation / np.where(up_rms > 0, up_rms, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +83,11 @@ class RatioFit:
 
 
 def fit_ratios(setup: Setup, exchange: Exchange, nominal: Ratios) -> RatioFit:
-    """Fit the ratios by weighted least squares, on the logarithm of what `nominal` leaves."""
-    left = exchange.over(setup, nominal)
-    ports = setup.topology.antenna_mask
-    gains, covariance = _differences(np.log(np.abs(left.quotient[ports])), left.weight[ports])
-    stations = [_phases(left.quotient[c, own], left.weight[c, own]) for c, own in enumerate(ports)]
+    """Fit the ratios by weighted least squares, as logarithmic corrections to `nominal`."""
+    residual, ports = exchange.over(setup, nominal), setup.topology.antenna_mask
+    quotient, weight = residual.quotient, residual.weight
+    gains, covariance = _fit_differences(np.log(np.abs(quotient[ports])), weight[ports])
+    stations = [_fit_phases(quotient[c, own], weight[c, own]) for c, own in enumerate(ports)]
     phases, phase_errors = np.hstack([*stations, np.zeros((2, len(setup.users)))])
 
     def by_radio(values: Any) -> dict[str, Any]:
@@ -100,33 +101,40 @@ def fit_ratios(setup: Setup, exchange: Exchange, nominal: Ratios) -> RatioFit:
     )
 
 
-def _phases(quotient: Complex, weight: Real) -> tuple[Real, Real]:
-    """One station's, with their standard errors. A rank-one fit comes first, so nothing wraps."""
+def _fit_phases(quotient: Complex, weight: Real) -> tuple[Real, Real]:
+    """Return the phases of one station's antennas and their standard errors, in radians.
+
+    A rank-one fit gives rough phases first, so that the least-squares fit has nothing to unwrap.
+    """
     left, _, right = np.linalg.svd(weight * np.exp(1j * np.angle(quotient)), full_matrices=False)
     rough = np.angle(left[:, 0])
     rest = np.angle(quotient * np.exp(-1j * (rough[:, None] + np.angle(right[0]))))
-    fine, covariance = _differences(rest, weight)
+    fine, covariance = _fit_differences(rest, weight)
     phase, block = rough + fine[: len(rough)], covariance[: len(rough), : len(rough)]
     return phase - phase[0], np.sqrt(np.abs(block.diagonal() + block[0, 0] - 2 * block[0]))
 
 
-def _differences(seen: Real, weight: Real) -> tuple[Real, Real]:
-    """x with seen[row, column] ≈ x[row] − x[rows + column] and a mean of 0, and its covariance."""
+def _fit_differences(measured: Real, weight: Real) -> tuple[Real, Real]:
+    """Fit measured[row, column] ≈ x[row] − x[rows + column], and return x and its covariance.
+
+    Only differences are determined, so x is given a mean of 0.
+    """
     normal = np.block(
         [[np.diag(weight.sum(axis=1)), -weight], [-weight.T, np.diag(weight.sum(axis=0))]]
     )
     covariance = np.linalg.pinv(normal, 1e-10, hermitian=True)
-    weighted = weight * seen
+    weighted = weight * measured
     return covariance @ np.append(weighted.sum(axis=1), -weighted.sum(axis=0)), covariance
 
 
-def _quotients(setup: Setup, ratios: Ratios) -> Complex:
+def _link_quotients(setup: Setup, ratios: Ratios) -> Complex:
+    """Return ρ[station antenna] / |ρ[user]| for every link, (cells, antennas, all users)."""
     stations = _padded(setup, [ratios[station.name] for station in setup.stations])
     return np.asarray(stations[..., None] / [abs(ratios[user.name][0]) for user in setup.users])
 
 
 def _padded(setup: Setup, rows: Sequence[Complex | Real]) -> Complex:
-    """Each station's values as (cells, the most antennas), with 1 where there is no antenna."""
+    """Return each station's values as (cells, the most antennas), padded with ones."""
     values = np.concatenate(rows)
     padded = np.ones(setup.topology.antenna_mask.shape, values.dtype)
     padded[setup.topology.antenna_mask] = values
@@ -147,19 +155,23 @@ def unwhitened(setup: Setup, uplink: ChannelState) -> ChannelState:
 def reciprocal_downlink(
     setup: Setup, uplink: ChannelState, ratios: Mapping[str, PolarRatio], noise: Noise
 ) -> ChannelState:
-    """Return the downlink, given the users' `noise`. Its uncertainty is the uplink's alone."""
-    plain = unwhitened(setup, uplink)
-    scale = _quotients(setup, {n: from_polar(r.gain_db, r.phase_deg) for n, r in ratios.items()})
-    scale = scale / np.sqrt([noise.power[user.name][0] for user in setup.users])
+    """Return the downlink that an uplink implies, given the ratios and the users' `noise`.
+
+    Its uncertainty is only the uplink's, and leaves out that of the ratios.
+    """
+    at_adcs = unwhitened(setup, uplink)
+    linear = {name: from_polar(ratio.gain_db, ratio.phase_deg) for name, ratio in ratios.items()}
+    noise_rms = np.sqrt([noise.power[user.name][0] for user in setup.users])
+    scale = _link_quotients(setup, linear) / noise_rms
     undetected = tuple(
         link_name(setup.stations[cell].name, setup.users[user].name)
-        for cell, user in np.argwhere(np.isnan(plain.uncertainty[:, 0]))
+        for cell, user in np.argwhere(np.isnan(at_adcs.uncertainty[:, 0]))
     )
     return replace(
         uplink,
         direction="downlink",
-        coefficients=plain.coefficients * scale[..., None],
-        uncertainty=plain.uncertainty * np.abs(scale),
+        coefficients=at_adcs.coefficients * scale[..., None],
+        uncertainty=at_adcs.uncertainty * np.abs(scale),
         noise=noise,
         undetected=undetected,
     )
@@ -177,7 +189,7 @@ def from_polar(gain_db: Sequence[float], phase_deg: Sequence[float]) -> Complex:
 
 
 def chain_change(chain: ChainValues | None, from_db: float, to_db: float) -> Complex | None:
-    """Return what a chain's response is multiplied by, beyond the nominal, when its setting moves.
+    """Return the factor, beyond the nominal one, by which a new setting changes a chain's response.
 
     It is None if the chain's table does not reach both settings.
     """

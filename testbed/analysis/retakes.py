@@ -2,9 +2,8 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -13,6 +12,7 @@ from testbed.model.results import Fault
 from testbed.records.steps import NodeCapture
 
 T = TypeVar("T")
+OnArrival = Callable[[Mapping[str, NodeCapture]], object]
 
 # How many captures with each fault a receiver takes before it gives up.
 TRIES: Mapping[Fault, int] = {Fault.CLIPPED: 3, Fault.GAP: 8, Fault.BURST: 4, Fault.LOST: 4}
@@ -20,14 +20,14 @@ TRIES: Mapping[Fault, int] = {Fault.CLIPPED: 3, Fault.GAP: 8, Fault.BURST: 4, Fa
 
 @dataclass(frozen=True, eq=False)
 class Observation(Generic[T]):
-    """One receiver's capture, analysed."""
+    """One receiver's capture, with its estimator's result."""
 
     estimate: T
     fault: Fault | None
-    loudest_dbfs: float  # of any antenna
+    loudest_dbfs: float  # the level at the loudest antenna
     capture: NodeCapture | None  # None if the samples stayed at the node
-    excluded_share: float = 0.0  # of the capture, for bursts
-    floor: float | None = None  # as `Received` has it. A node of the first release gives none
+    excluded_share: float = 0.0  # the share of the capture that was left out for bursts
+    floor: float | None = None  # the noise beside the signal's band, if the node reports it
 
 
 def observe(estimator: Estimator[T], capture: NodeCapture) -> Observation[T]:
@@ -38,31 +38,25 @@ def observe(estimator: Estimator[T], capture: NodeCapture) -> Observation[T]:
     return Observation(estimate, fault, max(capture.level_dbfs), capture, share, capture.floor)
 
 
-class Observers(Generic[T]):
-    """Each receiver's estimator, at work on all cores. Get it from `observing`."""
+def observe_on_arrival(
+    estimators: Mapping[str, Estimator[T]], capture: Callable[[OnArrival], object]
+) -> dict[str, Observation[T]]:
+    """Run each receiver's estimator in a pool of threads, as soon as its capture arrives.
 
-    def __init__(self, estimators: Mapping[str, Estimator[T]], pool: ThreadPoolExecutor) -> None:
-        self._estimators, self._pool = estimators, pool
-        self._seen: dict[str, Future[Observation[T]]] = {}
+    `capture` takes the captures, and passes them to the function that it is given. The estimators
+    prepare themselves meanwhile.
+    """
+    pool, futures = ThreadPoolExecutor(os.cpu_count()), {}
 
-    def start(self, captures: Mapping[str, NodeCapture]) -> None:
-        """Begin on these captures."""
-        for name, estimator in self._estimators.items():
-            self._seen[name] = self._pool.submit(observe, estimator, captures[name])
+    def start(captures: Mapping[str, NodeCapture]) -> None:
+        for name, estimator in estimators.items():
+            futures[name] = pool.submit(observe, estimator, captures[name])
 
-    def results(self) -> dict[str, Observation[T]]:
-        """Wait for every observation."""
-        return {name: seen.result() for name, seen in self._seen.items()}
-
-
-@contextmanager
-def observing(estimators: Mapping[str, Estimator[T]]) -> Iterator[Observers[T]]:
-    """Have the estimators get ready while their captures are being taken."""
-    pool = ThreadPoolExecutor(os.cpu_count())
     try:  # a thread whose start is interrupted would otherwise keep the process alive
         for estimator in estimators.values():
             pool.submit(estimator.prepare)
-        yield Observers(estimators, pool)
+        capture(start)
+        return {name: future.result() for name, future in futures.items()}
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -71,9 +65,7 @@ def observe_all(
     estimators: Mapping[str, Estimator[T]], captures: Mapping[str, NodeCapture]
 ) -> dict[str, Observation[T]]:
     """Run each receiver's estimator on its capture."""
-    with observing(estimators) as observers:
-        observers.start(captures)
-        return observers.results()
+    return observe_on_arrival(estimators, lambda start: start(captures))
 
 
 def until_clean(
@@ -82,23 +74,23 @@ def until_clean(
     tries: Mapping[Fault, int],
     discard: Callable[[Mapping[str, Observation[T]]], None],
 ) -> dict[str, Observation[T]]:
-    """Return each receiver's first observation with no fault, or its last of `tries`.
+    """Return each receiver's first observation with no fault, or its last once `tries` run out.
 
-    Only the receivers with a fault capture again, and `discard` is given what they had. Clipping
-    counts in a row, since only then does it show an overload and not a passing burst.
+    Only the receivers with a fault capture again, and `discard` is given their faulty observations.
+    Only consecutive clipped captures count, since they show an overload and not a passing burst.
     """
     counts: defaultdict[str, Counter[Fault]] = defaultdict(Counter)
     latest: dict[str, Observation[T]] = {}
     while True:
         faulty = {}
-        for name, seen in take(receivers).items():
-            latest[name] = seen
-            if seen.fault is not Fault.CLIPPED:
+        for name, observation in take(receivers).items():
+            latest[name] = observation
+            if observation.fault is not Fault.CLIPPED:
                 counts[name][Fault.CLIPPED] = 0
-            if seen.fault:
-                counts[name][seen.fault] += 1
-                if counts[name][seen.fault] < tries.get(seen.fault, 1):
-                    faulty[name] = seen
+            if observation.fault:
+                counts[name][observation.fault] += 1
+                if counts[name][observation.fault] < tries.get(observation.fault, 1):
+                    faulty[name] = observation
         if not faulty:
             return latest
         discard(faulty)

@@ -8,8 +8,8 @@ from testbed.model.events import DirectionSignals, SignalsEvent
 from testbed.model.network import Direction, station_gains
 from testbed.model.results import RoundArrays
 
-_BINS, _CELLS = 128, 300
-_MOST_DRAWN = 8  # receivers' spectra, and users' constellations
+_SPECTRUM_BINS, _CONSTELLATION_POINTS = 128, 300
+_MOST_DRAWN = 8  # the most receivers' spectra, and the most users' constellations
 
 
 def signals_event(round_number: int, setup: Setup, arrays: RoundArrays) -> SignalsEvent:
@@ -31,11 +31,10 @@ def _direction(setup: Setup, arrays: RoundArrays, direction: Direction) -> Direc
         for name, row in zip(setup.receivers(direction), rows[:_MOST_DRAWN], strict=False):
             spectra[name] = db(_binned(from_db(row))).round(1).tolist()
     if arrays.constellations:
-        for name, row in zip(
-            users, arrays.constellations.of(direction)[:_MOST_DRAWN], strict=False
-        ):
-            cells = row[np.isfinite(row)][:_CELLS].astype(complex).round(2)
-            constellations[name] = cells.real.tolist(), cells.imag.tolist()
+        elements = arrays.constellations.of(direction)
+        for name, row in zip(users, elements[:_MOST_DRAWN], strict=False):
+            points = row[np.isfinite(row)][:_CONSTELLATION_POINTS].astype(complex).round(2)
+            constellations[name] = points.real.tolist(), points.imag.tolist()
     if arrays.channel:
         gains = station_gains(arrays.channel.H if up else arrays.channel.H_downlink)
         for name, row in zip(users, gains.T, strict=True):
@@ -44,4 +43,4 @@ def _direction(setup: Setup, arrays: RoundArrays, direction: Direction) -> Direc
 
 
 def _binned(values: Real) -> Real:
-    return np.asarray(values.reshape(_BINS, -1).mean(axis=1))
+    return np.asarray(values.reshape(_SPECTRUM_BINS, -1).mean(axis=1))

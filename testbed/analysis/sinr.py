@@ -1,4 +1,4 @@
-"""From each receiver's SINR estimates to one reading for each user."""
+"""Turning each receiver's SINR estimates into one reading for each user."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,11 +25,11 @@ class Reading:
     clipped: bool
     sinr: Sinr | None = None  # None if the capture clipped, or the signal was not found
     cfo: LinkCfo | None = None
-    off: bool = False  # the user was given no power
+    off: bool = False  # whether the user was given no power
 
     @property
     def burst(self) -> bool:
-        """Whether it includes outside bursts, because too little was left without them."""
+        """Whether the SINR includes outside bursts, because too little was left without them."""
         return self.sinr is not None and self.sinr.burst
 
 
@@ -71,10 +71,10 @@ def read_users(
     return readings
 
 
-def sent_and_heard(
+def source_and_stream(
     setup: Setup, step: Step, direction: Direction, reading: Reading
 ) -> tuple[KnownSignal, Complex, NodeCapture]:
-    """Return what a reading's sender sent in a step, its stream, and the capture that holds it."""
+    """Return what a reading's sender sent in a step, the stream that arrived, and its capture."""
     index = setup.partners(reading.receiver).index(reading.sender)
     source = sinr_estimators(setup, direction, step.weights)[reading.receiver].sources[index]
     capture = step.captures[reading.receiver]
@@ -84,10 +84,10 @@ def sent_and_heard(
 def residual_shares(
     setup: Setup, step: Step, direction: Direction, reading: Reading
 ) -> ResidualShares | None:
-    """Take apart the impairment behind a reading. It needs the samples, and a signal in them."""
+    """Split a reading's impairment by source. Return None without the samples or the signal."""
     if reading.receiver not in step.captures:
         return None
-    source, stream, capture = sent_and_heard(setup, step, direction, reading)
+    source, stream, capture = source_and_stream(setup, step, direction, reading)
     known = source.spectrum(step.period)
     if (arrival := source.find(stream, capture.clear, known)) is None:
         return None

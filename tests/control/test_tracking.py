@@ -7,7 +7,7 @@ import pytest
 
 import testbed
 from testbed.analysis.estimators import NoiseEstimator
-from testbed.analysis.retakes import observing
+from testbed.analysis.retakes import observe_all
 from testbed.bus import messages as m
 from testbed.model.band import SignalBand
 from testbed.sim.radio import SimulatedRadio
@@ -140,7 +140,7 @@ def test_an_interrupt_as_a_worker_starts_leaves_no_thread_behind(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(threading.Thread, "start", interrupted)
-    with pytest.raises(KeyboardInterrupt), observing({"a": NoiseEstimator(SignalBand())}):
-        pass
+    with pytest.raises(KeyboardInterrupt):
+        observe_all({"a": NoiseEstimator(SignalBand())}, {})
     started[0].join(10)
     assert not started[0].is_alive()
