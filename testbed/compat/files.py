@@ -38,9 +38,14 @@ def with_radio_kind(record: CalibrationRecord, devices: Iterable[Device]) -> Cal
     return record
 
 
-def unnamed_filter_objection(record: CalibrationRecord, fir: FilterGain) -> str | None:
-    """Return why a record of format 1, which names no filter, may be for another filter."""
-    if isinstance(record.values, OscillatorValues):
+def unnamed_filter_objection(
+    record: CalibrationRecord, fir: FilterGain, *, resumed: bool
+) -> str | None:
+    """Return why a record of format 1, which names no filter, may be for another filter.
+
+    A `resumed` run keeps such a record, so that all its rounds share one power scale.
+    """
+    if resumed or isinstance(record.values, OscillatorValues):
         return None
     if fir.name not in ("", STANDARD_FILTER):
         return "it does not say which filter it is for. Calibrate again"

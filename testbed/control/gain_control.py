@@ -1,13 +1,15 @@
 """The one place where a radio's gains move.
 
-Phase moves with gain, so gains are held from a sounding to its measurements. The attenuator is set
-for the pilots, and the samples' scale sets every other power. Powers are per antenna, at the port.
+A chain's phase moves with its gain, so gains are held from a sounding to its measurements. The
+attenuator is set for the pilots, and every other power comes from scaling the samples. Powers are
+per antenna, at the port.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +19,19 @@ from testbed.model.arrays import Real, db, from_db
 from testbed.model.devices import FilterGain
 from testbed.model.network import Direction, Noise
 
-PILOT_DBFS = -15.0  # where a transmitter's samples sit for pilots
-RANGED_DBFS = -15.0  # where ranging puts the loudest signal at a receiver
-LEAST_DATA_SYMBOLS = 16384  # unless the bench sets the number
+PILOT_DBFS = -15.0  # the level of a transmitter's samples when it sends pilots
+RECEIVED_DBFS = -15.0  # the level at which level setting puts a receiver's loudest antenna
+LEAST_DATA_SYMBOLS = 16384  # the shortest SINR measurement, unless the bench sets its length
 _LOUDEST_DBFS = -BACK_OFF_DB
 _LEAST_PILOT_OVER_LSB_DB = 21.0
-# A short quantised pilot's power is not exactly its nominal one.
+# Pilots stay this far under the ceiling, since a short quantised pilot's power is not exact.
 _PILOT_MARGIN_DB = 0.5
 _FIRST_BELOW_CEILING_DB = 50.0
 _PILOT_OVER_DATA_DB = 6.0
 _MOST_PILOT_CUT_DB = 20.0
 _OVERLOAD_STEP_DB = 8.0
-_WORTH_RESTORING_DB = 3.0
-_NOTED_COST_DB = 0.5
+_WORTH_RESTORING_DB = 3.0  # less receive gain than this is not worth a new sounding
+_NOTED_COST_DB = 0.5  # a larger loss of sensitivity gets a note
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +45,10 @@ class Levels:
     tx_offset_db: Real  # per antenna: calibrated dBm less nominal dBm
     filter: FilterGain
     pilot_dbm: float = -math.inf
-    pinned_pilot_dbm: float | None = None  # where ranging has to leave the pilots
-    compression_dbfs: float = math.inf  # where a record says that its samples start to compress
+    pinned_pilot_dbm: float | None = None  # a pilot power that level setting must not change
+    compression_dbfs: float = math.inf  # the sample level at which calibration found compression
     derating_db: float = 0.0  # taken off the ceiling, for a port that is louder than nominal
-    backoff_db: float = 0.0  # receive gain given up to overloads, which may pass
+    backoff_db: float = 0.0  # the receive gain that overloads have cost, which may be restored
 
     @property
     def rx_gain_range_db(self) -> tuple[float, float]:
@@ -61,24 +63,24 @@ class Levels:
 
     @property
     def rx_full_scale_dbm(self) -> float:
-        """The input that gives samples at full scale, at the present receive gain."""
+        """The input power that gives full-scale samples at the present receive gain."""
         return self.radio.profile.rx_full_scale_dbm - self.rx_gain_db - self.filter.rx_db
 
     @property
     def max_drive_dbfs(self) -> float:
-        """The highest level for its samples. A filter with gain leaves the DAC less headroom."""
+        """The highest level of its transmit samples. A filter's gain takes up DAC headroom."""
         return min(self.compression_dbfs, _LOUDEST_DBFS - max(self.filter.tx_peak_db, 0))
 
     @property
     def ceiling_dbm(self) -> float:
-        """The most mean power on an antenna. It holds in calibrated and in nominal dBm."""
+        """The highest mean power on an antenna. The limit holds in calibrated and nominal dBm."""
         allowed_dbm = self.setup.ceiling_dbm(self.radio) - self.derating_db
         allowed_dbm -= self.filter.tx_peak_db - self.filter.tx_db  # the node counts the peak
         linear_dbm = self.full_scale_dbm.min() + self.max_drive_dbfs
         return float(min(allowed_dbm + min(self.tx_offset_db.min(), 0), linear_dbm))
 
     def data_ceiling_dbm(self, symbols: int | None) -> float:
-        """Return the ceiling for data: four standard deviations of a period's power lower."""
+        """Return the ceiling for data, lowered by four standard deviations of a period's power."""
         return self.ceiling_dbm - 4 * 10 / math.log(10) / math.sqrt(symbols or LEAST_DATA_SYMBOLS)
 
     @property
@@ -96,7 +98,7 @@ class Levels:
 
     @property
     def amplitude(self) -> Real:
-        """The fraction of full scale that sends 1 mW, per antenna."""
+        """The rms sample amplitude that sends 1 mW, per antenna, as a fraction of full scale."""
         return np.asarray(from_db(-(self.full_scale_dbm + self.tx_gain_db) / 2))
 
     def drive_dbfs(self, power_mw: Real) -> float:
@@ -125,8 +127,10 @@ class GainControl(Mapping[str, Levels]):
             for radio in setup.all_radios
         }
         self._ambient_loss_db: dict[str, float] = {}
-        self._quiet_dbfs: dict[str, list[float]] = {name: [] for name in self}  # since an overload
-        self._patience = dict.fromkeys(self, 1)  # quiet measurements before gain is restored
+        # Each receiver's latest levels since its last overload, and how many of them it takes
+        # before gain is restored.
+        self._quiet_dbfs: dict[str, list[float]] = {name: [] for name in self}
+        self._patience = dict.fromkeys(self, 1)
         self._floors_db: dict[str, dict[float, float]] = {name: {} for name in self}  # by gain
 
     def __getitem__(self, name: str) -> Levels:
@@ -137,6 +141,9 @@ class GainControl(Mapping[str, Levels]):
 
     def __len__(self) -> int:
         return len(self._levels)
+
+    def _update(self, name: str, **changes: Any) -> None:
+        self._levels[name] = replace(self[name], **changes)
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -150,9 +157,9 @@ class GainControl(Mapping[str, Levels]):
     def calibrate(
         self, name: str, tx_offset_db: Real, compression_dbfs: float, derating_db: float
     ) -> None:
-        """Take on what a radio's stored records say of its transmitter."""
-        self._levels[name] = replace(
-            self[name],
+        """Apply what a radio's calibration records say of its transmitter."""
+        self._update(
+            name,
             tx_offset_db=tx_offset_db,
             compression_dbfs=compression_dbfs,
             derating_db=derating_db,
@@ -168,14 +175,13 @@ class GainControl(Mapping[str, Levels]):
         self.set_attenuator(name, gain_db, pilot_dbm)
 
     def set_attenuator(self, name: str, gain_db: float, pilot_dbm: float) -> None:
-        """Set the transmit gain, within its range, and the pilot power apart from it."""
+        """Set the transmit gain, within its range, and the pilot power independently of it."""
         gain_db = min(max(gain_db, self[name].radio.profile.min_tx_gain_db), 0.0)
-        self._levels[name] = replace(self[name], tx_gain_db=gain_db, pilot_dbm=pilot_dbm)
+        self._update(name, tx_gain_db=gain_db, pilot_dbm=pilot_dbm)
 
     def set_rx_gain(self, name: str, gain_db: float) -> None:
         """Set the receive gain, within its range."""
-        gain_db = float(np.clip(gain_db, *self[name].rx_gain_range_db))
-        self._levels[name] = replace(self[name], rx_gain_db=gain_db)
+        self._update(name, rx_gain_db=float(np.clip(gain_db, *self[name].rx_gain_range_db)))
 
     def reduce_rx_gain(self, name: str, by_db: float, *, temporary: bool = False) -> bool:
         """Lower the receive gain in whole dB, and return whether it moved.
@@ -186,7 +192,7 @@ class GainControl(Mapping[str, Levels]):
         self.set_rx_gain(name, before.rx_gain_db - max(math.ceil(by_db), 0))
         lost_db = before.rx_gain_db - self[name].rx_gain_db
         if temporary and lost_db:
-            self._levels[name] = replace(self[name], backoff_db=before.backoff_db + lost_db)
+            self._update(name, backoff_db=before.backoff_db + lost_db)
             self._quiet_dbfs[name].clear()
         return lost_db > 0
 
@@ -201,9 +207,9 @@ class GainControl(Mapping[str, Levels]):
             level = self[name]
             loss_db = min(level.backoff_db, self._ambient_loss_db.get(name, 0.0))
             gain_db = level.rx_gain_range_db[1] - loss_db
-            self._levels[name] = replace(level, rx_gain_db=gain_db, backoff_db=loss_db)
+            self._update(name, rx_gain_db=gain_db, backoff_db=loss_db)
         for name in self._setup.transmitters(direction):
-            self._levels[name] = replace(self[name], pinned_pilot_dbm=None)
+            self._update(name, pinned_pilot_dbm=None)
             # Pilots that start loud would cost the receivers their gain again.
             if self[name].pilot_dbm > (first_dbm := self[name].first_pilot_dbm):
                 self.set_pilot(name, first_dbm)
@@ -222,27 +228,30 @@ class GainControl(Mapping[str, Levels]):
         moved = False
         for name, level in level_dbfs.items():
             if (adc_dbfs := self[name].adc_dbfs(level)) > _LOUDEST_DBFS:
-                moved |= self.reduce_rx_gain(name, adc_dbfs - RANGED_DBFS + 3, temporary=temporary)
+                moved |= self.reduce_rx_gain(
+                    name, adc_dbfs - RECEIVED_DBFS + 3, temporary=temporary
+                )
         return moved
 
     def fit_transmitters(self, power_mw: Mapping[str, Real]) -> bool:
-        """Pin the pilots of radios whose samples cannot carry these powers, per antenna.
+        """Pin new pilot powers on the radios whose samples cannot carry these powers per antenna.
 
-        Returns whether there were any. Their attenuators follow at the next ranging.
+        Returns whether there were any. Their attenuators follow at the next level setting.
         """
         pinned = {}
         for name, sent_mw in power_mw.items():
             if not sent_mw.any():  # it is off
                 continue
-            level, power_dbm = self[name], db(sent_mw)
+            level = self[name]
             drive_dbfs = level.drive_dbfs(sent_mw)
             too_quiet_db = level.setup.plan_of(name).quietest_dbfs - drive_dbfs
             can_fall = level.tx_gain_db > level.radio.profile.min_tx_gain_db
             if drive_dbfs > level.max_drive_dbfs + 1e-6:
-                pinned[name] = float(power_dbm.max()) + _PILOT_OVER_DATA_DB
+                pinned[name] = float(db(sent_mw).max()) + _PILOT_OVER_DATA_DB
             elif too_quiet_db > 0 and can_fall and level.pinned_pilot_dbm is None:
                 pinned[name] = level.pilot_dbm - min(too_quiet_db + 6, _MOST_PILOT_CUT_DB)
-        self._levels |= {n: replace(self[n], pinned_pilot_dbm=dbm) for n, dbm in pinned.items()}
+        for name, pilot_dbm in pinned.items():
+            self._update(name, pinned_pilot_dbm=pilot_dbm)
         return bool(pinned)
 
     def headroom_db(self, power_mw: Mapping[str, Real], level_dbfs: Mapping[str, float]) -> float:
@@ -263,17 +272,15 @@ class GainControl(Mapping[str, Levels]):
         quiet_dbfs = self._quiet_dbfs[name]
         if len(quiet_dbfs) < self._patience[name]:
             return 0.0
-        room_db = min(self[name].backoff_db, math.floor(RANGED_DBFS - max(quiet_dbfs)))
+        room_db = min(self[name].backoff_db, math.floor(RECEIVED_DBFS - max(quiet_dbfs)))
         return room_db if room_db >= _WORTH_RESTORING_DB else 0.0
 
     def restore(self, names: Iterable[str]) -> None:
-        """Raise the gain of receivers whose overload has passed. Each time waits twice as long."""
+        """Raise the gain of receivers whose overload has passed, and double their next wait."""
         for name in names:
             if by_db := self.restorable_db(name):
-                level = self[name]
-                self._levels[name] = replace(
-                    level, rx_gain_db=level.rx_gain_db + by_db, backoff_db=level.backoff_db - by_db
-                )
+                gain_db, backoff_db = self[name].rx_gain_db, self[name].backoff_db
+                self._update(name, rx_gain_db=gain_db + by_db, backoff_db=backoff_db - by_db)
                 self._patience[name] *= 2
                 self._quiet_dbfs[name].clear()
 
@@ -284,12 +291,13 @@ class GainControl(Mapping[str, Levels]):
             self._floors_db[name][gain_db] = float(db(power.mean())) - gain_db
 
     def notes(self, levels: Mapping[str, Levels]) -> Iterator[str]:
-        """Say where a receive gain among these levels has cost sensitivity, or may have."""
+        """Yield a note on each lowered receive gain that has cost sensitivity, or may have."""
         for name, level in levels.items():
             floors_db = self._floors_db[name]
             below_db = level.rx_gain_range_db[1] - level.rx_gain_db
             lowered = f'radio "{name}" runs {below_db:g} dB under its highest receive gain'
-            lowered += ", after overloads" * bool(level.backoff_db)
+            if level.backoff_db:
+                lowered += ", after overloads"
             if level.rx_gain_db in floors_db and level.rx_gain_db < max(floors_db):
                 cost_db = floors_db[level.rx_gain_db] - floors_db[max(floors_db)]
                 if cost_db > _NOTED_COST_DB:

@@ -28,12 +28,13 @@ from testbed.records.steps import Step
 
 T = TypeVar("T")
 
-_STANDARD_ERROR_DB = 0.045
+_STANDARD_ERROR_DB = 0.045  # the precision that an SINR measurement aims for
 _SYMBOLS_PER_SUBCARRIER = 256
-# Of pilots, for each unknown of one sender and of all. Wideband unknowns crowd at the band's edges.
+_MOST_DATA_SYMBOLS = 131072
+# The pilot symbols that each basis coefficient needs, counting one sender's or all senders'
+# antennas. Wideband needs more, since its polynomials vary fastest at the band's edges.
 _SYMBOLS_EACH, _SYMBOLS_IN_ALL, _WIDEBAND_SYMBOLS_IN_ALL = 5, 3, 10
-_MOST_SHARED_SYMBOLS = 16384  # to which pilots are lengthened for the sake of company
-_SYMBOLS = (LEAST_DATA_SYMBOLS, 131072)
+_MOST_SHARED_SYMBOLS = 16384  # pilots are lengthened up to this, so that more can be sent at once
 
 
 def noise_measurement(
@@ -48,21 +49,20 @@ def noise_measurement(
 
 
 def measure_noise(rig: Rig, measurement: Measurement[NoiseFloor]) -> Acquisition[NoiseFloor]:
-    """Take a noise measurement, and remember who hears a steady signal in it."""
+    """Take a noise measurement, and remember which receivers hear a steady signal in it."""
     taken = acquire(rig, measurement)
     rig.background.note_noise(taken.estimates)
     return taken
 
 
 def pilot_groups(rig: Rig, senders: Sequence[str]) -> list[list[str]]:
-    """Return as few groups of senders as pilots of a fair length can tell apart."""
-    most = min(
-        max(rig.setup.experiment.pilot_symbols, _MOST_SHARED_SYMBOLS), longest_period(rig.setup)
-    )
-    return rig.in_turns(senders, math.ceil(_least_symbols(rig, senders) / most))
+    """Split the senders into the fewest groups whose pilots, sent at once, are not too long."""
+    longest = max(rig.setup.experiment.pilot_symbols, _MOST_SHARED_SYMBOLS)
+    longest = min(longest, longest_period(rig.setup))
+    return rig.in_turns(senders, math.ceil(_least_pilot_symbols(rig, senders) / longest))
 
 
-def _least_symbols(rig: Rig, senders: Sequence[str]) -> int:
+def _least_pilot_symbols(rig: Rig, senders: Sequence[str]) -> int:
     band, antennas = rig.setup.plan.band, [rig.gains[name].radio.channels for name in senders]
     in_all = _WIDEBAND_SYMBOLS_IN_ALL if band.wideband else _SYMBOLS_IN_ALL
     return band.terms * max(_SYMBOLS_EACH * max(antennas), in_all * sum(antennas))
@@ -79,12 +79,12 @@ def pilot_measurement(
     converters: Mapping[str, Converter] | None = None,
     noise: Noise | None = None,
 ) -> Measurement[Responses]:
-    """Return a measurement of some radios' pilots at once: an independent waveform on each antenna.
+    """Return a measurement in which every antenna of the `senders` sends its own pilot at once.
 
-    `label` picks the waveforms. A period too short for that many antennas is lengthened.
+    `label` picks the waveforms. A period that is too short for so many antennas is lengthened.
     """
     band, sending, converters = rig.setup.plan.band, {}, converters or {}
-    period = max(period, 1 << _least_symbols(rig, senders).bit_length())
+    period = max(period, 1 << _least_pilot_symbols(rig, senders).bit_length())
     for name in senders:
         level, count = rig.gains[name], rig.gains[name].radio.channels
         bussgang_gain = 1 - converters.get(name, Converter()).beta
@@ -101,20 +101,19 @@ def measure_links(
     """Take a pilot measurement, and scale each sender's links to the power that it sent."""
     taken = acquire(rig, pilots)
     full_scale_dbm = {name: rig.gains[name].full_scale_dbm for name in pilots.sending}
-    return taken, estimate_channel(
-        taken.step, full_scale_dbm, taken.estimates, rig.nodes.captured_s
-    )
+    links = estimate_channel(taken.step, full_scale_dbm, taken.estimates, rig.nodes.captured_s)
+    return taken, links
 
 
 def data_symbols(link: Link) -> int:
-    """Return the length of an SINR measurement, which is longer for low targets.
+    """Return the length of an SINR measurement in symbols, which is longer for low targets.
 
-    The variance of log SINR is (1 + 2 / SINR) / symbols.
+    The variance of ln SINR is (1 + 2 / SINR) / symbols.
     """
     setup, least_sinr = link.setup, from_db(link.beams.target_db.min())
     needed = (1 + 2 / least_sinr) * (10 / math.log(10) / _STANDARD_ERROR_DB) ** 2
     needed = max(needed, _SYMBOLS_PER_SUBCARRIER * setup.experiment.subcarriers)
-    wanted = int(np.clip(2 ** math.ceil(math.log2(needed)), *_SYMBOLS))
+    wanted = int(np.clip(2 ** math.ceil(math.log2(needed)), LEAST_DATA_SYMBOLS, _MOST_DATA_SYMBOLS))
     return link.trial.conditions.symbols or min(wanted, setup.most_symbols())
 
 
@@ -129,8 +128,8 @@ def data_measurement(
 ) -> Measurement[T]:
     """Return a measurement in which every user's stream goes over a link.
 
-    `label` picks the waveforms, so that no two measurements share their chance correlations.
-    `samples`, (users, period), are sent in their place.
+    `label` picks the waveforms, so that no two measurements share their chance correlations. If
+    `samples` of (users, period) are given, they are sent instead of the waveforms.
     """
     seeds, occupancy = rig.seeds(label, len(rig.setup.users)), rig.setup.plan.band.occupancy
     sending = {
@@ -160,8 +159,8 @@ def measure_sinr(
 ) -> tuple[Step, list[Reading]]:
     """Take a `data_measurement`, and read every user's SINR.
 
-    If it `sounds` the channel too, its samples are recorded as pilots are. An overload is left to
-    the caller, who may have more to measure under these gains.
+    If it also `sounds` the channel, its samples are recorded in every round, as those of pilots
+    are. An overload is left to the caller, who may have more to measure under these gains.
     """
     setup, direction = rig.setup, link.direction
     period = data_symbols(link) if samples is None else samples.shape[1]

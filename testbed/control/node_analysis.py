@@ -1,4 +1,4 @@
-"""The controller's side of running estimators at the nodes: their requests, and their replies."""
+"""Running estimators at the nodes: the controller's requests, and its reading of the replies."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -27,8 +27,9 @@ def observe_at_nodes(
     rig: Rig, estimators: Mapping[str, e.Estimator[T]], period: int, *, words: bool
 ) -> dict[str, Observation[T]]:
     """Have each node capture once, and run its estimator. With `words` the samples come too."""
-    newer = {"retake": False, "words": words} if rig.nodes.revision > 1 else {}
-    common = {"number": rig.nodes.number, "period": period, **newer}
+    common: dict[str, Any] = {"number": rig.nodes.number, "period": period}
+    if not rig.nodes_retake:
+        common |= {"retake": False, "words": words}
     requests = {name: _request(estimator, common) for name, estimator in estimators.items()}
     observations = {}
     for name, (reply, capture) in rig.nodes.analyse(requests).items():
@@ -64,6 +65,7 @@ def begin_learning(rig: Rig, learners: Mapping[str, StationLearner]) -> Real:
 
 
 def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
+    """Return the request that has a node run this estimator. `common` has the shared fields."""
     match estimator:
         case e.NoiseEstimator():
             return m.MeasureNoise(**common)
@@ -74,7 +76,7 @@ def _request(estimator: object, common: dict[str, Any]) -> m.Analyse:
         case e.SinrEstimator(sources):
             return m.Measure(sources=tuple(map(_source, sources)), **common)
         case LearningStep(_, index, sources):
-            step = index if "retake" in common else None
+            step = index if "retake" in common else None  # a node that retakes counts its own steps
             return m.Learn(sources=tuple(map(_source, sources)), step=step, **common)
     raise TypeError(f"no node runs {estimator!r}")
 
@@ -86,7 +88,7 @@ def _source(source: e.KnownSignal) -> m.SourceEntry:
 
 
 def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) -> Any:
-    """What the estimator would have returned here."""
+    """Check a node's reply, and return it as the estimator itself would have returned it."""
     check = partial(_check_shape, name)
     match estimator, reply:
         case e.NoiseEstimator(), m.NoiseMeasured() as floor:
@@ -99,7 +101,7 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
                 floor.tone_share,
             )
         case e.BeaconDetector(), m.Hailed(offset=cfo):
-            # A beacon's SNR would tell the gain of a link between cells, so all count alike.
+            # A beacon's SNR would reveal the gain of a link between cells, so all get equal weight.
             return [None if cfo is None else Beacon(cfo, 1.0)]
         case e.PilotEstimator([e.PilotSource(source)]), m.Sounded(fit=fit):
             if fit is None:
@@ -108,30 +110,25 @@ def _estimate(name: str, antennas: int, estimator: object, reply: m.Analysed) ->
             check((fit.terms.shape, fit.error.shape), (shape, shape[:2]))
             gap = not fit.steady and not fit.burst
             fitted = fit.terms, fit.error, fit.signal, fit.noise
-            return {
-                source.name: Response(*fitted, gap, fit.burst, reply.excluded_share, fit.offset)
-            }
+            response = Response(*fitted, gap, fit.burst, reply.excluded_share, fit.offset)
+            return {source.name: response}
         case e.SinrEstimator(sources), m.Measured(found=found):
             check(len(found), len(sources))
-            return _sinrs(found)
+            return tuple(map(_stream_sinr, found))
         case LearningStep(learner, index, sources), m.Learnt() as learnt:
             check((len(learnt.found), len(learnt.power_mw)), (len(sources), len(sources)))
             if index == learner.steps - 1:
                 check(np.asarray(learnt.combiners).shape, learner.channel.shape)
-            return LearningUpdate(_sinrs(learnt.found), np.array(learnt.power_mw), learnt.combiners)
+            sinrs = tuple(map(_stream_sinr, learnt.found))
+            return LearningUpdate(sinrs, np.array(learnt.power_mw), learnt.combiners)
     raise BusError(f'node "{name}" sent "{reply.kind}", which was not asked for. Restart it.')
 
 
-def _sinrs(found: tuple[m.Found | None, ...]) -> e.StreamSinrs:
-    return tuple(
-        e.StreamSinr(
-            Sinr(f.sinr_db, f.error_db, f.gap, f.burst, f.excluded_share, f.ungated_db, f.signal),
-            f.offset,
-        )
-        if f
-        else None
-        for f in found
-    )
+def _stream_sinr(found: m.Found | None) -> e.StreamSinr | None:
+    if found is None:
+        return None
+    same_names = found.model_dump(exclude={"sinr_db", "offset"})
+    return e.StreamSinr(Sinr(value_db=found.sinr_db, **same_names), cfo=found.offset)
 
 
 def _check_shape(name: str, given: object, wanted: object) -> None:

@@ -1,4 +1,4 @@
-"""A researcher's own streams, through the beams and the converters, and what arrives of them."""
+"""Sending a researcher's own streams through the beams and converters, and aligning the result."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,24 +19,24 @@ from testbed.errors import InputError
 from testbed.model.arrays import Complex, Mask, mean_power
 from testbed.model.results import Fault
 
-_LEAST_TRAINING = 2048  # symbols, and an eighth of the period
-_MOST_POWER = 1.05  # so that the chance power of a random stream passes
+_LEAST_TRAINING_SYMBOLS = 2048  # the training also takes at least an eighth of the period
+_MOST_POWER = 1.05  # a random stream of unit power may come out a little over 1
 
 
 @dataclass(frozen=True, eq=False)
 class Reception:
-    """What each user's link delivered, (users, n). Sample k is that of the stream's sample k."""
+    """What each user's link delivered, (users, n), aligned sample by sample with what was sent."""
 
-    samples: Complex  # over the link's gain, so the stream plus its error; NaN if not found
-    clear: Mask  # false where someone else's burst covers a sample, or nothing was found
+    samples: Complex  # the stream plus its error, after dividing by the gain; NaN if not found
+    clear: Mask  # false where an outside burst covers a sample, or the stream was not found
 
 
 def send_streams(rig: Rig, link: Link, streams: object) -> Reception:
-    """Send (users, n) samples, followed by a known waveform that tells their timing."""
-    setup, direction, own = rig.setup, link.direction, _checked(rig, streams)
+    """Send (users, n) samples, followed by a training waveform from which their timing is found."""
+    setup, direction, own = rig.setup, link.direction, _checked_streams(rig, streams)
     rig.nodes.require(3, "your own streams")
     count, label = own.shape[1], f"streams/{rig.cycle}/{rig.nodes.number}"
-    period = 1 << (max(count + _LEAST_TRAINING, count * 8 // 7) - 1).bit_length()
+    period = 1 << (max(count + _LEAST_TRAINING_SYMBOLS, count * 8 // 7) - 1).bit_length()
     samples = Waveforms(rig.seeds(label, len(own)), period, setup.plan.band.occupancy).samples()
     samples[:, :count] = own
 
@@ -56,7 +56,7 @@ def send_streams(rig: Rig, link: Link, streams: object) -> Reception:
     )
 
 
-def _checked(rig: Rig, streams: object) -> Complex:
+def _checked_streams(rig: Rig, streams: object) -> Complex:
     users, most = len(rig.setup.users), rig.setup.most_symbols() * 7 // 8
     try:
         own = np.array(streams, np.complex64, ndmin=2)
@@ -77,9 +77,9 @@ def _checked(rig: Rig, streams: object) -> Complex:
 
 @dataclass(frozen=True)
 class _Aligner(Estimator[Reception | None]):
-    """Takes the delay, the carrier's phase and the gain out of source n in stream n.
+    """Removes the delay, the carrier's phase and the gain from source n in stream n.
 
-    It gives None for a capture with samples missing.
+    The estimate is None for a capture with samples missing.
     """
 
     sources: tuple[KnownSignal, ...]
@@ -93,8 +93,8 @@ class _Aligner(Estimator[Reception | None]):
             if arrival := source.find(stream, clear, known):
                 fit = SignalFit(arrival, known, arrival.clear, source.band)
                 gap |= fit.has_gap
-                turned = fft.fft(arrival.ungated()[0] * fit.turn_back / fit.gain)
-                found.samples[row] = fft.ifft(turned * arrival.lag.conj())
+                spectrum = fft.fft(arrival.ungated()[0] * fit.turn_back / fit.gain)
+                found.samples[row] = fft.ifft(spectrum * arrival.lag.conj())
                 found.clear[row] = np.roll(arrival.clear, -round(arrival.delay))
         return None if gap else found
 

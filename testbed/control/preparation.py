@@ -1,4 +1,4 @@
-"""From what a user asked for to the one bench that is run."""
+"""Turning what a user asked for into the one checked bench that is run."""
 
 import math
 import os
@@ -12,12 +12,7 @@ from numpy.typing import ArrayLike
 
 from testbed._text import require_file
 from testbed.bench.load import is_built_in, load_bench
-from testbed.bench.override import (
-    RF_SETTINGS,
-    override,
-    reshape,
-    with_shared_antennas,
-)
+from testbed.bench.override import RF_SETTINGS, override, reshape, with_shared_antennas
 from testbed.bench.schema import Bench
 from testbed.bench.settings import PathLike
 from testbed.bench.trial import ResolvedTrial, baselines
@@ -41,7 +36,7 @@ from testbed.solver.channel import checked_channel, with_cell_sizes
 from testbed.solver.methods import find_method
 from testbed.solver.problem import checked_problem
 
-_UNDETECTABLE_SNR_DB = -40.0  # at full power; the usual pilot of 8192 symbols gains 39 dB
+_UNDETECTABLE_SNR_DB = -40.0  # at full power; the usual 8192-symbol pilot gains only 39 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +46,14 @@ class GivenChannel:
     uplink: Complex  # in any form that `solve` takes
     downlink: Complex | None
     source: str
-    equal_cells: bool = False  # its file says so; an array alone may be of any bench's cells
-    read_as: str = ""  # as in `ChannelFile`, like the next two
+    equal_cells: bool = False  # whether its file says so; a bare array may fit other cell sizes
+    read_as: str = ""  # a sentence with the stored shape, and the cells that it became
     subcarrier_hz: Real | None = None
-    covered_hz: float | None = None
+    covered_hz: float | None = None  # the bandwidth that it spans, if that is known
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
-        """Take an array, a channel file or a run; `layout` is as for `read_channel`."""
+        """Return the channel in an array, a file or a run. `layout` is as for `read_channel`."""
         if isinstance(channel, cls):
             return channel
         if not isinstance(channel, str | os.PathLike):
@@ -82,16 +77,15 @@ class GivenChannel:
 
     @property
     def reminder(self) -> list[str]:
-        """What an error should repeat about the channel, since it may be the cause."""
+        """The lines that an error should repeat about the channel, since it may be the cause."""
         warning = unit_warning(*checked_channel(self.uplink))
-        return [self.read_as, *([f"Note: {warning}"] if warning else [])]
+        return [self.read_as, f"Note: {warning}"] if warning else [self.read_as]
 
     def on(self, bench: Bench) -> ChannelFile:
-        """Return it checked and padded. If it states no cell sizes, it tries the bench's."""
+        """Return the channel checked and padded. If it states no cell sizes, try the bench's."""
         if not (self.equal_cells or getattr(self.uplink, "users_per_cell", None)):
             with suppress(InputError):
-                H, topology = checked_channel(self.uplink, **asdict(bench.topology))
-                return self._as_file(H, topology)
+                return self._as_file(*checked_channel(self.uplink, **asdict(bench.topology)))
         return self._as_file(*checked_channel(self.uplink))
 
     def _as_file(self, H: Complex, topology: Topology) -> ChannelFile:
@@ -111,7 +105,7 @@ ChannelLike: TypeAlias = PathLike | ArrayLike | Sequence[ArrayLike] | GivenChann
 def prepare_bench(
     source: PathLike | Bench, channel: GivenChannel | None = None, **settings: Any
 ) -> Bench:
-    """Return the bench with the settings applied and checked. A channel sets its cells' sizes."""
+    """Return the bench with the settings applied and checked. A `channel` sets the cells' sizes."""
     bench = source if isinstance(source, Bench) else load_bench(source, check=False)
     radios = str(settings.get("radios") or bench.radios).lower()
     built_in = not isinstance(source, Bench) and is_built_in(source)
@@ -127,12 +121,12 @@ def prepare_bench(
             )
         given = channel.on(bench)
         settings["bandwidth_hz"] = settings.get("bandwidth_hz") or given.covered_hz
-        checked_problem(given.uplink, topology := given.topology)
-        if topology != bench.topology or (built_in and radios == "simulated"):
-            bench = reshape(bench, topology, lift_ceiling=built_in)
+        checked_problem(given.uplink, given.topology)
+        if given.topology != bench.topology or (built_in and radios == "simulated"):
+            bench = reshape(bench, given.topology, lift_ceiling=built_in)
     if built_in and settings.get("downlink") in ("reciprocal", "uncalibrated"):
         bench = with_shared_antennas(bench)
-    # A bench holds only the names of functions.
+    # A bench holds only names, so a method that is a function goes in by its name.
     method, ceiling_dbm = settings.get("method"), bench.rf.max_power_dbm
     named: dict[str, Any] = settings | {"compare": None}
     if callable(method):
@@ -169,10 +163,10 @@ def own_trials(bench: Bench, settings: Mapping[str, Any]) -> list[ResolvedTrial]
 
 
 def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
-    """Refuse a channel that no pilot could be heard on, before any radio is blamed for it."""
+    """Refuse a channel that is too narrow or too weak to sound, before a radio is blamed for it."""
     file = bench.simulation.channel_file
     if channel is None and file and bench.radios != "hardware":
-        channel = GivenChannel.of(file)  # which logs its notes
+        channel = GivenChannel.of(file)  # this also logs the file's notes
     if channel is None:
         return
     given = channel.on(bench)
@@ -220,7 +214,7 @@ def payload_checksum(bench: Bench) -> str | None:
 
 
 def power_cycled(bench: Bench, times: int) -> Bench:
-    """Return the bench after its simulated radios were switched off and on, with other phases."""
+    """Return the bench with its simulated radios power-cycled, which gives them new phases."""
     cycle = bench.simulation.power_cycle + times
     simulation = bench.simulation.model_copy(update={"power_cycle": cycle})
     return bench.model_copy(update={"simulation": simulation})

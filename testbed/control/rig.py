@@ -1,4 +1,4 @@
-"""The controller's hold on a bench: its nodes, their gains and offsets, and the record."""
+"""The controller's state on an open bench: the nodes, their gains and offsets, and the record."""
 
 import hashlib
 import itertools
@@ -37,8 +37,8 @@ class Transmission:
     """What one radio sends."""
 
     waveforms: Waveforms
-    precoders: Complex  # (antennas, streams), perhaps by subcarrier, in √mW ahead of the b-bit DAC
-    samples: Complex | None = None  # (streams, period), in place of the seeds' waveforms
+    precoders: Complex  # (antennas, streams[, subcarriers]), in √mW ahead of the b-bit DAC
+    samples: Complex | None = None  # (streams, period), sent in place of the seeds' waveforms
 
 
 class Rig:
@@ -50,8 +50,8 @@ class Rig:
         self.setup, self.nodes, self.writer = setup, nodes, writer
         self.gains = GainControl(setup, filter_gains(setup, nodes))
         self.background = Background()
-        self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # each crystal against the first
-        self.islands: list[list[str]] = []  # the stations whose carriers no link ties to the rest
+        self.offsets_ppm = dict.fromkeys(self.gains, 0.0)  # relative to the first radio's crystal
+        self.islands: list[list[str]] = []  # groups of stations that no link ties to the first
         self.calibration: dict[tuple[str, str], CalibrationRecord] = {}  # by kind and radio
         self.analyse_at_nodes = False
         self.step_numbers = itertools.count(writer.next_step if writer else 1)
@@ -82,13 +82,13 @@ class Rig:
             self._progress(text)
 
     def in_turns(self, senders: Sequence[str], groups: int) -> list[list[str]]:
-        """Split senders into groups. A node that analyses its captures takes one at a time."""
+        """Split the senders into groups. For analysis at the nodes, each sender is on its own."""
         groups = len(senders) if self.analyse_at_nodes else min(groups, len(senders))
         return [list(senders[first::groups]) for first in range(groups)]
 
     @contextmanager
     def on_air(self) -> Iterator[None]:
-        """Let radios send from one step to the next, while another thread records the last.
+        """Let the radios transmit from step to step, while another thread records finished steps.
 
         However the outermost such block ends, the radios are muted first. Then the steps that are
         still waiting are written.
@@ -100,7 +100,7 @@ class Rig:
             try:
                 yield
                 self.nodes.mute()
-                self._catch_up(0)
+                self._wait_for_jobs(0)
             except BaseException:
                 # A notebook may catch this and keep the session open.
                 with suppress(Error):
@@ -115,11 +115,11 @@ class Rig:
         if self._worker is None:
             job()
         else:
-            self._catch_up(_MOST_JOBS - 1)
+            self._wait_for_jobs(_MOST_JOBS - 1)
             self._jobs.append(self._worker.submit(job))
 
-    def _catch_up(self, left: int) -> None:
-        while self._jobs and (len(self._jobs) > left or self._jobs[0].done()):
+    def _wait_for_jobs(self, most_pending: int) -> None:
+        while self._jobs and (len(self._jobs) > most_pending or self._jobs[0].done()):
             self._jobs.popleft().result()
 
     @contextmanager
@@ -159,7 +159,7 @@ def filter_gains(setup: Setup, nodes: Nodes) -> dict[str, FilterGain]:
 
 @contextmanager
 def open_rig(bench: Bench, writer: RunWriter | None, progress: Progress | None) -> Iterator[Rig]:
-    """Start and tune a bench's nodes. Every radio is muted and let go of on every exit."""
+    """Start and tune a bench's nodes. However the block ends, every radio is muted and released."""
     if warning := band_warning(bench):
         logging.getLogger("testbed").warning("Warning: %s", warning)
     if progress:

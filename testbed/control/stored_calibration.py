@@ -1,18 +1,21 @@
-"""What a run does with stored calibration records: which apply, and what each changes.
+"""What a run does with stored calibration records: which of them apply, and what each changes.
 
-Power and compression set its levels, and reciprocity its downlink. Offsets and noise floors are
-cheap to measure and do not keep, so a run measures them anyway and only compares.
+The power and compression records set a run's levels, and the reciprocity records give its downlink.
+Crystal offsets and noise floors drift and are cheap to measure, so a run measures them anyway, and
+only compares them with their records.
 """
 
 import hashlib
 import math
 import time
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 
+from testbed._text import abridged
 from testbed.analysis.link import by_station
 from testbed.bench.schema import Setup
 from testbed.bench.trial import ResolvedTrial
@@ -43,13 +46,15 @@ from testbed.model.calibration import (
 from testbed.model.devices import FilterGain, RadioInfo
 from testbed.model.network import ChannelState
 from testbed.records.calibration import read_records
+from testbed.records.tables import grouped
 
-Valid = dict[str, list[CalibrationRecord]]  # by radio
+ValidRecords = dict[str, list[CalibrationRecord]]  # by radio
 
 DAY_S = 86400.0
-# Another board can be given the same address, and nothing would show it.
+# A record that is matched by address expires early, since another board can take that address.
 _DAYS_WITHOUT_SERIAL = 7.0
-_FAULTS_OF_THE_AIR = {
+# These impairments belong to the simulated air, so they do not make a simulated radio another one.
+_AIR_IMPAIRMENTS = {
     "delay_spread_ns",
     "doppler_hz",
     "moving_path_db",
@@ -63,22 +68,21 @@ _FAULTS_OF_THE_AIR = {
     "interferer_duty",
     "drop_probability",
 }
-_FOR_RECIPROCITY = {"receive", "transmit", "reciprocity"}
+_RECIPROCITY_KINDS = {"receive", "transmit", "reciprocity"}
 
 
 def apply_records(
     rig: Rig, trial: ResolvedTrial, earlier: CalibrationUse | None = None
 ) -> CalibrationUse:
-    """Put the valid records in force, and return which they are.
+    """Put the valid records in force, and return which were used and which were ignored.
 
-    A resumed run gives its `earlier` account, and keeps to the records that it began with.
+    A resumed run passes what this returned `earlier`, and keeps the records that it began with.
     """
     setup, now_s = rig.setup, earlier.time_s if earlier else time.time()
-    records, problems = (list(earlier.records.values()), []) if earlier else _stored(setup)
-    valid, refusals = select(
-        setup, identify(setup, rig.nodes.info), records, _wanted(setup, trial), now_s
-    )
-    refusals += _fit_to_filters(rig, valid, resumed=earlier is not None)
+    records, problems = (list(earlier.records.values()), []) if earlier else _read_stored(setup)
+    devices = identify(setup, rig.nodes.info)
+    valid, refusals = select(setup, devices, records, _usable_kinds(setup, trial), now_s)
+    refusals += _drop_other_filters(rig, valid, resumed=earlier is not None)
     refusals += [*_drop_partial_power(setup, valid), *_drop_partial_reciprocity(valid)]
     used = [(name, record) for name, found in valid.items() for record in found]
     if earlier and len(used) != len(records):
@@ -99,13 +103,13 @@ def apply_records(
 def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord]]) -> None:
     """Give the gain control each radio's power offsets and compression point, from `valid`.
 
-    Work in nominal dBm must not pass a ceiling in true ones either. So where `valid` has no power
-    readings, any that are stored still lower the ceilings, whichever filter they were taken with.
+    A run in nominal dBm must not exceed its ceilings in true dBm either. So if `valid` has no power
+    readings, any stored readings still lower the ceilings, whichever filter they were taken with.
     """
     setup, readings = rig.setup, {}
     if not any(record.kind == "power" for records in valid.values() for record in records):
         devices = identify(setup, rig.nodes.info)
-        readings = select(setup, devices, _stored(setup)[0], {"power"}, time.time())[0]
+        readings = select(setup, devices, _read_stored(setup)[0], {"power"}, time.time())[0]
     for radio in setup.all_radios:
         offset_db, compression_dbfs = np.zeros(radio.channels), math.inf
         for record in valid.get(radio.name, ()):
@@ -120,24 +124,23 @@ def set_transmit_limits(rig: Rig, valid: Mapping[str, Sequence[CalibrationRecord
 
 
 def identify(setup: Setup, info: Mapping[str, RadioInfo]) -> dict[str, Device]:
-    """Return what tells each of the bench's radios from any other."""
+    """Return the identity of each of the bench's radios, which its records have to match."""
     serials = Counter(each.serial for each in info.values())
     simulation, faults = setup.simulation, ""
     if setup.radios != "hardware":
-        own = simulation.faults.model_dump_json(exclude=_FAULTS_OF_THE_AIR, exclude_none=True)
+        own = simulation.faults.model_dump_json(exclude=_AIR_IMPAIRMENTS, exclude_none=True)
         faults = hashlib.sha256(f"{simulation.impairments}{own}".encode()).hexdigest()[:12]
     devices = {}
     for radio in setup.all_radios:
         found = info[radio.name]
-        unique = found.serial.strip() and serials[found.serial] == 1
+        has_own_serial = found.serial.strip() and serials[found.serial] == 1
+        address = " ".join(filter(None, (radio.name, radio.endpoint, radio.uri)))
         devices[radio.name] = Device(
             radios=found.radio_kind(setup.radios),
             board=found.board,
             channels=found.channels,
             serial=found.serial,
-            address=""
-            if unique
-            else " ".join(filter(None, (radio.name, radio.endpoint, radio.uri))),
+            address="" if has_own_serial else address,
             faults=faults,
         )
     return devices
@@ -153,30 +156,40 @@ def select(
     records: Sequence[CalibrationRecord],
     kinds: Collection[str],
     now_s: float,
-) -> tuple[Valid, list[str]]:
-    """Return the valid ones of these records (oldest first), and a line for each refusal."""
-    valid: Valid = {name: [] for name in devices}
+) -> tuple[ValidRecords, list[str]]:
+    """Return each radio's valid records, and a line for each refusal. `records` are oldest first.
+
+    Only the best match of each kind and port is judged: same device, then same tuning, then newest.
+    """
+    valid, refusals = {}, []
     records = [with_radio_kind(record, devices.values()) for record in records]
-    refused: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for name, device in devices.items():
-        nearest: dict[tuple[str, int | None], CalibrationRecord] = {}
+        best: dict[tuple[str, int | None], CalibrationRecord] = {}
         ranked = sorted(records, key=lambda r: (r.device == device, r.tuning == _tuning(setup)))
         for record in ranked:
             if record.kind in kinds and (record.device == device or record.radio == name):
-                nearest[record.kind, record.port] = record
-        for record in nearest.values():
-            if reason := _objection(setup, device, record, now_s):
-                refused[name, reason].append(record.label)
-            else:
-                valid[name].append(record)
-    return valid, [_refusal(name, labels, reason) for (name, reason), labels in refused.items()]
+                best[record.kind, record.port] = record
+        valid[name], refused = _sift(name, best.values(), partial(_objection, setup, device, now_s))
+        refusals += refused
+    return valid, refusals
 
 
-def _refusal(name: str, labels: Iterable[str], reason: str) -> str:
-    return f'the calibration of radio "{name}" ({", ".join(sorted(labels))}) is ignored: {reason}.'
+def _sift(
+    name: str,
+    records: Iterable[CalibrationRecord],
+    objection: Callable[[CalibrationRecord], str | None],
+) -> tuple[list[CalibrationRecord], list[str]]:
+    """Return a radio's records that meet no objection, and a line for each objection."""
+    by_reason = grouped(records, objection)
+    accepted, refusals = by_reason.pop(None, []), []
+    for reason, refused in by_reason.items():
+        labels = ", ".join(sorted(record.label for record in refused))
+        refusals.append(f'the calibration of radio "{name}" ({labels}) is ignored: {reason}.')
+    return accepted, refusals
 
 
-def _objection(setup: Setup, device: Device, record: CalibrationRecord, now_s: float) -> str | None:
+def _objection(setup: Setup, device: Device, now_s: float, record: CalibrationRecord) -> str | None:
+    """Return why a record does not hold for this device at this time, or None if it does."""
     was = record.device
     if was.radios != device.radios:
         return f"it belongs to another radio, which was {was.radios} and not {device.radios}"
@@ -191,79 +204,73 @@ def _objection(setup: Setup, device: Device, record: CalibrationRecord, now_s: f
         return f"it is for another frequency or rate, {carrier} MHz at {symbols} of {rate} MS/s"
     if not record.passed:
         return "it failed its check"
-    days, most = (now_s - record.time_s) / DAY_S, record.plan["valid_days"]
-    if days > (min(most, _DAYS_WITHOUT_SERIAL) if device.address else most):
+    days, valid_days = (now_s - record.time_s) / DAY_S, record.plan["valid_days"]
+    if days > (min(valid_days, _DAYS_WITHOUT_SERIAL) if device.address else valid_days):
         return f"it is stale, {days:.0f} days old"
     return "it is stale, or a clock is wrong: its date is yet to come" if days < -1 else None
 
 
-def _fit_to_filters(rig: Rig, valid: Valid, *, resumed: bool) -> Iterator[str]:
-    """Drop the records that may be another filter's, and bring the rest to the present format.
-
-    A resumed run keeps those of format 1, so that all its rounds share one scale.
-    """
+def _drop_other_filters(rig: Rig, valid: ValidRecords, *, resumed: bool) -> Iterator[str]:
+    """Drop the records that may be for another filter, and yield a line for each refusal."""
     for name, records in valid.items():
         fir = rig.gains[name].filter
-        reasons = [None if resumed and not r.filter else _filter_objection(r, fir) for r in records]
-        for reason in dict.fromkeys(filter(None, reasons)):
-            refused = [r.label for r, why in zip(records, reasons, strict=True) if why == reason]
-            yield _refusal(name, refused, reason)
-        records[:] = [
-            without_filter_gain(r, fir) for r, why in zip(records, reasons, strict=True) if not why
-        ]
+        accepted, refusals = _sift(name, records, partial(_filter_objection, fir, resumed=resumed))
+        records[:] = [without_filter_gain(record, fir) for record in accepted]
+        yield from refusals
 
 
-def _filter_objection(record: CalibrationRecord, fir: FilterGain) -> str | None:
+def _filter_objection(fir: FilterGain, record: CalibrationRecord, *, resumed: bool) -> str | None:
     if (was := record.filter) is None:
-        return unnamed_filter_objection(record, fir)
+        return unnamed_filter_objection(record, fir, resumed=resumed)
     same = was.name == fir.name and abs(was.tx_db - fir.tx_db) < SAME_GAIN_DB
     if same or isinstance(record.values, OscillatorValues):
         return None
     return "it is for another filter. Calibrate again"
 
 
-def _stored(setup: Setup) -> tuple[list[CalibrationRecord], list[str]]:
+def _read_stored(setup: Setup) -> tuple[list[CalibrationRecord], list[str]]:
     return read_records(setup.calibration) if setup.calibration else ([], [])
 
 
-def _wanted(setup: Setup, trial: ResolvedTrial) -> set[str]:
+def _usable_kinds(setup: Setup, trial: ResolvedTrial) -> set[str]:
     """Return the kinds of record that a run can use."""
     if trial.distributed:  # its stations keep their channels to themselves
         return {"power", "compression"}
     kinds = set(KINDS) - {"quadrature"}  # that result is held in the chip
-    return kinds if setup.experiment.downlink == "reciprocal" else kinds - _FOR_RECIPROCITY
+    return kinds if setup.experiment.downlink == "reciprocal" else kinds - _RECIPROCITY_KINDS
 
 
 def _describe(name: str, record: CalibrationRecord) -> str:
     day = datetime.fromtimestamp(record.time_s, UTC).date()
-    by_address = ", matched by address for want of a serial" * bool(record.device.address)
+    by_address = ", matched by address for want of a serial" if record.device.address else ""
     return f'{record.label} of radio "{name}", {day}{by_address}: {record.file_name}'
 
 
-def _drop(valid: Valid, kinds: set[str]) -> bool:
+def _drop_kinds(valid: ValidRecords, kinds: set[str]) -> bool:
+    """Remove the records of these kinds, and return whether there were any."""
     before = sum(map(len, valid.values()))
     for records in valid.values():
         records[:] = [record for record in records if record.kind not in kinds]
     return sum(map(len, valid.values())) < before
 
 
-def _drop_partial_power(setup: Setup, valid: Valid) -> Iterator[str]:
-    """A sum of calibrated and nominal powers would be neither."""
+def _drop_partial_power(setup: Setup, valid: ValidRecords) -> Iterator[str]:
+    """Drop the power records unless every port has one, since totals would mix their units."""
     missing = [
         f"{radio.name}:{port}"
         for radio in setup.all_radios
         for port in range(1, radio.channels + 1)
         if not any(record.port == port for record in valid[radio.name])
     ]
-    if missing and _drop(valid, {"power"}):
+    if missing and _drop_kinds(valid, {"power"}):
         yield (
             "the power meter's readings are ignored, and powers stay nominal, until every port "
-            f"has one. Still to do: {', '.join(missing[:8])}{', …' * (len(missing) > 8)}."
+            f"has one. Still to do: {abridged(missing, 8)}."
         )
 
 
-def _drop_partial_reciprocity(valid: Valid) -> Iterator[str]:
-    """Ratios are relative to one another, so they only hold among radios measured together."""
+def _drop_partial_reciprocity(valid: ValidRecords) -> Iterator[str]:
+    """Drop the reciprocity records unless one calibration gave all, since ratios are relative."""
     origins = {
         next((record.calibration for record in records if record.kind == "reciprocity"), None)
         for records in valid.values()
@@ -271,13 +278,13 @@ def _drop_partial_reciprocity(valid: Valid) -> Iterator[str]:
     if len(origins) > 1:
         yield "the reciprocity records are ignored: not all of these radios have one in common."
     if len(origins) > 1 or origins == {None}:
-        _drop(valid, _FOR_RECIPROCITY)
+        _drop_kinds(valid, _RECIPROCITY_KINDS)
 
 
 def disagreements(
     rig: Rig, trial: ResolvedTrial, levels: Mapping[str, Levels], channels: Iterable[ChannelState]
 ) -> list[str]:
-    """Say where the run's own measurements are far from a record, at the soundings' `levels`."""
+    """Return notes where the run's measurements, taken at `levels`, are far from their records."""
     floors = {name: power for each in channels for name, power in each.noise.power.items()}
     notes, adcs = [], by_station(rig.setup, trial.converters("uplink"))
     for (_, name), record in rig.calibration.items():
@@ -291,16 +298,19 @@ def disagreements(
             stored_dbfs = interpolate(gain_db, values.setting_db, values.noise_dbfs)
             rise_db = max(db(floors[name]) - stored_dbfs, key=abs)
             if abs(rise_db) > record.plan["note_db"]:
-                note = f"its noise floor is {rise_db:+.1f} dB from its record. Look for an "
-                note += "interferer or a loose cable"
-        notes += [f'radio "{name}": {note}.'] if note else []
+                note = (
+                    f"its noise floor is {rise_db:+.1f} dB from its record. Look for an "
+                    "interferer or a loose cable"
+                )
+        if note:
+            notes.append(f'radio "{name}": {note}.')
     return notes
 
 
 def _offset_note(
     rig: Rig, name: str, record: CalibrationRecord, values: OscillatorValues
 ) -> str | None:
-    # The reference may have another name by now, or be gone.
+    # The reference radio may have another name by now, or may have left the bench.
     for (kind, other), theirs in rig.calibration.items():
         together = (kind, theirs.calibration) == (record.kind, record.calibration)
         if together and theirs.radio == values.reference:
@@ -319,7 +329,8 @@ def _beta_note(
     if converter.quantizer != values.quantizer or converter.bits not in values.bits:
         return None
     betas = [values.adc_beta[values.bits.index(converter.bits)]]
-    betas += [values.dac.beta] * (converter.bits == values.dac.bits)
+    if converter.bits == values.dac.bits:
+        betas.append(values.dac.beta)
     beta = max(betas, key=lambda each: abs(each - converter.beta))
     if abs(beta_error_percent(beta, converter.beta)) <= record.plan["note_percent"]:
         return None

@@ -1,8 +1,9 @@
 """Bringing free-running radios onto one carrier and clock.
 
-All stations send their beacons at once, from 50 dB below the ceiling. Those that their own users do
-not hear go on in 15 dB steps, and in ever smaller groups in case one hides another. So do all,
-while groups of cells are still apart. The CFOs on those links tie every radio to the first station.
+All stations send their beacons at once, starting 50 dB below the ceiling. A station that its own
+users have not detected tries again 15 dB louder, and in ever smaller groups in case one beacon
+hides another. Then all beacons rise in the same way until detected links join every cell to the
+others. The CFOs on those links give every radio's offset from the first station.
 """
 
 from collections import Counter
@@ -31,17 +32,16 @@ def synchronise(rig: Rig) -> None:
     stations, beacons = rig.setup.transmitters("downlink"), _Beacons(rig)
     beacons.find_users()
     for name, power_dbm in beacons.power_dbm.items():
-        for radio in (
-            (name, *rig.setup.partners(name)) if np.isinf(rig.gains[name].pilot_dbm) else ()
-        ):
-            rig.gains.set_pilot(radio, power_dbm)
+        if np.isinf(rig.gains[name].pilot_dbm):
+            for radio in (name, *rig.setup.partners(name)):
+                rig.gains.set_pilot(radio, power_dbm)
     beacons.join_cells()
     rig.islands = connected_groups(stations, beacons.links)[1:]
     correct_offsets(rig, beacons.links)
 
 
 def island_notes(rig: Rig) -> Iterator[str]:
-    """Say which cells could not be brought onto the first station's carrier."""
+    """Yield a note on any cells that could not be brought onto the first station's carrier."""
     if apart := [station for island in rig.islands for station in island]:
         yield (
             f"no beacon, even at the power ceiling, ties {listed_names('station', apart)} to "
@@ -51,7 +51,7 @@ def island_notes(rig: Rig) -> Iterator[str]:
 
 
 def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
-    """Move the offsets that the nodes correct by, so that these links would show no CFO."""
+    """Update the offsets that the nodes correct for, so that these links would show no CFO."""
     if not (links := [link for link in cfos if link]):
         return
     plan, offsets_ppm = rig.setup.plan, rig.offsets_ppm
@@ -65,33 +65,35 @@ def correct_offsets(rig: Rig, cfos: Iterable[LinkCfo | None]) -> None:
 
 
 class _Beacons:
-    """The stations' beacons in one synchronisation, and the links that they have shown."""
+    """The stations' beacons in one synchronisation, and the links on which they were detected."""
 
     def __init__(self, rig: Rig) -> None:
         self._rig, self._stations = rig, rig.setup.transmitters("downlink")
         self._most_dbm = {name: rig.gains[name].pilot_range_dbm[1] for name in self._stations}
         self.power_dbm = {name: rig.gains[name].pilot_dbm for name in self._stations}
-        for name in (name for name, dbm in self.power_dbm.items() if np.isinf(dbm)):
-            self.power_dbm[name] = rig.gains[name].first_pilot_dbm
-        self._heard: dict[tuple[str, str], LinkCfo] = {}
-        self._sent = 0
+        for name in self._stations:
+            if np.isinf(self.power_dbm[name]):  # it has no pilot power yet
+                self.power_dbm[name] = rig.gains[name].first_pilot_dbm
+        self._detected: dict[tuple[str, str], LinkCfo] = {}
+        self._send_count = 0
 
     @property
     def links(self) -> list[LinkCfo]:
-        return list(self._heard.values())
+        return list(self._detected.values())
 
     def find_users(self) -> None:
-        """Raise each beacon until all the station's own users have heard it."""
+        """Raise each station's beacon until all its own users have detected it."""
         stations, misses = self._stations, Counter[str]()
         for attempt in count():
             for group in self._rig.in_turns(stations, 2 ** max(attempt - 1, 0)):
                 self._send(group)
-                misses[group[0]] += len(group) == 1 and self._at_ceiling(group[0])
-            if not (stations := tuple(name for name in stations if self._deaf_users(name))):
+                if len(group) == 1 and self._at_ceiling(group[0]):
+                    misses[group[0]] += 1
+            if not (stations := tuple(name for name in stations if self._missing_users(name))):
                 return
             for name in stations:
                 if misses[name] == _TRIES_AT_CEILING:
-                    user = self._deaf_users(name)[0]
+                    user = self._missing_users(name)[0]
                     raise pilot_not_found(self._rig, name, user, self._most_dbm[name])
                 self._raise(name)
 
@@ -108,9 +110,9 @@ class _Beacons:
             if len(groups) == len(self._stations) and all(map(self._at_ceiling, self._stations)):
                 return
 
-    def _deaf_users(self, station: str) -> list[str]:
+    def _missing_users(self, station: str) -> list[str]:
         users = self._rig.setup.partners(station)
-        return [user for user in users if (station, user) not in self._heard]
+        return [user for user in users if (station, user) not in self._detected]
 
     def _at_ceiling(self, station: str) -> bool:
         return self.power_dbm[station] >= self._most_dbm[station]
@@ -124,10 +126,10 @@ class _Beacons:
             for name in stations:
                 rig.gains.set_pilot(name, self.power_dbm[name])
                 level, (seed, beam_seed) = rig.gains[name], rig.seeds(f"beacon/{name}", 2)
-                # Another beam each time, in case a user sits in this one's null.
-                rng = np.random.default_rng([beam_seed, self._sent])
-                turns = rng.uniform(size=(level.radio.channels, 1))
-                beam = np.sqrt(from_db(level.pilot_dbm)) * np.exp(2j * np.pi * turns)
+                # The beam changes each time, in case a user sits in its null.
+                rng = np.random.default_rng([beam_seed, self._send_count])
+                cycles = rng.uniform(size=(level.radio.channels, 1))
+                beam = np.sqrt(from_db(level.pilot_dbm)) * np.exp(2j * np.pi * cycles)
                 sending[name] = Transmission(beacon_waveform(seed), beam)
             seeds = tuple(sent.waveforms.seeds[0] for sent in sending.values())
             detector = BeaconDetector(seeds, max_beacon_cfo(plan))
@@ -139,9 +141,9 @@ class _Beacons:
                 accept={Fault.CLIPPED: 1},  # clipping does not move a carrier
             )
             estimates = acquire(rig, measurement).estimates
-        self._sent += 1
+        self._send_count += 1
         for user, beacons in estimates.items():
             for name, found in zip(stations, beacons, strict=True):
                 if found:
                     cfo = found.cfo - residual_cfo(plan, rig.offsets_ppm[name], BEACON_PERIOD)
-                    self._heard[name, user] = LinkCfo(name, user, cfo, found.snr)
+                    self._detected[name, user] = LinkCfo(name, user, cfo, found.snr)

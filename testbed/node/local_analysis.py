@@ -36,9 +36,9 @@ class LocalAnalysis:
         self, bench: Bench, spec: RadioSpec, capture: Callable[[int, int], NodeCapture]
     ) -> None:
         self.handlers: dict[type[Request], Callable[[Any], Reply]] = {
-            Listen: self._listen,
-            m.MeasureNoise: self._survey,
-            m.Hail: self._hail,
+            Listen: self._send_capture,
+            m.MeasureNoise: self._measure_noise,
+            m.Hail: self._find_beacon,
             m.Sound: self._sound,
             m.Measure: self._measure,
             m.Begin: self._begin,
@@ -49,11 +49,11 @@ class LocalAnalysis:
         self._partners = {name: bench.radio(name).channels for name in bench.partners(spec.name)}
         self._learner: StationLearner | None = None
 
-    def _listen(self, request: Listen) -> Reply:
+    def _send_capture(self, request: Listen) -> Reply:
         _, capture = self._observe(request, e.NoEstimate())
         return Captured.of(capture, words=request.words)
 
-    def _survey(self, request: m.MeasureNoise) -> Reply:
+    def _measure_noise(self, request: m.MeasureNoise) -> Reply:
         floor, level = self._run(request, e.NoiseEstimator())
         return m.NoiseMeasured(
             noise=tuple(floor.power.tolist()),
@@ -64,7 +64,7 @@ class LocalAnalysis:
             **level,
         )
 
-    def _hail(self, request: m.Hail) -> Reply:
+    def _find_beacon(self, request: m.Hail) -> Reply:
         """Find a beacon, and report only its CFO, since it may come from another cell."""
         if request.period != CAPTURE_PERIOD:
             raise InputError(f"a beacon is found in a period of {CAPTURE_PERIOD} symbols.")
@@ -99,7 +99,7 @@ class LocalAnalysis:
 
     def _measure(self, request: m.Measure) -> Reply:
         sinrs, level = self._run(request, e.SinrEstimator(self._sources(request.sources)))
-        return m.Measured(found=_found(sinrs), **level)
+        return m.Measured(found=tuple(map(_found, sinrs)), **level)
 
     def _begin(self, request: m.Begin) -> Reply:
         self._learner = None
@@ -133,33 +133,35 @@ class LocalAnalysis:
         return m.Learnt(
             power_mw=tuple(update.power_mw.tolist()),
             combiners=update.combiners,
-            found=_found(update.sinrs),
+            found=tuple(map(_found, update.sinrs)),
             **level,
         )
 
     def _run(self, request: m.Analyse, estimator: e.Estimator[T]) -> tuple[T, dict[str, Any]]:
         """Capture and estimate. Return the estimate, and the reply's fields about the capture."""
-        seen, capture = self._observe(request, estimator)
-        return seen.estimate, {
-            "loudest_dbfs": seen.loudest_dbfs,
+        observation, capture = self._observe(request, estimator)
+        return observation.estimate, {
+            "loudest_dbfs": observation.loudest_dbfs,
             "clipped": capture.clipped,
-            "excluded_share": seen.excluded_share,
-            "floor": seen.floor,
+            "excluded_share": observation.excluded_share,
+            "floor": observation.floor,
             "capture": Captured.of(capture, words=True) if request.words else None,
         }
 
     def _observe(
         self, request: Listen | m.Analyse, estimator: e.Estimator[T]
     ) -> tuple[Observation[T], NodeCapture]:
+        """Capture and estimate, with retakes if asked. The returned capture counts the retakes."""
         discarded: list[object] = []
-        seen = until_clean(
+        observation = until_clean(
             ["own"],
             lambda _: {"own": observe(estimator, self._capture(request.number, request.period))},
             _TRIES_ON_REQUEST if request.retake else {},
             discarded.append,
         )["own"]
-        assert seen.capture is not None
-        return seen, replace(seen.capture, retakes=seen.capture.retakes + len(discarded))
+        assert observation.capture is not None
+        retakes = observation.capture.retakes + len(discarded)
+        return observation, replace(observation.capture, retakes=retakes)
 
     def _sources(self, sources: Sequence[m.SourceEntry]) -> tuple[e.KnownSignal, ...]:
         for source in sources:
@@ -171,19 +173,8 @@ class LocalAnalysis:
         return tuple(e.KnownSignal(s.name, s.seeds, s.residue, s.clock_ppm) for s in sources)
 
 
-def _found(sinrs: e.StreamSinrs) -> tuple[m.Found | None, ...]:
-    return tuple(
-        m.Found(
-            sinr_db=each.sinr.value_db,
-            error_db=each.sinr.error_db,
-            gap=each.sinr.gap,
-            burst=each.sinr.burst,
-            offset=each.cfo,
-            excluded_share=each.sinr.excluded_share,
-            ungated_db=each.sinr.ungated_db,
-            signal=each.sinr.signal,
-        )
-        if each
-        else None
-        for each in sinrs
-    )
+def _found(stream: e.StreamSinr | None) -> m.Found | None:
+    if stream is None:
+        return None
+    # The message takes the fields that it shares with `Sinr`, and ignores the others.
+    return m.Found(sinr_db=stream.sinr.value_db, offset=stream.cfo, **vars(stream.sinr))
