@@ -1,6 +1,6 @@
 """Methods and runs side by side: each one's power and measured SINR, over all its rounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from testbed.records.sealed import FORMAT
 
 
 class UserMean(StoredModel):
-    """One user over the rounds. Its SINR is unknown if any round could not measure it."""
+    """One user's means over the rounds. Its SINR is unknown if any round could not measure it."""
 
     name: str
     target_db: float
@@ -29,34 +29,34 @@ class UserMean(StoredModel):
 
     @property
     def over_db(self) -> float:
-        """How far over its target it is."""
+        """The measured SINR less the target, or -inf if it was not measured."""
         return -np.inf if self.measured_db is None else self.measured_db - self.target_db
 
     def describe(self) -> str:
-        """Return its SINR with the interval."""
+        """Return the measured SINR and its 95 % interval as text."""
         if self.measured_db is None:
             return "not measured"
         return f"{self.measured_db:z.2f} ± {self.margin_db:.2f}"
 
 
 class Standing(StoredModel):
-    """One method in one direction, over the rounds."""
+    """One method's results in one direction, as means over the rounds."""
 
     label: str
     direction: Direction
     rounds: int
     total_power_dbm: float
-    extra_db: float  # over the first that is listed
-    met: int  # of the users' means
+    extra_db: float  # its power over that of the first method listed
+    met: int  # the number of users whose mean SINR meets the target
     users: list[UserMean]
 
     @property
     def worst(self) -> UserMean:
-        """The user who is lowest against its target."""
+        """The user whose SINR is lowest relative to its target."""
         return min(self.users, key=lambda user: user.over_db)
 
     def row(self) -> dict[str, str]:
-        """Return its line of a table, by heading."""
+        """Return the method's row of a table, by heading."""
         return {
             "Method": self.label,
             "Power (dBm)": f"{self.total_power_dbm:z.2f}",
@@ -70,28 +70,20 @@ class Standing(StoredModel):
 def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> list[Standing]:
     """Return each method or trial of some runs, by direction. `names` tell the runs apart."""
     found = []
-    for way in DIRECTIONS:
-        parts: dict[str, list[DirectionResult]] = {}
+    for direction in DIRECTIONS:
+        by_label: dict[str, list[DirectionResult]] = {}
         for name, result in zip(names, results, strict=True):
-            own = result.method + (", ignoring quantisation" if result.ignore_quantization else "")
-            for record in result.rounds:
-                label = record.trial.name if record.trial else record.of(way).designed_by(own)
-                labelled = [(label, record.of(way))]
-                for other in record.compared:
-                    again = " (compared)" if other.method == label else ""
-                    labelled.append((other.method + again, other.of(way)))
-                for method, part in labelled:
-                    parts.setdefault(f"{name}: {method}" if name else method, []).append(part)
-        totals_dbm = [_mean_dbm([p.total_power_dbm for p in own]) for own in parts.values()]
-        for (label, rounds), total_dbm in zip(parts.items(), totals_dbm, strict=True):
+            for method, part in _by_method(result, direction):
+                by_label.setdefault(f"{name}: {method}" if name else method, []).append(part)
+        totals_dbm = [_mean_dbm([p.total_power_dbm for p in own]) for own in by_label.values()]
+        for (label, rounds), total_dbm in zip(by_label.items(), totals_dbm, strict=True):
             by_user = zip(*(part.users for part in rounds), strict=True)
-            on = ([each for each in user if not each.off] for user in by_user)
-            users = [_user_mean(user) for user in on if user]
-            if users:
+            powered = ([each for each in user if not each.off] for user in by_user)
+            if users := [_user_mean(user) for user in powered if user]:
                 found.append(
                     Standing(
                         label=label,
-                        direction=way,
+                        direction=direction,
                         rounds=len(rounds),
                         total_power_dbm=total_dbm,
                         extra_db=total_dbm - totals_dbm[0],
@@ -102,15 +94,26 @@ def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> lis
     return found
 
 
+def _by_method(result: RunResult, direction: Direction) -> Iterator[tuple[str, DirectionResult]]:
+    """Yield all of a run's results in one direction, each with the name of its method or trial."""
+    usual = result.method + (", ignoring quantisation" if result.ignore_quantization else "")
+    for record in result.rounds:
+        label = record.trial.name if record.trial else record.of(direction).designed_by(usual)
+        yield label, record.of(direction)
+        for other in record.compared:
+            suffix = " (compared)" if other.method == label else ""
+            yield other.method + suffix, other.of(direction)
+
+
 def _mean_dbm(powers_dbm: Sequence[float]) -> float:
     return float(db(from_db(np.array(powers_dbm)).mean()))
 
 
 def _user_mean(rounds: Sequence[UserResult]) -> UserMean:
-    """Where the rounds scatter more than their own intervals allow, the scatter counts."""
+    """Average a user's rounds. The interval rests on their scatter if that exceeds their own."""
     values = [(each.target_db, each.measured_db, each.margin_db) for each in rounds]
     target_db, measured_db, margin_db = np.array(values, float).T
-    scatter_db = 1.96 * np.std(measured_db - target_db, ddof=1) if rounds[1:] else 0.0
+    scatter_db = 1.96 * np.std(measured_db - target_db, ddof=1) if len(rounds) > 1 else 0.0
     known = np.isfinite(measured_db).all()
     spread_db = max(np.sqrt(np.mean(margin_db**2)), scatter_db)
     return UserMean(
@@ -130,7 +133,7 @@ def _as_text(value: object) -> str:
 
 @dataclass(frozen=True, eq=False)
 class RunComparison:
-    """Some stored runs, by a name for each."""
+    """Some stored runs, each under a name that tells it from the others."""
 
     runs: dict[str, Run]
     results: list[RunResult]
@@ -155,14 +158,14 @@ class RunComparison:
         return standings(self.results, list(self.runs))
 
     def differences(self) -> dict[str, tuple[Any, ...]]:
-        """Return the bench keys that differ, and what else does, with each run's value."""
-        beside = {
+        """Return the bench keys and the other conditions that differ, with each run's value."""
+        conditions = {
             "radios": tuple(result.radio_kind for result in self.results),
             "channel_source": tuple(result.channel_source for result in self.results),
             "power_units": tuple(result.power_units for result in self.results),
         }
         found = differences([run.bench for run in self.runs.values()])
-        return found | {key: values for key, values in beside.items() if len(set(values)) > 1}
+        return found | {key: values for key, values in conditions.items() if len(set(values)) > 1}
 
     def difference_rows(self) -> list[list[str]]:
         """Return the differences as text: a key, and then each run's value."""
@@ -173,7 +176,8 @@ class RunComparison:
         notes = ["Each run had its own sounding, so a change of the channel shows as a difference."]
         for (name, run), result in zip(self.runs.items(), self.results, strict=True):
             own = [*result.notes, *uncounted_filter_notes(result, run.bench)]
-            own += ["it is incomplete; these are its finished rounds."] * (not run.complete)
+            if not run.complete:
+                own.append("it is incomplete; these are its finished rounds.")
             own += [f"{file} is damaged, and left out." for file in result.damaged]
             notes += [f"{name}: {note}" for note in own]
         return notes

@@ -32,7 +32,7 @@ def export_run(run: Run, out: Path) -> list[Path]:
     result = result_of(run)
     if not isinstance(result, RunResult) or not result.rounds:
         raise InputError(f"{run.folder} has no finished round, so there is nothing to export.")
-    # Every row says where it came from, since a sheet soon parts from its folder.
+    # Every row states its origin, since a spreadsheet is soon separated from its folder.
     origin: Record = {"power_units": result.power_units, "radios": result.radio_kind}
     extras, trial_of = _extra_columns(result), _trial_columns(result)
 
@@ -59,12 +59,10 @@ def export_run(run: Run, out: Path) -> list[Path]:
         for station, own in zip(stations, record.downlink.antenna_power_dbm or (), strict=False)
         for n, dbm in enumerate(own, 1)
     ]
-    tables = {
-        "users": users,
-        "rounds": _round_rows(result, run.bench, origin),
-        "antennas": antennas,
-    }
-    tables |= {"compared": compared} if compared else {}
+    rounds = _round_rows(result, run.bench, origin)
+    tables = {"users": users, "rounds": rounds, "antennas": antennas}
+    if compared:
+        tables["compared"] = compared
     paths = [make_folder(out) / f"{name}.csv" for name in tables]
     for path, rows in zip(paths, tables.values(), strict=True):
         commit_csv(path, rows)
@@ -97,14 +95,14 @@ def _user_values(user: UserResult) -> Record:
 
 
 def _extra_columns(result: RunResult) -> Callable[[UserResult], Record]:
-    """Return a function for a user's columns that only a run with bursts, or with data, has."""
+    """Return a function that gives a user's columns on bursts and on data, if the run has any."""
     parts = [record.of(way) for record in result.rounds for way in DIRECTIONS]
-    gated = any(part.excluded_share for part in parts)
+    with_bursts = any(part.excluded_share for part in parts)
     with_data = any(user.bits_sent is not None for part in parts for user in part.users)
 
     def columns(user: UserResult) -> Record:
         found: Record = {}
-        if gated:
+        if with_bursts:
             found |= {"excluded_share": user.excluded_share, "ungated_db": user.ungated_db}
         if with_data:
             low, high = user.ber_interval or (None, None)
@@ -128,14 +126,14 @@ def _trial_columns(result: RunResult) -> dict[int, Record]:
 
 def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]:
     faults = list(Fault) if describe_retakes(result) else []
-    uncounted, trial_of = uncounted_filter_notes(result, bench), _trial_columns(result)
+    filter_notes, trial_of = uncounted_filter_notes(result, bench), _trial_columns(result)
     return [
         {
             "round": record.round,
             "time_s": record.time_s,
             "sounded": int(record.sounded),
             **{f"{way}_total_power_dbm": record.of(way).total_power_dbm for way in DIRECTIONS},
-            "notes": " ".join([*record.notes, *uncounted]),
+            "notes": " ".join([*record.notes, *filter_notes]),
             **origin,
             **{
                 f"{way}_retakes_{fault}": record.of(way).retakes.get(fault, 0)
@@ -149,6 +147,7 @@ def _round_rows(result: RunResult, bench: Bench, origin: Record) -> list[Record]
 
 
 def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
+    """Return run.mat. Each direction is a struct of arrays shaped (rounds, users)."""
     bench, rounds, extras = run.bench, result.rounds, _extra_columns(result)
     depths = result.bits if isinstance(result.bits, list) else [result.bits] * len(bench.cells)
     content: Record = {
@@ -157,7 +156,7 @@ def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
         "bench": bench.name,
         **origin,
         "bits": np.array([float(depth) for depth in depths]),
-        # As cell arrays, since a character matrix would pad the names.
+        # Names go into MATLAB cell arrays, since a character matrix would pad them.
         "users": np.array([user.name for user in bench.users], object),
         "stations": np.array([station.name for station in bench.stations], object),
         "rounds": np.array([[record.round] for record in rounds], float),
@@ -170,10 +169,10 @@ def _mat(run: Run, result: RunResult, origin: Record) -> bytes:
             [_user_values(user) | extras(user) for user in record.of(way).users]
             for record in rounds
         ]
-        content[way] = {
-            key: np.array([[u[key] for u in us] for us in values], bool if key == "met" else float)
-            for key in values[0][0]
-        }
+        content[way] = {}
+        for key in values[0][0]:
+            table = [[user[key] for user in users] for users in values]
+            content[way][key] = np.array(table, bool if key == "met" else float)
         if count := bench.plan.band.axis_length:
             each_db = [
                 [u.subcarrier_db or [np.nan] * count for u in r.of(way).users] for r in rounds

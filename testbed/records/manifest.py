@@ -15,8 +15,8 @@ from testbed.records.files import is_empty
 from testbed.records.sealed import DamageError, read_model
 
 MANIFEST = "run.json"
-SPARE = "run.spare.json"  # the same again, since nothing opens without it
-# What else the commands write, by the file that tells.
+SPARE = "run.spare.json"  # a second copy, since nothing opens without the manifest
+# The other folders that commands write, by the file that identifies each.
 _OTHER_FOLDERS = {
     "sweep.json": "a sweep, whose results are its sweep.csv and report.html",
     "paper.json": "the paper's figures, which are in its report.html",
@@ -44,11 +44,11 @@ class Manifest(StoredModel):
     sessions: list[Opening]
     status: RunStatus
     error: str | None
-    # How many there were when this was written, so that the loss of the last ones shows.
+    # The numbers of steps and rounds when this was written, so that losing the last ones shows.
     steps: int
     rounds: int
-    only_steps: tuple[int, ...] = optional(())  # in a run that was extracted from a longer one
-    checksums: dict[str, str]  # of the .npz files, once it has ended
+    only_steps: tuple[int, ...] = optional(())  # the steps of a run extracted from a longer one
+    checksums: dict[str, str]  # by .npz file, once the run has ended
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -63,10 +63,9 @@ def read_manifest(folder: Path) -> Manifest:
                 raise InputError(
                     f"{folder} is not a run: it holds {what}. Give the folder that a run wrote."
                 )
-        inside = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
-        cure = (
-            f"Give one run, such as {inside[-1]}" if inside else "Give the folder that a run wrote"
-        )
+        cure = "Give the folder that a run wrote"
+        if inside := sorted(path.parent for path in folder.glob(f"*/{MANIFEST}")):
+            cure = f"Give one run, such as {inside[-1]}"
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}. {cure}.")
     try:
         return read_model(folder / MANIFEST, Manifest)
@@ -84,17 +83,18 @@ def portable_bench(bench: Bench, folder: Path) -> Bench:
     """Return the bench to store: a channel file inside `folder` is relative, so both can move."""
     if bench.simulation.channel_file is not None:
         path, root = bench.simulation.channel_file.resolve(), folder.resolve()
-        bench = _on_file(bench, path.relative_to(root) if path.is_relative_to(root) else path)
+        stored = path.relative_to(root) if path.is_relative_to(root) else path
+        bench = _with_channel_file(bench, stored)
     return with_defaults(bench)
 
 
 def restore_bench(stored: Bench, folder: Path) -> Bench:
     """Return the bench that `portable_bench` stored, with its channel file's present path."""
     file = stored.simulation.channel_file
-    return stored if file is None else _on_file(stored, folder.resolve() / file)
+    return stored if file is None else _with_channel_file(stored, folder.resolve() / file)
 
 
-def _on_file(bench: Bench, channel_file: Path) -> Bench:
+def _with_channel_file(bench: Bench, channel_file: Path) -> Bench:
     simulation = bench.simulation.model_copy(update={"channel_file": channel_file})
     return bench.model_copy(update={"simulation": simulation})
 

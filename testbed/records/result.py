@@ -100,17 +100,17 @@ class Result(TypedRecord, _RunKeys):  # type: ignore[misc]
     def _repr_html_(self) -> str | None:
         if not self.get("uplink"):
             return None
-        result, last = self, self.rounds[-1]
+        last = self.rounds[-1]
         header = "Method", "Direction", "User", "Target dB", "Measured dB", "±", "Power dBm", "Miss"
         rows = (
-            (method.of(way).designed_by(result.method), way, *_notebook_row(user))
+            (method.of(way).designed_by(self.method), way, *_notebook_row(user))
             for method in (last, *last.compared)
             for way in DIRECTIONS
             for user in method.of(way).users
         )
         caption = (
-            f"{result.bench}, round {last.round}: {result.radio_kind} radios, "
-            f"{describe_converters(result)}, {result.power_units} powers, 95 % intervals."
+            f"{self.bench}, round {last.round}: {self.radio_kind} radios, "
+            f"{describe_converters(self)}, {self.power_units} powers, 95 % intervals."
         )
         return html_table(" Note: ".join([caption, *last.notes]), header, rows)
 
@@ -162,7 +162,7 @@ def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str
         counts = {"": Counter(result.retakes)}
     else:
         counts = {f"{way} ": Counter() for way in DIRECTIONS}
-        for record in result.rounds if isinstance(result, RunResult) else [result]:
+        for record in [result] if isinstance(result, RoundResult) else result.rounds:
             for way in DIRECTIONS:
                 counts[f"{way} "].update(record.of(way).retakes)
     return "; ".join(
@@ -173,10 +173,10 @@ def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str
 
 
 def calibration_notes(result: CalibrationResult) -> list[str]:
-    """Return what a calibration left out: procedures, and the parts of captures under bursts."""
+    """Return notes on what a calibration left out: skipped procedures, and time under bursts."""
     share = f"{100 * result.excluded_share:.1f} %"
     bursts = f"bursts from outside the bench covered {share} of the captures, which is left out."
-    return result.skipped + [bursts] * bool(result.excluded_share)
+    return [*result.skipped, bursts] if result.excluded_share else list(result.skipped)
 
 
 def antenna_power_dbm(record: RoundResult, topology: Topology) -> Real:

@@ -22,7 +22,7 @@ from testbed.records.files import commit_bytes, make_folder, npz_bytes
 from testbed.records.sealed import FORMAT, Arrays, DamageError, checksum
 
 Part = TypeVar("Part", SolutionArrays, ChannelArrays, Spectra, Constellations)
-_COMPARED = "compared{}_"  # before the names of a compared method's arrays
+_COMPARED_PREFIX = "compared{}_"  # it begins the names of a compared method's arrays
 
 
 class _RoundFile(StoredModel):
@@ -49,7 +49,7 @@ def write_round(folder: Path, result: RoundResult, arrays: RoundArrays) -> None:
 
 
 def write_latest(folder: Path, arrays: RoundArrays) -> None:
-    """Store solution.npz and channel.npz: the last round's copies, for other programs."""
+    """Store solution.npz and channel.npz: copies of the last round's arrays, for other programs."""
     commit_bytes(folder / "solution.npz", _npz(arrays.topology, arrays.solution))
     if arrays.channel:
         commit_bytes(folder / "channel.npz", _npz(arrays.topology, arrays.channel))
@@ -60,10 +60,11 @@ def _npz(
     *parts: SolutionArrays | ChannelArrays | Spectra | Constellations | None,
     compared: Sequence[SolutionArrays] = (),
 ) -> bytes:
-    prefixed = [(_COMPARED.format(number), part) for number, part in enumerate(compared, 1)]
+    prefixed = [("", part) for part in parts]
+    prefixed += [(_COMPARED_PREFIX.format(n), part) for n, part in enumerate(compared, 1)]
     named = {
         prefix + name: array
-        for prefix, part in (*(("", part) for part in parts), *prefixed)
+        for prefix, part in prefixed
         if part
         for name, array in vars(part).items()
         if array is not None
@@ -73,7 +74,7 @@ def _npz(
 
 
 def last_round(folder: Path) -> int:
-    """Return the highest number that was committed, or 0."""
+    """Return the number of the last round that was committed, or 0."""
     stems = (path.stem for path in (folder / "rounds").glob("*.json"))
     return max((int(stem) for stem in stems if re.fullmatch(r"[0-9]{6}", stem)), default=0)
 
@@ -94,7 +95,7 @@ def read_named_arrays(folder: Path, number: int) -> Arrays:
     arrays: Arrays = {}
     for path, sha512 in array_files(folder, number).items():
         arrays |= sealed.read_arrays(path, sha512)
-    if lacking := [name for name in _required(SolutionArrays) if name not in arrays]:
+    if lacking := [name for name in _required_arrays(SolutionArrays) if name not in arrays]:
         raise DamageError(_path(folder, number, "json"), f"its arrays lack {lacking[0]}")
     return arrays
 
@@ -104,18 +105,18 @@ def group_arrays(arrays: Arrays, topology: Topology) -> RoundArrays:
 
     def part(kind: type[Part], prefix: str = "") -> Part | None:
         own = {f.name: arrays[key] for f in fields(kind) if (key := prefix + f.name) in arrays}
-        return kind(**own) if own.keys() >= set(_required(kind)) else None
+        return kind(**own) if own.keys() >= set(_required_arrays(kind)) else None
 
     solution = part(SolutionArrays)
     assert solution is not None
     compared: list[SolutionArrays] = []
-    while found := part(SolutionArrays, _COMPARED.format(len(compared) + 1)):
+    while found := part(SolutionArrays, _COMPARED_PREFIX.format(len(compared) + 1)):
         compared.append(found)
     others = part(ChannelArrays), part(Spectra), part(Constellations)
     return RoundArrays(topology, solution, *others, tuple(compared))
 
 
-def _required(kind: type[Part]) -> list[str]:
+def _required_arrays(kind: type[Part]) -> list[str]:
     return [field.name for field in fields(kind) if field.default is MISSING]
 
 

@@ -133,13 +133,14 @@ class Run:
         folder, damaged = self.folder, []
 
         def attempt(read: Callable[..., Any], *arguments: object) -> Any:
+            """Return what `read` gives, or note the damaged file and return None."""
             try:
                 return read(*arguments)
             except DamageError as error:
                 damaged.append(error.path)
 
         attempt(read_model, folder / MANIFEST, Manifest)
-        # A run that was killed as it began has neither of the next two.
+        # A run that was killed as it began has neither a spare manifest nor a result.json.
         if self.complete or (folder / SPARE).exists():
             attempt(read_model, folder / SPARE, Manifest)
         if self.complete or (folder / "result.json").exists():
@@ -158,7 +159,7 @@ class Run:
             for entry in step.record.captures.values():
                 if entry.file:
                     checksums[step.folder / (entry.file + DATA)] = entry.sha512
-                    # Viewers annotate this file, so only what ties it to the samples is checked.
+                    # Viewers annotate this file, so only the checksum that it states is checked.
                     meta = step.folder / (entry.file + META)
                     if attempt(stated_checksum, meta) != entry.sha512:
                         damaged.append(meta)
@@ -170,7 +171,7 @@ class Run:
         return list(dict.fromkeys(damaged))
 
     def _agrees_with(self, stored: Record) -> bool:
-        """Whether result.json, which has no checksum, says what the sealed records do."""
+        """Return whether result.json, which has no checksum, agrees with the sealed records."""
         if self.result.get("damaged"):
             return True  # there is nothing whole to compare it with
         if self.complete:
@@ -200,36 +201,36 @@ class Run:
         for number, folder in self._step_folders.items():
             with suppress(DamageError):
                 record = StoredStep(folder).record
-                sending = tuple(name for name, entry in record.weights.items() if entry.precoders)
+                senders = tuple(name for name, entry in record.weights.items() if entry.precoders)
                 kept = all(entry.file for entry in record.captures.values())
-                heard = tuple(record.captures)
+                receivers = tuple(record.captures)
                 listing.append(
-                    StepInfo(number, record.purpose, record.period, sending, heard, kept)
+                    StepInfo(number, record.purpose, record.period, senders, receivers, kept)
                 )
         return listing
 
     def _stored(self, number: int) -> StoredStep:
         if number in self._step_folders:
             return StoredStep(self._step_folders[number])
-        last = self._step_count
         if number in self._step_numbers:
             raise DamageError(self.folder / "steps" / f"{number:06d}", "it is missing")
+        last = self._step_count
         raise InputError(f"{self.folder} has no step {number!r}: it has {last}, counted from 1.")
 
 
-# The typed views below are for the testbed itself. They are no methods, since those are public.
+# These views are for the testbed itself. As methods of `Run` they would be part of the public API.
 
 
 def result_of(run: Run) -> RunResult | CalibrationResult:
-    """Return `run.result` as typed values."""
+    """Return the model behind `run.result`, whose class tells a run from a calibration."""
     return run._typed_result
 
 
 def manifest_of(run: Run) -> Manifest:
-    """Return `run.header` and `run.sessions` as typed values."""
+    """Return the content of a run's run.json."""
     return run._manifest
 
 
 def arrays_of(run: Run, round_number: int | None = None) -> RoundArrays:
-    """Return `run.arrays(round_number)` as typed values."""
+    """Return `run.arrays(round_number)`, sorted into its typed parts."""
     return rounds.group_arrays(run.arrays(round_number), run.bench.topology)

@@ -44,20 +44,22 @@ class SolveResult:
     def as_json(self) -> dict[str, Any]:
         """Return the contents of result.json, which `--json` also prints."""
         solution, topology, bits = self.solution, self.channel.topology, self.settings.bits
-        cells, antennas, users, *band = solution.combiners.shape
-        settings = asdict(self.settings)
+        cells, antennas, users = solution.combiners.shape[:3]
+        is_wideband, settings = solution.combiners.ndim > 3, asdict(self.settings)
         if self.settings.pilots is None:
             del settings["pilots"], settings["seed"]
-        if self.settings.objective == "total" and not band:
+        if self.settings.objective == "total" and not is_wideband:
             del settings["objective"]
         shape, wideband = {"cells": cells, "users": users, "antennas": antennas}, {}
-        if band:
-            shape["subcarriers"], hz = band[0], self.channel.subcarrier_hz
+        if is_wideband:
+            shape["subcarriers"] = solution.combiners.shape[3]
+            hz = self.channel.subcarrier_hz
             wideband = {
                 "subcarrier_numbers": self.channel.subcarrier_numbers,
                 "subcarrier_hz": None if hz is None else hz.tolist(),
             }
-        depths = ["inf" if b == math.inf else b for b in (bits if type(bits) is list else [bits])]
+        given_bits = bits if isinstance(bits, list) else [bits]
+        depths = ["inf" if each == math.inf else each for each in given_bits]
         return {
             "format": _FORMAT,
             "status": "complete",

@@ -2,7 +2,7 @@
 
 On disk it is steps/NNNNNN-purpose/, with step.json, weights.npz and a SigMF pair for each capture.
 The SigMF metadata is written here, since the `sigmf` package would read each file back to hash it
-and cannot commit atomically. The tests hold the result against that package.
+and cannot commit atomically. The tests validate the result with that package.
 """
 
 import hashlib
@@ -39,7 +39,7 @@ class NodeCapture:
 
     weights_number: int  # the weights that were in force
     settings: RadioSettings  # read back from the radio
-    streams: Complex  # what `receive` makes of the words
+    streams: Complex  # the symbol-rate output of `receive` for these words
     words: Words | None  # the full-resolution capture, unless it was left at the node
     level_dbfs: tuple[float, ...]
     clipped: bool
@@ -55,21 +55,21 @@ class NodeCapture:
 
     @property
     def clear(self) -> Mask:
-        """The symbols to use: those outside the bursts, or all if there are none such."""
+        """The symbols to use: those outside the bursts, or all of them if bursts cover all."""
         clear = outside(self.bursts, self.streams.shape[1])
         return clear if clear.any() else ~clear
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Every node's weights and settings, and the captures of those that listened, if any did."""
+    """Every node's weights and settings, and the captures of any nodes that received."""
 
     number: int  # counts through a whole run, resumed or not
     purpose: str  # such as "noise" or "uplink-pilots"; part of a file name
-    period: int  # of the captures, in symbols
-    weights: Mapping[str, Weights]  # of every node, by name
-    settings: Mapping[str, RadioSettings]  # of every node, read back under those weights
-    captures: Mapping[str, NodeCapture]  # of the nodes that listened
+    period: int  # the captures' length, in symbols
+    weights: Mapping[str, Weights]  # by node
+    settings: Mapping[str, RadioSettings]  # by node, as read back under those weights
+    captures: Mapping[str, NodeCapture]  # by receiving node
 
     @property
     def senders(self) -> list[str]:
@@ -78,7 +78,7 @@ class Step:
 
 
 class _Entry(StoredModel):
-    # So that NumPy's numbers inside a dataclass become Python's.
+    # Validating again turns the NumPy numbers inside a dataclass into Python numbers.
     model_config = ConfigDict(revalidate_instances="always")
 
 
@@ -89,7 +89,7 @@ class _CaptureEntry(_Entry):
     clipped: bool
     retakes: int
     time_s: float
-    file: str | None  # of the SigMF pair, without its suffix; None if the samples were not kept
+    file: str | None  # the SigMF pair's name without a suffix; None if the samples were not kept
     channels: int = 1
     sha512: str = ""
     bursts: Spans = optional(())
@@ -218,12 +218,9 @@ class StoredStep:
         for name, entry in record.captures.items():
             words = self.words(name)
             received = receive(bench.plan_of(name), weights[name], words, record.period)
-            again: Record = {
-                "streams": received.streams,
-                "bursts": received.bursts,
-                "floor": received.floor,
-            }
-            captures[name] = NodeCapture(**_shared_fields(entry, NodeCapture) | again, words=words)
+            fields = _shared_fields(entry, NodeCapture)
+            fields.update(streams=received.streams, bursts=received.bursts, floor=received.floor)
+            captures[name] = NodeCapture(**fields, words=words)
         return Step(
             record.number, record.purpose, record.period, weights, record.settings, captures
         )
@@ -231,10 +228,10 @@ class StoredStep:
 
 def stated_checksum(meta: Path) -> str:
     """Return the checksum that a .sigmf-meta file gives for its samples."""
-    described = sealed.read_json(meta).get("global")
-    if not isinstance(described, dict) or "core:sha512" not in described:
+    global_fields = sealed.read_json(meta).get("global")
+    if not isinstance(global_fields, dict) or "core:sha512" not in global_fields:
         raise DamageError(meta, "it has no core:sha512")
-    return str(described["core:sha512"])
+    return str(global_fields["core:sha512"])
 
 
 def _shared_fields(source: object, target: type) -> Record:
@@ -245,7 +242,7 @@ def _shared_fields(source: object, target: type) -> Record:
 def _capture_meta(step: Step, name: str, plan: SignalPlan, hardware: str, sha512: str) -> bytes:
     capture = step.captures[name]
     assert capture.words is not None
-    described = {
+    global_fields = {
         "core:datatype": "ci16_le",
         "core:sample_rate": capture.settings.sample_rate_hz,
         "core:num_channels": len(capture.words),
@@ -265,7 +262,9 @@ def _capture_meta(step: Step, name: str, plan: SignalPlan, hardware: str, sha512
         "testbed:clipped": capture.clipped,
     }
     taken = datetime.fromtimestamp(capture.time_s, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-    return _meta(described, {"core:frequency": capture.settings.carrier_hz, "core:datetime": taken})
+    return _sigmf_meta(
+        global_fields, {"core:frequency": capture.settings.carrier_hz, "core:datetime": taken}
+    )
 
 
 def _store_waveforms(folder: Path, waveforms: Waveforms, plan: SignalPlan) -> list[str]:
@@ -278,7 +277,7 @@ def _store_waveforms(folder: Path, waveforms: Waveforms, plan: SignalPlan) -> li
         if (folder / (stem + META)).exists():
             continue
         data = waveforms.only(index).samples().astype("<c8").tobytes()
-        described = {
+        global_fields = {
             "core:datatype": "cf32_le",
             "core:sample_rate": plan.symbol_rate_hz,
             "core:sha512": checksum(data),
@@ -288,15 +287,15 @@ def _store_waveforms(folder: Path, waveforms: Waveforms, plan: SignalPlan) -> li
             "testbed:occupancy": waveforms.occupancy,
         }
         commit_bytes(folder / (stem + DATA), data)
-        commit_bytes(folder / (stem + META), _meta(described, {}))
+        commit_bytes(folder / (stem + META), _sigmf_meta(global_fields, {}))
     return stems
 
 
-def _meta(described: Record, segment: Record) -> bytes:
+def _sigmf_meta(global_fields: Record, segment: Record) -> bytes:
     common = {
         "core:version": "1.2.0",
         "core:recorder": f"comp-testbed {versions()['comp-testbed']}",
         "core:extensions": [{"name": "testbed", "version": "1.0.0", "optional": True}],
     }
     captures = [{"core:sample_start": 0, **segment}]
-    return json_bytes({"global": common | described, "captures": captures, "annotations": []})
+    return json_bytes({"global": common | global_fields, "captures": captures, "annotations": []})

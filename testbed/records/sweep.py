@@ -21,7 +21,7 @@ from testbed.records.sealed import FORMAT, DamageError, Record, read_model, seal
 from testbed.records.tables import commit_csv
 
 MANIFEST, POINTS, TABLE = "sweep.json", "points", "sweep.csv"
-# In the table's order: the last one changes fastest.
+# The axes are in the table's order, in which the last one changes fastest.
 AXES = ("antennas", "bits", "method", "target_db", "seed")
 
 Grid = Mapping[str, Sequence[int | float | str]]  # an axis that is left out keeps the bench's value
@@ -42,7 +42,7 @@ class SweepManifest(StoredModel):
     settings: Settings
     payload_sha512: str | None = optional(None)
     channel_source: str | None
-    bench: Bench  # as it began
+    bench: Bench  # as it was when the sweep began
 
 
 class Point(StoredModel):
@@ -58,12 +58,12 @@ class Point(StoredModel):
     power_units: Literal["model", "nominal", "calibrated"] | None = None
     uplink: DirectionResult | None = None
     downlink: DirectionResult | None = None
-    max_target_db: float | None = None  # of an infeasible point
+    max_target_db: float | None = None  # for an infeasible point, the largest common target
     message: str | None = None
     run: str | None = None  # on real radios, its run's folder within the sweep's
     # The first point that was measured on the same sounding.
     sounded_at_point: int | None = optional(None)
-    notes: tuple[str, ...] = optional(())  # on what the gains cost it
+    notes: tuple[str, ...] = optional(())  # on any sensitivity that lowered gains cost it
 
     def of(self, direction: Direction) -> DirectionResult | None:
         """Return one direction's result, unless the point is infeasible or failed."""
@@ -109,7 +109,7 @@ class Sweep:
 
     @property
     def source(self) -> Origin:
-        """Where its numbers come from. It is hardware only if no point's radios were less real."""
+        """The origin of its numbers. It is "hardware" only if all its points' radios were real."""
         if self.manifest.source != "hardware":
             return self.manifest.source
         return least_real(point.source for point in self.points.values())
@@ -119,7 +119,7 @@ class Sweep:
         return [self.points[number] for number in sorted(self.points)]
 
     def unfinished(self) -> list[int]:
-        """Return the missing points' numbers, then the failed ones', which might fail for ever."""
+        """Return the missing points' numbers, then those of failed ones, which may fail again."""
         missing = [number for number in range(1, self.size + 1) if number not in self.points]
         return missing + list(self.failures())
 
@@ -134,10 +134,10 @@ class Sweep:
 
     def commit(self, number: int, point: Point) -> None:
         """Store one point."""
-        point = _as_found(point, self.folder)
+        point = _with_real_source(point, self.folder)
         commit_bytes(make_folder(self.folder / POINTS) / f"{number:06d}.json", seal(point))
         self.points[number] = point
-        if point.source != self.manifest.source:  # for those who read sweep.json by themselves
+        if point.source != self.manifest.source:  # other programs may read only sweep.json
             stated = self.manifest.model_copy(update={"source": self.source})
             commit_bytes(self.folder / MANIFEST, seal(stated))
 
@@ -149,9 +149,9 @@ class Sweep:
     def rows(self) -> list[Record]:
         """Return a row of the table for each point that is done."""
         rows = [_row(number, point) for number, point in sorted(self.points.items())]
-        for columns in (_burst_columns, _data_columns):  # only where some point has a value
+        for columns in (_burst_columns, _data_columns):
             extras = [columns(point) for point in self.in_order()]
-            if any(any(extra.values()) for extra in extras):
+            if any(any(extra.values()) for extra in extras):  # some point has a value in them
                 rows = [row | extra for row, extra in zip(rows, extras, strict=True)]
         # These come last, so that the columns before them keep their places.
         for row, point in zip(rows, self.in_order(), strict=True):
@@ -183,12 +183,12 @@ def open_sweep(folder: Path) -> Sweep:
     for number in range(1, sweep.size + 1):
         with suppress(DamageError):
             stored = read_model(folder / POINTS / f"{number:06d}.json", Point)
-            sweep.points[number] = _as_found(stored, folder)
+            sweep.points[number] = _with_real_source(stored, folder)
     return sweep
 
 
-def _as_found(point: Point, folder: Path) -> Point:
-    """Return a point whose source is what its run found at the bench's addresses."""
+def _with_real_source(point: Point, folder: Path) -> Point:
+    """Return the point with the kind of radios that its run found at the bench's addresses."""
     if point.source == "hardware" and point.run:
         with suppress(Error):  # its run never began, or has been removed
             found = read_manifest(folder / point.run).header.radio_kind

@@ -22,7 +22,7 @@ from testbed.records.manifest import (
     versions,
 )
 from testbed.records.result import Result, build_result
-from testbed.records.run import Run
+from testbed.records.run import Run, arrays_of
 from testbed.records.sealed import DamageError, checksum, seal
 from testbed.records.steps import Step, link_step, step_folders, write_step
 
@@ -48,7 +48,7 @@ class RunWriter:
         self._complete_until = self.next_round if manifest.status == "complete" else None
         self._last: RoundResult | None = None
         self._open()
-        self._lock: ExitStack | None = lock.pop_all()  # until here, a failure releases it
+        self._lock: ExitStack | None = lock.pop_all()  # a failure before this line releases it
 
     @classmethod
     def create(
@@ -77,13 +77,13 @@ class RunWriter:
     @classmethod
     def resume(cls, folder: Path) -> "RunWriter":
         """Open a folder again, to add to what it holds."""
-        read_manifest(folder)  # so that no lock file is left in a folder that is not a run
+        read_manifest(folder)  # this refuses a folder that is no run, before a lock file is made
         with files.lock_folder(folder) as lock:
             return cls(folder, read_manifest(folder), lock)
 
     @property
     def header(self) -> RunHeader | CalibrationHeader:
-        """What the folder says about the run as a whole."""
+        """The settings of the run as a whole, as its manifest holds them."""
         return self._manifest.header
 
     def set_header(self, header: RunHeader | CalibrationHeader) -> None:
@@ -96,16 +96,16 @@ class RunWriter:
         """Commit a step, with the samples of those captures that have their words."""
         if step.number < self.next_step:
             raise ValueError(f"step {step.number} is stored already; the next is {self.next_step}")
-        hardware = {name: self._hardware(name) for name in step.captures}
+        hardware = {name: self._describe_radio(name) for name in step.captures}
         write_step(self.folder, step, self.bench, hardware)
         self.next_step = step.number + 1
 
     def add_payload(self, number: int, direction: str, user: str, data: bytes, suffix: str) -> None:
-        """Store what a user's link delivered in a round, with the `suffix` of the file sent."""
+        """Store what a user's link delivered in round `number`, with the sent file's `suffix`."""
         index = [each.name for each in self.bench.users].index(user) + 1
         suffix = safe_name(suffix) or "bin"
         name = f"{number:06d}-{direction}-{index:02d}-{safe_name(user)}".rstrip("-")
-        files.commit_bytes(files.make_folder(self.folder / "payload") / f"{name}.{suffix}", data)
+        self._commit_payload(f"{name}.{suffix}", data)
 
     def add_round(self, result: RoundResult, arrays: RoundArrays) -> None:
         """Commit the next round."""
@@ -132,30 +132,25 @@ class RunWriter:
             prefix = f"{result.round:06d}"
             for path in source.folder.glob(f"payload/{prefix}-*"):
                 name = f"{self.next_round:06d}{path.name.removeprefix(prefix)}"
-                files.commit_bytes(
-                    files.make_folder(self.folder / "payload") / name, path.read_bytes()
-                )
-            arrays = rounds.read_named_arrays(source.folder, result.round)
-            self.add_round(
-                result.model_copy(update={"round": self.next_round}),
-                rounds.group_arrays(arrays, self.bench.topology),
-            )
+                self._commit_payload(name, path.read_bytes())
+            renumbered = result.model_copy(update={"round": self.next_round})
+            self.add_round(renumbered, arrays_of(source, result.round))
 
     def finish(
         self, status: RunStatus, error: str | None = None, *, keep_empty: bool = True
     ) -> Result:
         """End the run, and return the content of result.json.
 
-        Ending as "incomplete" never fails for lack of space, which would hide the first error:
-        the folder says so already. Without `keep_empty`, a new run that fails before its first
-        step, as on a busy bench, leaves nothing behind, so that the command can be given again.
+        Ending as "incomplete" never fails for lack of space, which would hide the first error. The
+        folder is marked as incomplete already. Without `keep_empty`, a new run that fails before
+        its first step, as on a busy bench, leaves nothing behind, so the command can be repeated.
         """
         # A failure to end as complete may be followed by a second call.
         lock, self._lock = self._lock or files.lock_folder(self.folder), None
         with lock:
             self._update(status=status, error=error)
             if self.next_round == self._complete_until:
-                # A needless resumption that fails takes nothing from a complete run.
+                # A complete run stays complete if it is resumed and fails before adding a round.
                 self._update(status="complete", error=None)
             result = Run(self.folder, self._manifest).result
             if status == "complete":
@@ -167,6 +162,9 @@ class RunWriter:
                     self._refresh_latest()  # an interruption may have come in mid-round
                     self._write_end(result)
         return result
+
+    def _commit_payload(self, name: str, data: bytes) -> None:
+        files.commit_bytes(files.make_folder(self.folder / "payload") / name, data)
 
     def _discard(self) -> None:
         # The manifest goes last: until then the folder is a run, and after that it is empty.
@@ -197,6 +195,7 @@ class RunWriter:
         self._write_progress()
 
     def _refresh_latest(self) -> None:
+        """Write solution.npz and channel.npz again from the last committed round."""
         if number := rounds.last_round(self.folder):
             with suppress(DamageError):
                 self._last = rounds.read_round(self.folder, number)
@@ -212,13 +211,12 @@ class RunWriter:
         """Store result.json without the history, which would slow each round more than the last."""
         result = plain(build_result(self.header, [self._last] if self._last else [], "incomplete"))
         del result["rounds"]
-        files.commit_json(
-            self.folder / "result.json", {**result, "rounds_done": self.next_round - 1}
-        )
+        result["rounds_done"] = self.next_round - 1
+        files.commit_json(self.folder / "result.json", result)
 
-    def _hardware(self, name: str) -> str:
+    def _describe_radio(self, name: str) -> str:
         device, expected = self.header.devices.get(name), self.bench.radios
-        words = [f"{device.radio_kind(expected) if device else expected} radio"]
-        if device:
-            words += [f"board {device.board}"] + [f"serial {device.serial}"] * bool(device.serial)
-        return ", ".join(words)
+        if device is None:
+            return f"{expected} radio"
+        serial = f", serial {device.serial}" if device.serial else ""
+        return f"{device.radio_kind(expected)} radio, board {device.board}{serial}"

@@ -1,4 +1,4 @@
-"""Methods or runs side by side: their power, and the SINR that it bought."""
+"""The report's view of methods or runs side by side: their power, and their measured SINR."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -25,11 +25,14 @@ def comparison_blocks(
         own = [each for each in standings if each.direction == way]
         yield Table(way.capitalize(), [_typeset(each.row()) for each in own])
     users = [
-        {"Method": each.label, "Direction": each.direction, "User": user.name}
-        | _typeset(
-            {"Target (dB)": f"{user.target_db:z.2f}", "Measured (dB, 95 %)": user.describe()}
-        )
-        | {"Power (dBm)": style.number(user.power_dbm)}
+        {
+            "Method": each.label,
+            "Direction": each.direction,
+            "User": user.name,
+            "Target (dB)": style.number(user.target_db),
+            "Measured (dB, 95 %)": user.describe().replace("-", "−"),
+            "Power (dBm)": style.number(user.power_dbm),
+        }
         for each in standings
         for user in each.users
     ]
@@ -83,31 +86,26 @@ def _draw_power(axes: Axes, row: int, standing: Standing) -> None:
     axes.hlines(row, dbm - standing.extra_db, dbm, color=colour, linewidth=2, alpha=0.35)
     axes.plot(dbm, row, "o" if met else "s", color=colour)
     text = f"{style.number(standing.extra_db, 1, signed=True)} dB" if row else style.number(dbm, 1)
+    if not met:
+        text += ", misses"
     end = max(dbm, dbm - standing.extra_db), row
-    axes.annotate(
-        text + ", misses" * (not met), end, (8, 0), textcoords="offset points", size=8, va="center"
-    ).set_in_layout(False)
+    label = axes.annotate(text, end, (8, 0), textcoords="offset points", size=8, va="center")
+    label.set_in_layout(False)
 
 
 def _draw_users(axes: Axes, row: int, standing: Standing) -> None:
     values = [(user.over_db, user.margin_db) for user in standing.users]
     over_db, margin_db = np.array(values, float).T
-    at, found = row + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1], np.isfinite(over_db)
-    met = standing.met == len(values)
+    found, met = np.isfinite(over_db), standing.met == len(values)
+    x, y = over_db[found], row + np.linspace(-0.3, 0.3, len(values) + 2)[1:-1][found]
     colour, label = (style.BLUE, "All targets met") if met else (style.RED, "Some missed")
-    axes.errorbar(
-        over_db[found],
-        at[found],
-        xerr=margin_db[found],
-        fmt="o" if met else "s",
-        color=colour,
-        ms=3,
-        label=label,
-    )
+    marker = "o" if met else "s"
+    axes.errorbar(x, y, xerr=margin_db[found], fmt=marker, color=colour, ms=3, label=label)
     if not found.all():
         text, place = f"{np.count_nonzero(~found)} not measured", axes.get_yaxis_transform()
         axes.text(0.02, row, text, color=style.RED, size=8, va="center", transform=place)
 
 
 def _typeset(row: dict[str, str]) -> dict[str, str]:
+    """Return the row with real minus signs in its columns of decibels."""
     return {key: text.replace("-", "−") if "dB" in key else text for key, text in row.items()}

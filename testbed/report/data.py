@@ -1,5 +1,6 @@
 """What a report shows of the data that was sent: constellations, EVM and bit errors."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -11,81 +12,85 @@ from matplotlib.figure import Figure
 from testbed.dsp.ofdm import constellation_points
 from testbed.model.arrays import Complex
 from testbed.model.network import DIRECTIONS
-from testbed.model.results import DirectionResult, RunResult, UserResult
+from testbed.model.results import DirectionResult, UserResult
 from testbed.records.result import Result, describe_converters
-from testbed.records.run import Run, arrays_of, result_of
+from testbed.records.run import Run, arrays_of
 from testbed.report import style
 from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table
+from testbed.report.provenance import radio_mark
 
-# By title: one direction's result, and its users' equalised cells unless those are damaged.
+# By title: one direction's result, and its users' equalised resource elements if they are intact.
 Shown = Mapping[str, tuple[DirectionResult, Complex | None]]
 
 _COLUMNS, _MOST_DRAWN = 6, 30
-_REACH = 1.9
+_AXIS_LIMITS = (-1.9, 1.9)
 
 
 def data_blocks(modulation: str, shown: Shown) -> Iterator[Block]:
     """Yield the constellations, and a table of errors under each title."""
-    drawn = {title: (part, cells) for title, (part, cells) in shown.items() if cells is not None}
+    drawn = {title: (part, points) for title, (part, points) in shown.items() if points is not None}
     if drawn:
-        count = max(len(cells) for _, cells in drawn.values())
+        count = max(len(points) for _, points in drawn.values())
         some = CAPTIONS["run"]["some-users"].format(drawn=_MOST_DRAWN, users=count)
         draw = partial(constellation_figure, modulation, drawn)
-        yield Picture.of("run", "constellations", draw, some=some * (count > _MOST_DRAWN))
+        yield Picture.of("run", "constellations", draw, some=some if count > _MOST_DRAWN else "")
     for title, (part, _) in shown.items():
         yield Table(f"{title}, bit errors", [_error_row(user) for user in part.users])
 
 
 def write_replay_report(run: Run, replayed: Result, out: Path) -> Path:
     """Write a page that sets a replay's data beside what the run itself received."""
-    result = RunResult.model_validate(replayed)
-    recorded, number = RunResult.model_validate(result_of(run)), result.rounds[-1].round
-    then = next(record for record in recorded.rounds if record.round == number)
-    stored = arrays_of(run, number).constellations
+    recorded, last = run.result, replayed.rounds[-1]
+    original = next(record for record in recorded.rounds if record.round == last.round)
+    stored = arrays_of(run, last.round).constellations
     shown: dict[str, tuple[DirectionResult, Complex | None]] = {}
-    for way in (way for way in DIRECTIONS if way in replayed.constellations):
-        shown[f"Recorded {way}"] = then.of(way), stored.of(way) if stored else None
-        shown[f"Replayed {way}"] = result.rounds[-1].of(way), replayed.constellations[way]
+    for way in DIRECTIONS:
+        if way in replayed.constellations:
+            shown[f"Recorded {way}"] = original.of(way), stored.of(way) if stored else None
+            shown[f"Replayed {way}"] = last.of(way), replayed.constellations[way]
     summary = (
-        f"Round {number}. Recorded with {describe_converters(recorded)} and the method "
-        f"{recorded.method}; replayed with {describe_converters(result)} and {result.method}."
+        f"Round {last.round}. Recorded with {describe_converters(recorded)} and the method "
+        f"{recorded.method}; replayed with {describe_converters(replayed)} and {replayed.method}."
     )
-    sections = [("Data", list(data_blocks(str(result.modulation), shown)))]
-    marks = [Mark("What-if" if result.what_if else "Replay", "warn")]
-    marks += [Mark(result.radio_kind.capitalize(), "warn")] * (result.radio_kind != "hardware")
-    notes = [Notice("Notes", result.notes, "warn")]
-    return Page(f"Replay of {result.bench}", summary, sections, marks, notes).write(out)
+    sections = [("Data", list(data_blocks(str(replayed.modulation), shown)))]
+    marks = [Mark("What-if" if replayed.what_if else "Replay", "warn")]
+    if replayed.radio_kind != "hardware":
+        marks.append(radio_mark(replayed.radio_kind))
+    notes = [Notice("Notes", replayed.notes, "warn")]
+    return Page(f"Replay of {replayed.bench}", summary, sections, marks, notes).write(out)
 
 
 def constellation_figure(
     modulation: str, shown: Mapping[str, tuple[DirectionResult, Complex]]
 ) -> Figure:
     """Draw a panel for each user under each title, with the points that were sent as crosses."""
-    users = min(max(len(cells) for _, cells in shown.values()), _MOST_DRAWN)
-    beside = users * len(shown) <= 4  # so few fit in one row
+    users = min(max(len(points) for _, points in shown.values()), _MOST_DRAWN)
+    one_row = users * len(shown) <= 4  # so few panels fit side by side
     columns = max(4, min(users, _COLUMNS))
-    rows_each = -(-users // columns)
-    rows = 1 if beside else rows_each * len(shown)
+    rows_each = math.ceil(users / columns)
+    rows = 1 if one_row else rows_each * len(shown)
     figure, grid = style.panels(rows * (style.WIDTH_IN / columns + 0.35), rows, columns)
     unused, ideal = set(grid), constellation_points(modulation)
-    for index, (title, (part, cells)) in enumerate(shown.items()):
-        first = index * (users if beside else rows_each * columns)
-        for axes, user, own in zip(grid[first:], part.users[:users], cells, strict=False):
-            _draw_cells(axes, title, user, own, ideal)
+    for index, (title, (part, points)) in enumerate(shown.items()):
+        first = index * (users if one_row else rows_each * columns)
+        for axes, user, own in zip(grid[first:], part.users[:users], points, strict=False):
+            _draw_constellation(axes, title, user, own, ideal)
             unused.remove(axes)
     for axes in unused:
         axes.set_visible(False)
     return figure
 
 
-def _draw_cells(axes: Axes, title: str, user: UserResult, cells: Complex, ideal: Complex) -> None:
+def _draw_constellation(
+    axes: Axes, title: str, user: UserResult, points: Complex, ideal: Complex
+) -> None:
     dots = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.45, "rasterized": True}
-    axes.plot(cells.real, cells.imag, "o", color=style.BLUE, **dots)  # type: ignore[arg-type]
+    axes.plot(points.real, points.imag, "o", color=style.BLUE, **dots)  # type: ignore[arg-type]
     axes.plot(ideal.real, ideal.imag, "+", color=style.INK, markersize=28 / np.sqrt(len(ideal) + 8))
     errors = "not found"
     if user.ber is not None:
         errors = f"EVM {style.number(user.evm_percent, 0)} %, BER {style.rate(user.ber)}"
-    axes.set(xlim=(-_REACH, _REACH), ylim=(-_REACH, _REACH), xticks=[0], yticks=[0], aspect=1)
+    axes.set(xlim=_AXIS_LIMITS, ylim=_AXIS_LIMITS, xticks=[0], yticks=[0], aspect=1)
     axes.tick_params(length=0, labelbottom=False, labelleft=False)
     axes.spines[:].set(visible=True, color=style.RULE)
     axes.set_title(f"{title}, {style.literal(user.name)}", size=8)

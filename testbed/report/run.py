@@ -1,4 +1,4 @@
-"""report.html of a run, from its folder alone."""
+"""Writing a run's report.html, from its folder alone."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -28,12 +28,13 @@ from testbed.report import run_figures as figures
 from testbed.report.comparison import comparison_blocks
 from testbed.report.data import data_blocks
 from testbed.report.page import CAPTIONS, Block, Mark, Notice, Page, Picture, Table, Tile
-from testbed.report.provenance import radio_kind, setup_blocks, status_marks
+from testbed.report.provenance import setup_blocks, status_marks
 from testbed.report.style import counted, number
 
-SHOWCASE = "edge"  # a built-in bench, and its folder within a demo's
-_MOST_MISSES = 8  # that are listed at the head of the page
+SHOWCASE = "edge"  # the built-in bench of the demo's second run, and the name of its folder
+_MOST_MISSES = 8  # the number of missed targets that the head of the page lists
 _OUTCOMES = {True: Mark("met", "good"), False: Mark("missed", "bad"), None: Mark("off")}
+_NO_CALIBRATION = "No stored calibration was used."
 _RADIOS = {
     "simulated": "The radios and the air were simulated: nothing was transmitted.",
     "emulated": "The real driver ran against emulated radios on simulated air: nothing was "
@@ -52,21 +53,20 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
         )
     unit = "dBm" if result.power_units == "calibrated" else "nominal dBm"
     damaged = [path.relative_to(run.folder).as_posix() for path in run.verify()]
-    marks = status_marks(run) + [Mark("Damaged", "bad")] * bool(damaged)
+    marks = [*status_marks(run), Mark("Damaged", "bad")] if damaged else status_marks(run)
     title = f"{counted(len(damaged), 'file')} damaged or missing; this page shows the rest"
-    notices = [_incomplete(result), Notice(title, _first_of(damaged), "bad")]
+    notices = [_incomplete(result), Notice(title, _abridged_lines(damaged), "bad")]
     sections: dict[str, Sequence[Block]] = {}
     tiles = []
     if result.rounds:
         last, arrays = result.rounds[-1], None
-        with suppress(StorageError):  # named among the damaged files
+        with suppress(StorageError):  # the page already names the damaged files
             arrays = arrays_of(run, last.round)
         misses, tiles = _misses(last), _tiles(last, unit)
         title = f"{counted(len(misses), 'target')} missed"
-        notices.append(Notice(title, _first_of(misses, _MOST_MISSES), "bad"))
-        notices.append(
-            Notice("Notes", [*last.notes, *uncounted_filter_notes(result, bench)], "warn")
-        )
+        notices.append(Notice(title, _abridged_lines(misses, _MOST_MISSES), "bad"))
+        notes = [*last.notes, *uncounted_filter_notes(result, bench)]
+        notices.append(Notice("Notes", notes, "warn"))
         split = Picture.of("run", "split", partial(figures.split_figure, last, bench))
         sections = {
             "Trials": list(_trials(result, unit)),
@@ -81,8 +81,8 @@ def write_report(folder: Path, out: Path | None = None) -> Path:
             "Channel": list(_channel(last, arrays, bench)),
             "Spectra": [_spectra(arrays, bench)] if arrays else [],
         }
-    use, none = result.calibration, "No stored calibration was used."
-    used = Notice("Records used", use.used) if use and use.used else none
+    use = result.calibration
+    used = Notice("Records used", use.used) if use and use.used else _NO_CALIBRATION
     ignored = Notice("Records ignored", use.ignored if use else (), "warn")
     sections["Calibration"] = [used, ignored]
     sections["Set-up"] = setup_blocks(run, _settings(result, bench))
@@ -100,18 +100,19 @@ def _summary(run: Run, result: RunResult) -> str:
     channel = f" Channel: {result.channel_source.rstrip('.')}." if result.channel_source else ""
     return (
         f"{counted(topology.cells, 'cell')}, {sizes}; {describe_converters(result)}; "
-        f"method {_method(result)}. {_RADIOS[radio_kind(run)]}{channel}"
+        f"method {_method(result)}. {_RADIOS[result.radio_kind]}{channel}"
     )
 
 
 def _incomplete(result: RunResult) -> Notice:
+    """Return the notice that says why the run is incomplete. It is empty for a complete run."""
     done = f"{result.rounds_done} of {counted(result.rounds_asked, 'round')} finished"
-    unknown = "It was killed, its disk filled up, or it is still going."
+    unknown_cause = "It was killed, its disk filled up, or it is still going."
     if any(record.trial for record in result.rounds):
         done = f"{counted(result.rounds_done, 'round')} finished"
     else:
-        unknown += " --resume goes on with it."
-    reasons = [] if result.status == "complete" else [result.error or unknown]
+        unknown_cause += " --resume goes on with it."
+    reasons = [] if result.status == "complete" else [result.error or unknown_cause]
     return Notice(f"This run is incomplete: {done}", reasons, "bad")
 
 
@@ -146,14 +147,14 @@ def _sinr(record: RoundResult, bench: Bench) -> Iterator[Block]:
     facts = {"round": record.round, "prediction": prediction, "tolerance_db": TOLERANCE_DB}
     yield Picture.of("run", "sinr", partial(figures.sinr_figure, record, bench), **facts)
     for way in DIRECTIONS:
-        gated = any(user.excluded_share for user in record.of(way).users)
-        rows = [_user_row(user, gated) for user in record.of(way).users]
+        with_bursts = any(user.excluded_share for user in record.of(way).users)
+        rows = [_user_row(user, with_bursts) for user in record.of(way).users]
         yield Table(f"{way.capitalize()}, user by user", rows, (0, 1))
     if len(misses := _misses(record)) > _MOST_MISSES:
         yield Table("Every miss", [{"": line} for line in misses])
 
 
-def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
+def _user_row(user: UserResult, with_bursts: bool) -> dict[str, str | Mark]:
     bursts = {
         "Left out (%)": number(100 * (user.excluded_share or 0), 0),
         "Ungated (dB)": number(user.ungated_db),
@@ -166,7 +167,7 @@ def _user_row(user: UserResult, gated: bool) -> dict[str, str | Mark]:
         "Predicted (dB)": "" if user.predicted_db is None else number(user.predicted_db),
         "Measured (dB)": "not measured" if user.measured_db is None else number(user.measured_db),
         "95 % interval (dB)": " to ".join(map(number, user.interval_db or [None])),
-        **(bursts if gated else {}),
+        **(bursts if with_bursts else {}),
         "Power (dBm)": number(user.power_dbm, 1),
         "Outcome": _OUTCOMES[user.met],
     }
@@ -193,7 +194,7 @@ def _compared(result: RunResult, unit: str, prefix: str = "") -> Iterator[Block]
 
 
 def _showcase(run: Run) -> dict[str, list[Block]]:
-    """The second run that the demo keeps inside its own."""
+    """Return the section on the second run that the demo keeps in its folder, if there is one."""
     with suppress(InputError, StorageError):
         result = result_of(second := open_run(run.folder / SHOWCASE))
         if isinstance(result, RunResult) and result.rounds:
@@ -219,8 +220,11 @@ def _band(
 
 def _data(result: RunResult, record: RoundResult, arrays: RoundArrays | None) -> Iterator[Block]:
     if result.modulation:
-        cells = arrays.constellations if arrays else None
-        shown = {w.capitalize(): (record.of(w), cells.of(w) if cells else None) for w in DIRECTIONS}
+        stored = arrays.constellations if arrays else None
+        shown = {
+            way.capitalize(): (record.of(way), stored.of(way) if stored else None)
+            for way in DIRECTIONS
+        }
         yield from data_blocks(result.modulation, shown)
 
 
@@ -230,7 +234,7 @@ def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
     if not any(record.trial for record in rounds):  # a curve would join unrelated trials
         yield Picture.of("run", "rounds", partial(figures.rounds_figure, rounds, unit))
     # What holds for every round is said once, at the head of the page.
-    always = set.intersection(*(set(record.notes) for record in rounds))
+    common_notes = set.intersection(*(set(record.notes) for record in rounds))
     rows: list[dict[str, str | Mark]] = [
         {
             "Round": str(record.round),
@@ -242,7 +246,7 @@ def _rounds(rounds: Sequence[RoundResult], unit: str) -> Iterator[Block]:
             "Total downlink (dBm)": number(record.downlink.total_power_dbm),
             "Met": _targets_met(record),
             "Retakes": describe_retakes(record),
-            "Notes": " ".join(note for note in record.notes if note not in always),
+            "Notes": " ".join(note for note in record.notes if note not in common_notes),
         }
         for record in rounds
     ]
@@ -265,12 +269,12 @@ def _power(record: RoundResult, bench: Bench, unit: str) -> Iterator[Block]:
 def _channel(record: RoundResult, arrays: RoundArrays | None, bench: Bench) -> Iterator[Block]:
     channel, real = arrays.channel if arrays else None, bench.topology.antenna_mask
     if channel:
-        all_heard = channel.H[real].all() and channel.H_downlink[real].all()
-        blanks = "" if all_heard else CAPTIONS["run"]["blanks"]
+        all_detected = channel.H[real].all() and channel.H_downlink[real].all()
+        blanks = "" if all_detected else CAPTIONS["run"]["blanks"]
         draw = partial(figures.channel_figure, channel, bench)
         yield Picture.of("run", "channel", draw, blanks=blanks)
-    if unheard := _first_of(record.unheard_links):
-        yield Notice("Too weak to hear, and taken as zero", [", ".join(unheard)])
+    if undetected := _abridged_lines(record.unheard_links):
+        yield Notice("Too weak to hear, and taken as zero", [", ".join(undetected)])
     if channel and bench.plan.band.wideband:
         draw = partial(band_figures.delay_figure, channel, bench)
         yield Picture.of("run", "delays", draw, resolution_ns=2e9 / np.ptp(channel.subcarrier_hz))
@@ -291,16 +295,15 @@ def _spectra(arrays: RoundArrays, bench: Bench) -> Block:
 def _settings(result: RunResult, bench: Bench) -> dict[str, str | None]:
     rf, timing_s = bench.rf, result.rounds[-1].timing_s if result.rounds else {}
     betas = ", ".join(dict.fromkeys(f"{beta:.4g}" for beta in result.beta if beta))
+    quantizer = f", {result.quantizer}, β = {betas}" if betas else ""
+    in_use = f"{bench.plan.band.axis_length} of {result.subcarriers} in use"
     return {
         "Signal": f"{rf.symbol_rate_hz / 1e6:g} MS/s, LO at {rf.carrier_hz / 1e6:.9g} MHz, "
         f"radios at {bench.plan.sample_rate_hz / 1e6:g} MS/s",
-        "Subcarriers": f"{bench.plan.band.axis_length} of {result.subcarriers} in use"
-        if result.subcarriers > 1
-        else None,
+        "Subcarriers": in_use if result.subcarriers > 1 else None,
         "Data": result.modulation and f"{result.modulation.upper()} on OFDM, uncoded",
         "Connection": f"{rf.connection}, at most {number(rf.max_power_dbm, 1)} dBm per antenna",
-        "Stations": describe_converters(result)
-        + (f", {result.quantizer}, β = {betas}" if betas else ""),
+        "Stations": describe_converters(result) + quantizer,
         "Method": _method(result),
         "Sounding": f"{bench.experiment.sounding}; downlink {bench.experiment.downlink}",
         "Channel": result.channel_source,
@@ -321,7 +324,7 @@ def _method(result: RunResult) -> str:
 
 
 def _is_predicted(record: RoundResult) -> bool:
-    # The distributed method has no one place that knows the channel.
+    # The distributed method has no prediction, since no single place knows the whole channel.
     return any(user.split for user in record.uplink.users)
 
 
@@ -339,5 +342,5 @@ def _furthest_db(record: RoundResult, *directions: Direction) -> str:
     return number(errors[np.argmax(abs(errors))], signed=True)
 
 
-def _first_of(lines: Sequence[str], most: int = 12) -> list[str]:
-    return [*lines[:most], *([f"and {len(lines) - most} more"] if len(lines) > most else [])]
+def _abridged_lines(lines: Sequence[str], most: int = 12) -> list[str]:
+    return [*lines[:most], f"and {len(lines) - most} more"] if len(lines) > most else list(lines)

@@ -1,4 +1,4 @@
-"""report.html of a sweep, from its folder alone."""
+"""Writing a sweep's report.html, from its folder alone."""
 
 import math
 import statistics
@@ -17,6 +17,7 @@ from testbed.model.network import DIRECTIONS, Direction
 from testbed.records.sweep import AXES, TABLE, Point, SinrKind, Sweep, open_sweep
 from testbed.records.tables import finite_median, grouped, median_power_dbm
 from testbed.report.page import CAPTIONS, Block, Facts, Mark, Notice, Page, Picture, Table, Tile
+from testbed.report.provenance import radio_mark
 from testbed.report.style import (
     INK,
     PALETTE,
@@ -45,7 +46,6 @@ def write_sweep_report(folder: Path, out: Path | None = None) -> Path:
     """Write report.html and figures/ into `out` or the sweep's folder, and return the page."""
     sweep = open_sweep(folder)
     source, points = sweep.source, sweep.in_order()
-    label = {"model": "Model only", "hardware": "Real radios"}.get(source, source.capitalize())
     failures = [f"Point {n}: {message}" for n, message in sweep.failures().items()]
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
     table = Table("Medians over the seeds", overview(sweep)[:_MOST_ROWS], range(4), foldable=False)
@@ -54,7 +54,7 @@ def write_sweep_report(folder: Path, out: Path | None = None) -> Path:
         "Results": [f"{TABLE} has one row for each point.", table],
         "Settings": [_settings(sweep)],
     }
-    marks = [Mark(label, "plain" if source == "hardware" else "warn")]
+    marks = [Mark("Model only", "warn") if source == "model" else radio_mark(source)]
     notices = [Notice(title, failures[:_MOST_FAILURES], "bad")]
     counts = sweep.counts().items()
     tiles = [Tile(status.capitalize(), str(n), f"of {len(points)}") for status, n in counts if n]
@@ -68,9 +68,8 @@ def describe(sweep: Sweep) -> str:
     channel = sweep.manifest.channel_source
     origin = f" The air is {channel}." if channel else ""
     source = _SOURCES[sweep.source]
-    if sweep.source != "hardware" and any(
-        p.source == "hardware" and p.uplink for p in sweep.points.values()
-    ):
+    some_real = any(point.source == "hardware" and point.uplink for point in sweep.points.values())
+    if some_real and sweep.source != "hardware":
         source = f"Only some were measured on real radios: see `source` in {TABLE}."
     return f"{counted(sweep.size, 'point')}. {source}{origin}"
 
@@ -87,7 +86,7 @@ def overview(sweep: Sweep) -> list[dict[str, str]]:
             f"Downlink {unit}": number(_power_dbm("downlink", group)),
             f"{sinr} dB": number(_least_sinr_db(group)),
         }
-        for values, group in _by(points, *axes).items()
+        for values, group in _group_by(points, *axes).items()
     ]
 
 
@@ -104,11 +103,11 @@ def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> 
     ]
     for axes, (title, unit, statistic) in zip(grid, plots, strict=True):
         for points, marker in zip(series, _MARKERS, strict=False):
-            groups = _by(points, across)
+            groups = _group_by(points, across)
             curve = [statistic(groups[value,]) for value in values]
             label = _label(points, others)
             line = "" if across in ("method", "seed") else "-"
-            # "max" is another target on every curve, so no line leads to it.
+            # "max" is a different target on each curve, so no line leads to it.
             gap = [len(values) - 1] if values[-1] == "max" else []
             x, y = (np.insert(np.array(v, float), gap, np.nan) for v in (places, curve))
             axes.plot(x, y, marker + line, markersize=5, fillstyle="none", label=label)
@@ -130,29 +129,32 @@ def draw_errors(
     values, places = _axis([point for points in series for point in points], across)
     for axes, way in zip(both, DIRECTIONS, strict=True):
         for points, marker, colour in zip(series, _MARKERS, PALETTE, strict=False):
-            groups = _by(points, across)
+            groups = _group_by(points, across)
             counts = [np.sum([p.bit_errors(way) for p in groups[v,]], axis=0) for v in values]
             errors, bits = np.transpose(counts)
             low, high = np.transpose([error_rate_interval(*count) for count in counts])
-            x, seen, clean = np.array(places), errors > 0, (errors == 0) & (bits > 0)
+            x, wrong, clean = np.array(places), errors > 0, (errors == 0) & (bits > 0)
             label = _label(points, others) or "Measured"
-            rates = errors[seen] / bits[seen]
-            axes.plot(x[seen], rates, marker, color=colour, ms=5, fillstyle="none", label=label)
-            axes.vlines(x[seen], low[seen], high[seen], color=colour)
+            rates = errors[wrong] / bits[wrong]
+            axes.plot(x[wrong], rates, marker, color=colour, ms=5, fillstyle="none", label=label)
+            axes.vlines(x[wrong], low[wrong], high[wrong], color=colour)
+            # A point without errors is drawn at the upper end of its interval.
             axes.plot(x[clean], high[clean], "v", color=colour, ms=5)
         axes.set(title=way.capitalize(), yscale="log")
         _name_axis(axes, across, values, places)
     both[0].set(ylabel="Bit error rate", ylim=both[0].get_ylim())
-    for axes in both if across == "target_db" and places is values else ():
+    if across == "target_db" and places is values:
         target_db = np.linspace(values[0], values[-1], 60)
         exact = [bit_error_rate(modulation, sinr) for sinr in from_db(target_db)]
-        axes.plot(target_db, exact, color=INK, linewidth=0.9, zorder=1, label="Closed form")
+        for axes in both:
+            axes.plot(target_db, exact, color=INK, linewidth=0.9, zorder=1, label="Closed form")
     return legend_below(figure)
 
 
 def _axis(points: Points, across: str) -> tuple[list[Any], list[Any]]:
-    """An axis's values, and their places: the values themselves, if they lie on a scale."""
-    values = sorted((v for (v,) in _by(points, across)), key=lambda v: (isinstance(v, str), v))
+    """Return an axis's values and their positions, which are the same list on a numeric scale."""
+    distinct = [value for (value,) in _group_by(points, across)]
+    values = sorted(distinct, key=lambda value: (isinstance(value, str), value))
     numeric = across in ("target_db", "seed") and not any(isinstance(v, str) for v in values)
     return values, values if numeric else list(range(len(values)))
 
@@ -169,18 +171,18 @@ def _label(points: Points, others: Sequence[str]) -> str:
 
 
 def _plots(points: Points, modulation: str | None) -> list[Block]:
-    varied = [a for a in ("target_db", "bits", "antennas", "method") if len(_by(points, a)) > 1]
+    axes = "target_db", "bits", "antennas", "method"  # the first that varies is the horizontal one
+    varied = [axis for axis in axes if len(_group_by(points, axis)) > 1]
     across, *others = varied or ["seed"]
-    series = list(_by(points, *others).values())
-    # As many curves in one figure as there are colours.
+    series = list(_group_by(points, *others).values())
+    # One figure holds as many curves as there are colours.
     parts = [series[start : start + len(PALETTE)] for start in range(0, len(series), len(PALETTE))]
     caption = CAPTIONS["sweep"]["curves"]
     blocks: list[Block] = []
     for index, part in enumerate(parts[:_MOST_FIGURES], 1):
         blocks.append(Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), caption))
-        if modulation and any(
-            p.bit_errors(w)[1] for each in part for p in each for w in DIRECTIONS
-        ):
+        bits = sum(p.bit_errors(way)[1] for curve in part for p in curve for way in DIRECTIONS)
+        if modulation and bits:
             draw = partial(draw_errors, part, across, others, modulation)
             about = CAPTIONS["sweep"]["errors"].format(modulation=modulation.upper())
             blocks.append(Picture(f"errors-{index}", draw, about))
@@ -192,17 +194,17 @@ def _plots(points: Points, modulation: str | None) -> list[Block]:
 def _settings(sweep: Sweep) -> Facts:
     bench, source = sweep.manifest.bench, sweep.manifest.source
     experiment, users = bench.experiment, bench.topology.users_per_cell
-    seeds, each = sweep.manifest.grid.get("seed"), " each" * (len(set(users)) == 1)
+    each = " each" if len(set(users)) == 1 else ""
+    seeds = str(experiment.seed)
+    if grid := sweep.manifest.grid.get("seed"):
+        seeds = f"{len(grid)}, from {min(grid)} to {max(grid)}"
+    ignored = ", which the solver ignores" if experiment.ignore_quantization else ""
+    signal = f"{bench.rf.symbol_rate_hz / 1e6:g} MHz, {experiment.subcarriers} subcarriers"
     entries = {
         "Network": f"{counted(len(users), 'cell')}, {counted(users, 'user')}{each}",
-        "Seeds": f"{len(seeds)}, from {min(seeds)} to {max(seeds)}"
-        if seeds
-        else str(experiment.seed),
-        "Quantiser": experiment.quantizer
-        + ", which the solver ignores" * experiment.ignore_quantization,
-        "Signal": f"{bench.rf.symbol_rate_hz / 1e6:g} MHz, {experiment.subcarriers} subcarriers"
-        if experiment.subcarriers > 1
-        else None,
+        "Seeds": seeds,
+        "Quantiser": experiment.quantizer + ignored,
+        "Signal": signal if experiment.subcarriers > 1 else None,
         "Trim": None if experiment.trim else "none: the solver's answers were sent as they were",
         "Power ceiling": f"{number(bench.rf.max_power_dbm, 1)} dBm an antenna at most",
     }
@@ -213,7 +215,7 @@ def _settings(sweep: Sweep) -> Facts:
     return Facts({**entries, "Version": sweep.manifest.version})
 
 
-def _by(points: Points, *axes: str) -> dict[tuple[Any, ...], list[Point]]:
+def _group_by(points: Points, *axes: str) -> dict[tuple[Any, ...], list[Point]]:
     return grouped(points, lambda point: tuple(getattr(point, axis) for axis in axes))
 
 
