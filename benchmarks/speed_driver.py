@@ -18,8 +18,8 @@ def measure() -> list[Figure]:
 
     bench = load_bench("pluto")
     spec, plan = bench.stations[0], bench.plan
-    with start_emulator(bench) as emulator:
-        uri = emulator.uris[spec.name]
+    with start_emulator(bench) as uris:
+        uri = uris[spec.name]
         radio = Ad936xRadio(RadioConfig(name=spec.name, uri=uri, board=spec.profile, channels=2))
         with closing(radio):
             radio.configure(plan.carrier_hz, plan.sample_rate_hz, plan.bandwidth_hz)

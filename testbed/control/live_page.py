@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from testbed._processes import start_module
 from testbed.errors import BusError
-from testbed.node.processes import start_module
 
 _STOP_S = 5.0
 

@@ -16,7 +16,6 @@ from typing import Any
 import zmq
 
 from testbed import _processes
-from testbed._processes import start_module as start_module
 from testbed.bench.load import dump_bench, parse_bench
 from testbed.bench.schema import Bench, RadioSpec
 from testbed.bench.units import unit_of, units
@@ -59,7 +58,7 @@ class LocalNode:
             "holder": f"the run of {sender()}",
         }
         self._reply: dict[str, Any] = {}
-        self.process = start_module(__name__, spec.name)  # the name is there for `ps`
+        self.process = _processes.start_module(__name__, spec.name)  # the name is there for `ps`
 
     def handshake(self) -> None:
         """Send the child its settings, and wait for its reply."""

@@ -63,8 +63,8 @@ def local_uris(bench: Bench) -> Iterator[dict[str, str]]:
         return
     from testbed.sim.iiod.process import start_emulator
 
-    with start_emulator(bench) as emulator:
-        yield emulator.uris
+    with start_emulator(bench) as uris:
+        yield uris
 
 
 def radio_config(bench: Bench, spec: RadioSpec, uri: str) -> RadioConfig:

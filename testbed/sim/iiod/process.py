@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 from testbed import _processes
 from testbed.bench.load import dump_bench, parse_bench
@@ -10,23 +9,16 @@ from testbed.bench.schema import Bench
 from testbed.errors import Error, RadioError
 
 
-@dataclass(frozen=True)
-class RunningEmulator:
-    """An emulator that is serving, with each radio's URI by name."""
-
-    uris: dict[str, str]
-
-
 @contextmanager
-def start_emulator(bench: Bench) -> Iterator[RunningEmulator]:
-    """Run an emulator until the block or this process ends. The terminal's signals spare it."""
+def start_emulator(bench: Bench) -> Iterator[dict[str, str]]:
+    """Run an emulator until the block or this process ends, and yield each radio's URI by name."""
     process = _processes.start_module(__name__, isolated=False)
     try:
         reply = _processes.send_settings(process, bench=dump_bench(bench))
         _processes.raise_if_failed(reply)
         if "uris" not in reply:
             raise RadioError("the emulator did not start. See its message above.")
-        yield RunningEmulator(reply["uris"])
+        yield reply["uris"]
     finally:
         _processes.kill(process)
 

@@ -139,8 +139,8 @@ from testbed.bench.load import load_bench
 from testbed.sim.iiod.process import start_emulator
 for number in (signal.SIGINT, signal.SIGTERM):
     signal.signal(number, lambda *_: print("signal", flush=True))
-with start_emulator(load_bench("pluto")) as emulator:
-    print(emulator.uris["a"], flush=True)
+with start_emulator(load_bench("pluto")) as uris:
+    print(uris["a"], flush=True)
     time.sleep(600)
 """
 
