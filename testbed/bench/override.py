@@ -1,7 +1,7 @@
 """Changing a bench's keys, as options and arguments do, and finding which have changed."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +46,9 @@ def override(
 
     `label` is what errors call the bench. `check=False` skips the checks across keys.
     """
+    check_setting_names(settings)
     tables = bench_tables(bench)
     for setting, given in settings.items():
-        if setting not in RunSettings.__annotations__:
-            known = ", ".join(sorted(RunSettings.__annotations__))
-            raise InputError(f"there is no setting {setting!r}. The settings are: {known}.")
         if (value := _plain(given)) is None:
             continue
         if setting in _PATHS and isinstance(value, str | os.PathLike):
@@ -68,6 +66,14 @@ def override(
     if settings.get("channel_file") is not None:
         tables["simulation"]["channel"] = "file"
     return build_bench(tables, label or bench.name, check=check)
+
+
+def check_setting_names(settings: Iterable[str]) -> None:
+    """Refuse any name that is not one of the `RunSettings`."""
+    for setting in settings:
+        if setting not in RunSettings.__annotations__:
+            known = ", ".join(sorted(RunSettings.__annotations__))
+            raise InputError(f"there is no setting {setting!r}. The settings are: {known}.")
 
 
 def _without_padding(target_db: Any, topology: Topology) -> Any:

@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 
 from testbed._text import require_file
 from testbed.bench.load import is_built_in, load_bench
-from testbed.bench.override import RF_SETTINGS, override, reshape, with_shared_antennas
+from testbed.bench.override import (
+    RF_SETTINGS,
+    check_setting_names,
+    override,
+    reshape,
+    with_shared_antennas,
+)
 from testbed.bench.schema import Bench
 from testbed.bench.settings import PathLike
 from testbed.bench.trial import ResolvedTrial, baselines
@@ -106,6 +112,7 @@ def prepare_bench(
     source: PathLike | Bench, channel: GivenChannel | None = None, **settings: Any
 ) -> Bench:
     """Return the bench with the settings applied and checked. A `channel` sets the cells' sizes."""
+    check_setting_names(settings)  # or a user's `check=False` would switch off the bench's checks
     bench = source if isinstance(source, Bench) else load_bench(source, check=False)
     radios = str(settings.get("radios") or bench.radios).lower()
     built_in = not isinstance(source, Bench) and is_built_in(source)

@@ -272,6 +272,8 @@ def test_a_wrong_trial_is_refused_before_any_goes_on_the_air(trials, message, mo
         ({"compare": [Trial(method=regularised, name="zf")]}, "built-in method"),
         ({"faults": {"dopler_hz": 1}}, "doppler_hz"),
         ({"bitz": 3}, "no setting 'bitz'"),
+        ({"check": False}, "no setting 'check'"),
+        ({"label": "other"}, "no setting 'label'"),
     ],
 )
 def test_a_wrong_setting_is_named(settings, message):
