@@ -34,7 +34,10 @@ def observe(estimator: Estimator[T], capture: NodeCapture) -> Observation[T]:
     """Run an estimator on a capture. Clipping comes before any fault that the estimator finds."""
     estimate = estimator.estimate(capture.streams, capture.clear)
     fault = Fault.CLIPPED if capture.clipped else estimator.fault(estimate)
-    share = max(capture.excluded_share, estimator.excluded_share(estimate))
+    # The estimator would take the distortion of clipping for bursts.
+    share = max(
+        capture.excluded_share, 0 if capture.clipped else estimator.excluded_share(estimate)
+    )
     return Observation(estimate, fault, max(capture.level_dbfs), capture, share, capture.floor)
 
 

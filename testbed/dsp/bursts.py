@@ -36,6 +36,8 @@ _SPILL, _CLIPPING_SPILL, _CLIPPING_POWER = 0.01, 0.3, 10 ** (-12 / 10)
 _OVER_KNOWN_FLOOR = 1.3
 # One overloaded converter sample is no burst, so each is capped at this many times the quiet level.
 _LOUDEST_SAMPLE = 8.0
+_SEGMENT, _LEAST_SEGMENTS = 128, 4  # for the spectrum of a residual
+_COLOURED = 4.0  # a spectrum with a peak this far over its median is not white
 
 
 def quiet_level(power: Real, samples: float) -> float:
@@ -85,7 +87,14 @@ class BandPowers:
 
     band: Real
     mirror: Real
+    band_spectra: Complex  # (antennas, blocks, bins)
     mirror_samples: float  # the number of independent samples in one block of the mirror band
+
+    def whitened_band(self) -> Real:
+        """Return each block's power in the signal's band, with its spectrum's peaks cut down."""
+        power = (np.abs(self.band_spectra) ** 2).mean(axis=0, dtype=float)
+        scale = self.band.sum() / max(power.sum(), 1e-300)
+        return np.asarray(power @ (scale / _peaks_over_median(power)))
 
 
 def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPowers:
@@ -104,7 +113,7 @@ def band_powers(samples: Complex, oversampling: int, if_ratio: float) -> BandPow
         np.vecdot(bins, bins).real.mean(axis=0, dtype=float) * 2 / size**2 * BLOCK / (last - first)
         for bins in (spectra[..., first:last], spectra[..., -last:-first])
     )
-    return BandPowers(band, mirror, (last - first) * _SAMPLES_PER_BIN)
+    return BandPowers(band, mirror, spectra[..., first:last], (last - first) * _SAMPLES_PER_BIN)
 
 
 def find_bursts(
@@ -126,9 +135,26 @@ def find_bursts(
     if loud.any():  # there are bursts, so a false alarm now costs only a few more samples
         loud = loud_blocks(relative, samples, _EAGER)
     if steady:
-        relative = np.where(loud, 1, (band + negligible) / (level + negligible))
-        loud |= loud_blocks(relative, _BAND_SAMPLES)
+        narrow = _loud_in_band(band, loud, negligible)
+        if narrow.any():
+            # The bench's own signal swells and fades too, if most of it is on a few subcarriers.
+            narrow &= _widened(_loud_in_band(powers.whitened_band(), loud, negligible), 1)
+        loud |= narrow
     return Gate(loud, floor)
+
+
+def _loud_in_band(band: Real, known_loud: Mask, negligible: float) -> Mask:
+    relative = (band + negligible) / (quiet_level(band, _BAND_SAMPLES) + negligible)
+    return loud_blocks(np.where(known_loud, 1, relative), _BAND_SAMPLES)
+
+
+def _peaks_over_median(power: Real) -> Real:
+    """Return how far each bin of (times, bins) is steadily over the median bin, or else 1.
+
+    A bin's steady power is its lower quartile over time, which bursts hardly raise.
+    """
+    steady = np.quantile(power, 0.25, axis=0) + 1e-30
+    return np.asarray(np.maximum(steady / np.median(steady), 1))
 
 
 def clear_in_fit(
@@ -144,20 +170,52 @@ def clear_in_fit(
         energy = np.vecdot(signal, signal).real
         rest = rest - (np.vecdot(signal, rest) / (energy + np.float32(1e-30)))[..., None] * signal
         power += float(energy.mean()) / BLOCK
-    return clear_of_bursts(rest.reshape(residual.shape), clear, distortion * power)
+    left = clear_of_bursts(rest.reshape(residual.shape), clear, distortion * power)
+    if np.array_equal(left, clear):
+        return clear
+    # The projection also takes away some of a tone, more in one block than in the next.
+    return np.asarray(left | narrowed(clear_of_bursts(residual, clear, distortion * power), BLOCK))
 
 
 def clear_of_bursts(residual: Complex, clear: Mask, negligible: float = 0.0) -> Mask:
-    """Return `clear`, less any bursts in (streams, symbols) that should be steady noise."""
-    power = only((residual.real**2 + residual.imag**2).mean(axis=0), clear)
+    """Return `clear`, less any bursts in (streams, symbols) that should be steady noise.
+
+    Steady noise that fills only a little of the band, such as a DAC's distortion outside the
+    pilots' band, swells and fades as bursts do. So a burst also has to show after whitening.
+    """
+    kept = only(residual, clear)
+    loud = _loud_in_noise(kept, negligible)
+    if loud.any() and (white := _whitened(kept)) is not None:
+        loud &= _widened(_loud_in_noise(white, negligible), 1)
+    if not loud.any():
+        return clear
+    left = clear.copy()
+    left[clear] = ~np.append(_widened(loud, 1), loud[-1]).repeat(BLOCK)[: kept.shape[1]]
+    return left
+
+
+def _loud_in_noise(noise: Complex, negligible: float) -> Mask:
+    """Flag the blocks of (streams, symbols) that are too loud for white noise."""
+    power = (noise.real**2 + noise.imag**2).mean(axis=0)
     blocks = power[: len(power) // BLOCK * BLOCK].reshape(-1, BLOCK)
     level = quiet_level(blocks.mean(axis=1), _RESIDUAL_SAMPLES) + negligible + 1e-30
     capped = np.minimum(blocks, _LOUDEST_SAMPLE * level).mean(axis=1)
-    if not (loud := loud_blocks((capped + negligible) / level, _RESIDUAL_SAMPLES)).any():
-        return clear
-    left = clear.copy()
-    left[clear] = ~np.append(_widened(loud, 1), loud[-1]).repeat(BLOCK)[: len(power)]
-    return left
+    return loud_blocks((capped + negligible) / level, _RESIDUAL_SAMPLES)
+
+
+def _whitened(noise: Complex) -> Complex | None:
+    """Return the streams with their spectrum's steady peaks cut down, or None if it has none."""
+    streams, count = noise[:_ANTENNAS_USED], noise.shape[1] // _SEGMENT
+    if count < _LEAST_SEGMENTS:
+        return None
+    segments = streams[:, : count * _SEGMENT].reshape(len(streams), count, _SEGMENT)
+    power = (np.abs(fft.fft(segments * np.hanning(_SEGMENT))) ** 2).mean(axis=0)
+    over_usual = _peaks_over_median(power)
+    if over_usual.max() < _COLOURED:
+        return None
+    frequency = fft.fftfreq(noise.shape[1])
+    gain = np.interp(frequency, fft.fftfreq(_SEGMENT), over_usual**-0.5, period=1)
+    return np.asarray(fft.ifft(fft.fft(streams) * gain))
 
 
 def is_enough(clear: Mask) -> bool:
