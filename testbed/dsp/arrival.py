@@ -9,14 +9,16 @@ from scipy import fft, special
 
 from testbed.dsp.bursts import fade, is_enough, narrowed
 from testbed.dsp.chain import MARGIN
+from testbed.dsp.phase import SEGMENT, phase_track
 from testbed.dsp.resample import resample
-from testbed.model.arrays import Complex, Mask, Real, advance, mean_power, tone
+from testbed.model.arrays import Complex, Mask, Real, advance, mean_power, phasor, tone
 
 _FALSE_ALARM = 1e-7  # the probability that one whole search takes noise for the waveform
 _CFO_BLOCKS = 128
 _CFO_PADDING = 16
 _SUB_BANDS, _DELAYS = 256, 25  # the grid of the search for a fractional delay
 _FADE_SYMBOLS = 16
+_NOTICED_DRIFT = 0.02  # symbols in one capture, which leaves an error 40 dB under the signal
 # `carrier_offset` is unambiguous up to _CFO_BLOCKS / 2 FFT bins either way.
 MAX_CFO_BINS = _CFO_BLOCKS // 2 - 4
 
@@ -51,21 +53,53 @@ def find_arrival(
     `clock_ppm` fast. The carrier may be a further `max_cfo_bins` FFT bins away. If `clear` is
     given, only those symbols count.
     """
-    period, conjugate = known.shape[1], known.conj()
+    arrival, drift = _search(streams, known, known_cfo, clock_ppm, max_cfo_bins, clear)
+    # The clock is known from the carrier. An LO that wanders by itself makes that a little wrong,
+    # which adds up over a long capture.
+    if abs(drift) * known.shape[1] > _NOTICED_DRIFT:
+        clock_ppm -= drift * 1e6
+        return _search(streams, known, known_cfo, clock_ppm, max_cfo_bins, clear)[0] or arrival
+    return arrival
+
+
+def _search(
+    streams: Complex,
+    known: Complex,
+    known_cfo: float,
+    clock_ppm: float,
+    max_cfo_bins: int,
+    clear: Mask | None,
+) -> tuple[Arrival | None, float]:
+    """Return the arrival on a given clock, and how fast its delay grows, in symbols per symbol."""
+    period = known.shape[1]
     faded, clear = _without_bursts(streams, clear, period, clock_ppm)
     symbols = _on_senders_clock(faded, period, clock_ppm) * tone(-known_cfo, period)
     if not is_enough(clear) or not symbols.any():
-        return None
-    if (lag := _coarse_delay(symbols, conjugate, max_cfo_bins, clear)) is None:
-        return None
-    cfo = carrier_offset(symbols, np.roll(fft.ifft(known), lag, axis=1))
+        return None, 0.0
+    if (found := _delay_and_cfo(symbols, known, max_cfo_bins, clear)) is None:
+        return None, 0.0
+    lag, cfo = found
     symbols *= tone(-cfo, period)
-    delay = lag + _fine_delay(fft.fft(symbols), conjugate * advance(lag, period))
+    steady, conjugate, drift = symbols, known.conj() * advance(lag, period), 0.0
+    if period > SEGMENT:  # a wandering phase would blur the correlation over so long a time
+        aligned = np.roll(fft.ifft(known), lag, axis=1)
+        steady = symbols * phasor(-phase_track(symbols, aligned, clear)[0])
+        drift = _delay_drift(steady, conjugate, clear)
+    delay = lag + _fine_delay(fft.fft(steady), conjugate)
 
     def ungated() -> Complex:
         return _on_senders_clock(streams, period, clock_ppm) * tone(-(known_cfo + cfo), period)
 
-    return Arrival(symbols, delay, cfo, clear, ungated)
+    return Arrival(symbols, delay, cfo, clear, ungated), drift
+
+
+def _delay_drift(symbols: Complex, conjugate: Complex, clear: Mask) -> float:
+    """Return the delay's growth per symbol, from the first half of the clear ones to the second."""
+    times = np.flatnonzero(clear)
+    early, late = np.array_split(times, 2)
+    is_late = np.arange(len(clear)) >= late[0]
+    delays = [_fine_delay(fft.fft(symbols * half), conjugate) for half in (~is_late, is_late)]
+    return float((delays[1] - delays[0]) / (late.mean() - early.mean()))
 
 
 def _without_bursts(
@@ -88,15 +122,41 @@ def _on_senders_clock(streams: Complex, period: int, clock_ppm: float) -> Comple
     return resample(spectrum, (streams.shape[1] - period * step) / 2, step, period)
 
 
+def _delay_and_cfo(
+    symbols: Complex, known: Complex, max_cfo_bins: int, clear: Mask
+) -> tuple[int, float] | None:
+    """Return the delay in whole symbols and the CFO, or None if the waveforms are not found.
+
+    A long capture may hold a carrier that wanders, or is further off than its narrow bins reach.
+    So if the whole of it shows nothing, its clearest segment is searched as a short capture is.
+    """
+    period = symbols.shape[1]
+    parts = [slice(0, period)]
+    if period > SEGMENT:
+        start = SEGMENT * int(clear.reshape(-1, SEGMENT).sum(axis=1).argmax())
+        parts.append(slice(start, start + SEGMENT))
+    for part in parts:
+        used = np.zeros_like(clear)
+        used[part] = clear[part]
+        heard, length = symbols if part is parts[0] else symbols * used, part.stop - part.start
+        if (lag := _coarse_delay(heard, known.conj(), max_cfo_bins, length, used)) is not None:
+            aligned = np.roll(fft.ifft(known), lag, axis=1)
+            return lag, carrier_offset(symbols[:, part], aligned[:, part])
+    return None
+
+
 def _coarse_delay(
-    symbols: Complex, conjugate: Complex, max_cfo_bins: int, clear: Mask
+    symbols: Complex, conjugate: Complex, max_cfo_bins: int, length: int, clear: Mask
 ) -> int | None:
-    """Return the delay in whole symbols, trying CFOs half a bin apart and nearest first."""
+    """Return the delay in whole symbols, trying CFOs nearest first.
+
+    The CFOs are half a bin apart, for an FFT of `length` symbols.
+    """
     period = symbols.shape[1]
     unit, reference = at_unit_power(symbols), at_unit_power(conjugate)
     threshold = detection_threshold(unit, clear)(len(reference), period * (4 * max_cfo_bins + 1))
     for half_bins in sorted(range(-2 * max_cfo_bins, 2 * max_cfo_bins + 1), key=abs):
-        turned = unit * tone(-half_bins / 2 / period, period) if half_bins else unit
+        turned = unit * tone(-half_bins / 2 / length, period) if half_bins else unit
         products = (fft.fft(turned)[:, None] * reference).reshape(-1, period)
         pairs = fft.ifft(products, overwrite_x=True)
         energy = (pairs.real**2 + pairs.imag**2).sum(axis=0)
