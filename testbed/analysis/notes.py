@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from testbed._text import listed_names
+from testbed.analysis.data_notes import SHORT_FRAME_SYMBOLS
 from testbed.analysis.link import Link
 from testbed.bench.checks import band_warning
 from testbed.bench.schema import MAX_ADDED_NOISE_DB, Setup
@@ -12,7 +13,6 @@ from testbed.model.network import DIRECTIONS, NoiseFloor
 from testbed.model.results import TOLERANCE_DB, DirectionResult
 
 _FAR_OVER_DB = 2 * TOLERANCE_DB
-_SHORT_FRAME_SYMBOLS = 4096
 _NOTED_ECHO_SHARE = 0.2  # echoes get a note above this share of a user's impairment
 _NOTED_BURST_SHARE = 0.0005  # less may be a false alarm, though the result still counts it
 _CROWDED_SHARE = 0.5  # a carrier is crowded if bursts cover more than this share of the time
@@ -45,10 +45,10 @@ def round_notes(links: Sequence[Link], results: Sequence[DirectionResult]) -> It
             f"a steady signal from outside the bench reaches {listed_names('radio', steady)}. It "
             "counts as noise, and so costs power. `testbed survey` looks for a quiet carrier."
         )
-    if trial.conditions.modulation and (symbols := results[0].symbols or 0) < _SHORT_FRAME_SYMBOLS:
+    if trial.conditions.modulation and (symbols := results[0].symbols or 0) < SHORT_FRAME_SYMBOLS:
         yield (
             f"a frame of {symbols} symbols has few pilots, so it has more bit errors than its SINR "
-            f"explains. Raise experiment.symbols to {_SHORT_FRAME_SYMBOLS}."
+            f"explains. Raise experiment.symbols to {SHORT_FRAME_SYMBOLS}."
         )
     echoes = max(user.split.dispersion if user.split else 0 for r in results for user in r.users)
     if echoes > _NOTED_ECHO_SHARE:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from testbed.analysis.causes import Evidence
-from testbed.analysis.data import Demodulated, demodulate
+from testbed.analysis.data import Delivery, Demodulator
+from testbed.analysis.data_notes import data_notes
 from testbed.analysis.link import Link
 from testbed.analysis.notes import round_notes, too_fast
 from testbed.analysis.sinr import Reading
@@ -38,8 +39,9 @@ class Outcome:
     """One direction of one trial: the link that was sent, and what arrived."""
 
     link: Link
-    steps: Sequence[Step]  # the measurement, then the rest of a file that one frame does not hold
+    step: Step  # the measurement of the SINR, which for a file is its first frame
     readings: Sequence[Reading]
+    data: Demodulator  # it has to have all the frames before `result` is asked for
     retakes: Mapping[Fault, int]
     excluded_share: float  # of all that its receivers captured in the round
     channel_age_s: float | None  # from the sounding's oldest pilots to this measurement
@@ -50,21 +52,10 @@ class Outcome:
         sounded_s = self.link.channel.time_s
         return None if sounded_s is None else sounded_s + (self.channel_age_s or 0)
 
-    @cached_property
-    def demodulated(self) -> list[Demodulated]:
-        """Each user's data, if any was sent."""
-        link = self.link
-        if (modulation := link.trial.conditions.modulation) is None:
-            return []
-        return [
-            demodulate(link.setup, modulation, self.steps, link.direction, reading)
-            for reading in self.readings
-        ]
-
     @property
     def constellations(self) -> Complex:
         """Some of each user's equalised resource elements, (users, elements)."""
-        return np.array([data.constellation for data in self.demodulated])
+        return np.array([data.constellation for data in self.data.deliveries])
 
     @cached_property
     def result(self) -> DirectionResult:
@@ -78,7 +69,7 @@ class Outcome:
             solver_status=beams.status,
             method=link.trial.label,
             binding=beams.binding,
-            symbols=self.steps[0].period,
+            symbols=self.step.period,
             users=list(self._users()),
             antenna_power_dbm=antenna_dbm if link.direction == "downlink" else None,
             retakes=dict(self.retakes),
@@ -91,7 +82,7 @@ class Outcome:
         beams, prediction = self.link.beams, self.link.prediction
         model_db = self.link.model_db() if prediction else None
         correction_db = np.broadcast_to(beams.correction_db, beams.target_db.shape)
-        evidence = Evidence(self.link, self.steps[0], self.readings)
+        evidence, deliveries = Evidence(self.link, self.step, self.readings), self.data.deliveries
         users = [(cell, user) for cell in self.link.setup.cells for user in cell.users]
         for k, ((cell, user), reading) in enumerate(zip(users, self.readings, strict=True)):
             if reading.off:
@@ -115,7 +106,7 @@ class Outcome:
                 met=met,
                 cause=None if met else evidence.cause(k),
                 subcarrier_db=list(sinr.subcarrier_db) if sinr and sinr.subcarrier_db else None,
-                **(_data_keys(self.demodulated[k], reading) if self.demodulated else {}),
+                **(_data_keys(deliveries[k], reading) if deliveries else {}),
             )
 
 
@@ -123,11 +114,13 @@ class Outcome:
 Outcomes = tuple[Outcome, Outcome]
 
 
-def _data_keys(data: Demodulated, reading: Reading) -> dict[str, Any]:
+def _data_keys(data: Delivery, reading: Reading) -> dict[str, Any]:
     keys: dict[str, Any] = {"bits_sent": data.bits, "bits_excluded": data.bits_excluded}
     if data.bits:
         keys |= {"ber": data.errors / data.bits, "ber_interval": data.ber_interval}
         keys["evm_percent"] = data.evm_percent
+    if data.payload_bytes:
+        keys |= {"payload_bytes": data.payload_bytes, "payload_bytes_wrong": data.bytes_wrong}
     if reading.sinr:
         keys["ber_predicted"] = bit_error_rate(
             data.modulation, from_db(reading.sinr.value_db).item()
@@ -140,6 +133,8 @@ def round_result(context: RoundContext, own: Outcomes, *baselines: Outcomes) -> 
     uplink, downlink = own
     results = uplink.result, downlink.result
     notes = list(round_notes((uplink.link, downlink.link), results))
+    for outcome in own:
+        notes += data_notes(outcome.link, outcome.result, outcome.data.deliveries)
     notes += too_fast([results[DIRECTIONS.index(way)] for way in context.sounded_directions])
     notes += context.sync_notes + context.calibration_notes
     notes += context.gain_notes + context.comparison_notes
@@ -148,15 +143,15 @@ def round_result(context: RoundContext, own: Outcomes, *baselines: Outcomes) -> 
         weights={
             outcome.link.direction: capture.weights_number
             for outcome in own
-            for capture in outcome.steps[0].captures.values()
+            for capture in outcome.step.captures.values()
         },
         steps={
             outcome.link.direction: StepNumbers(
                 noise=outcome.link.channel.noise.step,
                 pilots=outcome.link.channel.pilot_steps,
                 learning=outcome.link.beams.learning,
-                measurement=outcome.steps[0].number,
-                payload=tuple(step.number for step in outcome.steps[1:]),
+                measurement=outcome.step.number,
+                payload=tuple(outcome.data.step_numbers[1:]),
             )
             for outcome in own
         },
@@ -167,12 +162,12 @@ def round_result(context: RoundContext, own: Outcomes, *baselines: Outcomes) -> 
                 method=str(up.link.trial.label),
                 uplink=up.result,
                 downlink=down.result,
-                steps={"uplink": up.steps[0].number, "downlink": down.steps[0].number},
+                steps={"uplink": up.step.number, "downlink": down.step.number},
             )
             for up, down in baselines
         ),
         unheard_links=[*uplink.link.channel.undetected, *downlink.link.channel.undetected],
-        offsets_ppm={name: each.offset_ppm for name, each in downlink.steps[0].weights.items()},
+        offsets_ppm={name: each.offset_ppm for name, each in downlink.step.weights.items()},
         notes=notes,
     )
 
@@ -191,8 +186,8 @@ def round_arrays(own: Outcomes, *baselines: Outcomes) -> RoundArrays:
         setup.topology,
         solution,
         None if channels[0].own_links_only else channel_arrays(setup, *channels),
-        spectra if uplink.steps[0].captures else None,
-        constellations if uplink.demodulated else None,
+        spectra if uplink.step.captures else None,
+        constellations if uplink.data.deliveries else None,
         tuple(compared),
     )
 
@@ -201,7 +196,7 @@ def _spectra(outcome: Outcome) -> Real:
     return np.array(
         [
             spectrum_dbfs(capture.words, outcome.link.setup.plan_of(name).word_bits)
-            for name, capture in outcome.steps[0].captures.items()
+            for name, capture in outcome.step.captures.items()
             if capture.words is not None
         ]
     )

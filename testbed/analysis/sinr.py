@@ -72,12 +72,12 @@ def read_users(
 
 
 def source_and_stream(
-    setup: Setup, step: Step, direction: Direction, reading: Reading
+    setup: Setup, step: Step, direction: Direction, sender: str, receiver: str
 ) -> tuple[KnownSignal, Complex, NodeCapture]:
-    """Return what a reading's sender sent in a step, the stream that arrived, and its capture."""
-    index = setup.partners(reading.receiver).index(reading.sender)
-    source = sinr_estimators(setup, direction, step.weights)[reading.receiver].sources[index]
-    capture = step.captures[reading.receiver]
+    """Return what a user's own link carried in a step, the stream that arrived, and its capture."""
+    index = setup.partners(receiver).index(sender)
+    source = sinr_estimators(setup, direction, step.weights)[receiver].sources[index]
+    capture = step.captures[receiver]
     return source, capture.streams[index], capture
 
 
@@ -87,7 +87,9 @@ def residual_shares(
     """Split a reading's impairment by source. Return None without the samples or the signal."""
     if reading.receiver not in step.captures:
         return None
-    source, stream, capture = source_and_stream(setup, step, direction, reading)
+    source, stream, capture = source_and_stream(
+        setup, step, direction, reading.sender, reading.receiver
+    )
     known = source.spectrum(step.period)
     if (arrival := source.find(stream, capture.clear, known)) is None:
         return None

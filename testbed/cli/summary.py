@@ -7,8 +7,8 @@ from testbed.cli.output import print_table
 from testbed.model.calibration import CalibrationEntry
 from testbed.model.network import DIRECTIONS
 from testbed.model.results import CalibrationResult, DirectionResult, Header, RunResult, UserResult
-from testbed.records.comparison import Standing, standings
-from testbed.records.result import Result, calibration_notes, describe_retakes
+from testbed.records.comparison import Standing, standings, table_rows
+from testbed.records.result import Result, calibration_notes, describe_files, describe_retakes
 from testbed.records.tables import grouped
 
 
@@ -35,6 +35,8 @@ def print_result(returned: Result) -> None:
         print(f"Too weak to hear, so taken as zero: {listed_words(undetected, 4)}.")
     if retakes := describe_retakes(result):
         print(f"Retakes{' in all rounds' if rounds else ''}: {retakes}.")
+    if rounds and (files := describe_files(result)):
+        print(f"Files in all rounds: {files}.")
     if (use := result.calibration) and use.used:
         print(f"Calibration records used: {len(use.used)}.")
     for note in (*(use.ignored if use else ()), *result.notes):
@@ -50,7 +52,7 @@ def print_compared(result: RunResult) -> None:
 def print_standings(listed: Sequence[Standing]) -> None:
     """Print one table of methods for each direction."""
     for way, own in grouped(listed, lambda each: each.direction).items():
-        rows, title = [each.row() for each in own], f"{way.capitalize()}, by method"
+        rows, title = table_rows(own), f"{way.capitalize()}, by method"
         if any(each.rounds > 1 for each in own):
             title += ", as means over the rounds"
         print_table(title, list(rows[0]), [list(row.values()) for row in rows])
@@ -89,6 +91,8 @@ def _print_direction(direction: str, part: DirectionResult, units: str) -> None:
     if data := [user for user in part.users if user.bits_sent is not None]:
         heads = ("User", "Bits", "EVM %", "BER (95 %)", "BER for that SINR")
         print_table("Data", heads, map(_data_row, data))
+    if files := [f"{user.name} {user.file_verdict}" for user in part.users if user.file_verdict]:
+        print(f"The file, as it arrived: {'; '.join(files)}.")
     if gated := [user for user in part.users if user.excluded_share]:
         each = (
             f"{u.name} {100 * (u.excluded_share or 0):.0f} % ({u.ungated_db:z.1f} dB)"

@@ -1,6 +1,7 @@
 """What earlier releases stored, brought to today's meaning."""
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from testbed.model.calibration import (
     ReciprocityValues,
 )
 from testbed.model.devices import STANDARD_FILTER, FilterGain
-from testbed.model.results import CalibrationResult, RunResult
+from testbed.model.results import CalibrationResult, RoundResult, RunResult
 from testbed.radio.ad936x.filters import assumed_gain
 from testbed.radio.registry import AD936X
 
@@ -100,6 +101,13 @@ def with_unnamed_partials(asked: Bench, stored: Bench) -> Bench:
     given = asked.experiment.method, *asked.experiment.compare
     method, *compare = (_ANY_PARTIAL if name.endswith(")") else name for name in given)
     return override(asked, method=method, compare=compare)
+
+
+def payload_size(folder: Path, record: RoundResult) -> int:
+    """Return the size of the file that a round sent, or 0. Older rounds only kept what arrived."""
+    stated = (user.payload_bytes or 0 for user in record.uplink.users)
+    received = folder.glob(f"payload/{record.round:06d}-*")
+    return max(stated) or max((file.stat().st_size for file in received), default=0)
 
 
 def bytes_sent(bench: Bench, uplink_steps: Iterable[Mapping[str, Weights]]) -> bytes:

@@ -8,7 +8,6 @@ recording.
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Generic, TypeVar
 
 from testbed.analysis.estimators import Estimator
@@ -167,8 +166,7 @@ class _Attempt(Generic[T]):
 
     def __init__(self, rig: Rig, measurement: Measurement[T], *, last_resort: bool = False) -> None:
         self._rig, self._measurement, self._last_resort = rig, measurement, last_resort
-        recording = rig.writer is not None and rig.setup.recording.captures == "all"
-        self._keep_samples = measurement.record_samples and recording
+        self._keep_samples = measurement.record_samples and rig.records_samples
         self._weights = {name: self._weights_of(name) for name in rig.gains}
         self._estimators = measurement.estimators(self._weights)
         self._tries = dict(TRIES)
@@ -237,10 +235,7 @@ class _Attempt(Generic[T]):
         rig, period = self._rig, self._measurement.period
         number, settings = next(rig.step_numbers), dict(rig.nodes.settings)
         step = Step(number, purpose, period, self._weights, settings, captures)
-        if rig.writer:
-            without_words = {name: replace(each, words=None) for name, each in captures.items()}
-            kept = step if self._keep_samples else replace(step, captures=without_words)
-            rig.meanwhile(partial(rig.writer.add_step, kept))
+        rig.record(step, with_samples=self._keep_samples)
         return step
 
     def error(self, receiver: str, fault: Fault) -> RadioError:

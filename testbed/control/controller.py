@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from testbed.analysis.data import Demodulator
 from testbed.analysis.link import Link
 from testbed.analysis.outcome import Outcome, Outcomes, round_arrays, round_result
 from testbed.analysis.signals import signals_event
@@ -169,7 +171,7 @@ class Controller:
         retakes[links[0]] += rig.take_retakes(receivers)
         with rig.stage(direction, f"Measuring the {direction}"):
             for link in (*links[first:], *links[:first]):
-                outcomes[link] = self._measure(link, leads=link is links[0])
+                outcomes[link] = self._measure(link)
                 retakes[links[0] if link.trial.baseline else link] += rig.take_retakes(receivers)
         own, overloaded = [link for link in links if not link.trial.baseline], set()
         for link in own:
@@ -183,18 +185,20 @@ class Controller:
         rig.meanwhile(lambda: [outcomes[link].result for link in own])
         return [outcomes[link] for link in links]
 
-    def _measure(self, link: Link, *, leads: bool) -> Outcome:
+    def _measure(self, link: Link) -> Outcome:
+        """Measure a link's SINR, and send the rest of any file. A baseline sends only one frame."""
         rig, baseline = self.rig, link.trial.baseline
         purpose = f"{link.direction}-compared" if baseline else link.direction
-        sounds = leads and link.direction == "uplink" and self.scheme.sounds_by_data()
-        sent = frames(rig, link, self._payloads[link.trial.conditions.payload])
-        step, readings = measure_sinr(rig, link, *next(sent), purpose=purpose, sounds=sounds)
+        payload = self._payloads[link.trial.conditions.payload]
+        sent, data = frames(rig, link, payload), Demodulator(link, 0 if baseline else len(payload))
+        step, readings = measure_sinr(rig, link, *next(sent), purpose)
         assert link.channel.time_s is not None
-        channel_age_s, steps = rig.nodes.captured_s - link.channel.time_s, [step]
-        for frame in () if baseline else sent:  # a baseline needs only one frame of a file
-            steps.append(measure_sinr(rig, link, *frame, purpose=purpose, sounds=sounds)[0])
+        channel_age_s = rig.nodes.captured_s - link.channel.time_s
+        rig.meanwhile(partial(data.add, step))
+        for frame in () if baseline else sent:
+            rig.meanwhile(partial(data.add, measure_sinr(rig, link, *frame, purpose)[0]))
         excluded_share = rig.background.excluded_share(rig.setup.receivers(link.direction))
-        return Outcome(link, steps, readings, {}, excluded_share, channel_age_s)
+        return Outcome(link, step, readings, data, {}, excluded_share, channel_age_s)
 
     def _commit(
         self, levels: Mapping[str, Levels], own: Outcomes, baselines: Sequence[Outcomes]
@@ -205,10 +209,9 @@ class Controller:
         arrays = round_arrays(own, *baselines)
         if rig.writer:
             for outcome in own if payload else ():
-                for user, data in zip(rig.setup.users, outcome.demodulated, strict=True):
-                    received = data.decoded[: len(self._payloads[payload])]
+                for user, data in zip(rig.setup.users, outcome.data.deliveries, strict=True):
                     place = self.round, outcome.link.direction, user.name
-                    rig.writer.add_payload(*place, received, Path(payload or "").suffix)
+                    rig.writer.add_payload(*place, bytes(data.decoded), Path(payload or "").suffix)
             rig.writer.add_round(result, arrays)
         rig.nodes.publish(signals_event(self.round, rig.setup, arrays))
         rounds = max(self._rounds_asked, self.round)

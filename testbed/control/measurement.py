@@ -155,12 +155,11 @@ def data_measurement(
 
 
 def measure_sinr(
-    rig: Rig, link: Link, label: str, samples: Complex | None, *, purpose: str, sounds: bool
+    rig: Rig, link: Link, label: str, samples: Complex | None, purpose: str
 ) -> tuple[Step, list[Reading]]:
     """Take a `data_measurement`, and read every user's SINR.
 
-    If it also `sounds` the channel, its samples are recorded in every round, as those of pilots
-    are. An overload is left to the caller, who may have more to measure under these gains.
+    An overload is left to the caller, who may have more to measure under these gains.
     """
     setup, direction = rig.setup, link.direction
     period = data_symbols(link) if samples is None else samples.shape[1]
@@ -169,7 +168,7 @@ def measure_sinr(
     measurement = replace(
         data,
         accept={**data.accept, Fault.CLIPPED: TRIES[Fault.CLIPPED]},
-        record_samples=sounds or (rig.cycle - 1) % setup.recording.every == 0,
+        record_samples=(rig.cycle - 1) % setup.recording.every == 0,
         needs_words=True,  # for the spectra
     )
     taken = acquire(rig, measurement)

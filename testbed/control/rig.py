@@ -8,7 +8,8 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from testbed.bench.checks import band_warning
 from testbed.bench.schema import Bench, Setup
@@ -26,6 +27,7 @@ from testbed.model.events import Phase
 from testbed.model.network import Direction
 from testbed.model.results import Fault
 from testbed.node.launch import open_nodes
+from testbed.records.steps import Step
 from testbed.records.writer import RunWriter
 
 Progress = Callable[[str], None]
@@ -61,6 +63,7 @@ class Rig:
         # By receiver, the discarded captures that no result has counted yet.
         self.retakes: defaultdict[str, Counter[Fault]] = defaultdict(Counter)
         self.timing_s: defaultdict[str, float] = defaultdict(float)  # by stage, in this round
+        self._thinned: set[int] = set()  # the steps that were recorded without their samples
         self._progress = progress
         self._worker: ThreadPoolExecutor | None = None
         self._jobs: deque[Future[object]] = deque()
@@ -69,6 +72,33 @@ class Rig:
     def nodes_retake(self) -> bool:
         """Whether the nodes analyse their own captures, and take faulty ones again unasked."""
         return self.analyse_at_nodes and retakes_by_itself(self.nodes.revision)
+
+    @property
+    def records_samples(self) -> bool:
+        """Whether there is a record, and it keeps any samples."""
+        return self.writer is not None and self.setup.recording.captures == "all"
+
+    def record(self, step: Step, *, with_samples: bool) -> None:
+        """Queue a step for the record, if there is one."""
+        if self.writer is None:
+            return
+        if not with_samples:
+            self._thinned.add(step.number)
+            captures = {name: replace(each, words=None) for name, each in step.captures.items()}
+            step = replace(step, captures=captures)
+        self.meanwhile(partial(self.writer.add_step, step))
+
+    def as_sounding(self, step: Step) -> Step:
+        """Return a measurement as a step that later rounds can rest on.
+
+        A replay needs every sounding's samples. If the record has left this step's out, it gets
+        them now, in a step of their own.
+        """
+        if self.records_samples and step.number in self._thinned:
+            purpose = f"{step.purpose}-as-pilots"
+            step = replace(step, number=next(self.step_numbers), purpose=purpose)
+            self.record(step, with_samples=True)
+        return step
 
     def next_cycle(self) -> None:
         """Move on to new waveforms, and count the time under bursts afresh."""

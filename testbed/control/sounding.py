@@ -312,7 +312,8 @@ class Sounder:
         if converters != data.link.trial.pilot_converters("uplink"):
             return None
         if self._fitted is None or self._fitted[0] is not data:
-            step = received_again(setup, data.steps[0], by_station(setup, converters), {})
+            adcs = by_station(setup, converters)
+            step = received_again(setup, rig.as_sounding(data.step), adcs, {})
             full_scale_dbm = {name: rig.gains[name].full_scale_dbm for name in step.senders}
             links, clean = fit_links(setup, step, noise, full_scale_dbm, data.time_s)
             self._fitted = data, assemble_channel(setup, "uplink", noise, links) if clean else None

@@ -13,9 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from testbed.dsp.arrival import Arrival
-from testbed.dsp.phase import phase_track
-from testbed.model.arrays import Complex, Mask, phasor
+from testbed.model.arrays import Complex, Mask
 
 Bits = NDArray[np.uint8]
 
@@ -93,49 +91,34 @@ class Frame:
     @property
     def capacity(self) -> int:
         """The number of payload bits in one frame."""
-        return int((~self._is_pilot).sum()) * BITS_PER_ELEMENT[self.modulation]
+        return int((~self.is_pilot).sum()) * BITS_PER_ELEMENT[self.modulation]
 
     @property
     def training(self) -> Complex:
         """The waveform of the preamble and pilots alone, by which a receiver finds the frame."""
-        return self._samples(self._pilots)
+        return self.samples_of(self.pilots)
 
     def modulate(self, bits: Bits) -> Complex:
         """Return one period that carries `capacity` bits, at unit mean power."""
-        grid = self._pilots.copy()
-        grid[~self._is_pilot] = to_elements(bits ^ self._scrambler, self.modulation)
-        return self._samples(grid)
+        grid = self.pilots.copy()
+        grid[~self.is_pilot] = to_elements(bits ^ self._scrambler, self.modulation)
+        return self.samples_of(grid)
 
     def elements_sent(self, samples: Complex) -> Complex:
         """Return the data resource elements of a waveform that `modulate` gave."""
-        return self._grid(samples)[~self._is_pilot]
+        return self.grid_of(samples)[~self.is_pilot]
 
-    def equalise(self, arrival: Arrival) -> tuple[Complex, Mask]:
-        """Return a frame's equalised data resource elements, and which of them no burst covers.
+    def decided(self, grid: Complex) -> Complex:
+        """Return a grid with the true pilots, and the nearest constellation point for all else."""
+        decided = self.pilots.copy()
+        bits = to_bits(grid[~self.is_pilot], self.modulation)
+        decided[~self.is_pilot] = to_elements(bits, self.modulation)
+        return decided
 
-        `arrival` is the result of a search for `training`.
-        """
-        shift, received = round(arrival.delay), arrival.symbols[0]
-        by_symbol = np.roll(arrival.clear, -shift)[: len(self._pilots) * _SYMBOL_LENGTH]
-        clear = by_symbol.reshape(-1, _SYMBOL_LENGTH).all(axis=1, keepdims=True)
-        known = self._pilots * clear
-
-        def grid_and_channel(samples: Complex) -> tuple[Complex, Complex]:
-            grid = self._grid(np.roll(samples, -shift))
-            return grid, np.vecdot(known.T, grid.T) / np.maximum(np.count_nonzero(known, axis=0), 1)
-
-        grid, channel = grid_and_channel(received)
-        # The phase is tracked on the pilot elements, where the data does not disturb it. The
-        # preamble counts no more than any other symbol, or it would outweigh a short frame.
-        heard, expected = (
-            np.roll(self._samples(elements * (self._on_comb & clear)), shift)[None]
-            for elements in (grid, known * channel)
-        )
-        if expected.any():
-            cycles, _ = phase_track(heard, expected, arrival.clear)
-            grid, channel = grid_and_channel(received * phasor(-cycles))
-        elements = np.divide(grid, channel, out=np.zeros_like(grid), where=channel != 0)
-        return elements[~self._is_pilot], np.broadcast_to(clear, grid.shape)[~self._is_pilot]
+    def clear_symbols(self, clear: Mask) -> Mask:
+        """Return which OFDM symbols lie wholly in the `clear` samples, (OFDM symbols, 1)."""
+        by_symbol = clear[: len(self.pilots) * _SYMBOL_LENGTH].reshape(-1, _SYMBOL_LENGTH)
+        return np.asarray(by_symbol.all(axis=1, keepdims=True))
 
     def decode(self, elements: Complex) -> Bits:
         """Return the payload bits that a frame's data resource elements carry."""
@@ -147,27 +130,29 @@ class Frame:
         return np.arange(-highest, highest + 1)
 
     @cached_property
-    def _on_comb(self) -> Mask:
+    def on_comb(self) -> Mask:
         """The mask of every sixth resource element, (OFDM symbols, carriers)."""
         symbols = np.arange(self.period // _SYMBOL_LENGTH)[:, None]
         return np.asarray((symbols + self._carriers) % _PILOT_SPACING == 0)
 
     @cached_property
-    def _is_pilot(self) -> Mask:
-        in_preamble = np.arange(len(self._on_comb)) < _PREAMBLE_SYMBOLS
-        return np.asarray(self._on_comb | in_preamble[:, None])
+    def is_pilot(self) -> Mask:
+        """The mask of the resource elements that the receiver knows: the comb and the preamble."""
+        in_preamble = np.arange(len(self.on_comb)) < _PREAMBLE_SYMBOLS
+        return np.asarray(self.on_comb | in_preamble[:, None])
 
     @cached_property
-    def _pilots(self) -> Complex:
-        elements = to_elements(seeded_bits(f"{self.seed}/pilots", 2 * self._is_pilot.size), "qpsk")
-        return np.asarray(elements.reshape(self._is_pilot.shape) * self._is_pilot)
+    def pilots(self) -> Complex:
+        """The grid of the known resource elements, with zeros for the data."""
+        elements = to_elements(seeded_bits(f"{self.seed}/pilots", 2 * self.is_pilot.size), "qpsk")
+        return np.asarray(elements.reshape(self.is_pilot.shape) * self.is_pilot)
 
     @cached_property
     def _scrambler(self) -> Bits:
         """The bits that make any payload look random, as the converters' Gaussian model needs."""
         return seeded_bits(f"{self.seed}/scrambler", self.capacity)
 
-    def _samples(self, grid: Complex) -> Complex:
+    def samples_of(self, grid: Complex) -> Complex:
         """Return one period of samples for a grid of resource elements."""
         spectra = np.zeros((len(grid), _FFT_SIZE), np.complex64)
         spectra[:, self._carriers] = grid / np.sqrt(len(self._carriers))
@@ -176,9 +161,9 @@ class Frame:
         rest = symbols[-1].take(range(self.period % _SYMBOL_LENGTH), mode="wrap")
         return np.concatenate([np.hstack([symbols[:, -_PREFIX:], symbols]).ravel(), rest])
 
-    def _grid(self, samples: Complex) -> Complex:
+    def grid_of(self, samples: Complex) -> Complex:
         """Return the resource elements, (OFDM symbols, carriers), in one period of samples."""
-        symbols = samples[: len(self._is_pilot) * _SYMBOL_LENGTH].reshape(-1, _SYMBOL_LENGTH)
+        symbols = samples[: len(self.is_pilot) * _SYMBOL_LENGTH].reshape(-1, _SYMBOL_LENGTH)
         windows = np.roll(symbols[:, _PREFIX - _EARLY : -_EARLY], -_EARLY, axis=1)
         spectra = fft.fft(windows, norm="forward")[:, self._carriers]
         return np.asarray(spectra * np.sqrt(len(self._carriers)))

@@ -13,13 +13,12 @@ from scipy import fft
 from testbed.dsp.arrival import Arrival
 from testbed.dsp.bursts import clear_in_fit, is_enough
 from testbed.dsp.disturbance import has_gap
-from testbed.dsp.equaliser import fit_filter
+from testbed.dsp.equaliser import fit_response, knots_for
 from testbed.dsp.phase import phase_track
 from testbed.model.arrays import Complex, Mask, Real, db, mean_power, only, phasor
 from testbed.model.band import SignalBand
 
 _Z_95 = 1.96
-_LEAST_KNOTS = 64  # the equaliser resolves the band at least as finely as the modem does
 
 
 @dataclass(frozen=True)
@@ -58,9 +57,10 @@ class SignalFit:
         # the residual into the signal.
         self.model, self._absorbed = known * self.gain, (3 + order) / 2
         if band.equalised:
-            knots = band.subcarriers * -(-_LEAST_KNOTS // band.subcarriers)
-            self.model = fit_filter(received, known, clear, knots)
-            self._absorbed += knots * band.occupancy
+            self.model = fft.ifft(
+                spectrum * arrival.lag * fit_response(received, known, clear, band)
+            )
+            self._absorbed += knots_for(band) * band.occupancy
         self.residual = received - self.model
 
     @property
@@ -87,7 +87,10 @@ class SignalFit:
         signal = np.maximum(self.by_subcarrier(self.model) - absorbed * noise, absorbed * noise)
         if self._band.equalised:
             sent = self.by_subcarrier(self._known)
-            signal[sent < sent.mean() / 2] = np.nan
+            # The spectrum of OFDM ripples, which says nothing of the link. So each subcarrier's
+            # signal is what a flat waveform of the same power would have given.
+            relative = sent / sent.mean()
+            signal = np.where(relative < 0.5, np.nan, signal / np.maximum(relative, 0.5))
         return signal, noise, count
 
 

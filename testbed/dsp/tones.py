@@ -1,4 +1,4 @@
-"""Removing outside tones from a stream, ahead of the search for a beacon's comb."""
+"""Removing steady outside tones from a stream."""
 
 import numpy as np
 from scipy import fft

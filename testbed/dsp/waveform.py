@@ -1,7 +1,7 @@
 """The known waveforms: random QPSK on the bins of one long FFT, so periodic and Gaussian-like."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -42,6 +42,25 @@ class Waveforms:
     def only(self, stream: int) -> "Waveforms":
         """Return one of the streams alone."""
         return Waveforms((self.seeds[stream],), self.period, self.occupancy)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GivenWaveforms(Waveforms):
+    """Streams that were sent in place of their seeds' own: frames of data, or a user's samples."""
+
+    streams: Complex = field(repr=False)
+
+    def spectra(self) -> Complex:
+        """Return the streams' FFTs, (streams, period)."""
+        return np.asarray(fft.fft(self.streams))
+
+    def samples(self) -> Complex:
+        """Return the streams in time, (streams, period)."""
+        return self.streams.copy()
+
+    def only(self, stream: int) -> "GivenWaveforms":
+        """Return one of the streams alone."""
+        return replace(self, seeds=(self.seeds[stream],), streams=self.streams[[stream]])
 
 
 @lru_cache(maxsize=8)

@@ -63,6 +63,9 @@ class UserResult(StoredModel):
     ber_predicted: float | None = optional(None)
     bits_sent: int | None = optional(None)
     bits_excluded: int | None = optional(None)
+    # These need a file, and leave nothing out. It arrived whole if no byte is wrong.
+    payload_bytes: int | None = optional(None)
+    payload_bytes_wrong: int | None = optional(None)
 
     @classmethod
     def switched_off(cls, name: str, cell: str, target_db: float) -> "UserResult":
@@ -75,6 +78,14 @@ class UserResult(StoredModel):
     def off(self) -> bool:
         """Whether the user was given no power."""
         return self.met is None and not math.isfinite(self.power_dbm)
+
+    @property
+    def file_verdict(self) -> str | None:
+        """Whether the file arrived whole, in words. It is None if no file was sent."""
+        if self.payload_bytes_wrong is None:
+            return None
+        wrong = f"{self.payload_bytes_wrong:,} of {self.payload_bytes:,} bytes wrong"
+        return wrong if self.payload_bytes_wrong else "whole"
 
     @property
     def margin_db(self) -> float | None:
@@ -98,6 +109,12 @@ class DirectionResult(StoredModel):
     channel_age_s: float | None = optional(None)  # the time from sounding to measurement
     learning_steps: int | None = optional(None)
     solver_difference_db: float | None = None  # a replay's largest change in a user's power
+
+    def peak_power_dbm(self, direction: Direction) -> float:
+        """Return the power of the hardest-driven antenna, or NaN if that was not recorded."""
+        if direction == "uplink":
+            return max(user.power_dbm for user in self.users)
+        return max(map(max, self.antenna_power_dbm or ()), default=math.nan)
 
     def designed_by(self, usual: str) -> str:
         """Return the name of the method that gave the beams. `usual` is the bench's method."""

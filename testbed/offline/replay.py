@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +22,7 @@ from testbed.analysis.channel import (
     fit_links,
     received_again,
 )
+from testbed.analysis.data import Demodulator
 from testbed.analysis.distributed import LearningUpdate, PowerControl, learning_steps
 from testbed.analysis.estimators import Estimator, NoiseEstimator
 from testbed.analysis.link import Link, by_station
@@ -31,7 +34,7 @@ from testbed.analysis.sinr import Reading, read_users, sinr_estimators
 from testbed.bench.schema import Bench
 from testbed.bench.settings import Depths, PathLike
 from testbed.bench.trial import ResolvedTrial, Trial, with_trial
-from testbed.compat.files import uncounted_filter_notes
+from testbed.compat.files import payload_size, uncounted_filter_notes
 from testbed.compat.shapes import beams_from, checked_array
 from testbed.errors import InfeasibleError, InputError, StorageError
 from testbed.model.arrays import Complex, db
@@ -189,7 +192,8 @@ class Replayer:
         other = self._what_if.trial(bench, sent)
         own = self._outcomes(recorded, recorded, stored.solution, sent, other)
         shown = own[:1] if other else own
-        self.constellations = {o.link.direction: o.constellations for o in shown if o.demodulated}
+        with_data = [outcome for outcome in shown if outcome.data.deliveries]
+        self.constellations = {each.link.direction: each.constellations for each in with_data}
         if other:
             return self._as_what_if(recorded, own, other)
         baselines = []
@@ -238,7 +242,7 @@ class Replayer:
         result = round_result(recorded, own)
         unknown = dict.fromkeys(UserResult.model_fields.keys() - _AS_SENT)
         users = [user.model_copy(update=unknown) for user in result.downlink.users]
-        notes = [*result.notes, _WHAT_IF_NOTE]
+        notes = [*(note for note in result.notes if "the downlink of " not in note), _WHAT_IF_NOTE]
         if recorded.compared:
             notes.append("the compared methods are left out.")
         changed = {"downlink": result.downlink.model_copy(update={"users": users}), "notes": notes}
@@ -295,14 +299,20 @@ class Replayer:
                 learning=numbers.learning,
             )
             link = Link(self._setup, sent, self.channel(recorded, what_if or sent, way), beams)
-            steps = [self._step(number) for number in (numbers.measurement, *numbers.payload)]
+            steps = map(self._step, (numbers.measurement, *numbers.payload))
             if what_if and way == "uplink":
                 link = self._what_if.link(what_if, link)
-                adcs, combiners = link.converters, link.combiners()
-                steps = [received_again(self._setup, step, adcs, combiners) for step in steps]
+                steps = map(partial(self._received_through, link), steps)
+            size = payload_size(self._run.folder, recorded) if measured is recorded else 0
+            first, data = next(steps), Demodulator(link, size)
+            for step in chain([first], steps):
+                data.add(step)
             as_recorded = part.retakes, part.excluded_share, part.channel_age_s
-            outcomes.append(Outcome(link, steps, self._read(way, steps[0]), *as_recorded))
+            outcomes.append(Outcome(link, first, self._read(way, first), data, *as_recorded))
         return outcomes[0], outcomes[1]
+
+    def _received_through(self, link: Link, step: Step) -> Step:
+        return received_again(self._setup, step, link.converters, link.combiners())
 
     def _read(self, direction: Direction, step: Step) -> list[Reading]:
         sinrs = _estimates(step, sinr_estimators(self._setup, direction, step.weights))

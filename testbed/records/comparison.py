@@ -46,7 +46,10 @@ class Standing(StoredModel):
     direction: Direction
     rounds: int
     total_power_dbm: float
-    extra_db: float  # its power over that of the first method listed
+    peak_power_dbm: float  # of its hardest-driven antenna
+    objective: str  # which of those two powers the method was asked to keep low
+    ranked_by: str  # the objective of the first method listed
+    extra_db: float  # in that power, over the first method
     met: int  # the number of users whose mean SINR meets the target
     users: list[UserMean]
 
@@ -55,28 +58,42 @@ class Standing(StoredModel):
         """The user whose SINR is lowest relative to its target."""
         return min(self.users, key=lambda user: user.over_db)
 
-    def row(self) -> dict[str, str]:
-        """Return the method's row of a table, by heading."""
-        return {
-            "Method": self.label,
-            "Power (dBm)": f"{self.total_power_dbm:z.2f}",
-            "Extra (dB)": f"{self.extra_db:+z.2f}",
-            "Target (dB)": f"{self.worst.target_db:z.2f}",
-            "Worst SINR (dB)": self.worst.describe(),
-            "Met": f"{self.met} of {len(self.users)}",
+    @property
+    def ranked_power_dbm(self) -> float:
+        """The power by which the methods are ranked."""
+        return self.peak_power_dbm if self.ranked_by == "peak" else self.total_power_dbm
+
+
+def table_rows(listed: Sequence[Standing]) -> list[dict[str, str]]:
+    """Return each method's row, by heading. If any objective is the peak, both powers are shown."""
+    both_powers, rows = any(each.objective == "peak" for each in listed), []
+    for each in listed:
+        total, extra = f"{each.total_power_dbm:z.2f}", f"{each.extra_db:+z.2f}"
+        powers = {"Power (dBm)": total, "Extra (dB)": extra}
+        if both_powers:
+            powers = {"Total (dBm)": total, "Peak (dBm)": f"{each.peak_power_dbm:z.2f}"}
+            powers[f"Extra {each.ranked_by} (dB)"] = extra
+        sinr = {
+            "Target (dB)": f"{each.worst.target_db:z.2f}",
+            "Worst SINR (dB)": each.worst.describe(),
+            "Met": f"{each.met} of {len(each.users)}",
         }
+        rows.append({"Method": each.label, **powers, **sinr})
+    return rows
 
 
 def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> list[Standing]:
     """Return each method or trial of some runs, by direction. `names` tell the runs apart."""
     found = []
     for direction in DIRECTIONS:
-        by_label: dict[str, list[DirectionResult]] = {}
+        by_label: dict[tuple[str, str], list[DirectionResult]] = {}
         for name, result in zip(names, results, strict=True):
-            for method, part in _by_method(result, direction):
-                by_label.setdefault(f"{name}: {method}" if name else method, []).append(part)
-        totals_dbm = [_mean_dbm([p.total_power_dbm for p in own]) for own in by_label.values()]
-        for (label, rounds), total_dbm in zip(by_label.items(), totals_dbm, strict=True):
+            for method, objective, part in _by_method(result, direction):
+                label = f"{name}: {method}" if name else method
+                by_label.setdefault((label, objective), []).append(part)
+        powers_dbm = [_mean_powers_dbm(rounds, direction) for rounds in by_label.values()]
+        ranked_by = next((objective for _, objective in by_label), "total")
+        for ((label, objective), rounds), dbm in zip(by_label.items(), powers_dbm, strict=True):
             by_user = zip(*(part.users for part in rounds), strict=True)
             powered = ([each for each in user if not each.off] for user in by_user)
             if users := [_user_mean(user) for user in powered if user]:
@@ -85,8 +102,11 @@ def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> lis
                         label=label,
                         direction=direction,
                         rounds=len(rounds),
-                        total_power_dbm=total_dbm,
-                        extra_db=total_dbm - totals_dbm[0],
+                        total_power_dbm=dbm["total"],
+                        peak_power_dbm=dbm["peak"],
+                        objective=objective,
+                        ranked_by=ranked_by,
+                        extra_db=dbm[ranked_by] - powers_dbm[0][ranked_by],
                         met=sum(user.over_db >= -TOLERANCE_DB for user in users),
                         users=users,
                     )
@@ -94,15 +114,26 @@ def standings(results: Sequence[RunResult], names: Sequence[str] = ("",)) -> lis
     return found
 
 
-def _by_method(result: RunResult, direction: Direction) -> Iterator[tuple[str, DirectionResult]]:
-    """Yield all of a run's results in one direction, each with the name of its method or trial."""
+def _by_method(
+    result: RunResult, direction: Direction
+) -> Iterator[tuple[str, str, DirectionResult]]:
+    """Yield a run's results in one direction, each after its method or trial and its objective."""
     usual = result.method + (", ignoring quantisation" if result.ignore_quantization else "")
     for record in result.rounds:
         label = record.trial.name if record.trial else record.of(direction).designed_by(usual)
-        yield label, record.of(direction)
+        objective = (record.trial or result).objective
+        yield label, objective, record.of(direction)
         for other in record.compared:
             suffix = " (compared)" if other.method == label else ""
-            yield other.method + suffix, other.of(direction)
+            yield other.method + suffix, objective, other.of(direction)
+
+
+def _mean_powers_dbm(rounds: Sequence[DirectionResult], direction: Direction) -> dict[str, float]:
+    """Return the mean over the rounds of the power that each objective looks at."""
+    return {
+        "total": _mean_dbm([part.total_power_dbm for part in rounds]),
+        "peak": _mean_dbm([part.peak_power_dbm(direction) for part in rounds]),
+    }
 
 
 def _mean_dbm(powers_dbm: Sequence[float]) -> float:

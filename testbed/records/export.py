@@ -99,6 +99,7 @@ def _extra_columns(result: RunResult) -> Callable[[UserResult], Record]:
     parts = [record.of(way) for record in result.rounds for way in DIRECTIONS]
     with_bursts = any(part.excluded_share for part in parts)
     with_data = any(user.bits_sent is not None for part in parts for user in part.users)
+    with_file = any(user.payload_bytes for part in parts for user in part.users)
 
     def columns(user: UserResult) -> Record:
         found: Record = {}
@@ -109,6 +110,9 @@ def _extra_columns(result: RunResult) -> Callable[[UserResult], Record]:
             found |= {"evm_percent": user.evm_percent, "ber": user.ber}
             found |= {"ber_low": low, "ber_high": high, "ber_predicted": user.ber_predicted}
             found |= {"bits_sent": user.bits_sent, "bits_excluded": user.bits_excluded}
+        if with_file:
+            found["payload_bytes"] = user.payload_bytes
+            found["payload_bytes_wrong"] = user.payload_bytes_wrong
         return found
 
     return columns

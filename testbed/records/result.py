@@ -172,6 +172,16 @@ def describe_retakes(result: RunResult | RoundResult | CalibrationResult) -> str
     )
 
 
+def describe_files(result: RunResult | CalibrationResult) -> str:
+    """Return how many of the files of all rounds arrived whole, or "" if none was sent."""
+    parts = (record.of(way) for record in result.rounds for way in DIRECTIONS)
+    wrong = [user.payload_bytes_wrong or 0 for p in parts for user in p.users if user.payload_bytes]
+    if not wrong:
+        return ""
+    whole = f"{wrong.count(0)} of {len(wrong)} arrived whole"
+    return f"{whole}, and {sum(wrong):,} bytes in all are wrong" if any(wrong) else whole
+
+
 def calibration_notes(result: CalibrationResult) -> list[str]:
     """Return notes on what a calibration left out: skipped procedures, and time under bursts."""
     share = f"{100 * result.excluded_share:.1f} %"

@@ -19,7 +19,7 @@ from testbed.bench.schema import Bench
 from testbed.dsp.bursts import Spans, outside
 from testbed.dsp.chain import SignalPlan, Weights, receive
 from testbed.dsp.converters import Converter
-from testbed.dsp.waveform import AddedNoise, Waveforms
+from testbed.dsp.waveform import AddedNoise, GivenWaveforms, Waveforms
 from testbed.errors import InputError, StorageError
 from testbed.model.arrays import Complex, Mask, Words, full_scale
 from testbed.model.devices import RadioSettings
@@ -193,6 +193,8 @@ class StoredStep:
         for name, entry in self.record.weights.items():
             fields = _shared_fields(entry, Weights)
             fields.update({kind: arrays.get(fields[kind]) for kind in _MATRICES})
+            if entry.waveforms and (sent := fields["samples"]) is not None:
+                fields["waveforms"] = GivenWaveforms(**vars(entry.waveforms), streams=sent)
             found[name] = Weights(**fields)
         return found
 

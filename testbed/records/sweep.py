@@ -69,9 +69,11 @@ class Point(StoredModel):
         """Return one direction's result, unless the point is infeasible or failed."""
         return self.uplink if direction == "uplink" else self.downlink
 
-    def power_dbm(self, direction: Direction) -> float | None:
-        """Return one direction's total power."""
-        return part.total_power_dbm if (part := self.of(direction)) else None
+    def power_dbm(self, direction: Direction, objective: str = "total") -> float | None:
+        """Return one direction's total power, or that of its hardest-driven antenna."""
+        if (part := self.of(direction)) is None:
+            return None
+        return part.peak_power_dbm(direction) if objective == "peak" else part.total_power_dbm
 
     def users(self, direction: Direction) -> list[UserResult]:
         """Return one direction's users. A point that is infeasible or failed has none."""
@@ -153,11 +155,19 @@ class Sweep:
             extras = [columns(point) for point in self.in_order()]
             if any(any(extra.values()) for extra in extras):  # some point has a value in them
                 rows = [row | extra for row, extra in zip(rows, extras, strict=True)]
+        experiment = self.manifest.bench.experiment
         # These come last, so that the columns before them keep their places.
         for row, point in zip(rows, self.in_order(), strict=True):
             for way in DIRECTIONS:
                 row[f"{way}_least_predicted_db"] = point.least_sinr_db(way, "predicted")
             row["sounded_at_point"] = point.sounded_at_point
+            for way in DIRECTIONS:
+                if experiment.objective == "peak":
+                    row[f"{way}_peak_power_dbm"] = point.power_dbm(way, "peak")
+                if experiment.payload:
+                    wrong = [user.payload_bytes_wrong for user in point.users(way)]
+                    counted = [each for each in wrong if each is not None]
+                    row[f"{way}_payload_bytes_wrong"] = sum(counted) if counted else None
         return [plain(row) for row in rows]
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from testbed.model.network import DIRECTIONS
-from testbed.records.comparison import RunComparison, Standing
+from testbed.records.comparison import RunComparison, Standing, table_rows
 from testbed.report import style
 from testbed.report.page import Block, Mark, Notice, Page, Picture, Table
 from testbed.report.provenance import radio_mark
@@ -23,7 +23,7 @@ def comparison_blocks(
     yield Picture.of("run", "comparison", draw).renamed(prefix)
     for way in DIRECTIONS:
         own = [each for each in standings if each.direction == way]
-        yield Table(way.capitalize(), [_typeset(each.row()) for each in own])
+        yield Table(way.capitalize(), [_typeset(row) for row in table_rows(own)])
     users = [
         {
             "Method": each.label,
@@ -56,7 +56,7 @@ def write_comparison_report(comparison: RunComparison, out: Path) -> Path:
 
 
 def comparison_figure(standings: Sequence[Standing], unit: str) -> Figure:
-    """Draw each method's total power beside its users' measured SINR, in each direction."""
+    """Draw the power by which the methods are ranked, beside each user's measured SINR."""
     ways = dict.fromkeys(each.direction for each in standings)
     count = len(standings) / len(ways)
     figure, grid = style.panels(
@@ -75,13 +75,14 @@ def comparison_figure(standings: Sequence[Standing], unit: str) -> Figure:
             axes.grid(False, axis="y")
             axes.tick_params(axis="y", length=0)
     low, high = style.at_least(grid[0].get_xlim(), 6)
-    grid[-2].set(xlabel=f"Total transmit power ({unit})", xlim=(low, high + 0.45 * (high - low)))
+    what = "Hardest-driven antenna" if standings[0].ranked_by == "peak" else "Total transmit power"
+    grid[-2].set(xlabel=f"{what} ({unit})", xlim=(low, high + 0.45 * (high - low)))
     grid[-1].set(xlabel="Measured − target (dB)", xlim=style.at_least(grid[1].get_xlim(), 1.2))
     return style.legend_below(figure)
 
 
 def _draw_power(axes: Axes, row: int, standing: Standing) -> None:
-    dbm, met = standing.total_power_dbm, standing.met == len(standing.users)
+    dbm, met = standing.ranked_power_dbm, standing.met == len(standing.users)
     colour = style.BLUE if met else style.RED
     axes.hlines(row, dbm - standing.extra_db, dbm, color=colour, linewidth=2, alpha=0.35)
     axes.plot(dbm, row, "o" if met else "s", color=colour)

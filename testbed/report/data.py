@@ -107,4 +107,5 @@ def _error_row(user: UserResult) -> dict[str, str | Mark]:
         "BER for that SINR": style.rate(user.ber_predicted),
         "Bits counted": f"{user.bits_sent or 0:,}",
         "Bits left out": f"{user.bits_excluded:,}" if user.bits_excluded else "",
+        **({"File": user.file_verdict} if user.file_verdict else {}),
     }

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from testbed.model.devices import RadioKind
-from testbed.records.result import describe_retakes
+from testbed.records.result import describe_files, describe_retakes
 from testbed.records.run import Run, manifest_of, result_of
 from testbed.report.page import Facts, Mark, Table
 from testbed.report.style import counted, number
@@ -39,6 +39,7 @@ def setup_blocks(run: Run, settings: dict[str, str | None]) -> list[Facts | Tabl
         **settings,
         "Recorded": f"{counted(len(steps), 'step')}, {counted(kept, 'capture')} kept",
         "Retakes": describe_retakes(result),
+        "Files": describe_files(result),
         "Versions": ", ".join(map(" ".join, sessions[-1].versions.items())),
     }
     rows, offsets = [], result.offsets_ppm

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from testbed.bench.schema import Bench
 from testbed.dsp.ofdm import bit_error_rate, error_rate_interval
 from testbed.model.arrays import from_db
 from testbed.model.network import DIRECTIONS, Direction
@@ -50,7 +51,7 @@ def write_sweep_report(folder: Path, out: Path | None = None) -> Path:
     title = f"{counted(len(failures), 'point')} failed; --resume tries them again"
     table = Table("Medians over the seeds", overview(sweep)[:_MOST_ROWS], range(4), foldable=False)
     sections: dict[str, list[Block]] = {
-        "Plots": _plots(points, sweep.manifest.bench.modulation),
+        "Plots": _plots(points, sweep.manifest.bench),
         "Results": [f"{TABLE} has one row for each point.", table],
         "Settings": [_settings(sweep)],
     }
@@ -78,26 +79,31 @@ def overview(sweep: Sweep) -> list[dict[str, str]]:
     """Return a row of text for each setting, with its seeds taken together."""
     points, axes = sweep.in_order(), [axis for axis in AXES if axis != "seed"]
     unit, sinr = _power_unit(points), _sinr_name(points)
+    powers = {f"{way.capitalize()} {unit}": ("total", way) for way in DIRECTIONS}
+    if sweep.manifest.bench.experiment.objective == "peak":
+        powers |= {f"Peak {way} {unit}": ("peak", way) for way in DIRECTIONS}
     return [
         {
             **{_TITLES[axis]: _text(value) for axis, value in zip(axes, values, strict=True)},
             "Met": f"{sum(point.status == 'met' for point in group)} of {len(group)}",
-            f"Uplink {unit}": number(_power_dbm("uplink", group)),
-            f"Downlink {unit}": number(_power_dbm("downlink", group)),
+            **{head: number(_power_dbm(*which, group)) for head, which in powers.items()},
             f"{sinr} dB": number(_least_sinr_db(group)),
         }
         for values, group in _group_by(points, *axes).items()
     ]
 
 
-def draw_sweep(series: Sequence[Points], across: str, others: Sequence[str]) -> Figure:
+def draw_sweep(
+    series: Sequence[Points], across: str, others: Sequence[str], objective: str = "total"
+) -> Figure:
     """Draw a curve along the axis `across` for each of `series`, which differ in `others`."""
     figure, grid = panels(6.2, 2, 2, sharex=True)
     every = [point for points in series for point in points]
     values, places = _axis(every, across)
+    which = "Peak antenna's" if objective == "peak" else "Total"
     plots: list[tuple[str, str, Callable[[Points], float | None]]] = [
-        ("Total uplink power", _power_unit(every), partial(_power_dbm, "uplink")),
-        ("Total downlink power", _power_unit(every), partial(_power_dbm, "downlink")),
+        (f"{which} uplink power", _power_unit(every), partial(_power_dbm, objective, "uplink")),
+        (f"{which} downlink power", _power_unit(every), partial(_power_dbm, objective, "downlink")),
         (f"{_sinr_name(every)} of any user", "dB", _least_sinr_db),
         ("Points that meet every target", "%", _percent_met),
     ]
@@ -170,7 +176,7 @@ def _label(points: Points, others: Sequence[str]) -> str:
     return ", ".join(words).replace("inf-bit", "unquantised")
 
 
-def _plots(points: Points, modulation: str | None) -> list[Block]:
+def _plots(points: Points, bench: Bench) -> list[Block]:
     axes = "target_db", "bits", "antennas", "method"  # the first that varies is the horizontal one
     varied = [axis for axis in axes if len(_group_by(points, axis)) > 1]
     across, *others = varied or ["seed"]
@@ -180,9 +186,10 @@ def _plots(points: Points, modulation: str | None) -> list[Block]:
     caption = CAPTIONS["sweep"]["curves"]
     blocks: list[Block] = []
     for index, part in enumerate(parts[:_MOST_FIGURES], 1):
-        blocks.append(Picture(f"sweep-{index}", partial(draw_sweep, part, across, others), caption))
+        curves = partial(draw_sweep, part, across, others, bench.experiment.objective)
+        blocks.append(Picture(f"sweep-{index}", curves, caption))
         bits = sum(p.bit_errors(way)[1] for curve in part for p in curve for way in DIRECTIONS)
-        if modulation and bits:
+        if (modulation := bench.modulation) and bits:
             draw = partial(draw_errors, part, across, others, modulation)
             about = CAPTIONS["sweep"]["errors"].format(modulation=modulation.upper())
             blocks.append(Picture(f"errors-{index}", draw, about))
@@ -231,8 +238,8 @@ def _sinr_name(points: Points) -> str:
     return f"Least {'model' if any(p.source == 'model' for p in points) else 'measured'} SINR"
 
 
-def _power_dbm(direction: Direction, points: Points) -> float | None:
-    return median_power_dbm((point.status, point.power_dbm(direction)) for point in points)
+def _power_dbm(objective: str, direction: Direction, points: Points) -> float | None:
+    return median_power_dbm((each.status, each.power_dbm(direction, objective)) for each in points)
 
 
 def _least_sinr_db(points: Points) -> float | None:

@@ -15,7 +15,12 @@ from testbed.model.network import DIRECTIONS, Beams, Direction
 from testbed.model.results import BothDirections, DirectionResult, UserResult
 from testbed.records.channels import ChannelFile
 from testbed.records.solved import SolveSettings
-from testbed.solver.directions import at_common_targets, model_sinr_db, solve_direction
+from testbed.solver.directions import (
+    antenna_power_mw,
+    at_common_targets,
+    model_sinr_db,
+    solve_direction,
+)
 from testbed.solver.methods import find_method, with_pilots
 from testbed.solver.problem import Solution
 
@@ -96,8 +101,16 @@ def solve_trial(
             solver_status=beams.status,
             binding=beams.binding,
             users=users,
+            antenna_power_dbm=_antenna_power_dbm(bench, trial, beams)
+            if way == "downlink"
+            else None,
         )
     return BothDirections(uplink=results["uplink"], downlink=results["downlink"])
+
+
+def _antenna_power_dbm(bench: Bench, trial: ResolvedTrial, beams: Beams) -> list[list[float]]:
+    padded = db(antenna_power_mw(bench.topology, beams.vectors, trial.betas("downlink")))
+    return [row[: each.channels].tolist() for each, row in zip(bench.stations, padded, strict=True)]
 
 
 def _by_direction(uplink: Complex, downlink: Complex) -> Mapping[Direction, Complex]:

@@ -6,6 +6,7 @@ from scipy import special
 
 from testbed.dsp.arrival import MAX_CFO_BINS, find_arrival
 from testbed.dsp.chain import MARGIN
+from testbed.dsp.demodulation import equalise
 from testbed.dsp.ofdm import BITS_PER_ELEMENT, Frame, bit_error_rate, to_bits, to_elements
 from testbed.dsp.sinr import measure_sinr
 from testbed.dsp.waveform import Waveforms
@@ -52,8 +53,9 @@ def test_a_receiver_decodes_a_payload_that_it_was_never_given(modulation):
     stream = (stream + 0.01 * noise(rng, len(stream))).astype(np.complex64)
 
     training = np.fft.fft(receiver.training)[None]
-    elements, clear = receiver.equalise(find_arrival(stream[None], training, 0, 30, MAX_CFO_BINS))
-    assert clear.all() and np.array_equal(receiver.decode(elements), payload)
+    found = equalise(receiver, find_arrival(stream[None], training, 0, 30, MAX_CFO_BINS), BAND)
+    assert found.clear.all()
+    assert np.array_equal(receiver.decode(found.grid[~receiver.is_pilot]), payload)
 
 
 @pytest.mark.parametrize("snr_db", [0, 20])

@@ -31,10 +31,6 @@ class Scheme(Protocol):
     def observe(self, outcomes: Sequence[Outcome]) -> None:
         """Close the loop on the measurements of one direction."""
 
-    def sounds_by_data(self) -> bool:
-        """Return whether the uplink's measurement may serve as its next sounding."""
-        return False
-
     def baselines(self, lead: Link, trials: Sequence[ResolvedTrial]) -> list[Link]:
         """Return the links of the baselines among `trials`, to be measured beside a given one."""
         return []

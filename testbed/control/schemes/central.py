@@ -61,10 +61,6 @@ class CentralScheme(Scheme):
             if link.beams.status != "given":
                 self._under_way.add((link.trial, link.direction))
 
-    def sounds_by_data(self) -> bool:
-        """Return whether the uplink's measurement may serve as its next sounding."""
-        return self._tracker.moving
-
     def baselines(self, lead: Link, trials: Sequence[ResolvedTrial]) -> list[Link]:
         """Return the links of the baselines among `trials`, to be measured beside a given one."""
         return [self._turned_down(self._baseline(each, lead)) for each in trials if each.baseline]
