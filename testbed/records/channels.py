@@ -2,7 +2,7 @@
 
 `H` is complex, (cells, antennas, all users), with |h|² in SNR per mW. For unequal cells it is
 padded with zeros, beside `antennas_per_cell` and `users_per_cell`. A wideband `H` has
-subcarriers as a last axis, and may have `subcarrier_hz` and `bandwidth_hz` beside it.
+subcarriers as a last axis, and may have `subcarrier_hz`, `bandwidth_hz` and `centre_hz` beside it.
 """
 
 from __future__ import annotations
@@ -17,13 +17,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from testbed.bench.schema import Setup
 from testbed.errors import InputError, StorageError, explaining
 from testbed.model.arrays import Complex, Real
 from testbed.model.network import Topology
 from testbed.records.files import commit_npz
-from testbed.records.foreign.channel import ChannelLayout, LoadedChannel, find_channel, load_channel
+from testbed.records.foreign.channel import (
+    ChannelLayout,
+    LoadedChannel,
+    find_channel,
+    load_channel,
+    stated_hz,
+)
 from testbed.records.foreign.kinds import Kind, identify
 from testbed.records.foreign.stored import Stored
+from testbed.records.foreign.sweep import band_text, choose_centre, interpolate
 from testbed.records.foreign.variables import read_variables
 from testbed.records.sealed import read_checked
 from testbed.solver.channel import checked_channel, with_cell_sizes
@@ -56,7 +64,7 @@ class ChannelFile:
     # These are None for a narrowband channel, and where the file does not give them.
     subcarrier_hz: Real | None = None  # relative to the signal's centre
     bandwidth_hz: float | None = None
-    centre_hz: float | None = None
+    centre_hz: float | None = None  # on the air, for a sweep; `subcarrier_hz` counts from it
     subcarrier_numbers: list[int] | None = None  # each subcarrier's index in the file
 
     @property
@@ -64,7 +72,7 @@ class ChannelFile:
         """The bandwidth that the file states, or else the span of its subcarriers, or None."""
         if self.bandwidth_hz or (hz := self.subcarrier_hz) is None:
             return self.bandwidth_hz
-        return float(np.ptp(hz) + np.diff(np.sort(hz)).min())
+        return float(np.ptp(hz) + min(np.diff(np.unique(hz)), default=0))
 
     def frequencies_hz(self, bandwidth_hz: float) -> Real:
         """Return the subcarriers' frequencies: the file's own, or else spread across the band."""
@@ -74,6 +82,36 @@ class ChannelFile:
         count = np.ptp(numbers) + 1
         from_centre = numbers - numbers.min() - count // 2
         return np.asarray(from_centre * (self.bandwidth_hz or bandwidth_hz) / count)
+
+    def in_band_of(self, setup: Setup) -> ChannelFile:
+        """Return the part of a sweep that a bench's signal occupies, with a note that says which.
+
+        A channel that does not state its frequencies on the air is returned as it is.
+        """
+        if self.centre_hz is None or self.subcarrier_hz is None:
+            return self
+        rf_hz, width_hz = self.centre_hz + self.subcarrier_hz, setup.rf.symbol_rate_hz
+        centre_hz, where = choose_centre(rf_hz, setup.plan)
+        part = replace(self, subcarrier_hz=rf_hz - centre_hz, centre_hz=centre_hz)
+        if width_hz < np.ptp(rf_hz):
+            hz = rf_hz - centre_hz
+            uplink, offsets_hz = interpolate(self.uplink, hz, width_hz)
+            downlink = (
+                None if self.downlink is None else interpolate(self.downlink, hz, width_hz)[0]
+            )
+            part = replace(
+                part,
+                uplink=uplink,
+                downlink=downlink,
+                subcarrier_hz=offsets_hz,
+                bandwidth_hz=width_hz,
+                subcarrier_numbers=None,
+            )
+            where += (
+                f" Its mean own-cell gain there is {mean_gain_db(uplink, self.topology):.1f} dB, "
+                f"and over the whole sweep {mean_gain_db(self.uplink, self.topology):.1f} dB."
+            )
+        return replace(part, notes=(where,))
 
 
 def channel_format(topology: Topology, wideband: bool = False) -> int:
@@ -89,6 +127,7 @@ def write_channel(path: Path, channel: ChannelFile) -> None:
         "H_downlink": channel.downlink,
         "subcarrier_hz": channel.subcarrier_hz,
         "bandwidth_hz": channel.bandwidth_hz,
+        "centre_hz": channel.centre_hz,
     }
     commit_npz(
         path,
@@ -126,6 +165,14 @@ def read_channel(
         path, snr_db=snr_db, users_per_cell=users_per_cell, with_downlink=False, **layout
     )
     log_notes(stored.notes)
+    if stored.centre_hz is not None and stored.subcarrier_hz is not None:
+        swept = band_text(stored.centre_hz + stored.subcarrier_hz)
+        _log.warning(
+            "Note: %s covers %s, and the array does not keep those frequencies. A run spreads an "
+            "array across its own band, and reads a file at the bench's carrier.",
+            path,
+            swept,
+        )
     return np.asanyarray(with_cell_sizes(stored.uplink, stored.topology), np.complex128)
 
 
@@ -179,13 +226,16 @@ def read_channel_file(
                     "hold the same links. Choose one with --var."
                 )
             checked_channel(np.abs(downlink.H).max(axis=3), **asdict(topology))
+        is_sweep = kind is Kind.TOUCHSTONE or (kind is Kind.TEXT and uplink.centre_hz is not None)
         if snr_db is not None:
             uplink = replace(uplink, H=_scale(path, uplink.H, topology, snr_db))
-        elif warning := unit_warning(uplink.H, topology, always=kind is Kind.TOUCHSTONE):
+        elif warning := unit_warning(uplink.H, topology, always=is_sweep):
             notes.append(f"{path}: {warning}")
         wideband = len(uplink.numbers) > 1
-        bandwidth_hz = _bandwidth_hz(path, named, notes) if wideband else None
+        bandwidth_hz = stated_hz(path, named, "bandwidth_hz", notes) if wideband else None
     band = f", on {len(uplink.numbers)} subcarriers" if wideband else ""
+    if uplink.centre_hz is not None and uplink.subcarrier_hz is not None and wideband:
+        band += f" from {band_text(uplink.centre_hz + uplink.subcarrier_hz)}"
     return ChannelFile(
         uplink=_as_array(uplink),
         downlink=_as_array(downlink) if downlink else None,
@@ -203,15 +253,6 @@ def read_channel_file(
 def _as_array(channel: LoadedChannel) -> Complex:
     """Return the channel's H, without the subcarrier axis if it is narrowband."""
     return np.ascontiguousarray(channel.H if len(channel.numbers) > 1 else channel.H[..., 0])
-
-
-def _bandwidth_hz(path: Path, arrays: dict[str, Stored], notes: list[str]) -> float | None:
-    if (stated := arrays.get("bandwidth_hz")) is None:
-        return None
-    if stated.size == 1 and not stated.is_complex and 0 < (hz := stated.load().item()) < math.inf:
-        return float(hz)
-    notes.append(f"{path}: bandwidth_hz is not one positive number, and was ignored.")
-    return None
 
 
 def mean_gain_db(H: Complex, topology: Topology) -> float:

@@ -18,6 +18,7 @@ _SYNONYMS = {
     "users": ("user", "u", "ue", "ues", "tx", "allusers", "all_users", "all-users"),
     "subcarriers": ("subcarrier", "tone", "tones", "frequency", "frequencies", "freq"),
     "samples": ("sample", "s"),
+    "paths": ("path",),
     "iq": ("reim", "ri", "complex"),
 }
 _STANDARD_NAMES = {word: name for name, words in _SYNONYMS.items() for word in words}
@@ -66,17 +67,7 @@ def _axis_words(text: str) -> list[str]:
     return list(words[0]) if len(words) == 1 and set(words[0]) <= set("cau") else words
 
 
-def example_axes(shape: Shape, by_length: list[str], select: str | None) -> str:
-    """Return example options for an error message, which name the longest axes `by_length`."""
-    long = [axis for axis, length in enumerate(shape) if length > 1] or list(range(len(shape)))
-    ranked = sorted(long, key=lambda axis: -shape[axis])
-    names = dict(zip(ranked, by_length, strict=False))
-    spare = [f"axis{axis}" for axis in long if axis not in names]
-    axes = ",".join(names.get(axis, f"axis{axis}") for axis in long)
-    return f"--axes {axes} {_slice_option(spare, select)}" if spare else f"--axes {axes}"
-
-
-def _slice_option(names: list[str], select: str | None) -> str:
+def slice_option(names: list[str], select: str | None) -> str:
     """Return a `--slice` option that extends `select` to take the first entry of these axes."""
     entries = [*_slice_words(select), *(f"{name}=0" for name in names)]
     return f"--slice {shlex.quote(','.join(entries))}"
@@ -163,9 +154,7 @@ def _parse_index(word: str, length: int) -> int | slice | None:
     return slice(kept.start, kept.stop, kept.step) if kept and kept.step > 0 and inside else None
 
 
-def default_axes(
-    path: Path, stored: Stored, notes: list[str], select: str | None = None
-) -> list[str]:
+def default_axes(path: Path, stored: Stored, notes: list[str]) -> list[str]:
     """Guess a capture's axes: the longest is time, and pairs of real numbers are I and Q."""
     shape = stored.shape
     by_length = sorted(range(len(shape)), key=lambda axis: (-shape[axis], -axis))
@@ -180,16 +169,25 @@ def default_axes(
         elif len(others) == 1 and shape[others[0]] % 2 == 0:
             names[others.pop()] = "interleaved"
     if not time_is_clear or len(others) > 1:
-        suggested = SAMPLE_AXES if stored.is_complex else ["samples", "interleaved"]
+        # No example is given: the lengths cannot tell antennas from frames, or from I and Q.
+        parts = (
+            " Name time interleaved instead if I and Q alternate along it, or name their axis iq."
+        )
         raise InputError(
-            f"{path}: it is not clear which axis of the array, {stored}, is time. Name the axes, "
-            f"and fix any others, as in {example_axes(shape, suggested, select)}."
+            f"{path}: it is not clear which axes of the array, {stored}, are time and antennas. "
+            "Name every axis in order with --axes: samples, antennas, and any names of your own, "
+            f"which --slice NAME=0 then fixes.{'' if stored.is_complex else parts}"
         )
     names[by_length[0]] = "samples"
     if others:
         names[others[0]] = "antennas"
     if "iq" in names or "interleaved" in names:
-        notes.append(f"{path}: the real numbers, shaped {shape}, were read as I and Q in turn.")
+        axis = names.index("iq" if "iq" in names else "interleaved")
+        note = f"{path}: the real numbers, shaped {shape}, were read as I and Q in turn"
+        if axis < by_length[0]:
+            note += f" along axis {axis}. If they alternate along time, name that axis interleaved"
+            note += " in --axes"
+        notes.append(f"{note}.")
     return names
 
 
@@ -229,7 +227,7 @@ def arrange(
         found = " and ".join(f'the axis "{name}" has {n} entries' for name, n in spare.items())
         raise InputError(
             f"{path}: {found}, and there is room only for ({', '.join(order)}). Use those names in "
-            f"--axes, or choose one entry with {_slice_option(list(spare), select)}."
+            f"--axes, or choose one entry with {slice_option(list(spare), select)}."
         )
     known = [names.index(name) for name in order if name in names]
     shape = tuple(stored.shape[names.index(name)] if name in names else 1 for name in order)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
@@ -25,6 +26,7 @@ from testbed.records.foreign.wav import read_wav
 MAX_ANTENNAS = 256
 _LARGEST_VALUE = 1e30
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz", "rate_hz")
+_CHANNEL_CLOCK = re.compile(r"ch\d+_clock(_hz)?")  # Rohde & Schwarz's name for the sample rate
 # Keysight's VSA recordings, as text or MATLAB, give the time between samples and their domain.
 _PERIOD_NAME, _DOMAIN_NAME, _SPECTRUM = "xdelta", "xdomain", 1
 _Opened = tuple[Stored, list[str] | None, float | None]  # the samples, their axes, and their rate
@@ -97,17 +99,17 @@ def read_capture(
     if antennas is not None and not 1 <= antennas <= MAX_ANTENNAS:
         raise InputError(f"--antennas {antennas}: give a number from 1 to {MAX_ANTENNAS}.")
     with explaining(notes, "Note: "):
-        stored, names, rate_hz = _open_samples(path, var, dtype, antennas or 1, "--", notes)
+        stored, names, rate_hz = _open_samples(path, var, dtype, antennas, "--", notes)
         names = parse_axes(axes) if axes else names
         if names is None and "=" in (select or ""):
             names = default_axes(path, stored, notes)
         stored, names, _ = apply_slice(stored, select, names)
-        stored = orient(path, stored, names or default_axes(path, stored, notes, select), select)
+        stored = orient(path, stored, names or default_axes(path, stored, notes), select)
         if not stored.is_complex:
             raise InputError(
                 f"{path} holds real samples, not IQ: {stored.shape[1]} channel(s) of "
-                f"{stored.shape[0]}. If the channels are I and Q, give --axes samples,iq; if I and "
-                "Q alternate in one, --axes interleaved."
+                f"{stored.shape[0]}. If I and Q alternate along the time axis, name it "
+                "interleaved in --axes; if they have an axis of their own, name that iq."
             )
     if stored.shape[1] > MAX_ANTENNAS or antennas not in (None, stored.shape[1]):
         conflict = f"--antennas is {antennas}" if antennas else f"the limit is {MAX_ANTENNAS}"
@@ -122,7 +124,7 @@ def read_pilot(path: str | Path, *, var: str | None = None, dtype: str | None = 
     """Open a file of pilots, one in each channel. Unlike a capture, a pilot may be real."""
     path = Path(path)
     notes: list[str] = []
-    stored, names, rate_hz = _open_samples(path, var, dtype, 1, "--pilot-", notes)
+    stored, names, rate_hz = _open_samples(path, var, dtype, None, "--pilot-", notes)
     try:
         stored = orient(path, stored, names or default_axes(path, stored, notes))
     except InputError:
@@ -155,7 +157,12 @@ def read_pilots(
 
 
 def _open_samples(
-    path: Path, var: str | None, dtype: str | None, antennas: int, prefix: str, notes: list[str]
+    path: Path,
+    var: str | None,
+    dtype: str | None,
+    antennas: int | None,
+    prefix: str,
+    notes: list[str],
 ) -> _Opened:
     """Open a file of any kind. In messages, options begin with `prefix`: "--" or "--pilot-"."""
     if dtype:  # A wrong type is refused even for a file that does not need one.
@@ -169,7 +176,8 @@ def _open_samples(
         stored, names, settings = read_sample_table(path, notes)
         return stored, names, _stated_rate(path, settings, notes)
     if kind is Kind.RAW:
-        return iq_files.read_raw(path, dtype, antennas, f"{prefix}dtype", notes), SAMPLE_AXES, None
+        stored, rate_hz = iq_files.read_raw(path, dtype, antennas, f"{prefix}dtype", notes)
+        return stored, SAMPLE_AXES, rate_hz
     if kind is Kind.TOUCHSTONE:
         raise InputError(
             f"{path} is a Touchstone file, which holds a channel and no samples. "
@@ -195,7 +203,8 @@ def _rate_scalars(arrays: dict[str, Stored]) -> dict[str, float]:
 
 
 def _field_name(name: str) -> str:
-    return name.lower().rpartition(".")[2]
+    field = name.lower().rpartition(".")[2].replace(" ", "_")
+    return "fs" if _CHANNEL_CLOCK.fullmatch(field) else field
 
 
 def _stated_rate(path: Path, settings: dict[str, float], notes: list[str]) -> float | None:

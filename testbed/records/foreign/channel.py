@@ -1,5 +1,6 @@
 """Finding the channel in another tool's file, and putting its axes in the testbed's order."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,21 +15,27 @@ from testbed.records.foreign.axes import (
     ambiguous_words,
     apply_slice,
     arrange,
-    example_axes,
     parse_axes,
+    slice_option,
     sliced_axes,
     standard_name,
 )
+from testbed.records.foreign.channel_table import read_channel_table
 from testbed.records.foreign.kinds import Kind
 from testbed.records.foreign.picking import Variables
 from testbed.records.foreign.stored import Stored, in_memory
-from testbed.records.foreign.table import read_channel_table
 from testbed.records.foreign.touchstone import between_ports, read_touchstone
 from testbed.solver.problem import MAX_CHANNEL_VALUES
 
 _ORDER = ["cells", "antennas", "users", "subcarriers"]
 _PAPER_ORDER = ["antennas", "users", "cells"]
 _MOST_LISTED = 8
+# What QuaDRiGa, Sionna and others call the paths' delays, and their coefficients.
+_DELAYS = re.compile(r"(.*\.)?(path_?)?(delays?|tau)", re.IGNORECASE)
+_PATH_COEFFICIENTS = re.compile(r"(.*\.)?(coeff\w*|a|cir|path_?gains?)(_\w+)?", re.IGNORECASE)
+_SIONNA_UPLINK = "batch,cells,antennas,users,ut_ant,symbol,subcarriers"
+_SIONNA_DOWNLINK = "batch,users,ut_ant,cells,antennas,symbol,subcarriers"
+_SIONNA_ONE_SENDER = "batch,cells,antennas,sender,users,symbol,subcarriers"
 
 
 @dataclass(frozen=True)
@@ -85,10 +92,9 @@ def find_channel(
         if layout.var or names:
             raise InputError(f"{path} is a Touchstone file: use --ports, not --var or --axes.")
         S, rf_hz = read_touchstone(path)
-        centre_hz = float(rf_hz[0] + rf_hz[-1]) / 2
         paths = in_memory(between_ports(path, S, layout.ports, notes))
-        return StoredChannel(path, paths, _ORDER[1:], rf_hz - centre_hz, centre_hz)
-    if layout.ports is not None:
+        return StoredChannel(path, paths, _ORDER[1:], *_about_centre(rf_hz))
+    if layout.ports is not None and kind is not Kind.TEXT:
         raise InputError(f"{path} is not a Touchstone file. Leave out --ports.")
     if layout.axes and (ambiguous := ambiguous_words(layout.axes)):
         meanings = {"antennas": "the stations' antennas", "users": "users", "cells": "cells"}
@@ -102,11 +108,13 @@ def find_channel(
             raise InputError(
                 f"{path} holds samples, not a channel. `testbed sound` finds the channel in them."
             )
-        return StoredChannel(path, *read_channel_table(path, names, notes))
+        stored, names, hz = read_channel_table(path, names, layout.ports, notes)
+        return StoredChannel(path, stored, names, *_about_centre(hz))
     var = "H" if layout.var is None and "H" in arrays else layout.var
-    stored = Variables(path, arrays).pick(var, notes)
-    hz = _subcarrier_hz(arrays)
     named_H = var in ("H", "H_downlink")
+    stored = _pick(Variables(path, arrays), var, names, layout.select, notes)
+    hz = _subcarrier_hz(arrays)
+    centre_hz = None if hz is None else stated_hz(path, arrays, "centre_hz", notes)
     shape = stored.shape
     if names is None and {"antennas", "users"} <= set(map(standard_name, stored.dimensions)):
         names = parse_axes(axes := ",".join(stored.dimensions))
@@ -118,7 +126,54 @@ def find_channel(
         if subcarriers_are_last or (named_H and "format" in arrays):
             names = _ORDER
     from_matlab = (kind is Kind.MAT5 or path.suffix.lower() == ".mat") and "format" not in arrays
-    return StoredChannel(path, stored, names, hz, None, from_matlab, named_H)
+    return StoredChannel(path, stored, names, hz, centre_hz, from_matlab, named_H)
+
+
+def _about_centre(hz: Real | None) -> tuple[Real | None, float | None]:
+    """Return a sweep's frequencies relative to its centre, and that. Offsets have no centre."""
+    if hz is None or hz.min() < 0:
+        return hz, None
+    centre_hz = float(hz.min() + hz.max()) / 2
+    return hz - centre_hz, centre_hz
+
+
+def _pick(
+    variables: Variables,
+    var: str | None,
+    names: list[str] | None,
+    select: str | None,
+    notes: list[str],
+) -> Stored:
+    """Return the channel's array, and keep a model's paths from passing for any other axis."""
+    path, arrays = variables.path, variables.arrays
+    delays = next((key for key in arrays if _DELAYS.fullmatch(key) and arrays[key].size > 1), None)
+    if delays is None or "format" in arrays or "paths" in (names or ()):
+        return variables.pick(var, notes)
+    notes.append(
+        f"{path}: {delays} looks like the delays of paths. If the channel has an axis of paths, "
+        "name it paths in --axes, which adds them up."
+    )
+    var = var or variables.default_var(notes)
+    stored = variables.pick(var, notes)
+    shapes = {array.shape for key, array in arrays.items() if _PATH_COEFFICIENTS.fullmatch(key)}
+    # Stacking puts new axes in front, and a slice by index or by a name of the user's picks a path.
+    are_paths = var != "H" and any(stored.shape[at:] in shapes for at in range(len(stored.shape)))
+    if are_paths and sliced_axes(select) <= set(_ORDER):
+        raise InputError(
+            f"{path}: {var} is {stored}, and holds the coefficients of paths, which are not yet a "
+            "channel. Name every axis with --axes, and theirs as paths, for the narrowband channel."
+        )
+    return stored
+
+
+def stated_hz(path: Path, arrays: dict[str, Stored], name: str, notes: list[str]) -> float | None:
+    """Return a frequency that a file states beside its channel, or None."""
+    if (stated := arrays.get(name)) is None:
+        return None
+    if stated.size == 1 and not stated.is_complex and 0 < (hz := stated.load().item()) < np.inf:
+        return float(hz)
+    notes.append(f"{path}: {name} is not one positive number, and was ignored.")
+    return None
 
 
 def _subcarrier_hz(arrays: dict[str, Stored]) -> Real | None:
@@ -150,14 +205,18 @@ def load_channel(
         names = _default_order(source, part, layout, users_per_cell, notes)
     # MATLAB drops trailing axes of length 1.
     dropped = names[len(part.shape) :]
-    if set(dropped) <= {"cells", "subcarriers"}:
+    if set(dropped) <= {"cells", "subcarriers", "paths"}:
         names = names[: len(part.shape)]
     if len(names) != len(part.shape):
         raise InputError(
             f"{path}: --axes names {len(names)} axes, but the array is shaped {part.shape}. "
-            f"Name each one, as in {_example_options(part, layout)}."
+            f"Name each one.{_example_options(part, layout)}"
         )
     array = part.load()
+    if "paths" in names:
+        array = array.sum(
+            axis=names.index("paths"), keepdims=True, dtype=np.result_type(array, float)
+        )
     arranged = arrange(path, in_memory(array), names, _ORDER, layout.select)
     if not arranged.is_complex:
         notes.append(
@@ -207,11 +266,27 @@ def _used_subcarriers(path: Path, array: NDArray[Any], axis: int | None) -> NDAr
 
 
 def _example_options(part: Stored, layout: ChannelLayout) -> str:
-    """Return options that would read this array, with the longest of three axes as subcarriers."""
-    names = ["antennas", "users"]
-    if sum(length > 1 for length in part.shape) > 2:
-        names.insert(0, "subcarriers")
-    return example_axes(part.shape, names, layout.select)
+    """Return a sentence with options for this shape and when they are right, or else nothing."""
+    shape = part.shape
+    if not part.is_complex:
+        return ""
+    if len(shape) == 7:
+        # Sionna's axes are (batch, receivers, their antennas, senders, theirs, symbols, tones).
+        axes, link = _SIONNA_UPLINK, "an uplink"
+        if shape[4] > shape[2]:
+            axes, link = _SIONNA_DOWNLINK, "a downlink"
+        elif shape[3] == 1 < shape[4]:
+            axes, link = _SIONNA_ONE_SENDER, "an uplink with one sender's antennas as the users"
+        lengths = zip(axes.split(","), shape, strict=True)
+        spare = [name for name, length in lengths if length > 1 and name not in _ORDER]
+        cut = f" {slice_option(spare, layout.select)}" if spare else ""
+        return f" If it is Sionna's frequency response of {link}, give --axes {axes}{cut}."
+    long = [length for length in shape if length > 1]
+    if len(long) not in (2, 3) or len(set(long)) < len(long):
+        return ""
+    by_length = dict(zip(sorted(long), ("users", "antennas", "subcarriers"), strict=False))
+    counts = listed_words([f"{length} {by_length[length]}" for length in long], 3)
+    return f" Only if it has {counts}, give --axes {','.join(map(by_length.__getitem__, long))}."
 
 
 def _wideband_order(
@@ -261,8 +336,8 @@ def _default_order(
     if wideband := _wideband_order(source, part, users, notes):
         return wideband
     naming = (
-        "Name its axes, from cells, antennas, users, subcarriers and iq, and fix any others with "
-        f"--slice. By their lengths, it may be {_example_options(part, layout)}."
+        "Name its axes in order with --axes, from cells, antennas, users, subcarriers, paths and "
+        f"iq, and fix any others with --slice.{_example_options(part, layout)}"
     )
     if len(shape) != 3:
         raise InputError(

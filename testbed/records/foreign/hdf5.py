@@ -68,8 +68,13 @@ class _Walk:
                 yield name, Stored((0, 0), False, lambda index: np.zeros((0, 0)))
         elif kind != "char" and _holds_numbers(item, attributes):
             stored = _dataset(self._path, item, reverse=self._matlab or bool(kind))
-            named = "DIMENSION_LIST" in attributes
-            yield name, unpacked(stored, item.attrs, _dimensions(item) if named else ())
+            dimensions = _dimensions(item) if "DIMENSION_LIST" in attributes else ()
+            is_netcdf = bool(dimensions) and self._is_netcdf(item)
+            yield name, unpacked(stored, item.attrs, dimensions, fills=is_netcdf)
+
+    def _is_netcdf(self, item: Any) -> bool:
+        marked = "_NCProperties" in item.file.attrs or "_Netcdf4Dimid" in item.dims[0][0].attrs
+        return marked or self._path.suffix.lower().startswith(".nc")
 
     def _may_open(self, name: str) -> bool:
         self._entries_left -= 1

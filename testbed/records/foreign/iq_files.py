@@ -1,6 +1,8 @@
 """Interleaved IQ samples: their types, and the raw files of `iio_readdev` and GNU Radio."""
 
+import math
 import re
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,10 @@ _ALIASES = {
 }
 _TYPE_NAME = re.compile(r"([cr])(f64|f32|f16|[iu](?:32|16|8))(?:_([lb])e)?")
 _COMMON_TYPES = "ci16_le (iio_readdev), cf32_le (GNU Radio), ci8 (HackRF) or cu8 (RTL-SDR)"
+# GNU Radio's File Meta Sink writes a serialised dictionary for each segment of a recording.
+GNU_RADIO_HEADER = rb"[\x07\x09]\x07\x02\x00.{0,160}rx_rate"
+_GNU_RADIO_TYPES = {0: "i8", 1: "i16", 2: "i32", 5: "f32", 6: "f64"}  # by gr_file_types
+_MAX_HEADER_BYTES = 16 << 20
 SamplesAndRate = tuple[Stored, float | None]  # (samples, antennas), and Hz if the file gives it
 
 
@@ -47,9 +53,25 @@ def type_from_suffix(path: Path) -> str | None:
     return _ALIASES.get(path.suffix.lower().lstrip("."))
 
 
-def read_raw(path: Path, dtype: str | None, antennas: int, option: str, notes: list[str]) -> Stored:
-    """Return a headerless file as (samples, antennas). Without `dtype`, its suffix gives one."""
-    size = require_file(path)
+def read_raw(
+    path: Path, dtype: str | None, antennas: int | None, option: str, notes: list[str]
+) -> SamplesAndRate:
+    """Return a raw file's samples, and the rate if GNU Radio's detached header lies beside it.
+
+    That header gives the sample type. Otherwise `dtype` does, or else the file's suffix.
+    """
+    size, rate_hz = require_file(path), None
+    if header := _detached_header(path, notes):
+        stated, channels, rate_hz = header
+        if stated.startswith("c"):
+            dtype, antennas = stated, antennas or channels
+            notes.append(
+                f"{path}.hdr gives {stated}, in vectors of {channels}. They were read as "
+                f"{antennas} antenna(s), and --antennas changes that."
+            )
+        elif not dtype and not type_from_suffix(path):  # I and Q may be stored as real numbers.
+            dtype, antennas = stated, antennas or channels
+    antennas = antennas or 1
     if not dtype and (dtype := type_from_suffix(path)):
         notes.append(f"{path}: read as {dtype}, by its suffix. {option} changes that.")
     if not dtype:
@@ -59,7 +81,41 @@ def read_raw(path: Path, dtype: str | None, antennas: int, option: str, notes: l
         )
     number, parts = parse_sample_type(dtype, option)
     shape = count_samples(path, size, number.itemsize * antennas * parts, notes), antennas, parts
-    return as_samples(on_disk(path, number, shape), number)
+    return as_samples(on_disk(path, number, shape), number), rate_hz
+
+
+def _detached_header(path: Path, notes: list[str]) -> tuple[str, int, float | None] | None:
+    """Return the sample type, the vectors' length and the rate in GNU Radio's header, if any."""
+    if not (header := Path(f"{path}.hdr")).is_file():
+        return None
+    require_file(header)
+    with header.open("rb") as file:
+        text = file.read(_MAX_HEADER_BYTES)
+    if not re.match(GNU_RADIO_HEADER, text, re.DOTALL):
+        return None
+
+    def values(key: bytes, tag: bytes, code: str) -> set[Any]:
+        """Return the key's values in all segments. Each follows a byte that tags its type."""
+        pattern = b"\x02\x00%c%s%s(.{%d})" % (len(key), key, tag, struct.calcsize(code))
+        return {struct.unpack(code, value)[0] for value in re.findall(pattern, text, re.DOTALL)}
+
+    try:
+        (item_bytes,), (code,) = values(b"size", b"\x03", ">i"), values(b"type", b"\x03", ">i")
+        (is_real,) = values(b"cplx", b"", "?")  # True is tagged 0, and false 1.
+        stated = f"{'r' if is_real else 'c'}{_GNU_RADIO_TYPES[code]}_le"
+        number, parts = parse_sample_type(stated, str(header))
+        channels, spare = divmod(item_bytes, number.itemsize * parts)
+    except (ValueError, KeyError):
+        channels = spare = 0
+    if spare or channels < 1:
+        raise InputError(
+            f"{header} is GNU Radio's header for {path.name}, and gives no one sample type that "
+            "can be read. Move it away, and give --dtype and --antennas."
+        )
+    rates_hz = {hz for hz in values(b"rx_rate", b"\x04", ">d") if 0 < hz < math.inf}
+    if len(rates_hz) > 1:
+        notes.append(f"{header}: its segments have different sample rates, so none was taken.")
+    return stated, channels, rates_hz.pop() if len(rates_hz) == 1 else None
 
 
 def count_samples(path: Path, size: int, sample_bytes: int, notes: list[str]) -> int:

@@ -1,13 +1,14 @@
 """Telling a file's kind by its first bytes. A suffix counts only for a format with no signature."""
 
 import re
+import tarfile
 import zipfile
 from enum import Enum, auto
 from pathlib import Path
 
 from testbed._text import looks_like_text, read_head, require_file
 from testbed.errors import InputError
-from testbed.records.foreign.iq_files import type_from_suffix
+from testbed.records.foreign.iq_files import GNU_RADIO_HEADER, type_from_suffix
 from testbed.records.foreign.stored import parsing
 
 
@@ -28,7 +29,6 @@ class Kind(Enum):
 
 
 _HDF5 = rb"\x89HDF\r\n\x1a\n"
-_TAR = rb".{257}ustar *\x00"
 _SIGNATURES = {
     Kind.NPY: rb"\x93NUMPY",
     Kind.HDF5: rb"(.{512}|.{1024}|.{2048}|.{4096})?" + _HDF5,
@@ -50,7 +50,6 @@ _UNSUPPORTED = {
     rb"\xfd7zXZ": f"compressed with xz. {_UNPACK}",
     rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard. {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a": f"a 7-Zip or RAR archive. {_UNPACK}",
-    _TAR: f"a tar archive. {_UNPACK}; in an iq-tar, the XML file gives its --dtype",
     rb"\xd0\xcf\x11\xe0": _SHEET,
     rb"\x80[\x04\x05]\x95.{4}\0{4}|\x80[\x02\x03](c|\}q.\(?X...\x00)[a-z_]{4}": _PICKLE,
     rb"PAR1\x15|ARROW1\0": f"a Parquet or Arrow table. Read it with pandas, {_SAVE}",
@@ -62,7 +61,7 @@ _UNSUPPORTED = {
     rb"\{TYPE: ?SM": f"a Rohde & Schwarz waveform. Read it with RsWaveform, {_SAVE}",
     rb"RSASIQHT|<DataFile offset": "a Tektronix recording. Export it as MATLAB or CSV",
     rb"BBv[12]": "a PicoScenes recording. Load it in their MATLAB toolbox, and save it as .mat",
-    rb"[\x07\x09]\x07\x02\x00.{0,160}rx_rate": (
+    GNU_RADIO_HEADER: (
         "a GNU Radio file with headers among its samples. "
         "Pass it through a File Meta Source into a File Sink"
     ),
@@ -81,6 +80,9 @@ _UNSUPPORTED_SUFFIXES = {
                     "Save the array with numpy.save"),
     ".safetensors": f"a safetensors file. Load it with that package, {_SAVE}",
     ".sdriq": "an SDRangel recording. Play it into SDRangel's SigMF File Sink",
+    ".iqw": "a Rohde & Schwarz IQW file, which does not say whether I and Q alternate or all of I "
+            "comes first. Export it as CSV or MATLAB; if they do alternate, rename it to .cf32",
+    ".iqx": "a Rohde & Schwarz IQX recording. Export it as CSV or MATLAB",
 }  # fmt: skip
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _TOUCHSTONE_SUFFIX = re.compile(r"\.[ghsyz]\d+p", re.IGNORECASE)
@@ -103,9 +105,16 @@ def identify(path: Path) -> Kind:
             return kind
     if head.startswith(b"PK\x03\x04"):
         return _zip_kind(path)
-    if re.match(_TAR, head, re.DOTALL) and b".sigmf-" in head:
-        return Kind.SIGMF
+    if is_tar(head):
+        if b".sigmf-" in head:
+            return Kind.SIGMF
+        raise InputError(
+            f"{path} is a tar archive. {_UNPACK}; in an iq-tar, the XML file gives its --dtype, "
+            "--antennas and --rate."
+        )
     suffix = path.suffix.lower()
+    if suffix == ".hdr" and re.match(GNU_RADIO_HEADER, head, re.DOTALL):
+        raise InputError(f"{path} is only GNU Radio's header. Name the samples, {path.stem}.")
     matching = (
         what for signature, what in _UNSUPPORTED.items() if re.match(signature, head, re.DOTALL)
     )
@@ -119,6 +128,15 @@ def identify(path: Path) -> Kind:
     if suffix in _TEXT_SUFFIXES or (not type_from_suffix(path) and looks_like_text(text)):
         return Kind.TEXT
     return Kind.MAT5 if suffix == ".mat" else Kind.RAW  # MATLAB 4 files have no signature.
+
+
+def is_tar(head: bytes) -> bool:
+    """Return whether a file opens with a tar header. Old ones have a checksum and no signature."""
+    try:
+        tarfile.TarInfo.frombuf(head[: tarfile.BLOCKSIZE], "latin-1", "strict")
+    except tarfile.HeaderError:
+        return bool(re.match(rb".{257}ustar *\x00", head, re.DOTALL))
+    return True
 
 
 def _zip_kind(path: Path) -> Kind:

@@ -42,7 +42,7 @@ class Variables:
         if "" in self.arrays:  # The one array of an .npy file has no name.
             var = ""
         elif var is None:
-            var = self._default_var(notes)
+            var = self.default_var(notes)
         words = [var] if var in self.arrays else re.split(r",(?![^{(]*[})])", var)
         words = [word.strip() for word in words]
         parts = [self._gather(word) for word in words]
@@ -55,7 +55,7 @@ class Variables:
             )
         return parts[0]
 
-    def _default_var(self, notes: list[str]) -> str:
+    def default_var(self, notes: list[str]) -> str:
         """Return the `--var` for the only array, or the only real pairs, that can be meant."""
         names = [key for key, array in self.arrays.items() if array.size > 1] or list(self.arrays)
         names = [key for key in names if self.arrays[key].is_complex] or names

@@ -1,4 +1,4 @@
-"""SigMF recordings: pairs of files, and archives.
+"""SigMF recordings: pairs of files, collections of them, and archives.
 
 The `sigmf` package refuses much of what real tools write, and rescales samples, so only the few
 keys that locate the samples, or that say where they do not belong together, are read here.
@@ -10,7 +10,7 @@ import math
 import re
 import tarfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from datetime import datetime
 from io import BufferedIOBase
@@ -18,7 +18,10 @@ from itertools import pairwise
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, NamedTuple
 
-from testbed._text import read_lines, require_file
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed._text import listed_words, read_lines, require_file
 from testbed.errors import InputError
 from testbed.records.foreign.iq_files import (
     SamplesAndRate,
@@ -26,9 +29,10 @@ from testbed.records.foreign.iq_files import (
     count_samples,
     parse_sample_type,
 )
-from testbed.records.foreign.stored import on_disk, parsing, spooled
+from testbed.records.foreign.kinds import is_tar
+from testbed.records.foreign.stored import Index, Stored, cut, on_disk, parsing, spooled
 
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
+_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf.tar", ".sigmf.tar.gz")
 _MAX_META_BYTES = 64 << 20
 # The specification's own extensions and the testbed's do not change what the samples mean.
@@ -37,6 +41,7 @@ _TIME_RESOLUTION_S = 1.0  # Time stamps may be rounded to whole seconds.
 _MOST_LISTED = 5
 _Json = dict[str, Any]
 _Place = tuple[Path, int]  # a file in which samples can be read in place, and their byte offset
+_Recording = tuple[Stored, _Json]  # the samples, (samples, antennas), and their metadata
 
 
 class _Segment(NamedTuple):
@@ -47,10 +52,8 @@ class _Segment(NamedTuple):
 def find_sigmf(path: Path) -> Path | None:
     """Return the archive or the metadata file that `path` stands for, if its name is SigMF's."""
     name = path.name.lower()
-    if name.endswith(_META) or (name.endswith(_ARCHIVES) and path.exists()):
+    if name.endswith((_META, _COLLECTION)) or (name.endswith(_ARCHIVES) and path.exists()):
         return path
-    if name.endswith(".sigmf-collection"):
-        raise InputError(f"{path} only lists recordings. Name one of their {_META} files.")
     beside = path.parent / (path.stem + (_META.upper() if path.suffix.isupper() else _META))
     if name.endswith((_DATA, ".sigmf")):
         return beside if beside.is_file() else None
@@ -63,13 +66,31 @@ def find_sigmf(path: Path) -> Path | None:
 
 
 def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> SamplesAndRate:
-    """Return the recording in a metadata file or an archive. `name` chooses among several."""
+    """Return the samples of a metadata file, a collection or an archive.
+
+    A collection's recordings are antennas, unless `name` chooses one of them.
+    """
     require_file(path)
     with path.open("rb") as file:
-        head = file.read(262)
-    if path.name.lower().endswith(_ARCHIVES) or head.startswith(b"PK") or head.endswith(b"ustar"):
+        head = file.read(tarfile.BLOCKSIZE)
+    if path.name.lower().endswith(_ARCHIVES) or head.startswith(b"PK") or is_tar(head):
         with parsing(path, "SigMF archive"), ExitStack() as stack:
-            return _read_archive(path, head, name, option, notes, stack)
+            stored, meta = _read_archive(path, head, name, option, notes, stack)
+    elif path.name.lower().endswith(_COLLECTION):
+        stored, meta = _read_collection(
+            path,
+            _read_json(path),
+            lambda stream: _read_pair(path.parent / (stream + _META), notes),
+            name,
+            option,
+            notes,
+        )
+    else:
+        stored, meta = _read_pair(path, notes)
+    return stored, _rate(meta)
+
+
+def _read_pair(path: Path, notes: list[str]) -> _Recording:
     meta = _read_meta(path)
     own = path.with_suffix(_DATA.upper() if path.suffix.isupper() else _DATA)
     files = [path.parent / other, own] if (other := _dataset(meta)) else [own]
@@ -87,7 +108,7 @@ def read_sigmf(path: Path, name: str | None, option: str, notes: list[str]) -> S
 
 def _read_archive(
     path: Path, head: bytes, name: str | None, option: str, notes: list[str], stack: ExitStack
-) -> SamplesAndRate:
+) -> _Recording:
     opener: Any
     offsets = {}
     if head.startswith(b"PK"):
@@ -97,42 +118,116 @@ def _read_archive(
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         files = [item for item in tar if item.isfile()]
         sizes, opener = {item.name: item.size for item in files}, tar.extractfile
-        if head.endswith(b"ustar"):  # An uncompressed archive can be read in place.
+        if is_tar(head):  # An uncompressed archive can be read in place.
             offsets = {item.name: item.offset_data for item in files if not item.issparse()}
-    stems = [
-        key.removesuffix(_META)
-        for key in sizes
-        if key.endswith(_META) and not Path(key).name.startswith("._")
-    ]
-    wanted = [stem for stem in stems if len(stems) == 1 or name in (stem, Path(stem).name)]
-    if len(wanted) != 1:
-        found = f"{', '.join(stems)}. Choose one with {option}" if stems else "no recording"
-        raise InputError(f"{path} holds {found}.")
-    stem = wanted[0]
-    meta = _parse(path, stack.enter_context(opener(stem + _META)).read(_MAX_META_BYTES))
-    folder = stem.removesuffix(PurePosixPath(stem).name)
-    members = [folder + other, stem + _DATA] if (other := _dataset(meta)) else [stem + _DATA]
-    data = next((member for member in members if member in sizes), None)
-    if data is None:
-        raise InputError(
-            f"{path} is metadata only: {members[0]} is missing. Make the archive again."
-        )
-    place = (path, offsets[data]) if data in offsets else None
-    member: Any = stack.enter_context(opener(data))
-    return _samples(path, meta, member, sizes[data], place, notes)
+    members = [key for key in sizes if not Path(key).name.startswith("._")]
+    stems = [key.removesuffix(_META) for key in members if key.endswith(_META)]
+
+    def read_json(member: str) -> Any:
+        return _parse(path, stack.enter_context(opener(member)).read(_MAX_META_BYTES))
+
+    def read_recording(word: str | None) -> _Recording:
+        wanted = [stem for stem in stems if len(stems) == 1 or word in (stem, Path(stem).name)]
+        if len(wanted) != 1:
+            found = f"{', '.join(stems)}. Choose one with {option}" if stems else "no recording"
+            raise InputError(f"{path} holds {found}.")
+        stem = wanted[0]
+        meta = _checked(path, read_json(stem + _META))
+        folder = stem.removesuffix(PurePosixPath(stem).name)
+        names = [folder + other, stem + _DATA] if (other := _dataset(meta)) else [stem + _DATA]
+        data = next((member for member in names if member in sizes), None)
+        if data is None:
+            raise InputError(
+                f"{path} is metadata only: {names[0]} is missing. Make the archive again."
+            )
+        place = (path, offsets[data]) if data in offsets else None
+        member: Any = stack.enter_context(opener(data))
+        return _samples(path, meta, member, sizes[data], place, notes)
+
+    collections = [key for key in members if key.endswith(_COLLECTION)]
+    if name is None and len(collections) == 1 and len(stems) > 1:
+        listing = read_json(collections[0])
+        return _read_collection(path, listing, read_recording, None, option, notes)
+    return read_recording(name)
+
+
+def _read_collection(
+    path: Path,
+    listing: Any,
+    read_recording: Callable[[str], _Recording],
+    name: str | None,
+    option: str,
+    notes: list[str],
+) -> _Recording:
+    """Return a collection's recordings side by side, in its order, with the first's metadata."""
+    names = _stream_names(path, listing)
+    listed = listed_words(names, _MOST_LISTED)
+    if name is not None:
+        if name not in names:
+            raise InputError(f"{path} lists {listed}. Choose one with {option}.")
+        return read_recording(name)
+    parts, metas = zip(*map(read_recording, names), strict=True)
+    firsts: list[_Json] = [meta["captures"][0] if meta["captures"] else {} for meta in metas]
+    for what, values in (
+        ("sample rates", map(_rate, metas)),
+        ("carriers", (_number(keys, "core:frequency") for keys in firsts)),
+        ("kinds of sample", (part.is_complex for part in parts)),
+    ):
+        if len(set(values) - {None}) > 1:
+            raise InputError(
+                f"{path}: {listed} have different {what}, so they are not the antennas of one "
+                f"capture. Choose one with {option}."
+            )
+    note = f"{path}: {listed} were read as antennas, in that order."
+    starts = {str((keys.get("core:datetime"), keys.get("core:global_index"))) for keys in firsts}
+    if len(starts) > 1:
+        note += " They state different starts, and were not aligned."
+    samples = min(part.shape[0] for part in parts)
+    if any(part.shape[0] > samples for part in parts):
+        note += f" Their lengths differ, so only the first {samples:,} samples of each were read."
+    notes.append(note)
+    common = [cut(part, (slice(samples), slice(None))) for part in parts]
+
+    def read(index: Index) -> NDArray[Any]:
+        pieces = [part.read((index[0], slice(None))) for part in common]
+        return np.concatenate(pieces, axis=-1)[..., index[1]]
+
+    shape = samples, sum(part.shape[1] for part in parts)
+    return Stored(shape, parts[0].is_complex, read), next(filter(_rate, metas), metas[0])
+
+
+def _stream_names(path: Path, listing: Any) -> list[str]:
+    """Return a collection's recordings. Each is an object with a name, or a pair (name, hash)."""
+    with suppress(LookupError, TypeError, AttributeError):
+        streams = listing["collection"]["core:streams"]
+        names = [one[0] if isinstance(one, list) else one["name"] for one in streams]
+        names = [name.removesuffix(_META) for name in names]
+        if names and len(set(names)) == len(names):
+            return names
+    raise InputError(
+        f'{path} does not name each of its recordings once under "core:streams". '
+        f"Mend it, or name one of their {_META} files."
+    )
 
 
 def _read_meta(path: Path) -> _Json:
+    return _checked(path, _read_json(path))
+
+
+def _read_json(path: Path) -> Any:
     if require_file(path) > _MAX_META_BYTES:
         raise InputError(f"{path} is over {_MAX_META_BYTES >> 20} MiB. Remove some annotations.")
     return _parse(path, "\n".join(read_lines(path)))
 
 
-def _parse(path: Path, text: str | bytes) -> _Json:
+def _parse(path: Path, text: str | bytes) -> Any:
     try:
-        meta = json.loads(text, strict=False)
+        return json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Mend it in an editor.") from None
+
+
+def _checked(path: Path, meta: Any) -> _Json:
     header = meta.get("global") if isinstance(meta, dict) else None
     if not isinstance(header, dict) or not header.get("core:datatype"):
         raise InputError(f'{path} has no "core:datatype" under "global". Add the sample type.')
@@ -174,7 +269,7 @@ def _count(path: Path, section: _Json, key: str, least: int = 0) -> int:
 
 def _samples(
     path: Path, meta: _Json, file: BufferedIOBase, size: int, place: _Place | None, notes: list[str]
-) -> SamplesAndRate:
+) -> _Recording:
     header = meta["global"]
     number, parts = parse_sample_type(str(header["core:datatype"]), str(path))
     channels = _count(path, header, "core:num_channels", least=1)
@@ -198,7 +293,7 @@ def _samples(
         )
     _note_breaks(path, segments[: len(segments) - len(late)], _rate(meta), notes)
     _note_extensions(path, header.get("core:extensions"), notes)
-    return as_samples(numbers, number), _rate(meta)
+    return as_samples(numbers, number), meta
 
 
 def _segments(path: Path, meta: _Json, notes: list[str]) -> list[_Segment]:

@@ -2,10 +2,9 @@
 
 import csv
 import itertools
-import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from testbed._text import read_lines
 from testbed.errors import InputError
 from testbed.model.arrays import Complex
-from testbed.records.foreign.stored import Index, Stored, in_memory, spooled
+from testbed.records.foreign.stored import Index, Stored, spooled
 
 _UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 _SPACED_IMAGINARY = re.compile(
@@ -34,23 +33,31 @@ _TO_ASCII = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\u200b": None}
 )
 _TO_ASCII |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
-_SETTING = re.compile(rf"[#%/\s]*+([a-z]\w*+)[\s,;|:=]++(\+?{_UNSIGNED})[\s,;|]*+", re.IGNORECASE)
+_SETTING = re.compile(
+    r"[#%!/\s]*+([a-z]\w*+(?: [a-z]\w*+)?)(?: ?[\[(]([kmg]?hz)[\])])?"
+    rf"[\s,;|:=]++(\+?{_UNSIGNED})[\s,;|]*+",
+    re.IGNORECASE,
+)
+_ACCOUNTING_NEGATIVE = re.compile(r"\( *\d[\d.,' ]*(e[+-]?\d+)? *\)|\d[\d.,' ]*(e[+-]?\d+)?-", re.I)
 _DELIMITERS = (";", "\t", "|", ",", None)
-_COMMENTS = ("#", "%", "//")
+_COMMENTS = ("#", "%", "//", "!")
 _SNIFFED_LINES = 300
 _BATCH_CHARS = 1 << 18
-_NUMBER_LIKE = re.compile(r"|(\S+ )?\S*\d\S*|#.*|n/?a|null|none|[-?]", re.IGNORECASE)
+# A damaged number has digits, or is a spreadsheet's word for none. A key such as Ch1_Name is not.
+_NUMBER_LIKE = re.compile(
+    r"(?![a-z]{2}[\w\[\]()]*$)(\S+ )?\S*\d\S*||#.*|n/?a|null|none|[-?]", re.IGNORECASE
+)
 _ROLES = {
     "real": ("real", "re", "i", "inphase", "realpart"),
     "imag": ("imag", "im", "q", "imaginary", "quadrature", "imagpart"),
-    "polar": ("mag", "magnitude", "abs", "phase", "angle"),
+    "polar": ("mag", "magnitude", "abs", "phase", "angle", "ang", "db", "deg"),
     "cells": ("cell", "station", "bs"),
     "antennas": ("antenna", "ant", "rx"),
     "users": ("user", "ue", "tx"),
     "subcarriers": ("subcarrier", "tone"),
+    "frequency": ("freq", "frequency", "stimulus", "hz", "khz", "mhz", "ghz"),
     "count": ("index", "idx", "n", "time", "t", "timestamp"),
 }
-_INDEX_ROLES = ("cells", "antennas", "users", "subcarriers")
 _Line = tuple[int, str]  # a line's number and its text
 _Numeric = tuple[bool, ...]  # which fields of a line are numbers
 
@@ -64,7 +71,9 @@ class _Dialect:
 
     def split(self, line: str) -> list[str]:
         """Return the fields of a line, without any empty ones at its end."""
-        line = _BRACKETED_PAIR.sub(r"\1+\2j", line.translate(_TO_ASCII))
+        line = line.translate(_TO_ASCII)
+        if not self.decimal_comma:
+            line = _BRACKETED_PAIR.sub(r"\1+\2j", line)
         if "i" in line.lower() or "j" in line.lower():
             line = _SPACED_UNIT.sub("", _SPACED_IMAGINARY.sub(r"\1", line))
         if self.delimiter is None:
@@ -97,7 +106,11 @@ class _Dialect:
             return None
 
     def pattern(self, line: str) -> _Numeric:
-        return tuple(self.number(field) is not None for field in self.split(line))
+        # A negative in brackets counts, or a column of them would be left out as labels.
+        return tuple(
+            self.number(field) is not None or bool(_ACCOUNTING_NEGATIVE.fullmatch(field))
+            for field in self.split(line)
+        )
 
 
 def _is_comment(line: str) -> bool:
@@ -118,6 +131,8 @@ def _sniff(path: Path, lines: list[str], headed: bool) -> tuple[_Dialect, _Numer
             patterns = Counter(filter(any, map(dialect.pattern, lines)))
             for pattern, count in patterns.items():
                 scored.append((count * sum(pattern) / len(pattern), dialect, pattern))
+    if lines and _names_both_parts(lines[0]):  # Under that header, "1,2" is not one number.
+        scored = [one for one in scored if one[1:] != (_Dialect(None, True), (True,))] or scored
     if not scored:
         raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
     _, dialect, pattern = max(scored, key=lambda one: one[0])
@@ -146,17 +161,21 @@ def _pairs_or_decimals(
 
 
 @dataclass(frozen=True)
-class _Table:
-    """A table's numeric columns, and the role that its header, if it has one, gives to each."""
+class Table:
+    """A table's numeric columns, with the label and the role that any header gives to each."""
 
     values: Stored
+    labels: tuple[str, ...]
     roles: tuple[str, ...]
     settings: dict[str, float]  # from title lines that hold a name and a number
 
     def columns(self, role: str) -> list[int]:
+        """Return the columns that have this role."""
         return [at for at, found in enumerate(self.roles) if found == role]
 
     def take(self, real: list[int], imaginary: list[int] | None = None) -> Stored:
+        """Return these columns, with any imaginary parts from others, still unread."""
+
         def read(index: Index) -> NDArray[Any]:
             rows = self.values.read((index[0], slice(None)))
             taken = rows[..., real] + 1j * rows[..., imaginary] if imaginary else rows[..., real]
@@ -165,14 +184,37 @@ class _Table:
         shape = self.values.shape[0], len(real)
         return Stored(shape, self.values.is_complex or bool(imaginary), read)
 
+    def pairs(self) -> tuple[list[int], list[int]]:
+        """Return the columns of real parts and of imaginary parts, matched by their numbers.
+
+        Labels that count 0, 1, … or 1, 2, … also give the pairs' order.
+        """
+        real, imaginary = self.columns("real"), self.columns("imag")
+        numbers = [tuple(map(int, re.findall(r"\d{1,9}", label))) for label in self.labels]
+        by_number = {numbers[at]: at for at in imaginary}
+        keys = sorted(numbers[at] for at in real)
+        if keys != sorted(by_number):
+            return real, imaginary
+        if any(keys == [(first + n,) for n in range(len(keys))] for first in (0, 1)):
+            real.sort(key=numbers.__getitem__)
+        return real, [by_number[numbers[at]] for at in real]
+
     def paired(self) -> Stored | None:
         """Return the complex columns, if the header names their real and imaginary parts."""
-        real, imaginary = self.columns("real"), self.columns("imag")
+        real, imaginary = self.pairs()
         named = real and len(real) == len(imaginary) and not self.values.is_complex
         return self.take(real, imaginary) if named else None
 
+    def starts_with_a_count(self) -> bool:
+        """Return whether the first column is real and rises in about even steps."""
+        first = self.values.read((slice(0, 1000), 0))
+        steps = np.diff(first.real)
+        return len(steps) > 3 and steps.min() > 0.5 * steps.max() > 0 and not first.imag.any()
 
-def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table:
+
+def read_table(
+    path: Path, notes: list[str], is_channel: bool = False, has_tones: bool = False
+) -> Table:
     """Parse a table. It may hold NaN, for guard tones, if it is a channel with subcarriers.
 
     Either its header or `has_tones` can say that it has subcarriers.
@@ -181,15 +223,20 @@ def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table
     lines = ((number, text) for number, text in enumerate(source, 1) if text.strip(' \t,;"\xa0'))
     with closing(source):
         head = list(itertools.islice(_one_batch(lines), _SNIFFED_LINES))
-        preamble = _vsa_preamble(head)
+        preamble = _vsa_preamble(head) or _above_header(head)
         head = head[len(preamble) :]
-        dialect, numeric = _sniff(path, [text for _, text in head], headed=bool(preamble))
+        dialect, numeric = _sniff(path, _first_block(head), headed=bool(preamble))
         first = _first_row(head, dialect, numeric)
         titles = [text for _, text in head[:first]]
-        roles = _roles(titles, dialect, numeric)
+        labels = _labels(titles, dialect, numeric)
+        labels = (
+            _check_unread_columns(path, head[: first + 1], dialect, numeric, is_channel, notes)
+            or labels
+        )
+        roles = tuple(map(_role, labels))
         has_tones |= {"subcarriers", "antennas", "users"} <= set(roles)
         _note_numeric_titles(path, head[:first], dialect, notes)
-        rows = (line for line in itertools.chain(head[first:], lines) if not _is_comment(line[1]))
+        rows = _rows(path, itertools.chain(head[first:], lines))
         imaginary = False
 
         def batches() -> Iterator[bytes]:
@@ -205,12 +252,98 @@ def _read_table(path: Path, notes: list[str], has_tones: bool = False) -> _Table
     real = Stored(values.shape, False, lambda index: values.read(index).real)
     if "polar" in roles and not imaginary and "imag" not in roles:
         raise InputError(f"{path} holds magnitudes or phases. Save real and imaginary parts.")
+    if any(re.match(r'"?format\W+polar\b', text, re.IGNORECASE) for text in preamble):
+        raise InputError(f"{path} holds magnitudes and phases, by its title. Save it as complex.")
     if not imaginary and roles.count("real") != roles.count("imag") and len(roles) > 1:
         raise InputError(
             f"{path}: its header names {roles.count('real')} real and {roles.count('imag')} "
             "imaginary columns. Give each real part its imaginary part."
         )
-    return _Table(values if imaginary else real, roles, _settings([*preamble, *titles]))
+    return Table(values if imaginary else real, labels, roles, _settings([*preamble, *titles]))
+
+
+def _is_end(line: str) -> bool:
+    """Return whether this is the line with which a network analyser closes a block of data."""
+    return len(line) < 80 and line.strip(' \t,;|"\xa0').upper() == "END"
+
+
+def _first_block(head: list[_Line]) -> list[str]:
+    """Return the lines up to an END that follows a row of numbers, or else all of them."""
+    texts = [text for _, text in head]
+    for at, (before, text) in enumerate(itertools.pairwise(texts), 1):
+        if _is_end(text) and _opens_with_a_number(before):
+            return texts[:at]
+    return texts
+
+
+def _opens_with_a_number(line: str) -> bool:
+    return bool(re.match(r"\W*+\d", line)) and not _is_comment(line)
+
+
+def _rows(path: Path, lines: Iterator[_Line]) -> Iterator[_Line]:
+    """Yield the lines that are not comments, up to a closing END."""
+    rows = (line for line in lines if not _is_comment(line[1]))
+    yield from itertools.takewhile(lambda line: not _is_end(line[1]), rows)
+    if more := next(rows, None):
+        raise InputError(
+            f"{path}, line {more[0]}: more follows the END of the first block of data. "
+            "Keep one block in the file."
+        )
+
+
+def _names_both_parts(line: str) -> bool:
+    return {"real", "imag"} <= set(map(_role, re.split(r"[,;\t|]", line[:1000])))
+
+
+def _above_header(head: list[_Line]) -> list[str]:
+    """Return the lines above a header of real and imaginary parts, such as rows of key;value."""
+    for at, (_, text) in enumerate(head):
+        if _opens_with_a_number(text):
+            break
+        if _names_both_parts(text):
+            return [text for _, text in head[:at]]
+    return []
+
+
+def _check_unread_columns(
+    path: Path,
+    lines: list[_Line],
+    dialect: _Dialect,
+    numeric: _Numeric,
+    is_channel: bool,
+    notes: list[str],
+) -> tuple[str, ...]:
+    """Refuse a column without numbers that the others depend on, and note any other empty one.
+
+    `lines` are the titles and the first row. If the header goes on over empty columns at the end,
+    which `_labels` cannot match, its labels are returned.
+    """
+    if not dialect.delimiter:
+        return ()
+    *titles, row = (text for _, text in lines)
+    fields, width = dialect.split(row), row.count(dialect.delimiter) + 1
+    headers = (dialect.split(text.lstrip("#%/! ")) for text in titles)
+    fitting = (header for header in headers if len(fields) <= len(header) <= width)
+    header = max(fitting, key=_count_roles, default=[])
+    header = header if _count_roles(header) else []
+    labels = tuple(itertools.compress(header, numeric))
+    roles = list(map(_role, labels))
+    needed = [] if roles.count("real") == roles.count("imag") > 0 else ["real", "imag"]
+    if is_channel and not {"antennas", "subcarriers"} & set(roles):
+        needed.append("frequency")
+    for at, (field, label) in enumerate(itertools.zip_longest(fields, header, fillvalue="")):
+        if any(numeric[at : at + 1]):
+            continue
+        column = f'column {at + 1}, "{label}",' if label else f"column {at + 1}"
+        if _role(label) in needed and (not field or _opens_with_a_number(field)):
+            fault = f'holds "{field[:40]}", which is not a plain number' if field else "is empty"
+            raise InputError(
+                f"{path}: {column} {fault}, and the other columns need it. Fill it with plain "
+                "numbers, or export the file again."
+            )
+        if not field and (label or at):
+            notes.append(f"{path}: {column} is empty, and was left out.")
+    return labels if len(header) > len(numeric) else ()
 
 
 def _note_numeric_titles(
@@ -235,9 +368,15 @@ def _settings(titles: list[str]) -> dict[str, float]:
     for text in titles:
         match = _SETTING.fullmatch(text[:200].translate(_TO_ASCII).replace('"', ""))
         # "1,000" and "1.000" may be grouped thousands.
-        if match and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[2]):
-            settings[match[1]] = float(match[2].replace(",", "."))
+        if match and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", match[3]):
+            settings[match[1]] = float(match[3].replace(",", ".")) * (unit_hz(match[2] or "") or 1)
     return settings
+
+
+def unit_hz(label: str) -> float | None:
+    """Return the unit that a label such as "Freq (MHz)" names, in Hz, or None."""
+    match = re.search("([kmg]?)hz", label.lower())
+    return 1e3 ** " kmg".index(match[1] or " ") if match else None
 
 
 def _one_batch(lines: Iterator[_Line]) -> Iterator[_Line]:
@@ -266,7 +405,7 @@ def _first_row(head: list[_Line], dialect: _Dialect, numeric: _Numeric) -> int:
             return at
         if any(pattern) and headed and len(fields) == len(numeric):
             return at
-        headed = sum(map(bool, _roles([text], dialect, numeric))) > 1
+        headed = _count_roles(_labels([text], dialect, numeric)) > 1
     return 0
 
 
@@ -309,6 +448,13 @@ def _parse_row(path: Path, line: _Line, dialect: _Dialect, numeric: _Numeric) ->
         )
     values = []
     for column, field in itertools.compress(enumerate(fields, 1), numeric):
+        if _ACCOUNTING_NEGATIVE.fullmatch(field):
+            raise InputError(
+                f'{path}, line {line[0]}, column {column}: "{field[:40]}" looks like a negative '
+                "number in an accounting format. Save negatives with a minus sign in front."
+            )
+        if not field:
+            raise InputError(f"{path}, line {line[0]}, column {column} is empty. Mend that line.")
         if (value := dialect.number(field)) is None:
             raise InputError(
                 f'{path}, line {line[0]}, column {column}: "{field[:40]}" is not a number with a '
@@ -319,16 +465,24 @@ def _parse_row(path: Path, line: _Line, dialect: _Dialect, numeric: _Numeric) ->
     return values
 
 
-def _roles(titles: list[str], dialect: _Dialect, numeric: _Numeric) -> tuple[str, ...]:
-    """Return the columns' roles from the title that names the most, as the last may hold units."""
+def _labels(titles: list[str], dialect: _Dialect, numeric: _Numeric) -> tuple[str, ...]:
+    """Return the labels in the title that names the most roles, as the last may hold units."""
     best = ("",) * sum(numeric)
     for text in titles:
         for splitter in (dialect, _Dialect(",", False), _Dialect(None, False)):
-            fields = splitter.split(text.lstrip("#%/ "))
+            fields = splitter.split(text.lstrip("#%/! "))
             if len(fields) == len(numeric):
-                roles = tuple(map(_role, itertools.compress(fields, numeric)))
-                best = roles if roles.count("") < best.count("") else best
+                best = max(best, tuple(itertools.compress(fields, numeric)), key=_count_roles)
     return best
+
+
+def _count_roles(labels: Sequence[str]) -> int:
+    """Return how many labels name a role. A setting such as "Frequency,2.4e9" names none."""
+    roles = set(map(_role, labels))
+    fields = re.split("[,;|]", ",".join(labels))
+    if roles <= {"", "frequency", "polar"} and any(map(_opens_with_a_number, fields)):
+        return 0
+    return sum(bool(_role(label)) for label in labels)
 
 
 def _role(name: str) -> str:
@@ -336,7 +490,7 @@ def _role(name: str) -> str:
     # "rx1" labels a column of samples, while "rx" heads a column of antenna numbers.
     numbered = any(sign.isdigit() for sign in name)
     for role, known in _ROLES.items():
-        if set(words) & set(known) and (role in ("real", "imag") or not numbered):
+        if set(words) & set(known) and (role in ("real", "imag", "polar") or not numbered):
             return role
     return ""
 
@@ -345,61 +499,20 @@ def read_sample_table(
     path: Path, notes: list[str]
 ) -> tuple[Stored, list[str] | None, dict[str, float]]:
     """Return a table's samples, their axes if the header tells, and the settings in its titles."""
-    table = _read_table(path, notes)
+    table = read_table(path, notes)
+    if table.roles[0] == "frequency" and table.starts_with_a_count():
+        raise InputError(
+            f"{path} has a row for each frequency, so it holds a spectrum or a channel, and no "
+            "samples. Save the time record, or give a channel to `testbed solve`."
+        )
     if paired := table.paired():
-        if unused := table.roles.count("") + table.roles.count("subcarriers"):
+        if unused := sum(map(table.roles.count, ("", "subcarriers", "frequency", "polar"))):
             notes.append(f"{path}: {unused} columns are named neither I nor Q, and were left out.")
         return paired, ["samples", "antennas"], table.settings
     data = [at for at, role in enumerate(table.roles) if role != "count"]
-    first = table.values.read((slice(0, 1000), 0))
-    steps = np.diff(first.real)
-    counts_up = len(steps) > 3 and steps.min() > 0.5 * steps.max() > 0 and not first.imag.any()
-    if counts_up and len(data) > 1 and data[0] == 0:
+    if table.starts_with_a_count() and len(data) > 1 and data[0] == 0:
         notes.append(f"{path}: the first column counts up, and was left out as an index or a time.")
         data = data[1:]
     if not data:
         raise InputError(f"{path} has only a time or index column. Add columns real and imag.")
     return table.take(data), None, table.settings
-
-
-def read_channel_table(
-    path: Path, names: list[str] | None, notes: list[str]
-) -> tuple[Stored, list[str] | None]:
-    """Return a channel and its axes' names, which are `names` unless the table gives its own.
-
-    The table is a matrix, or has one row for each cell, antenna, user and subcarrier.
-    """
-    table = _read_table(path, notes, has_tones="subcarriers" in (names or ()))
-    data = [at for at, role in enumerate(table.roles) if role not in (*_INDEX_ROLES, "count")]
-    values = table.paired() or table.take(data)
-    if table.columns("antennas") and table.columns("users"):
-        return _from_rows(path, table, values)
-    if values.is_complex or (names and "iq" not in names):
-        return values, names
-    if names and names[-1] == "iq" and len(data) % 2 == 0:
-        return table.take(data[::2], data[1::2]), names[:-1]
-    raise InputError(
-        f"{path} holds {len(data)} columns of real numbers. If they are real and imaginary parts "
-        "in turn, give --axes antennas,users,iq; if the channel is real, --axes antennas,users."
-    )
-
-
-def _from_rows(path: Path, table: _Table, values: Stored) -> tuple[Stored, list[str]]:
-    names = [key for key in _INDEX_ROLES if table.columns(key)]
-    if values.shape[1] != 1 or any(len(table.columns(key)) > 1 for key in names):
-        raise InputError(
-            f"{path}: the header is not understood. Use the columns cell, antenna, user, real and "
-            "imag, with users numbered across all cells."
-        )
-    keys = table.take([table.columns(key)[0] for key in names]).load().real
-    labels, places = zip(*(np.unique(key, return_inverse=True) for key in keys.T), strict=True)
-    shape = tuple(map(len, labels))
-    if len(keys) != math.prod(shape) or len(np.unique(keys, axis=0)) != len(keys):
-        counts = " × ".join(f"{size} {name}" for size, name in zip(shape, names, strict=True))
-        raise InputError(
-            f"{path} has {len(keys)} rows, {len(np.unique(keys, axis=0))} of them distinct, for "
-            f"{counts}. Give exactly one row for each combination."
-        )
-    H = np.zeros(shape, complex)
-    H[places] = values.load()[:, 0]
-    return in_memory(H), names

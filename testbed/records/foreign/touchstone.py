@@ -8,8 +8,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed._text import read_lines, require_file
 from testbed.errors import InputError
@@ -118,7 +120,7 @@ def _check_supported(path: Path, lines: list[str], is_version_1: bool) -> None:
         raise InputError(f"{path} holds mixed-mode parameters. Save single-ended S-parameters.")
 
 
-def between_ports(path: Path, S: Complex, ports: str | None, notes: list[str]) -> Complex:
+def between_ports(path: Path, S: NDArray[Any], ports: str | None, notes: list[str]) -> NDArray[Any]:
     """Return the paths from the users' ports to the stations': (antennas, users, frequencies)."""
     count, half = len(S), (len(S) + 1) // 2
     holds = f"{path} holds {S.shape[2]} frequencies of {count} × {count} S-parameters"

@@ -8,6 +8,7 @@ import math
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -102,7 +103,7 @@ def _read_mat5(path: Path) -> dict[str, Stored]:
     import scipy.io
 
     with parsing(path, "MATLAB"), warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-        values = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
+        values = _count_mat5_values(file)
         if values > MAX_MAT5_VALUES:
             raise InputError(
                 f"{path} holds {values:,} values, and the limit for this MATLAB version is "
@@ -117,8 +118,25 @@ def _read_mat5(path: Path) -> dict[str, Stored]:
     }
 
 
+def _count_mat5_values(file: IO[bytes]) -> int:
+    """Return the number of values in a MATLAB file's variables, without unpacking them."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    try:
+        listed = whosmat(file)
+    except TypeError:  # SciPy cannot list an object, such as a string or a table: it has no shape.
+        listed = []
+        for _, variable in varmats_from_mat(file):
+            with suppress(TypeError):
+                listed += whosmat(variable)
+    return sum(math.prod(shape) for _, shape, _ in listed)
+
+
 def _numeric_arrays(name: str, value: object) -> Iterator[tuple[str, NDArray[Any]]]:
-    if not isinstance(value, np.ndarray):
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    # The numbers in an object or a function handle only refer to MATLAB's own tables.
+    if not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque | MatlabFunction):
         return
     if value.dtype.kind in "iufc":
         yield name, value

@@ -179,19 +179,13 @@ def test_loose_names_give_way_to_ours(tmp_path):
     assert "bs for cells and rx for the stations' antennas and tx for users" in stored.notes[0]
 
 
-@pytest.mark.parametrize("read", [read_channel, read_capture])
 @pytest.mark.parametrize("select", [None, "1:", "0"])
-@pytest.mark.parametrize("shape", [(2, 3, 2, 5, 8), (3, 1, 4, 1, 40, 1), (2, 2, 2, 2, 2, 15)])
-def test_suggested_axes_and_slices_work(tmp_path, read, select, shape):
-    np.save(path := tmp_path / "a.npy", X.reshape(shape))
-    try:
-        read(path, select=select)
-    except InputError as error:
-        axes, cut = re.search(r"--axes ([\w,]+)(?: --slice (\S+))?\.$", str(error)).groups()
-        found = read(path, axes=axes, select=cut or select)
-        values = found.read() if read is read_capture else found
-        # The suggestion keeps the longest axis whole, and reads no value twice.
-        assert max(values.shape) == max(shape)
-        assert np.isin(values, X).all() and len(np.unique(values)) == values.size
-    else:
-        assert (read, select, len(shape)) == (read_capture, "0", 6)
+def test_suggested_axes_work_with_a_slice(tmp_path, select):
+    np.save(path := tmp_path / "a.npy", X.reshape(3, 1, 4, 1, 40, 1))
+    with pytest.raises(InputError) as refusal:
+        read_channel(path, select=select)
+    axes = re.search(r"--axes ([\w,]+)\.$", str(refusal.value))[1]
+    values = read_channel(path, axes=axes, select=select)
+    # The suggestion keeps the longest axis whole, and reads no value twice.
+    assert max(values.shape) == 40
+    assert np.isin(values, X).all() and len(np.unique(values)) == values.size
