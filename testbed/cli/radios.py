@@ -114,17 +114,19 @@ def emulate(
     """Serve the bench's simulated radios to libiio clients on this host, until stopped."""
     from testbed.bench.load import load_bench
     from testbed.bench.override import override
-    from testbed.records.channels import read_channel_file
+    from testbed.records.channels import log_notes, read_channel_file
     from testbed.sim.iiod.emulator import Emulator
     from testbed.sim.iiod.server import serve
 
     loaded = load_bench(bench, check=False)
     chosen = override(loaded, radios="emulated", channel_file=channel, label=bench, **settings)
-    if channel and (found := read_channel_file(channel).topology) != chosen.topology:
+    stored = read_channel_file(channel).in_band_of(chosen) if channel else None
+    if stored and (found := stored.topology) != chosen.topology:
         raise InputError(
             f"{channel}: the channel is {found.channel_shape}, a {found}, but these boards need "
             f"a {chosen.topology}. Give a bench with its cells, antennas and users."
         )
+    log_notes(stored.notes if stored else ())
     # Ctrl-C is how this command is meant to end.
     with serve(Emulator(chosen), port) as uris, suppress(KeyboardInterrupt):
         radios = [

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -56,6 +56,7 @@ class GivenChannel:
     read_as: str = ""  # a sentence with the stored shape, and the cells that it became
     subcarrier_hz: Real | None = None
     covered_hz: float | None = None  # the bandwidth that it spans, if that is known
+    centre_hz: float | None = None  # on the air, if it is a network analyser's sweep
 
     @classmethod
     def of(cls, channel: Any, **layout: Any) -> "GivenChannel":
@@ -79,6 +80,7 @@ class GivenChannel:
             stored.read_as,
             stored.subcarrier_hz,
             stored.covered_hz,
+            stored.centre_hz,
         )
 
     @property
@@ -88,6 +90,24 @@ class GivenChannel:
         return [self.read_as, f"Note: {warning}"] if warning else [self.read_as]
 
     def on(self, bench: Bench) -> ChannelFile:
+        """Return the channel as the bench sees it. Of a sweep, that is the signal's band alone."""
+        return self.whole(bench).in_band_of(bench)
+
+    def in_band_of(self, bench: Bench) -> "GivenChannel":
+        """Return the part that `on` takes, as a channel that no longer depends on the carrier."""
+        if self.centre_hz is None:
+            return self
+        part = self.on(bench)
+        return replace(
+            self,
+            uplink=with_cell_sizes(part.uplink, part.topology),
+            downlink=part.downlink,
+            subcarrier_hz=part.subcarrier_hz,
+            covered_hz=part.covered_hz,
+            centre_hz=None,
+        )
+
+    def whole(self, bench: Bench) -> ChannelFile:
         """Return the channel checked and padded. If it states no cell sizes, try the bench's."""
         if not (self.equal_cells or getattr(self.uplink, "users_per_cell", None)):
             with suppress(InputError):
@@ -95,8 +115,14 @@ class GivenChannel:
         return self._as_file(*checked_channel(self.uplink))
 
     def _as_file(self, H: Complex, topology: Topology) -> ChannelFile:
-        hz, covered_hz = self.subcarrier_hz, self.covered_hz
-        return ChannelFile(H, self.downlink, topology, subcarrier_hz=hz, bandwidth_hz=covered_hz)
+        return ChannelFile(
+            H,
+            self.downlink,
+            topology,
+            subcarrier_hz=self.subcarrier_hz,
+            bandwidth_hz=self.covered_hz,
+            centre_hz=self.centre_hz,
+        )
 
     def store(self, bench: Bench, folder: Path) -> Bench:
         """Keep a copy in the folder, and return the bench that simulates it."""
@@ -126,7 +152,7 @@ def prepare_bench(
             raise InputError(
                 "--channel is simulated, and this bench has real radios. Add `--radios simulated`."
             )
-        given = channel.on(bench)
+        given = channel.whole(bench)
         settings["bandwidth_hz"] = settings.get("bandwidth_hz") or given.covered_hz
         checked_problem(given.uplink, given.topology)
         if given.topology != bench.topology or (built_in and radios == "simulated"):
@@ -182,6 +208,7 @@ def check_simulated_channel(bench: Bench, channel: GivenChannel | None) -> None:
             f"the channel covers {covered_hz:g} Hz, and the signal {bench.rf.symbol_rate_hz:g}. "
             f"Give --bandwidth-hz {covered_hz:g} or less."
         )
+    log_notes(given.notes)
     gain_db = mean_gain_db(given.uplink, given.topology)
     if gain_db < PLAUSIBLE_GAIN_DB[0] and gain_db + bench.rf.max_power_dbm < _UNDETECTABLE_SNR_DB:
         raise InputError(

@@ -14,7 +14,7 @@ from testbed.compat.files import bytes_sent, with_unnamed_partials
 from testbed.control.frames import read_payload
 from testbed.control.preparation import GivenChannel, prepare_bench
 from testbed.errors import InputError
-from testbed.records.channels import read_channel
+from testbed.records.channels import read_channel_file
 from testbed.records.run import Run, open_run, result_of
 from testbed.records.sealed import checksum
 
@@ -40,7 +40,8 @@ def resumed_bench(
             "with its own bench, or start a new run in another folder."
         )
     file = stored.simulation.channel_file
-    if channel and not (file and np.array_equal(read_channel(file), channel.on(stored).uplink)):
+    recorded = read_channel_file(file).uplink if channel and file else None
+    if channel and (recorded is None or not np.array_equal(recorded, channel.on(stored).uplink)):
         raise InputError(f"{folder} was not run on this channel. Leave --channel out to resume it.")
     asked = prepare_bench(stored, **settings)
     if payload := asked.experiment.payload:

@@ -188,7 +188,7 @@ def _tabulated_gains(bench: Bench) -> tuple[dict[tuple[str, str], Complex], set[
     file, topology, subcarrier_hz = bench.simulation.channel_file, bench.topology, None
     if file is None:
         uplink, downlink = draw_hexagons(topology, stream(bench.experiment.seed, "hexagons")), None
-    elif (stored := read_channel_file(file)).topology == topology:
+    elif (stored := read_channel_file(file).in_band_of(bench)).topology == topology:
         uplink, downlink = stored.uplink, stored.downlink
         subcarrier_hz = stored.frequencies_hz(bench.rf.symbol_rate_hz) if uplink.ndim > 3 else None
     else:

@@ -25,7 +25,7 @@ def modelled_channels(bench: Bench) -> tuple[Complex, Complex]:
         H = draw_hexagons(bench.topology, stream(bench.experiment.seed, "hexagons"))
         return H, H
     file = bench.simulation.channel_file
-    if file and (stored := read_channel_file(file)).uplink.ndim > 3:
+    if file and (stored := read_channel_file(file).in_band_of(bench)).uplink.ndim > 3:
         return stored.uplink, stored.uplink if stored.downlink is None else stored.downlink
     paths = draw_paths(bench, Impairments())
     uplink, downlink = np.zeros((2, *bench.topology.channel_shape), complex)

@@ -94,7 +94,7 @@ class Task:
     @cached_property
     def setup(self) -> tuple[Bench, GivenChannel | None]:
         """The bench and the channel, with this task's antennas and seed."""
-        bench, channel = self.bench, self.channel
+        bench, channel = self.bench, self.channel and self.channel.in_band_of(self.bench)
         if self.antennas:
             channel = channel and _first_antennas(channel, bench, self.antennas)
             bench = with_antennas(bench, self.antennas, f"--antennas {self.antennas}")
@@ -167,6 +167,8 @@ def plan_sweep(
         # Points that run side by side cannot all publish on one port.
         bench = bench.model_copy(update={"bus": bench.bus.model_copy(update={"events": None})})
         channel = channel or _own_channel(bench)
+    if channel:
+        channel.on(bench)  # refuses a file that misses the carrier, before a folder is made
     # Each axis is checked alone, since a grid can be large and no axis can spoil another.
     for axis, values in request.grid.items():
         for value in values[:1] if axis == "seed" else values:
@@ -219,8 +221,8 @@ def plan_resumed(
 
 
 def _is_same(one: GivenChannel, other: GivenChannel, bench: Bench) -> bool:
-    same_cells = one.on(bench).topology == other.on(bench).topology
-    return same_cells and np.array_equal(one.uplink, other.uplink)
+    first, second = one.on(bench), other.on(bench)
+    return first.topology == second.topology and np.array_equal(first.uplink, second.uplink)
 
 
 def _own_channel(bench: Bench) -> GivenChannel | None:

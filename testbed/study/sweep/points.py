@@ -90,7 +90,11 @@ def _measured(task: Task, waiting: deque[Group], folder: Path | None) -> Points:
     own = override(bench, method=method, target_db=first.target_db, compare=())
     out = folder and folder / _unused_name(folder, "sessions", min(waiting[0]))
     first_point: dict[int, int] = {}  # by the round that first used each sounding
-    with Session(own, out=out, record=out is not None, channel=channel) as session:
+    # Without a bandwidth, a session would take the whole of a wideband channel's.
+    width_hz = own.rf.symbol_rate_hz if channel else None
+    with Session(
+        own, out=out, record=out is not None, channel=channel, bandwidth_hz=width_hz
+    ) as session:
         while waiting:
             group, done = waiting[0], rounds.last_round(out) if out else 0
             answers = session.run(group.values(), rounds=own.experiment.rounds, return_errors=True)

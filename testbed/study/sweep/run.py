@@ -15,6 +15,7 @@ from testbed.bench.settings import PathLike, SharedSettings, lists_keywords
 from testbed.bench.trial import Trial
 from testbed.control.preparation import ChannelLike, GivenChannel, payload_checksum
 from testbed.errors import Error, InputError
+from testbed.records.channels import log_notes
 from testbed.records.files import lock_folder, new_folder, remove_partial
 from testbed.records.sweep import (
     MANIFEST,
@@ -133,6 +134,7 @@ def run_sweep(
 
 def _begin(folder: Path, plan: SweepPlan) -> Sweep:
     if plan.channel:
+        log_notes(plan.channel.on(plan.bench).notes)
         plan.channel.store(plan.bench, folder)
     manifest = SweepManifest(
         kind="sweep",
