@@ -3,7 +3,6 @@
 import numpy as np
 
 from testbed.dsp.chain import SignalPlan
-from testbed.errors import InputError
 from testbed.model.arrays import Complex, Real
 
 _LEAST_POINTS = 64  # across the signal's band
@@ -19,7 +18,7 @@ def choose_centre(rf_hz: Real, plan: SignalPlan) -> tuple[float, str]:
     """Return the frequency in a sweep that stands for the signal's centre, and a sentence on it.
 
     That is the signal's own centre, unless its band would then pass an end of the sweep. A signal
-    as wide as the sweep takes all of it, whatever the carrier.
+    as wide as the sweep takes all of it, and one that lies outside it takes its middle.
     """
     low_hz, high_hz, half_hz = float(rf_hz.min()), float(rf_hz.max()), plan.symbol_rate_hz / 2
     sweep = f"the channel's sweep, {band_text(rf_hz)},"
@@ -30,9 +29,11 @@ def choose_centre(rf_hz: Real, plan: SignalPlan) -> tuple[float, str]:
     if 2 * half_hz >= high_hz - low_hz:
         return (low_hz + high_hz) / 2, f"all of {sweep} is the signal's band, and {signal}."
     if plan.carrier_hz > high_hz or plan.centre_hz < low_hz:
-        raise InputError(
-            f"{signal}, and {sweep} does not reach it. Give a --carrier-hz inside the sweep, or "
-            "choose the signal's band with --slice subcarriers=A:B and leave out --bandwidth-hz."
+        middle_hz = (low_hz + high_hz) / 2
+        return middle_hz, (
+            f"{signal}, and {sweep} does not reach it. So this is not the channel at that carrier, "
+            f"but at the sweep's middle, {middle_hz / 1e9:.9g} GHz. Give a --carrier-hz inside the "
+            "sweep to choose the place."
         )
     centre_hz = min(max(plan.centre_hz, low_hz + half_hz), high_hz - half_hz)
     if centre_hz == plan.centre_hz:

@@ -167,8 +167,6 @@ def plan_sweep(
         # Points that run side by side cannot all publish on one port.
         bench = bench.model_copy(update={"bus": bench.bus.model_copy(update={"events": None})})
         channel = channel or _own_channel(bench)
-    if channel:
-        channel.on(bench)  # refuses a file that misses the carrier, before a folder is made
     # Each axis is checked alone, since a grid can be large and no axis can spoil another.
     for axis, values in request.grid.items():
         for value in values[:1] if axis == "seed" else values:

@@ -190,8 +190,9 @@ def test_a_signal_at_the_end_of_a_sweep_or_beyond_it(tmp_path):
     edge = sweep.in_band_of(link())
     assert edge.centre_hz == 2.4395e9 and "read at 2.4395 GHz" in edge.notes[0]
     assert edge.uplink.ravel() == pytest.approx(response(2.4395e9 + edge.subcarrier_hz), rel=1e-3)
-    with pytest.raises(InputError, match=r"2\.42 to 2\.44 GHz, does not reach it.*--carrier-hz"):
-        sweep.in_band_of(link(carrier_hz=2.46e9))
+    beyond = sweep.in_band_of(link(carrier_hz=2.46e9))
+    assert beyond.centre_hz == 2.43e9 and "2.42 to 2.44 GHz, does not reach it" in beyond.notes[0]
+    assert "the sweep's middle, 2.43 GHz. Give a --carrier-hz" in beyond.notes[0]
     part = read_channel_file(path, select="subcarriers=0:3").in_band_of(link(bandwidth_hz=3e6))
     assert part.subcarrier_hz.tolist() == [-1e6, 0, 1e6] and "all of" in part.notes[0]
 
