@@ -46,11 +46,14 @@ def test_a_slow_room_is_sounded_by_the_uplinks_data_and_that_replays(downlink, s
     bench = moving("pluto", 0.012, station={"shared_antennas": True}, recording={"every": 100})
     result = testbed.run(bench, rounds=14, downlink=downlink, out=tmp_path)
     before, last = result["rounds"][-2:]
-    assert last["sounded"] and steps_by_round(result)[-1] == steps
-    assert set(last["steps"]["uplink"]["pilots"]) == {before["steps"]["uplink"]["measurement"]}
-    assert all_errors_db(result).max() < 0.5
-    run = testbed.open_run(tmp_path)
-    assert run.samples(last["steps"]["uplink"]["pilots"][0], "a").size
+    assert last["sounded"] and all_errors_db(result).max() < 0.5
+    run, (sounding,) = testbed.open_run(tmp_path), set(last["steps"]["uplink"]["pilots"])
+    numbers = [record["steps"]["downlink"]["measurement"] for record in (before, last)]
+    purposes = [step.purpose for step in run.steps() if numbers[0] < step.number <= numbers[1]]
+    assert len(purposes) - purposes.count("uplink-as-pilots") == steps  # those were not sent again
+    measurement = run.weights(before["steps"]["uplink"]["measurement"])
+    assert run.weights(sounding)["a1"].waveforms == measurement["a1"].waveforms
+    assert run.samples(sounding, "a").size
 
 
 def test_a_round_that_was_sounded_by_data_replays_to_the_same_prediction(tmp_path):
