@@ -24,6 +24,7 @@ def data_notes(link: Link, result: DirectionResult, data: Sequence[Delivery]) ->
     )
     for (better, cause), group in by_cause.items():
         names = listed_names("user", [user.name for user, _ in group])
+        names += f", with {link.trial.label}" if link.trial.baseline else ""
         most_db = max(abs(_evm_gain_db(*pair)) for pair in group)
         yield (
             f"on the {link.direction} of {names}, the EVM is up to {most_db:.1f} dB "

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,7 @@ def round_result(context: RoundContext, own: Outcomes, *baselines: Outcomes) -> 
     uplink, downlink = own
     results = uplink.result, downlink.result
     notes = list(round_notes((uplink.link, downlink.link), results))
-    for outcome in own:
+    for outcome in chain(own, *baselines):
         notes += data_notes(outcome.link, outcome.result, outcome.data.deliveries)
     notes += too_fast([results[DIRECTIONS.index(way)] for way in context.sounded_directions])
     notes += context.sync_notes + context.calibration_notes

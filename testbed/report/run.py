@@ -184,7 +184,7 @@ def _trials(result: RunResult, unit: str) -> Iterator[Block]:
         {"Sounded in round": str(first), "Trials": "; ".join(dict.fromkeys(t.name for t in own))}
         for first, own in shared.items()
     ]
-    yield Table("The trials that shared each sounding", rows, (1,))
+    yield Table("The trials that shared each sounding", rows, (0, 1))
 
 
 def _compared(result: RunResult, unit: str, prefix: str = "") -> Iterator[Block]:
