@@ -6,7 +6,10 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/testbed demo
 
+# The tests are shuffled. To repeat the printed seed: make test PYTEST_ARGS=--randomly-seed=SEED
+# They start many processes, which would each compile the package if Python may not cache it.
 test: .venv/.installed-dev libiio
+	$(BIN)/python -m compileall -q testbed
 	$(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 lint: .venv/.installed-dev

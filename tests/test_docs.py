@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import textwrap
@@ -33,12 +34,21 @@ def with_marks(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.libiio] if needs_libiio else [])
 
 
+@pytest.fixture(scope="module")
+def path(python, tmp_path_factory):
+    """A PATH on which `testbed` runs the installed script in a fork, which starts sooner."""
+    installed, folder = Path(sys.executable).parent, tmp_path_factory.mktemp("bin")
+    command = shlex.join([*python, str(installed / "testbed")])
+    (folder / "testbed").write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+    (folder / "testbed").chmod(0o755)
+    return os.pathsep.join([str(folder), str(installed), os.environ["PATH"]])
+
+
 @pytest.mark.parametrize("page", [with_marks(page) for page in PAGES if len(script(page)) > 1])
-def test_the_examples_run(page, tmp_path):
+def test_the_examples_run(page, python, path, tmp_path):
     (tmp_path / "_page.py").write_text("\n".join(script(page)), encoding="utf-8")
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
-        [sys.executable, "_page.py"],
+        [*python, "_page.py"],
         cwd=tmp_path,
         env={**os.environ, "PATH": path},
         capture_output=True,

@@ -4,10 +4,9 @@ import pytest
 
 from testbed._resources import shipped_folder
 from testbed.radio import boards
-from tests.bus.conftest import _own_runtime
 from tests.radio.conftest import lab
 
-__all__ = ["_own_runtime", "lab"]
+__all__ = ["lab"]
 
 
 @pytest.fixture
