@@ -17,6 +17,11 @@ from testbed.bench.schema import Bench, Table
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^ *```(sh|python)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+RUN_TESTS = """
+import pathlib, pytest
+pathlib.Path("test_snippet.py").write_text({code!r})
+assert pytest.main(["--disable-plugin-autoload", "test_snippet.py"]) == 0
+"""
 
 
 def script(page):
@@ -26,6 +31,8 @@ def script(page):
         code = textwrap.dedent(code)
         shell = f"_subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)"
         lines.append(shell if language == "sh" else code)
+        if language == "python" and "\ndef test_" in code:  # Defining a test does not run it.
+            lines.append(RUN_TESTS.format(code=code))
     return lines
 
 

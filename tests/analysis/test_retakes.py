@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -32,6 +33,12 @@ def test_every_capture_is_either_kept_or_discarded_and_a_clean_one_is_never_take
             assert script[: kept[name].estimate].count(fault) >= TRIES[fault]
         else:
             assert kept[name].estimate == len(script) + 1
+
+
+@pytest.mark.parametrize("fault", Fault)
+def test_a_receiver_gives_up_after_exactly_its_tries(fault):
+    kept, discarded = run({"a": [fault] * 9}, tries=dict.fromkeys(Fault, 5))
+    assert (kept["a"].fault, kept["a"].estimate, discarded["a"]) == (fault, 5, [1, 2, 3, 4])
 
 
 def test_only_clipping_in_a_row_is_an_overload():

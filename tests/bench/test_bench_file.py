@@ -126,7 +126,7 @@ def test_an_option_replaces_the_files_own_values():
 def test_init_writes_the_bench_and_never_overwrites(cli, tmp_path, name):
     cli("init", name, "mine")
     path = tmp_path / "mine" / "bench.toml"
-    assert load_bench(path).shape == load_bench(name).shape
+    assert load_bench(path).model_copy(update={"calibration": None}) == load_bench(name)
     path.write_text("edited")
     assert "never overwritten" in cli("init", name, "mine", status=2).stderr
     assert path.read_text() == "edited"

@@ -45,7 +45,7 @@ def test_the_manuals_figures(name, least_db):
 
 @pytest.mark.parametrize("carrier_hz", [915e6, 2401.5e6, 2498.5e6])
 def test_the_ism_bands_are_open(carrier_hz):
-    assert small_bench(rf={"carrier_hz": carrier_hz}).rf.carrier_hz == carrier_hz
+    assert band_warning(small_bench(rf={"carrier_hz": carrier_hz})) is None
     assert is_legal_carrier(small_bench(), carrier_hz)
 
 

@@ -81,7 +81,8 @@ def test_what_a_solver_prints_stays_out_of_the_json(capsys):
 
 
 def test_no_summary_in_the_help_is_cut_off():
-    assert "..." not in invoke("--help").stdout.partition("Commands:")[2]
+    commands = invoke("--help").stdout.partition("Commands:")[2]
+    assert "calibrate" in commands and "..." not in commands
 
 
 def test_init_takes_a_file_name():

@@ -202,7 +202,7 @@ def test_it_recovers_from_a_pause_before_any_stage(airs, stage):
     assert np.abs(errors_db(result)).max() < 0.5
 
 
-def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path):
+def test_nodes_of_bus_revision_1_are_sent_no_new_field(monkeypatch, tmp_path):
     info = Node._acquire
     monkeypatch.setattr(Node, "_acquire", lambda *a: Acquired(info=info(*a).info))
     result, seen = watched(quick(faults={"drop_probability": 0.1}), out=tmp_path)
@@ -213,7 +213,7 @@ def test_nodes_of_the_first_release_are_sent_no_new_field(monkeypatch, tmp_path)
         testbed.replay(tmp_path)
 
 
-def test_a_first_release_round_whose_steps_are_lost_is_not_replayed(lab):
+def test_an_older_round_whose_steps_are_lost_is_not_replayed(lab):
     """Such a round names no noise step, and nothing on disk then shows that it kept no samples."""
     run = testbed.open_run(lab.folder)
     for recorded in result_of(run).rounds:

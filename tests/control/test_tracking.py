@@ -10,6 +10,7 @@ from testbed.analysis.estimators import NoiseEstimator
 from testbed.analysis.retakes import observe_all
 from testbed.bus import messages as m
 from testbed.model.band import SignalBand
+from testbed.records.writer import write_step
 from testbed.sim.radio import SimulatedRadio
 from tests.trials import DIRECTIONS, edited, errors_db, pause, steps_by_round, users_of
 
@@ -120,9 +121,8 @@ def test_a_disk_that_fails_behind_a_step_ends_the_run_muted(tmp_path, monkeypatc
     def fail(folder, step, *_):
         if step.purpose == "uplink-pilots":
             raise testbed.StorageError("the disk is full.")
-        write(folder, step, *_)
+        write_step(folder, step, *_)
 
-    write = testbed.records.writer.write_step
     monkeypatch.setattr("testbed.records.writer.write_step", fail)
     with testbed.Session("link", out=tmp_path) as session:
         with pytest.raises(testbed.StorageError, match="disk is full"):

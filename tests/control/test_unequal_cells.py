@@ -93,11 +93,13 @@ def test_other_methods_land_on_target(method):
     assert np.abs(errors_db(testbed.run(bench, method=method, record=False))).max() < 0.5
 
 
-def test_reciprocity_holds_with_and_without_records(tmp_path):
+def test_the_chains_ratios_are_measured_by_a_calibration_and_by_a_run(tmp_path):
     bench = unequal(station={"shared_antennas": True}, recording={"captures": "none"})
     bench = bench.model_copy(update={"calibration": tmp_path / "records"})
     assert calibrate(bench, only=["reciprocity"], out=tmp_path / "calibration")["passed"]
     result = testbed.run(bench, downlink="reciprocal", record=False)
+    # Without records of the receive and transmit gains too, the run has to measure for itself.
+    assert result["rounds"][0]["reciprocity"]["source"] == "measured"
     assert np.abs(errors_db(result)).max() < 0.5
 
 

@@ -27,12 +27,13 @@ def recorded(tmp_path_factory):
 
 
 def test_subcarriers_reach_the_target_where_one_beam_cannot():
-    narrow = testbed.run(echoing("lab"), bandwidth_hz=10e6, bits=4, target_db=10, record=False)
-    assert errors_db(narrow).min() < -2
-    assert all(
-        "--subcarriers" in (u["cause"] or "--subcarriers") for u in narrow["uplink"]["users"]
-    )
-    wide = testbed.run(echoing("lab"), bits=4, target_db=10, record=False, **WIDE)
+    settings = {"bits": 4, "target_db": 10, "record": False}
+    narrow = testbed.run(echoing("lab"), bandwidth_hz=10e6, symbols=4096, **settings)
+    assert errors_db(narrow).max() < -2
+    for direction in DIRECTIONS:
+        for user in narrow[direction]["users"]:
+            assert user["cause"].startswith("channel not flat") and "--subcarriers" in user["cause"]
+    wide = testbed.run(echoing("lab"), **settings, **WIDE)
     assert np.abs(errors_db(wide)).max() < 0.3 and eighths_db(wide).min() > -1
 
 
@@ -134,7 +135,11 @@ def test_the_bit_error_rate_is_that_of_the_measured_sinr(modulation, settings):
     result = testbed.run("pluto", modulation=modulation, record=False, **settings)
     assert np.abs(loss_db(result)).max() < 0.7
     low, high = np.moveaxis(users_of(result, "ber_interval"), -1, 0)
-    assert ((low < users_of(result, "ber")) & (users_of(result, "ber") < high)).all()
+    bits = users_of(result, "bits_sent").astype(int)
+    wrong = np.rint(users_of(result, "ber") * bits).astype(int)
+    # At each end of the interval, a count at least this extreme has a binomial chance of 2.5 %.
+    assert special.bdtrc(wrong - 1, bits, low) == pytest.approx(0.025, rel=1e-4)
+    assert special.bdtr(wrong, bits, high) == pytest.approx(0.025, rel=1e-4)
     evm_db = -20 * np.log10(users_of(result, "evm_percent") / 100)
     assert evm_db == pytest.approx(users_of(result, "measured_db"), abs=0.7)
 
@@ -178,7 +183,8 @@ def test_own_packets_come_back_aligned_and_are_not_taken_for_bursts(direction):
 def test_own_wideband_weights_are_sent_as_given():
     with testbed.Session("pluto", bits="inf", record=False, **WIDE) as session:
         solved = session.solve()
-        assert session.channels.uplink.shape == (2, 2, 2, len(session.channels.subcarrier_hz))
+        assert session.channels.uplink.shape == (2, 2, 2, 55)
+        assert len(session.channels.subcarrier_hz) == 55
         density = solved.uplink_subcarrier_power * np.where(np.arange(55) < 27, 1, 0.5)
         with pytest.raises(testbed.InputError, match="not the mean"):
             session.push(replace(solved, uplink_subcarrier_power=density))
@@ -222,10 +228,10 @@ def test_a_measured_wifi_channel_is_served_near_its_optimum(reference_data):
 
     result = testbed.run("lab", channel=path, subcarriers=64, impairments="none", record=False)
     assert np.abs(errors_db(result)).max() < 0.5
-    # On a share of the band, signals gain its inverse against the noise and the distortion.
-    share, beta = 55 / 64, 0.03744
-    passed = 1 - beta * (1 - share)
-    in_use = np.asarray(H)[..., 5:60] * np.sqrt(passed / share)
-    least_mw = testbed.solve(in_use, 5, beta=beta * share / passed).uplink_power.sum()
+    # The run plans with an equivalent model of its 55 subcarriers. The optimum here needs none: it
+    # is that of all 64, of which the 9 at the edges are asked for next to nothing.
+    target_db = np.full((2, 64), -60.0)
+    target_db[:, 5:60] = 5
+    least_mw = testbed.solve(H, target_db, bits=3).uplink_power.sum()
     for way in DIRECTIONS:
-        assert result[way]["total_power_dbm"] == pytest.approx(10 * np.log10(least_mw), abs=0.5)
+        assert result[way]["total_power_dbm"] == pytest.approx(10 * np.log10(least_mw), abs=0.3)

@@ -41,7 +41,8 @@ def edit(path, **changes):
     path.write_bytes(seal(read_sealed(path) | changes))
 
 
-def as_first_release(folder):
+def relabel_as_hardware(folder):
+    """Label a run as older versions did whenever its bench listed addresses."""
     edit(
         folder / MANIFEST, header=read_sealed(folder / MANIFEST)["header"] | {"radios": "hardware"}
     )
@@ -52,17 +53,18 @@ def test_a_run_and_a_calibration_say_what_they_found(stand_in, tmp_path, capsys,
     stand_in(firmware)
     result = testbed.run(BENCH, out=tmp_path / "run")
     assert json.loads((result.folder / "result.json").read_text())["radios"] == kind
-    for path in result.folder.glob("steps/*/*.sigmf-meta"):
-        assert json.loads(path.read_text())["global"]["core:hw"].startswith(f"{kind} radio")
+    captures = [json.loads(path.read_text()) for path in result.folder.glob("steps/*/*.sigmf-meta")]
+    assert captures
+    assert all(each["global"]["core:hw"].startswith(f"{kind} radio") for each in captures)
     print_result(result)
     assert ("not a measurement of real air" in capsys.readouterr().out) == (kind != "hardware")
 
-    as_first_release(result.folder)
+    relabel_as_hardware(result.folder)
     users, *_ = export_run(testbed.open_run(result.folder), tmp_path / "export")
     assert users.read_text().splitlines()[1].endswith(kind)
     replayed = testbed.replay(result.folder)
     assert replayed["radios"] == kind
-    # These rounds know no filter, as the first release's did not.
+    # These rounds know no filter, like those of older versions.
     assert any("6.02 dB too high" in note for note in replayed["notes"]) == (kind == "hardware")
 
     assert calibrate(BENCH, only=["oscillator"], out=tmp_path / "cal")["radios"] == kind
@@ -89,16 +91,16 @@ def test_a_run_is_not_resumed_on_another_kind_of_radio(stand_in, tmp_path):
         testbed.run(BENCH, out=tmp_path / "run", resume=True)
 
 
-def test_a_sweep_says_what_it_found_even_if_it_is_the_first_releases(stand_in, tmp_path):
+def test_a_sweep_says_what_it_found_even_if_an_older_version_called_it_hardware(stand_in, tmp_path):
     stand_in("emulated")
     (tmp_path / "b.toml").write_text(dump_bench(BENCH))
     out = tmp_path / "sweep"
     sweep = run_sweep(tmp_path / "b.toml", Request({"target_db": [0.0, 90.0]}), print, out=out)
     assert [point.status for point in sweep.in_order()] == ["met", "infeasible"]
-    stored = [out / "sweep.json", out / "sweep.csv", *out.glob("points/*")]
-    assert not any('source": "hardware' in path.read_text() for path in stored)
+    stored = [out / "sweep.json", *out.glob("points/*")]
+    assert [read_sealed(path)["source"] for path in stored] == ["emulated"] * 3
     assert "hardware" not in (out / "sweep.csv").read_text()
-    for path in (out / "sweep.json", *out.glob("points/*")):
+    for path in stored:
         edit(path, source="hardware")
     sweep = open_sweep(out)
     assert "emulated radios" in describe(sweep) and SweepResult(sweep).source == "emulated"

@@ -66,7 +66,7 @@ def test_the_public_files_hold_the_last_round(folder):
     assert result == run.result
     assert (result["format"], result["status"], result["rounds_done"]) == (1, "complete", 2)
     assert result["uplink"] == record["uplink"]
-    assert load_bench(folder).cells == run.bench.cells
+    assert load_bench(folder).cells == run.bench.cells == named_bench(NAMES).cells
     for name, key in (("solution.npz", "precoders"), ("channel.npz", "H_downlink")):
         with np.load(folder / name) as stored:
             assert stored["format"] == 1

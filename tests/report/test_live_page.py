@@ -91,7 +91,7 @@ def test_the_page_follows_a_live_run_until_it_is_stopped(browser, tmp_path):
         assert NAME in text(browser, "#uplink .users") and NAME in text(browser, "#channel")
         assert not browser.find_elements("tag name", "img")
         loaded = browser.execute_script("return performance.getEntriesByType('resource')")
-        assert all(each["name"].startswith(url) for each in loaded)
+        assert loaded and all(each["name"].startswith(url) for each in loaded)
         assert browser.get_log("browser") == []
 
         stored = sorted((tmp_path / "run").rglob("*.sigmf-*"))
@@ -101,7 +101,7 @@ def test_the_page_follows_a_live_run_until_it_is_stopped(browser, tmp_path):
         assert text(browser, "#air") == "All muted"
         assert "Traceback" not in run.communicate(timeout=90)[1] and run.returncode == 0
     assert children and not psutil.wait_procs(children, 20)[1]
-    assert sorted((tmp_path / "run").rglob("*.sigmf-*")) == stored
+    assert stored and sorted((tmp_path / "run").rglob("*.sigmf-*")) == stored
     result = json.loads((tmp_path / "run" / "result.json").read_text())
     assert (result["status"], result["rounds_done"]) == ("complete", 1)
 

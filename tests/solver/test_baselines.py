@@ -86,7 +86,7 @@ def test_a_baseline_always_gives_usable_weights_under_the_ceilings(method):
         up, down = paper_sinrs(H, beta, found.combiners, found.uplink_power, found.precoders)
         np.testing.assert_allclose(10 * np.log10(up), found.uplink_sinr_db, atol=1e-4)
         np.testing.assert_allclose(10 * np.log10(down), found.downlink_sinr_db, atol=1e-4)
-        assert max(found.uplink_power.max(), found.antenna_power.max()) <= 10**ceiling_dbm
+        assert max(found.uplink_power.max(), found.antenna_power.max()) <= 10 ** (ceiling_dbm / 10)
         assert (found.status == "met") == (min(up.min(), down.min()) > 0.9997)
         if found.status == "met":
             assert found.uplink_power.sum() >= solve(H, 0, beta=beta).uplink_power.sum() * (

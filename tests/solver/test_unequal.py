@@ -247,7 +247,7 @@ def test_a_channel_that_was_read_is_never_split_evenly(tmp_path):
     assert isinstance(abs(read).max(), float)
 
 
-def test_a_solution_of_the_first_releases_arguments_has_equal_cells():
+def test_a_solution_made_without_its_sizes_has_equal_cells():
     found = solve(PADDED, -9, 3)
     first = testbed.Solution(*dataclasses.astuple(found)[:13])
     assert (first.antennas_per_cell, first.users_per_cell) == ((4, 4), (2, 2))
