@@ -1,4 +1,4 @@
-"""One simulated run set against the truth. The tests take a slice and the benchmark the grid."""
+"""Benches with changed keys, readers of results, and simulated runs set against the truth."""
 
 import tempfile
 from collections import Counter
@@ -68,7 +68,9 @@ def loss_db(result):
 
 
 @dataclass
-class Trial:
+class Accuracy:
+    """How one simulated run compares with the truth. A refused run has only its margin."""
+
     margin_db: float  # from the target up to the largest that the true channel allows
     open_loop_db: np.ndarray = None
     last_round_db: np.ndarray = None
@@ -78,13 +80,16 @@ class Trial:
 
 
 def refused(bench, refusal):
-    """The trial of a run that refused its target. Only the true channel can excuse that."""
+    """Return the accuracy of a refused run. Only the true channel can excuse a refusal."""
     margin_db = Truth(bench).largest_target_db() - bench.experiment.target_db
     assert margin_db < LEAST_MARGIN_DB, f"{margin_db:.1f} dB under the true limit: {refusal}"
-    return Trial(margin_db)
+    return Accuracy(margin_db)
 
 
-def trial(name, bits, target_db, seed, rounds=1, impairments="typical", faults=None, **more):
+def measure_accuracy(
+    name, bits, target_db, seed, rounds=1, impairments="typical", faults=None, **more
+):
+    """Run a built-in bench, and compare what it measured and sent with the truth."""
     settings = {"bits": bits or "inf", "target_db": target_db, "impairments": impairments}
     bench = edited(name, faults, recording={"captures": "none"})
     bench = override(bench, seed=seed, rounds=rounds, **settings, **more)
@@ -108,7 +113,10 @@ def trial(name, bits, target_db, seed, rounds=1, impairments="typical", faults=N
                     excess_db.append(record[direction]["total_power_dbm"] - 10 * np.log10(least_mw))
     first, last = errors_db(ends[0]), errors_db(result)
     margin_db = truth.largest_target_db() - target_db
-    return Trial(margin_db, first, last, np.array(excess_db), np.array(covered), dict(result))
+    return Accuracy(margin_db, first, last, np.array(excess_db), np.array(covered), dict(result))
+
+
+trial = measure_accuracy  # the name that the benchmarks import
 
 
 @dataclass

@@ -87,7 +87,7 @@ def rms(values):
 
 
 @dataclass
-class Trial:
+class DownlinkAccuracy:
     """The downlink of one run."""
 
     margin_db: float  # from the target up to the largest that the true channel allows
@@ -97,22 +97,25 @@ class Trial:
     ratio_errors: tuple = ()
 
 
-def trial(bench, bits, target_db, rounds, downlink="reciprocal"):
+def measure_downlink(bench, bits, target_db, rounds, downlink="reciprocal"):
     settings = {"bits": bits, "target_db": target_db, "rounds": rounds, "downlink": downlink}
     bench = override(bench, **settings)
     with tempfile.TemporaryDirectory() as folder:
         try:
             result = testbed.run(bench, out=folder)
         except testbed.InfeasibleError as refusal:
-            return Trial(refused(bench, refusal).margin_db)
+            return DownlinkAccuracy(refused(bench, refusal).margin_db)
         first = result["rounds"][0]
-        return Trial(
+        return DownlinkAccuracy(
             Truth(bench).largest_target_db() - target_db,
             first["reciprocity"]["source"],
             errors_db(first)[1],
             errors_db(result)[1],
             run_errors(Path(folder)),
         )
+
+
+trial = measure_downlink  # the name that the benchmarks import
 
 
 def calibrated(name, folder, seed, own_plans=None, **shape):

@@ -9,6 +9,7 @@ from testbed.records.calibration import write_record
 from testbed.sim import air
 from tests.calibration.helpers import (
     calibrated,
+    measure_downlink,
     plans,
     ratio_errors,
     record_errors,
@@ -16,7 +17,6 @@ from tests.calibration.helpers import (
     rms,
     run_errors,
     shared,
-    trial,
 )
 from tests.trials import errors_db, users_of
 
@@ -95,7 +95,7 @@ def test_gains_beyond_the_tables_are_not_guessed(lab, tmp_path):
     ("name", "bits", "target_db", "rounds"), [("lab", 3, 5, 1), ("pluto", 2, 0, 5)]
 )
 def test_with_no_record_a_run_measures_the_ratios(name, bits, target_db, rounds):
-    done = trial(shared(name), bits, target_db, rounds)
+    done = measure_downlink(shared(name), bits, target_db, rounds)
     assert done.source == "measured" and done.margin_db > 2
     assert rms(done.ratio_errors[0]) < 0.1 and rms(done.ratio_errors[1]) < 1
     assert abs(done.open_loop_db).max() < 0.5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.trials import edited, errors_db, trial, users_of
+from tests.trials import edited, errors_db, measure_accuracy, users_of
 from tests.truth import Truth
 
 
@@ -15,19 +15,19 @@ from tests.truth import Truth
     [("lab", 2, 0, 1), ("pluto", 3, 5, 2), ("lab", None, 10, 3)],
 )
 def test_open_loop_on_faultless_radios(name, bits, target_db, seed):
-    found = trial(name, bits, target_db, seed, impairments="none")
+    found = measure_accuracy(name, bits, target_db, seed, impairments="none")
     assert np.abs(found.open_loop_db).max() < 0.5
     assert np.abs(found.excess_power_db).max() < 0.5
 
 
 def test_closed_loop_on_typical_radios():
     points = [("pluto", 1, -3, 4), ("pluto", 2, 0, 5), ("pluto", 3, 5, 6), ("lab", 4, 10, 7)]
-    trials = [trial(*point, rounds=3) for point in points]
-    for found in trials:
+    runs = [measure_accuracy(*point, rounds=3) for point in points]
+    for found in runs:
         assert np.abs(found.open_loop_db).max() < 0.5
         assert np.abs(found.last_round_db).max() < 0.25
-    assert abs(np.median([found.excess_power_db for found in trials])) < 0.5
-    assert np.concatenate([found.covered.ravel() for found in trials]).mean() >= 0.85
+    assert abs(np.median([found.excess_power_db for found in runs])) < 0.5
+    assert np.concatenate([found.covered.ravel() for found in runs]).mean() >= 0.85
 
 
 def test_a_solver_that_ignores_two_bit_converters_falls_short():

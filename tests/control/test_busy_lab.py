@@ -13,7 +13,7 @@ from tests.trials import (
     causes_of,
     edited,
     errors_db,
-    trial,
+    measure_accuracy,
     users_of,
     wifi,
 )
@@ -25,7 +25,7 @@ def notes(result, text):
 
 @pytest.mark.parametrize(("name", "level_db"), [("lab", 0), ("pluto", 20), ("pluto", 45)])
 def test_the_target_holds_in_heavy_traffic_and_nothing_is_hidden(name, level_db):
-    found = trial(name, 3, 5, seed=1, impairments="busy", faults=wifi(level_db, 0.3))
+    found = measure_accuracy(name, 3, 5, seed=1, impairments="busy", faults=wifi(level_db, 0.3))
     assert np.abs(found.open_loop_db).max() < 0.3
     result = found.result
     assert 0.1 < users_of(result, "excluded_share").mean() < 0.6
