@@ -2,7 +2,6 @@ import io
 import json
 import os
 import subprocess
-import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -139,9 +138,9 @@ def test_a_shared_runtime_folder_gets_no_keys(tmp_path, monkeypatch):
         assert list(tmp_path.iterdir()) == []
 
 
-def test_the_command_follows_a_run_to_its_end(tmp_path):
+def test_the_command_follows_a_run_to_its_end(python, tmp_path):
     (tmp_path / "bench.toml").write_text(bench_text())
-    command = [sys.executable, "-m", "testbed", "monitor", tmp_path, "--pid", str(os.getpid())]
+    command = [*python, "-m", "testbed", "monitor", tmp_path, "--pid", str(os.getpid())]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as monitor:
         try:
             with open_nodes(BENCH) as nodes:

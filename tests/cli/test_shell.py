@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +13,6 @@ from testbed.bench.load import load_bench
 from testbed.cli.main import build_app
 from testbed.cli.output import print_json, progress
 from testbed.errors import InputError
-
-COMMAND = [sys.executable, "-m", "testbed"]
 
 
 @pytest.fixture(autouse=True)
@@ -32,9 +29,16 @@ def abandoned():
     os.close(writer)
 
 
-def launch(*arguments, **options):
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
-    return subprocess.run([*COMMAND, *arguments], text=True, timeout=120, check=False, **options)
+@pytest.fixture
+def launch(python):
+    """Run the command with other streams, or in another environment."""
+
+    def run(*arguments, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+        command = [*python, "-m", "testbed", *arguments]
+        return subprocess.run(command, text=True, timeout=120, check=False, **options)
+
+    return run
 
 
 def invoke(*arguments):
@@ -42,26 +46,26 @@ def invoke(*arguments):
 
 
 @pytest.mark.parametrize(("name", "status"), [("pluto", 0), ("nosuch", 2)])
-def test_a_reader_that_leaves_does_not_change_the_outcome(abandoned, name, status):
+def test_a_reader_that_leaves_does_not_change_the_outcome(launch, abandoned, name, status):
     done = launch("init", name, "--json", stdout=abandoned)
     assert done.returncode == status
     assert "pipe" not in done.stderr.lower()
 
 
-def test_work_whose_progress_nobody_reads_is_interrupted(abandoned):
+def test_work_whose_progress_nobody_reads_is_interrupted(launch, abandoned):
     done = launch("doctor", "pluto", "--json", stderr=abandoned)
     assert done.returncode == json.loads(done.stdout)["exit_status"] == 130
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
-def test_output_that_cannot_be_stored_is_a_failure():
+def test_output_that_cannot_be_stored_is_a_failure(launch):
     with Path("/dev/full").open("w") as full:
         done = launch("init", "pluto", "--json", stdout=full)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "No space left" in done.stderr
 
 
-def test_a_name_outside_the_locale_is_escaped():
+def test_a_name_outside_the_locale_is_escaped(launch):
     done = launch("init", "pluto", "β", env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert done.returncode == 0 and r"\u03b2" in done.stdout
 
@@ -132,7 +136,8 @@ def test_the_emulator_refuses_a_channel_of_the_same_shape_in_other_cells():
         invoke("emulate", "lab", "--channel", "h.npz")
 
 
-def test_the_help_imports_no_heavy_library():
+def test_the_help_imports_no_heavy_library(launch):
+    # Python reads this variable as it starts, so the command gets a real process and no fork.
     done = launch("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and not {"numpy", "scipy", "pydantic"} & imported

@@ -94,6 +94,7 @@ def matched(problem):
 
 def test_your_own_function_is_compared_and_a_run_with_it_resumes(tmp_path):
     settings = {"compare": [matched, "mrt"], "target_db": -3, "rounds": 2, "out": tmp_path}
+    settings["symbols"] = 4096
     with testbed.Session("pluto", **settings) as session:
         session.push(session.solve())
         session.measure()

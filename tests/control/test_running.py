@@ -150,7 +150,7 @@ def test_replay_names_a_damaged_capture_and_goes_on(recorded, tmp_path):
 
 
 def test_thinned_runs_replay_the_rounds_they_kept(tmp_path):
-    testbed.run(edited("pluto", recording={"every": 2}), rounds=3, out=tmp_path)
+    testbed.run(edited("link", recording={"every": 2}), rounds=3, out=tmp_path)
     assert [record["round"] for record in testbed.replay(tmp_path)["rounds"]] == [1, 3]
 
 
@@ -165,7 +165,7 @@ def test_a_recorded_channel_is_simulated_and_says_so(recorded, cli):
 
 @pytest.mark.libiio
 def test_a_bench_with_real_serials_can_be_emulated():
-    bench = edited("pluto", station={"serial": "104473"})
+    bench = edited("link", station={"serial": "104473"})
     result = testbed.run(bench, radios="emulated", record=False)
     assert result["devices"]["a"]["serial"] != "104473"
     assert np.abs(errors_db(result)).max() < 0.5

@@ -99,7 +99,7 @@ def test_a_sender_that_would_drown_another_behind_coarse_adcs_sounds_apart():
     assert len(set(result["rounds"][0]["steps"]["uplink"]["pilots"])) == 2
     assert any("sent in 2 groups" in note for note in result["notes"])
     assert users_of(result, "measured_db") == pytest.approx(-18, abs=0.5)
-    together = testbed.run("pluto", **{**settings, "bits": "inf"})
+    together = testbed.run("pluto", **{**settings, "bits": "inf", "symbols": 1024})
     assert len(set(together["rounds"][0]["steps"]["uplink"]["pilots"])) == 1
 
 

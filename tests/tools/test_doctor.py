@@ -1,6 +1,5 @@
 import json
 import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -184,11 +183,11 @@ def test_the_link_check_finds_one_loose_cable(monkeypatch):
 
 
 @pytest.mark.libiio
-def test_a_radio_behind_a_node_is_checked_through_it(lab, tmp_path):
+def test_a_radio_behind_a_node_is_checked_through_it(lab, python, tmp_path):
     lab = lab()
     tables = bench_tables(at_uris(lab.bench, lab.uris))
     (tmp_path / "bench.toml").write_text(dump_bench(build_bench(tables, "node")))
-    command = [sys.executable, "-m", "testbed", "node", "bench.toml", "s", "--json"]
+    command = [*python, "-m", "testbed", "node", "bench.toml", "s", "--json"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as node:
         try:
             station = tables["cells"][0]["station"]

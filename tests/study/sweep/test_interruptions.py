@@ -25,7 +25,7 @@ from tests.study.sweep.helpers import (
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_sweep_keeps_its_points_and_leaves_no_worker(stop, orders, tmp_path):
+def test_a_stopped_sweep_keeps_its_points_and_leaves_no_worker(stop, orders, no_workers, tmp_path):
     np.save(tmp_path / "h.npy", ONE_USER)
     (orders / "hold-3").touch()
     out = tmp_path / "s"

@@ -60,9 +60,9 @@ def test_the_command_matches_the_closed_form_for_one_user(cli, tmp_path):
 def test_workers_change_nothing_and_a_point_is_a_run(tmp_path):
     request = Request({"seed": [3, 4]}, settings={"impairments": "none"})
     for workers in (1, 2):
-        run_sweep("pluto", request, print, out=tmp_path / str(workers), workers=workers)
+        run_sweep("link", request, print, out=tmp_path / str(workers), workers=workers)
     assert (tmp_path / "1/sweep.csv").read_bytes() == (tmp_path / "2/sweep.csv").read_bytes()
-    alone = testbed.run("pluto", seed=4, impairments="none", record=False)
+    alone = testbed.run("link", seed=4, impairments="none", record=False)
     first, second = (float(row["downlink_least_measured_db"]) for row in table(tmp_path / "1"))
     assert first != second == min(user["measured_db"] for user in alone["downlink"]["users"])
 
@@ -90,7 +90,7 @@ def test_the_largest_target_is_set_by_the_ceilings_of_the_bench(tmp_path):
         assert record.of(way).users[0].model_db == pytest.approx(10 * np.log10(4), abs=0.02)
 
 
-def test_unequal_cells_are_solved_cut_and_resumed_as_they_are(tmp_path):
+def test_unequal_cells_are_solved_cut_and_resumed_as_they_are(no_workers, tmp_path):
     H = 30 * gaussian(np.random.default_rng(0), 2, 4, 4)
     H[1, 2:] = 0
     np.savez(tmp_path / "h.npz", H=H, antennas_per_cell=[4, 2], users_per_cell=[3, 1])
