@@ -235,3 +235,5 @@ def test_a_measured_wifi_channel_is_served_near_its_optimum(reference_data):
     least_mw = testbed.solve(H, target_db, bits=3).uplink_power.sum()
     for way in DIRECTIONS:
         assert result[way]["total_power_dbm"] == pytest.approx(10 * np.log10(least_mw), abs=0.3)
+    # Trimming would hide a wrong equivalent model from the powers, but not from the model's SINRs.
+    assert users_of(result, "model_db") == pytest.approx(users_of(result, "measured_db"), abs=0.3)
