@@ -5,7 +5,7 @@ import math
 import threading
 import time
 import uuid
-from collections.abc import Callable, Collection, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, suppress
 from typing import NamedTuple, Self
 
@@ -13,12 +13,13 @@ import zmq
 from pydantic import ValidationError
 from pydantic_core import to_json
 
+from testbed import _interrupts
 from testbed.bench.schema import Bench
 from testbed.bus.endpoints import events_endpoint
 from testbed.bus.runtime import Running, runs
 from testbed.bus.sockets import Context, receive, send
 from testbed.bus.wire import MAX_REQUEST_BYTES, VERSION
-from testbed.errors import BusError
+from testbed.errors import BusError, Error
 from testbed.model import events as ev
 from testbed.model.devices import RadioInfo, least_real
 from testbed.model.stored import plain
@@ -58,7 +59,7 @@ class Publisher:
 
     def publish(self, event: ev.Event) -> None:
         """Stamp an event and send it, without waiting for anyone."""
-        with self._lock:
+        with _interrupts.deferred(), self._lock:
             if self._socket.closed:
                 return
             kind = event.kind
@@ -82,20 +83,23 @@ class Publisher:
             with self._lock:
                 self.publish(self._state)
 
-    def muted(self, names: Iterable[str], lost: Collection[str] = ()) -> None:
-        """Publish each named node's state as muted, or as lost if it is in `lost`."""
-        states = {name: "lost" if name in lost else "muted" for name in names}
+    def muted(self, names: Iterable[str], unconfirmed: Iterable[str] = ()) -> None:
+        """Publish the named nodes as muted, and those whose mute is `unconfirmed` as lost."""
+        states = dict.fromkeys(names, "muted") | dict.fromkeys(unconfirmed, "lost")
         self.publish(ev.WeightsEvent(number=None, states=states))
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        """Publish a last snapshot and how the run ended, and close the socket."""
-        status = "complete"
-        if failure is not None:
-            status = "interrupted" if issubclass(failure, KeyboardInterrupt) else "failed"
+    def __exit__(self, kind: object, failure: BaseException | None, trace: object) -> None:
+        """Publish why the run failed, if it did, a last snapshot and the end. Close the socket."""
+        status = "complete" if failure is None else "interrupted"
         with self._lock:
+            if isinstance(failure, Exception):
+                status = "failed"
+                reason = str(failure) if isinstance(failure, Error) else repr(failure)
+                if not self._state.fault or self._state.fault.text != reason:
+                    self.publish(ev.FaultEvent(text=reason))
             self.publish(self._state)
             self.publish(ev.EndEvent(status=status))
             self._socket.close()

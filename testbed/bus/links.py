@@ -12,6 +12,7 @@ from functools import cache
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
+from testbed import _interrupts
 from testbed.bus import messages as m
 from testbed.bus.sockets import TICK_S, ClientKeys, Context, Socket, client_socket, receive, send
 from testbed.bus.wire import MAX_REQUEST_BYTES, Message, Reply, Request, WireError, decode, encode
@@ -201,6 +202,8 @@ class Links:
                 silent = {n: self._links[n].timeout(requests[n].kind, deadline_s) for n in waiting}
                 yield from [(n, self._lose(n, silent[n])) for n in requests if n in silent]
                 return
+            if waiting:
+                _interrupts.checkpoint()  # No message is half sent or half read here.
 
     def poll_failures(self) -> list[Error]:
         """Return the errors of the links that broke since the last poll. Drop any late replies."""

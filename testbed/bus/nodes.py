@@ -7,6 +7,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
+from testbed import _interrupts
 from testbed._text import listed_names
 from testbed.bench.schema import Bench
 from testbed.bus import messages as m
@@ -200,9 +201,10 @@ class Nodes:
 
     def mute(self) -> None:
         """Silence every radio and drop its weights. The tuning and the phases stay."""
-        self._weights = None
-        self.ask(dict.fromkeys(self._specs, m.Mute(sender=sender())), m.Done)
-        self._events.muted(self._specs)
+        with _interrupts.held():
+            self._weights = None
+            self.ask(dict.fromkeys(self._specs, m.Mute(sender=sender())), m.Done)
+            self._events.muted(self._specs)
 
     def publish(self, event: Event) -> None:
         """Send an event to any monitors, without waiting for them."""

@@ -1,10 +1,12 @@
 """Keeping a bench safe: when any node fails, at any time, all the others are muted."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import NoReturn, TypeVar
+from typing import NoReturn, Self, TypeVar
 
+from testbed import _interrupts
 from testbed.bus import messages as m
 from testbed.bus.events import Publisher
 from testbed.bus.links import Links, sender
@@ -54,10 +56,11 @@ class Supervisor:
         self, requests: Mapping[str, Request], kind: type[R], extra_s: float = 0.0
     ) -> dict[str, R]:
         """Return each node's reply of type `kind`. On any failure, mute all nodes and raise."""
-        with self._lock:
+        with _interrupts.deferred(), self._lock:
             self.raise_if_lost()
             replies: dict[str, R] = {}
             try:
+                _interrupts.checkpoint()
                 for name, answer in self._links.ask(requests, self._deadline_s + extra_s):
                     if isinstance(answer, Error):
                         raise answer
@@ -69,13 +72,14 @@ class Supervisor:
             except Error as error:
                 self.fail(error)
             except BaseException:
-                self._mute_all(m.Mute(sender=sender()), self._mute_deadline_s)
+                if unconfirmed := self._mute_all(m.Mute(sender=sender()), self._mute_deadline_s):
+                    self._warn(unconfirmed)
                 raise
             return {name: replies[name] for name in requests}
 
     def fail(self, error: Error) -> NoReturn:
         """Mute all nodes, and raise `error`, adding whether the mutes were confirmed."""
-        with self._lock:
+        with _interrupts.held(), self._lock:
             raise self._handle_failure(error) from None
 
     def raise_if_lost(self) -> None:
@@ -89,7 +93,7 @@ class Supervisor:
 
     def reconnect(self) -> list[str]:
         """Connect to lost nodes again, and return the names of those that need a new lease."""
-        with self._lock:
+        with _interrupts.deferred(), self._lock:
             if self._rescued or self._closed.is_set():
                 self.raise_if_lost()  # a local node's process is not started twice
             for name in list(self._links.lost):
@@ -98,16 +102,30 @@ class Supervisor:
             self._fault = None
             return [name for name in self._links.names if name not in self._leased]
 
-    def close(self) -> str:
-        """Mute and release every node. Return any unreported warning of an unconfirmed mute."""
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, failure: BaseException | None, trace: object) -> None:
+        """Mute and release every node, and make sure that the user hears of an unconfirmed mute."""
         self._closed.set()
         try:
             with self._lock:
                 wait_s = self._mute_deadline_s if self._fault else self._deadline_s
                 unconfirmed = self._mute_all(m.Release(), wait_s)
-                return "" if unconfirmed == self._reported else unconfirmed
         finally:
             self._watcher.join()
+        if failure is None:
+            if unconfirmed and unconfirmed != self._reported:
+                raise BusError(unconfirmed)
+        elif unconfirmed and unconfirmed not in str(failure):
+            self._warn(unconfirmed)
+            if isinstance(failure, KeyboardInterrupt):
+                failure.__cause__ = BusError(unconfirmed)  # Such a stop must not pass as clean.
+
+    def _warn(self, unconfirmed: str) -> None:
+        """Tell the terminal and the monitors of an unconfirmed mute that no error will mention."""
+        logging.getLogger("testbed").warning("%s", unconfirmed)
+        self._events.publish(FaultEvent(text=unconfirmed))
 
     def _watch(self) -> None:
         while not self._closed.wait(TICK_S):
@@ -136,6 +154,7 @@ class Supervisor:
         just_woke = time.monotonic() - stalled_at < LEASE_S
         unconfirmed = self._mute_all(m.Mute(sender=sender()), self._mute_deadline_s)
         if just_woke and self._leased and self._leased <= self._links.lost.keys():
+            self._events.muted(self._leased)
             self._leased.clear()
             unconfirmed = ""
             error = BusError(
@@ -147,7 +166,6 @@ class Supervisor:
         self._unconfirmed = self._reported = unconfirmed
         if self._links.lost:
             self._fault = error
-        self._events.muted(self._links.names, self._links.lost)
         self._events.publish(FaultEvent(text=str(error)))
         return error
 
@@ -156,11 +174,26 @@ class Supervisor:
 
         The other nodes are left alone, since they may belong to another run.
         """
-        self.failures += 1
+        with _interrupts.held():
+            self.failures += 1
+            leased = [name for name in self._links.names if name in self._leased]
+            silent = self._silence(leased, request, wait_s)
+            unconfirmed = [name for name in leased if name not in silent]
+            self._events.muted(leased, unconfirmed)
+        if not unconfirmed:
+            return ""
+        names = ", ".join(f'"{name}"' for name in unconfirmed)
+        return (
+            f"Muting is not confirmed for {names}: run `testbed mute`, "
+            "or switch off what it cannot reach."
+        )
+
+    def _silence(self, names: list[str], request: Request, wait_s: float) -> set[str]:
+        """Send the request, rescue the nodes that fail, and return those known to be silent."""
         rescues = ParallelCalls()
         self._links.poll_failures()  # A link that broke and came back may lead to another run.
         silent = set(self._links.lease_ended)
-        requests = {name: request for name in self._links.names if name in self._leased - silent}
+        requests = {name: request for name in names if name not in silent}
         for name, answer in self._links.ask(requests, wait_s):
             if isinstance(answer, m.Done):
                 silent.add(name)
@@ -168,13 +201,7 @@ class Supervisor:
                 self._rescued[name] = False
                 rescues.start(name, self._rescues[name])
         self._rescued |= {name: not why for name, why in rescues.finish(_RESCUE_DEADLINE_S).items()}
-        names = [f'"{n}"' for n in requests if n not in silent and not self._rescued.get(n)]
-        if not names:
-            return ""
-        return (
-            f"Muting is not confirmed for {', '.join(names)}: run `testbed mute`, "
-            "or switch off what it cannot reach."
-        )
+        return silent | {name for name, succeeded in self._rescued.items() if succeeded}
 
 
 class ParallelCalls:
@@ -203,5 +230,7 @@ class ParallelCalls:
         """Wait up to `wait_s`, and return what went wrong with each call: empty if nothing did."""
         end = time.monotonic() + wait_s
         for thread in self._threads:
-            thread.join(max(end - time.monotonic(), 0))
+            while thread.is_alive() and (left_s := end - time.monotonic()) > 0:
+                _interrupts.checkpoint()
+                thread.join(min(left_s, TICK_S))
         return dict(self._problems)

@@ -1,6 +1,5 @@
 """Starting or reaching every node of a bench, and stopping them again."""
 
-import logging
 import os
 import threading
 import time
@@ -10,6 +9,7 @@ from functools import partial
 
 import zmq
 
+from testbed import _interrupts
 from testbed.bench.schema import Bench
 from testbed.bench.units import units
 from testbed.bus.endpoints import events_endpoint, node_address
@@ -19,7 +19,7 @@ from testbed.bus.nodes import Nodes
 from testbed.bus.runtime import Running, announce
 from testbed.bus.sockets import Context, node_socket
 from testbed.bus.supervisor import Rescue, Supervisor
-from testbed.errors import BusError, Error, InputError
+from testbed.errors import Error, InputError
 from testbed.node.node import Node
 from testbed.node.radios import OpenRadio, is_remote, local_uris, member_openers, simulated_radios
 from testbed.node.server import Server
@@ -39,6 +39,16 @@ def open_nodes(
     `tap` sees each message to or from a node. `open_radio` supplies radios of your own, which then
     run in threads, as simulated ones do.
     """
+    with _interrupts.HeldExitStack() as stack:
+        with _interrupts.deferred():
+            nodes = _start_nodes(stack, bench, tap, open_radio)
+        yield nodes
+
+
+def _start_nodes(
+    stack: ExitStack, bench: Bench, tap: Tap | None, open_radio: OpenRadio | None
+) -> Nodes:
+    """Start or reach the nodes and lease them. Unwinding `stack` undoes all of that."""
     if (count := len(bench.all_radios)) > MAX_RADIOS:
         raise InputError(
             f"the bench has {count:,} radios, and at most {MAX_RADIOS} are run at once. Use fewer, "
@@ -52,49 +62,41 @@ def open_nodes(
     deadline_s = bench.bus.deadline_s
     rescues: dict[str, Rescue] = {}
     by_uri: dict[str, Address] = {}
-    with ExitStack() as stack:
-        announced = stack.enter_context(ExitStack())  # The announcement outlasts the last event.
-        threads = stack.enter_context(ExitStack())  # They are joined after the context has ended.
-        context = zmq.Context()
-        context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
-        stack.callback(context.term)
-        events = stack.enter_context(Publisher(context, bench, str(publish_at)))
-        if in_process:
-            open_radio = open_radio or simulated_radios(bench)
-            for unit in units(bench):
-                for name, opener in member_openers(unit, partial(open_radio, unit.whole)).items():
-                    addresses[name], thread = _start_thread(context, bench, name, opener)
-                    threads.callback(thread.join)
-            deadline_s *= _DEADLINES_PER_SIMULATED_RADIO * len(addresses)
-        else:
-            from testbed.node.processes import local_nodes
+    announced = stack.enter_context(ExitStack())  # The announcement outlasts the last event.
+    threads = stack.enter_context(ExitStack())  # They are joined after the context has ended.
+    context = zmq.Context()
+    context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
+    stack.callback(context.term)
+    events = stack.enter_context(Publisher(context, bench, str(publish_at)))
+    if in_process:
+        open_radio = open_radio or simulated_radios(bench)
+        for unit in units(bench):
+            for name, opener in member_openers(unit, partial(open_radio, unit.whole)).items():
+                addresses[name], thread = _start_thread(context, bench, name, opener)
+                threads.callback(thread.join)
+        deadline_s *= _DEADLINES_PER_SIMULATED_RADIO * len(addresses)
+    else:
+        from testbed.node.processes import local_nodes
 
-            uris = stack.enter_context(local_uris(bench))
-            for node in stack.enter_context(local_nodes(bench, uris)):
-                addresses |= node.addresses
-                by_uri[node.uri] = addresses[node.name]
-                rescues |= dict.fromkeys(node.addresses, node.rescue)
-        in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
-        running = Running(
-            run=events.run,
-            bench=bench.name,
-            radios=tuple(in_order),
-            pid=os.getpid(),
-            started_s=time.time(),
-            events=events.endpoint,
-            nodes=by_uri,
-        )
-        announced.enter_context(announce(running))
-        links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
-        supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
-        try:
-            yield Nodes(bench, supervisor, events)
-        except BaseException:
-            if unconfirmed := supervisor.close():
-                logging.getLogger("testbed").warning("%s", unconfirmed)
-            raise
-        if unconfirmed := supervisor.close():
-            raise BusError(unconfirmed)
+        uris = stack.enter_context(local_uris(bench))
+        for node in stack.enter_context(local_nodes(bench, uris)):
+            addresses |= node.addresses
+            by_uri[node.uri] = addresses[node.name]
+            rescues |= dict.fromkeys(node.addresses, node.rescue)
+    in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
+    running = Running(
+        run=events.run,
+        bench=bench.name,
+        radios=tuple(in_order),
+        pid=os.getpid(),
+        started_s=time.time(),
+        events=events.endpoint,
+        nodes=by_uri,
+    )
+    announced.enter_context(announce(running))
+    links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
+    supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
+    return Nodes(bench, stack.enter_context(supervisor), events)
 
 
 def _start_thread(

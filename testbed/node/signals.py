@@ -6,6 +6,8 @@ import sys
 import time
 from collections.abc import Callable
 
+from testbed._interrupts import STOP_SIGNALS
+
 _CTRL_CLOSE_EVENT = 2  # Lower events are Ctrl-C and Ctrl-Break; higher are log-off and shutdown.
 _CLOSING_S = 5.0  # the time that Windows gives a process whose console is closing
 _handlers: list[object] = []  # This keeps each handler alive, since Windows holds only a pointer.
@@ -13,11 +15,8 @@ _handlers: list[object] = []  # This keeps each handler alive, since Windows hol
 
 def stop_on_signals(stop: Callable[[], None]) -> None:
     """Call `stop` on a signal or a closed console. Raising instead could interrupt a mute."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        number = getattr(signal, name, None)
-        if number is None:
-            continue
-        under_nohup = name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+    for number in STOP_SIGNALS:
+        under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
         if not under_nohup:
             signal.signal(number, lambda *_: stop())
     if sys.platform == "win32":

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed._text import listed_names
 from testbed.analysis.carrier import used_hz, with_carriers
 from testbed.analysis.occupancy import BINS, FRAMES, Look, look_at, split_tones
@@ -153,7 +154,7 @@ def survey_band(bench: Bench, scan: BandScan, say: Callable[[str], None]) -> Sur
     time_s = time.time()
     listening = _with_few_antennas(bench)
     say(f"Starting {len(bench.all_radios)} {bench.radios} radios")
-    with open_nodes(listening) as nodes:
+    with _interrupts.deferred(), open_nodes(listening) as nodes:
         workaround = "Until then, `testbed doctor` listens at the bench's carrier."
         nodes.require(3, "listening outside the bench's own band", workaround)
         scanner = _Scanner(listening, nodes, scan)
