@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed.bench.load import is_built_in
 from testbed.bench.override import with_shared_antennas
 from testbed.bench.schema import Bench
@@ -269,7 +270,7 @@ def open_calibration(
         make_folder(bench.calibration)  # A bad path then fails before anything is measured.
     writer = RunWriter.create(folder, bench, header)
     try:
-        with open_rig(bench, writer, progress) as rig:
+        with _interrupts.deferred(), open_rig(bench, writer, progress) as rig:
             session = CalibrationSession(rig, writer, header)
             yield session
     except BaseException as error:

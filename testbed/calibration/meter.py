@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed._text import abridged
 from testbed.bench.schema import Bench
 from testbed.calibration.procedure import Finding, ProcedurePlan, rms_check, rounded
@@ -94,8 +95,10 @@ def send_tones(rig: Rig, port: TransmitPort, plan: ProcedurePlan, ask: Ask | Non
             try:
                 rig.say(f"{port} sends a tone of {power_dbm:g} nominal dBm for up to {seconds:g} s")
                 if ask:
-                    readings.append(ask(f"The meter on {port} reads, in dBm"))
+                    with _interrupts.allowed():
+                        readings.append(ask(f"The meter on {port} reads, in dBm"))
                 while not ask and not muting.done():
+                    _interrupts.checkpoint()
                     time.sleep(0.02)
             finally:
                 done.set()

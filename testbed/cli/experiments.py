@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import testbed
+from testbed import _interrupts
 from testbed.cli.options import Given, Layout
 from testbed.cli.output import print_json, print_table, progress, say
 from testbed.errors import InputError, explaining
@@ -140,7 +141,8 @@ def _run(
     resume: bool,
     live: bool = False,
 ) -> "Result":
-    with progress() as show, explaining(given.reminder if given else ()):
+    # An interrupt within an import can be lost, or turn into an ImportError.
+    with _interrupts.deferred(), progress() as show, explaining(given.reminder if given else ()):
         return testbed.run(
             bench, out=out, channel=given, progress=show, resume=resume, live=live, **settings
         )
@@ -160,7 +162,7 @@ def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -
     from testbed.cli.summary import print_compared, print_result
     from testbed.model.results import RunResult
 
-    with progress() as show:
+    with _interrupts.deferred(), progress() as show:
         show("Drawing the report")
         from testbed.report.run import write_report
 

@@ -1,5 +1,6 @@
 """The `testbed` command, which finds the subcommand and turns errors into exit statuses."""
 
+import atexit
 import json
 import os
 import pkgutil
@@ -11,6 +12,7 @@ from typing import NoReturn
 
 import typer
 
+from testbed import _interrupts
 from testbed.cli.options import for_typer
 from testbed.cli.output import guard_streams
 from testbed.errors import Error, InfeasibleError, InputError
@@ -91,6 +93,16 @@ def main() -> None:
         signal.signal(signal.SIGBREAK, _interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _interrupt)
+    with _interrupts.allowed():  # This merges a repeated Ctrl-C into the first.
+        try:
+            _run_command()
+        finally:
+            # The exit status is settled, and other exit handlers may still have a radio to mute.
+            for number in _interrupts.STOP_SIGNALS:
+                atexit.register(signal.signal, number, signal.SIG_IGN)
+
+
+def _run_command() -> None:
     try:
         build_app()(prog_name="testbed")
     except InfeasibleError as error:

@@ -7,10 +7,11 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
+from testbed import _interrupts
 from testbed.bench.checks import band_warning
 from testbed.bench.schema import Bench, Setup
 from testbed.bench.trial import ResolvedTrial
@@ -109,7 +110,8 @@ class Rig:
         """Tell the user and any monitor what is happening."""
         self.nodes.publish(Phase(text=text))
         if self._progress:
-            self._progress(text)
+            with _interrupts.allowed():
+                self._progress(text)
 
     def in_turns(self, senders: Sequence[str], groups: int) -> list[list[str]]:
         """Split the senders into groups. For analysis at the nodes, each sender is on its own."""
@@ -126,15 +128,18 @@ class Rig:
         if self._worker:
             yield
             return
-        with ThreadPoolExecutor(1) as self._worker:
+        with _interrupts.deferred(), ThreadPoolExecutor(1) as self._worker:
             try:
                 yield
                 self.nodes.mute()
                 self._wait_for_jobs(0)
-            except BaseException:
+            except BaseException as cause:
                 # A notebook may catch this and keep the session open.
-                with suppress(Error):
+                try:
                     self.nodes.mute()
+                except Error as error:
+                    if str(error) != str(cause):
+                        logging.getLogger("testbed").warning("%s", error)
                 raise
             finally:
                 self._worker = None

@@ -15,6 +15,7 @@ from typing import Literal, NoReturn, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from testbed import _interrupts
 from testbed._text import html_table
 from testbed.analysis.link import Link
 from testbed.bench.override import override
@@ -91,13 +92,14 @@ def run(
     if finished := session._finished_already():
         return finished
     try:
-        with session:
+        with _interrupts.deferred(), session:
             while session.rounds_left:
                 session._measure_own()
             if live and settings.get("rounds") is None:
                 session._go_on_unrecorded()
-    except KeyboardInterrupt:
-        if not (live and session.result and session.result.status == "complete"):
+    except KeyboardInterrupt as stop:
+        # Ctrl-C is how a live run ends, unless it came with a failure, such as an unconfirmed mute.
+        if stop.__cause__ or not (live and session.result and session.result.status == "complete"):
             raise
     assert session.result is not None
     return session.result
@@ -172,7 +174,7 @@ class Session:
         if self._used:
             raise InputError("a session opens only once: make a new testbed.Session(...).")
         self._used = True
-        with ExitStack() as stack:
+        with _interrupts.deferred(), _interrupts.HeldExitStack() as stack:
             self._bench, self._header = self._open_record(stack)
             # This is pushed before the nodes, so that it runs after they are muted.
             stack.push(self._close_record)
@@ -198,6 +200,7 @@ class Session:
             if self._writer:
                 self._writer.set_header(self._header)
             self._live = Controller(rig, self._own, self._bench.experiment.rounds)
+            _interrupts.checkpoint()
             self._stack = stack.pop_all()
         return self
 
@@ -383,7 +386,8 @@ class Session:
     def _measure(
         self, trials: Sequence[ResolvedTrial], given: Links | None = None
     ) -> dict[ResolvedTrial, RoundResult | Error]:
-        answers = self._controller.measure(trials, given)
+        with _interrupts.deferred():
+            answers = self._controller.measure(trials, given)
         if not self._writer and self.result is None:
             self._rounds += [each for each in answers.values() if isinstance(each, RoundResult)]
         return answers

@@ -12,6 +12,7 @@ from typing import Literal
 import jinja2
 from matplotlib.figure import Figure
 
+from testbed import _interrupts
 from testbed.records.files import commit_bytes, make_folder
 from testbed.report.style import render
 
@@ -112,6 +113,7 @@ class Page:
         """Write report.html, and each picture again in figures/. Return the page's path."""
         for block in (block for _, blocks in self.sections for block in blocks):
             if isinstance(block, Picture):
+                _interrupts.checkpoint()
                 commit_bytes(make_folder(folder / "figures") / f"{block.name}.svg", block.svg)
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

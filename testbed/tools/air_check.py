@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed._text import listed_names
 from testbed.bench.schema import Bench
 from testbed.control.acquire import longest_period
@@ -40,7 +41,7 @@ def check_air(bench: Bench) -> list[AirCheck]:
     max_symbols = max(_MAX_SYMBOLS // sum(radio.channels for radio in bench.all_radios), 4096)
     period = min(longest_period(bench), 2 ** int(math.log2(max_symbols)))
     captures = min(math.ceil(LISTEN_S * bench.rf.symbol_rate_hz / period), max_symbols // period)
-    with open_rig(bench, None, None) as rig:
+    with _interrupts.deferred(), open_rig(bench, None, None) as rig:
         heard = [listen_muted(rig, period) for _ in range(captures)]
     return [_combine(checks) for checks in zip(*heard, strict=True)]
 

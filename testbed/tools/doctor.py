@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed.analysis.cfo import cfo_ppm, max_beacon_cfo
 from testbed.analysis.estimators import Estimator
 from testbed.bench.schema import Bench, RadioSpec
@@ -239,7 +240,7 @@ def check_links(bench: Bench, power_dbm: float, say: Callable[[str], None]) -> l
     if not math.isfinite(power_dbm):
         raise InputError(f"--power-dbm {power_dbm}: give a number of dBm, such as -30.")
     checks = []
-    with open_rig(bench, None, None) as rig:
+    with _interrupts.deferred(), open_rig(bench, None, None) as rig:
         for name, level in rig.gains.items():
             gain_db = round(level.radio.profile.rx_full_scale_dbm - _FIRST_FULL_SCALE_DBM)
             rig.gains.set_rx_gain(name, gain_db)

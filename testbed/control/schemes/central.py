@@ -1,14 +1,15 @@
 """The scheme of every method that solves on the whole channel, at the controller."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from testbed import _interrupts
 from testbed.analysis.link import Link
 from testbed.analysis.outcome import Outcome
 from testbed.analysis.planning import Planner
@@ -173,10 +174,13 @@ class CentralScheme(Scheme):
         ceilings_dbm = self._rig.ceilings_dbm(trial, direction)
         return Planner(self._rig.setup, trial, self.sounder.latest[direction], ceilings_dbm)
 
-    def _solving(self, trial: ResolvedTrial) -> AbstractContextManager[None]:
+    @contextmanager
+    def _solving(self, trial: ResolvedTrial) -> Iterator[None]:
         if trial.method != "optimal":  # the others may take long, with the pilots on the air
             self._rig.nodes.mute()
-        return self._rig.stage("solve", f"Solving by {trial.label}" if trial.label else "Solving")
+        text = f"Solving by {trial.label}" if trial.label else "Solving"
+        with self._rig.stage("solve", text), _interrupts.allowed():
+            yield
 
 
 def _worth_fitting(links: Sequence[Link]) -> list[Link]:
