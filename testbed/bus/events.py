@@ -144,11 +144,14 @@ def follow(
         for received in events:
             yield received
             if received is not None:
-                joined = True
+                joined, gone = True, False
                 if received.event.kind == "end":
                     return
             elif gone and joined:
-                raise RunKilled("the run was killed. Its nodes mute by themselves.")
+                raise RunKilled(
+                    "the run was killed, so its radios' state is unknown. Its nodes should mute "
+                    "by themselves; `testbed mute` makes sure."
+                )
             elif gone:
                 say("The run ended before it could be joined.")
                 return

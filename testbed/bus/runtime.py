@@ -8,7 +8,7 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Literal
@@ -35,8 +35,20 @@ class Running(BaseModel):
 
 
 @contextmanager
-def announce(running: Running) -> Iterator[None]:
-    """Let `monitor` and `mute` find a run. If that fails, the run goes on unannounced."""
+def announce(running: Running) -> Iterator[Callable[[dict[str, Address]], None]]:
+    """Let `monitor` and `mute` find a run, and yield a function that adds its own nodes.
+
+    If that fails, the run goes on unannounced.
+    """
+    file: IO[str] | None = None
+
+    def write(nodes: dict[str, Address]) -> None:
+        if file is not None:
+            with suppress(OSError):
+                file.seek(0)  # The text only grows, so nothing of the old one is left.
+                file.write(running.model_copy(update={"nodes": nodes}).model_dump_json())
+                file.flush()
+
     with ExitStack() as stack:
         with suppress(OSError, BusError):
             runs()  # removes the files of dead runs
@@ -44,9 +56,8 @@ def announce(running: Running) -> Iterator[None]:
             stack.callback(_remove, path)  # runs after the file is closed, as Windows requires
             file = stack.enter_context(_open(path))
             _lock(file)
-            file.write(running.model_dump_json())
-            file.flush()
-        yield
+            write(running.nodes)
+        yield write
 
 
 def runs() -> list[Running]:

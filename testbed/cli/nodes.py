@@ -4,6 +4,7 @@ import json
 import logging
 import sys
 import time
+from collections.abc import Generator
 from contextlib import closing, suppress
 from itertools import takewhile
 from pathlib import Path
@@ -13,7 +14,10 @@ from testbed.cli.output import print_json, reader_left, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
-    from testbed.bench.schema import Bench
+    from testbed.bus.events import Received
+    from testbed.report.monitor import View
+
+_NEXT_RUN_S = 0.2  # the pause before looking for the next run
 
 
 def node(bench: str, name: str, listen: str | None = None, as_json: bool = False) -> None:
@@ -73,33 +77,36 @@ def monitor(
 ) -> None:
     """Watch a running bench: its nodes, their levels, and SINR against target."""
     from testbed.bench.load import load_bench
+    from testbed.bus.events import RunKilled, follow
+    from testbed.report.monitor import View
 
-    loaded = load_bench(bench, check=False)
+    loaded, view = load_bench(bench, check=False), None if as_json else View()
     if not web:
         if port is not None:
             raise InputError("--port is that of the page. Add --web.")
-        return _print_events(loaded, pid, wait, as_json)
-    from testbed.bus.events import RunKilled
+        return _print_events(follow(loaded, pid, wait, say), view)
     from testbed.report.live.server import serving
 
     with serving(loaded, pid, port or 0) as url, suppress(KeyboardInterrupt):
         print(json.dumps({"url": url}) if as_json else f"Live page: {url}", flush=True)
         with suppress(RunKilled):  # the page says so, and stays
-            _print_events(loaded, pid, wait, as_json)
+            _print_events(follow(loaded, pid, wait, say), view)
         say("The page stays, and follows the next run too. Ctrl-C stops it.")
         while True:
-            time.sleep(60)
+            time.sleep(_NEXT_RUN_S)
+            if view is not None:  # The JSON is that of one run.
+                with suppress(RunKilled):
+                    _print_events(follow(loaded, pid, None, lambda _: None), view)
 
 
-def _print_events(bench: "Bench", pid: int | None, wait_s: float | None, as_json: bool) -> None:
-    from testbed.bus.events import follow
+def _print_events(followed: "Generator[Received | None, None, None]", view: "View | None") -> None:
+    """Draw one run's events in `view`, or without one print them as JSON."""
+    from testbed.report.monitor import show_live
 
-    with closing(follow(bench, pid, wait_s, say)) as followed:
+    with closing(followed):
         events = takewhile(lambda _: not reader_left(sys.stdout), followed)
-        if as_json:
+        if view is None:
             for received in filter(None, events):
                 print(received.line, flush=True)
         else:
-            from testbed.report.monitor import show_live
-
-            show_live(received.event if received else None for received in events)
+            show_live((received.event if received else None for received in events), view)

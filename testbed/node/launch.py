@@ -68,6 +68,17 @@ def _start_nodes(
     context.set(zmq.MAX_SOCKETS, 1023 + 3 * len(bench.all_radios))
     stack.callback(context.term)
     events = stack.enter_context(Publisher(context, bench, str(publish_at)))
+    running = Running(
+        run=events.run,
+        bench=bench.name,
+        radios=tuple(spec.name for spec in bench.all_radios),
+        pid=os.getpid(),
+        started_s=time.time(),
+        events=events.endpoint,
+        nodes={},
+    )
+    # This comes before the nodes start, so that a monitor also learns why they failed to.
+    announce_nodes = announced.enter_context(announce(running))
     if in_process:
         open_radio = open_radio or simulated_radios(bench)
         for unit in units(bench):
@@ -83,17 +94,8 @@ def _start_nodes(
             addresses |= node.addresses
             by_uri[node.uri] = addresses[node.name]
             rescues |= dict.fromkeys(node.addresses, node.rescue)
+        announce_nodes(by_uri)
     in_order = {spec.name: addresses[spec.name] for spec in bench.all_radios}
-    running = Running(
-        run=events.run,
-        bench=bench.name,
-        radios=tuple(in_order),
-        pid=os.getpid(),
-        started_s=time.time(),
-        events=events.endpoint,
-        nodes=by_uri,
-    )
-    announced.enter_context(announce(running))
     links = stack.enter_context(closing(Links(context, in_order, deadline_s, tap, rescues)))
     supervisor = Supervisor(links, events, rescues, deadline_s, simulated=in_process)
     return Nodes(bench, stack.enter_context(supervisor), events)

@@ -13,94 +13,110 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from testbed.model.events import EndEvent, Event, NodeStatus, RoundEvent, Snapshot, UserSummary
+from testbed.errors import BusError
+from testbed.model.events import Event, NodeStatus, RoundEvent, UserSummary
 from testbed.model.results import UserResult
-from testbed.report.live.state import miss_db
+from testbed.report.live.state import RunState, another_run_notice, miss_db
 
 _User = UserResult | UserSummary
 _HISTORY = 24  # rounds
 _BARS = "▁▂▃▄▅▆▇"
 _SPAN_DB = 1.0  # the range of the history's bars, on each side of the target
 _CLOSE_DB = 0.5
-_STYLES = {"transmitting": "bold yellow", "lost": "bold red"}
+_STYLES = {"transmitting": "bold yellow", "lost": "bold red", "unknown": "bold red"}
 _FRAME_LINES = 10  # the lines that show neither a node nor a user
-_QUIET_S = 2.0
 _REDRAW_S = 0.1
 
 
-def show_live(events: Iterable[Event | None]) -> None:
+def show_live(events: Iterable[Event | None], view: "View") -> None:
     """Redraw a run on a terminal, or else print each round. An event of None only marks time."""
-    view, event_at, drawn_at = View(), None, 0.0
     console = Console(width=None if sys.stdout.isatty() else 120)
-    with Live(console=console, auto_refresh=False, transient=True) as live:
-        for event in events:
-            now, before = time.monotonic(), view.round
-            if event is not None:
-                view.update(event)
-                event_at = now
-            if not console.is_terminal:
-                if view.round != before:
-                    console.print(view.render(), "")
-            elif now - drawn_at > _REDRAW_S:
-                quiet_s, drawn_at = now - (event_at or now), now
-                note = f"Nothing heard for {quiet_s:.0f} s." if quiet_s > _QUIET_S else ""
-                live.update(view.render(note, console.height), refresh=True)
-    console.print(view.render() if console.is_terminal else view.headline, markup=False)
+    began_at, drawn_at, printed = view.run.last_event_at, 0.0, (view.round, False)
+    try:
+        with Live(console=console, auto_refresh=False, transient=True) as live:
+            for event in events:
+                if event is not None and (notice := view.update(event)):
+                    console.print(Text(notice, "bold"))
+                    printed = None, False
+                if not console.is_terminal:
+                    news = view.round, bool(view.run.quiet_s)
+                    if news != printed and any(news):
+                        console.print(view.render(), "")
+                    printed = news
+                elif time.monotonic() - drawn_at > _REDRAW_S and view.run.status == "running":
+                    drawn_at = time.monotonic()
+                    live.update(view.render(console.height), refresh=True)
+    except BusError as error:
+        if view.run.status == "running":
+            view.run.lose(str(error))
+            console.print(view.render())
+        raise
+    if view.run.last_event_at <= began_at:  # The run ended before it could be joined.
+        return
+    if console.is_terminal or view.run.fault:
+        console.print(view.render())
+    else:
+        console.print(view.headline, markup=False)
 
 
 class View:
-    """A run's nodes and SINRs, as its events have told them so far."""
+    """The latest run's nodes and SINRs, as its events have told them so far."""
 
     def __init__(self) -> None:
-        self.status: str | None = None  # once the run has ended
-        self._now = Snapshot()
+        self.run = RunState()
         self._misses: dict[tuple[str, str], deque[float | None]] = defaultdict(
             lambda: deque(maxlen=_HISTORY)
         )
 
-    def update(self, event: Event) -> None:
-        """Take in one event."""
-        before, self._now = self.round, self._now.after(event)
+    def update(self, event: Event) -> str:
+        """Take in one event. If another run begins with it, return the words that say so."""
+        notice = ""
+        if (name := getattr(event, "run", None)) != self.run.name:
+            notice, self.run = another_run_notice(self.run), RunState(name)
+            self._misses.clear()
+        before = self.round
+        self.run.update(event)
         if self.round != before:
-            for way, user in _users(self._now.round):
+            for way, user in _users(self.run.now.round):
                 self._misses[way, user.name].append(miss_db(user))
-        if isinstance(event, EndEvent):
-            self.status = event.status
+        return notice
 
     @property
     def round(self) -> int | None:
         """The number of the latest finished round."""
-        return self._now.round.round if self._now.round else None
+        return self.run.now.round.round if self.run.now.round else None
 
     @property
     def headline(self) -> str:
         """One line that names the bench and says how far its run has come."""
-        now, last = self._now, self._now.round
+        now, last = self.run.now, self.run.now.round
+        ended = self.run.status not in ("waiting", "running")
         parts = [f"{now.bench} ({now.radios})"] if now.bench else []
-        if last and (self.status is not None or not now.phase):
+        if last and (ended or not now.phase):
             parts.append(f"round {last.round} of {last.rounds}")
-        if self.status is not None:
-            return " · ".join([*parts, self.status])
+        if ended:
+            return " · ".join([*parts, self.run.status])
         if now.number is not None:
             parts.append(f"weights {now.number}")
         if now.phase:
             parts.append(now.phase.text)
         return " · ".join(parts)
 
-    def render(self, note: str = "", height: int | None = None) -> Group:
+    def render(self, height: int | None = None) -> Group:
         """Draw the view in `height` lines, keeping what most needs attention."""
-        nodes, users = list(self._now.nodes.items()), _users(self._now.round)
+        run, last = self.run, self.run.now.round
+        nodes, users = list(run.nodes.items()), _users(last)
         room = len(nodes) + len(users) if height is None else max(height - _FRAME_LINES, 4)
         node_lines = max(room - len(users), room // 2)
         parts: list[Text | Table] = [Text(self.headline, "bold", no_wrap=True, overflow="ellipsis")]
-        if note:
-            parts.append(Text(note, "yellow"))
-        if self._now.fault:
-            parts.append(Text(self._now.fault.text, "red"))
+        if run.quiet_s:
+            parts.append(Text(f"Nothing heard for {run.quiet_s:.0f} s.", "yellow"))
+        if run.fault:
+            parts.append(Text(run.fault, "red"))
         if nodes:
             parts.append(_node_table(nodes, node_lines))
-        if self._now.round and users:
-            parts.append(self._user_table(self._now.round, room - min(len(nodes), node_lines)))
+        if last and users:
+            parts.append(self._user_table(last, room - min(len(nodes), node_lines)))
         return Group(*parts)
 
     def _user_table(self, last: RoundEvent, lines: int) -> Table:
@@ -133,7 +149,7 @@ def _node_table(nodes: list[tuple[str, NodeStatus]], lines: int) -> Table:
     table = _table("Node", "Board", "State", "Last level, dBFS", "Clipping")
     if len(nodes) > lines:
         table.caption = f" {lines} of {len(nodes)} nodes."
-        nodes = sorted(nodes, key=lambda each: (each[1].state != "lost", not each[1].clips))
+        nodes = sorted(nodes, key=lambda n: (n[1].state not in ("lost", "unknown"), not n[1].clips))
     for name, node in nodes[:lines]:
         levels = node.level_dbfs
         level = " ".join(f"{value:5.1f}" for value in levels)

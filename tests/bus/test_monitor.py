@@ -92,7 +92,7 @@ def test_events_have_the_fields_of_bus_revision_1():
     assert last["phase"] == {"text": "Measuring"} and "fault" not in last
     assert last["nodes"] == {
         "a": {"board": "pluto-2r2t", "state": "muted", **new["capture"]["nodes"]["a"], "clips": 0},
-        "a1": {"board": "pluto", "state": "transmitting"},
+        "a1": {"board": "pluto", "state": "muted"},
     }
 
 

@@ -9,7 +9,8 @@ const ENDINGS = {
   failed: "The run has ended in an error",
   lost: "The connection to the run is lost",
 };
-const POLL_MS = 500, PATIENCE_MS = 4000, QUIET_S = 3;
+const TONES = { "ON AIR": "on", unknown: "doubt", muted: "" };
+const POLL_MS = 500, PATIENCE_MS = 4000;
 const CELL = 4; // the side of one user's constellation
 
 const colour = (index) => COLOURS[index % COLOURS.length];
@@ -148,9 +149,9 @@ class Direction {
   }
 }
 
-function showNodes(nodes, known) {
-  find("#nodes").replaceChildren(...nodes.flatMap((node) => {
-    const [text, tone] = !known || node.state === "lost" ? ["unknown", "doubt"] : node.on_air ? ["ON AIR", "on"] : ["muted", ""];
+function showNodes(nodes, airs) {
+  find("#nodes").replaceChildren(...nodes.flatMap((node, index) => {
+    const text = airs[index], tone = TONES[text];
     const level = node.level_dbfs.length ? Math.max(...node.level_dbfs) : null;
     const meter = element("meter", { min: -60, max: 0, high: -12, optimum: -30, value: level ?? -60 });
     const clips = node.clipped ? element("span", { className: "mark on" }, "CLIPPED") : "";
@@ -176,28 +177,39 @@ function showChannel(signals) {
   );
 }
 
+// Only a page that still hears from its server knows what the radios are doing.
+function airOf(node, connected) {
+  if (!connected || !["muted", "transmitting"].includes(node.state)) return "unknown";
+  return node.on_air || node.state === "transmitting" ? "ON AIR" : "muted";
+}
+
 function showStatus(state, connected) {
-  const ended = ["complete", "interrupted", "failed"].includes(state.status);
-  const quiet = state.status === "running" && state.quiet_s > QUIET_S;
-  let text = ENDINGS[state.status] ?? (quiet ? `Nothing heard for ${number(state.quiet_s, 0)} s` : state.phase);
-  if (!connected && !ended) text = "The connection is lost";
-  const known = ended ? !state.fault.includes("not confirmed") : connected && !quiet && state.status === "running";
-  const sending = state.nodes.filter((node) => node.on_air).length;
-  const doubt = !known || state.nodes.some((node) => node.state === "lost");
-  const [air, tone] = known && sending ? [`${sending} ON AIR`, "on"] : doubt ? ["Radios: unknown", "doubt"] : ["All muted", ""];
+  const airs = state.nodes.map((node) => airOf(node, connected));
+  const sending = airs.filter((air) => air === "ON AIR").length;
+  const [air, tone] = sending ? [`${sending} ON AIR`, "on"] : airs.includes("unknown") ? ["Radios: unknown", "doubt"] : ["All muted", ""];
+  let text = ENDINGS[state.status] ?? (state.quiet_s ? `Nothing heard for ${number(state.quiet_s, 0)} s` : state.phase || "Starting");
+  let notice = state.notice;
+  if (!connected) {
+    const ended = ["complete", "interrupted", "failed"].includes(state.status);
+    const muted = ended && state.nodes.every((node) => node.state === "muted");
+    text = ended ? text : "The connection is lost";
+    notice = `${muted ? "The radios were muted when this run ended. " : ""}This page is no longer connected, `
+      + "so it cannot tell what the radios are doing now, or whether another run has started.";
+  }
   Object.assign(find("#air"), { textContent: state.nodes.length ? air : "", className: `mark ${tone}` });
   find("#status").textContent = text;
   find("#bench").textContent = state.bench || "comp-testbed";
   find("#kind").textContent = state.radios && (state.radios === "hardware" ? "real radios" : `${state.radios} radios`);
   Object.assign(find("#fault"), { textContent: state.fault, hidden: !state.fault });
-  document.body.classList.toggle("over", !connected || quiet || !["running", "waiting"].includes(state.status));
-  showNodes(state.nodes, known);
+  Object.assign(find("#notice"), { textContent: notice, hidden: !notice });
+  document.body.classList.toggle("over", !connected || state.quiet_s > 0 || !["running", "waiting"].includes(state.status));
+  showNodes(state.nodes, airs);
 }
 
 async function follow() {
   Bokeh.set_log_level("error"); // it warns of every plot that is still empty
   const directions = ["uplink", "downlink"].map((way) => new Direction(way));
-  let state = { status: "waiting", nodes: [], fault: "", radios: "", edition: "" };
+  let state = { status: "waiting", nodes: [], fault: "", notice: "", radios: "", edition: "" };
   for (;;) {
     const run = state.run;
     let connected = true;
