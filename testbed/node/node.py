@@ -100,6 +100,7 @@ class Node:
 
     def _release(self, request: m.Release) -> Reply:
         self._newest_number = 0
+        self.open()  # A radio that was lost may still be transmitting, so this has to reach it.
         self.close()
         return m.Done()
 

@@ -277,7 +277,7 @@ class Server:
     def _retry_lost_radio(self) -> None:
         """Queue a mute for a lost radio, since some transmit as soon as they power up again."""
         if self._node.radio_lost and not self._leases.jobs and time.monotonic() >= self._retry_at:
-            self._leases.jobs += [Job(m.Mute(sender="the node itself")), Job(m.Release())]
+            self._leases.jobs.append(Job(m.Release()))
 
     def _watchdog(self, finished: threading.Event) -> None:
         leases = self._leases
