@@ -62,6 +62,11 @@ class LeaseManager:
         self._lease: _Lease | None = None
         self._heartbeat_at = 0.0 if heartbeats else float("inf")
 
+    @property
+    def leased(self) -> bool:
+        """Whether a controller holds the lease."""
+        return self._lease is not None
+
     def poll(self, *, wait: bool) -> bool:
         """Check the lease, and take in one request. Return whether a request was waiting."""
         if time.monotonic() >= self._heartbeat_at:
@@ -218,12 +223,21 @@ class Server:
         self._retry_at = 0.0
         self._stopping = False
 
+    @property
+    def idle(self) -> bool:
+        """Whether no controller holds the lease."""
+        return not self._leases.leased
+
     def stop(self) -> None:
         """Make `serve` return. Safe from any thread, and from a signal handler."""
         self._stopping = True
 
-    def serve(self) -> None:
-        """Serve until `stop`, or until the context ends. The radio is muted on every exit."""
+    def serve(self, unattended: Callable[[], bool] = lambda: False) -> None:
+        """Serve until `stop`, or until the context ends. The radio is muted on every exit.
+
+        While the radio is lost or `unattended`, it is muted every second, since some transmit as
+        soon as they power up again.
+        """
         leases, finished = self._leases, threading.Event()
         watchdog = threading.Thread(target=self._watchdog, args=(finished,), daemon=True)
         if self._mute_directly is not None:
@@ -232,7 +246,9 @@ class Server:
             while not self._stopping:
                 with self._socket_lock:
                     leases.poll(wait=True)
-                    self._retry_lost_radio()
+                    due = not leases.jobs and time.monotonic() >= self._retry_at
+                    if due and (self._node.radio_lost or unattended()):
+                        leases.jobs.append(Job(m.Release()))
                     job = leases.jobs.popleft() if leases.jobs else None
                     leases.busy_since = None if job is None else time.monotonic()
                 if job is not None:
@@ -273,11 +289,6 @@ class Server:
             self._leases.busy_since = None
         if job.peer is None:
             self._retry_at = time.monotonic() + _RETRY_RADIO_S
-
-    def _retry_lost_radio(self) -> None:
-        """Queue a mute for a lost radio, since some transmit as soon as they power up again."""
-        if self._node.radio_lost and not self._leases.jobs and time.monotonic() >= self._retry_at:
-            self._leases.jobs.append(Job(m.Release()))
 
     def _watchdog(self, finished: threading.Event) -> None:
         leases = self._leases

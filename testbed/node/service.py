@@ -83,18 +83,25 @@ class BoardService:
         for server in self._servers:
             server.stop()
 
-    def serve(self) -> None:
-        """Serve until `stop`, or until any server ends. The board is muted on every exit."""
+    def serve(self, *, mute_when_idle: bool = False) -> None:
+        """Serve until `stop`, or until any server ends. The board is muted on every exit.
+
+        With `mute_when_idle` it is also muted every second, while no radio on it is leased.
+        """
         first, *others = self._servers
+
+        def unattended() -> bool:
+            return mute_when_idle and all(server.idle for server in self._servers)
+
         with ThreadPoolExecutor(len(self._servers)) as threads:
-            running = [threads.submit(self._serve, server) for server in others]
-            self._serve(first)  # The first server runs in this thread, where signals arrive.
+            running = [threads.submit(self._serve, server, lambda: False) for server in others]
+            self._serve(first, unattended)  # This server runs in the thread where signals arrive.
         for each in running:
             each.result()
 
-    def _serve(self, server: Server) -> None:
+    def _serve(self, server: Server, unattended: Callable[[], bool]) -> None:
         try:
-            server.serve()
+            server.serve(unattended)
         finally:
             self.stop()
 
@@ -133,7 +140,7 @@ def serve_node(
         ready(service.endpoints[spec.name])
         for name in service.endpoints.keys() - {spec.name}:
             _log.info('"%s" is on the same board, at %s', name, service.endpoints[name])
-        service.serve()
+        service.serve(mute_when_idle=True)
 
 
 def _reach_radio(stack: ExitStack, bench: Bench, spec: RadioSpec) -> _Access:
