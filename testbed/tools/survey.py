@@ -111,6 +111,10 @@ def plan_scan(
     # A filter file is designed for the bench's own rate.
     if rates_hz and not any(radio.filter for radio in bench.all_radios):
         plan = SignalPlan(low_hz, max(rates_hz) / 4, 4)
+    elif plan.band.compact:
+        # A scan uses the wide IF plan. At half the symbol rate, that has the narrow plan's sample
+        # rate and analogue bandwidth, and stays within the band that the filter has to pass.
+        plan = SignalPlan(low_hz, plan.symbol_rate_hz / 2, 2 * plan.oversampling)
     return BandScan(low_hz, high_hz, plan, most_samples, seconds)
 
 
