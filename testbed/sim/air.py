@@ -85,8 +85,10 @@ class Air:
                     other.transfers_s = 0.0
             if not contiguous:
                 latency_s = cursor.rng.uniform(*_LATENCY_S)
+                # A scan sets its gain while other radios capture, so that must not move the epoch.
+                latency_s += radio.rx_gain_writes_s * self.faults.transfer_time
                 cursor.time_s = max(self._free_s(name), self._epoch_s) + latency_s
-                radio.transfers_s = 0.0
+                radio.transfers_s = radio.rx_gain_writes_s = 0.0
                 cursor.phase = cursor.rng.uniform()
             self.latest_capture_s = max(self.latest_capture_s, cursor.time_s)
             dropped = draw_dropped(cursor.rng, self.faults.drop_probability, count)

@@ -82,6 +82,7 @@ class Transceiver:
         self.wander = Wander(faults.frequency_wander_hz, factory)
         self.changes = 0  # counts the changes that other radios could notice
         self.transfers_s = 0.0  # transfer time that the air has not yet added to its clock
+        self.rx_gain_writes_s = 0.0  # the same for receive gains, which delay only its own capture
         self._scramble, self._jitter_deg = faults.phase_scramble, faults.phase_noise_deg
         self._seed = bench.experiment.seed
         self.chip_of = np.arange(channels) * board.chips // board.channels
@@ -119,12 +120,12 @@ class Transceiver:
 
     def set_rx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's receive gain, unchecked."""
-        self._count_gain_writes(self.state.rx_gain_db, gain_db)
+        self.rx_gain_writes_s += _gain_writes_s(self.state.rx_gain_db, gain_db)
         self.state = replace(self.state, rx_gain_db=np.array(gain_db, float))
 
     def set_tx_gain(self, gain_db: Sequence[float]) -> None:
         """Set each channel's transmit gain, unchecked."""
-        self._count_gain_writes(self.state.tx_gain_db, gain_db)
+        self.transfers_s += _gain_writes_s(self.state.tx_gain_db, gain_db)
         self._update(tx_gain_db=np.array(gain_db, float))
 
     def play(self, samples: Complex | None, tones: Sequence[DdsTone] = ()) -> None:
@@ -172,10 +173,6 @@ class Transceiver:
         values = stream(self._seed, "jitter", self.name).standard_normal((2, _JITTER_VALUES), "f4")
         return values * np.float32(self._jitter_deg / 360)
 
-    def _count_gain_writes(self, old: Real, new: Sequence[float]) -> None:
-        """Add the time to write each changed gain and to read it back."""
-        self.transfers_s += 2 * ATTRIBUTE_S * np.count_nonzero(old != new)
-
     def _update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)
         self.changes += 1
@@ -187,3 +184,8 @@ class Transceiver:
     def _draw_skew(self) -> int:
         samples = int(self._rng.integers(1, 4))
         return samples if self.board.chips > 1 else 0
+
+
+def _gain_writes_s(old: Real, new: Sequence[float]) -> float:
+    """Return the time to write each changed gain and to read it back."""
+    return 2 * ATTRIBUTE_S * int(np.count_nonzero(old != new))
