@@ -92,7 +92,6 @@ def _print_carriers(found: "Survey") -> None:
             _most([heard.tone_db]),
         ]
         for role, candidate in found.candidates.items()
-        if role == "recommended" or candidate != found.recommended
         for name, heard in candidate.radios.items()
     ]
     if rows:

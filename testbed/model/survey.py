@@ -44,6 +44,25 @@ class Candidate(StoredModel):
     near_clock_harmonic: bool  # whether a multiple of 40 MHz lies in or near the run's band
     radios: dict[str, Conditions]
 
+    @property
+    def occupancy(self) -> float:
+        """The share of the time that bursts cover at the worst radio."""
+        return max(heard.occupancy for heard in self.radios.values())
+
+    @property
+    def has_tone(self) -> bool:
+        """Whether any radio hears a steady tone."""
+        return any(heard.tone_db is not None for heard in self.radios.values())
+
+
+class Move(StoredModel):
+    """What a move from the present carrier would bring, and whether that is worth making."""
+
+    carrier_hz: float
+    saving_db: float  # the fall in noise at the worst radio, with 10 % of occupancy as 2 dB
+    needed_db: float  # the least saving that pays, and that the traffic's scatter cannot explain
+    advised: bool
+
 
 class Survey(StoredModel):
     """All that `testbed survey` found."""
@@ -60,6 +79,7 @@ class Survey(StoredModel):
     present: Candidate | None  # the bench's own carrier, if the range holds it
     recommended: Candidate | None  # None if no carrier in the range is legal
     notes: list[str]
+    move: Move | None = None  # the advised move, or else the one that saves most
 
     @property
     def edges_hz(self) -> Real:
@@ -68,13 +88,17 @@ class Survey(StoredModel):
 
     @property
     def candidates(self) -> dict[str, Candidate]:
-        """The candidates that exist, under the keys "present" and "recommended"."""
-        both = {"present": self.present, "recommended": self.recommended}
+        """The candidates that exist, under the keys "present" and "recommended".
+
+        A recommendation to stay is left out, since it only repeats the present carrier.
+        """
+        other = None if self.recommended == self.present else self.recommended
+        both = {"present": self.present, "recommended": other}
         return {role: candidate for role, candidate in both.items() if candidate}
 
     @property
     def verdict(self) -> str:
-        """The advice to the user, in a sentence or two."""
+        """The advice to the user, in a few sentences."""
         if (best := self.recommended) is None:
             return (
                 "No carrier in this range is legal for the bench. Survey an ISM band that its "
@@ -82,6 +106,27 @@ class Survey(StoredModel):
             )
         mhz = f"{best.carrier_hz / 1e6:.9g}"
         why = "is quiet at every radio" if best.quiet else "is the best here, but it is not quiet"
-        if self.present and self.present.carrier_hz == best.carrier_hz:
+        present, move = self.present, self.move
+        if not present or present.carrier_hz != best.carrier_hz:
+            gain = f" {_what_it_brings(present, best, move)}" if present and move else ""
+            return f"{mhz} MHz {why}.{gain} In the bench file's [rf], set carrier_hz = {mhz}e6."
+        if best.quiet or not move:
             return f"The bench's carrier, {mhz} MHz, {why}. Keep it."
-        return f"{mhz} MHz {why}. In the bench file's [rf], set carrier_hz = {mhz}e6."
+        effect = f"{'save' if move.saving_db >= 0 else 'cost'} {abs(move.saving_db):.1f} dB"
+        return (
+            f"The bench's carrier, {mhz} MHz, is not quiet, but no move within this range pays. "
+            f"The best, to {move.carrier_hz / 1e6:.9g} MHz, would {effect}, and a move has to "
+            f"save {move.needed_db:.1f} dB. Keep it, or survey a wider range."
+        )
+
+
+def _what_it_brings(present: Candidate, best: Candidate, move: Move) -> str:
+    text = f"Moving there saves {move.saving_db:.1f} dB at the worst radio."
+    if present.has_tone and not best.has_tone:
+        text += " It leaves a steady tone behind."
+    if present.occupancy:
+        shares = f"{100 * present.occupancy:.1f} % to {100 * best.occupancy:.1f} %"
+        text += f" Bursts go from {shares} of the time."
+    if present.near_clock_harmonic and not best.near_clock_harmonic:
+        text += " It keeps clear of a multiple of 40 MHz, where radios have spurs."
+    return text

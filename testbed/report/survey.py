@@ -41,6 +41,10 @@ def write_survey_report(folder: Path, out: Path | None = None) -> Path:
         ("Set-up", [Facts(facts), Table("Radios", radios, range(3))]),
     ]
     tiles = [_tile(role, each) for role, each in survey.candidates.items()]
+    if (move := survey.move) and survey.present and (move.advised or not survey.present.quiet):
+        label = f"A move to {_mhz(move.carrier_hz)} saves"
+        detail = "worth making" if move.advised else f"under the {move.needed_db:.1f} dB that pays"
+        tiles.append(Tile(label, f"{move.saving_db:.1f} dB", detail))
     notices = [Notice("Notes", [note[0].upper() + note[1:] for note in survey.notes], "warn")]
     marks = [radio_mark(survey.radio_kind)]
     page = Page(f"Survey of {survey.bench}", survey.verdict, sections, marks, notices, tiles)
@@ -52,9 +56,8 @@ def _mhz(frequency_hz: float) -> str:
 
 
 def _tile(role: str, candidate: Candidate) -> Tile:
-    conditions = candidate.radios.values()
-    detail = [f"bursts up to {100 * max(each.occupancy for each in conditions):.1f} % of the time"]
-    if any(each.tone_db is not None for each in conditions):
+    detail = [f"bursts up to {100 * candidate.occupancy:.1f} % of the time"]
+    if candidate.has_tone:
         detail.append("a steady tone")
     if candidate.near_clock_harmonic:
         detail.append("near a multiple of 40 MHz")

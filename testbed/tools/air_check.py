@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed import _interrupts
 from testbed._text import listed_names
+from testbed.analysis.carrier import BUSY_OCCUPANCY
 from testbed.bench.schema import Bench
 from testbed.control.acquire import longest_period
 from testbed.control.measurement import measure_noise, noise_measurement
@@ -19,7 +20,6 @@ from testbed.records.steps import Step
 
 LISTEN_S = 0.105  # Wi-Fi's beacon interval of 102.4 ms, and one beacon
 _MAX_SYMBOLS = 2**22  # summed over all of a bench's antennas
-_BUSY_SHARE = 0.005  # One access point's beacons take twice this share of the time.
 _CLIPPED_STEP_DB = 15.0
 _CURE = "`testbed survey` finds a quiet carrier."
 
@@ -48,7 +48,7 @@ def check_air(bench: Bench) -> list[AirCheck]:
 
 def air_warnings(checks: Sequence[AirCheck]) -> Iterator[str]:
     """Yield warnings that name the radios which hear a busy carrier or a steady signal."""
-    if busy := [check for check in checks if check.burst_share > _BUSY_SHARE]:
+    if busy := [check for check in checks if check.burst_share > BUSY_OCCUPANCY]:
         yield (
             f"the carrier is busy: bursts cover up to {100 * max(c.burst_share for c in busy):.0f} "
             f"% of the time at {listed_names('radio', [c.radio for c in busy])}. A run leaves "
