@@ -16,6 +16,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
@@ -45,30 +46,21 @@ def child(caller: str, bench: str) -> None:
         sys.argv[1:] = [*(["demo"] if bench == "lab" else ["run", bench]), "--live", "--out", "run"]
         print("Ready", file=sys.stderr, flush=True)
         return command_line()
-    run, stop, statuses = testbed.run, threading.Event(), []
-
-    def progress(text: str) -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
-
-    def call() -> None:
-        try:
-            print("Ready", file=sys.stderr, flush=True)
-            run(bench, live=True, out="run", progress=progress)
-            statuses.append(0)
-        except KeyboardInterrupt:
-            statuses.append(130)
-
-    if caller == "main thread":
-        call()
-    else:
-        for number in signal.SIGINT, signal.SIGTERM:
-            signal.signal(number, lambda *_: stop.set())
-        (thread := threading.Thread(target=call)).start()
-        thread.join()
+    run, status = partial(testbed.run, bench, live=True, out="run"), 0
+    if caller == "other thread":
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        print("Ready", file=sys.stderr, flush=True)
+        if caller == "main thread":
+            run()
+        else:
+            threading.Thread(target=run).start()
+            time.sleep(_PATIENCE_S)
+    except KeyboardInterrupt:
+        status = 130
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.SIG_IGN)
-    sys.exit(statuses[0])
+    sys.exit(status)
 
 
 class Watched:
@@ -126,16 +118,19 @@ class Watched:
         self.loud_at_end = self._loud()
 
 
-def problems(run: Watched, status: int, folder: Path, killed: bool) -> list[str]:
-    """Return what is wrong with how a run ended. `killed` is for a SIGTERM with no handler."""
+def problems(run: Watched, status: int, folder: Path, caller: str, number: int) -> list[str]:
+    """Return what is wrong with how a run ended on the signal `number`."""
     result = folder / "run" / "result.json"
     complete = result.exists() and json.loads(result.read_text())["status"] == "complete"
+    expected = 0 if complete and caller != "other thread" else 130
+    if (caller, number) == ("main thread", signal.SIGTERM):  # That program has no handler for it.
+        expected = -signal.SIGTERM
     states = {node["state"] for node in run.page.get("nodes", ())}
     transmitted = any((folder / "run").glob("steps/*"))
     # A run that was stopped within its first moments may be gone before the page has joined it.
     joined = run.page.get("status", "waiting") != "waiting" or transmitted
     checks = {
-        f"exit status {status}": status == (-signal.SIGTERM if killed else 0 if complete else 130),
+        f"exit status {status}": status == expected,
         "a traceback": "Traceback" not in run.said and "Exception ignored" not in run.said,
         "a warning in the terminal": not re.search('not confirmed|node "', run.said),
         f"on the air after the end: {run.loud_at_end}": not run.loud_at_end,
@@ -174,8 +169,7 @@ def trial(
             raise
         status = run.finish()
         run.loud_at_end |= loud()
-        killed = caller == "main thread" and numbers[0] == signal.SIGTERM
-        found = problems(run, status, folder, killed)
+        found = problems(run, status, folder, caller, numbers[0])
     done = f"{' + '.join(number.name for number in numbers)} at {at_s:.2f} s, exit status {status}"
     return done, [*found, run.said[-3000:]] if found else [], at_s
 

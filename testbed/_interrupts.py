@@ -4,17 +4,19 @@ Python raises KeyboardInterrupt between any two instructions of the main thread:
 of a message, inside a thread pool's lock, or halfway through muting. So while the testbed drives
 radios, a signal is only noted, and its handler runs at the next `checkpoint`.
 
-Signals reach only the main thread, so in any other thread all of this does nothing.
+Signals reach only the main thread. Any other thread stops at a checkpoint when the program ends.
 """
 
+import logging
 import math
 import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from enum import Enum, auto
+from functools import cache
 from types import FrameType
 from typing import Any
 
@@ -25,6 +27,7 @@ STOP_SIGNALS = [
 ]
 # Signals within this time are one request to stop. A later one does not wait for a checkpoint.
 _REPEAT_S = 2.0
+_EXIT_S = 15.0  # how long a program that is ending waits for its other threads to mute
 
 
 class _When(Enum):
@@ -52,6 +55,10 @@ def checkpoint() -> None:
     """Run the handler of any deferred signal. As a rule, that raises KeyboardInterrupt."""
     if (guard := _own_guard()) and guard.when is not _When.AFTERWARDS:
         guard.deliver()
+        if guard.dismissed:
+            logging.getLogger("testbed").warning("The program is ending, so its run is stopped.")
+            guard.dismissed = False
+            raise SystemExit  # A thread ends on this with no traceback.
 
 
 class HeldExitStack(ExitStack):
@@ -67,13 +74,17 @@ class _Guard:
 
     def __init__(self) -> None:
         self.when = _When.AT_ONCE
-        self.owner = os.getpid(), threading.get_ident()
+        self.pid = os.getpid()
+        self.dismissed = False  # whether the program is ending while another thread has this guard
         self._handlers: dict[int, Any] = {}
         self._waiting: dict[int, FrameType | None] = {}
         self._fatal: int | None = None  # a signal that came with no handler, as SIGTERM has none
         self._noted_at = self._raised_at = -math.inf
 
     def install(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            _register_exit_hook()
+            return
         for number in STOP_SIGNALS:
             if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN):
                 self._handlers[number] = handler
@@ -106,42 +117,58 @@ class _Guard:
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self is not _own_guard():  # This is a forked child, or the block has ended.
             signal.signal(number, self._handlers[number])
-            return signal.raise_signal(number)
+            signal.raise_signal(number)
+            return
         if not callable(self._handlers[number]):
             self._fatal = number
         now = time.monotonic()
         if now < self._raised_at + _REPEAT_S:
-            return None
+            return
         if not self._waiting:
             self._noted_at = now
         self._waiting[number] = frame
         if self.when is _When.AT_ONCE or now > self._noted_at + _REPEAT_S:
             checkpoint()
-        return None
 
 
-_guard: _Guard | None = None
+_guards: dict[int, _Guard] = {}  # by thread
 
 
 def _own_guard() -> _Guard | None:
-    guard = _guard
-    return guard if guard and guard.owner == (os.getpid(), threading.get_ident()) else None
+    guard = _guards.get(threading.get_ident())
+    return guard if guard and guard.pid == os.getpid() else None
+
+
+@cache
+def _register_exit_hook() -> None:
+    # `atexit` would be too late: by then the thread pools that a run needs refuse all work.
+    with suppress(RuntimeError):  # The program is ending already.
+        threading._register_atexit(_dismiss_threads)  # type: ignore[attr-defined]
+
+
+def _dismiss_threads() -> None:
+    """Stop the other threads at their next checkpoints, and wait until they have unwound."""
+    others = [g for g in list(_guards.values()) if g.pid == os.getpid() and g is not _own_guard()]
+    for guard in others:
+        guard.dismissed = True
+    end = time.monotonic() + _EXIT_S
+    with held():
+        while set(others) & set(_guards.values()) and time.monotonic() < end:
+            time.sleep(0.01)
 
 
 @contextmanager
 def _taking_effect(when: _When) -> Iterator[None]:
-    global _guard
     outer = _own_guard()
-    if threading.current_thread() is not threading.main_thread() or (
-        outer and outer.when in (when, _When.AFTERWARDS)
-    ):
+    if outer and outer.when in (when, _When.AFTERWARDS):
         yield
         return
     guard = outer or _Guard()
     before, failure = guard.when, None
     try:
-        guard.when, _guard = when, guard
+        guard.when = when
         if outer is None:
+            _guards[threading.get_ident()] = guard
             guard.install()
         if when is _When.AT_ONCE:
             guard.deliver()
@@ -156,5 +183,5 @@ def _taking_effect(when: _When) -> Iterator[None]:
                 guard.deliver(failure)
         finally:
             if outer is None:
-                _guard = None
+                _guards.pop(threading.get_ident(), None)
                 guard.uninstall()

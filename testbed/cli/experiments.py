@@ -179,13 +179,13 @@ def _finish(result: "Result", as_json: bool, showcase: "Result | None" = None) -
 
 
 def _given_channel(path: Path | None, layout: Given) -> "GivenChannel | None":
-    from testbed.control.preparation import GivenChannel
-
     if path is None and layout:
         flags = "--var, --axes, --slice, --cells, --users-per-cell, --snr-db and --ports"
         raise InputError(f"{flags} describe a --channel file.")
     if path is None:
         return None
+    from testbed.control.preparation import GivenChannel
+
     given = GivenChannel.of(path, **layout)
     say(given.read_as)
     return given

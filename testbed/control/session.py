@@ -175,6 +175,7 @@ class Session:
             raise InputError("a session opens only once: make a new testbed.Session(...).")
         self._used = True
         with _interrupts.deferred(), _interrupts.HeldExitStack() as stack:
+            _interrupts.checkpoint()
             self._bench, self._header = self._open_record(stack)
             # This is pushed before the nodes, so that it runs after they are muted.
             stack.push(self._close_record)

@@ -268,3 +268,19 @@ def test_sigterm_still_ends_a_program_but_only_after_its_run_is_closed(tmp_path)
     )
     assert (done.returncode, done.stderr) == (-signal.SIGTERM, b"")
     assert testbed.open_run(tmp_path / "run").result["error"] == "interrupted"
+
+
+def test_a_program_that_ends_first_stops_its_run_in_another_thread(tmp_path):
+    program = (
+        "import testbed, threading\n"
+        "begun = threading.Event()\n"
+        "note = lambda text: 'solving' in text and begun.set()\n"
+        "keywords = {'out': 'run', 'rounds': 1000, 'progress': note}\n"
+        "threading.Thread(target=testbed.run, args=['link'], kwargs=keywords).start()\n"
+        "begun.wait()\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stderr == "The program is ending, so its run is stopped.\n"
+    assert testbed.open_run(tmp_path / "run").result["error"] == "interrupted"

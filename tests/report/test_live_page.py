@@ -98,7 +98,7 @@ def test_the_page_follows_a_live_run_until_it_is_stopped(browser, tmp_path):
         children = psutil.Process(run.pid).children()
         run.send_signal(signal.SIGINT)
         shows(browser, "#status", "has ended")
-        assert text(browser, "#air") == "All muted"
+        shows(browser, "#notice", "radios were muted when this run ended")
         assert "Traceback" not in run.communicate(timeout=90)[1] and run.returncode == 0
     assert children and not psutil.wait_procs(children, 20)[1]
     assert stored and sorted((tmp_path / "run").rglob("*.sigmf-*")) == stored
