@@ -104,6 +104,10 @@ class Nodes:
 
     def push(self, weights: Mapping[str, Weights]) -> int:
         """Put new weights in force on every node, or on none, and return their number."""
+        with _interrupts.deferred():  # No signal comes between a commit and its bookkeeping.
+            return self._push(weights)
+
+    def _push(self, weights: Mapping[str, Weights]) -> int:
         if weights.keys() != self._specs.keys():
             odd = ", ".join(sorted(weights.keys() ^ self._specs.keys()))
             self._fail(f"weights must be for exactly the bench's nodes: {odd}.")
