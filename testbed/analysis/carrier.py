@@ -56,7 +56,7 @@ def with_carriers(bench: Bench, survey: Survey) -> Survey:
     legal = [each for each in ranked if is_legal_carrier(bench, each.carrier_hz)]
     present, best, move = candidates.get(present_hz), next(iter(legal), None), None
     if present and present in legal:
-        moves = [judge.move(present, each) for each in legal if each is not present]
+        moves = [assessor.move(present, each) for each in legal if each is not present]
         largest = max(moves, key=lambda each: each.saving_db, default=None)
         move = next((each for each in moves if each.advised), largest)
         best = candidates[move.carrier_hz] if move and move.advised else present
