@@ -8,7 +8,7 @@ import numpy as np
 
 import testbed
 from benchmarks.tables import print_header, print_row
-from tests.trials import LEAST_MARGIN_DB, edited, errors_db, trial
+from tests.trials import LEAST_MARGIN_DB, edited, errors_db, measure_accuracy
 
 GRIDS = {
     "none": (1, [(2, 0), (3, 5), (None, 10)]),
@@ -75,7 +75,12 @@ def main():
             for name in ("lab", "pluto"):
                 for bits, target_db in points:
                     job = partial(
-                        trial, name, bits, target_db, rounds=rounds, impairments=impairments
+                        measure_accuracy,
+                        name,
+                        bits,
+                        target_db,
+                        rounds=rounds,
+                        impairments=impairments,
                     )
                     row = (
                         impairments,

@@ -10,7 +10,7 @@ import numpy as np
 
 import testbed
 from benchmarks.tables import print_header, print_row
-from tests.trials import DIRECTIONS, edited, errors_db, trial, users_of, wifi
+from tests.trials import DIRECTIONS, edited, errors_db, measure_accuracy, users_of, wifi
 
 NAMES = ("lab", "pluto")
 WIFI = [
@@ -31,7 +31,7 @@ ADDED_NOISE = (
 
 def simulated(faults, settings, name, seed):
     """The result, and whether each interval held the truth, where the truth leaves nothing out."""
-    found = trial(name, 3, 5, seed, faults=faults, **{"impairments": "busy", **settings})
+    found = measure_accuracy(name, 3, 5, seed, faults=faults, **{"impairments": "busy", **settings})
     return found.result, None if "added_noise_db" in settings else found.covered
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.accuracy import GRIDS, LEAST_MARGIN_DB
 from benchmarks.tables import print_header, print_row
-from tests.calibration.helpers import calibrated, record_errors, rms, trial
+from tests.calibration.helpers import calibrated, measure_downlink, record_errors, rms
 
 ROUNDS, POINTS = GRIDS["typical"]
 
@@ -22,7 +22,10 @@ def one_seed(name, seed):
     with tempfile.TemporaryDirectory() as folder:
         bench, result = calibrated(name, Path(folder), seed)
         trials = [
-            (trial(bench, *point, ROUNDS), trial(bench, *point, 1, "uncalibrated"))
+            (
+                measure_downlink(bench, *point, ROUNDS),
+                measure_downlink(bench, *point, 1, "uncalibrated"),
+            )
             for point in POINTS
         ]
         return (

@@ -116,9 +116,6 @@ def measure_accuracy(
     return Accuracy(margin_db, first, last, np.array(excess_db), np.array(covered), dict(result))
 
 
-trial = measure_accuracy  # the name that the benchmarks import
-
-
 @dataclass
 class FaultCase:
     """One fault on otherwise perfect radios, large enough to cause misses."""

@@ -115,9 +115,6 @@ def measure_downlink(bench, bits, target_db, rounds, downlink="reciprocal"):
         )
 
 
-trial = measure_downlink  # the name that the benchmarks import
-
-
 def calibrated(name, folder, seed, own_plans=None, **shape):
     """A bench with the records that reciprocity needs, and the calibration's result."""
     bench = shared(name, folder / "store", seed=seed, **shape)
