@@ -232,11 +232,11 @@ class Server:
         """Make `serve` return. Safe from any thread, and from a signal handler."""
         self._stopping = True
 
-    def serve(self, unattended: Callable[[], bool] = lambda: False) -> None:
+    def serve(self, probe: Callable[[], object] | None = None) -> None:
         """Serve until `stop`, or until the context ends. The radio is muted on every exit.
 
-        While the radio is lost or `unattended`, it is muted every second, since some transmit as
-        soon as they power up again.
+        A lost radio is tried every second and muted when it is back, since some transmit as soon as
+        they power up. Between leases, `probe` is called as often, and raises if the radio is away.
         """
         leases, finished = self._leases, threading.Event()
         watchdog = threading.Thread(target=self._watchdog, args=(finished,), daemon=True)
@@ -247,12 +247,15 @@ class Server:
                 with self._socket_lock:
                     leases.poll(wait=True)
                     due = not leases.jobs and time.monotonic() >= self._retry_at
-                    if due and (self._node.radio_lost or unattended()):
+                    if due and self._node.radio_lost:
                         leases.jobs.append(Job(m.Release()))
                     job = leases.jobs.popleft() if leases.jobs else None
-                    leases.busy_since = None if job is None else time.monotonic()
+                    due_probe = probe if due and self.idle else None
+                    leases.busy_since = time.monotonic() if job or due_probe else None
                 if job is not None:
                     self._work(job)
+                elif due_probe is not None:
+                    self._probe_radio(due_probe)
         except zmq.ContextTerminated:
             pass
         finally:
@@ -289,6 +292,16 @@ class Server:
             self._leases.busy_since = None
         if job.peer is None:
             self._retry_at = time.monotonic() + _RETRY_RADIO_S
+
+    def _probe_radio(self, probe: Callable[[], object]) -> None:
+        try:
+            probe()
+        except Error as error:
+            _log.debug("%s", error)
+            self._node.abandon()
+            self._node.radio_lost = True
+        self._leases.busy_since = None
+        self._retry_at = time.monotonic() + _RETRY_RADIO_S
 
     def _watchdog(self, finished: threading.Event) -> None:
         leases = self._leases

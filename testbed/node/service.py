@@ -26,6 +26,7 @@ from testbed.radio.registry import driver_for
 
 # A function that opens a radio, and a function that mutes it over a separate connection.
 _Access = tuple[Callable[[], Radio], Callable[[], None]]
+_Probe = Callable[[], object]  # It raises if the radio does not answer, and changes nothing.
 _log = logging.getLogger("testbed.node")
 
 
@@ -83,25 +84,26 @@ class BoardService:
         for server in self._servers:
             server.stop()
 
-    def serve(self, *, mute_when_idle: bool = False) -> None:
+    def serve(self, probe: _Probe | None = None) -> None:
         """Serve until `stop`, or until any server ends. The board is muted on every exit.
 
-        With `mute_when_idle` it is also muted every second, while no radio on it is leased.
+        While no radio on the board is leased, `probe` finds out whether the board has gone away.
         """
         first, *others = self._servers
 
-        def unattended() -> bool:
-            return mute_when_idle and all(server.idle for server in self._servers)
+        def probe_if_idle() -> None:
+            if probe is not None and all(server.idle for server in self._servers):
+                probe()
 
         with ThreadPoolExecutor(len(self._servers)) as threads:
-            running = [threads.submit(self._serve, server, lambda: False) for server in others]
-            self._serve(first, unattended)  # This server runs in the thread where signals arrive.
+            running = [threads.submit(self._serve, server, None) for server in others]
+            self._serve(first, probe_if_idle)  # It runs in this thread, where signals arrive.
         for each in running:
             each.result()
 
-    def _serve(self, server: Server, unattended: Callable[[], bool]) -> None:
+    def _serve(self, server: Server, probe: _Probe | None) -> None:
         try:
-            server.serve(unattended)
+            server.serve(probe)
         finally:
             self.stop()
 
@@ -110,6 +112,18 @@ def bind_driver(bench: Bench, spec: RadioSpec, uri: str) -> _Access:
     """Return how to open a real or emulated radio, and how to mute it while it is busy."""
     driver, config = driver_for(spec.profile), radio_config(bench, spec, uri)
     return partial(driver.open_radio, config), partial(driver.mute, replace(config, in_use=True))
+
+
+def bind_probe(bench: Bench, spec: RadioSpec) -> _Probe | None:
+    """Return a check that a radio on the network still answers, which leaves it as it is.
+
+    A radio on USB gets none. Only one program can open it, and a restart changes its address.
+    """
+    uri = (spec.uri or "").strip()
+    if bench.radios != "hardware" or not uri.startswith("ip:"):
+        return None
+    config = replace(radio_config(bench, spec, uri), filter=None)
+    return partial(driver_for(spec.profile).inspect, config, bench.plan.sample_rate_hz)
 
 
 def serve_node(
@@ -140,7 +154,7 @@ def serve_node(
         ready(service.endpoints[spec.name])
         for name in service.endpoints.keys() - {spec.name}:
             _log.info('"%s" is on the same board, at %s', name, service.endpoints[name])
-        service.serve(mute_when_idle=True)
+        service.serve(bind_probe(bench, unit.whole))
 
 
 def _reach_radio(stack: ExitStack, bench: Bench, spec: RadioSpec) -> _Access:
