@@ -7,6 +7,7 @@ import numpy as np
 
 import testbed
 from benchmarks.timing import Figure, best_times
+from testbed.analysis.data import Demodulator
 from testbed.analysis.link import Link
 from testbed.analysis.outcome import Outcome, round_arrays, round_result
 from testbed.analysis.planning import Planner
@@ -47,7 +48,7 @@ def measure() -> list[Figure]:
                 sinrs[name] = observe(estimator, capture).estimate
             readings = read_users(bench, direction, step, sinrs, ())
             link = Link(bench, planners[direction].trial, planners[direction].channel, beams)
-            outcomes.append(Outcome(link, [step], readings, {}, 0, None))
+            outcomes.append(Outcome(link, step, readings, Demodulator(link), {}, 0, None))
             OuterLoop(len(readings)).update(readings, link.prediction.sinr_db)
         round_result(record, outcomes), round_arrays(outcomes)
 
