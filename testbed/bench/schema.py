@@ -16,7 +16,7 @@ from testbed.model.band import MAX_SUBCARRIERS, MIN_SUBCARRIERS, TERMS, SignalBa
 from testbed.model.network import Direction, Topology
 from testbed.model.stored import optional
 from testbed.radio.boards import Board, load_board
-from testbed.radio.protocol import BYTES_PER_SAMPLE
+from testbed.radio.protocol import BYTES_PER_SAMPLE, streamed_channels
 from testbed.solver.distributed import DEFAULT_PILOTS, MAX_PILOTS, MAX_STEPS
 
 FORMAT = 1
@@ -253,9 +253,8 @@ class RadioSpec(Table):
 
     @property
     def buffer_samples(self) -> float:
-        """How many samples of each channel fit one buffer. The FPGA streams 1, 2 or 4 channels."""
-        streamed = 1 << (self.channels - 1).bit_length()
-        return self.profile.max_buffer_bytes / (BYTES_PER_SAMPLE * streamed)
+        """How many samples of each channel fit one buffer."""
+        return self.profile.max_buffer_bytes / (BYTES_PER_SAMPLE * streamed_channels(self.channels))
 
 
 class Station(RadioSpec):

@@ -27,7 +27,6 @@ from testbed.errors import InputError
 from testbed.model.arrays import Real, db, from_db
 from testbed.model.survey import RadioSurvey, Survey, Tone
 from testbed.node.launch import open_nodes
-from testbed.radio.protocol import BYTES_PER_SAMPLE, streamed_channels
 from testbed.tools.air_check import LISTEN_S
 
 _RATES_HZ = (16e6, 8e6, 4e6, 2e6, 1e6)  # sample rates that give round channel widths
@@ -98,7 +97,7 @@ def plan_scan(
     high_hz = usual_hz[1] if high_hz is None else high_hz
     seconds = LISTEN_S if seconds is None else seconds
     _check_arguments(bench, low_hz, high_hz, seconds)
-    most_samples = min(_buffer_samples(radio) for radio in bench.all_radios)
+    most_samples = int(min(MAX_SCAN_SAMPLES, *(radio.buffer_samples for radio in bench.all_radios)))
     boards = [radio.profile for radio in bench.all_radios]
     least_hz = max(board.min_sample_rate_hz for board in boards)
     most_hz = min(
@@ -146,11 +145,6 @@ def _check_arguments(bench: Bench, low_hz: float, high_hz: float, seconds: float
         )
     if not 0 < seconds <= _LONGEST_S:
         raise InputError(f"--seconds {seconds:g}: give more than 0, and at most {_LONGEST_S:g}.")
-
-
-def _buffer_samples(radio: RadioSpec) -> int:
-    streamed = streamed_channels(radio.channels)
-    return int(min(MAX_SCAN_SAMPLES, radio.profile.max_buffer_bytes / BYTES_PER_SAMPLE / streamed))
 
 
 def survey_band(bench: Bench, scan: BandScan, say: Callable[[str], None]) -> Survey:
