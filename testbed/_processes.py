@@ -76,9 +76,14 @@ def read_settings() -> dict[str, Any]:
 
 
 def send_reply(**fields: object) -> None:
-    """In a child, reply to the parent. A failure is sent as its `error` text and its `kind`."""
+    """In a child, reply to the parent."""
     with suppress(OSError):
         os.write(sys.stdout.fileno(), json.dumps({"reply": fields}).encode() + b"\n")
+
+
+def send_failure(error: errors.Error) -> None:
+    """In a child, reply with an error, which `raise_if_failed` raises in the parent."""
+    send_reply(error=str(error), kind=type(error).__name__)
 
 
 def wait_until_dismissed(parent_pid: int) -> None:

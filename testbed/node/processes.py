@@ -139,7 +139,7 @@ def _run_child() -> None:
             _processes.send_reply(endpoints=service.endpoints)
             service.serve()
     except Error as error:
-        _processes.send_reply(error=str(error), kind=type(error).__name__)
+        _processes.send_failure(error)
 
 
 def _stop_when_dismissed(parent_pid: int, stop: Callable[[], None]) -> None:

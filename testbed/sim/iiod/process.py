@@ -33,7 +33,7 @@ def _run_child() -> None:
             _processes.send_reply(uris=uris)
             _processes.wait_until_dismissed(settings["parent"])
     except Error as error:
-        _processes.send_reply(error=str(error), kind=type(error).__name__)
+        _processes.send_failure(error)
 
 
 if __name__ == "__main__":
