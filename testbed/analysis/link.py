@@ -75,8 +75,7 @@ class Link:
         setup, beams = self.setup, self.beams
         if self.direction == "uplink":
             return dict(zip(setup.transmitters("uplink"), beams.power_mw[:, None], strict=True))
-        padded = antenna_power_mw(setup.topology, beams.vectors, self.trial.betas("downlink"))
-        return {s.name: row[: s.channels] for s, row in zip(setup.stations, padded, strict=True)}
+        return station_power_mw(setup, self.trial, beams)
 
     def arriving_dbfs(self) -> dict[str, float]:
         """Return the level that it will give at each receiver's loudest antenna."""
@@ -107,6 +106,12 @@ class Link:
         """Return each user's SINR by the paper's model alone."""
         model = FullBand(self.setup, self.trial.betas(self.direction))
         return harmonic_db(model.sinr_db(self.channel.H, self.beams))
+
+
+def station_power_mw(setup: Setup, trial: ResolvedTrial, downlink: Beams) -> dict[str, Real]:
+    """Return what each antenna of each station radiates, without the padding of unequal cells."""
+    padded = antenna_power_mw(setup.topology, downlink.vectors, trial.betas("downlink"))
+    return {s.name: row[: s.channels] for s, row in zip(setup.stations, padded, strict=True)}
 
 
 def by_station(setup: Setup, converters: tuple[Converter, ...]) -> dict[str, Converter]:

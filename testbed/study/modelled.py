@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from testbed.analysis.link import station_power_mw
 from testbed.analysis.planning import quoted_names
 from testbed.bench.schema import Bench
 from testbed.bench.trial import ResolvedTrial
@@ -16,7 +17,6 @@ from testbed.model.results import BothDirections, DirectionResult, UserResult
 from testbed.records.channels import ChannelFile
 from testbed.records.solved import SolveSettings
 from testbed.solver.directions import (
-    antenna_power_mw,
     at_common_targets,
     model_sinr_db,
     solve_direction,
@@ -109,8 +109,7 @@ def solve_trial(
 
 
 def _antenna_power_dbm(bench: Bench, trial: ResolvedTrial, beams: Beams) -> list[list[float]]:
-    padded = db(antenna_power_mw(bench.topology, beams.vectors, trial.betas("downlink")))
-    return [row[: each.channels].tolist() for each, row in zip(bench.stations, padded, strict=True)]
+    return [db(power_mw).tolist() for power_mw in station_power_mw(bench, trial, beams).values()]
 
 
 def _by_direction(uplink: Complex, downlink: Complex) -> Mapping[Direction, Complex]:
